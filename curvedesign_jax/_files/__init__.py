@@ -1,0 +1,1 @@
+"""Study files, formulas and data tables."""

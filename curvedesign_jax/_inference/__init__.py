@@ -1,0 +1,1 @@
+"""From data to decision: fits, bands, tests and simulation."""

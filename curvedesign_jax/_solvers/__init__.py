@@ -1,0 +1,1 @@
+"""The search for optimal designs, and what is derived from them."""

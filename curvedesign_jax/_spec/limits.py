@@ -1,0 +1,18 @@
+"""The largest sizes accepted. Each is well above real use and keeps memory within a laptop's."""
+
+PARAMETERS = 64
+DOSES = 10_000
+SCENARIOS = 2_000
+SUBJECTS = 1_000_000_000
+MESH = 100_000
+PARTICLES = 100_000
+STEPS = 1_000_000
+SUPPORT = 256
+REPLICATES = 1_000_000
+SWEEP_ROWS = 100_000_000
+FORMULA_LENGTH = 2_000
+FORMULA_DEPTH = 50
+STUDY_BYTES = 5_000_000
+DATA_BYTES = 500_000_000
+# Entries of one working array, where sizes that are fine alone multiply.
+WORKSPACE = 100_000_000

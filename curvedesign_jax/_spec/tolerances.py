@@ -1,0 +1,39 @@
+"""Every tolerance of the design solver, with its reason."""
+
+# A design is "optimal" when its efficiency bound is within this of 1.
+CERTIFIED = 1e-6
+# Shares typed to three digits, such as 0.333 three times, still count as summing to 1.
+TYPED_SUM = 5e-3
+# Shares that were computed, and limits on them, agree to rounding.
+COMPUTED_SUM = 1e-12
+
+# A gradient this close to the span of the others, relative to its size, is rounding error.
+DEPENDENT = 1e-13
+# A Cholesky pivot this small, relative to its diagonal entry, means a singular design.
+SINGULAR = 1e-14
+# Rounding error of a whitened gradient per unit of cancellation; the bound is lowered by it.
+ROUNDING = 4e-16
+
+# The mesh ignores a direction of the gradients this weak, which would otherwise be noise.
+FAINT = 1e-8
+# The mesh is settled when no cell holds more than this multiple of its fair share.
+UNEVEN = 2.5
+# Whitened gradients may move this far (about radians) across a cell and hide no peak.
+RESOLVED = 0.4
+# A peak is refined until its neighbours are this close, far inside CERTIFIED.
+PEAK = 1e-9
+
+# The last barrier parameter: the duality gap at which the Newton finish stops.
+BARRIER = 1e-11
+# A step that changes the information by less than this leaves an error of about its square.
+SETTLED = 1e-6
+# Caps the stiffness of an active constraint, so that it cannot swamp the curvature.
+STIFFNESS = 1e-8
+# Added to the Newton matrix, relative to its diagonal, for directions in which nothing changes.
+RIDGE = 1e-14
+# A point whose share of the information is below this, and which the barrier alone holds up, goes.
+NEGLIGIBLE = 1e-4
+# Two points whose whitened gradients differ by less than this are one.
+SAME_POINT = 1e-4
+# Step of the differences in dose, as a share of a mesh cell: truncation and rounding near 1e-8.
+STENCIL = 4e-3

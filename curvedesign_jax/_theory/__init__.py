@@ -1,0 +1,1 @@
+"""Pure functions of a problem and a design: information, criterion, certificate."""

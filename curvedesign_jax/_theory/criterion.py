@@ -1,0 +1,111 @@
+"""The criterion: μ_p = (∫ φ^p dλ)^(1/p), with μ_∞ = sup φ, combined over the scenarios."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .basis import Basis
+from .information import Precision, squared_length, variance_at
+from .linalg import cell_of, take
+from .mesh import coarse_cells, thinned
+from .peaks import Peaks, climb
+from .task import Atoms, Task
+
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
+# In place of a weight of 0, whose logarithm is needed.
+TINY = 1e-200
+
+
+def peak_count(task: Task) -> int:
+    """More than the local maxima that φ usually has."""
+    return task.parameters(0) + task.parameters(1) + 1
+
+
+def variance_peaks(task: Task, basis: Basis, precision: Precision, count: int) -> Peaks:
+    """The highest local maxima of φ on the region."""
+    values = squared_length(precision, basis.c)
+    mesh = jnp.broadcast_to(basis.region, values.shape)
+    if task.measure is not None:
+        return Peaks(mesh, values, values.max(-1))
+    return climb(lambda t: variance_at(task, precision, t), mesh, values, count)
+
+
+def quadrature(task: Task, basis: Basis, peaks: Float[Array, "scenarios count"], *, fine: bool) -> Atoms:
+    """Nodes and weights for λ under each scenario.
+
+    Gauss-Legendre panels follow the mesh, and crowd at the peaks of φ, where φ^p has a width
+    between 1/p and 1/√p. The `fine` rule has at least twice as many, and checks the other.
+    """
+    if task.measure is not None:
+        shape = (task.scenarios, basis.region.size)
+        return Atoms(jnp.broadcast_to(basis.region, shape), jnp.broadcast_to(task.measure.weights, shape))
+    coarse = thinned(basis.region, coarse_cells(task) // 2)
+    mesh = basis.region if fine else thinned(basis.region, max(coarse.size - 1, basis.region.size // 16))
+    panel = jnp.diff(coarse)[cell_of(coarse, peaks)]
+    softness = jnp.maximum(jax.lax.stop_gradient(task.softness), 1e-12)
+    least, most = jnp.minimum(0.2, 4 * softness), jnp.minimum(1.5, 30 * jnp.sqrt(softness))
+    offsets = least * (most / least) ** np.linspace(0, 1, 11 if fine else 5)
+    crowded = peaks[..., None] + panel[..., None] * jnp.concatenate([-offsets, offsets])
+    crowded = jnp.clip(crowded.reshape(task.scenarios, -1), mesh[0], mesh[-1])
+    edges = jnp.sort(jnp.concatenate([jnp.broadcast_to(mesh, (task.scenarios, mesh.size)), crowded], -1))
+    widths = jnp.diff(edges)[..., None]
+    nodes = edges[:, :-1, None] + widths * (_NODES + 1) / 2
+    weights = (jnp.where(mesh[-1] > mesh[0], widths, 1.0) * _WEIGHTS).reshape(task.scenarios, -1)
+    return Atoms(nodes.reshape(task.scenarios, -1), weights / weights.sum(-1, keepdims=True))
+
+
+def norm(
+    values: Float[Array, "... nodes"], weights: Float[Array, "... nodes"], softness: Array
+) -> Float[Array, "..."]:
+    """(Σ weights values^p)^(1/p) for p = 1 / softness, which cannot overflow."""
+    values = jnp.where(weights > 0, values, 0.0)
+    top = jax.lax.stop_gradient(values.max(-1, keepdims=True))
+    softness = jnp.maximum(softness, 1e-14)
+    powers = jnp.exp(jnp.log(jnp.maximum(values / top, TINY)) / softness)
+    return top[..., 0] * (weights * powers).sum(-1) ** softness
+
+
+def combine(task: Task, values: Float[Array, " scenarios"]) -> Float[Array, ""]:
+    """The weighted average over the scenarios, or the worst ratio to their own optima."""
+    return (values / task.reference).max() if task.maximin else (task.prior * values).sum()
+
+
+def stretched(task: Task, basis: Basis, t: Float[Array, "scenarios doses"]) -> Array:
+    """The same doses, but moving with the ends of the region under differentiation."""
+    if task.measure is not None:
+        return t + (task.measure.points - jax.lax.stop_gradient(task.measure.points))
+    lower, upper = basis.region[0], basis.region[-1]
+    share = (t - lower) / jnp.where(upper > lower, upper - lower, 1.0)
+    moved = task.region - jax.lax.stop_gradient(task.region)
+    return t + moved[0] * (1 - share) + moved[1] * share
+
+
+def _tracked(task: Task, basis: Basis, precision: Precision, t: Array) -> Array:
+    """Peaks that stay peaks under differentiation, so that second derivatives are right too."""
+    t = stretched(task, basis, t)
+    coarse = thinned(basis.region, coarse_cells(task))
+    still = jax.lax.stop_gradient(t)
+    step = 0.01 * take(jnp.diff(coarse)[None], cell_of(coarse, still))
+    inner = (still - step > coarse[0]) & (still + step < coarse[-1])
+    step = jnp.where(inner, step, 0.0)
+    left, middle, right = variance_at(task, precision, t + step * np.arange(-1, 2))[:, :, None].swapaxes(0, 1)
+    bend = 2 * middle - left - right
+    curved = inner & (bend > 1e-12 * middle)
+    shift = jnp.where(curved, step * (right - left) / 2 / jnp.where(curved, bend, 1.0), 0.0)
+    return t + (shift - jax.lax.stop_gradient(shift))
+
+
+def by_scenario(task: Task, basis: Basis, precision: Precision) -> Float[Array, " scenarios"]:
+    """μ_p under each scenario; infinite for a singular design. Differentiable."""
+    still, frozen = jax.lax.stop_gradient((task, precision))
+    peaks = variance_peaks(still, basis, frozen, peak_count(task))
+    if not task.supremum:
+        nodes, weights = quadrature(task, basis, peaks.points, fine=True)
+        values = norm(variance_at(task, precision, stretched(task, basis, nodes)), weights, task.softness)
+    elif task.measure is not None:
+        values = variance_at(task, precision, stretched(task, basis, peaks.points)).max(-1)
+    else:
+        highest = take(peaks.points, peaks.heights.argmax(-1, keepdims=True))
+        values = variance_at(task, precision, _tracked(task, basis, precision, highest))[:, 0]
+    return jnp.where(precision.regular, values, jnp.inf)

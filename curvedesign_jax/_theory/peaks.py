@@ -1,0 +1,98 @@
+"""True maxima of functions that a mesh resolves. No derivative is used, so kinks are safe."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from .._spec import tolerances
+from .linalg import best, take
+
+_SIDE = 8
+_LEAST_ZOOMS, _MOST_ZOOMS = 3, 14
+
+
+class Peaks(NamedTuple):
+    """The highest local maxima of some functions, and then other doses, evenly spread.
+
+    Attributes:
+        ceiling: A number that the function does not exceed anywhere.
+    """
+
+    points: Float[Array, "functions count"]
+    heights: Float[Array, "functions count"]
+    ceiling: Float[Array, " functions"]
+
+
+def scatter(size: int) -> Float[np.ndarray, " size"]:
+    """Scores in (0, 1) whose highest few are always evenly spread: the ends, the middle, and so on."""
+    order, spans = [0, size - 1][:size], [(0, size - 1)]
+    for lower, upper in spans:
+        if upper - lower > 1:
+            middle = (lower + upper) // 2
+            order.append(middle)
+            spans += [(lower, middle), (middle, upper)]
+    scores = np.empty(size)
+    scores[order] = np.linspace(1, 0, size + 2)[1:-1]
+    return scores
+
+
+def summits(values: Float[Array, "... mesh"]) -> tuple[Bool[Array, "... mesh"], Array]:
+    """Where the local maxima are, one for each plateau, and how high each might reach."""
+    rise = jnp.diff(values)
+    climbs = rise > 1e-12 * values[..., 1:]
+    edge = jnp.ones_like(climbs, shape=(*values.shape[:-1], 1))
+    summit = jnp.concatenate([edge, climbs], -1) & jnp.concatenate([~climbs, edge], -1)
+    steps = jnp.abs(jnp.concatenate([rise[..., :1], rise, rise[..., -1:]], -1))
+    return summit, values + steps[..., 1:] + steps[..., :-1]
+
+
+def ranking(values: Float[Array, "... mesh"]) -> Float[Array, "... mesh"]:
+    """Scores above 2 for the local maxima, by height, and below 1 for all other points."""
+    summit, reach = summits(values)
+    height = reach / (reach.max(-1, keepdims=True) + 1e-300)
+    return jnp.where(summit, 2 + height, scatter(values.shape[-1]))
+
+
+def climb(
+    function: Callable[[Float[Array, "functions doses"]], Float[Array, "functions doses"]],
+    mesh: Float[Array, "functions mesh"],
+    values: Float[Array, "functions mesh"],
+    count: int,
+) -> Peaks:
+    """Refine the `count` highest local maxima of each function, by sampling ever closer."""
+    rows, size = values.shape
+    chosen = best(ranking(values), count)
+    summit, reach = summits(values)
+    refined = (chosen[..., None] == jnp.arange(size)).any(1)
+    unrefined = jnp.where(summit & ~refined, reach, values).max(-1)
+    part = np.linspace(-1, 1, 2 * _SIDE + 1)
+    around = np.arange(-1, 2)
+
+    def zoom(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        bracket, _, _, zooms = state
+        left, centre, right = bracket[..., :1], bracket[..., 1:2], bracket[..., 2:]
+        # At an end, crowd the samples towards it: t**hill changes on every scale near 0.
+        centre = jnp.where(centre == left, left + (right - left) / 16, centre)
+        centre = jnp.where(centre == right, right - (right - left) / 16, centre)
+        t = jnp.where(part < 0, left + (centre - left) * (1 + part), right - (right - centre) * (1 - part))
+        sampled = function(t.reshape(rows, -1)).reshape(t.shape)
+        top = sampled.argmax(-1, keepdims=True)
+        near = take(sampled, jnp.clip(top, 1, 2 * _SIDE - 1) + around)
+        # A concave function exceeds its best sample by less than this second difference.
+        left_drop, right_drop = near[..., 1] - near[..., 0], near[..., 1] - near[..., 2]
+        margin = jnp.where(zooms < _MOST_ZOOMS, left_drop + right_drop, jnp.minimum(left_drop, right_drop))
+        return take(t, top + around), sampled.max(-1), jnp.maximum(margin, 0.0), zooms + 1
+
+    def unsettled(state: tuple[Array, ...]) -> Array:
+        _, heights, margin, zooms = state
+        above = heights + margin > heights.max(-1, keepdims=True) * (1 + tolerances.PEAK)
+        return (zooms <= _LEAST_ZOOMS) | (above.any() & (zooms <= _MOST_ZOOMS))
+
+    bracket = take(mesh, (chosen[..., None] + around).reshape(rows, -1)).reshape(rows, count, 3)
+    zero = jnp.zeros((rows, count))
+    bracket, heights, margin, _ = jax.lax.while_loop(unsettled, zoom, (bracket, zero, zero, jnp.array(1)))
+    return Peaks(bracket[..., 1], heights, jnp.maximum((heights + margin).max(-1), unrefined))
