@@ -88,14 +88,24 @@ class Pulls(NamedTuple):
 
 
 class Direction(NamedTuple):
-    """A Newton step; the peaks' own moves; and what the step does to the information."""
+    """A Newton step, and what it shows.
+
+    Attributes:
+        peaks: Where the peaks are after their own Newton steps.
+        strain: How much the step changes the information, relative to itself.
+        unrest: How far the points are from the peaks of their sensitivity.
+        gain: About how much the step lowers log μ.
+        leverage: Each slot's share of the information, for each unit of weight.
+        directions: h at the slots, and then at the two ends of the space, where M is the identity.
+    """
 
     change: Iterate
     peaks: Float[Array, "scenarios atoms"]
     strain: Float[Array, ""]
     unrest: Float[Array, ""]
+    gain: Float[Array, ""]
     leverage: Float[Array, "designs slots"]
-    directions: Float[Array, "designs slots features"]
+    directions: Float[Array, "designs slots+2 features"]
 
 
 class _Level(NamedTuple):
@@ -152,7 +162,9 @@ def _level(values: Array, slopes: Array, dual: Dual, prior: Array, softness: Arr
     stiffness = dual.mass / (dual.slack + softness + tolerances.STIFFNESS * dual.mass)
     residual = values - softness * jnp.log(dual.mass / jnp.maximum(prior, TINY)) + pull
     share = stiffness / stiffness.sum(-1, keepdims=True)
-    base = stiffness * (residual - (share * residual).sum(-1, keepdims=True))
+    # Centred twice: the stiffness would magnify the rounding error that one pass leaves.
+    centred = residual - (share * residual).sum(-1, keepdims=True)
+    base = stiffness * (centred - (share * centred).sum(-1, keepdims=True))
     base += share * (1 - dual.mass.sum(-1, keepdims=True))
     return _Level(base, stiffness, slopes - (share[..., None] * slopes).sum(-2, keepdims=True), residual)
 
@@ -219,7 +231,8 @@ def direction(
     """The Newton direction at `state`, towards the point of the central path that `pulls` name."""
     weights, allocation = split(task, state)
     shape, scenarios = (2, weights.shape[1]), task.scenarios
-    x_offsets = _offsets(state.points, frame.spans, reaches[0].stencil) if moves_points(task) else None
+    ends = jnp.stack([arm.ends for arm in task.arms[: len(weights)]], 1)[..., None]
+    x_offsets = _offsets(state.points, ends, reaches[0].stencil) if moves_points(task) else None
     z_offsets = _offsets(state.peaks, task.region, reaches[1].stencil) if moves_peaks(task) else None
     doses = _stencil(state.points, x_offsets)
     h, c = features(task, jnp.broadcast_to(doses, (2, doses.shape[1])), _stencil(state.peaks, z_offsets))
@@ -301,7 +314,9 @@ def direction(
 
     shares = step[:count]
     leverage = (h * h).sum(2).max(0) * gamma[:, 0]
-    directions = h.transpose(1, 3, 0, 2).reshape(*shape, -1)
+    ends = product(precision.focus, jnp.stack([table[..., np.array([0, -1])] for table in basis.h], 1))
+    directions = jnp.concatenate([h, ends], -1).transpose(1, 3, 0, 2).reshape(2, shape[1] + 2, -1)
+    strained, unrest = (change * step).sum(-1), (diagonal * step**2)[count:].sum()
     if task.common:
         leverage, directions = leverage.max(0, keepdims=True), jnp.concatenate([*directions], -1)[None]
     return Direction(
@@ -317,8 +332,9 @@ def direction(
             else Dual(jnp.zeros(1), jnp.zeros(1)),
         ),
         peaks,
-        jnp.sqrt((((change * step).sum(-1)) ** 2).sum(-1).max()),
-        jnp.sqrt((diagonal * step**2)[count:].sum()),
+        jnp.sqrt((strained**2).sum(-1).max()),
+        jnp.sqrt(unrest),
+        (strained * (bent * step).sum(-1)).sum() + unrest,
         leverage,
         directions,
     )

@@ -37,7 +37,7 @@ class Run(NamedTuple):
     steps: Array
     trusts: tuple[_Trust, _Trust]
     leverage: Float[Array, "designs slots"]
-    directions: Float[Array, "designs slots features"]
+    directions: Float[Array, "designs slots+2 features"]
 
 
 def _reach(mesh: Float[Array, "rows mesh"], t: Float[Array, "rows doses"], trust: Array | float) -> Reach:
@@ -59,12 +59,12 @@ def reaches(task: Task, basis: Basis, state: Iterate, trusts: tuple[Array | floa
     return _reach(spaces, state.points, trusts[0]), _reach(region, state.peaks, trusts[1])
 
 
-def _learn(trust: _Trust, moved: Array, most: Array) -> _Trust:
+def _learn(trust: _Trust, moved: Array) -> _Trust:
     """Halve the stride of a dose that swings back and forth, as it does across a kink."""
     swings = (moved * trust.moved < 0) & (jnp.abs(moved) > 0.7 * jnp.abs(trust.moved))
     onwards = moved * trust.moved > 0
     share = trust.share * jnp.where(swings, 0.3, jnp.where(onwards, 1.3, 1.0))
-    return _Trust(jnp.clip(share, 1e-8, most), moved)
+    return _Trust(jnp.clip(share, 1e-8, 1.0), moved)
 
 
 def _gaps(frame: Frame, shares: Array) -> tuple[Array, Array]:
@@ -103,26 +103,29 @@ def _length(task: Task, frame: Frame, state: Iterate, found: Direction, barrier:
     return 1 / jnp.maximum(jnp.maximum(shrink / margin, found.strain / _STRAIN), 1.0)
 
 
-def descend(task: Task, basis: Basis, frame: Frame, state: Iterate, boldness: Array, steps: int) -> Run:
-    """Follow the central path from `state` for at most `steps` steps."""
+def descend(task: Task, basis: Basis, frame: Frame, state: Iterate, release: Array, steps: int) -> Run:
+    """Follow the central path from `state` for at most `steps` steps.
 
-    def look(state: Iterate, barrier: Array, trusts: tuple[Array, ...]) -> tuple[Direction, Reach]:
-        room = reaches(task, basis, state, trusts)
-        return direction(task, basis, frame, state, _pulls(task, frame, state, barrier), room), room[0]
+    The points stay where they are until the barrier is below `release`. Till then the problem is
+    convex, and a point that was added for a small gain is not swept away before it can show it.
+    """
 
     def advance(run: Run) -> Run:
         state = run.state
-        found, room = look(state, run.barrier, tuple(trust.share for trust in run.trusts))
+        room, peak_room = reaches(task, basis, state, tuple(trust.share for trust in run.trusts))
+        held = frame._replace(spans=jnp.where(run.barrier > release, state.points, frame.spans))
+        found = direction(task, basis, held, state, _pulls(task, frame, state, run.barrier), (room, peak_room))
         length = _length(task, frame, state, found, run.barrier)
         new = jax.tree.map(lambda value, delta: value + length * delta, state, found.change)
         points = jnp.clip(new.points, state.points - room.left, state.points + room.right)
         new = new._replace(points=jnp.clip(points, *frame.spans), peaks=found.peaks)
-        drift = jnp.abs(found.change.peaks) / (reaches(task, basis, state, (1.0, 1.0))[1].right + 1e-100)
-        error = jnp.maximum(jnp.maximum(found.strain, found.unrest), 0.1 * (state.inner.mass * state.outer.mass[:, None] * drift).sum())
+        drift = jnp.abs(found.change.peaks) / (peak_room.right / run.trusts[1].share + 1e-100)
+        drift = 0.1 * (state.inner.mass * state.outer.mass[:, None] * drift).sum()
+        error = jnp.maximum(jnp.maximum(found.strain, found.unrest), drift)
         sound = jnp.isfinite(length + error)
         # The barrier falls as fast as the steps allow, and never far below what is still wrong.
         barrier = run.barrier * jnp.maximum((1 - length) ** 2, jnp.minimum(0.1, jnp.sqrt(run.barrier)))
-        barrier = jnp.minimum(jnp.maximum(barrier, 0.02 * error**2), run.barrier)
+        barrier = jnp.minimum(jnp.maximum(barrier, 0.05 * (found.gain + drift**2)), run.barrier)
         last = run.barrier <= tolerances.BARRIER
         return Run(
             jax.tree.map(lambda a, b: jnp.where(sound, a, b), new, state),
@@ -130,15 +133,15 @@ def descend(task: Task, basis: Basis, frame: Frame, state: Iterate, boldness: Ar
             jnp.where(sound, jnp.where(last & (length > 0.9), error, 1.0), 0.0),
             run.steps + 1,
             (
-                _learn(run.trusts[0], new.points - state.points, boldness),
-                _learn(run.trusts[1], found.change.peaks, jnp.array(1.0)),
+                _learn(run.trusts[0], new.points - state.points),
+                _learn(run.trusts[1], found.change.peaks),
             ),
             found.leverage,
             found.directions,
         )
 
     trusts = (
-        _Trust(jnp.full_like(state.points, boldness), jnp.zeros_like(state.points)),
+        _Trust(jnp.ones_like(state.points), jnp.zeros_like(state.points)),
         _Trust(jnp.ones_like(state.peaks), jnp.zeros_like(state.peaks)),
     )
     size = task.scenarios * task.width * (2 if task.common else 1)
@@ -149,6 +152,6 @@ def descend(task: Task, basis: Basis, frame: Frame, state: Iterate, boldness: Ar
         jnp.array(0),
         trusts,
         jnp.zeros_like(state.points),
-        jnp.zeros((*state.points.shape, size)),
+        jnp.zeros((state.points.shape[0], state.points.shape[1] + 2, size)),
     )
     return jax.lax.while_loop(lambda r: (r.error > tolerances.SETTLED) & (r.steps < steps), advance, run)

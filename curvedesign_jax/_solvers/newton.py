@@ -107,12 +107,10 @@ def _set_up(task: Task, basis: Basis, leads: _Leads, slots: Slots) -> tuple[Fram
     return frame, start(task, frame, slots.points, shares, peaks)
 
 
-def _round(task: Task, basis: Basis, effort: Effort, leads: _Leads, number: Array) -> tuple[Finish, Verdict, Array]:
+def _round(task: Task, basis: Basis, effort: Effort, leads: _Leads, release: Array) -> tuple[Finish, Verdict, Array]:
     slots = open_slots(task, basis, leads.plan, leads.sensitivity, leads.entries, effort.slots)
     frame, state = _set_up(task, basis, leads, slots)
-    # Shorter strides in some rounds make the problem nearly convex, where bold ones went astray.
-    boldness = jnp.array([1.0, 1.0, 0.2, 0.02])[number % 4]
-    run = descend(task, basis, frame, state, boldness, effort.steps)
+    run = descend(task, basis, frame, state, release, effort.steps)
     points, shares = settle(task, frame, run)
     state = run.state._replace(points=points, shares=shares)
     weights, allocation = split(task, state)
@@ -141,11 +139,12 @@ def _first_leads(task: Task, basis: Basis, effort: Effort, plan: Plan) -> _Leads
 
 def finish(task: Task, basis: Basis, effort: Effort, plan: Plan, goal: Array) -> tuple[Finish, Array]:
     """Improve a plan until its bound reaches `goal`. Also gives each round's value, bound and steps."""
-    attempt = jax.jit(lambda leads, number: _round(task, basis, effort, leads, number), inline=True)
+    attempt = jax.jit(lambda leads, release: _round(task, basis, effort, leads, release), inline=True)
 
     def advance(carry: tuple) -> tuple:
         leads, kept, history, number = carry
-        found, verdict, steps = attempt(leads, number)
+        release = jnp.where(number == 0, 1.0, 0.01 * jnp.clip(1 - kept.bound, 1e-7, 0.1))
+        found, verdict, steps = attempt(leads, release)
         better = (number == 0) | (found.bound > kept.bound) | ((kept.bound == 0) & (found.value < kept.value))
         active = leads.active
         if moves_peaks(task):
@@ -167,6 +166,6 @@ def finish(task: Task, basis: Basis, effort: Effort, plan: Plan, goal: Array) ->
 
     leads = _first_leads(task, basis, effort, plan)
     zero = jnp.array(0, int)
-    blank = jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), attempt.eval_shape(leads, zero)[0])
+    blank = jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), attempt.eval_shape(leads, jnp.ones(()))[0])
     history = jnp.full((effort.rounds, 3), jnp.nan)
     return jax.lax.while_loop(unfinished, advance, (leads, blank, history, zero))[1:3]

@@ -150,7 +150,8 @@ def _on_list(arm: Arm, design: Atoms, sensitivity: Array, size: int) -> Slots:
         else:
             near = jnp.pad(falling | (ranks > 2), 1)
             score = jnp.where(ranks > 2, ranks, jnp.where(near[2:] | near[:-2], score, scatter(doses.size) - 2))
-        index = best(jnp.where(rising & falling, 5.0, jnp.where(upper > lower, score, -9.0)), size)
+        score = jnp.where(rising & falling, 5 + weights, jnp.where(upper > lower, score, -9.0))
+        index = best(score.at[best(jnp.where(falling, 0.0, level), 2)].set(7.0), size)
     real = index < doses.size
     lower, upper, weights = (jnp.where(real, take(each, index), 0.0) for each in (lower, upper, weights))
     room = jnp.minimum(upper, 1.0) - lower
@@ -201,6 +202,29 @@ def placed(task: Task, plan: Plan, index: Array, points: Array, weights: Array) 
     return both(designs)
 
 
+def _merged(task: Task, frame: Frame, run: Run, weights: Array) -> tuple[Array, Array]:
+    """Twins become one point, and a point that is as good as an end of its space goes there."""
+    points, (lower, upper), size = run.state.points, frame.spans, weights.shape[1]
+    seen = run.directions[:, :size, None]
+    apart = ((seen - run.directions[:, None]) ** 2).sum(-1) / ((seen**2).sum(-1) + 1e-300)
+    same = apart <= tolerances.SAME_POINT**2
+    points = jnp.where(same[..., -2], lower, jnp.where(same[..., -1], upper, points))
+    at_end = (points == lower) | (points == upper)
+    offsets = points[..., None] - points[:, None]
+    near = (jnp.abs(offsets) < 1e-2 * (upper - lower)[..., None]) & ~at_end[:, None] & ~at_end[..., None]
+    unlimited = np.array([task.arms[k].limits is None for k in rows(task)])[:, None, None]
+    apart = jnp.sqrt(apart[..., :size])
+    # Moving a light point changes the information little, even if it moves further.
+    harmless = (weights * run.leverage)[..., None] * apart <= tolerances.SAME_POINT
+    twins = (harmless & (apart < 0.1)) | (near & (apart <= tolerances.NEIGHBOURS))
+    # Each point joins its heaviest twin, or the one at an end, which must stay exactly there.
+    claim = jnp.where(weights > 0, 1 + weights + at_end, 0.0)
+    joins = jnp.where((twins & unlimited) | np.eye(size, dtype=bool), claim[:, None], -1.0).argmax(-1)
+    given = weights[..., None] * (take(joins, joins)[..., None] == jnp.arange(size))
+    merged = given.sum(1)
+    return points + (given * offsets * near).sum(1) / (merged + 1e-300), merged
+
+
 def settle(task: Task, frame: Frame, run: Run) -> tuple[Array, Array]:
     """Points and shares with the barrier's traces gone: weights at limits, and twins merged."""
     state = run.state
@@ -217,24 +241,7 @@ def settle(task: Task, frame: Frame, run: Run) -> tuple[Array, Array]:
     weights = jnp.where(idle, lower, jnp.where(full, upper, weights))
     inside = jnp.where(free & ~idle & ~full, jnp.minimum(weights - lower, upper - weights), 0.0)
     weights += (total - weights.sum(-1, keepdims=True)) * inside / (inside.sum(-1, keepdims=True) + 1e-300)
-    points = state.points
-
-    if any(arm.continuous for arm in task.arms):
-        seen = run.directions
-        apart = ((seen[:, :, None] - seen[:, None]) ** 2).sum(-1)
-        size = (seen**2).sum(-1)[..., None]
-        twins = (apart <= tolerances.SAME_POINT**2 * size) & (frame.spans[0] < frame.spans[1])[..., None]
-        at_end = (points == frame.spans[0]) | (points == frame.spans[1])
-        itself = np.eye(points.shape[1], dtype=bool)
-        # Each point joins its heaviest twin, or the one at an end, which must stay exactly there.
-        claim = jnp.where(weights > 0, 1 + weights + at_end, 0.0)
-        joins = jnp.where(twins | itself, claim[:, None], -1.0).argmax(-1)
-        given = weights[..., None] * (joins[..., None] == jnp.arange(points.shape[1]))
-        merged = given.sum(1)
-        offsets = points[..., None] - points[:, None]
-        near = jnp.abs(offsets) < 1e-3 * (frame.spans[1] - frame.spans[0])[:, None]
-        shift = (given * offsets * near).sum(1) / (merged + 1e-300)
-        points, weights = jnp.where(at_end, points, points + shift), merged
+    points, weights = _merged(task, frame, run, weights)
     if not task.free_allocation:
         return points, weights.reshape(-1)
     unused = (allocation < state.below[-2:]) & ((weights * run.leverage).sum(-1) < tolerances.NEGLIGIBLE)

@@ -195,14 +195,14 @@ def mean_at(model: Model, t: Any, changes: Mapping[str, Any] | None = None) -> F
     return value.reshape(()).astype(float)
 
 
-def mean_and_gradient(model: Model, t: Any) -> tuple[Float[Array, ""], Float[Array, " estimated"]]:
+def mean_and_gradient(model: Model, t: Any) -> tuple[Float[Array, ""], list[Float[Array, ""]]]:
     """The mean at one dose, and its gradient in the estimated parameters."""
     if own_mean(model) is None:
         t = t + jnp.where(t == 0, _ALMOST_ZERO, 0.0)
     values = values_of(model)
     free = {name: values[name] for name in model.estimated}
     mean, gradient = jax.value_and_grad(lambda changes: mean_at(model, t, changes))(free)
-    return mean, jnp.stack([gradient[name] for name in model.estimated])
+    return mean, [gradient[name] for name in model.estimated]
 
 
 def _means(model: Model, t: Any) -> Any:
@@ -210,4 +210,4 @@ def _means(model: Model, t: Any) -> Any:
 
 
 def _gradients(model: Model, t: Any) -> Any:
-    return jnp.vectorize(lambda dose: mean_and_gradient(model, dose)[1], signature="()->(d)")(t)
+    return jnp.vectorize(lambda dose: jnp.stack(mean_and_gradient(model, dose)[1]), signature="()->(d)")(t)

@@ -1,17 +1,16 @@
 """Calling compiled code in float64, whatever JAX's global setting, with every number traced."""
 
 import contextlib
-import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
-import jax.extend
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .compiled import Compiled, transforming
 from .errors import CurveDesignError
 from .values import traced
 
@@ -89,15 +88,6 @@ def float64(*inputs: Any) -> Iterator[None]:
         yield
 
 
-def transforming() -> bool:
-    """Whether the caller is inside jit, vmap, grad or the like."""
-    return jax.extend.core.get_opaque_trace_state() != _AT_TOP_LEVEL
-
-
-with jax.extend.core.take_current_trace():
-    _AT_TOP_LEVEL = jax.extend.core.get_opaque_trace_state()
-
-
 def to_host(tree: Any) -> Any:
     """NumPy arrays for computed ones: JAX would cut them to float32 at the first use."""
     return jax.tree.map(
@@ -105,12 +95,14 @@ def to_host(tree: Any) -> Any:
     )
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
 def _run(function: Callable[..., Any], layout: Layout, vector: Any) -> Any:
     return function(*unpack(layout, vector))
+
+
+_compiled_run = Compiled(_run, static=2)
 
 
 def in_float64(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`, compiled. Floats and arrays are traced, and all else is static."""
     with float64(arguments):
-        return to_host(_run(function, *pack(arguments)))
+        return to_host(_compiled_run(function, *pack(arguments)))

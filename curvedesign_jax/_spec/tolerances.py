@@ -24,7 +24,7 @@ RESOLVED = 0.4
 PEAK = 1e-9
 
 # The last barrier parameter: the duality gap at which the Newton finish stops.
-BARRIER = 1e-11
+BARRIER = 1e-13
 # A step that changes the information by less than this leaves an error of about its square.
 SETTLED = 1e-6
 # Caps the stiffness of an active constraint, so that it cannot swamp the curvature.
@@ -33,7 +33,10 @@ STIFFNESS = 1e-8
 RIDGE = 1e-14
 # A point whose share of the information is below this, and which the barrier alone holds up, goes.
 NEGLIGIBLE = 1e-4
-# Two points whose whitened gradients differ by less than this are one.
-SAME_POINT = 1e-4
+# Neighbours whose whitened gradients differ by less than this merge at their mean, which changes
+# the information by its square.
+NEIGHBOURS = 1e-4
+# Any two doses whose whitened gradients differ by less than this are interchangeable.
+SAME_POINT = 1e-8
 # Step of the differences in dose, as a share of a mesh cell: truncation and rounding near 1e-8.
 STENCIL = 4e-3

@@ -42,6 +42,8 @@ class Verdict(NamedTuple):
     Attributes:
         beta: The measure β, on the witness's points.
         target: B in the coordinates in which M is the identity.
+        own: L, by block.
+        most: The largest integral of each group's sensitivity over its feasible designs.
         sensitivity: For each group, hᵀ M⁻¹ B M⁻¹ h on its candidates.
         entries: The local maxima of each group's sensitivity.
         peaks: The local maxima of φ.
@@ -53,6 +55,8 @@ class Verdict(NamedTuple):
     values: Float[Array, " scenarios"]
     beta: Float[Array, "scenarios atoms"]
     target: Float[Array, "scenarios blocks rows rows"]
+    own: Float[Array, " blocks"]
+    most: Float[Array, "2"]
     sensitivity: tuple[Float[Array, " candidates"], ...]
     entries: Float[Array, "2 count"]
     peaks: Float[Array, "scenarios count"]
@@ -101,7 +105,7 @@ def _lower(task: Task, allocation: Array, own: Array, before: Array, most: Array
     return (own**2 / jnp.maximum(before + allocation * most, TINY)).sum()
 
 
-def _beta(task: Task, witness: Witness, variance: Array) -> Array:
+def dual_measure(task: Task, witness: Witness, variance: Array) -> Array:
     """The witness as a measure of dual norm 1, so that Hölder's inequality applies."""
     beta = witness.mass / witness.mass.sum(-1, keepdims=True)
     if not task.supremum:
@@ -162,7 +166,7 @@ def assess(task: Task, basis: Basis, plan: Plan, witness: Witness, count: int) -
     precision = precision_of(task, basis, plan)
     seen = product(precision.focus, features(task, None, witness.points)[1])
     at_witness = (seen**2).sum((1, 2))
-    beta = _beta(task, witness, at_witness)
+    beta = dual_measure(task, witness, at_witness)
     target = gram(seen, beta[:, None])
     tables, variance, entries, peaks = _search(task, basis, precision, target, plan, count)
 
@@ -192,6 +196,8 @@ def assess(task: Task, basis: Basis, plan: Plan, witness: Witness, count: int) -
         values,
         beta,
         target,
+        own,
+        most,
         tables,
         entries.points,
         peaks.points,

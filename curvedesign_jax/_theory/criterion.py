@@ -66,24 +66,23 @@ def norm(
     return top[..., 0] * (weights * powers).sum(-1) ** softness
 
 
-def combine(task: Task, values: Float[Array, " scenarios"]) -> Float[Array, ""]:
+def combine(task: Task, values: Float[Array, "... scenarios"]) -> Float[Array, "..."]:
     """The weighted average over the scenarios, or the worst ratio to their own optima."""
-    return (values / task.reference).max() if task.maximin else (task.prior * values).sum()
+    return (values / task.reference).max(-1) if task.maximin else (task.prior * values).sum(-1)
 
 
-def stretched(task: Task, basis: Basis, t: Float[Array, "scenarios doses"]) -> Array:
-    """The same doses, but moving with the ends of the region under differentiation."""
-    if task.measure is not None:
-        return t + (task.measure.points - jax.lax.stop_gradient(task.measure.points))
-    lower, upper = basis.region[0], basis.region[-1]
+def stretched(task: Task, base: Task, t: Float[Array, "... doses"]) -> Array:
+    """Doses in the region of `base`, carried along to that of `task`."""
+    if task.measure is not None and base.measure is not None:
+        return t + (task.measure.points - base.measure.points)
+    lower, upper = base.region
     share = (t - lower) / jnp.where(upper > lower, upper - lower, 1.0)
-    moved = task.region - jax.lax.stop_gradient(task.region)
+    moved = task.region - base.region
     return t + moved[0] * (1 - share) + moved[1] * share
 
 
 def _tracked(task: Task, basis: Basis, precision: Precision, t: Array) -> Array:
     """Peaks that stay peaks under differentiation, so that second derivatives are right too."""
-    t = stretched(task, basis, t)
     coarse = thinned(basis.region, coarse_cells(task))
     still = jax.lax.stop_gradient(t)
     step = 0.01 * take(jnp.diff(coarse)[None], cell_of(coarse, still))
@@ -102,10 +101,10 @@ def by_scenario(task: Task, basis: Basis, precision: Precision) -> Float[Array, 
     peaks = variance_peaks(still, basis, frozen, peak_count(task))
     if not task.supremum:
         nodes, weights = quadrature(task, basis, peaks.points, fine=True)
-        values = norm(variance_at(task, precision, stretched(task, basis, nodes)), weights, task.softness)
+        values = norm(variance_at(task, precision, stretched(task, still, nodes)), weights, task.softness)
     elif task.measure is not None:
-        values = variance_at(task, precision, stretched(task, basis, peaks.points)).max(-1)
+        values = variance_at(task, precision, stretched(task, still, peaks.points)).max(-1)
     else:
-        highest = take(peaks.points, peaks.heights.argmax(-1, keepdims=True))
+        highest = stretched(task, still, take(peaks.points, peaks.heights.argmax(-1, keepdims=True)))
         values = variance_at(task, precision, _tracked(task, basis, precision, highest))[:, 0]
     return jnp.where(precision.regular, values, jnp.inf)

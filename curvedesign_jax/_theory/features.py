@@ -19,25 +19,29 @@ class Features(NamedTuple):
     c: Float[Array, "... rows doses"]
 
 
-def _at_dose(curves: Curves, values: Array, t: Array) -> tuple[Array, Array]:
+def _at_dose(curves: Curves, values: Array, t: Array) -> tuple[list[Array], Array, Array]:
+    """The gradient of the model, and the factors that turn it into h and c."""
     model, sigma, variance = unpack(curves.layout, values)
     mean, gradient = mean_and_gradient(model, t)
-    if curves.columns != tuple(range(gradient.size)):
-        gradient = jnp.stack([gradient[k] if k >= 0 else 0.0 for k in curves.columns])
+    rows = [gradient[k] if k >= 0 else jnp.zeros(()) for k in curves.columns]
     if curves.family == "normal":
-        spread = sigma if variance is None else sigma * jnp.sqrt(variance(t))
-        return gradient / spread, gradient
+        return rows, 1 / (sigma if variance is None else sigma * jnp.sqrt(variance(t))), jnp.ones(())
     # The square root of π(1 - π), or of the rate, in a form whose derivative stays finite.
     log_slope = mean if curves.family == "poisson" else mean - 2 * jax.nn.softplus(mean)
     root = jnp.exp(log_slope / 2)
-    return gradient * root, gradient * root**2
+    return rows, root, root**2
 
 
 # Compiled apart, so that the user's function is traced once for each shape and not for each use.
 @jax.jit
 def _on_doses(curves: Curves, t: Float[Array, "scenarios doses"]) -> tuple[Array, Array]:
-    over_doses = jax.vmap(lambda values, dose: _at_dose(curves, values, dose), (None, 0), 1)
-    return jax.vmap(over_doses)(curves.values, t)
+    over_doses = jax.vmap(lambda values, dose: _at_dose(curves, values, dose), (None, 0))
+    rows, to_h, to_c = jax.vmap(over_doses)(curves.values, t)
+    # Selected and not stacked: XLA vectorises the model's exponentials only in this form.
+    gradient = jnp.zeros(())
+    for k, row in enumerate(rows):
+        gradient = jnp.where((jnp.arange(len(rows)) == k)[:, None], row[:, None], gradient)
+    return gradient * to_h[:, None], gradient * to_c[:, None]
 
 
 def of_group(task: Task, group: int, t: Float[Array, "*scenarios doses"]) -> Features:

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 
 # Up to this inner size a fused multiply-and-sum beats a call to the matrix-product library.
 _FUSED = 8
+_PICKED = 64
 
 
 def product(a: Float[Array, "... m k"], b: Float[Array, "... k n"]) -> Float[Array, "... m n"]:
@@ -84,8 +85,16 @@ def orthonormalise(
 
 
 def best(scores: Float[Array, "... n"], count: int) -> Int[Array, "... count"]:
-    """Where the highest scores are, to single precision, in which it needs no sort."""
-    return jax.lax.top_k(scores.astype(jnp.float32), count)[1]
+    """Where the highest scores are, highest first. A few are picked faster than all are sorted."""
+    if count > _PICKED:
+        return jax.lax.top_k(scores, count)[1]
+    positions = jnp.arange(scores.shape[-1], dtype=jnp.int32)
+
+    def pick(left: Array, _: None) -> tuple[Array, Array]:
+        index = jax.lax.argmax(left, left.ndim - 1, jnp.int32)
+        return jnp.where(positions == index[..., None], -jnp.inf, left), index
+
+    return jnp.moveaxis(jax.lax.scan(pick, scores.astype(float), length=count)[1], 0, -1)
 
 
 def take(array: Float[Array, "... n"], index: Int[Array, "... k"]) -> Float[Array, "... k"]:

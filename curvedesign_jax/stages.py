@@ -1,0 +1,83 @@
+"""The stages of `solve`, each usable alone and with its history."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from ._solvers import pipeline, plans, scoring
+from ._solvers.direction import moves_points
+from ._solvers.solve import key_data, solve_with
+from ._spec import limits, tolerances
+from ._spec.design import Design
+from ._spec.errors import CurveDesignError, at_most
+from ._spec.precision import float64, pack, to_host
+from ._spec.problem import Problem
+from ._spec.values import traced, whole
+from ._theory.mesh import default_cells
+from ._theory.task import make_task
+
+__all__ = ["Stage", "newton", "polish", "swarm"]
+
+
+class Stage(eqx.Module):
+    """Where a stage ended. Pass it to the next stage, or to `certify`.
+
+    Attributes:
+        designs: A design for each group.
+        allocation: The groups' shares.
+        value: Their true criterion.
+        history: The criterion after each step: on the stage's grid for the swarm and the polish,
+            and after each certified round for the Newton finish.
+        name: Which stage it was.
+    """
+
+    designs: tuple[Design, ...]
+    allocation: Float[Array, "2"]
+    value: Float[Array, ""]
+    history: Float[Array, " steps"]
+    name: str = eqx.field(static=True)
+
+
+def _search(name: str, problem: Problem, search: pipeline.Search, key: Any, start: Any) -> Stage:
+    plans.check_problem(problem)
+    with float64():
+        task = make_task(problem)
+        if not moves_points(task):
+            raise CurveDesignError(f"The {name} moves points on an interval, and this problem has none. Use newton.")
+        cells = default_cells(task)
+        if search.grid is not None:
+            cells = search.grid * -(-cells // search.grid)
+        at_most("Particles times scenarios times grid", search.particles * task.scenarios * cells, limits.WORKSPACE)
+        basis = scoring.basis_of(problem, task, cells)
+        task, effort = scoring.referenced(task)[0], pipeline.effort_for(task, 0, cells)
+        layout, vector = pack(task)
+        plan = pipeline.begin(layout, effort, vector)[1] if start is None else plans.as_start(problem, task, start, effort.slots)
+        slots = next(d.points.size for arm, d in zip(task.arms, plan.designs, strict=True) if arm.continuous)
+        plan, history = to_host(pipeline.explore(layout, search, slots, vector, basis, plan, key_data(key)))
+        value = scoring.scores(task, basis, scoring.plan_of(task, *plan))[0]
+        return Stage(tuple(map(plans.as_design, task.arms, plan.designs)), plan.allocation, value, history, name)
+
+
+def _grid(grid: int | None) -> int | None:
+    return None if grid is None else whole("grid", grid, 2, limits.MESH)
+
+
+def swarm(problem: Problem, *, key: Any = None, particles: int = 64, steps: int = 200, grid: int | None = None) -> Stage:
+    """The particle swarm, with the criterion on `grid` cells of the region."""
+    sizes = whole("particles", particles, 2, limits.PARTICLES), whole("steps", steps, 1, limits.STEPS)
+    return _search("swarm", problem, pipeline.Search(*sizes, 0, _grid(grid)), key, None)
+
+
+def polish(problem: Problem, designs: Any = None, *, steps: int = 200, grid: int | None = None) -> Stage:
+    """Adam from optax on sigmoid points and softmax weights, from `designs` or a cheap start."""
+    return _search("polish", problem, pipeline.Search(1, 0, whole("steps", steps, 1, limits.STEPS), _grid(grid)), None, designs)
+
+
+def newton(problem: Problem, designs: Any = None, *, tolerance: float = tolerances.CERTIFIED) -> Stage:
+    """The Newton finish, from `designs` or a cheap start. `solve` gives its certificate as well."""
+    solution, outcome = solve_with(problem, None, None, tolerance, designs, None)
+    history = outcome.history[:, 0]
+    history = history if traced(history) else history[~np.isnan(history)]
+    return Stage(solution.designs, solution.allocation, solution.value, history, "newton")
