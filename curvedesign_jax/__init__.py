@@ -1,20 +1,22 @@
 """Certified optimal designs for comparing two regression curves."""
 
-from . import models
-from ._spec.design import Design, Observed
-from ._spec.errors import CurveDesignError
-from ._spec.group import Group
-from ._spec.model import Model
-from ._spec.problem import Problem
-from ._spec.scenario import Scenario, scenarios
-from ._solvers.solution import Solution
-from ._solvers.solve import solve
-from . import stages
-from ._solvers.scoring import criterion, variance
-from ._solvers.certify import Certificate, certify, paper_bound
-from ._solvers.evaluate import Evaluation, efficiency, evaluate
-from ._solvers.rounding import ExactDesign, efficient_rounding, round_design
-from ._solvers.exchange import exact_design
-from ._solvers.baselines import d_optimal_design, standard_design
-from ._solvers.extrapolation import extrapolation_designs
-from ._files.study_file import load
+import importlib as _importlib
+import typing as _typing
+
+__version__ = "1.0.0"
+
+if _typing.TYPE_CHECKING:
+    from ._api import *  # noqa: F403
+else:
+    # JAX takes seconds to import. Waiting for the first use lets the command answer --help at once.
+    def __getattr__(name: str) -> object:
+        if name in ("models", "plots", "stages"):
+            return _importlib.import_module(f".{name}", __name__)
+        if not name.startswith("_") or name == "__all__":
+            api = _importlib.import_module("._api", __name__)
+            if name == "__all__" or name in api.__all__:
+                return globals().setdefault(name, getattr(api, name))
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return [*__getattr__("__all__"), "__version__"]

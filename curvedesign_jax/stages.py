@@ -45,37 +45,77 @@ def _search(name: str, problem: Problem, search: pipeline.Search, key: Any, star
     with float64():
         task = make_task(problem)
         if not moves_points(task):
-            raise CurveDesignError(f"The {name} moves points on an interval, and this problem has none. Use newton.")
+            raise CurveDesignError(
+                f"The {name} moves points on an interval, and this problem has none. Use newton."
+            )
         cells = default_cells(task)
         if search.grid is not None:
             cells = search.grid * -(-cells // search.grid)
-        at_most("Particles times scenarios times grid", search.particles * task.scenarios * cells, limits.WORKSPACE)
+        at_most(
+            "Particles times scenarios times grid",
+            search.particles * task.scenarios * cells,
+            limits.WORKSPACE,
+        )
         basis = scoring.basis_of(problem, task, cells)
         task, effort = scoring.referenced(task)[0], pipeline.effort_for(task, 0, cells)
         layout, vector = pack(task)
-        plan = pipeline.begin(layout, effort, vector)[1] if start is None else plans.as_start(problem, task, start, effort.slots)
-        slots = next(d.points.size for arm, d in zip(task.arms, plan.designs, strict=True) if arm.continuous)
-        plan, history = to_host(pipeline.explore(layout, search, slots, vector, basis, plan, key_data(key)))
+        plan = (
+            pipeline.begin(layout, effort, vector)[1]
+            if start is None
+            else plans.as_start(problem, task, start, effort.slots)
+        )
+        slots = next(
+            d.points.size for arm, d in zip(task.arms, plan.designs, strict=True) if arm.continuous
+        )
+        plan, history = to_host(
+            pipeline.explore(layout, search, slots, vector, basis, plan, key_data(key))
+        )
         value = scoring.scores(task, basis, scoring.plan_of(task, *plan))[0]
-        return Stage(tuple(map(plans.as_design, task.arms, plan.designs)), plan.allocation, value, history, name)
+        return Stage(
+            tuple(map(plans.as_design, task.arms, plan.designs)),
+            plan.allocation,
+            value,
+            history,
+            name,
+        )
 
 
 def _grid(grid: int | None) -> int | None:
     return None if grid is None else whole("grid", grid, 2, limits.MESH)
 
 
-def swarm(problem: Problem, *, key: Any = None, particles: int = 64, steps: int = 200, grid: int | None = None) -> Stage:
+def swarm(
+    problem: Problem,
+    *,
+    key: Any = None,
+    particles: int = 64,
+    steps: int = 200,
+    grid: int | None = None,
+) -> Stage:
     """The particle swarm, with the criterion on `grid` cells of the region."""
-    sizes = whole("particles", particles, 2, limits.PARTICLES), whole("steps", steps, 1, limits.STEPS)
+    sizes = (
+        whole("particles", particles, 2, limits.PARTICLES),
+        whole("steps", steps, 1, limits.STEPS),
+    )
     return _search("swarm", problem, pipeline.Search(*sizes, 0, _grid(grid)), key, None)
 
 
-def polish(problem: Problem, designs: Any = None, *, steps: int = 200, grid: int | None = None) -> Stage:
+def polish(
+    problem: Problem, designs: Any = None, *, steps: int = 200, grid: int | None = None
+) -> Stage:
     """Adam from optax on sigmoid points and softmax weights, from `designs` or a cheap start."""
-    return _search("polish", problem, pipeline.Search(1, 0, whole("steps", steps, 1, limits.STEPS), _grid(grid)), None, designs)
+    return _search(
+        "polish",
+        problem,
+        pipeline.Search(1, 0, whole("steps", steps, 1, limits.STEPS), _grid(grid)),
+        None,
+        designs,
+    )
 
 
-def newton(problem: Problem, designs: Any = None, *, tolerance: float = tolerances.CERTIFIED) -> Stage:
+def newton(
+    problem: Problem, designs: Any = None, *, tolerance: float = tolerances.CERTIFIED
+) -> Stage:
     """The Newton finish, from `designs` or a cheap start. `solve` gives its certificate as well."""
     solution, outcome = solve_with(problem, None, None, tolerance, designs, None)
     history = outcome.history[:, 0]

@@ -48,8 +48,8 @@ _FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     "tan": (1, jnp.tan),
     "tanh": (1, jnp.tanh),
 }
-_SUMS = {"+": jnp.add, "-": jnp.subtract}
-_PRODUCTS = {"*": jnp.multiply, "/": jnp.divide}
+_SUMS: dict[str, Callable[..., Any]] = {"+": jnp.add, "-": jnp.subtract}
+_PRODUCTS: dict[str, Callable[..., Any]] = {"*": jnp.multiply, "/": jnp.divide}
 _NAME = r"[^\W\d]\w*"
 _TOKEN = re.compile(rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{_NAME}|\*\*|\S")
 

@@ -8,6 +8,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from .._spec.errors import CurveDesignError
 
 if TYPE_CHECKING:
@@ -19,10 +21,16 @@ PARTIAL = ".partial"
 def check_output(path: Any, inputs: Iterable[Any] = ()) -> None:
     """Refuse, before any work is done, an output that cannot be written or is one of the inputs."""
     target = Path(path)
-    if target.exists() and any(each is not None and Path(each).exists() and target.samefile(each) for each in inputs):
-        raise CurveDesignError(f"{path} is an input, and would be lost. Choose another name for the output.")
+    if target.exists() and any(
+        each is not None and Path(each).exists() and target.samefile(each) for each in inputs
+    ):
+        raise CurveDesignError(
+            f"{path} is an input, and would be lost. Choose another name for the output."
+        )
     if target.is_dir() or not target.parent.is_dir() or not os.access(target.parent, os.W_OK):
-        raise CurveDesignError(f"Cannot write {path}. Name a file in a folder that exists and may be written to.")
+        raise CurveDesignError(
+            f"Cannot write {path}. Name a file in a folder that exists and may be written to."
+        )
 
 
 @contextlib.contextmanager
@@ -40,7 +48,9 @@ def atomic(path: Any) -> Iterator[Path]:
             os.fsync(file.fileno())
         temporary.replace(target)
     except OSError as error:
-        raise CurveDesignError(f"Cannot write {path}: {error.strerror or error}. Choose another place.") from None
+        raise CurveDesignError(
+            f"Cannot write {path}: {error.strerror or error}. Choose another place."
+        ) from None
     finally:
         with contextlib.suppress(OSError):
             temporary.unlink()
@@ -54,9 +64,13 @@ def write_text(text: str, path: Any) -> None:
 
 def _inert(value: Any) -> Any:
     """Text with an apostrophe before it if a spreadsheet would take it for a formula."""
-    if hasattr(value, "tolist") and getattr(value, "ndim", 0):
+    if isinstance(value, np.ndarray):
         return json.dumps(value.tolist())
-    return f"'{value}" if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")) else value
+    return (
+        f"'{value}"
+        if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+        else value
+    )
 
 
 def csv_text(frame: "pd.DataFrame", *, header: bool = True) -> str:

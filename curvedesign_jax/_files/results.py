@@ -30,5 +30,7 @@ def solution_from_dict(result: dict[str, Any]) -> Solution:
     except CurveDesignError:
         raise
     except (KeyError, TypeError, ValueError) as error:
-        raise CurveDesignError(f"This is not a whole result of solve ({error!r}). Solve its study again.") from None
+        raise CurveDesignError(
+            f"This is not a whole result of solve ({error!r}). Solve its study again."
+        ) from None
     return Solution(*fields)

@@ -19,7 +19,10 @@ from .formula import Formula, formula_model
 
 _STUDY_KEYS = ("format", *Problem.__dataclass_fields__)
 _MODEL_KEYS = ("model", "formula", "parameters", "known")
-_GROUP_KEYS = (*_MODEL_KEYS, *(key for key in Group.__dataclass_fields__ if key not in ("model", "variance")))
+_GROUP_KEYS = (
+    *_MODEL_KEYS,
+    *(key for key in Group.__dataclass_fields__ if key not in ("model", "variance")),
+)
 _WORDS = ("name", "model", "formula", "known", "family", "shared", "robust")
 _NUMBER = re.compile(r"([-+]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?)\s*(%?)")
 
@@ -45,7 +48,8 @@ def check_format(stored: Any, what: str) -> None:
     """Refuse a format that this version does not know."""
     if typed_number(stored) != FORMAT:
         raise CurveDesignError(
-            f"This {what} has format {brief(stored)}, and this version reads format {FORMAT}. Upgrade curvedesign_jax."
+            f"This {what} has format {brief(stored)}, and this version reads format {FORMAT}. "
+            "Upgrade curvedesign_jax."
         )
 
 
@@ -86,24 +90,32 @@ def _keys(table: Any, valid: tuple[str, ...], what: str) -> dict[str, Any]:
     for key, value in table.items():
         name = re.sub(r"[\s-]", "_", str(key).strip().lower())
         if name == "function":
-            raise CurveDesignError(f"function {brief(value)} was Python code, which a file cannot hold. Give a formula.")
+            raise CurveDesignError(
+                f"function {brief(value)} was Python code, which a file cannot hold. Give a "
+                "formula."
+            )
         if name not in valid:
             raise unknown("key", key, valid)
         if name in found:
             raise CurveDesignError(f"{key} is given twice. Remove one.")
         if value is not None:
-            found[name] = value if name in (*_WORDS, "groups", "scenarios", "set") else typed_number(value)
+            found[name] = (
+                value if name in (*_WORDS, "groups", "scenarios", "set") else typed_number(value)
+            )
     return found
 
 
 def _names(key: str, value: Any) -> list[str]:
     names = [value] if isinstance(value, str) else value
     if not isinstance(names, (list, tuple)) or not all(isinstance(name, str) for name in names):
-        raise CurveDesignError(f'{key} must be a list of parameter names, such as ["e0"], not {brief(value)}.')
+        raise CurveDesignError(
+            f'{key} must be a list of parameter names, such as ["e0"], not {brief(value)}.'
+        )
     return list(names)
 
 
-def _design(table: Any, key: str) -> Any:
+def typed_design(table: Any, key: str) -> Any:
+    """A table of points with weights or counts, as plain numbers."""
     if not isinstance(table, Mapping):
         return table
     table = _keys(table, ("points", "counts" if key == "observed" else "weights"), key)
@@ -117,7 +129,10 @@ def _model(table: dict[str, Any]) -> Model:
         builtin.find(table["model"])
     parameters = table.get("parameters")
     if not isinstance(parameters, Mapping) or not parameters:
-        raise CurveDesignError(f"parameters must be names with values, such as {{ e0 = 0, slope = 1 }}, not {brief(parameters)}.")
+        raise CurveDesignError(
+            f"parameters must be names with values, such as {{ e0 = 0, slope = 1 }}, not "
+            f"{brief(parameters)}."
+        )
     known = _names("known", table.get("known", ()))
     if "model" in table:
         return builtin.build(table["model"], parameters, known)
@@ -133,7 +148,7 @@ def _group(entry: Any, index: int) -> Group:
         options["name"] = str(name) if isinstance(name, (int, float)) else name
         for key in options:
             if key in ("design", "observed"):
-                options[key] = _design(options[key], key)
+                options[key] = typed_design(options[key], key)
             elif key in ("min_weights", "max_weights"):
                 options[key] = _fractions(options[key], limit=True)
         return Group(_model(table), **options)
@@ -146,7 +161,11 @@ def _flattened(table: Any, prefix: str = "") -> dict[str, Any]:
     at_most("The nesting of set", prefix.count("."), 20)
     flat: dict[str, Any] = {}
     for key, value in table.items():
-        flat |= _flattened(value, f"{prefix}{key}.") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
+        flat |= (
+            _flattened(value, f"{prefix}{key}.")
+            if isinstance(value, Mapping)
+            else {f"{prefix}{key}": value}
+        )
     return flat
 
 
@@ -157,14 +176,20 @@ def _scenario(entry: Any, index: int, groups: list[Group]) -> Scenario:
         for path, value in _flattened(table.get("set", {})).items():
             side, key = split_path(path, groups)
             changes[side][key] = value if key in _MODEL_KEYS else typed_number(value)
-        settings = {}
+        settings: dict[str, Any] = {}
         for group, own in zip(groups, changes, strict=True):
             swap = {key: own.pop(key) for key in _MODEL_KEYS if key in own}
             if swap.keys() & {"formula", "known"}:
                 old = values_of(group.model)
-                names = Formula(swap["formula"]).names if "formula" in swap else builtin.find(swap.get("model")).parameters
+                names = (
+                    Formula(swap["formula"]).names
+                    if "formula" in swap
+                    else builtin.find(swap.get("model")).parameters
+                )
                 given = {key: own.pop(key) for key in list(own) if key != "sigma"}
-                own["model"] = _model(swap | {"parameters": {key: old[key] for key in names if key in old} | given})
+                own["model"] = _model(
+                    swap | {"parameters": {key: old[key] for key in names if key in old} | given}
+                )
             else:
                 own |= swap
             settings |= {f"{group.name}.{key}": value for key, value in own.items()}
@@ -177,19 +202,28 @@ def from_dict(study: Mapping[str, Any]) -> Problem:
     check_format(options.pop("format", FORMAT), "study")
     entries, scenarios = options.pop("groups", None), options.pop("scenarios", [])
     if not isinstance(entries, (list, tuple)) or len(entries) != 2:
-        raise CurveDesignError("groups must list exactly two groups. In TOML, start each with [[groups]].")
+        raise CurveDesignError(
+            "groups must list exactly two groups. In TOML, start each with [[groups]]."
+        )
     if not isinstance(scenarios, (list, tuple)):
         raise CurveDesignError("scenarios must be a list. In TOML, start each with [[scenarios]].")
     at_most("The number of scenarios", len(scenarios), limits.SCENARIOS)
     groups = [_group(entry, index) for index, entry in enumerate(entries)]
     for key, value in options.items():
         if key in ("measure", "region"):
-            options[key] = _design(value, key)
+            options[key] = typed_design(value, key)
         elif key == "allocation":
             options[key] = _fractions(value)
         elif key == "shared":
             estimated = groups[0].model.estimated
-            options[key] = [name.lower() if name not in estimated and name.lower() in estimated else name for name in _names(key, value)]
+            options[key] = [
+                name.lower() if name not in estimated and name.lower() in estimated else name
+                for name in _names(key, value)
+            ]
         elif key == "common_design" and isinstance(value, str):
             options[key] = {"true": True, "false": False}.get(value.strip().lower(), value)
-    return Problem(groups, scenarios=[_scenario(entry, k, groups) for k, entry in enumerate(scenarios)], **options)
+    return Problem(
+        groups,
+        scenarios=[_scenario(entry, k, groups) for k, entry in enumerate(scenarios)],
+        **options,
+    )

@@ -8,12 +8,14 @@ from pathlib import Path
 from typing import Any
 
 from .._spec import limits
-from .._spec.errors import CurveDesignError
+from .._spec.errors import CurveDesignError, brief
 from .._spec.problem import Problem
 from .study import SectionError, check_format, from_dict
 from .text import decode, read_bytes
 
-_R_SPELLING = re.compile(r"^(\s*[\w\"]+\s*=\s*)(Inf|INF|Infinity|TRUE|True|FALSE|False)(?=\s*(?:#|$))", re.MULTILINE)
+_R_SPELLING = re.compile(
+    r"^(\s*[\w\"]+\s*=\s*)(Inf|INF|Infinity|TRUE|True|FALSE|False)(?=\s*(?:#|$))", re.MULTILINE
+)
 _TOML_SPELLING = {"i": "inf", "t": "true", "f": "false"}
 
 
@@ -32,16 +34,27 @@ def read_document(path: str | os.PathLike[str]) -> tuple[Any, str]:
     is_json = text.lstrip().startswith("{") or Path(path).suffix.lower() == ".json"
     try:
         if is_json:
-            return json.loads(re.sub(r'(":\s*)Inf\b', r"\1Infinity", text), object_pairs_hook=_no_repeats), text
+            return json.loads(
+                re.sub(r'(":\s*)Inf\b', r"\1Infinity", text), object_pairs_hook=_no_repeats
+            ), text
         # The TOML parser takes quadratic time and memory on a key with many parts.
         if re.search(r"(?:\.\s*(?:[\w-]++|\"[^\"\n]*+\"|'[^'\n]*+')\s*+){64}", text):
             raise RecursionError
-        return tomllib.loads(_R_SPELLING.sub(lambda m: m[1] + _TOML_SPELLING[m[2][0].lower()], text)), text
+        return tomllib.loads(
+            _R_SPELLING.sub(lambda m: m[1] + _TOML_SPELLING[m[2][0].lower()], text)
+        ), text
     except RecursionError:
-        raise CurveDesignError(f"{path} is nested too deeply to be a study. Check that it is the right file.") from None
+        raise CurveDesignError(
+            f"{path} is nested too deeply to be a study. Check that it is the right file."
+        ) from None
     except ValueError as error:
         line = re.search(r"line (\d+)", str(error))
-        shown = f" The line is: {(text.splitlines() + [''])[min(int(line[1]) - 1, len(text.splitlines()))].strip()[:100]}" if line else ""
+        shown = (
+            " The line is: "
+            f"{brief(''.join(text.splitlines()[int(line[1]) - 1 : int(line[1])]).strip())}"
+            if line
+            else ""
+        )
         raise CurveDesignError(
             f"{path} is not valid {'JSON' if is_json else 'TOML'}: {error}. Put text in straight "
             f"quotes and lists in square brackets, and write numbers like 0.5.{shown}"
@@ -52,8 +65,12 @@ def _line(text: str, error: CurveDesignError) -> int | None:
     """The line of the first key that the message names, within the section that it is about."""
     start, stop = 0, len(text)
     if isinstance(error, SectionError):
-        marks = [m.start() for m in re.finditer(rf"\[\[\s*{error.section}\s*\]\]", text, re.IGNORECASE)]
-        if not marks and (opening := re.search(rf"{error.section}\"?\s*[=:]\s*\[", text, re.IGNORECASE)):
+        marks = [
+            m.start() for m in re.finditer(rf"\[\[\s*{error.section}\s*\]\]", text, re.IGNORECASE)
+        ]
+        if not marks and (
+            opening := re.search(rf"{error.section}\"?\s*[=:]\s*\[", text, re.IGNORECASE)
+        ):
             depth = 0
             for brace in re.compile(r'"[^"\n]*"|[{}]').finditer(text, opening.end()):
                 marks += [brace.start()] * (brace[0] == "{" and depth == 0)
@@ -62,7 +79,9 @@ def _line(text: str, error: CurveDesignError) -> int | None:
             start, stop = [*marks, stop][error.index : error.index + 2]
     message = str(error).split(": ", 1)[1] if isinstance(error, SectionError) else str(error)
     for word in re.findall(r"\w+", message.split("Did you mean")[0].split("Choose from")[0])[:40]:
-        if found := re.compile(rf"\b{word}(?:\"?\s*[=:]|\s*\]+\s*$)", re.IGNORECASE | re.MULTILINE).search(text, start, stop):
+        if found := re.compile(
+            rf"\b{word}(?:\"?\s*[=:]|\s*\]+\s*$)", re.IGNORECASE | re.MULTILINE
+        ).search(text, start, stop):
             return text.count("\n", 0, found.start()) + 1
     return text.count("\n", 0, start) + 1 if start else None
 

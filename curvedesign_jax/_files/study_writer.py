@@ -50,9 +50,11 @@ def _scenario(scenario: Scenario) -> dict[str, Any]:
     settings: dict[str, Any] = {}
     for path, value in scenario.set.items():
         if isinstance(value, Model):
-            entries = {"known": []} | _model(value)
-            entries |= entries.pop("parameters")  # type: ignore[arg-type]
-            settings = {f"{path.removesuffix('.model')}.{key}": each for key, each in entries.items()} | settings
+            entries: dict[str, Any] = {"known": []} | _model(value)
+            entries |= entries.pop("parameters")
+            settings = {
+                f"{path.removesuffix('.model')}.{key}": each for key, each in entries.items()
+            } | settings
         else:
             settings[path] = _plain(value)
     return {"set": settings, "weight": float(scenario.weight)}
@@ -61,11 +63,20 @@ def _scenario(scenario: Scenario) -> dict[str, Any]:
 def describe(problem: Problem) -> dict[str, Any]:
     """The study of a problem. A Python function appears by name only, under `function`."""
     study = {"format": FORMAT} | _given(problem, ("space", "doses", "region", "measure"))
-    study |= {"p": "inf" if problem.p == np.inf else float(problem.p)} | _given(problem, ("allocation", "n"))
-    study |= {key: _plain(getattr(problem, key)) for key in ("common_design", "shared") if getattr(problem, key)}
+    study |= {"p": "inf" if problem.p == np.inf else float(problem.p)} | _given(
+        problem, ("allocation", "n")
+    )
+    study |= {
+        key: _plain(getattr(problem, key))
+        for key in ("common_design", "shared")
+        if getattr(problem, key)
+    }
     study["groups"] = [_group(group) for group in problem.groups]
     if problem.scenarios:
-        study |= {"robust": problem.robust, "scenarios": [_scenario(each) for each in problem.scenarios]}
+        study |= {
+            "robust": problem.robust,
+            "scenarios": [_scenario(each) for each in problem.scenarios],
+        }
     return study
 
 
@@ -73,8 +84,11 @@ def to_dict(problem: Problem) -> dict[str, Any]:
     """The study of a problem, which can be read back."""
     study = describe(problem)
     paths = [path for each in study.get("scenarios", []) for path in each["set"]]
-    if any("function" in group for group in study["groups"]) or any(path.endswith(".function") for path in paths):
+    if any("function" in group for group in study["groups"]) or any(
+        path.endswith(".function") for path in paths
+    ):
         raise CurveDesignError(
-            "This problem holds a Python function, which a study cannot. Use a built-in model or models.formula."
+            "This problem holds a Python function, which a study cannot. Use a built-in model "
+            "or models.formula."
         )
     return study

@@ -23,9 +23,14 @@ def read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:
             too_large = os.fstat(file.fileno()).st_size > limit
             content = b"" if too_large else file.read(limit + 1)
     except (OSError, ValueError, TypeError) as error:
-        raise CurveDesignError(f"Cannot read {path}: {getattr(error, 'strerror', None) or error}. Check the path.") from None
+        raise CurveDesignError(
+            f"Cannot read {path}: {getattr(error, 'strerror', None) or error}. Check the path."
+        ) from None
     if too_large or len(content) > limit:
-        raise CurveDesignError(f"{path} is larger than the limit of {limit // 10**6} MB. Check that it is the right file.")
+        raise CurveDesignError(
+            f"{path} is larger than the limit of {limit // 10**6} MB. Check that it is the right "
+            "file."
+        )
     if not content.strip():
         raise CurveDesignError(f"{path} is empty. Check that it was saved.")
     return content
@@ -37,7 +42,9 @@ def _legacy(content: bytes) -> str:
     if any(min(sample[k : k + 3]) > 127 for k in range(len(sample) - 2)):
         from charset_normalizer import from_bytes
 
-        unusual = b"\n".join(dict.fromkeys(line for line in sample.splitlines() if not line.isascii()))
+        unusual = b"\n".join(
+            dict.fromkeys(line for line in sample.splitlines() if not line.isascii())
+        )
         if match := from_bytes(unusual, cp_isolation=_CODE_PAGES).best():
             return content.decode(match.encoding, "replace")
     return content.decode("cp1252", "replace")
@@ -47,11 +54,15 @@ def decode(content: bytes, path: object) -> str:
     """The text of a file, with its line ends as newlines."""
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
     if encoding == "utf-8" and content[:200].count(0) > len(content[:200]) / 4:
-        encoding = "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
+        encoding = (
+            "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
+        )
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError:
         text = _legacy(content) if encoding == "utf-8" else "\0"
     if "\0" in text:
-        raise CurveDesignError(f"{path} is not a text file, or is damaged. Save it again as UTF-8 text.")
+        raise CurveDesignError(
+            f"{path} is not a text file, or is damaged. Save it again as UTF-8 text."
+        )
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")

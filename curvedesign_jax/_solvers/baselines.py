@@ -22,9 +22,16 @@ def d_optimal_design(model: Model, space: Any = None, *, doses: Any = None) -> D
     the optimum for comparing the model with itself.
     """
     group = Group(model)
-    solution = solve(Problem((group, group), space, doses=doses, measure=None if doses is None else Design(doses)))
+    solution = solve(
+        Problem(
+            (group, group), space, doses=doses, measure=None if doses is None else Design(doses)
+        )
+    )
     if not solution.certified:
-        raise CurveDesignError("No D-optimal design could be certified. Solve the model against itself to see the best.")
+        raise CurveDesignError(
+            "No D-optimal design could be certified. Solve the model against itself to see the "
+            "best."
+        )
     return solution.designs[0]
 
 
@@ -36,9 +43,13 @@ def standard_design(space: Any = (0, 1)) -> Design:
 
 def even_designs(problem: Problem) -> tuple[Design, ...]:
     """Equal weights on each group's list, or on five or more evenly spaced doses."""
-    count = max(5, *(len(group.model.estimated) + 1 for groups in guesses(problem) for group in groups))
+    count = max(
+        5, *(len(group.model.estimated) + 1 for groups in guesses(problem) for group in groups)
+    )
     designs = []
     for group in problem.groups:
-        doses = dose_list(problem, group)
-        designs.append(group.design or Design(np.linspace(*dose_range(problem, group), count) if doses is None else doses))
+        doses, (lower, upper) = dose_list(problem, group), dose_range(problem, group)
+        designs.append(
+            group.design or Design(np.linspace(lower, upper, count) if doses is None else doses)
+        )
     return tuple(designs)

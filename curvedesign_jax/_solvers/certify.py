@@ -47,18 +47,26 @@ def _inspect(layout: Layout, vector: Array, basis: Basis) -> tuple[Witness, Peak
     if not task.supremum:
         points, weights = quadrature(task, basis, peaks.points, fine=False)
     else:
-        points = take(peaks.points, best(peaks.heights, min(peaks.heights.shape[1], 4 * _SPARE_ATOMS)))
+        points = take(
+            peaks.points, best(peaks.heights, min(peaks.heights.shape[1], 4 * _SPARE_ATOMS))
+        )
         if task.measure is None and task.scenarios <= _SPARE_ATOMS:
             spare = thinned(basis.region, _SPARE_ATOMS // task.scenarios)
-            points = jnp.concatenate([points, jnp.broadcast_to(spare, (task.scenarios, spare.size))], -1)
+            points = jnp.concatenate(
+                [points, jnp.broadcast_to(spare, (task.scenarios, spare.size))], -1
+            )
         weights = jnp.ones_like(points)
     seen = product(precision.focus, features(task, None, points)[1])
     variance = (seen**2).sum((1, 2))
     ratio = variance / jnp.where(weights > 0, variance, 0.0).max(-1, keepdims=True)
     mass = weights * jnp.minimum(ratio, 1.0) ** (1 / jnp.maximum(task.softness, 1e-9))
     witness = Witness(points, mass, weights, jnp.ones(task.scenarios))
-    beta = dual_measure(task, witness._replace(mass=weights) if task.supremum else witness, variance)
-    scale = beta * (points.shape[1] if task.supremum else 1) * (task.scenarios if task.maximin else 1)
+    beta = dual_measure(
+        task, witness._replace(mass=weights) if task.supremum else witness, variance
+    )
+    scale = (
+        beta * (points.shape[1] if task.supremum else 1) * (task.scenarios if task.maximin else 1)
+    )
     total = (beta * variance).sum()
     return witness, peaks, precision.root, seen * jnp.sqrt(scale / total)[:, None, None]
 
@@ -84,6 +92,7 @@ class Certificate(Tabular):
         status: `"optimal"` if that is within the tolerance of 1, and otherwise `"uncertified"`.
         rho: The measure on the region that proves it.
         extremal_points: The doses at which the variance function is largest.
+        shares: Each group's part in the criterion, under `rho`.
         sensitivities: For each group, a function of the dose: the worth of an observation there,
             relative to the design's average. Without limits on the weights, optimal designs keep
             it at or below 1, with 1 at their points.
@@ -94,6 +103,7 @@ class Certificate(Tabular):
     status: str
     rho: Design
     extremal_points: Float[np.ndarray, " extremal"]
+    shares: Float[np.ndarray, "2"]
     sensitivities: tuple[Callable[[ArrayLike], np.ndarray], ...] = dataclasses.field(repr=False)
     problem: Problem = dataclasses.field(repr=False)
 
@@ -112,23 +122,33 @@ class Certificate(Tabular):
 
     def _tables(self) -> list[list[dict[str, Any]]]:
         order = np.sort(np.argsort(-self.rho.weights)[:20])
-        return [[{"dose": float(self.rho.points[k]), "rho": float(self.rho.weights[k])} for k in order]]
+        return [
+            [{"dose": float(self.rho.points[k]), "rho": float(self.rho.weights[k])} for k in order]
+        ]
 
 
-def _sensitivity(task: Task, basis: Basis, plan: Plan, root: Any, target: Any, group: int, t: ArrayLike) -> np.ndarray:
+def _sensitivity(
+    task: Task, basis: Basis, plan: Plan, root: Any, target: Any, group: int, t: ArrayLike
+) -> np.ndarray:
     doses, design = numbers("t", t), plan.designs[group]
     both = np.concatenate([doses.reshape(-1), design.points])
     total: Any = 0.0
     for side in range(2) if task.common else [group]:
         block = 0 if task.shared else side
         h = root[:, block] @ h_table(task, basis, side, both)
-        total += (plan.allocation[side] if task.common else 1) * (h * (target[:, block] @ h)).sum((0, 1))
-    return (total[: doses.size] / max(total[doses.size :] @ design.weights, TINY)).reshape(doses.shape)
+        total += (plan.allocation[side] if task.common else 1) * (h * (target[:, block] @ h)).sum(
+            (0, 1)
+        )
+    return (total[: doses.size] / max(total[doses.size :] @ design.weights, TINY)).reshape(
+        doses.shape
+    )
 
 
 def _feasible(problem: Problem, designs: Any, allocation: Any) -> tuple[Task, Basis, Plan]:
     if transforming():
-        raise CurveDesignError("certify needs plain values. Inside jit, vmap or grad, use solve or criterion.")
+        raise CurveDesignError(
+            "certify needs plain values. Inside jit, vmap or grad, use solve or criterion."
+        )
     task, basis, plan = stated(problem, designs, allocation)
     if fault := infeasibility(problem, task, plan.designs, plan.allocation):
         raise CurveDesignError(fault)
@@ -137,11 +157,19 @@ def _feasible(problem: Problem, designs: Any, allocation: Any) -> tuple[Task, Ba
 
 def _extremal(peaks: Peaks) -> np.ndarray:
     heights = np.asarray(peaks.heights)
-    points = np.sort(np.asarray(peaks.points)[heights >= (1 - _EXTREMAL) * heights.max(-1, keepdims=True)])
+    points = np.sort(
+        np.asarray(peaks.points)[heights >= (1 - _EXTREMAL) * heights.max(-1, keepdims=True)]
+    )
     return points[np.diff(points, prepend=-np.inf) > 1e-6 * np.abs(points - points[:1])]
 
 
-def certify(problem: Problem, designs: Any, *, allocation: Any = None, tolerance: float = tolerances.CERTIFIED) -> Certificate:
+def certify(
+    problem: Problem,
+    designs: Any,
+    *,
+    allocation: Any = None,
+    tolerance: float = tolerances.CERTIFIED,
+) -> Certificate:
     """Bound the efficiency of any designs by the equivalence theorem, without solving.
 
     ρ is chosen to make the bound large. A singular design has the bound 0. The arguments are those
@@ -156,7 +184,9 @@ def certify(problem: Problem, designs: Any, *, allocation: Any = None, tolerance
         if np.isfinite(verdict.value) and (task.supremum or task.maximin):
             table = columns(task, basis, plan, root, seen, pooled=not task.supremum)
             for mass in masses(task, np.asarray(plan.allocation), table):
-                other = witness._replace(shares=mass.sum(-1), mass=mass + TINY if task.supremum else witness.mass)
+                other = witness._replace(
+                    shares=mass.sum(-1), mass=mass + TINY if task.supremum else witness.mass
+                )
                 found = to_host(_compiled_assess(*packed, basis, other))
                 verdict = found if found.bound > verdict.bound else verdict
                 if verdict.bound > 1 - tolerances.CERTIFIED / 10:
@@ -167,9 +197,17 @@ def certify(problem: Problem, designs: Any, *, allocation: Any = None, tolerance
         float(verdict.value),
         bound,
         "optimal" if bound >= goal else "uncertified",
-        measure_of(task, witness.points, verdict.beta) if regular else Design(np.unique(task.region)),
+        measure_of(task, witness.points, verdict.beta)
+        if regular
+        else Design(np.unique(task.region)),
         _extremal(peaks) if regular else np.empty(0),
-        tuple(functools.partial(_sensitivity, task, basis, plan, root, verdict.target, k) for k in range(2)),
+        np.broadcast_to(verdict.own, 2) / np.broadcast_to(verdict.own, 2).sum()
+        if regular
+        else np.full(2, 0.5),
+        tuple(
+            functools.partial(_sensitivity, task, basis, plan, root, verdict.target, k)
+            for k in range(2)
+        ),
         problem,
     )
 
@@ -193,7 +231,13 @@ def paper_bound(problem: Problem, designs: Any) -> float:
         witnesses = [witness]
         if task.supremum:
             even = np.ones_like(witness.mass)
-            witnesses = [witness._replace(points=even * point, mass=even) for point in _extremal(peaks)]
+            witnesses = [
+                witness._replace(points=even * point, mass=even) for point in _extremal(peaks)
+            ]
         verdicts = [to_host(_compiled_assess(*packed, basis, each)) for each in witnesses]
-    bounds = [each.own.sum() / (plan.allocation @ each.most) for each in verdicts if np.isfinite(each.value)]
+    bounds = [
+        each.own.sum() / (plan.allocation @ each.most)
+        for each in verdicts
+        if np.isfinite(each.value)
+    ]
     return float(min(bounds, default=0.0))

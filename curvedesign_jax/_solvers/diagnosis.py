@@ -26,20 +26,30 @@ def check_size(task: Task, effort: Effort) -> None:
     if task.measure is None and not task.supremum:
         atoms = 200 * task.width
     unknowns = 4 * effort.slots
-    entries = max(doses * task.width * 8, (atoms + task.width**2) * (unknowns + task.width**2 // 8) * 4)
-    at_most("Scenarios times parameters times doses, as entries in memory,", task.scenarios * entries, limits.WORKSPACE)
+    entries = max(
+        doses * task.width * 8, (atoms + task.width**2) * (unknowns + task.width**2 // 8) * 4
+    )
+    at_most(
+        "Scenarios times parameters times doses, as entries in memory,",
+        task.scenarios * entries,
+        limits.WORKSPACE,
+    )
 
 
 def recheck(problem: Problem) -> None:
     """Run the constructors' checks again, since `eqx.tree_at` goes around them."""
-    groups = [Group(**{key: getattr(g, key) for key in g.__dataclass_fields__}) for g in problem.groups]
+    groups = [
+        Group(**{key: getattr(g, key) for key in g.__dataclass_fields__}) for g in problem.groups
+    ]
     for group in groups:
         for name, value in values_of(group.model).items():
             numbers(f"{group.name}.{name}", value)
     rebuilt(problem, groups=groups)
 
 
-def _not_finite(model: Model, doses: np.ndarray, h: np.ndarray, *, poles: bool) -> tuple[str, float] | None:
+def _not_finite(
+    model: Model, doses: np.ndarray, h: np.ndarray, *, poles: bool
+) -> tuple[str, float] | None:
     mean = np.asarray(model(doses))
     if not np.isfinite(mean).all():
         return "is not finite", doses[np.argmin(np.isfinite(mean))]
@@ -53,7 +63,9 @@ def _not_finite(model: Model, doses: np.ndarray, h: np.ndarray, *, poles: bool) 
     return None
 
 
-def _check_finite(task: Task, basis: Basis, groups: tuple[Group, Group], row: int, where: str) -> None:
+def _check_finite(
+    task: Task, basis: Basis, groups: tuple[Group, Group], row: int, where: str
+) -> None:
     for side, group in enumerate(groups):
         arm = task.arms[side]
         places = {"space": candidates(arm, basis.spaces[side]), "region": basis.region}
@@ -61,7 +73,9 @@ def _check_finite(task: Task, basis: Basis, groups: tuple[Group, Group], row: in
             places["observed"] = arm.observed.points
         for key, doses in places.items():
             h = in_float64(of_group, task, side, doses)[key == "region"][row]
-            poles = not basis.resolved and (arm.continuous if key == "space" else key == "region" and task.measure is None)
+            poles = not basis.resolved and (
+                arm.continuous if key == "space" else key == "region" and task.measure is None
+            )
             if fault := _not_finite(group.model, np.asarray(doses), h, poles=poles):
                 raise CurveDesignError(
                     f"The model of group {group.name!r}{where} {fault[0]} at dose {fault[1]:.6g}, "
@@ -69,13 +83,19 @@ def _check_finite(task: Task, basis: Basis, groups: tuple[Group, Group], row: in
                 )
 
 
-def _check_estimable(task: Task, basis: Basis, groups: tuple[Group, Group], row: int, where: str) -> None:
+def _check_estimable(
+    task: Task, basis: Basis, groups: tuple[Group, Group], row: int, where: str
+) -> None:
     starts = np.cumsum([pair[0].values.shape[0] for pair in task.curves])
     pair = task.curves[int(np.searchsorted(starts, row, "right"))]
     for side, group in enumerate(groups):
         arm, names = task.arms[side], group.model.estimated
         left = basis.independence[row, 0 if task.shared else side]
-        lost = [names[k] for k, part in zip(pair[side].columns, left, strict=True) if k >= 0 and not part > tolerances.DEPENDENT]
+        lost = [
+            names[k]
+            for k, part in zip(pair[side].columns, left, strict=True)
+            if k >= 0 and not part > tolerances.DEPENDENT
+        ]
         if not lost:
             continue
         whose, parameter = f"group {group.name!r}{where}", f"Parameter {lost[0]}"
@@ -83,9 +103,12 @@ def _check_estimable(task: Task, basis: Basis, groups: tuple[Group, Group], row:
             count = len(set(np.asarray(arm.fixed.points)[np.asarray(arm.fixed.weights) > 0]))
             raise CurveDesignError(
                 f"The fixed design of {whose} is singular: its {count} doses cannot estimate "
-                f"{lost[0]} among {len(names)} parameters. Add doses to design, or list {lost[0]} in known."
+                f"{lost[0]} among {len(names)} parameters. Add doses to design, or list "
+                f"{lost[0]} in known."
             )
-        if arm.doses is not None and (count := arm.doses.size if arm.limits is None else int((arm.limits[1] > 0).sum())) < len(names):
+        if arm.doses is not None and (
+            count := arm.doses.size if arm.limits is None else int((arm.limits[1] > 0).sum())
+        ) < len(names):
             raise CurveDesignError(
                 f"{parameter} of {whose} cannot be estimated: doses allows {count} doses for "
                 f"{len(names)} parameters. Allow more doses, or list a parameter in known."
@@ -105,11 +128,18 @@ def explain(problem: Problem, task: Task, effort: Effort, *, solving: bool = Tru
     guessed = guesses(problem)
     for check in (_check_finite, _check_estimable):
         for row, index in enumerate(task.order):
-            check(task, basis, guessed[index], row, f" in scenario {index + 1}" if problem.scenarios else "")
+            check(
+                task,
+                basis,
+                guessed[index],
+                row,
+                f" in scenario {index + 1}" if problem.scenarios else "",
+            )
     for group, lone in zip(problem.groups, np.asarray(lone_dose(task)), strict=True):
         if lone and solving:
             raise CurveDesignError(
                 f"region is the single dose {float(task.region[0]):.6g}, inside the space of group "
-                f"{group.name!r}. The optimum would put every observation there, which is singular: "
+                f"{group.name!r}. The optimum would put every observation there, which is "
+                "singular: "
                 "it cannot estimate the curve. Widen the region."
             )

@@ -152,13 +152,17 @@ def _stencil(t: Array, offsets: Array | None) -> Array:
 def _derivatives(values: Array, offsets: Array) -> tuple[Array, Array, Array]:
     """A function and its first two derivatives, from its values on a stencil."""
     at, first, second = jnp.split(values, 3, -1)
-    a, b = jnp.where(offsets == 0, np.array([1.0, -1.0]).reshape(2, *[1] * (offsets.ndim - 1)), offsets)
+    a, b = jnp.where(
+        offsets == 0, np.array([1.0, -1.0]).reshape(2, *[1] * (offsets.ndim - 1)), offsets
+    )
     slope_a, slope_b = (first - at) / a, (second - at) / b
     bend = (slope_a - slope_b) / (a - b)
     return at, slope_a - bend * a, 2 * bend
 
 
-def _level(values: Array, slopes: Array, dual: Dual, prior: Array, softness: Array, pull: Array) -> _Level:
+def _level(
+    values: Array, slopes: Array, dual: Dual, prior: Array, softness: Array, pull: Array
+) -> _Level:
     stiffness = dual.mass / (dual.slack + softness + tolerances.STIFFNESS * dual.mass)
     residual = values - softness * jnp.log(dual.mass / jnp.maximum(prior, TINY)) + pull
     share = stiffness / stiffness.sum(-1, keepdims=True)
@@ -166,7 +170,9 @@ def _level(values: Array, slopes: Array, dual: Dual, prior: Array, softness: Arr
     centred = residual - (share * residual).sum(-1, keepdims=True)
     base = stiffness * (centred - (share * centred).sum(-1, keepdims=True))
     base += share * (1 - dual.mass.sum(-1, keepdims=True))
-    return _Level(base, stiffness, slopes - (share[..., None] * slopes).sum(-2, keepdims=True), residual)
+    return _Level(
+        base, stiffness, slopes - (share[..., None] * slopes).sum(-2, keepdims=True), residual
+    )
 
 
 def _dual_change(level: _Level, dual: Dual, pull: Array, step: Array) -> Dual:
@@ -174,7 +180,9 @@ def _dual_change(level: _Level, dual: Dual, pull: Array, step: Array) -> Dual:
     return Dual(mass, pull - dual.slack * (1 + mass / dual.mass))
 
 
-def _follow_peaks(frame: Frame, t: Array, jets: tuple[Array, ...], reach: Reach) -> tuple[Array, ...]:
+def _follow_peaks(
+    frame: Frame, t: Array, jets: tuple[Array, ...], reach: Reach
+) -> tuple[Array, ...]:
     """Move each peak by its own Newton step. Returns it, c and c' there, and its 1 / curvature."""
     c, slope, bend = jets
     size = (c * c).sum((1, 2)) + TINY
@@ -184,7 +192,7 @@ def _follow_peaks(frame: Frame, t: Array, jets: tuple[Array, ...], reach: Reach)
     curvature = jnp.maximum(fall, jnp.abs(rise) / room + 1e-9 / room**2)
     wanted = t + rise / curvature
     pinned = (wanted <= frame.cells[0]) | (wanted >= frame.cells[1])
-    moved = jnp.where(pinned, jnp.where(wanted <= frame.cells[0], *frame.cells), wanted)
+    moved = jnp.clip(wanted, frame.cells[0], frame.cells[1])
     shift = (moved - t)[:, None, None]
     return moved, c + shift * (slope + shift * bend / 2), slope + shift * bend, ~pinned / curvature
 
@@ -202,7 +210,9 @@ def _spread(task: Task, by_group: Float[Array, "scenarios 2 entries n"], tied: b
         return (by_group.sum(1) if task.shared else by_group).reshape(scenarios, -1, count)
     if task.shared:
         return by_group.swapaxes(1, 2).reshape(scenarios, entries, 2 * count)
-    return (by_group[:, :, :, None] * np.eye(2)[:, None, :, None]).reshape(scenarios, 2 * entries, -1)
+    return (by_group[:, :, :, None] * np.eye(2)[:, None, :, None]).reshape(
+        scenarios, 2 * entries, -1
+    )
 
 
 def _constraints(task: Task, shape: tuple[int, ...], size: int) -> np.ndarray:
@@ -213,7 +223,9 @@ def _constraints(task: Task, shape: tuple[int, ...], size: int) -> np.ndarray:
     return rows
 
 
-def _solve(hessian: Array, gradient: Array, diagonal: Array, free: Array, rows: np.ndarray) -> Array:
+def _solve(
+    hessian: Array, gradient: Array, diagonal: Array, free: Array, rows: np.ndarray
+) -> Array:
     """Minimise the quadratic model in the free variables, with `rows @ step = 0`."""
     eye = np.eye(gradient.size)
     # The constraints' own square changes no solution, and makes the matrix definite without them.
@@ -222,20 +234,31 @@ def _solve(hessian: Array, gradient: Array, diagonal: Array, free: Array, rows: 
     border = rows * free
     unused = np.eye(len(rows), len(rows) + 1) * (border.sum(1, keepdims=True) == 0)
     top = jnp.concatenate([hessian, border.T, jnp.where(free, -gradient, 0.0)[:, None]], 1)
-    return eliminate(jnp.concatenate([top, jnp.concatenate([border, unused], 1)]))[: gradient.size, 0]
+    return eliminate(jnp.concatenate([top, jnp.concatenate([border, unused], 1)]))[
+        : gradient.size, 0
+    ]
 
 
 def direction(
-    task: Task, basis: Basis, frame: Frame, state: Iterate, pulls: Pulls, reaches: tuple[Reach, Reach]
+    task: Task,
+    basis: Basis,
+    frame: Frame,
+    state: Iterate,
+    pulls: Pulls,
+    reaches: tuple[Reach, Reach],
 ) -> Direction:
     """The Newton direction at `state`, towards the point of the central path that `pulls` name."""
     weights, allocation = split(task, state)
     shape, scenarios = (2, weights.shape[1]), task.scenarios
     ends = jnp.stack([arm.ends for arm in task.arms[: len(weights)]], 1)[..., None]
     x_offsets = _offsets(state.points, ends, reaches[0].stencil) if moves_points(task) else None
-    z_offsets = _offsets(state.peaks, task.region, reaches[1].stencil) if moves_peaks(task) else None
+    z_offsets = (
+        _offsets(state.peaks, task.region, reaches[1].stencil) if moves_peaks(task) else None
+    )
     doses = _stencil(state.points, x_offsets)
-    h, c = features(task, jnp.broadcast_to(doses, (2, doses.shape[1])), _stencil(state.peaks, z_offsets))
+    h, c = features(
+        task, jnp.broadcast_to(doses, (2, doses.shape[1])), _stencil(state.peaks, z_offsets)
+    )
     by_group = frame.rest + gram(product(basis.whitener, h[..., : shape[1]]), weights)
     precision = invert(task, basis, frame.before, by_group, allocation)
 
@@ -268,11 +291,16 @@ def direction(
     probed = -(probes.reshape(scenarios, change.shape[1], -1).mT @ change)
     slopes = probed[:, :atoms]
 
-    inner = _level(jnp.log(variance), slopes, state.inner, frame.measure, task.softness, pulls.inner)
+    inner = _level(
+        jnp.log(variance), slopes, state.inner, frame.measure, task.softness, pulls.inner
+    )
     alpha = state.outer.mass[:, None]
     gradient = ((mass + alpha * inner.base)[..., None] * slopes).sum((0, 1))
     bent = product(target, change.reshape(*target.shape[:3], -1)).reshape(change.shape)
-    terms = [(change, 2 * bent), (inner.centred, inner.centred * (alpha * inner.stiffness)[..., None])]
+    terms = [
+        (change, 2 * bent),
+        (inner.centred, inner.centred * (alpha * inner.stiffness)[..., None]),
+    ]
     mean = (state.inner.mass[..., None] * slopes).sum(1)
     if not task.supremum:
         terms.append((slopes, -mass[..., None] * slopes))
@@ -280,7 +308,9 @@ def direction(
         terms.append((probed[:, atoms:], probed[:, atoms:] * (mass * give)[..., None]))
     if scenarios > 1:
         values = (state.inner.mass * inner.residual).sum(-1) - jnp.log(task.reference)
-        outer = _level(values, mean, state.outer, task.prior, jnp.array(1.0 - task.maximin), pulls.outer)
+        outer = _level(
+            values, mean, state.outer, task.prior, jnp.array(1.0 - task.maximin), pulls.outer
+        )
         gradient += outer.base @ mean
         terms.append((outer.centred, outer.centred * outer.stiffness[:, None]))
     left, right = (jnp.concatenate([term[k].reshape(-1, size) for term in terms]) for k in range(2))
@@ -302,7 +332,9 @@ def direction(
             rise, bend = rise.sum(0, keepdims=True), bend.sum(0, keepdims=True)
         room = jnp.where(rise > 0, reaches[0].right, reaches[0].left) + 1e-100
         curvature = weights * jnp.maximum(jnp.abs(bend), jnp.abs(rise) / room + 1e-9 / room**2)
-        blocked = jnp.where(rise > 0, state.points >= frame.spans[1], state.points <= frame.spans[0])
+        blocked = jnp.where(
+            rise > 0, state.points >= frame.spans[1], state.points <= frame.spans[0]
+        )
         diagonal = jnp.concatenate([diagonal, curvature.reshape(-1)])
         free = jnp.concatenate([free, (~blocked & (weights > 0)).reshape(-1)])
     if task.common and task.free_allocation:
@@ -314,11 +346,16 @@ def direction(
 
     shares = step[:count]
     leverage = (h * h).sum(2).max(0) * gamma[:, 0]
-    ends = product(precision.focus, jnp.stack([table[..., np.array([0, -1])] for table in basis.h], 1))
+    ends = product(
+        precision.focus, jnp.stack([table[..., np.array([0, -1])] for table in basis.h], 1)
+    )
     directions = jnp.concatenate([h, ends], -1).transpose(1, 3, 0, 2).reshape(2, shape[1] + 2, -1)
     strained, unrest = (change * step).sum(-1), (diagonal * step**2)[count:].sum()
     if task.common:
-        leverage, directions = leverage.max(0, keepdims=True), jnp.concatenate([*directions], -1)[None]
+        leverage, directions = (
+            leverage.max(0, keepdims=True),
+            jnp.concatenate([*directions], -1)[None],
+        )
     return Direction(
         Iterate(
             jnp.zeros_like(weights) if x_offsets is None else step[count:].reshape(weights.shape),

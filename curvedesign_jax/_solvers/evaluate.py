@@ -22,7 +22,9 @@ from .solution import Solution, design_dicts, design_rows
 from .solve import solve
 
 
-def _against_optimum(problem: Problem, designs: Any, allocation: Any) -> tuple[Plan, Any, Any, Solution]:
+def _against_optimum(
+    problem: Problem, designs: Any, allocation: Any
+) -> tuple[Plan, Any, Any, Solution]:
     with float64():
         task, basis, plan = stated(problem, designs, allocation)
         if fault := infeasibility(problem, task, plan.designs, plan.allocation):
@@ -41,7 +43,10 @@ def efficiency(problem: Problem, designs: Any, *, allocation: Any = None) -> Flo
     _, _, ratio, optimum = _against_optimum(problem, designs, allocation)
     if not traced(optimum) and not optimum.certified:
         least = float(ratio * optimum.efficiency_bound)
-        warnings.warn(f"The optimum is not certified, so the efficiency may be as low as {least:.6g}.", stacklevel=2)
+        warnings.warn(
+            f"The optimum is not certified, so the efficiency may be as low as {least:.6g}.",
+            stacklevel=2,
+        )
     return ratio
 
 
@@ -76,22 +81,41 @@ class Evaluation(Tabular):
         return (
             {"format": FORMAT, "status": self.optimum.status}
             | {name: getattr(self, name) for name in figures}
-            | {"allocation": self.allocation.tolist(), "designs": design_dicts(self.optimum.problem, self.designs)}
+            | {
+                "allocation": self.allocation.tolist(),
+                "designs": design_dicts(self.optimum.problem, self.designs),
+            }
             | {"study": optimum.pop("study"), "optimum": optimum}
         )
 
     def _lead(self) -> list[str]:
-        count = "" if self.extra_subjects is None else f" ({self.extra_subjects} beyond n = {self.optimum.problem.n})"
+        count = (
+            ""
+            if self.extra_subjects is None
+            else f" ({self.extra_subjects} beyond n = {self.optimum.problem.n})"
+        )
         lines = [
-            f"Efficiency: {self.efficiency:.2%} (value {self.value:.6g}, against the optimum's {float(self.optimum.value):.6g}).",
+            f"Efficiency: {self.efficiency:.2%} (value {self.value:.6g}, against the optimum's "
+            f"{float(self.optimum.value):.6g}).",
             f"The confidence band is {self.widening:.1%} wider than with the optimal design.",
             f"To match it, these designs need {self.extra_share:.1%} more subjects{count}.",
         ]
-        return lines + ["The optimum is not certified, so the efficiency may be lower."] * (not self.optimum.certified)
+        return lines + ["The optimum is not certified, so the efficiency may be lower."] * (
+            not self.optimum.certified
+        )
 
     def _tables(self) -> list[list[dict[str, Any]]]:
-        both = {"yours": (self.designs, self.allocation), "optimal": (self.optimum.designs, self.optimum.allocation)}
-        return [[{"design": name} | row for name, plan in both.items() for row in design_rows(self.optimum.problem, *plan)]]
+        both = {
+            "yours": (self.designs, self.allocation),
+            "optimal": (self.optimum.designs, self.optimum.allocation),
+        }
+        return [
+            [
+                {"design": name} | row
+                for name, plan in both.items()
+                for row in design_rows(self.optimum.problem, *plan)
+            ]
+        ]
 
 
 def _matching_size(problem: Problem, plan: Plan, target: float) -> int:
@@ -100,7 +124,9 @@ def _matching_size(problem: Problem, plan: Plan, target: float) -> int:
     lower, upper = (problem.n or 1) - 1, limits.SUBJECTS
     while upper - lower > 1:
         n = (lower + upper) // 2
-        enough = criterion(rebuilt(plain, n=n), plan.designs, allocation=plan.allocation) / n <= target * (1 + 1e-6)
+        enough = criterion(
+            rebuilt(plain, n=n), plan.designs, allocation=plan.allocation
+        ) / n <= target * (1 + 1e-6)
         lower, upper = (lower, n) if enough else (n, upper)
     return upper
 

@@ -35,11 +35,20 @@ class _Search:
             self.start[own[np.searchsorted(self.doses[k], points)]] = counts
             h = h_table(task, basis, k, self.doses[k])
             self.adds[own, :, 0 if task.shared else k] = np.einsum("sik,sjk->ksij", h, h) / n
-        grid = np.asarray(basis.region) if task.measure is not None else subdivided(np.asarray(basis.region), _GRID)
-        widths = np.gradient(grid) + 1e-300 if task.measure is None else np.asarray(task.measure.weights)
+        grid = (
+            np.asarray(basis.region)
+            if task.measure is not None
+            else subdivided(np.asarray(basis.region), _GRID)
+        )
+        widths = (
+            np.gradient(grid) + 1e-300 if task.measure is None else np.asarray(task.measure.weights)
+        )
         c = c_table(task, basis, grid)
         self.pairs = np.einsum("sbig,sbjg->sbijg", c, c).reshape(task.scenarios, -1, grid.size)
-        self.measure, self.before = widths / widths.sum(), earlier_table(task, basis) + _RIDGE * np.eye(task.width)
+        self.measure, self.before = (
+            widths / widths.sum(),
+            earlier_table(task, basis) + _RIDGE * np.eye(task.width),
+        )
 
     def _candidates(self, basis: Basis, group: int, counted: list[Atoms]) -> np.ndarray:
         arm, points = self.task.arms[group], np.asarray(counted[group].points)
@@ -47,31 +56,53 @@ class _Search:
             return points
         if arm.doses is None:
             mesh = np.asarray(basis.spaces[group])
-            return np.union1d(subdivided(mesh, _CANDIDATES), beside(subdivided(mesh, 72), points, [0.1, 0.3, 1.0]))
+            return np.union1d(
+                subdivided(mesh, _CANDIDATES), beside(subdivided(mesh, 72), points, [0.1, 0.3, 1.0])
+            )
         doses = np.asarray(arm.doses)
         if arm.limits is not None or doses.size <= 2 * _CANDIDATES:
             return doses
         near = np.searchsorted(doses, points)[:, None] + np.array([-9, -3, -1, 0, 1, 3, 9])
-        return doses[np.union1d(near.clip(0, doses.size - 1), np.linspace(0, doses.size - 1, _CANDIDATES).astype(int))]
+        return doses[
+            np.union1d(
+                near.clip(0, doses.size - 1),
+                np.linspace(0, doses.size - 1, _CANDIDATES).astype(int),
+            )
+        ]
 
     def values(self, counts: Int[np.ndarray, "trials doses"]) -> Float[np.ndarray, " trials"]:
         """The criterion on the grid."""
         task, found = self.task, []
         for part in np.array_split(counts, 1 + len(counts) * self.pairs[:, 0].size // 2_000_000):
             inverse = np.linalg.inv(self.before + np.tensordot(part, self.adds, 1))
-            variance = np.maximum(inverse.reshape(len(part), task.scenarios, -1).swapaxes(0, 1) @ self.pairs, 1e-300)
+            variance = np.maximum(
+                inverse.reshape(len(part), task.scenarios, -1).swapaxes(0, 1) @ self.pairs, 1e-300
+            )
             values = variance.max(-1)
             if not task.supremum:
-                values = values * ((variance / values[..., None]) ** (1 / task.softness) @ self.measure) ** task.softness
-            found.append((values.T / task.reference).max(-1) if task.maximin else task.prior @ values)
+                values = (
+                    values
+                    * ((variance / values[..., None]) ** (1 / task.softness) @ self.measure)
+                    ** task.softness
+                )
+            found.append(
+                (values.T / task.reference).max(-1) if task.maximin else task.prior @ values
+            )
         self.spent += len(counts) * (self.pairs[:, 0].size * 10 + self.side.size)
         return np.concatenate(found)
 
     def neighbours(self, counts: Int[np.ndarray, " doses"]) -> Int[np.ndarray, "trials doses"]:
         """The counts after moving one subject, or all those of a dose, in every allowed way."""
         task, side = self.task, self.side
-        movable = np.array([arm.fixed is None for arm in task.arms])[side] & ~(task.common & (side == 1))
-        allowed = (counts > 0)[:, None] & movable[:, None] & movable & (task.free_allocation | (side[:, None] == side))
+        movable = np.array([arm.fixed is None for arm in task.arms])[side] & ~(
+            task.common & (side == 1)
+        )
+        allowed = (
+            (counts > 0)[:, None]
+            & movable[:, None]
+            & movable
+            & (task.free_allocation | (side[:, None] == side))
+        )
         source, target = np.nonzero(allowed & ~np.eye(side.size, dtype=bool))
         stride = 1 + source.size * side.size // 5_000_000
         source, target = source[::stride], target[::stride]
@@ -111,7 +142,7 @@ class _Search:
             value, counts = self.descend(counts)
             if value < least * (1 - 1e-12):
                 least, kept = value, counts
-        found = [Atoms(self.doses[k], kept[self.side == k]) for k in range(2)]  # type: ignore[arg-type]
+        found = [Atoms(self.doses[k], kept[self.side == k]) for k in range(2)]
         return [Atoms(x[c > 0], c[c > 0]) if c.any() else Atoms(x[:1], c[:1]) for x, c in found]
 
 
@@ -132,7 +163,13 @@ def exact_design(problem: Problem, n: int | None = None, *, solution: Any = None
         task, basis, plan = stated(problem, solution, None)
         counted = rounded_counts(problem, task, plan)
         improved = _Search(task, basis, counted, problem.n or 0).best()
-        found = min((exact_of(problem, task, basis, each, float(solution.value)) for each in (counted, improved)), key=lambda each: each.value)
+        found = min(
+            (
+                exact_of(problem, task, basis, each, float(solution.value))
+                for each in (counted, improved)
+            ),
+            key=lambda each: each.value,
+        )
     if not np.isfinite(found.value):
         raise too_few(problem)
     return found

@@ -39,7 +39,7 @@ def _carried(task: Task, base: Task, found: Finish, state: Iterate) -> tuple[Ite
     points, shares, designs = [], [], []
     for row in rows(task):
         new, old, design = task.arms[row], base.arms[row], found.plan.designs[row]
-        x, w, index = state.points[row], weights[row], found.index[row]
+        x, w, index = state.points[row], weights[row], found.place[row]
         if new.continuous:
             at_end = found.state.points[row] == found.frame.spans[:, row]
             x += ((new.ends - old.ends)[:, None] * at_end).sum(0)
@@ -48,7 +48,9 @@ def _carried(task: Task, base: Task, found: Finish, state: Iterate) -> tuple[Ite
         if new.limits is not None and old.limits is not None:
             at_lower = design.weights == old.limits[0]
             at_upper = (design.weights == old.limits[1]) & ~at_lower & (old.limits[1] < 1)
-            moved = (new.limits[0] - old.limits[0]) * at_lower + (new.limits[1] - old.limits[1]) * at_upper
+            moved = (new.limits[0] - old.limits[0]) * at_lower + (
+                new.limits[1] - old.limits[1]
+            ) * at_upper
             design = Atoms(design.points, design.weights + moved)
             w += take(moved, index) - moved.sum() * inside[row] / jnp.maximum(inside[row].sum(), 1)
         points.append(x)
@@ -60,7 +62,10 @@ def _carried(task: Task, base: Task, found: Finish, state: Iterate) -> tuple[Ite
         peaks=stretched(task, base, state.peaks),
     )
     weights, allocation = split(task, state)
-    return state, Plan(placed(task, Plan(both(designs), allocation), found.index, state.points, weights), allocation)
+    return state, Plan(
+        placed(task, Plan(both(designs), allocation), found.place, state.points, weights),
+        allocation,
+    )
 
 
 def _measure(task: Task, found: Finish) -> Array:
@@ -77,7 +82,7 @@ def _stepped(task: Task, basis: Basis, found: Finish) -> Iterate:
     at_end = (found.state.points == found.frame.spans).any(0)
     frame = found.frame._replace(
         before=earlier(task, basis),
-        rest=moments(task, basis, outside(task, plan, found.index)),
+        rest=moments(task, basis, outside(task, plan, found.place)),
         free=_inside(found),
         spans=jnp.where(at_end, state.points, spans_of(task, state.points)),
         cells=stretched(task, base, found.frame.cells),
@@ -106,13 +111,19 @@ def _optimum(layout: Layout, vector: Array, basis: Basis, found: Finish) -> Iter
 
 
 @_optimum.defjvp
-def _optimum_jvp(layout: Layout, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Iterate, Iterate]:
+def _optimum_jvp(
+    layout: Layout, primals: tuple[Any, ...], tangents: tuple[Any, ...]
+) -> tuple[Iterate, Iterate]:
     vector, basis, found = primals
-    _, tangent = jax.jvp(lambda v: _stepped(unpack(layout, v), basis, found), (vector,), tangents[:1])
+    _, tangent = jax.jvp(
+        lambda v: _stepped(unpack(layout, v), basis, found), (vector,), tangents[:1]
+    )
     return _optimum(layout, *primals), tangent
 
 
-def _values(task: Task, base: Task, basis: Basis, found: Finish, state: Iterate) -> Float[Array, " scenarios"]:
+def _values(
+    task: Task, base: Task, basis: Basis, found: Finish, state: Iterate
+) -> Float[Array, " scenarios"]:
     state, plan = _carried(task, base, found, state)
     variance = variance_at(task, precision_of(task, basis, plan), state.peaks)
     if task.supremum:
@@ -126,7 +137,9 @@ def _value(layout: Layout, vector: Array, basis: Basis, found: Finish, state: It
 
 
 @_value.defjvp
-def _value_jvp(layout: Layout, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+def _value_jvp(
+    layout: Layout, primals: tuple[Any, ...], tangents: tuple[Any, ...]
+) -> tuple[Array, Array]:
     vector, basis, found, state = primals
 
     def lagrangian(moved: Array) -> Array:
@@ -146,7 +159,7 @@ def attach(layout: Layout, vector: Array, basis: Basis, found: Finish) -> Finish
     weights, allocation = split(task, state)
     values = _values(task, task, basis, found, state)
     return found._replace(
-        plan=Plan(placed(task, rest, found.index, state.points, weights), allocation),
+        plan=Plan(placed(task, rest, found.place, state.points, weights), allocation),
         value=_value(layout, vector, basis, found, state),
         values=found.values + (values - jax.lax.stop_gradient(values)),
     )

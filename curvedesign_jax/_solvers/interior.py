@@ -40,11 +40,14 @@ class Run(NamedTuple):
     directions: Float[Array, "designs slots+2 features"]
 
 
-def _reach(mesh: Float[Array, "rows mesh"], t: Float[Array, "rows doses"], trust: Array | float) -> Reach:
+def _reach(
+    mesh: Float[Array, "rows mesh"], t: Float[Array, "rows doses"], trust: Array | float
+) -> Reach:
     widths = jnp.diff(mesh)
     beyond = np.arange(1.0, _STRIDE + 1)
     longer = jnp.concatenate(
-        [mesh[:, :1] - widths[:, :1] * beyond[::-1], mesh, mesh[:, -1:] + widths[:, -1:] * beyond], -1
+        [mesh[:, :1] - widths[:, :1] * beyond[::-1], mesh, mesh[:, -1:] + widths[:, -1:] * beyond],
+        -1,
     )
     cell = cell_of(mesh, t)
     left, right = t - take(longer, cell + 1), take(longer, cell + 2 * _STRIDE) - t
@@ -52,10 +55,14 @@ def _reach(mesh: Float[Array, "rows mesh"], t: Float[Array, "rows doses"], trust
     return Reach(left * trust, right * trust, stencil)
 
 
-def reaches(task: Task, basis: Basis, state: Iterate, trusts: tuple[Array | float, ...]) -> tuple[Reach, Reach]:
+def reaches(
+    task: Task, basis: Basis, state: Iterate, trusts: tuple[Array | float, ...]
+) -> tuple[Reach, Reach]:
     """How far the points and the peaks may move."""
     spaces = thinned(basis.spaces[: state.points.shape[0]], coarse_cells(task))
-    region = spaces[:1] if task.measure is not None else thinned(basis.region[None], coarse_cells(task))
+    region = (
+        spaces[:1] if task.measure is not None else thinned(basis.region[None], coarse_cells(task))
+    )
     return _reach(spaces, state.points, trusts[0]), _reach(region, state.peaks, trusts[1])
 
 
@@ -68,13 +75,17 @@ def _learn(trust: _Trust, moved: Array) -> _Trust:
 
 
 def _gaps(frame: Frame, shares: Array) -> tuple[Array, Array]:
-    return jnp.where(frame.free, shares - frame.lower, 1.0), jnp.where(frame.free, frame.upper - shares, 1.0)
+    return jnp.where(frame.free, shares - frame.lower, 1.0), jnp.where(
+        frame.free, frame.upper - shares, 1.0
+    )
 
 
 def _pulls(task: Task, frame: Frame, state: Iterate, barrier: Array) -> Pulls:
     to_lower, to_upper = _gaps(frame, state.shares)
     each = barrier * frame.free / state.shares.size
-    inner, outer = (barrier / (dual.mass.shape[-1] * dual.mass) for dual in (state.inner, state.outer))
+    inner, outer = (
+        barrier / (dual.mass.shape[-1] * dual.mass) for dual in (state.inner, state.outer)
+    )
     return Pulls(each / to_lower, each / to_upper * has_caps(task), inner, outer)
 
 
@@ -85,7 +96,10 @@ def start(task: Task, frame: Frame, points: Array, shares: Array, peaks: Array) 
     state = Iterate(points, shares, shares, shares, peaks, Dual(inner, inner), Dual(outer, outer))
     pulls = _pulls(task, frame, state, jnp.array(10 * _FIRST_BARRIER))
     return state._replace(
-        below=pulls.below, above=pulls.above, inner=Dual(inner, pulls.inner), outer=Dual(outer, pulls.outer)
+        below=pulls.below,
+        above=pulls.above,
+        inner=Dual(inner, pulls.inner),
+        outer=Dual(outer, pulls.outer),
     )
 
 
@@ -93,17 +107,25 @@ def _length(task: Task, frame: Frame, state: Iterate, found: Direction, barrier:
     """The longest step, up to 1, that keeps everything positive and the information near."""
     change = found.change
     to_lower, to_upper = _gaps(frame, state.shares)
-    pairs = [(to_lower, change.shares), (state.below, change.below), *zip(state.inner, change.inner, strict=True)]
+    pairs = [
+        (to_lower, change.shares),
+        (state.below, change.below),
+        *zip(state.inner, change.inner, strict=True),
+    ]
     if has_caps(task):
         pairs += [(to_upper, -change.shares), (state.above, change.above)]
     if task.scenarios > 1:
         pairs += zip(state.outer, change.outer, strict=True)
-    shrink = jnp.concatenate([(-delta / (value + 1e-300)).reshape(-1) for value, delta in pairs]).max()
+    shrink = jnp.concatenate(
+        [(-delta / (value + 1e-300)).reshape(-1) for value, delta in pairs]
+    ).max()
     margin = 1 - jnp.clip(barrier, 1e-4, 0.01)
     return 1 / jnp.maximum(jnp.maximum(shrink / margin, found.strain / _STRAIN), 1.0)
 
 
-def descend(task: Task, basis: Basis, frame: Frame, state: Iterate, release: Array, steps: int) -> Run:
+def descend(
+    task: Task, basis: Basis, frame: Frame, state: Iterate, release: Array, steps: int
+) -> Run:
     """Follow the central path from `state` for at most `steps` steps.
 
     The points stay where they are until the barrier is below `release`. Till then the problem is
@@ -114,7 +136,9 @@ def descend(task: Task, basis: Basis, frame: Frame, state: Iterate, release: Arr
         state = run.state
         room, peak_room = reaches(task, basis, state, tuple(trust.share for trust in run.trusts))
         held = frame._replace(spans=jnp.where(run.barrier > release, state.points, frame.spans))
-        found = direction(task, basis, held, state, _pulls(task, frame, state, run.barrier), (room, peak_room))
+        found = direction(
+            task, basis, held, state, _pulls(task, frame, state, run.barrier), (room, peak_room)
+        )
         length = _length(task, frame, state, found, run.barrier)
         new = jax.tree.map(lambda value, delta: value + length * delta, state, found.change)
         points = jnp.clip(new.points, state.points - room.left, state.points + room.right)
@@ -124,7 +148,9 @@ def descend(task: Task, basis: Basis, frame: Frame, state: Iterate, release: Arr
         error = jnp.maximum(jnp.maximum(found.strain, found.unrest), drift)
         sound = jnp.isfinite(length + error)
         # The barrier falls as fast as the steps allow, and never far below what is still wrong.
-        barrier = run.barrier * jnp.maximum((1 - length) ** 2, jnp.minimum(0.1, jnp.sqrt(run.barrier)))
+        barrier = run.barrier * jnp.maximum(
+            (1 - length) ** 2, jnp.minimum(0.1, jnp.sqrt(run.barrier))
+        )
         barrier = jnp.minimum(jnp.maximum(barrier, 0.05 * (found.gain + drift**2)), run.barrier)
         last = run.barrier <= tolerances.BARRIER
         return Run(
@@ -154,4 +180,6 @@ def descend(task: Task, basis: Basis, frame: Frame, state: Iterate, release: Arr
         jnp.zeros_like(state.points),
         jnp.zeros((state.points.shape[0], state.points.shape[1] + 2, size)),
     )
-    return jax.lax.while_loop(lambda r: (r.error > tolerances.SETTLED) & (r.steps < steps), advance, run)
+    return jax.lax.while_loop(
+        lambda r: (r.error > tolerances.SETTLED) & (r.steps < steps), advance, run
+    )

@@ -57,13 +57,17 @@ def survey(task: Task, basis: Basis, plan: Plan, cells: int | None) -> Landscape
     else:
         measure = task.measure.weights
     c, (i, j) = product(basis.whitener, c), np.triu_indices(task.width)
-    held = tuple(None if arm.continuous else d for arm, d in zip(task.arms, plan.designs, strict=True))
+    held = tuple(
+        None if arm.continuous else d for arm, d in zip(task.arms, plan.designs, strict=True)
+    )
     return Landscape(
         plan,
         thinned(basis.spaces[: len(rows(task))], coarse_cells(task)),
         earlier(task, basis),
         moments(task, basis, held),
-        (c[:, :, i] * c[:, :, j] * np.where(i == j, 1.0, 2.0)[:, None]).reshape(task.scenarios, -1, c.shape[-1]),
+        (c[:, :, i] * c[:, :, j] * np.where(i == j, 1.0, 2.0)[:, None]).reshape(
+            task.scenarios, -1, c.shape[-1]
+        ),
         measure / measure.sum(),
     )
 
@@ -82,7 +86,10 @@ def plan_at(task: Task, land: Landscape, position: Position) -> Plan:
     """The plan of the first particle."""
     points, weights, allocation = (each[..., 0] for each in _decode(task, land, position))
     points = jnp.clip(points, land.spaces[:, :1], land.spaces[:, -1:])
-    found = [Atoms(points[k], weights[k]) if task.arms[k].continuous else land.plan.designs[k] for k in rows(task)]
+    found = [
+        Atoms(points[k], weights[k]) if task.arms[k].continuous else land.plan.designs[k]
+        for k in rows(task)
+    ]
     return Plan(both(found), allocation)
 
 
@@ -94,7 +101,11 @@ def position_of(task: Task, land: Landscape, slots: int) -> Position:
     cell = cell_of(land.spaces, points)
     part = (points - take(land.spaces, cell)) / (take(jnp.diff(land.spaces), cell) + 1e-300)
     places = (cell + jnp.clip(part, 0, 1)) / (land.spaces.shape[1] - 1)
-    return Position(places[..., None], weights[..., None], land.plan.allocation[: 2 * task.free_allocation, None])
+    return Position(
+        places[..., None],
+        weights[..., None],
+        land.plan.allocation[: 2 * task.free_allocation, None],
+    )
 
 
 def _invert(matrix: Float[Array, "scenarios blocks rows rows particles"]) -> tuple[Array, Array]:
@@ -103,7 +114,9 @@ def _invert(matrix: Float[Array, "scenarios blocks rows rows particles"]) -> tup
     diagonal = [matrix[:, :, k, k] for k in range(size)]
     if size > _UNROLLED:
         root, pivot = inverse_root(jnp.moveaxis(matrix, -1, 0))
-        return jnp.moveaxis((root.mT @ root)[..., *np.triu_indices(size)], 0, -1), (pivot > tolerances.SINGULAR).all((1, 2))
+        return jnp.moveaxis((root.mT @ root)[..., *np.triu_indices(size)], 0, -1), (
+            pivot > tolerances.SINGULAR
+        ).all((1, 2))
     entry = {(i, j): matrix[:, :, i, j] for i in range(size) for j in range(i, size)}
     for k in range(size):
         regular &= entry[k, k] > tolerances.SINGULAR * diagonal[k]
@@ -120,7 +133,7 @@ def _invert(matrix: Float[Array, "scenarios blocks rows rows particles"]) -> tup
 def heights(
     task: Task, basis: Basis, land: Landscape, position: Position, softness: float = 0.0
 ) -> Float[Array, " particles"]:
-    """The criterion for each particle; infinite if it is singular. `softness` smooths the maxima."""
+    """Each particle's criterion; infinite if it is singular. `softness` smooths the maxima."""
     points, weights, allocation = _decode(task, land, position)
     designs, slots, particles = points.shape
     points = jnp.broadcast_to(points.reshape(designs, -1), (2, slots * particles))
@@ -136,7 +149,8 @@ def heights(
     if task.width > _UNROLLED:
         variance = (land.pairs.mT @ inverse).mT
     else:
-        variance = sum(land.pairs[:, k, :, None] * inverse[:, k, None] for k in range(inverse.shape[1])).mT
+        terms = (land.pairs[:, k, :, None] * inverse[:, k, None] for k in range(inverse.shape[1]))
+        variance = jnp.asarray(sum(terms)).mT
     if task.supremum and not softness:
         values = variance.max(-1)
     else:

@@ -1,4 +1,4 @@
-"""The Newton finish: rounds of Newton steps, each certified, with new points where it fell short."""
+"""The Newton finish: rounds of Newton steps, each certified, and new points as needed."""
 
 from typing import NamedTuple
 
@@ -34,7 +34,7 @@ class Finish(NamedTuple):
     Attributes:
         values: The criterion under each scenario.
         beta: The certificate's measure, on `state.peaks`.
-        index: The slots' places in their dose lists.
+        place: The slots' positions in their dose lists.
     """
 
     plan: Plan
@@ -44,7 +44,7 @@ class Finish(NamedTuple):
     beta: Float[Array, "scenarios atoms"]
     state: Iterate
     frame: Frame
-    index: Int[Array, "designs slots"]
+    place: Int[Array, "designs slots"]
 
 
 class _Leads(NamedTuple):
@@ -80,7 +80,10 @@ def spans_of(task: Task, points: Float[Array, "designs slots"]) -> Float[Array, 
     """The limits of each slot's point."""
     return jnp.stack(
         [
-            jnp.broadcast_to(task.arms[k].ends[:, None] if task.arms[k].continuous else points[k], (2, points.shape[1]))
+            jnp.broadcast_to(
+                task.arms[k].ends[:, None] if task.arms[k].continuous else points[k],
+                (2, points.shape[1]),
+            )
             for k in rows(task)
         ],
         1,
@@ -95,7 +98,7 @@ def _set_up(task: Task, basis: Basis, leads: _Leads, slots: Slots) -> tuple[Fram
     peaks, cells, measure = _watch(task, basis, leads)
     frame = Frame(
         earlier(task, basis),
-        moments(task, basis, outside(task, leads.plan, slots.index)),
+        moments(task, basis, outside(task, leads.plan, slots.place)),
         flat(slots.lower, 0.0),
         flat(slots.upper, 2.0),
         flat(slots.free, True),
@@ -107,23 +110,29 @@ def _set_up(task: Task, basis: Basis, leads: _Leads, slots: Slots) -> tuple[Fram
     return frame, start(task, frame, slots.points, shares, peaks)
 
 
-def _round(task: Task, basis: Basis, effort: Effort, leads: _Leads, release: Array) -> tuple[Finish, Verdict, Array]:
+def _round(
+    task: Task, basis: Basis, effort: Effort, leads: _Leads, release: Array
+) -> tuple[Finish, Verdict, Array]:
     slots = open_slots(task, basis, leads.plan, leads.sensitivity, leads.entries, effort.slots)
     frame, state = _set_up(task, basis, leads, slots)
     run = descend(task, basis, frame, state, release, effort.steps)
     points, shares = settle(task, frame, run)
     state = run.state._replace(points=points, shares=shares)
     weights, allocation = split(task, state)
-    plan = Plan(placed(task, leads.plan, slots.index, points, weights), allocation)
+    plan = Plan(placed(task, leads.plan, slots.place, points, weights), allocation)
     witness = Witness(state.peaks, state.inner.mass, frame.measure, state.outer.mass)
     verdict = assess(task, basis, plan, witness, leads.entries.shape[-1])
-    found = Finish(plan, verdict.value, verdict.bound, verdict.values, verdict.beta, state, frame, slots.index)
+    found = Finish(
+        plan, verdict.value, verdict.bound, verdict.values, verdict.beta, state, frame, slots.place
+    )
     return found, verdict, run.steps
 
 
 def _first_leads(task: Task, basis: Basis, effort: Effort, plan: Plan) -> _Leads:
     size = basis.spaces.shape[1]
-    count = min(max(peak_count(task), effort.slots + 2 if any(a.continuous for a in task.arms) else 0), size)
+    count = min(
+        max(peak_count(task), effort.slots + 2 if any(a.continuous for a in task.arms) else 0), size
+    )
     spread = np.argsort(-scatter(size))[:count]
     watched = count if task.scenarios == 1 else min(count, peak_count(task) + effort.slots // 8)
     peaks = basis.region if task.measure is not None else basis.region[spread]
@@ -137,21 +146,38 @@ def _first_leads(task: Task, basis: Basis, effort: Effort, plan: Plan) -> _Leads
     )
 
 
-def finish(task: Task, basis: Basis, effort: Effort, plan: Plan, goal: Array) -> tuple[Finish, Array]:
-    """Improve a plan until its bound reaches `goal`. Also gives each round's value, bound and steps."""
-    attempt = jax.jit(lambda leads, release: _round(task, basis, effort, leads, release), inline=True)
+def finish(
+    task: Task, basis: Basis, effort: Effort, plan: Plan, goal: Array
+) -> tuple[Finish, Array]:
+    """Improve a plan until its bound reaches `goal`. Logs each round's value, bound and steps."""
+    attempt = jax.jit(
+        lambda leads, release: _round(task, basis, effort, leads, release), inline=True
+    )
 
     def advance(carry: tuple) -> tuple:
         leads, kept, history, number = carry
         release = jnp.where(number == 0, 1.0, 0.01 * jnp.clip(1 - kept.bound, 1e-7, 0.1))
         found, verdict, steps = attempt(leads, release)
-        better = (number == 0) | (found.bound > kept.bound) | ((kept.bound == 0) & (found.value < kept.value))
+        better = (
+            (number == 0)
+            | (found.bound > kept.bound)
+            | ((kept.bound == 0) & (found.value < kept.value))
+        )
         active = leads.active
         if moves_peaks(task):
             inner = found.state.inner
             at_end = found.state.peaks == basis.region[-1]
-            active = jnp.where(inner.mass > inner.slack, cell_of(basis.region, found.state.peaks) + at_end, -1)
-        new = _Leads(found.plan, verdict.sensitivity, verdict.entries, verdict.peaks, verdict.variance, active)
+            active = jnp.where(
+                inner.mass > inner.slack, cell_of(basis.region, found.state.peaks) + at_end, -1
+            )
+        new = _Leads(
+            found.plan,
+            verdict.sensitivity,
+            verdict.entries,
+            verdict.peaks,
+            verdict.variance,
+            active,
+        )
         return (
             jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(found.value), a, b), new, leads),
             jax.tree.map(lambda a, b: jnp.where(better, a, b), found, kept),
@@ -166,6 +192,8 @@ def finish(task: Task, basis: Basis, effort: Effort, plan: Plan, goal: Array) ->
 
     leads = _first_leads(task, basis, effort, plan)
     zero = jnp.array(0, int)
-    blank = jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), attempt.eval_shape(leads, jnp.ones(()))[0])
+    blank = jax.tree.map(
+        lambda each: jnp.zeros(each.shape, each.dtype), attempt.eval_shape(leads, jnp.ones(()))[0]
+    )
     history = jnp.full((effort.rounds, 3), jnp.nan)
     return jax.lax.while_loop(unfinished, advance, (leads, blank, history, zero))[1:3]

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,8 @@ from .swarm import swarm
 
 STATUSES = ("optimal", "uncertified", "invalid", "singular")
 OPTIMAL, UNCERTIFIED, INVALID, SINGULAR = range(4)
+# The level of effort with no spare slot, which is fastest and enough for most problems.
+LEAN = -1
 
 
 class Search(NamedTuple):
@@ -54,6 +56,8 @@ class Outcome(NamedTuple):
 
 def effort_for(task: Task, level: int = 0, cells: int | None = None) -> Effort:
     """The sizes of the Newton finish; each `level` above 0 is for problems that beat the last."""
+    if level == LEAN:
+        return Effort(cells or default_cells(task), slot_count(task, 0), 3, 30)
     spare = 1 + level * (task.most_parameters + 1) * (1 + (task.scenarios > 1))
     rounds = (80 if has_caps(task) else 16) * (1 + 2 * level)
     return Effort(cells or default_cells(task), slot_count(task, spare), rounds, 60 * (1 + level))
@@ -72,7 +76,9 @@ def _explore(
     land = survey(task, basis, plan, search.grid)
     position, histories = position_of(task, land, slots), []
     if search.swarm_steps:
-        position, history = swarm(task, basis, land, position, key, search.particles, search.swarm_steps)
+        position, history = swarm(
+            task, basis, land, position, key, search.particles, search.swarm_steps
+        )
         histories.append(history)
     if search.polish_steps:
         position, history = polish(task, basis, land, position, search.polish_steps)
@@ -89,7 +95,11 @@ def lone_dose(task: Task) -> Bool[Array, "2"]:
         allowed = (arm.ends[0] <= lower) & (lower <= arm.ends[1])
         if arm.doses is not None:
             here = arm.doses == lower
-            allowed = here.any() if arm.limits is None else (here & (arm.limits[1] >= 1)).any() & (arm.limits[0] * ~here == 0).all()
+            allowed = (
+                here.any()
+                if arm.limits is None
+                else (here & (arm.limits[1] >= 1)).any() & (arm.limits[0] * ~here == 0).all()
+            )
         found.append((lower == upper) & allowed & (not helped))
     return jnp.stack(found)
 
@@ -100,12 +110,24 @@ def _report(task: Task, basis: Basis, found: Finish, history: Array, goal: Array
     code = jnp.where(basis.finite, jnp.where(regular, code, SINGULAR), INVALID)
     # A factor, so that the derivatives of a lane without an answer are NaN as well.
     answered = jnp.where(regular, 1.0, jnp.nan)
-    plan, value, values = jax.tree.map(lambda each: each * answered, (found.plan, found.value, found.values))
+    plan, value, values = jax.tree.map(
+        lambda each: each * answered, (found.plan, found.value, found.values)
+    )
     bound = jnp.where(regular, found.bound, 0.0)
-    return Outcome(plan, value, bound, code, basis.resolved, found.state.peaks, found.beta, values, history)
+    return Outcome(
+        plan, value, bound, code, basis.resolved, found.state.peaks, found.beta, values, history
+    )
 
 
-def _conclude(layout: Layout, effort: Effort, smooth: bool, vector: Array, basis: Basis, plan: Plan, goal: Array) -> Outcome:
+def _conclude(
+    layout: Layout,
+    effort: Effort,
+    smooth: bool,
+    vector: Array,
+    basis: Basis,
+    plan: Plan,
+    goal: Array,
+) -> Outcome:
     task = unpack(layout, jax.lax.stop_gradient(vector))
     found, history = finish(task, basis, effort, plan, goal)
     if smooth:
@@ -113,14 +135,20 @@ def _conclude(layout: Layout, effort: Effort, smooth: bool, vector: Array, basis
     return _report(task, basis, found, history, goal)
 
 
-def newton_alone(layout: Layout, effort: Effort, vector: Array, goal: Array, *, smooth: bool = False) -> Outcome:
+def newton_alone(
+    layout: Layout, effort: Effort, vector: Array, goal: Array, *, smooth: bool = False
+) -> Outcome:
     """The Newton finish from the cheap start."""
-    return _conclude(layout, effort, smooth, vector, *_begin(layout, effort, jax.lax.stop_gradient(vector)), goal)
+    return _conclude(
+        layout, effort, smooth, vector, *_begin(layout, effort, jax.lax.stop_gradient(vector)), goal
+    )
 
 
 def is_plain(task: Task) -> bool:
     """Whether this is the paper's problem for built-in models, which can be compiled `fused`."""
-    options = task.shared or task.common or task.free_allocation or task.maximin or task.scenarios > 1
+    options = (
+        task.shared or task.common or task.free_allocation or task.maximin or task.scenarios > 1
+    )
     arms = all(arm.continuous and arm.observed is None for arm in task.arms)
     small = task.most_parameters <= 5 and all(curves.smooth for curves in task.curves[0])
     return task.supremum and task.measure is None and arms and small and not options
@@ -137,11 +165,24 @@ conclude = Compiled(_conclude, static=3)
 
 
 def run(
-    task: Task, effort: Effort, search: Search | None, key: Array | None, goal: float, start: Plan | None = None, *, smooth: bool = True
+    task: Task,
+    effort: Effort,
+    search: Search | None,
+    key: Array | None,
+    goal: float,
+    start: Plan | None = None,
+    *,
+    smooth: bool = True,
 ) -> Outcome:
     """Solve a task whose `reference` is set. With `smooth`, a traced result is differentiable."""
     layout, vector = pack(task)
-    if search is None and start is None and is_plain(task) and can_fuse() and effort == effort_for(task):
+    if (
+        search is None
+        and start is None
+        and is_plain(task)
+        and can_fuse()
+        and effort == effort_for(task)
+    ):
         return all_at_once(layout, effort, vector, np.float64(goal))
     traced = transforming()
     still = jax.lax.stop_gradient(vector) if traced else vector
@@ -151,10 +192,12 @@ def run(
     # On dose lists the problem is convex in the weights, and there is no basin to find.
     if search is not None and moves_points(task):
         plan, _ = explore(layout, search, effort.slots, still, basis, plan, key)
-    return conclude(layout, effort, smooth and traced, vector, basis, plan, np.float64(goal))
+    return conclude(layout, effort, smooth and traced, vector, basis, plan, goal)
 
 
-def _own_optima(layout: Layout, level: int, smooth: bool, vector: Array, goal: Array) -> tuple[Array, Array]:
+def _own_optima(
+    layout: Layout, level: int, smooth: bool, vector: Array, goal: Array
+) -> tuple[Array, Array]:
     task = unpack(layout, vector)
     parts = []
     for pair in task.curves:
@@ -172,12 +215,16 @@ def _own_optima(layout: Layout, level: int, smooth: bool, vector: Array, goal: A
 _compiled_own_optima = Compiled(_own_optima, static=3)
 
 
-def own_optima(task: Task, level: int, goal: float, *, smooth: bool = True) -> tuple[Array, Array]:
+def own_optima(task: Task, level: int, goal: float, *, smooth: bool = True) -> tuple[Any, Any]:
     """Each scenario's own optimum, and the least of their efficiency bounds."""
     layout, vector = pack(task)
     # Their gaps add to that of a maximin design, so they get a tenth of the allowance.
-    values, bounds = _compiled_own_optima(layout, level, smooth and transforming(), vector, np.float64(1 - (1 - goal) / 10))
-    return (values, bounds.min()) if transforming() else (np.asarray(values), np.asarray(bounds).min())  # type: ignore[return-value]
+    values, bounds = _compiled_own_optima(
+        layout, level, smooth and transforming(), vector, 1 - (1 - goal) / 10
+    )
+    return (
+        (values, bounds.min()) if transforming() else (np.asarray(values), np.asarray(bounds).min())
+    )
 
 
 def solve_task(
@@ -194,7 +241,9 @@ def solve_task(
     """Solve any task, finding the scenarios' own optima first if it has several."""
     effort = effort_for(task, level, cells)
     if start is not None:
-        sizes = [d.points.size for arm, d in zip(task.arms, start.designs, strict=True) if arm.continuous]
+        sizes = [
+            d.points.size for arm, d in zip(task.arms, start.designs, strict=True) if arm.continuous
+        ]
         effort = effort._replace(slots=max([effort.slots, *sizes]))
     if task.scenarios == 1 and not task.maximin:
         return run(task, effort, search, key, goal, start, smooth=smooth)

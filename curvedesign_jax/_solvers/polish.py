@@ -29,7 +29,9 @@ def polish(
 
     def loss(free: Position) -> tuple[Array, Array]:
         at = position(free)
-        return jnp.log(heights(task, basis, land, at, _SOFTNESS)[0]), heights(task, basis, land, at)[0]
+        return jnp.log(heights(task, basis, land, at, _SOFTNESS)[0]), heights(
+            task, basis, land, at
+        )[0]
 
     optimiser = optax.adam(optax.cosine_decay_schedule(_RATE, steps, 0.02), b1=0.7)
 

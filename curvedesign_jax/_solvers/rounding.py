@@ -11,20 +11,22 @@ from .._spec.design import Design, unchecked
 from .._spec.errors import CurveDesignError
 from .._spec.precision import float64
 from .._spec.problem import Problem, rebuilt
-from .._spec.table import Tabular
+from .._spec.table import FORMAT, Tabular
 from .._spec.values import shares, whole
 from .._theory.basis import Basis
 from .._theory.information import Plan
 from .._theory.task import Arm, Atoms, Task
 from .plans import check_problem, on_list, support
 from .scoring import plan_of, scores, stated
-from .solution import design_rows
+from .solution import design_dicts, design_rows
 
 # Products such as 0.2 * 15 are whole numbers, whatever the last digit says.
 _FUZZ = 1e-9
 
 
-def _apportion(weights: np.ndarray, n: int, least: Any = 0, most: Any = np.inf) -> Int[np.ndarray, " points"]:
+def _apportion(
+    weights: np.ndarray, n: int, least: Any = 0, most: Any = np.inf
+) -> Int[np.ndarray, " points"]:
     counts = np.clip(np.ceil((n - np.count_nonzero(weights) / 2) * weights - _FUZZ), least, most)
     safe = np.maximum(weights, 1e-30)
     while excess := int(counts.sum() - n):
@@ -77,17 +79,38 @@ class ExactDesign(Tabular):
     efficiency: float
     problem: Problem = dataclasses.field(repr=False)
 
+    def to_dict(self) -> dict[str, Any]:
+        """The result in plain JSON types."""
+        figures = {
+            "value": self.value,
+            "efficiency": self.efficiency,
+            "allocation": self.allocation.tolist(),
+        }
+        return (
+            {"format": FORMAT}
+            | figures
+            | {"designs": design_dicts(self.problem, self.designs, self.counts)}
+        )
+
     def _lead(self) -> list[str]:
-        return [f"{self.problem.n} subjects, with an efficiency of {self.efficiency:.2%} (value {self.value:.6g})."]
+        return [
+            f"{self.problem.n} subjects, with an efficiency of {self.efficiency:.2%} (value "
+            f"{self.value:.6g})."
+        ]
 
     def _tables(self) -> list[list[dict[str, Any]]]:
         return [design_rows(self.problem, self.designs, self.allocation, self.counts)]
 
 
-def exact_of(problem: Problem, task: Task, basis: Basis, counted: list[Atoms], ideal: float) -> ExactDesign:
+def exact_of(
+    problem: Problem, task: Task, basis: Basis, counted: list[Atoms], ideal: float
+) -> ExactDesign:
     """The result for doses with counts, whose efficiency is against the value `ideal`."""
     sizes = np.array([each.weights.sum() for each in counted])
-    designs = [Atoms(x, c / size if size else np.full(c.size, 1 / c.size)) for (x, c), size in zip(counted, sizes, strict=True)]  # type: ignore[arg-type]
+    designs = [
+        Atoms(x, c / size if size else np.full(c.size, 1 / c.size))
+        for (x, c), size in zip(counted, sizes, strict=True)
+    ]
     value = float(scores(task, basis, plan_of(task, designs, sizes / sizes.sum()))[0])
     return ExactDesign(
         (unchecked(*designs[0]), unchecked(*designs[1])),
@@ -108,9 +131,15 @@ def rounded_counts(problem: Problem, task: Task, plan: Plan) -> list[Atoms]:
     """Each group's doses with their counts. The groups' sizes are rounded first."""
     n, designs = problem.n or 0, [support(design) for design in plan.designs]
     needed = np.array([d.points.size for d in designs]) * (np.asarray(plan.allocation) > 0)
-    sizes = _apportion(np.asarray(plan.allocation), n, needed if task.free_allocation and needed.sum() <= n else 0)
+    sizes = _apportion(
+        np.asarray(plan.allocation), n, needed if task.free_allocation and needed.sum() <= n else 0
+    )
     if task.free_allocation:
-        nearest = (sizes + step * np.array([side, -side]) for step in range(min(n, 1000)) for side in (1, -1))
+        nearest = (
+            sizes + step * np.array([side, -side])
+            for step in range(min(n, 1000))
+            for side in (1, -1)
+        )
         sizes = next((s for s in nearest if s.min() >= 0 and all(map(_fits, task.arms, s))), sizes)
     counted = []
     for group, arm, design, size in zip(problem.groups, task.arms, designs, sizes, strict=True):
@@ -119,10 +148,12 @@ def rounded_counts(problem: Problem, task: Task, plan: Plan) -> list[Atoms]:
                 f"n = {n} gives group {group.name!r} {size} subjects, which cannot be split within "
                 "its min_weights and max_weights. Change n or the limits."
             )
-        points, weights = design if arm.limits is None else (arm.doses, on_list(arm.doses, design)[0])
+        points, weights = (
+            design if arm.limits is None else (arm.doses, on_list(arm.doses, design)[0])
+        )
         counts = _apportion(np.asarray(weights), size, *count_limits(arm, size))
         used = (weights > 0) | (counts > 0)
-        counted.append(Atoms(np.asarray(points)[used], counts[used]))  # type: ignore[arg-type]
+        counted.append(Atoms(np.asarray(points)[used], counts[used]))
     return counted
 
 
@@ -136,10 +167,14 @@ def with_subjects(problem: Problem, n: int | None) -> Problem:
 
 def too_few(problem: Problem) -> CurveDesignError:
     """The error for an n at which no design that was tried is regular."""
-    return CurveDesignError(f"n = {problem.n} is too few subjects to estimate both curves with these designs. Raise n.")
+    return CurveDesignError(
+        f"n = {problem.n} is too few subjects to estimate both curves with these designs. Raise n."
+    )
 
 
-def round_design(problem: Problem, designs: Any, n: int | None = None, *, allocation: Any = None) -> ExactDesign:
+def round_design(
+    problem: Problem, designs: Any, n: int | None = None, *, allocation: Any = None
+) -> ExactDesign:
     """Round designs to `n` subjects in all, by efficient rounding within any limits on the weights.
 
     `n` is the problem's by default. The other arguments are those of `criterion`.
@@ -147,7 +182,13 @@ def round_design(problem: Problem, designs: Any, n: int | None = None, *, alloca
     problem = with_subjects(problem, n)
     with float64():
         task, basis, plan = stated(problem, designs, allocation)
-        exact = exact_of(problem, task, basis, rounded_counts(problem, task, plan), float(scores(task, basis, plan)[0]))
+        exact = exact_of(
+            problem,
+            task,
+            basis,
+            rounded_counts(problem, task, plan),
+            float(scores(task, basis, plan)[0]),
+        )
     if not np.isfinite(exact.value):
         raise too_few(problem)
     return exact

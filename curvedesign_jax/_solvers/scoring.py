@@ -39,7 +39,9 @@ def basis_of(problem: Problem, task: Task, cells: int | None = None) -> Basis:
         return basis
     explain(problem, task, effort, solving=False)
     if 6 * effort.cells > limits.MESH:
-        raise CurveDesignError("A model changes too abruptly for any mesh to follow. Smooth it, or narrow the space.")
+        raise CurveDesignError(
+            "A model changes too abruptly for any mesh to follow. Smooth it, or narrow the space."
+        )
     return basis_of(problem, task, 6 * effort.cells)
 
 
@@ -57,7 +59,10 @@ def plan_of(task: Task, designs: Any, allocation: Any) -> Plan:
     """The designs with an allocation: the best one for them, if it is None."""
     designs = tuple(each if traced(each) else padded(each) for each in designs)
     if allocation is None:
-        arms = [arm._replace(doses=None, limits=None, fixed=d) for arm, d in zip(task.arms, designs, strict=True)]
+        arms = [
+            arm._replace(doses=None, limits=None, fixed=d)
+            for arm, d in zip(task.arms, designs, strict=True)
+        ]
         held = dataclasses.replace(task, arms=(arms[0], arms[1]), common=False)
         found = to_host(run(held, effort_for(held), None, None, _GOAL).plan.allocation)
         allocation = namespace(found).where(found == found, found, 0.5)
@@ -66,7 +71,9 @@ def plan_of(task: Task, designs: Any, allocation: Any) -> Plan:
 
 def _criterion(layout: Layout, vector: Array, basis: Basis) -> tuple[Array, Array]:
     task, plan = unpack(layout, vector)
-    values = by_scenario(task, basis, precision_of(task, basis, plan)) * jnp.where(usable(basis), 1.0, jnp.nan)
+    values = by_scenario(task, basis, precision_of(task, basis, plan)) * jnp.where(
+        usable(basis), 1.0, jnp.nan
+    )
     return jnp.where(jnp.isinf(values).any(), jnp.inf, combine(task, values)), values
 
 
@@ -95,7 +102,8 @@ def stated(problem: Problem, designs: Any, allocation: Any) -> tuple[Task, Basis
             if not np.isfinite(means := group.model(design.points)).all():
                 raise CurveDesignError(
                     f"The model of group {group.name!r} is not finite at dose "
-                    f"{design.points[np.argmin(np.isfinite(means))]:.6g} of its design. Remove that dose."
+                    f"{design.points[np.argmin(np.isfinite(means))]:.6g} of its design. Remove "
+                    "that dose."
                 )
     task = referenced(task)[0]
     return task, basis, plan_of(task, designs, allocation)
@@ -117,7 +125,9 @@ def criterion(problem: Problem, designs: Any, *, allocation: Any = None) -> Floa
         return scores(*stated(problem, designs, allocation))[0]
 
 
-def variance(problem: Problem, designs: Any, t: ArrayLike, *, allocation: Any = None) -> Float[Array, "..."]:
+def variance(
+    problem: Problem, designs: Any, t: ArrayLike, *, allocation: Any = None
+) -> Float[Array, "..."]:
     """φ(t): n times the variance of the estimated difference at the doses `t`.
 
     It is differentiable. With scenarios, the result has a first axis for them. The other arguments

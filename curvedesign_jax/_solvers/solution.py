@@ -19,10 +19,17 @@ if TYPE_CHECKING:
     from .rounding import ExactDesign
 
 
-def design_rows(problem: Problem, designs: Any, allocation: Any, counts: Any = None) -> list[dict[str, Any]]:
+def design_rows(
+    problem: Problem, designs: Any, allocation: Any, counts: Any = None
+) -> list[dict[str, Any]]:
     """The table of doses, weights and subjects."""
     return [
-        {"group": group.name, "dose": float(point), "weight": float(weight), "share of all": float(weight * allocation[k])}
+        {
+            "group": group.name,
+            "dose": float(point),
+            "weight": float(weight),
+            "share of all": float(weight * allocation[k]),
+        }
         | ({} if counts is None else {"subjects": int(counts[k][j])})
         for k, (group, design) in enumerate(zip(problem.groups, designs, strict=True))
         for j, (point, weight) in enumerate(zip(design.points, design.weights, strict=True))
@@ -32,7 +39,11 @@ def design_rows(problem: Problem, designs: Any, allocation: Any, counts: Any = N
 def design_dicts(problem: Problem, designs: Any, counts: Any = None) -> list[dict[str, Any]]:
     """The designs in plain JSON types."""
     return [
-        {"name": group.name, "points": np.asarray(design.points).tolist(), "weights": np.asarray(design.weights).tolist()}
+        {
+            "name": group.name,
+            "points": np.asarray(design.points).tolist(),
+            "weights": np.asarray(design.weights).tolist(),
+        }
         | ({} if counts is None else {"counts": np.asarray(counts[k]).tolist()})
         for k, (group, design) in enumerate(zip(problem.groups, designs, strict=True))
     ]
@@ -56,7 +67,8 @@ class Solution(Tabular, eqx.Module):
         allocation: The groups' shares of the new observations.
         value: The criterion.
         efficiency_bound: A proven lower limit to the designs' efficiency.
-        status_code: The position of `status` in `("optimal", "uncertified", "invalid", "singular")`.
+        status_code: The position of `status` in `("optimal", "uncertified", "invalid",
+            "singular")`.
         rho: The measure on the region that proves the bound.
         scenario_efficiencies: The efficiency under each scenario, if there are any.
         problem: What was solved.
@@ -104,7 +116,9 @@ class Solution(Tabular, eqx.Module):
         exact = round_design(self.problem, self)
         # Tight limits can send a subject to a dose that has no weight.
         doses = [each.points for each in exact.designs]
-        return tuple(Atoms(x, on_list(x, design)[0]) for x, design in zip(doses, designs, strict=True)), exact
+        return tuple(
+            Atoms(x, on_list(x, design)[0]) for x, design in zip(doses, designs, strict=True)
+        ), exact
 
     def to_dict(self) -> dict[str, Any]:
         """The result in plain JSON types, with the study that reproduces it."""
@@ -118,7 +132,9 @@ class Solution(Tabular, eqx.Module):
             "efficiency_bound": float(self.efficiency_bound),
             "allocation": np.asarray(self.allocation).tolist(),
             "designs": design_dicts(self.problem, designs, exact and exact.counts),
-            "rho": {key: np.asarray(getattr(self.rho, key)).tolist() for key in ("points", "weights")},
+            "rho": {
+                key: np.asarray(getattr(self.rho, key)).tolist() for key in ("points", "weights")
+            },
         }
         if exact is not None:
             result["rounded_efficiency"] = exact.efficiency
@@ -140,25 +156,41 @@ class Solution(Tabular, eqx.Module):
         lines = [
             f"Optimal design: its efficiency is proven to be at least {bound}."
             if self.certified
-            else f"Not certified: this is the best design found, and its efficiency is at least {bound}.",
+            else (
+                "Not certified: this is the best design found, and its efficiency is at least "
+                f"{bound}."
+            ),
             f"Value: {float(self.value):.6g} ({criterion_name(self.problem)}).",
         ]
         if (exact := self._supports()[1]) is not None:
-            lines.append(f"Rounded to {self.problem.n} subjects, its efficiency is {exact.efficiency:.2%}.")
+            lines.append(
+                f"Rounded to {self.problem.n} subjects, its efficiency is {exact.efficiency:.2%}."
+            )
         return lines
 
     def _tables(self) -> list[list[dict[str, Any]]]:
         if not self._single():
             if traced(self):
                 return []
-            columns = (np.ravel(each).tolist() for each in (self.status, self.value, self.efficiency_bound))
-            return [[dict(zip(("status", "value", "efficiency_bound"), row, strict=True)) for row in zip(*columns, strict=True)]]
+            columns = (
+                np.ravel(each).tolist() for each in (self.status, self.value, self.efficiency_bound)
+            )
+            return [
+                [
+                    dict(zip(("status", "value", "efficiency_bound"), row, strict=True))
+                    for row in zip(*columns, strict=True)
+                ]
+            ]
         designs, exact = self._supports()
         tables = [design_rows(self.problem, designs, self.allocation, exact and exact.counts)]
         if self.scenario_efficiencies is not None:
             tables.append(
                 [
-                    {"scenario": k + 1, "changes": _changes(each.set), "efficiency": float(self.scenario_efficiencies[k])}
+                    {
+                        "scenario": k + 1,
+                        "changes": _changes(each.set),
+                        "efficiency": float(self.scenario_efficiencies[k]),
+                    }
                     for k, each in enumerate(self.problem.scenarios)
                 ]
             )

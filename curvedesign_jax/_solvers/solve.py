@@ -33,7 +33,9 @@ def key_data(key: Any) -> Any:
     if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
         key = jax.random.key_data(key)
     if getattr(key, "dtype", None) != np.uint32 or key.ndim != 1:
-        raise CurveDesignError(f"key must be a whole number or jax.random.key(...), not {brief(key)}.")
+        raise CurveDesignError(
+            f"key must be a whole number or jax.random.key(...), not {brief(key)}."
+        )
     return key[-2:]
 
 
@@ -103,7 +105,14 @@ def _check_support(problem: Problem, task: Task, found: Outcome) -> None:
 
 
 def _persist(
-    problem: Problem, task: Task, cells: int | None, search: Search | None, key: Any, goal: float, start: Any, levels: int
+    problem: Problem,
+    task: Task,
+    cells: int | None,
+    search: Search | None,
+    key: Any,
+    goal: float,
+    start: Any,
+    levels: int,
 ) -> Outcome:
     """Try again with more slots, rounds and cells for as long as that might certify."""
     kept = None
@@ -121,7 +130,9 @@ def _persist(
             return found
         if level == 0:
             explain(problem, task, effort)
-        if found.code == UNCERTIFIED and (kept is None or (found.bound, -found.value) > (kept.bound, -kept.value)):
+        if found.code == UNCERTIFIED and (
+            kept is None or (found.bound, -found.value) > (kept.bound, -kept.value)
+        ):
             kept = found
         if not found.resolved:
             cells = min(6 * effort.cells, limits.MESH)
@@ -134,7 +145,13 @@ def _persist(
 
 
 def solve_with(
-    problem: Problem, search: Search | None, key: Any, tolerance: float, start: Any, mesh: int | None, levels: int = _LEVELS
+    problem: Problem,
+    search: Search | None,
+    key: Any,
+    tolerance: float,
+    start: Any,
+    mesh: int | None,
+    levels: int = _LEVELS,
 ) -> tuple[Solution, Outcome]:
     """`solve`, with the solver's own record."""
     check_problem(problem)
@@ -142,8 +159,14 @@ def solve_with(
     with float64():
         task = make_task(problem)
         if search is not None:
-            entries = search.particles * task.scenarios * max(search.grid or 200, 10 * task.width**2)
-            at_most("Particles times scenarios times grid, as entries in memory,", entries, limits.WORKSPACE)
+            entries = (
+                search.particles * task.scenarios * max(search.grid or 200, 10 * task.width**2)
+            )
+            at_most(
+                "Particles times scenarios times grid, as entries in memory,",
+                entries,
+                limits.WORKSPACE,
+            )
         if transforming():
             effort = effort_for(task, 0, cells)
             check_size(task, effort)

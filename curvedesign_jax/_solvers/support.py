@@ -25,14 +25,14 @@ _SHORT_LIST = 16
 
 
 class Slots(NamedTuple):
-    """The part of a design that Newton steps may change. `index` is its place in a dose list."""
+    """The part of a design that Newton steps may change. `place` is its position in a dose list."""
 
     points: Float[Array, "*designs slots"]
     weights: Float[Array, "*designs slots"]
     lower: Float[Array, "*designs slots"]
     upper: Float[Array, "*designs slots"]
     free: Bool[Array, "*designs slots"]
-    index: Int[Array, "*designs slots"]
+    place: Int[Array, "*designs slots"]
 
 
 def rows(task: Task) -> range:
@@ -61,7 +61,9 @@ def slot_count(task: Task, spare: int) -> int:
             counts.append(_needed(task) + spare)
         elif arm.doses is not None:
             wanted = 2 * (_needed(task) + spare) + (32 if arm.limits is not None else 0)
-            counts.append(arm.doses.size if arm.doses.size <= _SHORT_LIST else min(wanted, arm.doses.size))
+            counts.append(
+                arm.doses.size if arm.doses.size <= _SHORT_LIST else min(wanted, arm.doses.size)
+            )
     return max(counts)
 
 
@@ -96,10 +98,18 @@ def _first_design(task: Task, basis: Basis, group: int, slots: int) -> Atoms:
         return arm.fixed
     doses = candidates(arm, basis.spaces[group])
     alone = task.scenarios == 1 and not task.common
-    count = min(len(task.curves[0][group].columns) - task.curves[0][group].columns.count(-1) if alone else _needed(task), slots)
+    count = min(
+        len(task.curves[0][group].columns) - task.curves[0][group].columns.count(-1)
+        if alone
+        else _needed(task),
+        slots,
+    )
     picked = _informative(task, basis, group, count)
     if arm.continuous:
-        return Atoms(jnp.pad(doses[picked], (0, slots - count), "edge"), jnp.array(np.arange(slots) < count) / count)
+        return Atoms(
+            jnp.pad(doses[picked], (0, slots - count), "edge"),
+            jnp.array(np.arange(slots) < count) / count,
+        )
     weights = jnp.zeros(doses.size).at[picked].add(1 / count)
     if arm.limits is None:
         return Atoms(doses, weights)
@@ -125,7 +135,14 @@ def _on_interval(design: Atoms, entries: Array, mesh: Array) -> Slots:
     empty = weights <= 0
     points = jnp.where(empty, fresh[jnp.cumsum(empty) - 1], points)
     weights = (1 - _MIXED) * weights + _MIXED / size
-    return Slots(points, weights, jnp.zeros(size), jnp.full(size, 2.0), jnp.ones(size, bool), jnp.arange(size))
+    return Slots(
+        points,
+        weights,
+        jnp.zeros(size),
+        jnp.full(size, 2.0),
+        jnp.ones(size, bool),
+        jnp.arange(size),
+    )
 
 
 def _on_list(arm: Arm, design: Atoms, sensitivity: Array, size: int) -> Slots:
@@ -149,11 +166,15 @@ def _on_list(arm: Arm, design: Atoms, sensitivity: Array, size: int) -> Slots:
             score = jnp.where(ranks > 2, 3.0, score)
         else:
             near = jnp.pad(falling | (ranks > 2), 1)
-            score = jnp.where(ranks > 2, ranks, jnp.where(near[2:] | near[:-2], score, scatter(doses.size) - 2))
+            score = jnp.where(
+                ranks > 2, ranks, jnp.where(near[2:] | near[:-2], score, scatter(doses.size) - 2)
+            )
         score = jnp.where(rising & falling, 5 + weights, jnp.where(upper > lower, score, -9.0))
         index = best(score.at[best(jnp.where(falling, 0.0, level), 2)].set(7.0), size)
     real = index < doses.size
-    lower, upper, weights = (jnp.where(real, take(each, index), 0.0) for each in (lower, upper, weights))
+    lower, upper, weights = (
+        jnp.where(real, take(each, index), 0.0) for each in (lower, upper, weights)
+    )
     room = jnp.minimum(upper, 1.0) - lower
     share = (weights - lower).sum() / jnp.maximum(room.sum(), 1e-300)
     movable = (share > tolerances.COMPUTED_SUM) & (share < 1 - tolerances.COMPUTED_SUM)
@@ -169,12 +190,20 @@ def open_slots(
     for group in rows(task):
         arm, design = task.arms[group], plan.designs[group]
         if arm.continuous:
-            found.append(_on_interval(design, entries[group], thinned(basis.spaces[group], coarse_cells(task))))
+            found.append(
+                _on_interval(
+                    design, entries[group], thinned(basis.spaces[group], coarse_cells(task))
+                )
+            )
         elif arm.doses is not None:
             found.append(_on_list(arm, design, sensitivity[group], size))
         else:
             none = jnp.zeros(size)
-            found.append(Slots(jnp.full(size, design.points[0]), none, none, none, none > 0, jnp.arange(size)))
+            found.append(
+                Slots(
+                    jnp.full(size, design.points[0]), none, none, none, none > 0, jnp.arange(size)
+                )
+            )
     return jax.tree.map(lambda *each: jnp.stack(each), *found)
 
 
@@ -189,7 +218,9 @@ def outside(task: Task, plan: Plan, index: Int[Array, "designs slots"]) -> tuple
     return tuple(parts)
 
 
-def placed(task: Task, plan: Plan, index: Array, points: Array, weights: Array) -> tuple[Atoms, Atoms]:
+def placed(
+    task: Task, plan: Plan, index: Array, points: Array, weights: Array
+) -> tuple[Atoms, Atoms]:
     """The designs with their slots written back."""
     designs = []
     for group in rows(task):
@@ -211,7 +242,11 @@ def _merged(task: Task, frame: Frame, run: Run, weights: Array) -> tuple[Array, 
     points = jnp.where(same[..., -2], lower, jnp.where(same[..., -1], upper, points))
     at_end = (points == lower) | (points == upper)
     offsets = points[..., None] - points[:, None]
-    near = (jnp.abs(offsets) < 1e-2 * (upper - lower)[..., None]) & ~at_end[:, None] & ~at_end[..., None]
+    near = (
+        (jnp.abs(offsets) < 1e-2 * (upper - lower)[..., None])
+        & ~at_end[:, None]
+        & ~at_end[..., None]
+    )
     unlimited = np.array([task.arms[k].limits is None for k in rows(task)])[:, None, None]
     apart = jnp.sqrt(apart[..., :size])
     # Moving a light point changes the information little, even if it moves further.
@@ -219,7 +254,9 @@ def _merged(task: Task, frame: Frame, run: Run, weights: Array) -> tuple[Array, 
     twins = (harmless & (apart < 0.1)) | (near & (apart <= tolerances.NEIGHBOURS))
     # Each point joins its heaviest twin, or the one at an end, which must stay exactly there.
     claim = jnp.where(weights > 0, 1 + weights + at_end, 0.0)
-    joins = jnp.where((twins & unlimited) | np.eye(size, dtype=bool), claim[:, None], -1.0).argmax(-1)
+    joins = jnp.where((twins & unlimited) | np.eye(size, dtype=bool), claim[:, None], -1.0).argmax(
+        -1
+    )
     given = weights[..., None] * (take(joins, joins)[..., None] == jnp.arange(size))
     merged = given.sum(1)
     return points + (given * offsets * near).sum(1) / (merged + 1e-300), merged
@@ -231,19 +268,28 @@ def settle(task: Task, frame: Frame, run: Run) -> tuple[Array, Array]:
     weights, allocation = split(task, state)
     count = weights.size
     lower, upper, free, below, above = (
-        each[:count].reshape(weights.shape) for each in (frame.lower, frame.upper, frame.free, state.below, state.above)
+        each[:count].reshape(weights.shape)
+        for each in (frame.lower, frame.upper, frame.free, state.below, state.above)
     )
     total = weights.sum(-1, keepdims=True)
-    idle = free & (weights - lower < below) & ((weights - lower) * run.leverage < tolerances.NEGLIGIBLE)
+    idle = (
+        free
+        & (weights - lower < below)
+        & ((weights - lower) * run.leverage < tolerances.NEGLIGIBLE)
+    )
     full = free & (upper - weights < above)
     # A group that gets next to no observations has no say in which of its doses are idle.
     idle &= weights - lower < (weights - lower).max(-1, keepdims=True)
     weights = jnp.where(idle, lower, jnp.where(full, upper, weights))
     inside = jnp.where(free & ~idle & ~full, jnp.minimum(weights - lower, upper - weights), 0.0)
-    weights += (total - weights.sum(-1, keepdims=True)) * inside / (inside.sum(-1, keepdims=True) + 1e-300)
+    weights += (
+        (total - weights.sum(-1, keepdims=True)) * inside / (inside.sum(-1, keepdims=True) + 1e-300)
+    )
     points, weights = _merged(task, frame, run, weights)
     if not task.free_allocation:
         return points, weights.reshape(-1)
-    unused = (allocation < state.below[-2:]) & ((weights * run.leverage).sum(-1) < tolerances.NEGLIGIBLE)
+    unused = (allocation < state.below[-2:]) & (
+        (weights * run.leverage).sum(-1) < tolerances.NEGLIGIBLE
+    )
     allocation = jnp.where(unused.any(), 1.0 - unused, allocation)
     return points, jnp.concatenate([weights.reshape(-1), allocation])

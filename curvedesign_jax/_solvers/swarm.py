@@ -14,16 +14,26 @@ _LEAST_WEIGHT = 1e-3
 
 
 def swarm(
-    task: Task, basis: Basis, land: Landscape, first: Position, key: PRNGKeyArray, particles: int, steps: int
+    task: Task,
+    basis: Basis,
+    land: Landscape,
+    first: Position,
+    key: PRNGKeyArray,
+    particles: int,
+    steps: int,
 ) -> tuple[Position, Float[Array, " steps"]]:
-    """The best position found, and the best value after each step. One particle starts at `first`."""
+    """The best position, and the best value after each step. One particle starts at `first`."""
     seed, count = jnp.concatenate([each.reshape(-1) for each in first]), first.places.size
     floor = jnp.where(jnp.arange(seed.size) < count, 0.0, _LEAST_WEIGHT)[:, None]
     draws = jax.random.uniform(key, (5, seed.size, particles), jnp.float32).astype(float)
 
     def position(place: Array) -> Position:
         shape = (*first.places.shape[:2], -1)
-        return Position(place[:count].reshape(shape), place[count : 2 * count].reshape(shape), place[2 * count :])
+        return Position(
+            place[:count].reshape(shape),
+            place[count : 2 * count].reshape(shape),
+            place[2 * count :],
+        )
 
     def leader(own_best: Array, own_value: Array) -> Array:
         return jax.lax.dynamic_slice_in_dim(own_best, own_value.argmin(), 1, 1)
@@ -32,14 +42,19 @@ def swarm(
         place, speed, own_best, own_value = state
         value = heights(task, basis, land, position(place))
         better = value < own_value
-        own_best, own_value = jnp.where(better, place, own_best), jnp.where(better, value, own_value)
+        own_best, own_value = (
+            jnp.where(better, place, own_best),
+            jnp.where(better, value, own_value),
+        )
         # Random progressions modulo 1 are pairwise independent, and far cheaper than new draws.
         luck = draws[1:3] + step * draws[3:]
         luck -= jnp.floor(luck)
-        speed = _INERTIA * speed + _PULL * (luck[0] * (own_best - place) + luck[1] * (leader(own_best, own_value) - place))
+        speed = _INERTIA * speed + _PULL * (
+            luck[0] * (own_best - place) + luck[1] * (leader(own_best, own_value) - place)
+        )
         return (jnp.clip(place + speed, floor, 1.0), speed, own_best, own_value), own_value.min()
 
     place = jnp.maximum(draws[0].at[:, 0].set(seed), floor)
-    state = (place, jnp.zeros_like(place), place, jnp.full(particles, jnp.inf))
+    state: tuple[Array, ...] = (place, jnp.zeros_like(place), place, jnp.full(particles, jnp.inf))
     (_, _, own_best, own_value), history = jax.lax.scan(fly, state, jnp.arange(float(steps)))
     return position(leader(own_best, own_value)), history

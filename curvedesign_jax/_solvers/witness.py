@@ -34,14 +34,20 @@ def _doses(arm: Arm, mesh: np.ndarray, support: np.ndarray) -> np.ndarray:
     return np.asarray(arm.doses if arm.fixed is None else arm.fixed.points)
 
 
-def columns(task: Task, basis: Basis, plan: Plan, root: np.ndarray, seen: np.ndarray, pooled: bool) -> Columns:
+def columns(
+    task: Task, basis: Basis, plan: Plan, root: np.ndarray, seen: np.ndarray, pooled: bool
+) -> Columns:
     """The columns for atoms whose scaled c, where M is the identity, is `seen`.
 
     With `pooled`, each scenario's atoms move together and give one column.
     """
 
     def flat(table: np.ndarray) -> np.ndarray:
-        return (table.sum(-1, keepdims=True) if pooled else table).swapaxes(0, 1).reshape(table.shape[1], -1)
+        return (
+            (table.sum(-1, keepdims=True) if pooled else table)
+            .swapaxes(0, 1)
+            .reshape(table.shape[1], -1)
+        )
 
     tables = []
     for group, arm in enumerate(task.arms):
@@ -56,7 +62,9 @@ def columns(task: Task, basis: Basis, plan: Plan, root: np.ndarray, seen: np.nda
     return Columns(flat((seen**2).sum(2)), flat(before), tables)
 
 
-def _program(task: Task, allocation: np.ndarray, table: Columns, scales: np.ndarray, sums: np.ndarray) -> Any:
+def _program(
+    task: Task, allocation: np.ndarray, table: Columns, scales: np.ndarray, sums: np.ndarray
+) -> Any:
     """Maximise Σ 2 t L - t² N over the mass. Returns the mass and each group's largest integral."""
     from scipy import optimize, sparse  # JAX itself depends on SciPy.
 
@@ -68,7 +76,11 @@ def _program(task: Task, allocation: np.ndarray, table: Columns, scales: np.ndar
     count, atoms = len(sides), table.own.shape[1]
     extras = [rows.shape[0] + 1 if arm.limits is not None else 0 for arm, rows in sides]
     size = atoms + count + 1 + sum(extras)
-    blocks, bounds, start = [], [(0, None)] * atoms + [(None, None)] * (count + 1), atoms + count + 1
+    blocks, bounds, start = (
+        [],
+        [(0, None)] * atoms + [(None, None)] * (count + 1),
+        atoms + count + 1,
+    )
 
     def add(of_mass: np.ndarray, *entries: tuple[int, Any]) -> None:
         block = sparse.lil_array((of_mass.shape[0], size))
@@ -86,7 +98,11 @@ def _program(task: Task, allocation: np.ndarray, table: Columns, scales: np.ndar
             continue
         lower, upper = map(np.asarray, arm.limits)
         add(rows, (start, -ones), (start + 1, -sparse.eye_array(ones.size)))
-        add(lower[None] @ rows, (atoms + k, -ones[:1]), (start, np.append(1 - lower.sum(), upper - lower)[None]))
+        add(
+            lower[None] @ rows,
+            (atoms + k, -ones[:1]),
+            (start, np.append(1 - lower.sum(), upper - lower)[None]),
+        )
         bounds += [(None, None)] + [(0, None)] * ones.size
         start += extras[k]
     mixes = np.eye(count) if task.free_allocation or task.common else allocation[None]
@@ -95,18 +111,31 @@ def _program(task: Task, allocation: np.ndarray, table: Columns, scales: np.ndar
     cost[:atoms], cost[atoms + count] = scales**2 @ table.before - 2 * scales @ table.own, 1.0
     matrix = sparse.vstack(blocks)
     found = optimize.linprog(
-        cost, matrix, np.zeros(matrix.shape[0]), np.pad(sums, ((0, 0), (0, size - atoms))), np.ones(len(sums)), bounds,
+        cost,
+        matrix,
+        np.zeros(matrix.shape[0]),
+        np.pad(sums, ((0, 0), (0, size - atoms))),
+        np.ones(len(sums)),
+        bounds,
         options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
     )
     if found.x is None:
         return None
-    return np.maximum(found.x[:atoms], 0.0), np.broadcast_to(found.x[atoms : atoms + count], 2) / squares
+    return np.maximum(found.x[:atoms], 0.0), np.broadcast_to(
+        found.x[atoms : atoms + count], 2
+    ) / squares
 
 
-def masses(task: Task, allocation: np.ndarray, table: Columns) -> Iterator[Float[np.ndarray, "scenarios atoms"]]:
+def masses(
+    task: Task, allocation: np.ndarray, table: Columns
+) -> Iterator[Float[np.ndarray, "scenarios atoms"]]:
     """Good masses for the columns, the first of which is the best one near an optimal design."""
     atoms = table.own.shape[1]
-    sums = np.ones((1, atoms)) if task.maximin else np.repeat(np.eye(task.scenarios), atoms // task.scenarios, 1)
+    sums = (
+        np.ones((1, atoms))
+        if task.maximin
+        else np.repeat(np.eye(task.scenarios), atoms // task.scenarios, 1)
+    )
     for first in _FIRST_SCALES:
         scales = np.full(len(table.own), first)
         for _ in range(_ALTERNATIONS):
@@ -120,7 +149,10 @@ def masses(task: Task, allocation: np.ndarray, table: Columns) -> Iterator[Float
                 new = np.full(len(own), own.sum() / (before.sum() + total))
             else:
                 pulls = own / np.sqrt(np.maximum(most, 1e-300))
-                new = own / np.maximum(before + (pulls / pulls.sum() if task.free_allocation else allocation) * most, 1e-300)
+                new = own / np.maximum(
+                    before + (pulls / pulls.sum() if task.free_allocation else allocation) * most,
+                    1e-300,
+                )
             if np.allclose(new, scales, 1e-4, 0):
                 break
             scales = np.maximum(new, 1e-6)

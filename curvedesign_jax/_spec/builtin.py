@@ -78,7 +78,9 @@ _ALL = (
     Builtin("quadratic", ("e0", "b1", "b2"), lambda t, p: p["e0"] + (p["b1"] + p["b2"] * t) * t, 3),
     Builtin("polynomial", (), _polynomial, limits.PARAMETERS),
     Builtin("michaelis_menten", ("vmax", "km"), lambda t, p: p["vmax"] * (t / (p["km"] + t)), 1),
-    Builtin("emax", ("e0", "emax", "ed50"), lambda t, p: p["e0"] + p["emax"] * (t / (p["ed50"] + t))),
+    Builtin(
+        "emax", ("e0", "emax", "ed50"), lambda t, p: p["e0"] + p["emax"] * (t / (p["ed50"] + t))
+    ),
     Builtin("sigmoid_emax", ("e0", "emax", "ed50", "hill"), _sigmoid_emax, positive=("ed50",)),
     Builtin(
         "exponential",

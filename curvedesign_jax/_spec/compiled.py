@@ -3,7 +3,7 @@
 import functools
 import os
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.extend
@@ -15,7 +15,11 @@ Options = tuple[tuple[str, Any], ...]
 _PLAIN = (("xla_cpu_use_fusion_emitters", False),)
 QUICK: Options = (*_PLAIN, ("xla_backend_optimization_level", 0))
 BALANCED: Options = (*_PLAIN, ("xla_backend_optimization_level", 1))
-TUNED: Options = (*_PLAIN, ("xla_cpu_experimental_ynn_fusion_type", ""), ("xla_cpu_prefer_vector_width", 512))
+TUNED: Options = (
+    *_PLAIN,
+    ("xla_cpu_experimental_ynn_fusion_type", ""),
+    ("xla_cpu_prefer_vector_width", 512),
+)
 # Compiling a whole program as one function rests on XLA internals, and is tested on these only.
 _FUSING_RELEASES = ((0, 10),)
 
@@ -47,7 +51,12 @@ def supported(options: Options) -> dict[str, Any]:
 
 def can_fuse() -> bool:
     """Whether `fused` may be used for the outermost call."""
-    return not hurried() and not transforming() and jax.__version_info__[:2] in _FUSING_RELEASES and jax.default_backend() == "cpu"
+    return (
+        not hurried()
+        and not transforming()
+        and jax.__version_info__[:2] in _FUSING_RELEASES
+        and jax.default_backend() == "cpu"
+    )
 
 
 def fused(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -65,12 +74,35 @@ class Compiled:
     """`jax.jit` of a function whose first `static` arguments are structure.
 
     JAX allows compiler options on the outermost `jit` only, so there is one with and one without.
+
+    Attributes:
+        store: Where the command keeps executables between runs. The library sets none.
     """
 
-    def __init__(self, function: Callable[..., Any], static: int, options: Options = BALANCED) -> None:
+    store: ClassVar[Any] = None
+
+    def __init__(
+        self, function: Callable[..., Any], static: int, options: Options = BALANCED
+    ) -> None:
         jit = functools.partial(jax.jit, function, static_argnums=tuple(range(static)))
-        self._options = options
-        self._with = functools.cache(lambda options: jit(compiler_options=supported(options) or None))
+        self._name, self._static, self._options = (
+            f"{function.__module__}.{function.__name__}",
+            static,
+            options,
+        )
+        self._with = functools.cache(
+            lambda options: jit(compiler_options=supported(options) or None)
+        )
 
     def __call__(self, *arguments: Any) -> Any:
-        return self._with(() if transforming() else QUICK if hurried() else self._options)(*arguments)
+        if transforming():
+            return self._with(())(*arguments)
+        options = QUICK if hurried() else self._options
+        if self.store is None:
+            return self._with(options)(*arguments)
+        return self.store(
+            f"{self._name}{options}",
+            self._with(options),
+            arguments[: self._static],
+            arguments[self._static :],
+        )

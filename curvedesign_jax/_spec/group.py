@@ -25,9 +25,7 @@ def space_or_doses(space: Any, doses: Any) -> tuple[Any, Any]:
         return None if space is None else interval("space", space), None
     doses = numbers("doses", doses, 1)
     at_most("The number of doses", doses.size, limits.DOSES)
-    require(
-        lambda x: len(np.unique(x)) == len(x), "doses {} list a dose twice. Remove one.", doses
-    )
+    require(lambda x: len(np.unique(x)) == len(x), "doses {} list a dose twice. Remove one.", doses)
     return None, doses
 
 
@@ -99,9 +97,11 @@ class Group(eqx.Module):
         self.min_weights = _limit("min_weights", min_weights)
         self.max_weights = _limit("max_weights", max_weights)
         if variance is not None and not callable(variance):
-            raise CurveDesignError("variance must be a function of the dose. For a constant, use sigma.")
+            raise CurveDesignError(
+                "variance must be a function of the dose. For a constant, use sigma."
+            )
         bare = variance is not None and jax.tree_util.all_leaves([variance])
-        self.variance = jax.tree_util.Partial(variance) if bare else variance  # type: ignore[arg-type]
+        self.variance = jax.tree_util.Partial(variance) if bare else variance
         if self.family != "normal":
             reason = f"has no meaning with family {self.family!r}, whose mean sets its variance"
             require(lambda s: s == 1, f"sigma {{}} {reason}. Remove sigma.", self.sigma)

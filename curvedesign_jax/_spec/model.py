@@ -210,4 +210,6 @@ def _means(model: Model, t: Any) -> Any:
 
 
 def _gradients(model: Model, t: Any) -> Any:
-    return jnp.vectorize(lambda dose: jnp.stack(mean_and_gradient(model, dose)[1]), signature="()->(d)")(t)
+    return jnp.vectorize(
+        lambda dose: jnp.stack(mean_and_gradient(model, dose)[1]), signature="()->(d)"
+    )(t)

@@ -128,7 +128,9 @@ class Problem(eqx.Module):
         self.allocation = _allocation(allocation)
         self.n = None if n is None else whole("n", n, 1, limits.SUBJECTS)
         if not isinstance(common_design, (bool, np.bool_)):
-            raise CurveDesignError(f"common_design must be true or false, not {brief(common_design)}.")
+            raise CurveDesignError(
+                f"common_design must be true or false, not {brief(common_design)}."
+            )
         self.common_design = bool(common_design)
         self.shared = tuple(dict.fromkeys([shared] if isinstance(shared, str) else shared))
         scenarios = list(scenarios)
@@ -158,7 +160,9 @@ class Problem(eqx.Module):
 
 def rebuilt(problem: Problem, **changes: Any) -> Problem:
     """The problem with other options, checked."""
-    return Problem(**({key: getattr(problem, key) for key in problem.__dataclass_fields__} | changes))
+    return Problem(
+        **({key: getattr(problem, key) for key in problem.__dataclass_fields__} | changes)
+    )
 
 
 def guesses(problem: Problem) -> list[tuple[Group, Group]]:
@@ -218,7 +222,8 @@ def weight_limits(problem: Problem, group: Group) -> tuple[Any, Any] | None:
         for key in ("min_weights", "max_weights"):
             if (limit := getattr(each, key)) is not None and limit.shape not in ((), doses.shape):
                 raise CurveDesignError(
-                    f"{key} of group {each.name!r} has {limit.size} entries for {doses.size} doses. "
+                    f"{key} of group {each.name!r} has {limit.size} entries for {doses.size} "
+                    "doses. "
                     "Give one for each dose."
                 )
         lower = lower if each.min_weights is None else xp.maximum(lower, each.min_weights)
@@ -264,7 +269,11 @@ def _check_options(problem: Problem) -> None:
     observed = any(group.observed is not None for group in problem.groups)
     if observed and problem.n is None:
         raise CurveDesignError("observed needs n, the number of new observations. Add n.")
-    if problem.common_design and isinstance(problem.allocation, str) and (observed or problem.shared):
+    if (
+        problem.common_design
+        and isinstance(problem.allocation, str)
+        and (observed or problem.shared)
+    ):
         raise CurveDesignError(
             'common_design with allocation = "optimal" and shared or observed is not a convex '
             "problem, so no design can be certified. Fix the allocation, and sweep over it."

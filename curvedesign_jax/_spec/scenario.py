@@ -67,7 +67,9 @@ def _changed(group: Group, changes: dict[str, Any]) -> Group:
     sigma = group.sigma
     if "sigma" in changes and "sigma" not in group.model.names:
         if group.family != "normal":
-            raise CurveDesignError(f"{group.name}.sigma has no meaning with family {group.family!r}.")
+            raise CurveDesignError(
+                f"{group.name}.sigma has no meaning with family {group.family!r}."
+            )
         sigma = positive(f"{group.name}.sigma", changes.pop("sigma"))
     if isinstance(model, str):
         return replace(group, model=_swapped(group.model, model, changes), sigma=sigma)

@@ -1,12 +1,27 @@
 """Results that show themselves as a sentence or two and a table, in text and in Jupyter."""
 
 import html
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 if TYPE_CHECKING:
     import pandas as pd
 
+# The version of study files, results and sweep folders.
 FORMAT = 1
+
+
+def finite_or_none(value: Any) -> Any:
+    """Plain JSON types, which have no infinity."""
+    if isinstance(value, Mapping):
+        return {key: finite_or_none(each) for key, each in value.items()}
+    if isinstance(value, (np.ndarray, np.generic)):
+        value = value.tolist()
+    if isinstance(value, (list, tuple)):
+        return [finite_or_none(each) for each in value]
+    return None if isinstance(value, float) and not np.isfinite(value) else value
 
 
 def cell(value: Any) -> str:
@@ -46,7 +61,10 @@ def html_table(rows: list[dict[str, Any]]) -> str:
 
     body = "".join(line("td", row.values()) for row in rows)
     # The classes keep Jupyter from reading dollar signs as mathematics.
-    return f'<table class="tex2jax_ignore mathjax_ignore"><thead>{line("th", rows[0])}</thead><tbody>{body}</tbody></table>'
+    return (
+        '<table class="tex2jax_ignore '
+        f'mathjax_ignore"><thead>{line("th", rows[0])}</thead><tbody>{body}</tbody></table>'
+    )
 
 
 class Tabular:
@@ -68,7 +86,9 @@ class Tabular:
 
     def _repr_html_(self) -> str:
         lead = "<br>".join(html.escape(cell(line)) for line in self._lead())
-        return f'<p class="tex2jax_ignore mathjax_ignore">{lead}</p>' + "".join(map(html_table, self._tables()))
+        return f'<p class="tex2jax_ignore mathjax_ignore">{lead}</p>' + "".join(
+            map(html_table, self._tables())
+        )
 
     def to_frame(self) -> "pd.DataFrame":
         """The main table as a DataFrame."""

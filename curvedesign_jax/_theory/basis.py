@@ -69,7 +69,9 @@ def _whiten(task: Task, tables: list[Array]) -> tuple[Array, Array]:
     rows = rows / scale
     lengths = jnp.sqrt((rows**2).sum(-1))
     eye = jnp.broadcast_to(jnp.eye(task.width), (*rows.shape[:-1], task.width))
-    done, left = orthonormalise(jnp.concatenate([rows, eye], -1), count, np.where(idle, 1.0, 1e-100))
+    done, left = orthonormalise(
+        jnp.concatenate([rows, eye], -1), count, np.where(idle, 1.0, 1e-100)
+    )
     whitener = done[..., count:] / scale.mT * np.sqrt(count)
     return whitener, jnp.where(idle, 1.0, left / jnp.maximum(lengths, 1.0))
 

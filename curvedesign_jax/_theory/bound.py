@@ -14,7 +14,15 @@ from .._spec import tolerances
 from .basis import Basis
 from .criterion import TINY, combine, norm, peak_count, quadrature
 from .features import features
-from .information import Plan, Precision, earlier, of_block, precision_of, squared_length, variance_at
+from .information import (
+    Plan,
+    Precision,
+    earlier,
+    of_block,
+    precision_of,
+    squared_length,
+    variance_at,
+)
 from .linalg import gram, product
 from .peaks import Peaks, climb
 from .task import Arm, Task
@@ -96,7 +104,9 @@ def _lower(task: Task, allocation: Array, own: Array, before: Array, most: Array
         parts = jnp.maximum(own / own.sum(), TINY)
         return plain * jnp.exp((parts * jnp.log(allocation / parts)).sum())
     if task.shared:
-        return own[0] ** 2 / (before[0] + (most.max() if task.free_allocation else (allocation * most).sum()))
+        return own[0] ** 2 / (
+            before[0] + (most.max() if task.free_allocation else (allocation * most).sum())
+        )
     most = jnp.maximum(most, TINY)
     if task.free_allocation:
         offsets, pulls = before / most, own / jnp.sqrt(most)
@@ -113,8 +123,12 @@ def dual_measure(task: Task, witness: Witness, variance: Array) -> Array:
         ratio = jnp.clip(variance / top, TINY, 1.0)
         # For large p the formula magnifies rounding error, and the solver's own mass does not.
         formula = ratio ** (1 / jnp.maximum(task.softness, 1e-4) - 1)
-        density = jnp.where(task.softness > 1e-3, formula, beta / ratio / jnp.maximum(witness.weights, TINY))
-        beta = witness.weights * density / norm(density, witness.weights, 1 - task.softness)[:, None]
+        density = jnp.where(
+            task.softness > 1e-3, formula, beta / ratio / jnp.maximum(witness.weights, TINY)
+        )
+        beta = (
+            witness.weights * density / norm(density, witness.weights, 1 - task.softness)[:, None]
+        )
     if not task.maximin:
         return beta * task.prior[:, None]
     return beta * (witness.shares / witness.shares.sum() / task.reference)[:, None]
@@ -154,7 +168,9 @@ def _search(
     meshes, values = [region] * whole, [variance] * whole
     if moving:
         meshes.insert(0, basis.spaces)
-        values.insert(0, jnp.stack([tables[k] if k in moving else 0 * basis.spaces[k] for k in range(2)]))
+        values.insert(
+            0, jnp.stack([tables[k] if k in moving else 0 * basis.spaces[k] for k in range(2)])
+        )
     found = climb(evaluate, jnp.concatenate(meshes), jnp.concatenate(values), count)
     entries = Peaks(*(each[:2] for each in found)) if moving else entries
     peaks = Peaks(*(each[first:] for each in found)) if whole else peaks

@@ -31,7 +31,9 @@ def variance_peaks(task: Task, basis: Basis, precision: Precision, count: int) -
     return climb(lambda t: variance_at(task, precision, t), mesh, values, count)
 
 
-def quadrature(task: Task, basis: Basis, peaks: Float[Array, "scenarios count"], *, fine: bool) -> Atoms:
+def quadrature(
+    task: Task, basis: Basis, peaks: Float[Array, "scenarios count"], *, fine: bool
+) -> Atoms:
     """Nodes and weights for λ under each scenario.
 
     Gauss-Legendre panels follow the mesh, and crowd at the peaks of φ, where φ^p has a width
@@ -39,16 +41,24 @@ def quadrature(task: Task, basis: Basis, peaks: Float[Array, "scenarios count"],
     """
     if task.measure is not None:
         shape = (task.scenarios, basis.region.size)
-        return Atoms(jnp.broadcast_to(basis.region, shape), jnp.broadcast_to(task.measure.weights, shape))
+        return Atoms(
+            jnp.broadcast_to(basis.region, shape), jnp.broadcast_to(task.measure.weights, shape)
+        )
     coarse = thinned(basis.region, coarse_cells(task) // 2)
-    mesh = basis.region if fine else thinned(basis.region, max(coarse.size - 1, basis.region.size // 16))
+    mesh = (
+        basis.region
+        if fine
+        else thinned(basis.region, max(coarse.size - 1, basis.region.size // 16))
+    )
     panel = jnp.diff(coarse)[cell_of(coarse, peaks)]
     softness = jnp.maximum(jax.lax.stop_gradient(task.softness), 1e-12)
     least, most = jnp.minimum(0.2, 4 * softness), jnp.minimum(1.5, 30 * jnp.sqrt(softness))
     offsets = least * (most / least) ** np.linspace(0, 1, 11 if fine else 5)
     crowded = peaks[..., None] + panel[..., None] * jnp.concatenate([-offsets, offsets])
     crowded = jnp.clip(crowded.reshape(task.scenarios, -1), mesh[0], mesh[-1])
-    edges = jnp.sort(jnp.concatenate([jnp.broadcast_to(mesh, (task.scenarios, mesh.size)), crowded], -1))
+    edges = jnp.sort(
+        jnp.concatenate([jnp.broadcast_to(mesh, (task.scenarios, mesh.size)), crowded], -1)
+    )
     widths = jnp.diff(edges)[..., None]
     nodes = edges[:, :-1, None] + widths * (_NODES + 1) / 2
     weights = (jnp.where(mesh[-1] > mesh[0], widths, 1.0) * _WEIGHTS).reshape(task.scenarios, -1)
@@ -88,7 +98,9 @@ def _tracked(task: Task, basis: Basis, precision: Precision, t: Array) -> Array:
     step = 0.01 * take(jnp.diff(coarse)[None], cell_of(coarse, still))
     inner = (still - step > coarse[0]) & (still + step < coarse[-1])
     step = jnp.where(inner, step, 0.0)
-    left, middle, right = variance_at(task, precision, t + step * np.arange(-1, 2))[:, :, None].swapaxes(0, 1)
+    left, middle, right = variance_at(task, precision, t + step * np.arange(-1, 2))[
+        :, :, None
+    ].swapaxes(0, 1)
     bend = 2 * middle - left - right
     curved = inner & (bend > 1e-12 * middle)
     shift = jnp.where(curved, step * (right - left) / 2 / jnp.where(curved, bend, 1.0), 0.0)
@@ -101,10 +113,14 @@ def by_scenario(task: Task, basis: Basis, precision: Precision) -> Float[Array, 
     peaks = variance_peaks(still, basis, frozen, peak_count(task))
     if not task.supremum:
         nodes, weights = quadrature(task, basis, peaks.points, fine=True)
-        values = norm(variance_at(task, precision, stretched(task, still, nodes)), weights, task.softness)
+        values = norm(
+            variance_at(task, precision, stretched(task, still, nodes)), weights, task.softness
+        )
     elif task.measure is not None:
         values = variance_at(task, precision, stretched(task, still, peaks.points)).max(-1)
     else:
-        highest = stretched(task, still, take(peaks.points, peaks.heights.argmax(-1, keepdims=True)))
+        highest = stretched(
+            task, still, take(peaks.points, peaks.heights.argmax(-1, keepdims=True))
+        )
         values = variance_at(task, precision, _tracked(task, basis, precision, highest))[:, 0]
     return jnp.where(precision.regular, values, jnp.inf)

@@ -25,7 +25,11 @@ def _at_dose(curves: Curves, values: Array, t: Array) -> tuple[list[Array], Arra
     mean, gradient = mean_and_gradient(model, t)
     rows = [gradient[k] if k >= 0 else jnp.zeros(()) for k in curves.columns]
     if curves.family == "normal":
-        return rows, 1 / (sigma if variance is None else sigma * jnp.sqrt(variance(t))), jnp.ones(())
+        return (
+            rows,
+            1 / (sigma if variance is None else sigma * jnp.sqrt(variance(t))),
+            jnp.ones(()),
+        )
     # The square root of π(1 - π), or of the rate, in a form whose derivative stays finite.
     log_slope = mean if curves.family == "poisson" else mean - 2 * jax.nn.softplus(mean)
     root = jnp.exp(log_slope / 2)
@@ -56,7 +60,9 @@ def of_group(task: Task, group: int, t: Float[Array, "*scenarios doses"]) -> Fea
     return Features(h, -c if group else c)
 
 
-def pool(task: Task, by_group: Float[Array, "scenarios 2 ..."]) -> Float[Array, "scenarios blocks ..."]:
+def pool(
+    task: Task, by_group: Float[Array, "scenarios 2 ..."]
+) -> Float[Array, "scenarios blocks ..."]:
     """From groups to blocks: with shared parameters, the two groups add up in one."""
     return by_group.sum(1, keepdims=True) if task.shared else by_group
 
@@ -86,7 +92,7 @@ def idle_rows(task: Task) -> Bool[np.ndarray, "scenarios blocks rows"]:
             for pair in task.curves
         ]
     )
-    return idle.all(1, keepdims=True) if task.shared else idle
+    return idle[:, :1] & idle[:, 1:] if task.shared else idle
 
 
 def sane(curves: Curves, t: Float[Array, " doses"]) -> Bool[Array, ""]:

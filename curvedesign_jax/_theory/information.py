@@ -49,7 +49,9 @@ def moments(
         if design is None:
             parts.append(jnp.zeros_like(whitener))
         else:
-            parts.append(gram(product(whitener, of_group(task, group, design.points).h), design.weights))
+            parts.append(
+                gram(product(whitener, of_group(task, group, design.points).h), design.weights)
+            )
     return jnp.stack(parts, 1)
 
 
@@ -71,7 +73,9 @@ def invert(
 
 def precision_of(task: Task, basis: Basis, plan: Plan) -> Precision:
     """The precision of a plan."""
-    return invert(task, basis, earlier(task, basis), moments(task, basis, plan.designs), plan.allocation)
+    return invert(
+        task, basis, earlier(task, basis), moments(task, basis, plan.designs), plan.allocation
+    )
 
 
 def squared_length(

@@ -6,7 +6,7 @@ that the long axis of doses comes last and is the one that gets vectorised.
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 # Up to this inner size a fused multiply-and-sum beats a call to the matrix-product library.
 _FUSED = 8
@@ -20,12 +20,16 @@ def product(a: Float[Array, "... m k"], b: Float[Array, "... k n"]) -> Float[Arr
     return (a[..., None] * b[..., None, :, :]).sum(-2)
 
 
-def gram(columns: Float[Array, "... d n"], weights: Float[Array, "... n"]) -> Float[Array, "... d d"]:
+def gram(
+    columns: Float[Array, "... d n"], weights: Float[Array, "... n"]
+) -> Float[Array, "... d d"]:
     """The weighted sum of the columns' outer products."""
     return product(columns * weights[..., None, :], columns.mT)
 
 
-def inverse_root(matrix: Float[Array, "... d d"]) -> tuple[Float[Array, "... d d"], Float[Array, "..."]]:
+def inverse_root(
+    matrix: Float[Array, "... d d"],
+) -> tuple[Float[Array, "... d d"], Float[Array, "..."]]:
     """R with R M Rᵀ = I, and the least Cholesky pivot relative to its diagonal entry."""
     size = matrix.shape[-1]
     rows = jnp.arange(size)[:, None]
@@ -33,7 +37,10 @@ def inverse_root(matrix: Float[Array, "... d d"]) -> tuple[Float[Array, "... d d
     def eliminate(k: Array, both: Array) -> Array:
         row = jax.lax.dynamic_slice_in_dim(both, k, 1, -2)
         column = jax.lax.dynamic_slice_in_dim(both, k, 1, -1)
-        return both - jnp.where(rows > k, column / jax.lax.dynamic_slice_in_dim(row, k, 1, -1), 0) * row
+        return (
+            both
+            - jnp.where(rows > k, column / jax.lax.dynamic_slice_in_dim(row, k, 1, -1), 0) * row
+        )
 
     eye = jnp.eye(size)
     both = jnp.concatenate([matrix, jnp.broadcast_to(eye, matrix.shape)], -1)
@@ -60,7 +67,7 @@ def eliminate(augmented: Float[Array, "n n+k"]) -> Float[Array, "n k"]:
 
 
 def orthonormalise(
-    rows: Float[Array, "... d n"], count: int, floor: Float[Array, "... d"] | float
+    rows: Float[Array, "... d n"], count: int, floor: Float[ArrayLike, "... d"]
 ) -> tuple[Float[Array, "... d n"], Float[Array, "... d"]]:
     """Modified Gram-Schmidt on the rows, judged by their first `count` entries.
 
@@ -77,7 +84,9 @@ def orthonormalise(
         least = jax.lax.dynamic_slice_in_dim(floors, k, 1, -1)
         scale = jax.lax.rsqrt(jnp.maximum(square, least**2))
         taken = jnp.where(index > k, dots * scale**2, 0.0)
-        rows = jnp.where((index == k)[:, None], row * scale[..., None], rows - taken[..., None] * row)
+        rows = jnp.where(
+            (index == k)[:, None], row * scale[..., None], rows - taken[..., None] * row
+        )
         return rows, jnp.where(index == k, jnp.sqrt(square), lengths)
 
     floors = jnp.broadcast_to(floor, rows.shape[:-1])

@@ -125,7 +125,7 @@ def follow(task: Task, cells: int) -> Meshes:
     span = jnp.maximum(upper - lower, 1e-300)
     landmarks = _landmarks(task)
 
-    def refine(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def refine(state: tuple[Array, ...]) -> tuple[Array, Array, Array, Array]:
         mesh, _, _, passes = state
         mesh = _through(mesh, landmarks)
         chords = _chords(task, mesh, followed, lends)

@@ -28,7 +28,7 @@ class Peaks(NamedTuple):
 
 
 def scatter(size: int) -> Float[np.ndarray, " size"]:
-    """Scores in (0, 1) whose highest few are always evenly spread: the ends, the middle, and so on."""
+    """Scores in (0, 1) whose highest few are evenly spread: the ends, the middle, and so on."""
     order, spans = [0, size - 1][:size], [(0, size - 1)]
     for lower, upper in spans:
         if upper - lower > 1:
@@ -72,19 +72,23 @@ def climb(
     part = np.linspace(-1, 1, 2 * _SIDE + 1)
     around = np.arange(-1, 2)
 
-    def zoom(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def zoom(state: tuple[Array, ...]) -> tuple[Array, Array, Array, Array]:
         bracket, _, _, zooms = state
         left, centre, right = bracket[..., :1], bracket[..., 1:2], bracket[..., 2:]
         # At an end, crowd the samples towards it: t**hill changes on every scale near 0.
         centre = jnp.where(centre == left, left + (right - left) / 16, centre)
         centre = jnp.where(centre == right, right - (right - left) / 16, centre)
-        t = jnp.where(part < 0, left + (centre - left) * (1 + part), right - (right - centre) * (1 - part))
+        t = jnp.where(
+            part < 0, left + (centre - left) * (1 + part), right - (right - centre) * (1 - part)
+        )
         sampled = function(t.reshape(rows, -1)).reshape(t.shape)
         top = sampled.argmax(-1, keepdims=True)
         near = take(sampled, jnp.clip(top, 1, 2 * _SIDE - 1) + around)
         # A concave function exceeds its best sample by less than this second difference.
         left_drop, right_drop = near[..., 1] - near[..., 0], near[..., 1] - near[..., 2]
-        margin = jnp.where(zooms < _MOST_ZOOMS, left_drop + right_drop, jnp.minimum(left_drop, right_drop))
+        margin = jnp.where(
+            zooms < _MOST_ZOOMS, left_drop + right_drop, jnp.minimum(left_drop, right_drop)
+        )
         return take(t, top + around), sampled.max(-1), jnp.maximum(margin, 0.0), zooms + 1
 
     def unsettled(state: tuple[Array, ...]) -> Array:
@@ -94,5 +98,7 @@ def climb(
 
     bracket = take(mesh, (chosen[..., None] + around).reshape(rows, -1)).reshape(rows, count, 3)
     zero = jnp.zeros((rows, count))
-    bracket, heights, margin, _ = jax.lax.while_loop(unsettled, zoom, (bracket, zero, zero, jnp.array(1)))
+    bracket, heights, margin, _ = jax.lax.while_loop(
+        unsettled, zoom, (bracket, zero, zero, jnp.array(1))
+    )
     return Peaks(bracket[..., 1], heights, jnp.maximum((heights + margin).max(-1), unrefined))

@@ -16,15 +16,19 @@ def _raw(task: Task, group: int, doses: Float[np.ndarray, " doses"]) -> list[np.
     return [each[..., : len(doses)] for each in in_float64(of_group, task, group, padded)]
 
 
-def h_table(task: Task, basis: Basis, group: int, doses: np.ndarray) -> Float[np.ndarray, "scenarios rows doses"]:
+def h_table(
+    task: Task, basis: Basis, group: int, doses: np.ndarray
+) -> Float[np.ndarray, "scenarios rows doses"]:
     """A group's h, in its block."""
-    return basis.whitener[:, 0 if task.shared else group] @ _raw(task, group, doses)[0]
+    return np.asarray(basis.whitener)[:, 0 if task.shared else group] @ _raw(task, group, doses)[0]
 
 
-def c_table(task: Task, basis: Basis, doses: np.ndarray) -> Float[np.ndarray, "scenarios blocks rows doses"]:
+def c_table(
+    task: Task, basis: Basis, doses: np.ndarray
+) -> Float[np.ndarray, "scenarios blocks rows doses"]:
     """c, in every block."""
     both = np.stack([_raw(task, group, doses)[1] for group in range(2)], 1)
-    return basis.whitener @ (both.sum(1, keepdims=True) if task.shared else both)
+    return np.asarray(basis.whitener) @ (both.sum(1, keepdims=True) if task.shared else both)
 
 
 def earlier_table(task: Task, basis: Basis) -> Float[np.ndarray, "scenarios blocks rows rows"]:
@@ -42,7 +46,9 @@ def subdivided(mesh: Float[np.ndarray, " mesh"], cells: int) -> Float[np.ndarray
     return np.interp(np.linspace(0, mesh.size - 1, cells + 1), np.arange(mesh.size), mesh)
 
 
-def beside(mesh: np.ndarray, points: np.ndarray, shares: list[float]) -> Float[np.ndarray, " points"]:
+def beside(
+    mesh: np.ndarray, points: np.ndarray, shares: list[float]
+) -> Float[np.ndarray, " points"]:
     """The points, and doses on both sides of them at some shares of a mesh cell."""
     cell = np.interp(points, mesh[1:], np.diff(mesh))
     offsets = np.array([0.0, *shares, *(-share for share in shares)])
@@ -52,4 +58,4 @@ def beside(mesh: np.ndarray, points: np.ndarray, shares: list[float]) -> Float[n
 def padded(design: Atoms) -> Atoms:
     """A plain design with empty points added, so that designs of similar size compile once."""
     extra = (0, -design.points.size % 8)
-    return Atoms(np.pad(design.points, extra, "edge"), np.pad(design.weights, extra))  # type: ignore[arg-type]
+    return Atoms(np.pad(design.points, extra, "edge"), np.pad(design.weights, extra))

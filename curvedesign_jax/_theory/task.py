@@ -13,10 +13,13 @@ from .._spec.precision import Layout, pack
 from .._spec.problem import Problem, dose_list, dose_range, guesses, region_of, weight_limits
 from .._spec.values import namespace, traced
 
+# A JAX array in compiled code, and a NumPy one outside it.
+Numbers = Any
 
-def static(**options: Any) -> Any:
+
+def static() -> Any:
     """A field that is part of the structure."""
-    return dataclasses.field(metadata={"static": True}, **options)
+    return dataclasses.field(metadata={"static": True})
 
 
 @jax.tree_util.register_dataclass
@@ -31,7 +34,7 @@ class Curves:
     """
 
     values: Float[Array, "scenarios numbers"]
-    layout: Layout = static()
+    layout: Layout = static()  # noqa: RUF009
     family: str = static()
     columns: tuple[int, ...] = static()
     smooth: bool = static()
@@ -41,8 +44,8 @@ class Curves:
 class Atoms(NamedTuple):
     """Doses with weights."""
 
-    points: Float[Array, " atoms"]
-    weights: Float[Array, " atoms"]
+    points: Float[Numbers, " atoms"]
+    weights: Float[Numbers, " atoms"]
 
 
 class Arm(NamedTuple):
@@ -149,7 +152,8 @@ def _curves(problem: Problem) -> tuple[tuple[tuple[Curves, Curves], ...], tuple[
 
 def _arm(problem: Problem, group: Group) -> Arm:
     ends, doses = dose_range(problem, group), dose_list(problem, group)
-    observed = group.observed and Atoms(group.observed.points, group.observed.counts / problem.n)  # type: ignore[operator]
+    earlier, n = group.observed, problem.n or 1
+    observed = None if earlier is None else Atoms(earlier.points, earlier.counts / n)
     if group.design is not None:
         return Arm(ends, None, None, Atoms(group.design.points, group.design.weights), observed)
     if doses is None:
@@ -176,7 +180,9 @@ def make_task(problem: Problem) -> Task:
     weights = [problem.scenarios[index].weight for index in order] if problem.scenarios else None
     prior = np.ones(1) if weights is None else namespace(weights).stack(weights)
     free = isinstance(problem.allocation, str)
-    measure = problem.measure and Atoms(problem.measure.points, problem.measure.weights)
+    measure = (
+        None if problem.measure is None else Atoms(problem.measure.points, problem.measure.weights)
+    )
     return Task(
         curves,
         (_arm(problem, problem.groups[0]), _arm(problem, problem.groups[1])),
@@ -184,7 +190,7 @@ def make_task(problem: Problem) -> Task:
         measure,
         1 / problem.p,
         np.full(2, 0.5) if free else problem.allocation,  # type: ignore[arg-type]
-        prior / prior.sum(),  # type: ignore[arg-type]
+        prior / prior.sum(),
         np.ones(len(order)),  # type: ignore[arg-type]
         not traced(problem.p) and bool(problem.p == np.inf),
         free,
@@ -198,7 +204,9 @@ def make_task(problem: Problem) -> Task:
 
 def single(task: Task, pair: tuple[Curves, Curves], values: tuple[Array, Array]) -> Task:
     """The task under one scenario: `pair` with one row of values for each curve."""
-    first, second = (dataclasses.replace(c, values=v[None]) for c, v in zip(pair, values, strict=True))
+    first, second = (
+        dataclasses.replace(c, values=v[None]) for c, v in zip(pair, values, strict=True)
+    )
     one: Any = np.ones(1)
     return dataclasses.replace(
         task, curves=((first, second),), prior=one, reference=one, maximin=False, order=(0,)

@@ -1,0 +1,186 @@
+"""Seeded random studies, and the share of them that is certified."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import curvedesign_jax as cd
+
+from . import plain
+from .harness import Run, quick_compilation
+from .plain import Study
+
+MODELS = (
+    "linear",
+    "quadratic",
+    "polynomial",
+    "michaelis_menten",
+    "emax",
+    "sigmoid_emax",
+    "exponential",
+    "loglinear",
+    "logistic",
+    "beta",
+)
+OPTIONS = (
+    "none",
+    "region",
+    "finite p",
+    "allocation",
+    "doses",
+    "limits",
+    "common",
+    "shared",
+    "observed",
+    "fixed",
+    "binomial",
+    "poisson",
+    "scenarios",
+    "spaces",
+)
+
+
+def _spread(random: np.random.Generator, lower: float, upper: float) -> float:
+    return float(np.exp(random.uniform(np.log(lower), np.log(upper))))
+
+
+def random_group(random: np.random.Generator, model: str, name: str, unit: float) -> Study:
+    """A group whose doses run to about `unit`."""
+
+    def spread(lower: float, upper: float) -> float:
+        return _spread(random, lower, upper)
+
+    top = float(random.choice([-1, 1])) * spread(0.5, 3)
+    base = {"e0": 0.1, "emax": top}
+    parameters: dict[str, Callable[[], dict[str, float]]] = {
+        "linear": lambda: {"e0": 0.1, "slope": top / unit},
+        "quadratic": lambda: {"e0": 0.1, "b1": top / unit, "b2": -top / 2 / unit**2},
+        "polynomial": lambda: {f"b{k}": top / 4 / unit**k for k in range(5)},
+        "michaelis_menten": lambda: {"vmax": top, "km": unit * spread(0.002, 3)},
+        "emax": lambda: base | {"ed50": unit * spread(0.002, 3)},
+        "sigmoid_emax": lambda: base | {"ed50": unit * spread(0.03, 0.9), "hill": spread(0.5, 8)},
+        "exponential": lambda: {"base": 0.1, "scale": top / 500, "delta": unit * spread(0.15, 2)},
+        "loglinear": lambda: {"e0": 0.1, "slope": top / 20, "offset": unit * spread(0.005, 2)},
+        "logistic": lambda: (
+            base | {"ed50": unit * random.uniform(0.1, 0.9), "delta": unit * spread(0.02, 0.4)}
+        ),
+        "beta": lambda: (
+            base | {"delta1": spread(0.4, 4), "delta2": spread(0.4, 4), "scal": 1.5 * unit}
+        ),
+    }
+    return {
+        "name": name,
+        "model": model,
+        "parameters": parameters[model](),
+        "sigma": spread(0.3, 3),
+    }
+
+
+def random_study(
+    random: np.random.Generator, models: tuple[str, str], options: tuple[str, ...]
+) -> Study:
+    """A study of two models with some of `OPTIONS`, in a random unit of dose."""
+    unit = _spread(random, 1e-9, 1e9)
+    first, second = (
+        random_group(random, model, name, unit) for model, name in zip(models, "ab", strict=True)
+    )
+    study: Study = {"groups": [first, second], "space": [0.0, unit]}
+    share = random.uniform(0.2, 0.8)
+    study["allocation"] = "optimal" if "allocation" in options else [share, 1 - share]
+    if "region" in options:
+        start = random.uniform(0, 0.8)
+        study["region"] = [unit * start, unit * random.uniform(start + 0.1, 1.3)]
+    if "finite p" in options:
+        study["p"] = _spread(random, 1, 300)
+    if "doses" in options or "limits" in options:
+        study["doses"] = [0.0, *(unit * np.linspace(0.1, 1, 23) ** 2)]
+        del study["space"]
+    elif "spaces" in options and "common" not in options:
+        second["space"] = [unit * random.uniform(0, 0.02), unit * random.uniform(0.9, 1.2)]
+    if "limits" in options:
+        first["min_weights"] = [random.uniform(0, 0.4)] + [0.005] * 23
+        second["max_weights"] = [1.0] + [random.uniform(0.06, 0.5)] * 23
+    elif "fixed" in options and "common" not in options:
+        second["design"] = {
+            "points": [*(unit * np.linspace(0.02, 0.9, 12))],
+            "weights": [*random.dirichlet([5] * 12)],
+        }
+    if "observed" in options:
+        first["observed"] = {
+            "points": [0.0, unit / 3, unit],
+            "counts": [*random.integers(1, 40, 3).astype(float)],
+        }
+        study["n"] = 100
+    if "shared" in options and all("e0" in group["parameters"] for group in study["groups"]):
+        study["shared"] = ["e0"]
+    if "common" in options and not (
+        "allocation" in options and ("shared" in study or "n" in study)
+    ):
+        study["common_design"] = True
+    for family in {"binomial", "poisson"} & set(options):
+        for group in (first, second)[: 1 + (family == "binomial")]:
+            group |= {"family": family, "sigma": 1.0}
+    if "scenarios" in options:
+        key, value = list(first["parameters"].items())[-1]
+        study["scenarios"] = [
+            {"set": {f"a.{key}": value * _spread(random, 1, 2)}, "weight": random.uniform(0.1, 1)}
+            for _ in range(4)
+        ]
+    return study
+
+
+def refuted(study: Study, solution: Any) -> str | None:
+    """What plain NumPy on a very fine mesh finds wrong with a solution, if anything."""
+    value = plain.criterion(study, solution.designs, solution.allocation)
+    if abs(value / solution.value - 1) > 1e-6:
+        return f"the value is {value!r}, not {solution.value!r}"
+    if "scenarios" in study or "min_weights" in study["groups"][0] or not solution.certified:
+        return None
+    lower = plain.Information(study, solution.designs, solution.allocation).lower_bound(
+        solution.rho
+    )
+    # This bound is not split by group, so it is the weaker one by a small multiple of the gap.
+    return f"the bound is {lower / value!r}" if lower / value < 1 - 2e-5 else None
+
+
+def kinds(count: int) -> list[tuple[tuple[str, str], tuple[str, ...]]]:
+    """Models with options. Every option comes up in turn, with up to two others."""
+    random = np.random.default_rng(1)
+    return [
+        (
+            (MODELS[k % 10], str(random.choice(MODELS))),
+            (OPTIONS[k % len(OPTIONS)], *random.choice(OPTIONS, k % 3)),
+        )
+        for k in range(4, count + 4)
+    ]
+
+
+def run(suite: Run) -> None:
+    """Solve random studies with the default settings, and check each result independently."""
+    structures, each = (2, 50) if suite.quick else (40, 250)
+    counts, faults, began = (
+        dict.fromkeys(("optimal", "uncertified", "refused"), 0),
+        [],
+        time.perf_counter(),
+    )
+    with quick_compilation():
+        for number, (models, options) in enumerate(suite.track(kinds(structures))):
+            for seed in range(each):
+                study = random_study(np.random.default_rng([number, seed]), models, options)
+                try:
+                    solution = cd.solve(cd.Problem.from_dict(study))
+                except cd.CurveDesignError:
+                    counts["refused"] += 1
+                    continue
+                counts[solution.status] += 1
+                if fault := refuted(study, solution):
+                    faults.append(f"random problem {number}, seed {seed}: {fault}")
+    row = (
+        {"problems": structures * each}
+        | counts
+        | {"refuted by NumPy": len(faults), "seconds": time.perf_counter() - began}
+    )
+    suite.table("Random problems", [row])
+    suite.faults += faults

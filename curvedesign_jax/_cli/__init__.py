@@ -1,0 +1,59 @@
+"""The `curvedesign` command: its entry point, and how faults become exit codes."""
+
+import contextlib
+import os
+import sys
+import warnings
+from typing import NoReturn
+
+BAD_INPUT, INTERRUPTED, CLOSED_PIPE = 2, 130, 141
+
+
+def _fail(message: object) -> int:
+    text = "".join(
+        each if each.isprintable() or each == "\n" else repr(each)[1:-1] for each in str(message)
+    )
+    print(f"curvedesign: {text}", file=sys.stderr)
+    return BAD_INPUT
+
+
+def run(arguments: list[str]) -> int:
+    """Run the command, and give its exit code."""
+    from cyclopts import CycloptsError
+
+    from .._spec.errors import CurveDesignError
+    from .commands import app
+
+    try:
+        code = app(arguments, exit_on_error=False, print_error=False, result_action="return_value")
+        sys.stdout.flush()
+    except CurveDesignError as error:
+        return _fail(error)
+    except CycloptsError as error:
+        return _fail(f"{error} See curvedesign --help.")
+    except BrokenPipeError:
+        return CLOSED_PIPE
+    except OSError as error:
+        return _fail(
+            f"Cannot read or write {error.filename or 'the output'}: {error.strerror or error}."
+        )
+    except MemoryError:
+        return _fail("Out of memory. Use fewer scenarios, doses or rows.")
+    return int(code or 0)
+
+
+def main() -> NoReturn:
+    """The entry point."""
+    try:
+        warnings.formatwarning = lambda message, *_, **__: f"curvedesign: {message}\n"
+        for stream in (sys.stdout, sys.stderr):
+            with contextlib.suppress(AttributeError):
+                stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+        code = run(sys.argv[1:])
+    except KeyboardInterrupt:
+        print("curvedesign: interrupted.", file=sys.stderr)
+        code = INTERRUPTED
+    with contextlib.suppress(OSError):
+        sys.stderr.flush()
+    # An orderly exit would wait for running chunks, and try again to flush a closed pipe.
+    os._exit(code)

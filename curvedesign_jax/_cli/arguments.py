@@ -1,0 +1,94 @@
+"""Arguments that need more than a type to read."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._files.inputs import read_designs_file
+from .._files.study import typed_number
+from .._solvers.solve import solve
+from .._spec import limits
+from .._spec.errors import CurveDesignError, brief
+from .._spec.model import replace
+from .._spec.problem import Problem, rebuilt
+from .._spec.values import numbers, whole
+
+
+def _assignment(flag: str, text: str, example: str) -> tuple[str, str]:
+    name, sign, values = text.rpartition("=")
+    if not sign:
+        raise CurveDesignError(f"{flag} must be like {example}, not {brief(text)}.")
+    return name.strip(), values
+
+
+def ends(flag: str, text: str) -> Any:
+    """LOWER,UPPER."""
+    parts = [typed_number(part) for part in text.replace(":", ",").split(",")]
+    if len(parts) != 2 or any(
+        isinstance(part, str) and part.strip().lstrip("+-").lower() != "inf" for part in parts
+    ):
+        raise CurveDesignError(f"{flag} must be two numbers like 0,4, not {brief(text)}.")
+    return [float(part) for part in parts]
+
+
+def fit_limits(texts: list[str] | None) -> dict[str, Any]:
+    """NAME=LOWER,UPPER for each of some parameters."""
+    pairs = (_assignment("--limit", text, "ed50=0.004,6") for text in texts or [])
+    return {name: ends("--limit", values) for name, values in pairs}
+
+
+def axes(texts: list[str]) -> dict[str, Any]:
+    """PATH=START:STOP:COUNT, with :log for even ratios, or PATH=A,B,C."""
+    found: dict[str, Any] = {}
+    for text in texts:
+        path, values = _assignment("--grid", text, "a.ed50=0.1:0.8:50 or p=1,2,inf")
+        if path in found:
+            raise CurveDesignError(f"--grid has {path} twice. Remove one.")
+        parts = values.removesuffix(":log").split(":")
+        if len(parts) != 3:
+            found[path] = values.split(",")
+            continue
+        start, stop, count = numbers(f"--grid {path}", typed_number(parts), 1)
+        if values.endswith(":log") and min(start, stop) <= 0:
+            raise CurveDesignError(f"--grid {path} with :log needs ends above 0.")
+        spacing = np.geomspace if values.endswith(":log") else np.linspace
+        found[path] = spacing(
+            start, stop, whole(f"The count of --grid {path}", count, 1, limits.SWEEP_ROWS)
+        )
+    return found
+
+
+def model_list(text: str) -> Any:
+    """MODEL, MODEL,MODEL or GROUP=MODEL,GROUP=MODEL."""
+    parts = [part.strip() for part in text.split(",")]
+    if not any("=" in part for part in parts):
+        return parts
+    return dict(_assignment("--models", part, "weekly=emax,monthly=linear") for part in parts)
+
+
+def own_designs(problem: Problem, path: Path | None) -> tuple[Problem, Any, Any]:
+    """The problem to score against, the user's designs, and their allocation.
+
+    Without a file, the designs are the study's fixed ones, and the problem is freed of them.
+    """
+    if path is not None:
+        designs, allocation = read_designs_file(problem, path)
+        if (
+            allocation is not None
+            and not isinstance(problem.allocation, str)
+            and not np.allclose(
+                numbers("allocation", allocation, 1)[0], problem.allocation[0], 0, 1e-9
+            )
+        ):
+            # Groups of other sizes than the study's are compared with the optimum for their own.
+            problem = rebuilt(problem, allocation=allocation)
+        return problem, designs, allocation
+    given = [group.design for group in problem.groups]
+    if not any(given):
+        raise CurveDesignError(
+            "There is no design to score. Give the groups of the study a design, as in "
+            "`curvedesign example own_design`, or pass --designs FILE."
+        )
+    free = rebuilt(problem, groups=[replace(group, design=None) for group in problem.groups])
+    return free, given if all(given) else solve(problem), None

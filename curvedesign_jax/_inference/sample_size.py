@@ -1,0 +1,90 @@
+"""The smallest trial that gives a wanted width or power."""
+
+from typing import Any
+
+import numpy as np
+
+from .._solvers.plans import check_problem
+from .._solvers.rounding import with_subjects
+from .._solvers.solve import solve
+from .._spec import limits
+from .._spec.errors import CurveDesignError, brief
+from .._spec.problem import Problem, region_of
+from .._spec.values import choice, numbers, positive
+from .analysis import TESTS
+from .bootstrap import dose_grid
+from .simulation import Simulation, check_normal, simulate
+
+_FIRST_TRY = 400
+# The search ends when n is known to this share, far inside the Monte Carlo error.
+_RESOLUTION = 0.002
+
+
+def _check_goal(problem: Problem, width: Any, power: Any, margin: Any) -> None:
+    if (width is None) == (power is None):
+        raise CurveDesignError("Give the wanted width or the wanted power, and not both.")
+    if power is None:
+        positive("width", width)
+        return
+    if not 0 < numbers("power", power, 0) < 1:
+        raise CurveDesignError(f"power must be between 0 and 1, such as 0.8, not {brief(power)}.")
+    if margin is None:
+        raise CurveDesignError("power needs the margin of similarity. Give margin.")
+    grid = dose_grid(region_of(problem)) if problem.measure is None else problem.measure.points
+    distance = np.abs(problem.groups[0].model(grid) - problem.groups[1].model(grid)).max()
+    if distance >= positive("margin", margin):
+        raise CurveDesignError(
+            f"The true curves differ by {distance:.4g}, so no n shows them within margin "
+            f"{margin:g}. Widen it."
+        )
+
+
+def sample_size(
+    problem: Problem,
+    designs: Any = None,
+    *,
+    width: float | None = None,
+    power: float | None = None,
+    margin: float | None = None,
+    test: str = "band",
+    **options: Any,
+) -> Simulation:
+    """The simulation at the smallest n that reaches a goal. Its `n` is the answer.
+
+    Every n is simulated from the same seed, and the answer has the Monte Carlo error of the figure.
+
+    Args:
+        problem: The true curves.
+        designs: The designs; the optimal ones by default.
+        width: The wanted mean of the band's greatest width.
+        power: The wanted power, in place of `width`.
+        margin: The margin of similarity.
+        test: The test whose power counts.
+        **options: Those of `simulate`.
+    """
+    check_problem(problem)
+    check_normal(problem)
+    test = choice("test", test, TESTS)
+    _check_goal(problem, width, power, margin)
+    if designs is None and all(group.observed is None for group in problem.groups):
+        designs = solve(problem)
+
+    def attempt(n: int) -> Simulation | None:
+        found = simulate(with_subjects(problem, n), designs, margin=margin, tests=[test], **options)
+        reached = found.width <= width if width is not None else found.power[test] >= (power or 0.0)
+        return found if reached else None
+
+    lower, upper = 0, _FIRST_TRY
+    while (kept := attempt(upper)) is None:
+        lower, upper = upper, 4 * upper
+        if upper > limits.SUBJECTS:
+            raise CurveDesignError(f"Even {lower:,} subjects do not reach that goal. Ask for less.")
+    while upper - lower > max(1, _RESOLUTION * upper):
+        middle = (lower + upper) // 2
+        try:
+            found = attempt(middle)
+        except CurveDesignError:
+            # All else was checked at a larger n, so this one is too small to fit or to round to.
+            found = None
+        lower, upper, kept = (middle, upper, kept) if found is None else (lower, middle, found)
+    return kept

@@ -1,0 +1,122 @@
+"""The table of a sweep: its columns, and what a row does to the problem."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from .._spec import limits
+from .._spec.errors import CurveDesignError, at_most, brief, unknown
+from .._spec.model import replace
+from .._spec.problem import Problem, region_of
+from .._spec.scenario import apply, group_paths
+from .._spec.values import INFINITY, namespace
+
+_ENDS = ("lower", "upper")
+
+
+def _column(path: str, values: Any) -> Float[np.ndarray, " rows"]:
+    try:
+        column = np.asarray(values, dtype=np.float64)
+    except (TypeError, ValueError, OverflowError):
+        column = np.empty(())
+    if column.ndim != 1 or not column.size:
+        raise CurveDesignError(
+            f"{path} must be a list of one or more numbers, not {brief(values)}."
+        )
+    return column
+
+
+def _columns(table: Any) -> dict[str, Float[np.ndarray, " rows"]]:
+    if not hasattr(table, "items") or not list(table):
+        raise CurveDesignError(
+            f'The table must map paths such as "a.ed50" to lists of numbers, not {brief(table)}.'
+        )
+    return {str(path): _column(str(path), values) for path, values in table.items()}
+
+
+def grid(axes: Mapping[str, Any]) -> dict[str, Float[np.ndarray, " rows"]]:
+    """The table of every combination of some values, for `sweep`. The last axis changes fastest.
+
+    Example:
+        >>> grid({"a.ed50": [0.1, 0.2], "p": [1, 2]})["p"].tolist()
+        [1.0, 2.0, 1.0, 2.0]
+    """
+    columns = _columns(axes)
+    at_most(
+        "The number of rows", math.prod(len(each) for each in columns.values()), limits.SWEEP_ROWS
+    )
+    return dict(
+        zip(
+            columns,
+            (each.ravel() for each in np.meshgrid(*columns.values(), indexing="ij")),
+            strict=True,
+        )
+    )
+
+
+def paths_of(problem: Problem) -> list[str]:
+    """What a sweep of this problem can vary."""
+    paths = [
+        path
+        for group in problem.groups
+        for path in group_paths([group])
+        if group.family == "normal" or path != f"{group.name}.sigma"
+    ]
+    intervals = [f"{group.name}.space" for group in problem.groups if group.space is not None]
+    intervals += ["space"] * (problem.space is not None) + ["region"] * (problem.measure is None)
+    return [*paths, "p", "allocation", *(f"{name}.{end}" for name in intervals for end in _ENDS)]
+
+
+def read_table(
+    problem: Problem, table: Any
+) -> tuple[tuple[str, ...], Float[np.ndarray, "rows paths"]]:
+    """A table's paths, and its rows."""
+    columns, valid = _columns(table), paths_of(problem)
+    for path in columns:
+        if path not in valid:
+            raise unknown("path", path, valid)
+    lengths = {path: len(column) for path, column in columns.items()}
+    if len(set(lengths.values())) > 1:
+        raise CurveDesignError(
+            f"The columns differ in length: {lengths}. For every combination of them, use grid."
+        )
+    for name in problem.shared:
+        both = [columns.get(f"{group.name}.{name}") for group in problem.groups]
+        if (
+            both[0] is not None
+            and both[1] is not None
+            and not np.array_equal(both[0], both[1], equal_nan=True)
+        ):
+            raise CurveDesignError(
+                f"{name} is shared, and its two columns differ. Keep one: it sets both groups."
+            )
+    at_most("The number of rows", max(lengths.values()), limits.SWEEP_ROWS)
+    return tuple(columns), np.stack(list(columns.values()), 1)
+
+
+def with_row(problem: Problem, paths: tuple[str, ...], row: Any, supremum: bool) -> Problem:
+    """The problem with one row's values, which may be traced and are not checked."""
+    settings, xp = {path: row[k] for k, path in enumerate(paths)}, namespace(problem, row)
+
+    def ends(name: str, old: Any) -> Any:
+        if not any(f"{name}.{end}" in settings for end in _ENDS):
+            return None
+        return xp.stack([settings.pop(f"{name}.{end}", old[k]) for k, end in enumerate(_ENDS)])
+
+    def moved(module: Any, name: str) -> Any:
+        space = ends(name, module.space)
+        return module if space is None else replace(module, space=space)
+
+    problem = replace(
+        moved(problem, "space"), groups=tuple(moved(g, f"{g.name}.space") for g in problem.groups)
+    )
+    if (region := ends("region", region_of(problem))) is not None:
+        problem = replace(problem, region=region)
+    if (p := settings.pop("p", None)) is not None:
+        problem = replace(problem, p=INFINITY if supremum else p)
+    if (share := settings.pop("allocation", None)) is not None:
+        problem = replace(problem, allocation=xp.stack([share, 1 - share]))
+    return replace(problem, groups=apply(problem.groups, settings, problem.shared))
