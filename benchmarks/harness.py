@@ -45,7 +45,7 @@ class Run:
         self.console = Console(width=None if sys.stdout.isatty() else 150)
 
     def track(self, items: Sequence[_Item]) -> Iterator[_Item]:
-        """The items, with a count on standard error. A live bar would take time from the timings."""
+        """The items, with a count on standard error. A live bar would disturb the timings."""
         for number, item in enumerate(items):
             print(f"  {number + 1} of {len(items)}", end="\r", file=sys.stderr, flush=True)
             yield item

@@ -94,10 +94,10 @@ def ends_of(study: Study, side: int | None = None) -> tuple[float, float]:
     return min(doses), max(doses)
 
 
-def fine_mesh(lower: float, upper: float, size: int = 20_000) -> np.ndarray:
+def fine_mesh(lower: float, upper: float, size: int = 4000) -> np.ndarray:
     """Even points, and many more towards both ends."""
-    tail = np.geomspace(1e-16, 0.05, size // 2)
-    share = np.unique(np.concatenate([np.linspace(0, 1, size + 1), tail, 1 - tail[size // 4 :]]))
+    tail = np.geomspace(1e-16, 0.05, size // 4)
+    share = np.unique(np.concatenate([np.linspace(0, 1, size + 1), tail, 1 - tail[size // 8 :]]))
     return np.clip(lower + (upper - lower) * share, lower, upper)
 
 
@@ -135,7 +135,7 @@ class Information:
             return np.array(self.study["measure"]["points"]), np.array(
                 self.study["measure"]["weights"]
             )
-        edges = fine_mesh(*ends_of(self.study), 4000)
+        edges = fine_mesh(*ends_of(self.study), 1000 if float(self.study["p"]) < 1000 else 4000)
         nodes, weights = np.polynomial.legendre.leggauss(4)
         widths = np.diff(edges)[:, None]
         return (edges[:-1, None] + widths * (nodes + 1) / 2).ravel(), (
@@ -148,7 +148,9 @@ class Information:
         if p == np.inf and "measure" not in self.study:
             mesh = fine_mesh(*ends_of(self.study))
             values = self.variance(mesh)
-            near = np.argsort(values)[-40:, None] + np.linspace(-1, 1, 21)
+            beside = np.pad(values, 1)
+            tops = np.flatnonzero((values >= beside[2:]) & (values >= beside[:-2]))
+            near = tops[np.argsort(values[tops])[-12:], None] + np.linspace(-1, 1, 81)
             return float(self.variance(np.interp(near.ravel(), np.arange(mesh.size), mesh)).max())
         nodes, weights = self._measure()
         values = self.variance(nodes)

@@ -69,32 +69,31 @@ class Executables:
         leaves, tree = jax.tree.flatten(arguments)
         key = (name, static, tree, tuple(jax.typeof(leaf).str_short() for leaf in leaves))
         if key not in self._loaded:
-            label = re.sub(r"0x[0-9a-f]+", "", repr(key)) + _build()
+            # The command has only built-in models and formulas, whose repr says all about them.
+            label = re.sub(r" at 0x[0-9a-f]+>", ">", repr(key)) + _build()
             file = self._folder / f"{hashlib.sha256(label.encode()).hexdigest()}.executable"
-            self._loaded[key] = self._read(file, key) or self._write(
-                file, key, jitted.lower(*static, *arguments).compile()
+            self._loaded[key] = self._read(file) or self._write(
+                file, jitted.lower(*static, *arguments).compile()
             )
         return self._loaded[key](*arguments)
 
     @staticmethod
-    def _read(file: Path, key: Any) -> Any:
+    def _read(file: Path) -> Any:
         from jax.experimental.serialize_executable import deserialize_and_load
 
         with contextlib.suppress(Exception):
             content = file.read_bytes()
             if hashlib.sha256(content[32:]).digest() == content[:32]:
-                stored, parts = pickle.loads(content[32:])
-                # The file's name comes from a repr, which two structures could share.
-                return deserialize_and_load(*parts) if stored == key else None
+                return deserialize_and_load(*pickle.loads(content[32:]))
         return None
 
     @staticmethod
-    def _write(file: Path, key: Any, compiled: Any) -> Any:
+    def _write(file: Path, compiled: Any) -> Any:
         from jax.experimental.serialize_executable import serialize
 
         from .._files.output import atomic
 
         with contextlib.suppress(Exception), atomic(file) as temporary:
-            content = pickle.dumps((key, serialize(compiled)))
+            content = pickle.dumps(serialize(compiled))
             temporary.write_bytes(hashlib.sha256(content).digest() + content)
         return compiled

@@ -46,7 +46,9 @@ class Settings:
         return cls(
             None if margin is None else float(positive("margin", margin)),
             float(alpha),
-            whole("replicates", replicates, int(np.ceil(1 / alpha - 1e-9)), size_limits.REPLICATES),
+            whole(
+                "replicates", replicates, int(np.ceil(1 / alpha - 1 - 1e-9)), size_limits.REPLICATES
+            ),
             whole("seed", seed, 0, 2**53),
         )
 

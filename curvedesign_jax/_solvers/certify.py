@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from .._spec.problem import Problem
 from .._spec.table import Tabular, percent_floor
 from .._spec.values import numbers
 from .._theory.basis import Basis
-from .._theory.bound import Verdict, Witness, assess, dual_measure
+from .._theory.bound import Verdict, Witness, assess
 from .._theory.criterion import TINY, peak_count, quadrature, variance_peaks
 from .._theory.features import features
 from .._theory.information import Plan, precision_of
@@ -40,7 +40,7 @@ _EXTREMAL = 1e-5
 
 
 def _inspect(layout: Layout, vector: Array, basis: Basis) -> tuple[Witness, Peaks, Array, Array]:
-    """A first witness, the peaks of φ, the precision's root, and the witness's scaled c."""
+    """A first witness, the peaks of φ, the precision's root, and c where M is the identity."""
     task, plan = unpack(layout, vector)
     precision = precision_of(task, basis, plan)
     peaks = variance_peaks(task, basis, precision, peak_count(task))
@@ -60,15 +60,53 @@ def _inspect(layout: Layout, vector: Array, basis: Basis) -> tuple[Witness, Peak
     variance = (seen**2).sum((1, 2))
     ratio = variance / jnp.where(weights > 0, variance, 0.0).max(-1, keepdims=True)
     mass = weights * jnp.minimum(ratio, 1.0) ** (1 / jnp.maximum(task.softness, 1e-9))
-    witness = Witness(points, mass, weights, jnp.ones(task.scenarios))
-    beta = dual_measure(
-        task, witness._replace(mass=weights) if task.supremum else witness, variance
+    return Witness(points, mass, weights, jnp.ones(task.scenarios)), peaks, precision.root, seen
+
+
+def _atoms(
+    task: Task, witness: Witness, peaks: Peaks, variance: np.ndarray
+) -> Float[np.ndarray, "scenarios atoms points"]:
+    """The measures that ρ is mixed from: single doses, or φ^p whole, or its part at each peak."""
+    points = np.asarray(witness.points)
+    if task.supremum:
+        return np.tile(np.eye(points.shape[1]), (task.scenarios, 1, 1))
+    if task.softness > tolerances.SHARP:
+        return np.asarray(witness.mass / witness.mass.sum(-1, keepdims=True))[:, None]
+    centres = np.take_along_axis(
+        np.asarray(peaks.points), np.argsort(-peaks.heights)[:, :_SPARE_ATOMS], -1
     )
-    scale = (
-        beta * (points.shape[1] if task.supremum else 1) * (task.scenarios if task.maximin else 1)
+    nearest = np.abs(points[:, None] - centres[..., None]).argmin(1)[:, None]
+    own = (nearest == np.arange(centres.shape[1])[:, None]) & (witness.weights > 0)[:, None]
+    logs = np.where(own, (np.log(variance + TINY) / task.softness)[:, None], -1e300)
+    parts = witness.weights[:, None] * np.exp(logs - logs.max(-1, keepdims=True))
+    return parts / parts.sum(-1, keepdims=True)
+
+
+def _witnesses(
+    task: Task,
+    basis: Basis,
+    plan: Plan,
+    witness: Witness,
+    peaks: Peaks,
+    root: np.ndarray,
+    seen: np.ndarray,
+) -> Iterator[Witness]:
+    """Witnesses whose mixture of the atoms is chosen by linear programs."""
+    variance = (seen**2).sum((1, 2))
+    atoms = _atoms(task, witness, peaks, variance)
+    if atoms.shape[1] == 1 and not task.maximin:
+        return
+    scale = np.asarray(1 / task.reference if task.maximin else task.prior)[:, None, None]
+    scale = scale / (scale[:, 0, 0] @ (atoms @ variance[..., None]).max((1, 2)))
+    table = columns(
+        task,
+        basis,
+        plan,
+        root,
+        np.einsum("sap,sbip,sbjp->sbaij", atoms * scale, seen, seen, optimize=True),
     )
-    total = (beta * variance).sum()
-    return witness, peaks, precision.root, seen * jnp.sqrt(scale / total)[:, None, None]
+    for mass in masses(task, np.asarray(plan.allocation), table):
+        yield witness._replace(shares=mass.sum(-1), mass=((mass + TINY)[:, None] @ atoms)[:, 0])
 
 
 def _assess(layout: Layout, vector: Array, basis: Basis, witness: Witness) -> Verdict:
@@ -181,16 +219,16 @@ def certify(
         packed = pack((task, plan))
         witness, peaks, root, seen = to_host(_compiled_inspect(*packed, basis))
         verdict = to_host(_compiled_assess(*packed, basis, witness))
-        if np.isfinite(verdict.value) and (task.supremum or task.maximin):
-            table = columns(task, basis, plan, root, seen, pooled=not task.supremum)
-            for mass in masses(task, np.asarray(plan.allocation), table):
-                other = witness._replace(
-                    shares=mass.sum(-1), mass=mass + TINY if task.supremum else witness.mass
-                )
-                found = to_host(_compiled_assess(*packed, basis, other))
-                verdict = found if found.bound > verdict.bound else verdict
-                if verdict.bound > 1 - tolerances.CERTIFIED / 10:
-                    break
+        others = (
+            _witnesses(task, basis, plan, witness, peaks, root, seen)
+            if np.isfinite(verdict.value)
+            else ()
+        )
+        for other in others:
+            found = to_host(_compiled_assess(*packed, basis, other))
+            verdict = found if found.bound > verdict.bound else verdict
+            if verdict.bound > 1 - tolerances.CERTIFIED / 10:
+                break
         bound = float(verdict.bound * referenced(task)[1])
     regular = np.isfinite(verdict.value)
     return Certificate(

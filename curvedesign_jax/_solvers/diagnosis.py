@@ -120,8 +120,8 @@ def _check_estimable(
         )
 
 
-def explain(problem: Problem, task: Task, effort: Effort, *, solving: bool = True) -> None:
-    """Raise the error that says what is wrong with the problem, if anything is."""
+def explain(problem: Problem, task: Task, effort: Effort, *, solving: bool = True) -> float:
+    """Raise the error that says what is wrong, if anything is; or give the rounding error."""
     recheck(problem)
     layout, vector = pack(task)
     basis = to_host(begin(layout, effort, vector)[0])
@@ -143,3 +143,4 @@ def explain(problem: Problem, task: Task, effort: Effort, *, solving: bool = Tru
                 "singular: "
                 "it cannot estimate the curve. Widen the region."
             )
+    return float(tolerances.ROUNDING / basis.independence.min())

@@ -1,8 +1,8 @@
 """Derivatives of the optimum, from its optimality conditions and not from the search.
 
 At a root, the Newton map has no derivative in its starting point, so its derivative in the problem
-is -H⁻¹ ∂F: the implicit function theorem. Two such steps make second and third derivatives exact
-as well. The value's derivative is that of the Lagrangian alone (the envelope theorem).
+is -H⁻¹ ∂F: the implicit function theorem. Two more such steps make second derivatives exact as
+well. The value's derivative is that of the Lagrangian alone (the envelope theorem).
 """
 
 import functools
@@ -23,7 +23,7 @@ from .interior import reaches
 from .newton import Finish, spans_of
 from .support import both, outside, placed, rows
 
-_STEPS = 2
+_STEPS = 3
 
 
 def _inside(found: Finish) -> Array:

@@ -11,8 +11,9 @@ from .._theory.basis import Basis, usable
 from .._theory.bound import Verdict, Witness, assess
 from .._theory.criterion import peak_count, quadrature
 from .._theory.information import Plan, earlier, moments
-from .._theory.linalg import best, cell_of
-from .._theory.peaks import ranking, scatter
+from .._theory.linalg import best, cell_of, take
+from .._theory.mesh import coarse_cells, thinned
+from .._theory.peaks import scatter
 from .._theory.task import Task
 from .direction import Frame, Iterate, moves_peaks, split
 from .interior import descend, start
@@ -54,7 +55,6 @@ class _Leads(NamedTuple):
     sensitivity: tuple[Array, ...]
     entries: Array
     peaks: Array
-    variance: Array
     active: Array
 
 
@@ -64,11 +64,16 @@ def _watch(task: Task, basis: Basis, leads: _Leads) -> tuple[Array, Array, Array
         nodes, weights = quadrature(task, basis, leads.peaks[:, : peak_count(task)], fine=False)
         even = jnp.full_like(weights, 1 / weights.shape[-1])
         return nodes, jnp.stack([nodes, nodes]), even if task.supremum else weights
-    ranks, mesh = ranking(leads.variance), basis.region
-    near = jnp.pad(ranks > 2, ((0, 0), (1, 1)))
-    held = (leads.active[..., None] == jnp.arange(mesh.size)).any(1)
-    ranks = jnp.where(held & ~(near[:, 2:] | near[:, 1:-1] | near[:, :-2]), 3.5, ranks)
-    seeds = mesh[best(ranks, leads.active.shape[-1])]
+    # The highest peak, the doses that held mass before, and then the other peaks; none twice.
+    mesh, coarse = basis.region, thinned(basis.region, coarse_cells(task))
+    offered = jnp.concatenate([leads.peaks[:, :1], leads.active, leads.peaks[:, 1:]], -1)
+    order = np.arange(offered.shape[1])
+    near = 0.02 * jnp.minimum(jnp.diff(coarse)[cell_of(coarse, offered)], offered - mesh[0])
+    repeated = (
+        (jnp.abs(offered[..., None] - offered[:, None]) <= near[..., None])
+        & (order < order[:, None])
+    ).any(-1)
+    seeds = take(offered, best(-(repeated * order.size + order), leads.active.shape[-1]))
     # Each seed keeps to the doses that are nearest to it, so that together they cover the region.
     others, own = seeds[:, None], seeds[..., None]
     lower = jnp.where(others < own, (others + own) / 2, mesh[0]).max(-1)
@@ -141,8 +146,7 @@ def _first_leads(task: Task, basis: Basis, effort: Effort, plan: Plan) -> _Leads
         tuple(jnp.zeros(h.shape[-1]) for h in basis.h),
         basis.spaces[:, np.roll(spread, -2)],
         jnp.broadcast_to(peaks, (task.scenarios, peaks.size)),
-        jnp.zeros((task.scenarios, basis.region.size)),
-        jnp.full((task.scenarios, watched), -1, jnp.int32),
+        jnp.full((task.scenarios, watched), peaks[0]),
     )
 
 
@@ -165,17 +169,13 @@ def finish(
         )
         active = leads.active
         if moves_peaks(task):
-            inner = found.state.inner
-            at_end = found.state.peaks == basis.region[-1]
-            active = jnp.where(
-                inner.mass > inner.slack, cell_of(basis.region, found.state.peaks) + at_end, -1
-            )
+            inner, highest = found.state.inner, verdict.peaks[:, :1]
+            active = jnp.where(inner.mass > inner.slack, found.state.peaks, highest)
         new = _Leads(
             found.plan,
             verdict.sensitivity,
             verdict.entries,
             verdict.peaks,
-            verdict.variance,
             active,
         )
         return (

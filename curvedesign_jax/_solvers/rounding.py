@@ -27,7 +27,9 @@ _FUZZ = 1e-9
 def _apportion(
     weights: np.ndarray, n: int, least: Any = 0, most: Any = np.inf
 ) -> Int[np.ndarray, " points"]:
-    counts = np.clip(np.ceil((n - np.count_nonzero(weights) / 2) * weights - _FUZZ), least, most)
+    counts = np.clip(
+        np.ceil((n - np.count_nonzero(weights) / 2) * weights * (1 - 1e-14)), least, most
+    )
     safe = np.maximum(weights, 1e-30)
     while excess := int(counts.sum() - n):
         if excess < 0:

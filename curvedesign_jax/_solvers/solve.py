@@ -128,13 +128,14 @@ def _persist(
         found = to_host(solve_task(task, level, cells, search, key, goal, plan))
         if found.code == OPTIMAL:
             return found
-        if level == 0:
-            explain(problem, task, effort)
+        hopeless = level == 0 and explain(problem, task, effort) > 1 - goal
         if found.code == UNCERTIFIED and (
             kept is None or (found.bound, -found.value) > (kept.bound, -kept.value)
         ):
             kept = found
-        if not found.resolved:
+        if hopeless:
+            break
+        if level or not found.resolved:
             cells = min(6 * effort.cells, limits.MESH)
     if kept is None:
         raise CurveDesignError(

@@ -35,31 +35,29 @@ def _doses(arm: Arm, mesh: np.ndarray, support: np.ndarray) -> np.ndarray:
 
 
 def columns(
-    task: Task, basis: Basis, plan: Plan, root: np.ndarray, seen: np.ndarray, pooled: bool
+    task: Task,
+    basis: Basis,
+    plan: Plan,
+    root: np.ndarray,
+    targets: Float[np.ndarray, "scenarios blocks atoms rows rows"],
 ) -> Columns:
-    """The columns for atoms whose scaled c, where M is the identity, is `seen`.
+    """The columns for atoms that each add one of `targets` to B, where M is the identity."""
 
-    With `pooled`, each scenario's atoms move together and give one column.
-    """
-
-    def flat(table: np.ndarray) -> np.ndarray:
-        return (
-            (table.sum(-1, keepdims=True) if pooled else table)
-            .swapaxes(0, 1)
-            .reshape(table.shape[1], -1)
-        )
+    def traces(matrices: np.ndarray) -> np.ndarray:
+        return np.einsum("sbaij,sbij->bsa", targets, matrices).reshape(targets.shape[1], -1)
 
     tables = []
     for group, arm in enumerate(task.arms):
         block, design = 0 if task.shared else group, plan.designs[group]
         doses = _doses(arm, np.asarray(basis.spaces[group]), np.unique(design.points))
         h = root[:, block] @ h_table(task, basis, group, doses)
-        if pooled:
-            tables.append((h * (seen[:, block] @ seen[:, block].mT @ h)).sum(1).T)
-        else:
-            tables.append(flat((h.mT @ seen[:, block]) ** 2))
-    before = (seen * (root @ earlier_table(task, basis) @ root.mT @ seen)).sum(2)
-    return Columns(flat((seen**2).sum(2)), flat(before), tables)
+        tables.append(
+            np.einsum("six,saij,sjx->xsa", h, targets[:, block], h, optimize=True).reshape(
+                doses.size, -1
+            )
+        )
+    identity = np.broadcast_to(np.eye(task.width), root.shape)
+    return Columns(traces(identity), traces(root @ earlier_table(task, basis) @ root.mT), tables)
 
 
 def _program(

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from . import limits
+from .compiled import transforming
 from .errors import CurveDesignError, at_most, brief, unknown
 from .precision import in_float64
 from .values import namespace, numbers
@@ -183,6 +184,31 @@ def replace(module: Any, **fields: Any) -> Any:
 def with_values(model: Model, changes: Mapping[str, Any]) -> Model:
     """The model with other values for some parameters."""
     return replace(model, parameters=_parameters_with(model, changes))
+
+
+class _Closed(eqx.Module):
+    """A function that has been traced, with the values that it closed over as leaves."""
+
+    constants: list[Any]
+    converted: Callable[..., Any] = eqx.field(static=True)
+
+    def __call__(self, t: Any, parameters: Any) -> Any:
+        arguments = (t, eqx.filter(parameters, is_number))
+        return self.converted(
+            *jax.tree.map(lambda x: jnp.asarray(x, np.float64), arguments), *self.constants
+        )
+
+
+def with_closure(model: Model) -> Model:
+    """The model, with any traced values that its function closes over made part of it."""
+    if own_mean(model) is not None or not transforming():
+        return model
+    values, rest = eqx.partition(model.parameters, is_number)
+    examples = jax.tree.map(lambda x: np.zeros(np.shape(x)), (0.0, values))
+    converted, constants = jax.closure_convert(
+        lambda t, x: model.fn(t, eqx.combine(x, rest)), *examples
+    )
+    return replace(model, fn=_Closed(constants, converted)) if constants else model
 
 
 def mean_at(model: Model, t: Any, changes: Mapping[str, Any] | None = None) -> Float[Array, ""]:

@@ -31,7 +31,11 @@ from .values import (
 def _exponent(p: Any) -> Any:
     if isinstance(p, str) and p.strip().lower() in ("inf", "+inf", "infinity", "∞"):
         return INFINITY
-    if not traced(p) and not isinstance(p, str) and np.ndim(p) == 0 and p == math.inf:
+    if (
+        not traced(p)
+        and isinstance(p, (float, np.floating, np.ndarray, Array))
+        and np.array_equal(p, math.inf)
+    ):
         return INFINITY
     number = numbers('p (or "inf")', p, 0)
     require(lambda x: x >= 1, 'p must be a number from 1 up or "inf", not {}.', number)

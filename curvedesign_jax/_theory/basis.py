@@ -23,7 +23,7 @@ class Basis(NamedTuple):
         h: For each group, h at its candidate doses: the mesh, its list, or its fixed design.
         c: c on `region`.
         whitener: Makes the features orthonormal over the candidates, which leaves φ unchanged.
-        independence: How much of each parameter's gradient the earlier ones leave unexplained.
+        independence: The share of each parameter's gradient that survives the whitening.
         finite: Whether the numbers make sense and the models are finite.
         resolved: Whether the meshes resolve the models.
     """
@@ -69,11 +69,10 @@ def _whiten(task: Task, tables: list[Array]) -> tuple[Array, Array]:
     rows = rows / scale
     lengths = jnp.sqrt((rows**2).sum(-1))
     eye = jnp.broadcast_to(jnp.eye(task.width), (*rows.shape[:-1], task.width))
-    done, left = orthonormalise(
-        jnp.concatenate([rows, eye], -1), count, np.where(idle, 1.0, 1e-100)
-    )
+    done = orthonormalise(jnp.concatenate([rows, eye], -1), count, np.where(idle, 1.0, 1e-100))
     whitener = done[..., count:] / scale.mT * np.sqrt(count)
-    return whitener, jnp.where(idle, 1.0, left / jnp.maximum(lengths, 1.0))
+    cancelled = (jnp.abs(done[..., count:]) * jnp.maximum(lengths, 1.0)[..., None, :]).sum(-1)
+    return whitener, jnp.where(idle, 1.0, 1 / cancelled)
 
 
 def _valid(task: Task) -> Bool[Array, ""]:

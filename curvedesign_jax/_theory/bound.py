@@ -55,7 +55,6 @@ class Verdict(NamedTuple):
         sensitivity: For each group, hᵀ M⁻¹ B M⁻¹ h on its candidates.
         entries: The local maxima of each group's sensitivity.
         peaks: The local maxima of φ.
-        variance: φ on the region's mesh.
     """
 
     value: Float[Array, ""]
@@ -68,7 +67,6 @@ class Verdict(NamedTuple):
     sensitivity: tuple[Float[Array, " candidates"], ...]
     entries: Float[Array, "2 count"]
     peaks: Float[Array, "scenarios count"]
-    variance: Float[Array, "scenarios mesh"]
 
 
 def quadratic(focus: Array, target: Array, h: Float[Array, "scenarios ... rows doses"]) -> Array:
@@ -115,16 +113,18 @@ def _lower(task: Task, allocation: Array, own: Array, before: Array, most: Array
     return (own**2 / jnp.maximum(before + allocation * most, TINY)).sum()
 
 
-def dual_measure(task: Task, witness: Witness, variance: Array) -> Array:
+def _beta(task: Task, witness: Witness, variance: Array) -> Array:
     """The witness as a measure of dual norm 1, so that Hölder's inequality applies."""
     beta = witness.mass / witness.mass.sum(-1, keepdims=True)
     if not task.supremum:
         top = jnp.where(witness.weights > 0, variance, 0.0).max(-1, keepdims=True)
         ratio = jnp.clip(variance / top, TINY, 1.0)
         # For large p the formula magnifies rounding error, and the solver's own mass does not.
-        formula = ratio ** (1 / jnp.maximum(task.softness, 1e-4) - 1)
+        formula = ratio ** (1 / jnp.maximum(task.softness, tolerances.SHARP) - 1)
         density = jnp.where(
-            task.softness > 1e-3, formula, beta / ratio / jnp.maximum(witness.weights, TINY)
+            task.softness > tolerances.SHARP,
+            formula,
+            beta / ratio / jnp.maximum(witness.weights, TINY),
         )
         beta = (
             witness.weights * density / norm(density, witness.weights, 1 - task.softness)[:, None]
@@ -136,8 +136,8 @@ def dual_measure(task: Task, witness: Witness, variance: Array) -> Array:
 
 def _search(
     task: Task, basis: Basis, precision: Precision, target: Array, plan: Plan, count: int
-) -> tuple[tuple[Array, ...], Array, Peaks, Peaks]:
-    """The sensitivities and φ on their meshes, and the peaks of all of them from one search."""
+) -> tuple[tuple[Array, ...], Peaks, Peaks]:
+    """The sensitivities on their meshes, and their peaks and those of φ from one search."""
 
     def tie(first: Array, second: Array) -> tuple[Array, Array]:
         if not task.common:
@@ -154,7 +154,7 @@ def _search(
     entries = Peaks(basis.spaces[:, :count], jnp.zeros((2, count)), jnp.zeros(2))
     peaks = Peaks(region, variance, variance.max(-1))
     if not moving and not whole:
-        return tables, variance, entries, peaks
+        return tables, entries, peaks
     first = 2 if moving else 0
 
     def evaluate(t: Array) -> Array:
@@ -174,7 +174,7 @@ def _search(
     found = climb(evaluate, jnp.concatenate(meshes), jnp.concatenate(values), count)
     entries = Peaks(*(each[:2] for each in found)) if moving else entries
     peaks = Peaks(*(each[first:] for each in found)) if whole else peaks
-    return tables, variance, entries, peaks
+    return tables, entries, peaks
 
 
 def assess(task: Task, basis: Basis, plan: Plan, witness: Witness, count: int) -> Verdict:
@@ -182,9 +182,9 @@ def assess(task: Task, basis: Basis, plan: Plan, witness: Witness, count: int) -
     precision = precision_of(task, basis, plan)
     seen = product(precision.focus, features(task, None, witness.points)[1])
     at_witness = (seen**2).sum((1, 2))
-    beta = dual_measure(task, witness, at_witness)
+    beta = _beta(task, witness, at_witness)
     target = gram(seen, beta[:, None])
-    tables, variance, entries, peaks = _search(task, basis, precision, target, plan, count)
+    tables, entries, peaks = _search(task, basis, precision, target, plan, count)
 
     own = (target * jnp.eye(task.width)).sum((0, 2, 3))
     before = jnp.zeros_like(own)
@@ -217,5 +217,4 @@ def assess(task: Task, basis: Basis, plan: Plan, witness: Witness, count: int) -
         tables,
         entries.points,
         peaks.points,
-        variance,
     )

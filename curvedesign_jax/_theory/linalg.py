@@ -68,29 +68,24 @@ def eliminate(augmented: Float[Array, "n n+k"]) -> Float[Array, "n k"]:
 
 def orthonormalise(
     rows: Float[Array, "... d n"], count: int, floor: Float[ArrayLike, "... d"]
-) -> tuple[Float[Array, "... d n"], Float[Array, "... d"]]:
+) -> Float[Array, "... d n"]:
     """Modified Gram-Schmidt on the rows, judged by their first `count` entries.
 
-    Returns the rows and what was left of each one's length. None is divided by less than `floor`.
+    No row is divided by less than `floor`.
     """
     index = jnp.arange(rows.shape[-2])
     counted = jnp.arange(rows.shape[-1]) < count
+    floors = jnp.broadcast_to(floor, rows.shape[:-1])
 
-    def step(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        rows, lengths = state
+    def step(k: Array, rows: Array) -> Array:
         row = jax.lax.dynamic_slice_in_dim(rows, k, 1, -2)
         dots = (rows * (row * counted)).sum(-1)
-        square = jax.lax.dynamic_slice_in_dim(dots, k, 1, -1)
-        least = jax.lax.dynamic_slice_in_dim(floors, k, 1, -1)
-        scale = jax.lax.rsqrt(jnp.maximum(square, least**2))
-        taken = jnp.where(index > k, dots * scale**2, 0.0)
-        rows = jnp.where(
-            (index == k)[:, None], row * scale[..., None], rows - taken[..., None] * row
-        )
-        return rows, jnp.where(index == k, jnp.sqrt(square), lengths)
+        square = jax.lax.dynamic_slice_in_dim(jnp.maximum(dots, floors**2), k, 1, -1)
+        taken = jnp.where(index > k, dots / square, 0.0)
+        kept = jnp.where(index == k, jax.lax.rsqrt(square), 1.0)
+        return rows * kept[..., None] - taken[..., None] * row
 
-    floors = jnp.broadcast_to(floor, rows.shape[:-1])
-    return jax.lax.fori_loop(0, rows.shape[-2], step, (rows, jnp.zeros(rows.shape[:-1])))
+    return jax.lax.fori_loop(0, rows.shape[-2], step, rows)
 
 
 def best(scores: Float[Array, "... n"], count: int) -> Int[Array, "... count"]:

@@ -88,7 +88,7 @@ def _chords(task: Task, mesh: Array, followed: np.ndarray, lends: np.ndarray) ->
     # On a plateau a gradient is only rounding error, as seen beside its size on the whole space.
     scale = own if domains == 1 else (lends[:, :, None, None, None] * own).max(1)
     rows = rows / jnp.maximum(scale, 1e-300)[..., None]
-    rows, _ = orthonormalise(rows, size, tolerances.FAINT * np.sqrt(size))
+    rows = orthonormalise(rows, size, tolerances.FAINT * np.sqrt(size))
     squares = (jnp.diff(rows) ** 2).sum(-2).max((1, 2))
     return jnp.sqrt(squares * size / task.most_parameters)
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._spec.group import Group
-from .._spec.model import own_mean
+from .._spec.model import own_mean, with_closure
 from .._spec.precision import Layout, pack
 from .._spec.problem import Problem, dose_list, dose_range, guesses, region_of, weight_limits
 from .._spec.values import namespace, traced
@@ -125,7 +125,9 @@ def _rows(groups: tuple[Group, Group], shared: tuple[str, ...]) -> list[list[str
 
 def _curves(problem: Problem) -> tuple[tuple[tuple[Curves, Curves], ...], tuple[int, ...]]:
     guessed = guesses(problem)
-    packed = [[pack((g.model, g.sigma, g.variance)) for g in groups] for groups in guessed]
+    packed = [
+        [pack((with_closure(g.model), g.sigma, g.variance)) for g in groups] for groups in guessed
+    ]
     alike: dict[Any, list[int]] = {}
     for index, (first, second) in enumerate(packed):
         alike.setdefault((first[0], second[0]) if len(packed) > 1 else None, []).append(index)

@@ -1,0 +1,32 @@
+site_name: curvedesign_jax
+theme:
+  name: readthedocs
+  highlightjs: false
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_toc_entry: false
+            show_source: false
+            show_bases: false
+            heading_level: 3
+            filters: ["!^_"]
+nav:
+  - index.md
+  - models.md
+  - studies.md
+  - trials.md
+  - command.md
+  - transformations.md
+  - sweeps.md
+  - analysis.md
+  - plots.md
+  - dosefinding.md
+  - method.md
+  - paper.md
+  - benchmarks.md
+  - limits.md
+  - architecture.md
+  - reference.md

@@ -1,0 +1,41 @@
+import os
+import tempfile
+
+# The tests are mostly compilation, and measure no speed.
+os.environ["CURVEDESIGN_COMPILE"] = "quick"
+os.environ["MPLBACKEND"] = "Agg"
+# One cache for the run, which the workers and the commands that they start inherit.
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    _CACHE = tempfile.TemporaryDirectory()
+    os.environ["CURVEDESIGN_CACHE"] = os.environ["JAX_COMPILATION_CACHE_DIR"] = _CACHE.name
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
+
+import jax
+import pytest
+
+import curvedesign_jax as cd
+
+from .helpers import EXAMPLE
+
+jax.config.update("jax_disable_most_optimizations", True)
+
+
+def pytest_unconfigure():
+    if "PYTEST_XDIST_WORKER" not in os.environ:
+        _CACHE.cleanup()
+
+
+@pytest.fixture
+def x64():
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(scope="session")
+def problem():
+    return cd.Problem.from_dict(EXAMPLE)
+
+
+@pytest.fixture(scope="session")
+def solution(problem):
+    return cd.solve(problem)

@@ -1,0 +1,240 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, stats
+
+import curvedesign_jax as cd
+from benchmarks import plain
+from benchmarks.harness import study_of
+from benchmarks.random_problems import MODELS
+from curvedesign_jax._inference.bootstrap import dose_grid, on_margin
+from curvedesign_jax._inference.curve import Curve, summarise
+from curvedesign_jax._inference.regression import Data, Regression
+
+from .helpers import HERE, make, refused
+
+DATA = HERE.parents[1] / "shared" / "data"
+public = pytest.mark.skipif(
+    not DATA.is_dir(),
+    reason="The public data sets have other licences, and are not in the repository.",
+)
+DOSE = np.repeat([0, 0.05, 0.2, 0.4, 0.6, 0.8, 1], 10)
+COLUMNS = {"group": "arm", "dose": "dose", "response": "y"}
+
+
+def trial(seed=0, noise=0.1):
+    means = np.concatenate([0.25 + 0.5 * DOSE, 0.2 + 0.7 * DOSE / (0.3 + DOSE)])
+    y = means + noise * np.random.default_rng(seed).normal(size=means.size) * np.repeat(
+        [1, 2], DOSE.size
+    )
+    return pd.DataFrame({"arm": np.repeat(["a", "b"], DOSE.size), "dose": np.tile(DOSE, 2), "y": y})
+
+
+def analysis_of(frame, **options):
+    return cd.analyze(frame, **COLUMNS, **({"models": "linear,emax", "replicates": 199} | options))
+
+
+@public
+def test_the_ibs_trial_matches_r():
+    options = {
+        "group": "gender",
+        "dose": "dose",
+        "response": "resp",
+        "models": "linear,emax",
+        "replicates": 99,
+    }
+    found, wider = (
+        cd.analyze(DATA / "IBScovars.csv", alpha=alpha, **options) for alpha in (0.05, 0.1)
+    )
+    assert [*found.fits[0].parameters.values(), found.fits[0].sigma ** 2] == pytest.approx(
+        [0.3984127, 0.0427669, 0.569441], abs=6e-7
+    )
+    assert [*found.fits[1].parameters.values(), found.fits[1].sigma ** 2] == pytest.approx(
+        [0.2200357, 0.5171142, 1.395664, 0.591401], rel=1e-5
+    )
+    assert (found.max_difference, found.max_difference_dose) == pytest.approx(
+        (0.178377, 0), abs=1e-6
+    )
+    bounds = [
+        getattr(each.tests["pointwise"], side)
+        for each in (found, wider)
+        for side in ("lower", "upper")
+    ]
+    assert bounds == pytest.approx([-0.281857, 0.450058, -0.227092, 0.390051], abs=2e-6)
+    first = pd.read_csv(DATA / "IBScovars.csv").query("gender == 1")
+    limited = cd.fit("emax", first["dose"], first["resp"])
+    assert list(limited.parameters.values()) == pytest.approx([0.206769, 0.338335, 0.004], abs=1e-6)
+    assert limited.on_limit == {"e0": False, "emax": False, "ed50": True}
+
+
+@public
+def test_the_enzyme_and_herbicide_fits_match_r():
+    treated = pd.read_csv(DATA / "Puromycin.csv").query("state == 'treated'")
+    found = cd.fit("michaelis_menten", treated["conc"], treated["rate"])
+    figures = [*found.parameters.values(), *found.standard_errors.values(), found.rss]
+    assert figures == pytest.approx(
+        [212.68374, 0.0641213, 6.94716, 0.00828095, 1195.4488], rel=1e-6
+    )
+    bentazone = pd.read_csv(DATA / "S.alba.csv").query("Herbicide == 'Bentazone'")
+    found = cd.fit("sigEmax", bentazone["Dose"], bentazone["DryMatter"])
+    assert [*found.parameters.values(), found.rss] == pytest.approx(
+        [3.80628, -3.12453, 29.265, 5.1254, 3.810498], rel=1e-5
+    )
+
+
+TRUTHS = {
+    "sigmoid_emax": lambda u: {"e0": 1, "emax": -2, "ed50": 0.3 * u, "hill": 3},
+    "exponential": lambda u: {"base": 1, "scale": 0.1, "delta": 0.3 * u},
+    "logistic": lambda u: {"e0": 1, "emax": 2, "ed50": 0.5 * u, "delta": 0.1 * u},
+    "beta": lambda u: {"e0": 1, "emax": -2, "delta1": 1.5, "delta2": 0.8, "scal": 1.2 * u},
+    "loglinear": lambda u: {"e0": 1, "slope": -2, "offset": 0.1 * u},
+    "quadratic": lambda u: {"e0": 1, "b1": 2 / u, "b2": -1 / u**2},
+}
+
+
+@pytest.mark.parametrize("name", [name for name in MODELS if name in TRUTHS])
+def test_built_in_models_need_no_start_in_any_unit(name):
+    for unit, scale in ((1e-7, 1e5), (1e6, 1e-6)):
+        truth = TRUTHS[name](unit)
+        mean = plain.mean_and_gradient({"model": name, "parameters": truth}, DOSE * unit)[0]
+        found = cd.fit(name, DOSE * unit, scale * (mean + np.tile([0.01, -0.01], DOSE.size // 2)))
+        assert found.model(DOSE * unit) / scale == pytest.approx(mean, abs=1e-7)
+        assert not found.flagged
+
+
+def test_many_fits_match_scipy_and_noise_is_flagged():
+    y = np.random.default_rng(0).normal(size=(40, DOSE.size)) + np.repeat(
+        [[3], [0]], 20, 0
+    ) * DOSE / (0.2 + DOSE)
+    found = cd.fit("emax", DOSE, y)
+    for row, rss in zip(y, found.rss, strict=True):
+        fits = [
+            optimize.least_squares(
+                lambda q, row=row: q[0] + q[1] * DOSE / (q[2] + DOSE) - row,
+                [0, 1, ed50],
+                bounds=([-np.inf, -np.inf, 0.001], [np.inf, np.inf, 1.5]),
+            )
+            for ed50 in (0.01, 0.5)
+        ]
+        assert rss <= 2 * min(each.cost for each in fits) * (1 + 1e-9)
+    assert found.flagged[20:].mean() > 0.8 > 0.2 > found.flagged[:20].mean()
+    assert found.aic[0] == pytest.approx(
+        8 - 2 * stats.norm(0, np.sqrt(found.rss[0] / 70)).logpdf(np.sqrt(found.rss[0] / 70)) * 70
+    )
+    assert cd.fit("emax", DOSE, np.ones(DOSE.size)).flagged
+
+
+def test_a_formula_fits_like_the_built_in_model_within_own_limits():
+    second = trial()[DOSE.size :]
+    typed = cd.models.formula("e0 + emax * t / (ed50 + t)", {"e0": 0, "emax": 1, "ed50": 1})
+    fits = [
+        cd.fit(model, DOSE, second["y"], limits={"ed50": (0.01, 5)}) for model in (typed, "emax")
+    ]
+    assert fits[0].parameters == pytest.approx(fits[1].parameters, rel=1e-5)
+    with refused("Group 'low' has too few doses"):
+        cd.fit("emax", [0, 0, 1, 1], [1, 2, 3, 4], name="low")
+
+
+def test_the_constrained_fit_is_the_best_on_the_margin():
+    y = trial()["y"].to_numpy().reshape(2, -1)
+    samples = [summarise(DOSE, row[None]) for row in y]
+    regression = Regression(
+        [
+            Curve(name, name, *sample[:2], {})
+            for name, sample in zip(("linear", "emax"), samples, strict=True)
+        ]
+    )
+    data, t = (
+        Data(tuple(each.means for each in samples), np.array([each.within for each in samples])),
+        np.linspace(0, 1, 2001),
+    )
+    fits = regression.fit(data)
+
+    def curves(q, t):
+        return np.array([q[0] + q[1] * t, q[2] + q[3] * t / (q[4] + t)])
+
+    def loss(q):
+        return (((curves(q, DOSE) - y) ** 2).sum(1) / fits.variances[:, 0]).sum()
+
+    found = on_margin(regression, data, fits, dose_grid((0, 1)), 0.3)[:, 0]
+    assert np.abs(np.diff(curves(found, t), axis=0)).max() == pytest.approx(0.3, abs=1e-6)
+    for dose in np.linspace(0, 1, 11):
+        for sign in (-1, 1):
+            constraint = {
+                "type": "eq",
+                "fun": lambda q, dose=dose, sign=sign: np.diff(curves(q, dose)) - sign * 0.3,
+            }
+            other = optimize.minimize(
+                loss,
+                fits.theta[:, 0],
+                constraints=constraint,
+                bounds=[(None, None)] * 4 + [(0.001, 1.5)],
+            )
+            assert loss(found) <= other.fun + 1e-5
+
+
+def test_verdicts_do_not_depend_on_units_and_agree_with_the_smallest_margin():
+    frame = trial()
+    found, scaled = (
+        analysis_of(frame, margin=0.3),
+        analysis_of(frame.assign(dose=frame["dose"] * 1e3, y=frame["y"] * 1e-4), margin=0.3e-4),
+    )
+    assert scaled.tests["bootstrap"].p_value == found.tests["bootstrap"].p_value
+    for name, test in found.tests.items():
+        assert scaled.tests[name].smallest_margin == pytest.approx(
+            test.smallest_margin * 1e-4, rel=1e-4
+        )
+        assert test.similar == (test.smallest_margin <= 0.3)
+    assert "do not show" in analysis_of(frame, margin=0.01).verdict
+    assert found.to_problem(n=50).to_dict()["groups"][1]["parameters"] == found.fits[1].parameters
+
+
+def test_a_shared_parameter_is_one_weighted_fit():
+    frame = trial()
+    found = analysis_of(frame, models="linear", shared=["e0"])
+    first = (frame["arm"] == "a").to_numpy()
+    root = 1 / np.where(first, *(each.sigma for each in found.fits))
+    design = (
+        np.c_[np.ones(len(frame)), frame["dose"] * first, frame["dose"] * ~first] * root[:, None]
+    )
+    expected = np.linalg.lstsq(design, frame["y"] * root)[0]
+    assert [
+        *found.fits[0].parameters.values(),
+        *found.fits[1].parameters.values(),
+    ] == pytest.approx(expected[[0, 1, 0, 2]], rel=1e-6)
+    assert found.fits[0].standard_errors["e0"] == pytest.approx(
+        np.linalg.inv(design.T @ design)[0, 0] ** 0.5, rel=1e-6
+    )
+    assert (found.band.lower[0], found.band.upper[0]) == (0, 0)
+    # Two lines through one point have a one-dimensional band, which is a t interval.
+    assert found.band.critical_value == pytest.approx(1.98, abs=0.3)
+
+
+LINES = cd.Problem.from_dict(
+    study_of(("linear", {"e0": 0, "slope": 1}), ("linear", {"e0": 0, "slope": 1.5}))
+)
+
+
+def test_coverage_and_levels_hold_at_the_margin():
+    found = cd.simulate(LINES, cd.Design([0, 1]), 4000, margin=0.5, trials=2000, replicates=39)
+    assert abs(found.coverage - 0.95) < 0.015
+    assert found.power["band"] < 0.03 < found.power["bootstrap"] < 0.065
+    assert found.power["pointwise"] == pytest.approx(0.05, abs=0.015)
+    assert found.coverage_error == pytest.approx(0.005, abs=0.001)
+
+
+def test_the_sample_size_matches_the_normal_formula_and_the_seed_reproduces_it():
+    options = {"margin": 1.0, "power": 0.8, "test": "pointwise", "trials": 1000, "replicates": 19}
+    found = cd.sample_size(LINES, cd.Design([0, 1]), **options)
+    assert found.n == pytest.approx(8 * 1.478**2 * ((1.645 + 0.842) / 0.5) ** 2, rel=0.12)
+    again = cd.simulate(
+        LINES, cd.Design([0, 1]), found.n, margin=1.0, tests=["pointwise"], replicates=19
+    )
+    assert again.to_dict() == found.to_dict()
+    with refused("no n shows them"):
+        cd.sample_size(LINES, **(options | {"margin": 0.4}))
+
+
+def test_other_families_are_refused():
+    with refused("family 'poisson', which is for design only"):
+        cd.simulate(make({"family": "poisson", "sigma": 1}), n=100)

@@ -1,0 +1,161 @@
+import json
+import os
+import subprocess
+import threading
+import time
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import curvedesign_jax as cd
+from benchmarks import plain
+from curvedesign_jax._spec.precision import pack
+from curvedesign_jax._sweep.kernel import Recipe, batch
+
+from .helpers import COMMAND, EXAMPLE, make, python, refused
+
+TABLE = {"a.ed50": np.linspace(0.05, 0.8, 600)}
+
+
+@pytest.fixture(scope="module")
+def unbroken(problem):
+    return cd.sweep(problem, TABLE)
+
+
+def test_rows_are_certified_in_order_and_true(unbroken):
+    assert unbroken["a.ed50"].tolist() == TABLE["a.ed50"].tolist()
+    assert (unbroken["status"] == "optimal").all()
+    for _, row in unbroken[::150].iterrows():
+        designs = [cd.Design(row[f"{name}.points"], row[f"{name}.weights"]) for name in "ab"]
+        assert plain.criterion(plain.under(EXAMPLE, row), designs) == pytest.approx(
+            row["value"], rel=1e-7
+        )
+
+
+def test_every_row_has_its_own_status(problem):
+    table = {
+        "a.ed50": [0.2, -0.31, np.nan, 0.2, 0.3],
+        "a.emax": [1, 1, 1, 0, 1],
+        "p": ["inf"] * 4 + [2],
+        "allocation": [0.5] * 4 + [0.3],
+    }
+    found = cd.sweep(problem, table)
+    assert found["status"].tolist() == ["optimal", "invalid", "invalid", "singular", "optimal"]
+    assert found["value"].isna().tolist() == [False, True, True, True, False]
+    last = make({"parameters": {"e0": 0, "emax": 1, "ed50": 0.3}}, p=2, allocation=[0.3, 0.7])
+    assert found["value"][4] == pytest.approx(cd.solve(last, "newton").value)
+
+
+def test_one_design_is_scored_across_rows(problem, solution):
+    found = cd.sweep(problem, {"a.ed50": [0.2, 0.6]}, designs=solution)
+    truth = plain.criterion(plain.under(EXAMPLE, {"a.ed50": 0.6}), solution.designs)
+    assert found["efficiency"].tolist() == pytest.approx([1, found["optimal_value"][1] / truth])
+
+
+def test_bad_tables_are_refused(problem):
+    with refused("Did you mean 'a.ed50'"):
+        cd.sweep(problem, {"a.ed5": [1]})
+    with refused("use grid"):
+        cd.sweep(problem, {"a.ed50": [1], "p": [1, 2]})
+
+
+def test_a_killed_sweep_resumes_without_losing_a_chunk(problem, unbroken, tmp_path):
+    study, folder = tmp_path / "study.json", tmp_path / "folder"
+    study.write_text(json.dumps(problem.to_dict()))
+    arguments = [
+        "sweep",
+        study,
+        "--grid",
+        "a.ed50=0.05:0.8:600",
+        "--folder",
+        folder,
+        "--chunk-size",
+        "10",
+    ]
+    with subprocess.Popen([*COMMAND, *arguments]) as process:
+        while len(list(folder.glob("chunk-*"))) < 3 and process.poll() is None:
+            time.sleep(0.002)
+        process.kill()
+    damaged, *finished = sorted(folder.glob("chunk-*"))
+    assert 2 <= len(finished) < 59
+    damaged.write_bytes(damaged.read_bytes()[:100])
+    stamps = [file.stat().st_mtime_ns for file in finished]
+    with refused("unfinished"):
+        cd.read_sweep(folder)
+    pd.testing.assert_frame_equal(
+        cd.sweep(problem, TABLE, folder=folder), unbroken, check_exact=True
+    )
+    assert [file.stat().st_mtime_ns for file in finished] == stamps
+    assert pd.read_parquet(folder)["value"].equals(unbroken["value"])
+    with refused("another sweep, which differs in study"):
+        cd.sweep(make({"sigma": 2}), TABLE, folder=folder)
+    with refused("not a sweep's folder"):
+        cd.sweep(problem, TABLE, folder=tmp_path)
+
+
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
+def test_a_cluster_survives_a_killed_worker(problem, unbroken, tmp_path):
+    from distributed import Client, LocalCluster
+
+    local = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_port": 0,
+        "silence_logs": 50,
+    }
+    local["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            worker_dashboard_address="127.0.0.1:0",
+            local_directory=tmp_path / "dask",
+            **local,
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        victim, folder, done = next(iter(client.run(os.getpid).values())), tmp_path / "folder", []
+
+        def kill_midway():
+            deadline = time.monotonic() + 200
+            while len(list(folder.glob("chunk-*"))) < 3 and time.monotonic() < deadline:
+                time.sleep(0.002)
+            os.kill(victim, 9)
+            done.append(len(list(folder.glob("chunk-*"))))
+
+        killer = threading.Thread(target=kill_midway)
+        killer.start()
+        found = cd.sweep(problem, TABLE, client=client, folder=folder, chunk_size=10)
+        killer.join()
+    assert done[0] < 60
+    pd.testing.assert_frame_equal(found, unbroken, check_exact=True)
+
+
+def test_every_device_gets_work(unbroken):
+    code = """
+import jax
+jax.config.update("jax_num_cpu_devices", 2)
+import curvedesign_jax as cd, numpy as np
+from curvedesign_jax._sweep import chunk
+from tests.helpers import make
+found = cd.sweep(make(), {"a.ed50": np.linspace(0.05, 0.8, 600)[:80]})
+print(len({device for *_, device in chunk._warm}), found["value"].sum())
+"""
+    devices, total = map(float, python(code).split())
+    assert (devices, total) == (2, pytest.approx(unbroken["value"][:80].sum(), rel=1e-12))
+
+
+def test_the_accelerator_kernel_lowers_for_cuda_without_callbacks(x64, problem):
+    layout, vector = pack((problem, None, None))
+    kernel = jax.jit(
+        lambda *arguments: batch(Recipe(layout, ("a.ed50",), True, 0, True), *arguments)[:3]
+    )
+    text = jax.export.export(kernel, platforms=["cuda"])(
+        vector, 0.999999, np.ones((64, 1)), 64
+    ).mlir_module()
+    assert "tensor<64xf64>" in text
+    assert "custom_call" not in text
