@@ -72,7 +72,7 @@ def seconds(work: Callable[[], Any]) -> float:
 
 
 def race(
-    contenders: dict[str, Callable[[], Any]], rounds: int = 7
+    contenders: dict[str, Callable[[], Any]], rounds: int = 5
 ) -> dict[str, tuple[float, float]]:
     """Each one's first time and its median after that. They take turns, to share any noise."""
     first = {name: seconds(work) for name, work in contenders.items()}

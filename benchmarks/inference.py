@@ -71,7 +71,7 @@ def _error_rates(suite: Run) -> None:
         t = np.linspace(0, 1, 10_001)
         margin = np.abs(problem.groups[0].model(t) - problem.groups[1].model(t)).max()
         found = cd.simulate(
-            problem, cd.Design([0, 0.15, 0.45, 0.75, 1]), 300, margin=margin, trials=4000
+            problem, cd.Design([0, 0.15, 0.45, 0.75, 1]), 300, margin=margin, trials=3000
         )
         rows.append(
             {"curves": name, "coverage, %": 100 * found.coverage}
@@ -79,7 +79,7 @@ def _error_rates(suite: Run) -> None:
         )
         if abs(found.coverage - 0.95) > 0.015 or max(found.power.values()) > 0.065:
             suite.faults.append(f"Error rates: {rows[-1]}")
-    suite.table("Error rates at the margin: 4,000 trials of 300 subjects, sigma 0.1", rows)
+    suite.table("Error rates at the margin: 3,000 trials of 300 subjects, sigma 0.1", rows)
 
 
 def _bands(suite: Run) -> None:

@@ -133,7 +133,7 @@ def cvxpy(study: Study) -> list[Found]:
 
 
 def slsqp(study: Study, starts: list[np.ndarray]) -> list[Found]:
-    """SLSQP from the D-optimal points, with the ends held and each inner point boxed around its start."""
+    """SLSQP from the D-optimal points, with the ends held and the inner points boxed."""
     from scipy.optimize import minimize
 
     groups, p = [_Group(study, side, GRID) for side in range(2)], float(study.get("p", "inf"))

@@ -43,7 +43,7 @@ def measure(what: str, size: int) -> dict[str, Any]:
 
 
 def run(suite: Run) -> None:
-    """Each size in a process of its own, so that its peak memory can be told; in a quick run, here."""
+    """Each size in its own process, to tell its peak memory; in a quick run, two sizes here."""
     sizes = {
         "grid": (72, 216, 720),
         "mesh": (72, 720),

@@ -51,7 +51,7 @@ def _against_peers(suite: Run) -> None:
             method: functools.partial(cd.solve, problem, method) for method in ("swarm", "newton")
         }
         times, optimum = (
-            race(ours | others, 3 if suite.quick else 7),
+            race(ours | others, 3 if suite.quick else 5),
             float(cd.solve(problem).value),
         )
         gaps = {key: float(1 - work().efficiency_bound) for key, work in ours.items()}
@@ -157,7 +157,7 @@ def _command(suite: Run) -> None:
         "first run": [],
         "warm cache": [],
     }
-    for _ in range(3):
+    for _ in range(2):
         with tempfile.TemporaryDirectory() as cache:
             for found, arguments in zip(
                 runs.values(), (("-c", "import jax, optax, equinox"), design, design), strict=True

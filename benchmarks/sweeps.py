@@ -84,7 +84,7 @@ def _on_disk(suite: Run) -> None:
 
 
 def run(suite: Run) -> None:
-    """The rate and the share certified; in the full run also sigmoids, a million rows and the peak."""
+    """The rate and the share certified; in the full run also sigmoids and a million rows."""
     ranges = {"a.ed50": (0.05, 0.8), "b.delta": (0.15, 1.0)}
     rows = [_rate("emax/exponential", _STUDY, ranges, 2000 if suite.quick else 100_000)]
     rates = _peer_rates(

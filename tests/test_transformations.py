@@ -52,6 +52,7 @@ def with_derivative(function, transform):
             jax.jacfwd,
             lambda v: {
                 "doses": DOSES,
+                "region": (v[5], v[4]),
                 "second": {"max_weights": [1] * 7 + [v[7] / 2]},
                 "scenarios": [{"set": {}}, {"set": {"a.ed50": 3 * v[0]}}],
                 "robust": "maximin",

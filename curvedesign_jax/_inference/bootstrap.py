@@ -13,7 +13,9 @@ _GRID = 64
 # Numbers in one block of replicates, to bound the memory.
 _BLOCK = 4_000_000
 # The pin starts this much stiffer than the data, so each correction gains as many digits.
-_STIFF, _CORRECTIONS, _ZOOMS = 1e4, 3, 5
+_STIFF, _CORRECTIONS, _ZOOMS = 1e4, 12, 5
+# The constraint holds when it is met to this share of the margin.
+_MET = 1e-7
 
 
 def dose_grid(region: Any, cells: int = _GRID) -> Float[np.ndarray, " grid"]:
@@ -84,23 +86,31 @@ def _pinned(
     doses: np.ndarray,
     targets: np.ndarray,
     start: np.ndarray,
+    *,
+    exact: bool = False,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Fits that differ by exactly `targets` at `doses`, both (candidates, sets), and losses."""
-    error = np.concatenate(
-        [regression.difference(fits.theta, row[None], fits.variances)[1] for row in doses]
-    ).ravel()
+    """Fits that differ by `targets` at `doses`, both (candidates, sets), and their losses.
+
+    A stiff pseudo-observation holds them close, which is enough to rank them. For `exact` fits its
+    target is corrected until they meet the constraint (an augmented Lagrangian).
+    """
     source = np.tile(np.arange(doses.shape[1]), len(doses))
-    data, weights, theta = pick(data, source), 1 / fits.variances[:, source], start[:, source]
-    aim, stiffness = (
-        targets.ravel().copy(),
-        _STIFF / np.maximum(error, 1e-6 * np.abs(targets.ravel())) ** 2,
+    data, fits, theta, wanted = (
+        pick(data, source),
+        pick(fits, source),
+        start[:, source],
+        targets.ravel(),
     )
-    for _ in range(_CORRECTIONS):
-        found = regression.descend(data, theta, weights, Pin(doses.ravel(), aim, stiffness))  # type: ignore[arg-type]
-        theta, missed = np.asarray(found.theta), targets.ravel() - found.pinned
-        aim = aim + missed
-    loss = np.where(np.abs(missed) <= 1e-6 * np.abs(targets.ravel()), found.misfit.sum(0), np.inf)
-    return theta.reshape(-1, *doses.shape), np.nan_to_num(loss, nan=np.inf, posinf=np.inf).reshape(
+    error = regression.difference(fits.theta, doses.reshape(1, -1), fits.variances)[1][0]
+    pin: Any = Pin(doses.ravel(), wanted, _STIFF / np.maximum(error, 1e-6 * np.abs(wanted)) ** 2)  # type: ignore[arg-type]
+    for _ in range(_CORRECTIONS if exact else 1):
+        found = regression.descend(data, theta, 1 / fits.variances, pin, rough=not exact)
+        theta, missed = np.asarray(found.theta), wanted - np.asarray(found.pinned)
+        if (met := np.abs(missed) <= _MET * np.abs(wanted)).all():
+            break
+        pin = pin._replace(target=pin.target + missed)
+    loss = np.where(met | (not exact), found.misfit.sum(0) + pin.weight * missed**2, np.inf)
+    return theta.reshape(-1, *doses.shape), np.where(np.isnan(loss), np.inf, loss).reshape(
         doses.shape
     )
 
@@ -124,12 +134,7 @@ def on_margin(
     targets = np.repeat([margin, -margin], coarse.size)[:, None] + 0.0 * sets
     theta, loss = _pinned(regression, data, fits, doses, targets, fits.theta)
     top = loss.argmin(0)
-    target, kept, least, centre = (
-        targets[top, sets],
-        theta[:, top, sets],
-        loss[top, sets],
-        doses[top, sets],
-    )
+    target, kept, centre = targets[top, sets], theta[:, top, sets], doses[top, sets]
     lower, upper = (
         coarse[np.clip(top % coarse.size + side, 0, coarse.size - 1)] for side in (-1, 1)
     )
@@ -137,12 +142,10 @@ def on_margin(
         doses = np.concatenate([np.linspace(lower, centre, 5)[:-1], np.linspace(centre, upper, 5)])
         theta, loss = _pinned(regression, data, fits, doses, target + 0 * doses, kept)
         top = loss.argmin(0)
-        kept, least = (
-            np.where(loss[top, sets] < least, theta[:, top, sets], kept),
-            np.minimum(loss[top, sets], least),
-        )
+        kept = theta[:, top, sets]
         lower, centre, upper = (doses[np.clip(top + side, 0, 8), sets] for side in (-1, 0, 1))
-    return np.where(np.isfinite(least), kept, np.nan)
+    theta, loss = _pinned(regression, data, fits, centre[None], target[None], kept, exact=True)
+    return np.where(np.isfinite(loss), theta[:, 0], np.nan)
 
 
 def p_values(

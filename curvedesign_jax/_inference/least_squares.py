@@ -16,7 +16,6 @@ from .._spec.compiled import TUNED, Compiled
 from .._spec.model import Model, mean_and_gradient, with_values
 from .._spec.precision import Layout, unpack
 
-_STEPS = 200
 # A fit has converged when it expects to gain less than this share of its sum of squares.
 _CONVERGED = 1e-15
 # A fit that stops short counts as found if it expects to gain less than this share.
@@ -57,6 +56,7 @@ class Fitted(NamedTuple):
     misfit: Float[Array, "curves sets"]
     converged: Bool[Array, " sets"]
     pinned: Float[Array, " sets"]
+    unfinished: Bool[Array, " sets"]
 
 
 class _Point(NamedTuple):
@@ -140,6 +140,7 @@ def _solve(normal: Array, right: Array, free: Array, damping: Array | float) -> 
 def _fit(
     shape: Shape,
     vector: Array,
+    most: Array,
     start: Array,
     means: Any,
     weights: Array,
@@ -243,11 +244,11 @@ def _fit(
         zero,
     )
     state = (blank, zero, zero + 1, zero, zero == 0, jnp.array(0))
-    point, _, _, hope, _, _ = jax.lax.while_loop(
-        lambda s: s[4].any() & (s[5] < _STEPS), advance, state
+    point, _, _, hope, going, _ = jax.lax.while_loop(
+        lambda s: s[4].any() & (s[5] < most), advance, state
     )
     return Fitted(
-        point.theta, point.misfit, (hope < _CLOSE) & jnp.isfinite(point.loss), point.pinned
+        point.theta, point.misfit, (hope < _CLOSE) & jnp.isfinite(point.loss), point.pinned, going
     )
 
 

@@ -1,5 +1,6 @@
 """Fitting one curve, or two with shared parameters, to many data sets."""
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -12,7 +13,9 @@ from .._spec.precision import float64, pack, to_host
 from .curve import Curve
 from .least_squares import Fitted, Pin, Shape, covariance_of, difference_of, fit_sets, means_of
 
-_SETS_A_CALL = 256
+_SETS_A_CALL, _PINS_A_CALL = 256, 64
+# The sets of a call wait for the slowest, so the slow ones are gathered for further passes.
+_PASSES = (12, 30, 160)
 # Data with more distinct doses than this are pooled into so many bins to find a start.
 _BINS = 200
 # Rounds of reweighting by the groups' variances, which only shared parameters feel.
@@ -38,6 +41,10 @@ class Estimate(NamedTuple):
 def pick(tree: Any, sets: Any) -> Any:
     """Some of the data sets, from arrays that have them last."""
     return jax.tree.map(lambda each: each[..., sets], tree)
+
+
+def _with_steps(steps: int, shape: Shape, vector: Any, *arguments: Any) -> Fitted:
+    return fit_sets(shape, vector, np.int64(steps), *arguments)
 
 
 class Regression:
@@ -95,10 +102,12 @@ class Regression:
         )
         self.doses = sum(curve.doses.size for curve in curves)
 
-    def _batched(self, kernel: Callable[..., Any], *arguments: Any, rows: int = 0) -> Any:
+    def _batched(
+        self, kernel: Callable[..., Any], *arguments: Any, rows: int = 0, sets: int = _SETS_A_CALL
+    ) -> Any:
         """A kernel over any number of data sets, in calls of one size so that it compiles once."""
         count = arguments[0].shape[-1]
-        size, parts = int(np.clip(2**19 // max(self.doses, rows), 1, _SETS_A_CALL)), []
+        size, parts = int(np.clip(2**19 // max(self.doses, rows), 1, sets)), []
 
         def part(array: np.ndarray, start: int) -> np.ndarray:
             if start + size <= array.shape[-1]:
@@ -119,15 +128,37 @@ class Regression:
             )
 
     def descend(
-        self, data: Data, start: np.ndarray, weights: np.ndarray, pin: Pin | None = None
+        self,
+        data: Data,
+        start: np.ndarray,
+        weights: np.ndarray,
+        pin: Pin | None = None,
+        *,
+        rough: bool = False,
     ) -> Fitted:
-        """Local fits with fixed weights for the groups."""
+        """Local fits with fixed weights for the groups. `rough` ones stop after a few steps."""
         # Responses are only known to rounding, which bounds how small a misfit can be told from 0.
         sizes = np.array(
             [curve.counts @ means**2 for curve, means in zip(self.curves, data.means, strict=True)]
         )
         floor = ((data.within + 1e-10 * sizes) * weights).sum(0)
-        return self._batched(fit_sets, start, data.means, weights, floor, pin)
+        found: Any = None
+        left, rest = np.arange(floor.size), (data.means, weights, floor, pin)
+        for steps in _PASSES[: 1 if rough else None]:
+            arguments = (start, *rest) if found is None else pick((found.theta, *rest), left)
+            more = self._batched(
+                functools.partial(_with_steps, steps),
+                *arguments,
+                sets=_SETS_A_CALL if pin is None else _PINS_A_CALL,
+            )
+            if found is None:
+                found = more
+            else:
+                for whole, part in zip(found, more, strict=True):
+                    whole[..., left] = part
+            if not (left := left[more.unfinished]).size:
+                break
+        return found
 
     def _estimate(self, data: Data, start: np.ndarray) -> Estimate:
         weights = np.ones_like(data.within)

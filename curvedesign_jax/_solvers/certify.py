@@ -235,9 +235,7 @@ def certify(
         float(verdict.value),
         bound,
         "optimal" if bound >= goal else "uncertified",
-        measure_of(task, witness.points, verdict.beta)
-        if regular
-        else Design(np.unique(task.region)),
+        measure_of(witness.points, verdict.beta) if regular else Design(np.unique(task.region)),
         _extremal(peaks) if regular else np.empty(0),
         np.broadcast_to(verdict.own, 2) / np.broadcast_to(verdict.own, 2).sum()
         if regular

@@ -18,7 +18,7 @@ from .direction import Direction, Dual, Frame, Iterate, Pulls, Reach, direction,
 _STRIDE = 4
 # The most that one step may change the information, relative to itself.
 _STRAIN = 0.8
-_FIRST_BARRIER = 0.1
+_FIRST_BARRIER = 0.01
 
 
 class _Trust(NamedTuple):
@@ -26,6 +26,13 @@ class _Trust(NamedTuple):
 
     share: Array
     moved: Array
+
+
+class Care(NamedTuple):
+    """How cautious a run is: when points may start to move, and their largest share of a stride."""
+
+    release: Float[Array, ""]
+    stride: Float[Array, ""]
 
 
 class Run(NamedTuple):
@@ -51,7 +58,7 @@ def _reach(
     )
     cell = cell_of(mesh, t)
     left, right = t - take(longer, cell + 1), take(longer, cell + 2 * _STRIDE) - t
-    stencil = tolerances.STENCIL / _STRIDE * jnp.minimum(left, right) * jnp.minimum(1.0, 30 * trust)
+    stencil = tolerances.STENCIL / _STRIDE * jnp.minimum(left, right) * jnp.minimum(1.0, 20 * trust)
     return Reach(left * trust, right * trust, stencil)
 
 
@@ -66,12 +73,12 @@ def reaches(
     return _reach(spaces, state.points, trusts[0]), _reach(region, state.peaks, trusts[1])
 
 
-def _learn(trust: _Trust, moved: Array) -> _Trust:
+def _learn(trust: _Trust, moved: Array, most: Array) -> _Trust:
     """Halve the stride of a dose that swings back and forth, as it does across a kink."""
     swings = (moved * trust.moved < 0) & (jnp.abs(moved) > 0.7 * jnp.abs(trust.moved))
     onwards = moved * trust.moved > 0
     share = trust.share * jnp.where(swings, 0.3, jnp.where(onwards, 1.3, 1.0))
-    return _Trust(jnp.clip(share, 1e-8, 1.0), moved)
+    return _Trust(jnp.clip(share, 1e-8, most), moved)
 
 
 def _gaps(frame: Frame, shares: Array) -> tuple[Array, Array]:
@@ -123,19 +130,19 @@ def _length(task: Task, frame: Frame, state: Iterate, found: Direction, barrier:
     return 1 / jnp.maximum(jnp.maximum(shrink / margin, found.strain / _STRAIN), 1.0)
 
 
-def descend(
-    task: Task, basis: Basis, frame: Frame, state: Iterate, release: Array, steps: int
-) -> Run:
+def descend(task: Task, basis: Basis, frame: Frame, state: Iterate, care: Care, steps: int) -> Run:
     """Follow the central path from `state` for at most `steps` steps.
 
-    The points stay where they are until the barrier is below `release`. Till then the problem is
-    convex, and a point that was added for a small gain is not swept away before it can show it.
+    The points stay where they are until the barrier is below `care.release`. Till then the problem
+    is convex, and a point that was added for a small gain is not swept away before it can show it.
     """
 
     def advance(run: Run) -> Run:
         state = run.state
         room, peak_room = reaches(task, basis, state, tuple(trust.share for trust in run.trusts))
-        held = frame._replace(spans=jnp.where(run.barrier > release, state.points, frame.spans))
+        held = frame._replace(
+            spans=jnp.where(run.barrier > care.release, state.points, frame.spans)
+        )
         found = direction(
             task, basis, held, state, _pulls(task, frame, state, run.barrier), (room, peak_room)
         )
@@ -159,16 +166,16 @@ def descend(
             jnp.where(sound, jnp.where(last & (length > 0.9), error, 1.0), 0.0),
             run.steps + 1,
             (
-                _learn(run.trusts[0], new.points - state.points),
-                _learn(run.trusts[1], found.change.peaks),
+                _learn(run.trusts[0], new.points - state.points, care.stride),
+                _learn(run.trusts[1], found.change.peaks, care.stride),
             ),
             found.leverage,
             found.directions,
         )
 
     trusts = (
-        _Trust(jnp.ones_like(state.points), jnp.zeros_like(state.points)),
-        _Trust(jnp.ones_like(state.peaks), jnp.zeros_like(state.peaks)),
+        _Trust(jnp.full_like(state.points, care.stride), jnp.zeros_like(state.points)),
+        _Trust(jnp.full_like(state.peaks, care.stride), jnp.zeros_like(state.peaks)),
     )
     size = task.scenarios * task.width * (2 if task.common else 1)
     run = Run(

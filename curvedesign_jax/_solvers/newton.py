@@ -16,8 +16,11 @@ from .._theory.mesh import coarse_cells, thinned
 from .._theory.peaks import scatter
 from .._theory.task import Task
 from .direction import Frame, Iterate, moves_peaks, split
-from .interior import descend, start
+from .interior import Care, descend, start
 from .support import Slots, open_slots, outside, placed, rows, settle
+
+# Each round's stride. Short ones come with fine differences, which close in on a kink.
+_STRIDES = (1.0, 1.0, 1.0, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
 
 
 class Effort(NamedTuple):
@@ -116,11 +119,11 @@ def _set_up(task: Task, basis: Basis, leads: _Leads, slots: Slots) -> tuple[Fram
 
 
 def _round(
-    task: Task, basis: Basis, effort: Effort, leads: _Leads, release: Array
+    task: Task, basis: Basis, effort: Effort, leads: _Leads, care: Care
 ) -> tuple[Finish, Verdict, Array]:
     slots = open_slots(task, basis, leads.plan, leads.sensitivity, leads.entries, effort.slots)
     frame, state = _set_up(task, basis, leads, slots)
-    run = descend(task, basis, frame, state, release, effort.steps)
+    run = descend(task, basis, frame, state, care, effort.steps)
     points, shares = settle(task, frame, run)
     state = run.state._replace(points=points, shares=shares)
     weights, allocation = split(task, state)
@@ -154,14 +157,14 @@ def finish(
     task: Task, basis: Basis, effort: Effort, plan: Plan, goal: Array
 ) -> tuple[Finish, Array]:
     """Improve a plan until its bound reaches `goal`. Logs each round's value, bound and steps."""
-    attempt = jax.jit(
-        lambda leads, release: _round(task, basis, effort, leads, release), inline=True
-    )
+    attempt = jax.jit(lambda leads, care: _round(task, basis, effort, leads, care), inline=True)
 
     def advance(carry: tuple) -> tuple:
         leads, kept, history, number = carry
         release = jnp.where(number == 0, 1.0, 0.01 * jnp.clip(1 - kept.bound, 1e-7, 0.1))
-        found, verdict, steps = attempt(leads, release)
+        found, verdict, steps = attempt(
+            leads, Care(release, jnp.array(_STRIDES)[number % len(_STRIDES)])
+        )
         better = (
             (number == 0)
             | (found.bound > kept.bound)
@@ -193,7 +196,8 @@ def finish(
     leads = _first_leads(task, basis, effort, plan)
     zero = jnp.array(0, int)
     blank = jax.tree.map(
-        lambda each: jnp.zeros(each.shape, each.dtype), attempt.eval_shape(leads, jnp.ones(()))[0]
+        lambda each: jnp.zeros(each.shape, each.dtype),
+        attempt.eval_shape(leads, Care(jnp.ones(()), jnp.ones(())))[0],
     )
     history = jnp.full((effort.rounds, 3), jnp.nan)
     return jax.lax.while_loop(unfinished, advance, (leads, blank, history, zero))[1:3]

@@ -1,7 +1,6 @@
 """The stages in a row, on a packed task. All of it can be traced, so none of it raises."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._spec.compiled import TUNED, Compiled, can_fuse, fused, transforming
-from .._spec.precision import Layout, pack, unpack
+from .._spec.precision import Layout, Parcel, pack, unpack
 from .._spec.values import namespace
 from .._theory.basis import Basis, prepare, usable
 from .._theory.information import Plan
@@ -28,6 +27,7 @@ STATUSES = ("optimal", "uncertified", "invalid", "singular")
 OPTIMAL, UNCERTIFIED, INVALID, SINGULAR = range(4)
 # The level of effort with no spare slot, which is fastest and enough for most problems.
 LEAN = -1
+_ROUNDS = 16
 
 
 class Search(NamedTuple):
@@ -59,7 +59,7 @@ def effort_for(task: Task, level: int = 0, cells: int | None = None) -> Effort:
     if level == LEAN:
         return Effort(cells or default_cells(task), slot_count(task, 0), 3, 30)
     spare = 1 + level * (task.most_parameters + 1) * (1 + (task.scenarios > 1))
-    rounds = (80 if has_caps(task) else 16) * (1 + 2 * level)
+    rounds = (_ROUNDS * (5 if has_caps(task) else 1)) * (1 + 2 * level)
     return Effort(cells or default_cells(task), slot_count(task, spare), rounds, 60 * (1 + level))
 
 
@@ -91,7 +91,7 @@ def lone_dose(task: Task) -> Bool[Array, "2"]:
     lower, upper = task.region
     found = []
     for group, arm in enumerate(task.arms):
-        helped = arm.fixed is not None or arm.observed is not None or task.parameters(group) == 1
+        helped = arm.fixed is not None or arm.observed is not None or task.parameters[group] == 1
         allowed = (arm.ends[0] <= lower) & (lower <= arm.ends[1])
         if arm.doses is not None:
             here = arm.doses == lower
@@ -154,8 +154,11 @@ def is_plain(task: Task) -> bool:
     return task.supremum and task.measure is None and arms and small and not options
 
 
-def _all_at_once(layout: Layout, effort: Effort, vector: Array, goal: Array) -> Outcome:
-    return fused(functools.partial(newton_alone, layout, effort), vector, goal)
+def _all_at_once(layout: Layout, effort: Effort, vector_and_goal: Array) -> Parcel:
+    return fused(
+        lambda both: Parcel(*pack(newton_alone(layout, effort, both[:-1], both[-1]))[::-1]),
+        vector_and_goal,
+    )
 
 
 all_at_once = Compiled(_all_at_once, static=2, options=TUNED)
@@ -181,9 +184,12 @@ def run(
         and start is None
         and is_plain(task)
         and can_fuse()
-        and effort == effort_for(task)
+        and effort.rounds == _ROUNDS
+        and effort.cells == default_cells(task)
     ):
-        return all_at_once(layout, effort, vector, np.float64(goal))
+        found = all_at_once(layout, effort_for(task, LEAN), np.append(vector, goal)).opened()
+        if found.code == OPTIMAL:
+            return found
     traced = transforming()
     still = jax.lax.stop_gradient(vector) if traced else vector
     basis, plan = begin(layout, effort, still)

@@ -13,7 +13,7 @@ from .._spec.model import replace
 from .._spec.precision import float64, to_host
 from .._spec.problem import Problem
 from .._spec.values import choice, namespace, numbers, traced, whole
-from .._theory.task import Atoms, Task, make_task
+from .._theory.task import Task, make_task
 from .diagnosis import check_size, explain
 from .pipeline import OPTIMAL, UNCERTIFIED, Outcome, Search, effort_for, solve_task
 from .plans import as_design, as_start, check_problem, support
@@ -41,7 +41,11 @@ def key_data(key: Any) -> Any:
 
 def goal_of(tolerance: Any) -> float:
     """The efficiency bound that counts as optimal."""
-    if not 0 < numbers("tolerance", tolerance, 0) < 1:
+    if (
+        not 0
+        < (tolerance if isinstance(tolerance, float) else numbers("tolerance", tolerance, 0))
+        < 1
+    ):
         raise CurveDesignError(f"tolerance must be between 0 and 1, not {brief(tolerance)}.")
     return 1 - float(tolerance)
 
@@ -56,19 +60,20 @@ def in_order(task: Task, rows: Any) -> Any:
     return rows[np.argsort(task.order)]
 
 
-def measure_of(task: Task, points: Any, beta: Any) -> Any:
+def measure_of(points: Any, beta: Any) -> Any:
     """ρ as a design: for several scenarios, the mixture of theirs."""
     points, mass = points.reshape(-1), beta.reshape(-1) / beta.sum()
     if traced(points, mass):
         return unchecked(points, mass)
-    mass = np.where(mass > _TRACE, mass, 0.0)
-    if task.supremum:
+    atoms: list[list[float]] = []
+    for point, part in sorted(zip(points.tolist(), mass.tolist(), strict=True)):
         # Neighbouring cells can hold the same peak, each to its own rounding.
-        order = np.argsort(points)
-        points, mass = points[order], mass[order]
-        fresh = np.diff(points, prepend=-np.inf) > 1e-7 * np.abs(points - points[0])
-        points = points[fresh][np.cumsum(fresh) - 1]
-    return unchecked(*support(Atoms(points, mass / mass.sum())))
+        if atoms and point - atoms[-1][0] <= 1e-7 * (point - atoms[0][0]):
+            atoms[-1][1] += part
+        elif not part <= _TRACE:
+            atoms.append([point, part])
+    points, mass = np.array(atoms).T
+    return unchecked(points, mass / mass.sum())
 
 
 def _solution(problem: Problem, task: Task, found: Outcome) -> Solution:
@@ -83,7 +88,7 @@ def _solution(problem: Problem, task: Task, found: Outcome) -> Solution:
         value=found.value,
         efficiency_bound=found.bound,
         status_code=found.code,
-        rho=measure_of(task, found.peaks, found.beta),
+        rho=measure_of(found.peaks, found.beta),
         scenario_efficiencies=efficiencies,
         problem=problem,
     )
@@ -97,7 +102,7 @@ def _check_support(problem: Problem, task: Task, found: Outcome) -> None:
     for side, (group, design) in enumerate(zip(problem.groups, found.plan.designs, strict=True)):
         weights = support(design).weights
         alone = task.arms[side].observed is None and task.arms[side].fixed is None
-        if alone and count < task.parameters(side) > (weights > 100 * _TRACE).sum():
+        if alone and count < task.parameters[side] > (weights > 100 * _TRACE).sum():
             raise CurveDesignError(
                 f"measure has {count} points, fewer than group {group.name!r} has parameters, and "
                 "the optimum is singular: it cannot estimate the curve. Add points to measure."
@@ -172,11 +177,11 @@ def solve_with(
             effort = effort_for(task, 0, cells)
             check_size(task, effort)
             plan = None if start is None else as_start(problem, task, start, effort.slots)
-            found = solve_task(task, 0, cells, search, key, goal, plan)
+            found = to_host(solve_task(task, 0, cells, search, key, goal, plan))
         else:
             found = _persist(problem, task, cells, search, key, goal, start, levels)
             _check_support(problem, task, found)
-        return _solution(problem, task, found if traced(found) else to_host(found)), found
+        return _solution(problem, task, found), found
 
 
 def solve(

@@ -49,7 +49,7 @@ def _needed(task: Task) -> int:
     """The support points that a design usually has."""
     count = task.most_parameters
     if task.common:
-        count += min(task.parameters(0), task.parameters(1)) - 1
+        count += min(task.parameters[0], task.parameters[1]) - 1
     return count if task.scenarios == 1 else 2 * count + 2
 
 

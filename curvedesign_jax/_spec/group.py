@@ -12,7 +12,7 @@ from . import limits, tolerances
 from .design import Design, Observed, coerce
 from .errors import CurveDesignError, at_most, brief
 from .model import Model
-from .values import choice, interval, numbers, positive, require
+from .values import Module, choice, interval, numbers, positive, require
 
 FAMILIES = ("normal", "binomial", "poisson")
 
@@ -37,7 +37,7 @@ def _limit(key: str, value: Any) -> Any:
     return array
 
 
-class Group(eqx.Module):
+class Group(Module):
     """A curve, and how it may be observed.
 
     Args:

@@ -13,7 +13,7 @@ from . import limits
 from .compiled import transforming
 from .errors import CurveDesignError, at_most, brief, unknown
 from .precision import in_float64
-from .values import namespace, numbers
+from .values import Module, namespace, numbers
 
 # Stands in for dose 0 in a user's function, where the gradient of t**hill is 0 * inf.
 _ALMOST_ZERO = 1e-150
@@ -67,7 +67,7 @@ def _names(parameters: Any) -> tuple[str, ...]:
     return tuple(names)
 
 
-class Model(eqx.Module):
+class Model(Module):
     """A mean function with a guess at its parameters.
 
     Args:

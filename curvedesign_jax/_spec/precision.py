@@ -1,6 +1,7 @@
 """Calling compiled code in float64, whatever JAX's global setting, with every number traced."""
 
 import contextlib
+import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -58,7 +59,7 @@ def pack(tree: Any) -> tuple[Layout, Float[Array, " numbers"]]:
     return Layout(structure, tuple(slots)), vector
 
 
-def unpack(layout: Layout, vector: Float[Array, " numbers"]) -> Any:
+def unpack(layout: Layout, vector: Float[Array | np.ndarray, " numbers"]) -> Any:
     """The inverse of `pack`."""
     leaves, start = [], 0
     for slot in layout.slots:
@@ -67,10 +68,26 @@ def unpack(layout: Layout, vector: Float[Array, " numbers"]) -> Any:
             continue
         shape = slot.shape if isinstance(slot, _Integers) else slot
         stop = start + math.prod(shape)
-        leaf = jax.lax.slice(vector, (start,), (stop,)).reshape(shape)
+        plain = isinstance(vector, np.ndarray)
+        leaf = (vector[start:stop] if plain else jax.lax.slice(vector, (start,), (stop,))).reshape(
+            shape
+        )
         leaves.append(leaf.astype(slot.dtype) if isinstance(slot, _Integers) else leaf)
         start = stop
     return jax.tree.unflatten(layout.tree, leaves)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Parcel:
+    """A pytree as one vector, which leaves compiled code faster than its many arrays would."""
+
+    vector: Float[Array, " numbers"]
+    layout: Layout = dataclasses.field(metadata={"static": True})
+
+    def opened(self) -> Any:
+        """The pytree, in NumPy arrays."""
+        return unpack(self.layout, np.asarray(self.vector))
 
 
 @contextlib.contextmanager
@@ -90,9 +107,8 @@ def float64(*inputs: Any) -> Iterator[None]:
 
 def to_host(tree: Any) -> Any:
     """NumPy arrays for computed ones: JAX would cut them to float32 at the first use."""
-    return jax.tree.map(
-        lambda leaf: leaf if isinstance(leaf, jax.core.Tracer) else np.asarray(leaf)[()], tree
-    )
+    kept = (np.generic, jax.core.Tracer)
+    return jax.tree.map(lambda leaf: leaf if isinstance(leaf, kept) else np.asarray(leaf)[()], tree)
 
 
 def _run(function: Callable[..., Any], layout: Layout, vector: Any) -> Any:

@@ -17,6 +17,7 @@ from .scenario import Scenario, apply
 from .values import (
     INFINITY,
     OPTIMAL,
+    Module,
     choice,
     interval,
     namespace,
@@ -75,7 +76,7 @@ def _scenario(each: Any) -> Scenario:
     return Scenario(**each)
 
 
-class Problem(eqx.Module):
+class Problem(Module):
     """Two curves to compare, and the experiment that may be run on them.
 
     Args:

@@ -4,12 +4,23 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from . import tolerances
+from .compiled import transforming
 from .errors import CurveDesignError, at_most, brief, unknown
+
+
+class Module(eqx.Module):
+    """An Equinox module with Python's own attribute access, which is ten times as fast.
+
+    Its bound methods are then plain ones, and not pytrees.
+    """
+
+    __getattribute__ = object.__getattribute__
 
 
 class Word(str):
@@ -32,7 +43,9 @@ jax.tree_util.register_pytree_node(_Infinity, lambda _: ((), None), lambda *_: I
 
 def traced(*trees: Any) -> bool:
     """Whether any leaf is being traced, and so has no value to look at."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return transforming() and any(
+        isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees)
+    )
 
 
 def namespace(*trees: Any) -> Any:

@@ -19,7 +19,7 @@ TINY = 1e-200
 
 def peak_count(task: Task) -> int:
     """More than the local maxima that φ usually has."""
-    return task.parameters(0) + task.parameters(1) + 1
+    return task.parameters[0] + task.parameters[1] + 1
 
 
 def variance_peaks(task: Task, basis: Basis, precision: Precision, count: int) -> Peaks:

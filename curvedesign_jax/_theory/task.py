@@ -1,6 +1,7 @@
 """The general problem as arrays: what is left of a `Problem` once its names are resolved."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -104,14 +105,15 @@ class Task:
         """The size of a block of the information."""
         return len(self.curves[0][0].columns)
 
-    def parameters(self, group: int) -> int:
-        """The most parameters that a group's curve has."""
-        return max(max(pair[group].columns) + 1 for pair in self.curves)
+    @functools.cached_property
+    def parameters(self) -> list[int]:
+        """The most parameters that each group's curve has."""
+        return [max(max(pair[k].columns) + 1 for pair in self.curves) for k in range(2)]
 
     @property
     def most_parameters(self) -> int:
         """The most parameters that either curve has."""
-        return max(self.parameters(0), self.parameters(1))
+        return max(self.parameters)
 
 
 def _rows(groups: tuple[Group, Group], shared: tuple[str, ...]) -> list[list[str | None]]:
