@@ -1,8 +1,10 @@
+import gc
 import os
 import tempfile
 
 # The tests are mostly compilation, and measure no speed.
 os.environ["CURVEDESIGN_COMPILE"] = "quick"
+os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
 os.environ["MPLBACKEND"] = "Agg"
 # One cache for the run, which the workers and the commands that they start inherit.
 if "PYTEST_XDIST_WORKER" not in os.environ:
@@ -17,6 +19,8 @@ import curvedesign_jax as cd
 
 from .helpers import EXAMPLE
 
+# Tracing makes many objects, which the default collector would walk again and again.
+gc.set_threshold(200_000, 20, 100)
 jax.config.update("jax_disable_most_optimizations", True)
 
 

@@ -18,7 +18,11 @@ def random_designs(random):
 def test_the_bound_never_exceeds_the_true_efficiency(options):
     problem, random = make(**options), np.random.default_rng(0)
     optimum = cd.solve(problem, "newton")
-    assert optimum.status == cd.certify(problem, optimum.designs).status == "optimal"
+    assert optimum.status == "optimal"
+    # Without the solver's own ρ, a very large p costs the bound about 1 / p.
+    assert cd.certify(problem, optimum.designs).efficiency_bound > 1 - (
+        1e-5 if options.get("p") == 1e5 else 1e-6
+    )
     for _ in range(6):
         designs = random_designs(random)
         truth, certificate = (

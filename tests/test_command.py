@@ -76,6 +76,7 @@ def test_sweep_reads_a_table_and_writes_both_formats(command, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_analyze_gives_a_study_to_simulate(command):
     trial().to_csv("data.csv", sep=";", decimal=",")
     line = (
@@ -119,6 +120,7 @@ def test_bad_input_exits_with_two_and_loses_nothing(command, tmp_path, line, mes
     assert [file.read_bytes() for file in tmp_path.iterdir()] == [before]
 
 
+@pytest.mark.slow
 def test_a_warm_or_damaged_cache_gives_the_same_answer(tmp_path):
     environment = {key: value for key, value in os.environ.items() if not key.startswith("JAX_")}
     environment["CURVEDESIGN_CACHE"] = str(tmp_path / "cache")

@@ -73,7 +73,8 @@ def test_missing_values_are_dropped_and_counted(tmp_path):
 
 def test_other_scripts_and_north_america_keep_their_names(tmp_path):
     text = lines().replace("Zürich", "Санкт-Петербург").replace("Genève", "Новосибирск")
-    assert list(read(tmp_path, text.encode("cp1251"))[0]) == ["Новосибирск", "Санкт-Петербург"]
+    with pytest.warns(UserWarning, match="read as cp1251"):
+        assert list(read(tmp_path, text.encode("cp1251"))[0]) == ["Новосибирск", "Санкт-Петербург"]
     assert list(read(tmp_path, lines().replace("Genève", "NA"))[0]) == ["NA", "Zürich"]
 
 

@@ -43,7 +43,7 @@ def test_gradients_are_finite_at_dose_zero():
     [
         ("a * -t^2", -18),
         ("a^t^2 / 2**3", 64),
-        ("a - t - 1", -2),
+        ("a - t \N{EN DASH} 1", -2),
         ("12 / a / t", 2),
         ("(a - t)^3 + t^-1", -2 / 3),
         ("max(a, t) + exp(log(1.5e1)) * cos(pi)", -12),
@@ -100,6 +100,7 @@ def growth(t, p):
     return p["base"] + p["scale"] * jnp.squeeze(solved.ys) ** 64
 
 
+@pytest.mark.slow
 def test_a_model_may_solve_an_ode(problem):
     monthly = cd.Group(cd.Model(growth, {"base": 0.183, "scale": 0.017, "delta": 0.28}), 1.478)
     found = cd.solve(cd.Problem((problem.groups[0], monthly), space=(0, 1)), "newton", mesh=144)

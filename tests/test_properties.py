@@ -78,6 +78,7 @@ def test_swapping_and_reparameterising_change_nothing(problem, solution):
     assert found.designs[1].weights == pytest.approx(solution.designs[0].weights, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_finer_mesh_and_a_larger_swarm_still_work(problem):
     assert cd.solve(problem, particles=1000, mesh=5000).value == pytest.approx(OPTIMUM, rel=1e-8)
 
@@ -109,6 +110,7 @@ def bump(t, p):
 
 
 @pytest.mark.parametrize("narrow", [1, 0], ids=["narrow feature", "kink"])
+@pytest.mark.slow
 def test_a_feature_between_mesh_points_is_found(narrow):
     values = {"a": 0, "b": 1, "c": 1, "at": 0.31371, "width": 1e-6, "narrow": narrow}
     group = cd.Group(cd.Model(bump, values, known=["at", "width", "narrow"]))

@@ -7,6 +7,7 @@ from .helpers import cases, check_reference
 
 
 @cases("hard")
+@pytest.mark.slow
 def test_hard_cases_are_certified(case):
     solution = check_reference(case)
     truth = plain.criterion(case["study"], solution.designs, solution.allocation)

@@ -99,6 +99,7 @@ def test_bad_input_names_the_key_and_the_cause(first, options, message):
         cd.solve(make(first, **options), "newton")
 
 
+@pytest.mark.slow
 def test_the_tuned_path_in_a_fresh_process():
     code = """
 import sys, jax, curvedesign_jax as cd

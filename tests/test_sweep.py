@@ -98,6 +98,7 @@ def test_a_killed_sweep_resumes_without_losing_a_chunk(problem, unbroken, tmp_pa
 @pytest.mark.filterwarnings(
     "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
 )
+@pytest.mark.slow
 def test_a_cluster_survives_a_killed_worker(problem, unbroken, tmp_path):
     from distributed import Client, LocalCluster
 
@@ -135,6 +136,7 @@ def test_a_cluster_survives_a_killed_worker(problem, unbroken, tmp_path):
     pd.testing.assert_frame_equal(found, unbroken, check_exact=True)
 
 
+@pytest.mark.slow
 def test_every_device_gets_work(unbroken):
     code = """
 import jax

@@ -81,6 +81,7 @@ class Enzyme(eqx.Module):
         return self.vmax * t / (self.km + t)
 
 
+@pytest.mark.slow
 def test_second_derivatives_through_an_equinox_module(x64):
     def inner_point(km):
         group = cd.Group(cd.Model(Enzyme(jnp.ones(()), km)))
@@ -93,6 +94,7 @@ def test_second_derivatives_through_an_equinox_module(x64):
 
 
 @pytest.mark.parametrize("method", ["newton", "swarm"])
+@pytest.mark.slow
 def test_a_large_batch_with_bad_lanes(x64, method):
     def solve(ed50, emax, sigma):
         groups = cd.Group(cd.models.emax(0.2, emax, ed50), sigma), cd.Group(cd.models.linear(0, 1))
@@ -147,6 +149,7 @@ def test_float32_transformations_get_the_line_to_add(problem):
         jax.jit(cd.solve)(problem)
 
 
+@pytest.mark.slow
 def test_solve_and_its_gradient_lower_for_cuda_without_callbacks(x64, problem):
     function = jax.jit(jax.value_and_grad(lambda problem: cd.solve(problem).value))
     text = jax.export.export(function, platforms=["cuda"])(problem).mlir_module()

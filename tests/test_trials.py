@@ -9,7 +9,13 @@ from .helpers import DOSES, EXAMPLE, cases, changed, check_reference, make, refu
 
 
 @cases("trials")
-def test_trials_are_certified_on_their_list_and_no_worse_on_an_interval(case):
+def test_trials_are_certified_on_their_list(case):
+    check_reference(case)
+
+
+@pytest.mark.slow
+@cases("trials")
+def test_trials_keep_to_their_list_and_are_no_worse_on_an_interval(case):
     listed, study = check_reference(case), case["study"]
     assert set(np.concatenate([design.points for design in listed.designs])) <= set(DOSES)
     if "min_weights" in study["groups"][0]:
@@ -38,6 +44,7 @@ def test_ten_thousand_doses_come_close_to_the_interval(solution):
     assert found.value == pytest.approx(solution.value, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_scenario_can_swap_a_model():
     hill = {"a.model": "sigEmax", "a.hill": 3}
     problem = make(

@@ -50,6 +50,7 @@ _FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
 }
 _SUMS: dict[str, Callable[..., Any]] = {"+": jnp.add, "-": jnp.subtract}
 _PRODUCTS: dict[str, Callable[..., Any]] = {"*": jnp.multiply, "/": jnp.divide}
+_TYPESET = str.maketrans("\N{EN DASH}\N{MINUS SIGN}\N{MULTIPLICATION SIGN}", "--*")
 _NAME = r"[^\W\d]\w*"
 _TOKEN = re.compile(rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{_NAME}|\*\*|\S")
 
@@ -62,7 +63,9 @@ class _Parser:
 
     def __init__(self, text: str) -> None:
         self.text = text
-        self.tokens = [(m.group(), m.start()) for m in _TOKEN.finditer(text)] + [("", len(text))]
+        self.tokens = [
+            (m.group(), m.start()) for m in _TOKEN.finditer(text.translate(_TYPESET))
+        ] + [("", len(text))]
         self.at = 0
         self.program: list[_Instruction] = []
         self.sum(0)

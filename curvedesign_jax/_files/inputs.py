@@ -12,7 +12,7 @@ from .._spec.errors import CurveDesignError, unknown
 from .._spec.problem import Problem
 from .._sweep.table import paths_of
 from .cells import label_column, number_columns
-from .study import check_format, typed_design
+from .study import check_format, typed_design, typed_number
 from .study_file import read_document
 from .tables import AmbiguousError, columns_of, named, plain
 from .text import read_bytes
@@ -74,7 +74,7 @@ def read_designs_file(problem: Problem, path: Any) -> tuple[Any, Any]:
     return [
         typed_design({key: each.get(key) for key in ("points", "weights")}, "design")
         for each in designs
-    ], stored.get("allocation")
+    ], typed_number(stored.get("allocation"))
 
 
 def read_sweep_table(problem: Problem, path: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import codecs
 import os
+import warnings
 from pathlib import Path
 
 from .._spec.errors import CurveDesignError
@@ -36,9 +37,9 @@ def read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:
     return content
 
 
-def _legacy(content: bytes) -> str:
+def _legacy(content: bytes, path: object) -> str:
     """Western Windows text, unless whole words are outside ASCII, as in other scripts."""
-    sample = content[:200_000]
+    sample, encoding = content[:200_000], "cp1252"
     if any(min(sample[k : k + 3]) > 127 for k in range(len(sample) - 2)):
         from charset_normalizer import from_bytes
 
@@ -46,8 +47,15 @@ def _legacy(content: bytes) -> str:
             dict.fromkeys(line for line in sample.splitlines() if not line.isascii())
         )
         if match := from_bytes(unusual, cp_isolation=_CODE_PAGES).best():
-            return content.decode(match.encoding, "replace")
-    return content.decode("cp1252", "replace")
+            encoding = match.encoding
+    # A code page is not marked in the file, so any but the commonest is a guess.
+    if encoding != "cp1252" or not sample.decode("utf-8", "ignore").isascii():
+        warnings.warn(
+            f"{path} is not UTF-8, and was read as {encoding}. If names look wrong, save it as "
+            "UTF-8.",
+            stacklevel=2,
+        )
+    return content.decode(encoding, "replace")
 
 
 def decode(content: bytes, path: object) -> str:
@@ -60,9 +68,14 @@ def decode(content: bytes, path: object) -> str:
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError:
-        text = _legacy(content) if encoding == "utf-8" else "\0"
+        text = _legacy(content, path) if encoding == "utf-8" else "\0"
     if "\0" in text:
         raise CurveDesignError(
             f"{path} is not a text file, or is damaged. Save it again as UTF-8 text."
         )
-    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    return (
+        text.lstrip("\ufeff")
+        .replace("\N{NO-BREAK SPACE}", " ")
+        .replace("\r\n", "\n")
+        .replace("\r", "\n")
+    )

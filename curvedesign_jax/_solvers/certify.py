@@ -64,7 +64,7 @@ def _inspect(layout: Layout, vector: Array, basis: Basis) -> tuple[Witness, Peak
 
 
 def _atoms(
-    task: Task, witness: Witness, peaks: Peaks, variance: np.ndarray
+    task: Task, witness: Witness, variance: np.ndarray
 ) -> Float[np.ndarray, "scenarios atoms points"]:
     """The measures that ρ is mixed from: single doses, or φ^p whole, or its part at each peak."""
     points = np.asarray(witness.points)
@@ -72,11 +72,9 @@ def _atoms(
         return np.tile(np.eye(points.shape[1]), (task.scenarios, 1, 1))
     if task.softness > tolerances.SHARP:
         return np.asarray(witness.mass / witness.mass.sum(-1, keepdims=True))[:, None]
-    centres = np.take_along_axis(
-        np.asarray(peaks.points), np.argsort(-peaks.heights)[:, :_SPARE_ATOMS], -1
-    )
-    nearest = np.abs(points[:, None] - centres[..., None]).argmin(1)[:, None]
-    own = (nearest == np.arange(centres.shape[1])[:, None]) & (witness.weights > 0)[:, None]
+    rising = np.diff(variance, prepend=0.0) > -1e-12 * variance
+    hill = np.cumsum(rising & ~np.roll(rising, 1, -1), -1).clip(0, _SPARE_ATOMS)
+    own = (hill[:, None] == np.unique(hill)[:, None]) & (witness.weights > 0)[:, None]
     logs = np.where(own, (np.log(variance + TINY) / task.softness)[:, None], -1e300)
     parts = witness.weights[:, None] * np.exp(logs - logs.max(-1, keepdims=True))
     return parts / parts.sum(-1, keepdims=True)
@@ -87,13 +85,12 @@ def _witnesses(
     basis: Basis,
     plan: Plan,
     witness: Witness,
-    peaks: Peaks,
     root: np.ndarray,
     seen: np.ndarray,
 ) -> Iterator[Witness]:
     """Witnesses whose mixture of the atoms is chosen by linear programs."""
     variance = (seen**2).sum((1, 2))
-    atoms = _atoms(task, witness, peaks, variance)
+    atoms = _atoms(task, witness, variance)
     if atoms.shape[1] == 1 and not task.maximin:
         return
     scale = np.asarray(1 / task.reference if task.maximin else task.prior)[:, None, None]
@@ -220,9 +217,7 @@ def certify(
         witness, peaks, root, seen = to_host(_compiled_inspect(*packed, basis))
         verdict = to_host(_compiled_assess(*packed, basis, witness))
         others = (
-            _witnesses(task, basis, plan, witness, peaks, root, seen)
-            if np.isfinite(verdict.value)
-            else ()
+            _witnesses(task, basis, plan, witness, root, seen) if np.isfinite(verdict.value) else ()
         )
         for other in others:
             found = to_host(_compiled_assess(*packed, basis, other))

@@ -23,7 +23,7 @@ TUNED: Options = (
 # Compiling a whole program as one function rests on XLA internals, and is tested on these only.
 _FUSING_RELEASES = ((0, 10),)
 
-with jax.extend.core.take_current_trace():
+with jax.core.eval_context():
     _AT_TOP_LEVEL = jax.extend.core.get_opaque_trace_state()
 
 

@@ -121,11 +121,9 @@ def _beta(task: Task, witness: Witness, variance: Array) -> Array:
         ratio = jnp.clip(variance / top, TINY, 1.0)
         # For large p the formula magnifies rounding error, and the solver's own mass does not.
         formula = ratio ** (1 / jnp.maximum(task.softness, tolerances.SHARP) - 1)
-        density = jnp.where(
-            task.softness > tolerances.SHARP,
-            formula,
-            beta / ratio / jnp.maximum(witness.weights, TINY),
-        )
+        # Where φ^p is next to nothing, that mass is only the barrier's.
+        own = jnp.where(formula > 1e-12, beta / ratio / jnp.maximum(witness.weights, TINY), 0.0)
+        density = jnp.where(task.softness > tolerances.SHARP, formula, own)
         beta = (
             witness.weights * density / norm(density, witness.weights, 1 - task.softness)[:, None]
         )
