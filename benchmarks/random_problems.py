@@ -41,6 +41,8 @@ OPTIONS = (
     "spaces",
 )
 
+_KINDS, _DRAWS = 24, 600
+
 
 def _spread(random: np.random.Generator, lower: float, upper: float) -> float:
     return float(np.exp(random.uniform(np.log(lower), np.log(upper))))
@@ -157,9 +159,14 @@ def kinds(count: int) -> list[tuple[tuple[str, str], tuple[str, ...]]]:
     ]
 
 
+def draws(options: tuple[str, ...]) -> int:
+    """How many studies of a kind to draw: fewer where each takes long to solve and to check."""
+    return 40 if {"scenarios", "finite p", "limits"} & set(options) else _DRAWS
+
+
 def run(suite: Run) -> None:
     """Solve random studies with the default settings, and check each result independently."""
-    structures, each = (2, 50) if suite.quick else (40, 250)
+    structures, scale = (2, 0.1) if suite.quick else (_KINDS, 1)
     counts, faults, began = (
         dict.fromkeys(("optimal", "uncertified", "refused"), 0),
         [],
@@ -167,7 +174,7 @@ def run(suite: Run) -> None:
     )
     with quick_compilation():
         for number, (models, options) in enumerate(suite.track(kinds(structures))):
-            for seed in range(each):
+            for seed in range(int(scale * draws(options))):
                 study = random_study(np.random.default_rng([number, seed]), models, options)
                 try:
                     solution = cd.solve(cd.Problem.from_dict(study))
@@ -178,7 +185,7 @@ def run(suite: Run) -> None:
                 if fault := refuted(study, solution):
                     faults.append(f"random problem {number}, seed {seed}: {fault}")
     row = (
-        {"problems": structures * each}
+        {"problems": sum(counts.values())}
         | counts
         | {"refuted by NumPy": len(faults), "seconds": time.perf_counter() - began}
     )

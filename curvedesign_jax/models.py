@@ -123,7 +123,7 @@ def beta(
 def formula(text: str, parameters: Mapping[str, ArrayLike], *, known: Iterable[str] = ()) -> Model:
     """A model from arithmetic in the dose `t` and the parameters. `^` is a power.
 
-    Example:
+    Examples:
         >>> float(formula("a + b * t^2", {"a": 1, "b": 2})(3.0))
         19.0
     """

@@ -83,7 +83,7 @@ class Band:
     failed_refits: int
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class SimilarityTest(Tabular):
     """One test that the curves differ by less than a margin everywhere.
 
@@ -122,7 +122,7 @@ class SimilarityTest(Tabular):
         ]
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Analysis(Tabular):
     """Two fitted curves, and whether they are similar.
 

@@ -19,7 +19,7 @@ from .regression import Data, Estimate, Regression
 _UNDETERMINED = 1e12
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Fit(Tabular):
     """A fitted curve. For several data sets, each number is an array with an entry for each.
 
@@ -48,10 +48,10 @@ class Fit(Tabular):
     rss: Any
     aic: Any
     n: int
-    doses: np.ndarray = dataclasses.field(repr=False)
-    counts: np.ndarray = dataclasses.field(repr=False)
-    means: np.ndarray = dataclasses.field(repr=False)
-    _template: Model = dataclasses.field(repr=False)
+    doses: np.ndarray
+    counts: np.ndarray
+    means: np.ndarray
+    _template: Model
 
     @property
     def model(self) -> Model:
@@ -204,7 +204,7 @@ def fit(
         limits: `(lower, upper)` by parameter, in place of the defaults.
         name: The name of the group.
 
-    Example:
+    Examples:
         >>> line = fit("linear", [0, 1, 2, 3], [1.0, 3.1, 4.9, 7.0])
         >>> round(line.parameters["slope"], 6)
         1.98

@@ -24,7 +24,7 @@ from .regression import Regression, pick
 _TRIALS_A_BLOCK = 256
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Simulation(Tabular):
     """Averages over simulated trials. Each `_error` is a Monte Carlo standard error.
 

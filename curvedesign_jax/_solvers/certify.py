@@ -117,7 +117,7 @@ _compiled_inspect = Compiled(_inspect, static=1)
 _compiled_assess = Compiled(_assess, static=1)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Certificate(Tabular):
     """How far from optimal some designs can be.
 
@@ -139,8 +139,8 @@ class Certificate(Tabular):
     rho: Design
     extremal_points: Float[np.ndarray, " extremal"]
     shares: Float[np.ndarray, "2"]
-    sensitivities: tuple[Callable[[ArrayLike], np.ndarray], ...] = dataclasses.field(repr=False)
-    problem: Problem = dataclasses.field(repr=False)
+    sensitivities: tuple[Callable[[ArrayLike], np.ndarray], ...]
+    problem: Problem
 
     def sensitivity(self, group: int | str, t: ArrayLike) -> Float[np.ndarray, "..."]:
         """The sensitivity of a group, given by name or position, at the doses `t`."""

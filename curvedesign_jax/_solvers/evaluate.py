@@ -50,7 +50,7 @@ def efficiency(problem: Problem, designs: Any, *, allocation: Any = None) -> Flo
     return ratio
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Evaluation(Tabular):
     """Designs beside the optimal ones.
 
@@ -72,7 +72,7 @@ class Evaluation(Tabular):
     widening: float
     extra_share: float
     extra_subjects: int | None
-    optimum: Solution = dataclasses.field(repr=False)
+    optimum: Solution
 
     def to_dict(self) -> dict[str, Any]:
         """The result in plain JSON types."""

@@ -157,7 +157,7 @@ def extrapolation_designs(problem: Problem) -> tuple[Design, Design]:
     loglinear models. An error names any assumption that fails. The designs are optimal for every
     allocation and sigma.
 
-    Example:
+    Examples:
         >>> import curvedesign_jax as cd
         >>> line = cd.Group(cd.models.linear(0, 1))
         >>> problem = cd.Problem((line, line), space=(0, 1), region=(1.5, 2))

@@ -47,7 +47,7 @@ def _apportion(
 def efficient_rounding(weights: ArrayLike | list[float], n: int) -> Int[np.ndarray, " points"]:
     """Counts that sum to `n`, by the efficient rounding of Pukelsheim and Rieder.
 
-    Example:
+    Examples:
         >>> efficient_rounding([1 / 6, 1 / 3, 1 / 2], 8).tolist()
         [1, 3, 4]
     """
@@ -62,7 +62,7 @@ def count_limits(arm: Arm, size: Any) -> tuple[Any, Any]:
     return np.ceil(lower - _FUZZ), np.floor(upper + _FUZZ)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class ExactDesign(Tabular):
     """Whole numbers of subjects.
 
@@ -79,7 +79,7 @@ class ExactDesign(Tabular):
     allocation: Float[np.ndarray, "2"]
     value: float
     efficiency: float
-    problem: Problem = dataclasses.field(repr=False)
+    problem: Problem
 
     def to_dict(self) -> dict[str, Any]:
         """The result in plain JSON types."""

@@ -210,7 +210,7 @@ def solve(
         mesh: The number of cells on which peaks are sought. Raise it for a model with a feature
             narrower than a thousandth of the range.
 
-    Example:
+    Examples:
         >>> import curvedesign_jax as cd
         >>> curve = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.25))
         >>> solution = cd.solve(cd.Problem((curve, curve), space=(0, 1)), "newton")

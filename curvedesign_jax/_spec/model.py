@@ -76,7 +76,7 @@ class Model(Module):
         parameters: A dict, an array or any other pytree of numbers.
         known: Names of parameters that are not estimated; positions, for an array.
 
-    Example:
+    Examples:
         >>> line = Model(lambda t, p: p["a"] + p["b"] * t, {"a": 1, "b": 2})
         >>> float(line(3.0)), line.gradient(3.0).tolist()
         (7.0, [1.0, 3.0])

@@ -117,7 +117,7 @@ def scenarios(guesses: Mapping[str, Any], points: int = 5) -> tuple[Scenario, ..
             `(lower, upper)`. A range above 0 is spaced evenly on the log scale.
         points: How many values stand for each range or distribution.
 
-    Example:
+    Examples:
         >>> [round(float(s.set["a.ed50"]), 3) for s in scenarios({"a.ed50": (0.1, 0.4)}, points=3)]
         [0.1, 0.2, 0.4]
     """

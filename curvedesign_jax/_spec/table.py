@@ -81,6 +81,9 @@ class Tabular:
     def __str__(self) -> str:
         return "\n\n".join(["\n".join(map(cell, self._lead())), *map(text_table, self._tables())])
 
+    def __repr__(self) -> str:
+        return str(self)
+
     def _repr_pretty_(self, printer: Any, _cycle: bool) -> None:
         printer.text(str(self))
 

@@ -40,7 +40,7 @@ def _columns(table: Any) -> dict[str, Float[np.ndarray, " rows"]]:
 def grid(axes: Mapping[str, Any]) -> dict[str, Float[np.ndarray, " rows"]]:
     """The table of every combination of some values, for `sweep`. The last axis changes fastest.
 
-    Example:
+    Examples:
         >>> grid({"a.ed50": [0.1, 0.2], "p": [1, 2]})["p"].tolist()
         [1.0, 2.0, 1.0, 2.0]
     """
