@@ -41,7 +41,7 @@ OPTIONS = (
     "spaces",
 )
 
-_KINDS, _DRAWS = 24, 600
+_KINDS, _DRAWS = 26, 600
 
 
 def _spread(random: np.random.Generator, lower: float, upper: float) -> float:

@@ -103,8 +103,8 @@ def _stages(suite: Run) -> None:
     problem = cd.Problem.from_dict(PROBLEMS["emax/exponential"])
     optimum, rows, before = cd.solve(problem).value, [], [None] * 9
     stages = {
-        "swarm": lambda key, _: cd.stages.swarm(problem, key=key, steps=40),
-        "polish": lambda _, start: cd.stages.polish(problem, start, steps=40),
+        "swarm": lambda key, _: cd.stages.swarm(problem, key=key, steps=20),
+        "polish": lambda _, start: cd.stages.polish(problem, start, steps=20),
         "finish": lambda _, start: cd.stages.newton(problem, start),
     }
     for name, stage in stages.items():

@@ -120,6 +120,15 @@ def test_a_feature_between_mesh_points_is_found(narrow):
     assert found.designs[0].points == pytest.approx([0, 0.31371, 1], abs=1e-6)
 
 
+def test_a_peak_hidden_in_the_first_cell_counts():
+    study = random_study(np.random.default_rng([5, 357]), ("beta", "emax"), ("fixed",))
+    found = solved(study)
+    assert found.status == "optimal"
+    assert found.value == pytest.approx(
+        plain.criterion(study, found.designs, found.allocation), rel=1e-8
+    )
+
+
 def test_a_range_too_small_to_tell_the_parameters_apart_is_named():
     assert solved(EXAMPLE | {"space": [0, 1e-3]}).value == pytest.approx(12 * 1.478**2, rel=1e-4)
     with refused("cannot be estimated"):

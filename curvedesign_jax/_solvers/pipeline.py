@@ -34,8 +34,8 @@ class Search(NamedTuple):
     """The sizes of the stages before the Newton finish. No steps means no stage."""
 
     particles: int = 64
-    swarm_steps: int = 40
-    polish_steps: int = 40
+    swarm_steps: int = 20
+    polish_steps: int = 20
     grid: int | None = None
 
 

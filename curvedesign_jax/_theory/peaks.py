@@ -12,6 +12,7 @@ from .._spec import tolerances
 from .linalg import best, take
 
 _SIDE = 8
+_GRADES = 3.0 ** -np.arange(1, 11)
 _LEAST_ZOOMS, _MOST_ZOOMS = 3, 14
 
 
@@ -57,6 +58,25 @@ def ranking(values: Float[Array, "... mesh"]) -> Float[Array, "... mesh"]:
     return jnp.where(summit, 2 + height, scatter(values.shape[-1]))
 
 
+def _graded(function: Callable[[Array], Array], mesh: Array, values: Array) -> tuple[Array, Array]:
+    """The mesh with its end cells cut finer: beside a peak at an end, t**hill can hide another."""
+    lower = mesh[:, :1] + (mesh[:, 1:2] - mesh[:, :1]) * _GRADES[::-1]
+    upper = mesh[:, -1:] - (mesh[:, -1:] - mesh[:, -2:-1]) * _GRADES
+    doses = jnp.concatenate([lower, upper], -1)
+
+    def joined(old: Array, new: Array) -> Array:
+        parts = [
+            old[:, :1],
+            new[:, : _GRADES.size],
+            old[:, 1:-1],
+            new[:, _GRADES.size :],
+            old[:, -1:],
+        ]
+        return jnp.concatenate(parts, -1)
+
+    return joined(mesh, doses), joined(values, function(doses))
+
+
 def climb(
     function: Callable[[Float[Array, "functions doses"]], Float[Array, "functions doses"]],
     mesh: Float[Array, "functions mesh"],
@@ -64,6 +84,7 @@ def climb(
     count: int,
 ) -> Peaks:
     """Refine the `count` highest local maxima of each function, by sampling ever closer."""
+    mesh, values = _graded(function, mesh, values)
     rows, size = values.shape
     chosen = best(ranking(values), count)
     summit, reach = summits(values)
