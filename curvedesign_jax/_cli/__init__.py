@@ -2,10 +2,14 @@
 
 import contextlib
 import os
+import signal
 import sys
 import warnings
 from typing import NoReturn
 
+from .._files.output import UNFINISHED
+
+_SHOW_CURSOR = b"\x1b[?25h\n"
 BAD_INPUT, INTERRUPTED, CLOSED_PIPE = 2, 130, 141
 
 
@@ -42,17 +46,23 @@ def run(arguments: list[str]) -> int:
     return int(code or 0)
 
 
+def _interrupt(*_: object) -> NoReturn:
+    """Exit at once. A KeyboardInterrupt can be swallowed, as by JAX's garbage collection hook."""
+    with contextlib.suppress(OSError):
+        for path in list(UNFINISHED):
+            path.unlink(missing_ok=True)
+        os.write(2, (_SHOW_CURSOR if os.isatty(2) else b"") + b"curvedesign: interrupted.\n")
+    os._exit(INTERRUPTED)
+
+
 def main() -> NoReturn:
     """The entry point."""
-    try:
-        warnings.formatwarning = lambda message, *_, **__: f"curvedesign: {message}\n"
-        for stream in (sys.stdout, sys.stderr):
-            with contextlib.suppress(AttributeError):
-                stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-        code = run(sys.argv[1:])
-    except KeyboardInterrupt:
-        print("curvedesign: interrupted.", file=sys.stderr)
-        code = INTERRUPTED
+    signal.signal(signal.SIGINT, _interrupt)
+    warnings.formatwarning = lambda message, *_, **__: f"curvedesign: {message}\n"  # type: ignore[assignment]
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(AttributeError):
+            stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    code = run(sys.argv[1:])
     with contextlib.suppress(OSError):
         sys.stderr.flush()
     # An orderly exit would wait for running chunks, and try again to flush a closed pipe.

@@ -22,7 +22,6 @@ app = App(
         "certified, 2 bad input."
     ),
     version=cd.__version__,
-    suppress_keyboard_interrupt=False,
     default_parameter=Parameter(negative=()),
 )
 Json = Annotated[bool, Parameter(help="Print the result as JSON, and nothing else.")]

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
 PARTIAL = ".partial"
+# The temporary files being written, for an interrupted command to remove.
+UNFINISHED: set[Path] = set()
 
 
 def check_output(path: Any, inputs: Iterable[Any] = ()) -> None:
@@ -42,6 +44,7 @@ def atomic(path: Any) -> Iterator[Path]:
         return
     target = target.resolve()
     temporary = target.with_name(f".{uuid.uuid4().hex}{PARTIAL}")
+    UNFINISHED.add(temporary)
     try:
         yield temporary
         with temporary.open("rb+") as file:
@@ -52,6 +55,7 @@ def atomic(path: Any) -> Iterator[Path]:
             f"Cannot write {path}: {error.strerror or error}. Choose another place."
         ) from None
     finally:
+        UNFINISHED.discard(temporary)
         with contextlib.suppress(OSError):
             temporary.unlink()
 
