@@ -58,7 +58,7 @@ def _interrupt(*_: object) -> NoReturn:
 def main() -> NoReturn:
     """The entry point."""
     signal.signal(signal.SIGINT, _interrupt)
-    warnings.formatwarning = lambda message, *_, **__: f"curvedesign: {message}\n"  # type: ignore[assignment]
+    warnings.formatwarning = lambda message, *_, **__: f"curvedesign: {message}\n"
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(AttributeError):
             stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
