@@ -57,7 +57,7 @@ def _search(name: str, problem: Problem, search: pipeline.Search, key: Any, star
             limits.WORKSPACE,
         )
         basis = scoring.basis_of(problem, task, cells)
-        task, effort = scoring.referenced(task)[0], pipeline.effort_for(task, 0, cells)
+        task, effort = scoring.referenced(task), pipeline.effort_for(task, 0, cells)
         layout, vector = pack(task)
         plan = (
             pipeline.begin(layout, effort, vector)[1]

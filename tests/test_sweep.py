@@ -154,10 +154,10 @@ print(len({device for *_, device in chunk._warm}), found["value"].sum())
 def test_the_accelerator_kernel_lowers_for_cuda_without_callbacks(x64, problem):
     layout, vector = pack((problem, None, None))
     kernel = jax.jit(
-        lambda *arguments: batch(Recipe(layout, ("a.ed50",), True, 0, True), *arguments)[:3]
+        lambda *arguments: batch(Recipe(layout, ("a.ed50",), True, 0, True, False), *arguments)[:3]
     )
     text = jax.export.export(kernel, platforms=["cuda"])(
-        vector, 0.999999, np.ones((64, 1)), 64
+        vector, 0.999999, np.ones((64, 1)), np.ones(64, bool), 64
     ).mlir_module()
     assert "tensor<64xf64>" in text
     assert "custom_call" not in text

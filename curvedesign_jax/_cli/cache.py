@@ -73,7 +73,7 @@ class Executables:
             label = re.sub(r" at 0x[0-9a-f]+>", ">", repr(key)) + _build()
             file = self._folder / f"{hashlib.sha256(label.encode()).hexdigest()}.executable"
             self._loaded[key] = self._read(file) or self._write(
-                file, jitted.lower(*static, *arguments).compile()
+                file, jitted.lower(*arguments).compile()
             )
         return self._loaded[key](*arguments)
 

@@ -28,7 +28,7 @@ from .._theory.peaks import Peaks
 from .._theory.tables import h_table
 from .._theory.task import Task
 from .plans import infeasibility
-from .scoring import referenced, stated
+from .scoring import stated
 from .solution import criterion_name
 from .solve import goal_of, measure_of
 from .witness import columns, masses
@@ -110,7 +110,7 @@ def _assess(layout: Layout, vector: Array, basis: Basis, witness: Witness) -> Ve
     task, plan = unpack(layout, vector)
     support = max(design.points.size for design in plan.designs)
     count = min(2 * peak_count(task) + min(support, 32), basis.spaces.shape[1])
-    return assess(task, basis, plan, witness, count)
+    return assess(task, basis, plan, witness, count, peak_count(task))
 
 
 _compiled_inspect = Compiled(_inspect, static=1)
@@ -224,8 +224,7 @@ def certify(
             verdict = found if found.bound > verdict.bound else verdict
             if verdict.bound > 1 - tolerances.CERTIFIED / 10:
                 break
-        bound = float(verdict.bound * referenced(task)[1])
-    regular = np.isfinite(verdict.value)
+    bound, regular = float(verdict.bound), np.isfinite(verdict.value)
     return Certificate(
         float(verdict.value),
         bound,

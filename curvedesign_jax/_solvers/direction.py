@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._spec import tolerances
+from .._spec.compiled import stored
 from .._theory.basis import Basis
 from .._theory.criterion import TINY
 from .._theory.features import features
@@ -92,6 +93,7 @@ class Direction(NamedTuple):
 
     Attributes:
         peaks: Where the peaks are after their own Newton steps.
+        dragged: How much further the whole step moves them.
         strain: How much the step changes the information, relative to itself.
         unrest: How far the points are from the peaks of their sensitivity.
         gain: About how much the step lowers log μ.
@@ -101,6 +103,7 @@ class Direction(NamedTuple):
 
     change: Iterate
     peaks: Float[Array, "scenarios atoms"]
+    dragged: Float[Array, "scenarios atoms"]
     strain: Float[Array, ""]
     unrest: Float[Array, ""]
     gain: Float[Array, ""]
@@ -157,7 +160,7 @@ def _derivatives(values: Array, offsets: Array) -> tuple[Array, Array, Array]:
     )
     slope_a, slope_b = (first - at) / a, (second - at) / b
     bend = (slope_a - slope_b) / (a - b)
-    return at, slope_a - bend * a, 2 * bend
+    return stored(at), stored(slope_a - bend * a), stored(2 * bend)
 
 
 def _level(
@@ -199,8 +202,8 @@ def _follow_peaks(
 
 def _outer(first: Array, second: Array) -> Array:
     """Outer products of columns, flattened: (..., rows, n) twice gives (..., rows², n)."""
-    pairs = first[..., :, None, :] * second[..., None, :, :]
-    return pairs.reshape(*first.shape[:-2], -1, first.shape[-1])
+    pairs = stored(first)[..., :, None, :] * stored(second)[..., None, :, :]
+    return stored(pairs).reshape(*first.shape[:-2], -1, first.shape[-1])
 
 
 def _spread(task: Task, by_group: Float[Array, "scenarios 2 entries n"], tied: bool) -> Array:
@@ -210,9 +213,8 @@ def _spread(task: Task, by_group: Float[Array, "scenarios 2 entries n"], tied: b
         return (by_group.sum(1) if task.shared else by_group).reshape(scenarios, -1, count)
     if task.shared:
         return by_group.swapaxes(1, 2).reshape(scenarios, entries, 2 * count)
-    return (by_group[:, :, :, None] * np.eye(2)[:, None, :, None]).reshape(
-        scenarios, 2 * entries, -1
-    )
+    apart = stored(stored(by_group)[:, :, :, None] * np.eye(2)[:, None, :, None])
+    return apart.reshape(scenarios, 2 * entries, -1)
 
 
 def _constraints(task: Task, shape: tuple[int, ...], size: int) -> np.ndarray:
@@ -227,10 +229,11 @@ def _solve(
     hessian: Array, gradient: Array, diagonal: Array, free: Array, rows: np.ndarray
 ) -> Array:
     """Minimise the quadratic model in the free variables, with `rows @ step = 0`."""
-    eye = np.eye(gradient.size)
+    eye, gradient, diagonal = np.eye(gradient.size), stored(gradient), stored(diagonal)
+    free = stored(free * 1.0) > 0
     # The constraints' own square changes no solution, and makes the matrix definite without them.
     hessian = hessian * (1 + tolerances.RIDGE * eye) + eye * diagonal + rows.T @ rows
-    hessian = jnp.where(free & free[:, None], hessian, eye)
+    hessian = stored(jnp.where(free & free[:, None], hessian, eye))
     border = rows * free
     unused = np.eye(len(rows), len(rows) + 1) * (border.sum(1, keepdims=True) == 0)
     top = jnp.concatenate([hessian, border.T, jnp.where(free, -gradient, 0.0)[:, None]], 1)
@@ -283,12 +286,12 @@ def direction(
     if x_offsets is not None:
         pushed = h_slope * gamma * weights[:, None]
         changes.append(_spread(task, _outer(h, pushed) + _outer(pushed, h), task.common))
-    change = jnp.concatenate(changes, -1)
+    change = stored(jnp.concatenate([stored(each) for each in changes], -1))
     size, atoms = change.shape[-1], variance.shape[-1]
     probes = _outer(c, unit)
     if z_offsets is not None:
         probes = jnp.concatenate([probes, 2 * _outer(c_slope, unit)], -1)
-    probed = -(probes.reshape(scenarios, change.shape[1], -1).mT @ change)
+    probed = -product(stored(probes).reshape(scenarios, change.shape[1], -1).mT, change)
     slopes = probed[:, :atoms]
 
     inner = _level(
@@ -313,8 +316,10 @@ def direction(
         )
         gradient += outer.base @ mean
         terms.append((outer.centred, outer.centred * outer.stiffness[:, None]))
-    left, right = (jnp.concatenate([term[k].reshape(-1, size) for term in terms]) for k in range(2))
-    hessian = left.T @ right
+    left, right = (
+        jnp.concatenate([stored(term[k]).reshape(-1, size) for term in terms]) for k in range(2)
+    )
+    hessian = product(left.T, right)
 
     to_lower, to_upper = state.shares - frame.lower, frame.upper - state.shares
     to_lower, to_upper = jnp.where(frame.free, to_lower, 1.0), jnp.where(frame.free, to_upper, 1.0)
@@ -350,12 +355,17 @@ def direction(
         precision.focus, jnp.stack([table[..., np.array([0, -1])] for table in basis.h], 1)
     )
     directions = jnp.concatenate([h, ends], -1).transpose(1, 3, 0, 2).reshape(2, shape[1] + 2, -1)
-    strained, unrest = (change * step).sum(-1), (diagonal * step**2)[count:].sum()
+    strained, unrest = stored((change * step).sum(-1)), (diagonal * step**2)[count:].sum()
     if task.common:
         leverage, directions = (
             leverage.max(0, keepdims=True),
             jnp.concatenate([*directions], -1)[None],
         )
+    measure = _dual_change(inner, state.inner, pulls.inner, step)
+    if task.supremum:
+        # The curvature of the logarithm, left out above, moves no weight or point but does move ρ.
+        rises = ((slopes - mean[:, None]) * step).sum(-1)
+        measure = measure._replace(mass=measure.mass + state.inner.mass * rises)
     return Direction(
         Iterate(
             jnp.zeros_like(weights) if x_offsets is None else step[count:].reshape(weights.shape),
@@ -363,12 +373,13 @@ def direction(
             pulls.below - state.below * (1 + shares / to_lower),
             pulls.above - state.above * (1 - shares / to_upper),
             peaks - state.peaks,
-            _dual_change(inner, state.inner, pulls.inner, step),
+            measure,
             _dual_change(outer, state.outer, pulls.outer, step)
             if scenarios > 1
             else Dual(jnp.zeros(1), jnp.zeros(1)),
         ),
         peaks,
+        jnp.zeros_like(peaks) if z_offsets is None else give * (probed[:, atoms:] * step).sum(-1),
         jnp.sqrt((strained**2).sum(-1).max()),
         jnp.sqrt(unrest),
         (strained * (bent * step).sum(-1)).sum() + unrest,

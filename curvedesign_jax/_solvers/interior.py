@@ -5,20 +5,31 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._spec import tolerances
+from .._spec.compiled import stored
 from .._theory.basis import Basis
 from .._theory.linalg import cell_of, take
 from .._theory.mesh import coarse_cells, thinned
 from .._theory.task import Task
-from .direction import Direction, Dual, Frame, Iterate, Pulls, Reach, direction, has_caps
+from .direction import (
+    Direction,
+    Dual,
+    Frame,
+    Iterate,
+    Pulls,
+    Reach,
+    direction,
+    has_caps,
+    moves_peaks,
+)
 
 # Mesh cells that a dose may cross in one step.
 _STRIDE = 4
 # The most that one step may change the information, relative to itself.
 _STRAIN = 0.8
-_FIRST_BARRIER = 0.01
+FIRST_BARRIER = 0.01
 
 
 class _Trust(NamedTuple):
@@ -29,10 +40,21 @@ class _Trust(NamedTuple):
 
 
 class Care(NamedTuple):
-    """How cautious a run is: when points may start to move, and their largest share of a stride."""
+    """How cautious a run is.
 
-    release: Float[Array, ""]
-    stride: Float[Array, ""]
+    Attributes:
+        barrier: Where on the central path it starts.
+        release: The barrier at which the points start to move.
+        stride: Their largest share of a stride.
+        settled: It ends with a step this small,
+        steps: or after this many.
+    """
+
+    barrier: Float[ArrayLike, ""]
+    release: Float[ArrayLike, ""]
+    stride: Float[ArrayLike, ""]
+    settled: Float[ArrayLike, ""]
+    steps: Int[ArrayLike, ""]
 
 
 class Run(NamedTuple):
@@ -67,13 +89,13 @@ def reaches(
 ) -> tuple[Reach, Reach]:
     """How far the points and the peaks may move."""
     spaces = thinned(basis.spaces[: state.points.shape[0]], coarse_cells(task))
-    region = (
-        spaces[:1] if task.measure is not None else thinned(basis.region[None], coarse_cells(task))
-    )
-    return _reach(spaces, state.points, trusts[0]), _reach(region, state.peaks, trusts[1])
+    room = _reach(spaces, state.points, trusts[0])
+    if not moves_peaks(task):
+        return room, Reach(*[jnp.ones_like(state.peaks)] * 3)
+    return room, _reach(thinned(basis.region[None], coarse_cells(task)), state.peaks, trusts[1])
 
 
-def _learn(trust: _Trust, moved: Array, most: Array) -> _Trust:
+def _learn(trust: _Trust, moved: Array, most: ArrayLike) -> _Trust:
     """Halve the stride of a dose that swings back and forth, as it does across a kink."""
     swings = (moved * trust.moved < 0) & (jnp.abs(moved) > 0.7 * jnp.abs(trust.moved))
     onwards = moved * trust.moved > 0
@@ -101,7 +123,7 @@ def start(task: Task, frame: Frame, points: Array, shares: Array, peaks: Array) 
     inner = (frame.measure + 1 / peaks.shape[-1]) / 2
     outer = (task.prior + 1 / task.scenarios) / 2
     state = Iterate(points, shares, shares, shares, peaks, Dual(inner, inner), Dual(outer, outer))
-    pulls = _pulls(task, frame, state, jnp.array(10 * _FIRST_BARRIER))
+    pulls = _pulls(task, frame, state, jnp.array(10 * FIRST_BARRIER))
     return state._replace(
         below=pulls.below,
         above=pulls.above,
@@ -124,14 +146,14 @@ def _length(task: Task, frame: Frame, state: Iterate, found: Direction, barrier:
     if task.scenarios > 1:
         pairs += zip(state.outer, change.outer, strict=True)
     shrink = jnp.concatenate(
-        [(-delta / (value + 1e-300)).reshape(-1) for value, delta in pairs]
+        [stored(-delta / (value + 1e-300)).reshape(-1) for value, delta in pairs]
     ).max()
     margin = 1 - jnp.clip(barrier, 1e-4, 0.01)
     return 1 / jnp.maximum(jnp.maximum(shrink / margin, found.strain / _STRAIN), 1.0)
 
 
-def descend(task: Task, basis: Basis, frame: Frame, state: Iterate, care: Care, steps: int) -> Run:
-    """Follow the central path from `state` for at most `steps` steps.
+def descend(task: Task, basis: Basis, frame: Frame, state: Iterate, care: Care) -> Run:
+    """Follow the central path from `state`.
 
     The points stay where they are until the barrier is below `care.release`. Till then the problem
     is convex, and a point that was added for a small gain is not swept away before it can show it.
@@ -149,7 +171,10 @@ def descend(task: Task, basis: Basis, frame: Frame, state: Iterate, care: Care, 
         length = _length(task, frame, state, found, run.barrier)
         new = jax.tree.map(lambda value, delta: value + length * delta, state, found.change)
         points = jnp.clip(new.points, state.points - room.left, state.points + room.right)
-        new = new._replace(points=jnp.clip(points, *frame.spans), peaks=found.peaks)
+        peaks = found.peaks + jnp.clip(length * found.dragged, -peak_room.left, peak_room.right)
+        new = new._replace(
+            points=jnp.clip(points, *frame.spans), peaks=jnp.clip(peaks, *frame.cells)
+        )
         drift = jnp.abs(found.change.peaks) / (peak_room.right / run.trusts[1].share + 1e-100)
         drift = 0.1 * (state.inner.mass * state.outer.mass[:, None] * drift).sum()
         error = jnp.maximum(jnp.maximum(found.strain, found.unrest), drift)
@@ -180,7 +205,7 @@ def descend(task: Task, basis: Basis, frame: Frame, state: Iterate, care: Care, 
     size = task.scenarios * task.width * (2 if task.common else 1)
     run = Run(
         state,
-        jnp.array(_FIRST_BARRIER),
+        jnp.asarray(care.barrier, float),
         jnp.array(1.0),
         jnp.array(0),
         trusts,
@@ -188,5 +213,5 @@ def descend(task: Task, basis: Basis, frame: Frame, state: Iterate, care: Care, 
         jnp.zeros((state.points.shape[0], state.points.shape[1] + 2, size)),
     )
     return jax.lax.while_loop(
-        lambda r: (r.error > tolerances.SETTLED) & (r.steps < steps), advance, run
+        lambda r: (r.error > care.settled) & (r.steps < care.steps), advance, run
     )

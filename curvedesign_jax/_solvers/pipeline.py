@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._spec.compiled import TUNED, Compiled, can_fuse, fused, transforming
-from .._spec.precision import Layout, Parcel, pack, unpack
-from .._spec.values import namespace
+from .._spec.precision import Layout, Parcel, pack, to_host, unpack
 from .._theory.basis import Basis, prepare, usable
+from .._theory.criterion import peak_count
 from .._theory.information import Plan
 from .._theory.mesh import default_cells
 from .._theory.task import Task, single
@@ -25,9 +25,10 @@ from .swarm import swarm
 
 STATUSES = ("optimal", "uncertified", "invalid", "singular")
 OPTIMAL, UNCERTIFIED, INVALID, SINGULAR = range(4)
-# The level of effort with no spare slot, which is fastest and enough for most problems.
+# The level of effort with no spare slot or node, which is fastest and enough for most problems.
 LEAN = -1
-_ROUNDS = 16
+# Up to this p the mesh alone resolves φ^p.
+_GENTLE = 8
 
 
 class Search(NamedTuple):
@@ -57,10 +58,11 @@ class Outcome(NamedTuple):
 def effort_for(task: Task, level: int = 0, cells: int | None = None) -> Effort:
     """The sizes of the Newton finish; each `level` above 0 is for problems that beat the last."""
     if level == LEAN:
-        return Effort(cells or default_cells(task), slot_count(task, 0), 3, 30)
+        return Effort(cells or default_cells(task), slot_count(task, 0), 3, 30, 0)
     spare = 1 + level * (task.most_parameters + 1) * (1 + (task.scenarios > 1))
-    rounds = (_ROUNDS * (5 if has_caps(task) else 1)) * (1 + 2 * level)
-    return Effort(cells or default_cells(task), slot_count(task, spare), rounds, 60 * (1 + level))
+    rounds = (80 if has_caps(task) else 16) * (1 + 2 * level)
+    cells = cells or default_cells(task)
+    return Effort(cells, slot_count(task, spare), rounds, 60 * (1 + level), peak_count(task))
 
 
 def _begin(layout: Layout, effort: Effort, vector: Array) -> tuple[Basis, Plan]:
@@ -144,6 +146,15 @@ def newton_alone(
     )
 
 
+def newton_after(
+    task: Task, effort: Effort, goal: Array, near: Finish | None
+) -> tuple[Outcome, Finish]:
+    """The Newton finish from the optimum of a similar task, and what the next one starts from."""
+    basis = prepare(task, effort.cells)
+    found, history = finish(task, basis, effort, first_plan(task, basis, effort.slots), goal, near)
+    return _report(task, basis, found, history, goal), found
+
+
 def is_plain(task: Task) -> bool:
     """Whether this is the paper's problem for built-in models, which can be compiled `fused`."""
     options = (
@@ -151,7 +162,8 @@ def is_plain(task: Task) -> bool:
     )
     arms = all(arm.continuous and arm.observed is None for arm in task.arms)
     small = task.most_parameters <= 5 and all(curves.smooth for curves in task.curves[0])
-    return task.supremum and task.measure is None and arms and small and not options
+    gentle = task.supremum or bool(task.softness >= 1 / _GENTLE)
+    return task.measure is None and arms and small and gentle and not options
 
 
 def _all_at_once(layout: Layout, effort: Effort, vector_and_goal: Array) -> Parcel:
@@ -179,17 +191,6 @@ def run(
 ) -> Outcome:
     """Solve a task whose `reference` is set. With `smooth`, a traced result is differentiable."""
     layout, vector = pack(task)
-    if (
-        search is None
-        and start is None
-        and is_plain(task)
-        and can_fuse()
-        and effort.rounds == _ROUNDS
-        and effort.cells == default_cells(task)
-    ):
-        found = all_at_once(layout, effort_for(task, LEAN), np.append(vector, goal)).opened()
-        if found.code == OPTIMAL:
-            return found
     traced = transforming()
     still = jax.lax.stop_gradient(vector) if traced else vector
     basis, plan = begin(layout, effort, still)
@@ -199,6 +200,20 @@ def run(
     if search is not None and moves_points(task):
         plan, _ = explore(layout, search, effort.slots, still, basis, plan, key)
     return conclude(layout, effort, smooth and traced, vector, basis, plan, goal)
+
+
+def shortcut(task: Task, search: Search | None, key: Any, goal: float) -> Outcome | None:
+    """The certified optimum from a leaner kernel, if there is one for this task and it succeeds."""
+    if not (can_fuse() and is_plain(task)):
+        return None
+    if search is None:
+        layout, vector = pack(task)
+        found = all_at_once(layout, effort_for(task, LEAN), np.append(vector, goal)).opened()
+    elif task.supremum:
+        return None
+    else:
+        found = to_host(run(task, effort_for(task)._replace(crowds=0), search, key, goal))
+    return found if found.code == OPTIMAL else None
 
 
 def _own_optima(
@@ -221,16 +236,14 @@ def _own_optima(
 _compiled_own_optima = Compiled(_own_optima, static=3)
 
 
-def own_optima(task: Task, level: int, goal: float, *, smooth: bool = True) -> tuple[Any, Any]:
-    """Each scenario's own optimum, and the least of their efficiency bounds."""
+def with_own_optima(task: Task, level: int, goal: float, *, smooth: bool = True) -> Task:
+    """The task with each scenario's own optimum as its `reference`."""
     layout, vector = pack(task)
     # Their gaps add to that of a maximin design, so they get a tenth of the allowance.
-    values, bounds = _compiled_own_optima(
-        layout, level, smooth and transforming(), vector, 1 - (1 - goal) / 10
+    values, bounds = to_host(
+        _compiled_own_optima(layout, level, smooth and transforming(), vector, 1 - (1 - goal) / 10)
     )
-    return (
-        (values, bounds.min()) if transforming() else (np.asarray(values), np.asarray(bounds).min())
-    )
+    return dataclasses.replace(task, reference=values, trust=bounds.min())
 
 
 def solve_task(
@@ -253,13 +266,8 @@ def solve_task(
         effort = effort._replace(slots=max([effort.slots, *sizes]))
     if task.scenarios == 1 and not task.maximin:
         return run(task, effort, search, key, goal, start, smooth=smooth)
-    optima, trust = own_optima(task, level, goal, smooth=smooth)
-    if not task.maximin:
-        return run(task, effort, search, key, goal, start, smooth=smooth)._replace(optima=optima)
-    xp = namespace(optima)
-    referenced = dataclasses.replace(task, reference=xp.where(xp.isfinite(optima), optima, 1.0))
-    found = run(referenced, effort, search, key, 1 - 0.8 * (1 - goal), start, smooth=smooth)
-    xp = namespace(found)
-    bound, code = xp.asarray(found.bound) * trust, xp.asarray(found.code)
-    code = xp.where(code > UNCERTIFIED, code, xp.where(bound >= goal, OPTIMAL, UNCERTIFIED))
-    return found._replace(bound=bound, code=code, optima=optima)
+    referenced = with_own_optima(task, level, goal, smooth=smooth)
+    found = run(
+        referenced if task.maximin else task, effort, search, key, goal, start, smooth=smooth
+    )
+    return found._replace(optima=referenced.reference)

@@ -19,7 +19,7 @@ from .._theory.information import Plan, precision_of, variance_at
 from .._theory.tables import padded
 from .._theory.task import Task, make_task
 from .diagnosis import check_size, explain
-from .pipeline import begin, effort_for, own_optima, run
+from .pipeline import begin, effort_for, run, with_own_optima
 from .plans import read_designs
 from .solve import in_order
 
@@ -45,14 +45,12 @@ def basis_of(problem: Problem, task: Task, cells: int | None = None) -> Basis:
     return basis_of(problem, task, 6 * effort.cells)
 
 
-def referenced(task: Task) -> tuple[Task, Any]:
-    """The task with its scenarios' own optima if it is maximin, and how sure those are."""
+def referenced(task: Task) -> Task:
+    """The task, with its scenarios' own optima if it is maximin."""
     if not task.maximin:
-        return task, 1.0
-    optima, trust = own_optima(task, 0, _GOAL)
-    if not traced(trust) and trust < _GOAL:
-        optima, trust = own_optima(task, 1, _GOAL)
-    return dataclasses.replace(task, reference=optima), trust
+        return task
+    found = with_own_optima(task, 0, _GOAL)
+    return found if traced(found.trust) or found.trust >= _GOAL else with_own_optima(task, 1, _GOAL)
 
 
 def plan_of(task: Task, designs: Any, allocation: Any) -> Plan:
@@ -105,7 +103,7 @@ def stated(problem: Problem, designs: Any, allocation: Any) -> tuple[Task, Basis
                     f"{design.points[np.argmin(np.isfinite(means))]:.6g} of its design. Remove "
                     "that dose."
                 )
-    task = referenced(task)[0]
+    task = referenced(task)
     return task, basis, plan_of(task, designs, allocation)
 
 

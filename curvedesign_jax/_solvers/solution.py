@@ -1,5 +1,6 @@
 """The result of `solve`."""
 
+import weakref
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -17,6 +18,9 @@ from .plans import on_list, support
 
 if TYPE_CHECKING:
     from .rounding import ExactDesign
+
+# By the identity of a living Solution: an Equinox module can hold nothing beside its fields.
+_exact: dict[int, "ExactDesign"] = {}
 
 
 def design_rows(
@@ -108,17 +112,7 @@ class Solution(Tabular, eqx.Module):
                 "This Solution is traced, a batch, or has no designs. Take one solved problem from "
                 "it first, as with jax.tree.map(lambda x: x[0], solution)."
             )
-        from .rounding import round_design
-
-        designs = tuple(support(Atoms(design.points, design.weights)) for design in self.designs)
-        if self.problem.n is None:
-            return designs, None
-        exact = round_design(self.problem, self)
-        # Tight limits can send a subject to a dose that has no weight.
-        doses = [each.points for each in exact.designs]
-        return tuple(
-            Atoms(x, on_list(x, design)[0]) for x, design in zip(doses, designs, strict=True)
-        ), exact
+        return _rounded(self)
 
     def to_dict(self) -> dict[str, Any]:
         """The result in plain JSON types, with the study that reproduces it."""
@@ -195,6 +189,23 @@ class Solution(Tabular, eqx.Module):
                 ]
             )
         return tables
+
+
+def _rounded(solution: Solution) -> tuple[tuple[Atoms, ...], "ExactDesign | None"]:
+    """The designs to show, and their counts. Those take a search, so they are kept for reuse."""
+    from .rounding import round_design
+
+    designs = tuple(support(Atoms(design.points, design.weights)) for design in solution.designs)
+    if solution.problem.n is None:
+        return designs, None
+    if id(solution) not in _exact:
+        _exact[id(solution)] = round_design(solution.problem, solution)
+        weakref.finalize(solution, _exact.pop, id(solution), None)
+    exact = _exact[id(solution)]
+    # Tight limits can send a subject to a dose that has no weight.
+    doses = [each.points for each in exact.designs]
+    pairs = zip(doses, designs, strict=True)
+    return tuple(Atoms(x, on_list(x, design)[0]) for x, design in pairs), exact
 
 
 def _changes(settings: dict[str, Any]) -> str:

@@ -15,7 +15,7 @@ from .._spec.problem import Problem
 from .._spec.values import choice, namespace, numbers, traced, whole
 from .._theory.task import Task, make_task
 from .diagnosis import check_size, explain
-from .pipeline import OPTIMAL, UNCERTIFIED, Outcome, Search, effort_for, solve_task
+from .pipeline import OPTIMAL, UNCERTIFIED, Outcome, Search, effort_for, shortcut, solve_task
 from .plans import as_design, as_start, check_problem, support
 from .solution import Solution
 
@@ -65,15 +65,13 @@ def measure_of(points: Any, beta: Any) -> Any:
     points, mass = points.reshape(-1), beta.reshape(-1) / beta.sum()
     if traced(points, mass):
         return unchecked(points, mass)
-    atoms: list[list[float]] = []
-    for point, part in sorted(zip(points.tolist(), mass.tolist(), strict=True)):
-        # Neighbouring cells can hold the same peak, each to its own rounding.
-        if atoms and point - atoms[-1][0] <= 1e-7 * (point - atoms[0][0]):
-            atoms[-1][1] += part
-        elif not part <= _TRACE:
-            atoms.append([point, part])
-    points, mass = np.array(atoms).T
-    return unchecked(points, mass / mass.sum())
+    order = points.argsort()
+    order = order[~(mass[order] <= _TRACE)]
+    points, mass = points[order], mass[order]
+    # Neighbouring cells can hold the same peak, each to its own rounding.
+    first = np.ones(points.size, bool)
+    first[1:] = points[1:] - points[:-1] > 1e-7 * (points[1:] - points[0])
+    return unchecked(points[first], np.add.reduceat(mass / mass.sum(), first.nonzero()[0]))
 
 
 def _solution(problem: Problem, task: Task, found: Outcome) -> Solution:
@@ -120,6 +118,8 @@ def _persist(
     levels: int,
 ) -> Outcome:
     """Try again with more slots, rounds and cells for as long as that might certify."""
+    if cells is None and start is None and (found := shortcut(task, search, key, goal)):
+        return found
     kept = None
     for level in range(levels):
         effort = effort_for(task, level, cells)

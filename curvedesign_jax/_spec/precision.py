@@ -61,17 +61,17 @@ def pack(tree: Any) -> tuple[Layout, Float[Array, " numbers"]]:
 
 def unpack(layout: Layout, vector: Float[Array | np.ndarray, " numbers"]) -> Any:
     """The inverse of `pack`."""
-    leaves, start = [], 0
+    leaves, start, plain = [], 0, isinstance(vector, np.ndarray)
     for slot in layout.slots:
         if isinstance(slot, _Constant):
             leaves.append(slot.value)
             continue
         shape = slot.shape if isinstance(slot, _Integers) else slot
         stop = start + math.prod(shape)
-        plain = isinstance(vector, np.ndarray)
-        leaf = (vector[start:stop] if plain else jax.lax.slice(vector, (start,), (stop,))).reshape(
-            shape
-        )
+        if plain:
+            leaf = vector[start:stop].reshape(shape) if shape else vector[start]
+        else:
+            leaf = jax.lax.slice(vector, (start,), (stop,)).reshape(shape)
         leaves.append(leaf.astype(slot.dtype) if isinstance(slot, _Integers) else leaf)
         start = stop
     return jax.tree.unflatten(layout.tree, leaves)

@@ -27,14 +27,14 @@ from .._spec.problem import Problem
 from .._spec.table import FORMAT
 from .._theory.task import Atoms, make_task
 from .kernel import Recipe, compiled_batch, fused_batch
-from .table import with_row
+from .table import close, tour, with_row
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
-_CPU_BATCH, _ACCELERATOR_BATCH = 256, 4096
+_CPU_BATCH, _ACCELERATOR_BATCH = 1024, 4096
 # Fewer rows than this do not repay the compilation of a faster kernel, or of a second one.
-_WORTH_FUSING, _WORTH_A_KERNEL = 10_000, 64
+_LARGE, _WORTH_A_KERNEL = 10_000, 64
 
 _compiling = threading.Lock()
 _warm: set[Any] = set()
@@ -61,19 +61,23 @@ def _device() -> Any:
     return devices[_thread.number % len(devices)]
 
 
-def _run(job: Job, rows: np.ndarray, supremum: bool, level: int | None, fuse: bool) -> Any:
+def _run(
+    job: Job, rows: np.ndarray, supremum: bool, level: int | None, fuse: bool, chained: bool
+) -> Any:
     scored = (job.designs, job.allocation) if level is None else (None, None)
     layout, vector = pack((job.problem, *scored))
     device = _device()
-    recipe = Recipe(layout, job.paths, supremum, level, device.platform != "cpu")
+    recipe = Recipe(layout, job.paths, supremum, level, device.platform != "cpu", chained)
     size = (
         _ACCELERATOR_BATCH // max(len(job.problem.scenarios), 1) if recipe.in_step else _CPU_BATCH
     )
     kernel, parts = fused_batch if fuse else compiled_batch, []
+    follows = close(rows)
     for start in range(0, len(rows), size):
         part = rows[start : start + size]
-        padded = jax.device_put(np.pad(part, ((0, size - len(part)), (0, 0)), "edge"), device)
-        arguments = (recipe, vector, np.float64(1 - job.tolerance), padded)
+        padded = np.pad(part, ((0, size - len(part)), (0, 0)), "edge")
+        inputs = jax.device_put((padded, np.resize(follows[start : start + size], size)), device)
+        arguments = (recipe, vector, np.float64(1 - job.tolerance), *inputs)
         if (key := (recipe, fuse, device)) not in _warm:
             # The other threads wait for this compilation, and do not repeat it.
             with _compiling:
@@ -129,10 +133,15 @@ class _Results:
 def _solve(
     job: Job, rows: np.ndarray, where: np.ndarray, supremum: bool, results: _Results
 ) -> None:
-    plain = is_plain(make_task(job.problem)) and "p" not in job.paths
-    fuse = plain and job.rows >= _WORTH_FUSING and can_fuse()
+    task = make_task(job.problem)
+    large = job.rows >= _LARGE and jax.default_backend() == "cpu"
+    fuse = large and is_plain(task) and "p" not in job.paths and can_fuse()
+    chained = large and task.scenarios == 1 and not task.maximin
+    where = where[tour(rows[where])]
     for level in (LEAN, 0) if fuse else (0,):
-        results.keep(where, *_run(job, rows[where], supremum, level, fuse))
+        results.keep(where, *_run(job, rows[where], supremum, level, fuse, chained))
+        # Past the lean level, a finite p sorts its nodes.
+        fuse &= task.supremum
         where = where[np.isin(results.code[where], (UNCERTIFIED, SINGULAR))]
         if where.size < _WORTH_A_KERNEL:
             break
@@ -168,7 +177,7 @@ def solve_chunk(job: Job, rows: Float[np.ndarray, "rows paths"]) -> "pa.Table":
             if (where := np.flatnonzero(valid & (infinite == supremum))).size:
                 _solve(job, rows, where, supremum, results)
                 if job.designs is not None:
-                    scored[where] = _run(job, rows[where], supremum, None, False)
+                    scored[where] = _run(job, rows[where], supremum, None, False, False)
     columns: dict[str, Any] = dict(zip(job.paths, rows.T, strict=True))
     if job.designs is None:
         columns |= {"value": results.value, "efficiency_bound": results.bound}

@@ -1,15 +1,17 @@
 """The compiled part of a sweep: a batch of rows in, a vector of results for each out."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from .._solvers.pipeline import solve_task
+from .._solvers.newton import Finish, zeros
+from .._solvers.pipeline import effort_for, newton_after, solve_task
 from .._solvers.scoring import criterion
 from .._spec.compiled import TUNED, Compiled, fused
-from .._spec.precision import Layout, unpack
+from .._spec.precision import Layout, pack, unpack
 from .._theory.task import make_task
 from .table import with_row
 
@@ -21,6 +23,7 @@ class Recipe(NamedTuple):
         layout: That of the problem, and of the designs to score if there are any.
         level: The effort of the Newton finish; None to score the designs.
         in_step: Whether rows run side by side under `vmap`, and not one after another.
+        chained: Whether a row may start from the optimum of the one before it.
     """
 
     layout: Layout
@@ -28,38 +31,50 @@ class Recipe(NamedTuple):
     supremum: bool
     level: int | None
     in_step: bool
+    chained: bool
 
 
-def _row(recipe: Recipe, vector: Array, goal: Array, row: Array) -> Any:
+def _row(
+    recipe: Recipe, vector: Array, goal: Array, row: Array, near: Finish | None = None
+) -> tuple[Any, Finish | None]:
+    """A row's results, and what the next row starts from if they are chained."""
     problem, designs, allocation = unpack(recipe.layout, vector)
     problem = with_row(problem, recipe.paths, row, recipe.supremum)
     if recipe.level is None:
-        return criterion(problem, designs, allocation=allocation)
-    found = solve_task(make_task(problem), recipe.level, None, None, None, goal, smooth=False)  # type: ignore[arg-type]
-    return found.value, found.bound, found.code, found.plan
+        return criterion(problem, designs, allocation=allocation), None
+    task = make_task(problem)
+    if recipe.chained:
+        found, near = newton_after(unpack(*pack(task)), effort_for(task, recipe.level), goal, near)
+    else:
+        found = solve_task(task, recipe.level, None, None, None, goal, smooth=False)  # type: ignore[arg-type]
+    return (found.value, found.bound, found.code, found.plan), near
 
 
 def batch(
-    recipe: Recipe, vector: Array, goal: Array, rows: Float[Array, "batch paths"], count: Array
+    recipe: Recipe,
+    vector: Array,
+    goal: Array,
+    rows: Float[Array, "batch paths"],
+    close: Bool[Array, " batch"],
+    count: Array,
 ) -> Any:
-    """Results for the first `count` rows.
+    """Results for the first `count` rows. In a chain, a `close` one follows the row before it.
 
     A CPU is fastest on one row after another, since under `vmap` every lane waits for the slowest.
     """
-    one = jax.jit(lambda vector, goal, row: _row(recipe, vector, goal, row), inline=True)
+    one = jax.jit(lambda *arguments: _row(recipe, *arguments), inline=True)
     if recipe.in_step:
-        return jax.vmap(one, (None, None, 0))(vector, goal, rows)
+        return jax.vmap(one, (None, None, 0))(vector, goal, rows)[0]
 
-    def fill(k: Array, results: Any) -> Any:
-        found = one(vector, goal, rows[k])
-        return jax.tree.map(
-            lambda into, each: jax.lax.dynamic_update_index_in_dim(into, each, k, 0), results, found
-        )
+    def fill(k: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+        near = carry[1] and carry[1]._replace(bound=carry[1].bound * close[k])
+        found, near = one(vector, goal, rows[k], near)
+        put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=k, axis=0)
+        return jax.tree.map(put, carry[0], found), near
 
-    shapes = one.eval_shape(vector, goal, rows[0])
-    return jax.lax.fori_loop(
-        0, count, fill, jax.tree.map(lambda s: jnp.zeros((len(rows), *s.shape), s.dtype), shapes)
-    )
+    shapes, near = one.eval_shape(vector, goal, rows[0], None)
+    results = jax.tree.map(lambda s: jnp.zeros((len(rows), *s.shape), s.dtype), shapes)
+    return jax.lax.fori_loop(0, count, fill, (results, zeros(near)))[0]
 
 
 def _fused_batch(recipe: Recipe, *arguments: Array) -> Any:

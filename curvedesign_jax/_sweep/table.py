@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 
 from .._spec import limits
 from .._spec.errors import CurveDesignError, at_most, brief, unknown
@@ -15,6 +15,8 @@ from .._spec.scenario import apply, group_paths
 from .._spec.values import INFINITY, namespace
 
 _ENDS = ("lower", "upper")
+# A share of each column's range. Further apart, the peaks of φ that matter are often other ones.
+_CLOSE = 0.1
 
 
 def _column(path: str, values: Any) -> Float[np.ndarray, " rows"]:
@@ -95,6 +97,27 @@ def read_table(
             )
     at_most("The number of rows", max(lengths.values()), limits.SWEEP_ROWS)
     return tuple(columns), np.stack(list(columns.values()), 1)
+
+
+def tour(rows: Float[np.ndarray, "rows paths"]) -> Int[np.ndarray, " rows"]:
+    """An order in which each row is close to the one before: up one strip and down the next."""
+    count, paths = rows.shape
+    strips = (count / 3) ** (1 / paths)
+    keys, turns = [], np.zeros(count, int)
+    for k, column in enumerate(rows.T):
+        rank = np.searchsorted(np.sort(column), column)
+        strip = np.unique(rank if k == paths - 1 else rank * strips // count, return_inverse=True)[
+            1
+        ]
+        keys.append(np.where(turns % 2, -strip, strip))
+        turns += strip
+    return np.lexsort(keys[::-1])
+
+
+def close(rows: Float[np.ndarray, "rows paths"]) -> Bool[np.ndarray, " rows"]:
+    """Which rows differ so little from the one before that its optimum is the better start."""
+    rows = np.nan_to_num(rows, posinf=0.0)
+    return (np.abs(np.diff(rows, axis=0, prepend=rows[:1])) <= _CLOSE * np.ptp(rows, 0)).all(1)
 
 
 def with_row(problem: Problem, paths: tuple[str, ...], row: Any, supremum: bool) -> Problem:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from .._spec import tolerances
 from .basis import Basis
-from .criterion import TINY, combine, norm, peak_count, quadrature
+from .criterion import TINY, combine, norm, quadrature
 from .features import features
 from .information import (
     Plan,
@@ -175,8 +175,13 @@ def _search(
     return tables, entries, peaks
 
 
-def assess(task: Task, basis: Basis, plan: Plan, witness: Witness, count: int) -> Verdict:
-    """The value and the efficiency bound of a plan, refining `count` peaks of each function."""
+def assess(
+    task: Task, basis: Basis, plan: Plan, witness: Witness, count: int, crowds: int
+) -> Verdict:
+    """The value and the efficiency bound of a plan.
+
+    It refines `count` peaks of each function. For finite p the nodes crowd at `crowds` of φ's.
+    """
     precision = precision_of(task, basis, plan)
     seen = product(precision.focus, features(task, None, witness.points)[1])
     at_witness = (seen**2).sum((1, 2))
@@ -196,12 +201,12 @@ def assess(task: Task, basis: Basis, plan: Plan, witness: Witness, count: int) -
         values = jnp.maximum(peaks.heights.max(-1), at_witness.max(-1))
         ceilings = jnp.maximum(peaks.ceiling, values)
     else:
-        nodes, weights = quadrature(task, basis, peaks.points[:, : peak_count(task)], fine=True)
+        nodes, weights = quadrature(task, basis, peaks.points[:, :crowds], fine=True)
         values = norm(variance_at(task, precision, nodes), weights, task.softness)
         # The witness's coarser rule is the one in the bound, so its error counts against it.
         ceilings = values + 2 * jnp.abs(values - norm(at_witness, witness.weights, task.softness))
     rounding = tolerances.ROUNDING / basis.independence.min()
-    bound = jnp.clip(lower / combine(task, ceilings) - rounding, 0.0, 1.0)
+    bound = jnp.clip(task.trust * lower / combine(task, ceilings) - rounding, 0.0, 1.0)
     value = combine(task, values)
     sound = precision.regular & jnp.isfinite(value)
     return Verdict(

@@ -50,15 +50,15 @@ def quadrature(
         if fine
         else thinned(basis.region, max(coarse.size - 1, basis.region.size // 16))
     )
-    panel = jnp.diff(coarse)[cell_of(coarse, peaks)]
-    softness = jnp.maximum(jax.lax.stop_gradient(task.softness), 1e-12)
-    least, most = jnp.minimum(0.2, 4 * softness), jnp.minimum(1.5, 30 * jnp.sqrt(softness))
-    offsets = least * (most / least) ** np.linspace(0, 1, 11 if fine else 5)
-    crowded = peaks[..., None] + panel[..., None] * jnp.concatenate([-offsets, offsets])
-    crowded = jnp.clip(crowded.reshape(task.scenarios, -1), mesh[0], mesh[-1])
-    edges = jnp.sort(
-        jnp.concatenate([jnp.broadcast_to(mesh, (task.scenarios, mesh.size)), crowded], -1)
-    )
+    edges = jnp.broadcast_to(mesh, (task.scenarios, mesh.size))
+    if peaks.size:
+        panel = jnp.diff(coarse)[cell_of(coarse, peaks)]
+        softness = jnp.maximum(jax.lax.stop_gradient(task.softness), 1e-12)
+        least, most = jnp.minimum(0.2, 4 * softness), jnp.minimum(1.5, 30 * jnp.sqrt(softness))
+        offsets = least * (most / least) ** np.linspace(0, 1, 11 if fine else 5)
+        crowded = peaks[..., None] + panel[..., None] * jnp.concatenate([-offsets, offsets])
+        crowded = jnp.clip(crowded.reshape(task.scenarios, -1), mesh[0], mesh[-1])
+        edges = jnp.sort(jnp.concatenate([edges, crowded], -1))
     widths = jnp.diff(edges)[..., None]
     nodes = edges[:, :-1, None] + widths * (_NODES + 1) / 2
     weights = (jnp.where(mesh[-1] > mesh[0], widths, 1.0) * _WEIGHTS).reshape(task.scenarios, -1)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._spec.compiled import stored
 from .._spec.model import mean_and_gradient, mean_at
 from .._spec.precision import unpack
 from .task import Curves, Task
@@ -45,6 +46,7 @@ def _on_doses(curves: Curves, t: Float[Array, "scenarios doses"]) -> tuple[Array
     gradient = jnp.zeros(())
     for k, row in enumerate(rows):
         gradient = jnp.where((jnp.arange(len(rows)) == k)[:, None], row[:, None], gradient)
+    gradient = stored(gradient)
     return gradient * to_h[:, None], gradient * to_c[:, None]
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._spec import tolerances
+from .._spec.compiled import stored
 from .linalg import best, take
 
 _SIDE = 8
@@ -74,7 +75,7 @@ def _graded(function: Callable[[Array], Array], mesh: Array, values: Array) -> t
         ]
         return jnp.concatenate(parts, -1)
 
-    return joined(mesh, doses), joined(values, function(doses))
+    return stored(joined(mesh, doses)), stored(joined(values, function(doses)))
 
 
 def climb(
@@ -88,7 +89,7 @@ def climb(
     rows, size = values.shape
     chosen = best(ranking(values), count)
     summit, reach = summits(values)
-    refined = (chosen[..., None] == jnp.arange(size)).any(1)
+    refined = stored((chosen[..., None] == jnp.arange(size)).any(1))
     unrefined = jnp.where(summit & ~refined, reach, values).max(-1)
     part = np.linspace(-1, 1, 2 * _SIDE + 1)
     around = np.arange(-1, 2)
@@ -102,15 +103,22 @@ def climb(
         t = jnp.where(
             part < 0, left + (centre - left) * (1 + part), right - (right - centre) * (1 - part)
         )
-        sampled = function(t.reshape(rows, -1)).reshape(t.shape)
-        top = sampled.argmax(-1, keepdims=True)
+        t = stored(t)
+        sampled = stored(function(t.reshape(rows, -1))).reshape(t.shape)
+        # Without its sign a NaN comes first, and so reaches the ceiling.
+        top = best(jnp.abs(sampled), 1)
         near = take(sampled, jnp.clip(top, 1, 2 * _SIDE - 1) + around)
         # A concave function exceeds its best sample by less than this second difference.
         left_drop, right_drop = near[..., 1] - near[..., 0], near[..., 1] - near[..., 2]
         margin = jnp.where(
             zooms < _MOST_ZOOMS, left_drop + right_drop, jnp.minimum(left_drop, right_drop)
         )
-        return take(t, top + around), sampled.max(-1), jnp.maximum(margin, 0.0), zooms + 1
+        return (
+            take(t, top + around),
+            take(sampled, top)[..., 0],
+            jnp.maximum(margin, 0.0),
+            zooms + 1,
+        )
 
     def unsettled(state: tuple[Array, ...]) -> Array:
         _, heights, margin, zooms = state

@@ -76,6 +76,7 @@ class Task:
         softness: 1 / p.
         prior: The scenarios' weights in an average.
         reference: What each scenario's criterion is divided by: its own optimum, for maximin.
+        trust: A lower limit to the efficiency of the designs that gave `reference`.
         domains: For each group's space and the region, the first of the three that it equals.
     """
 
@@ -87,6 +88,7 @@ class Task:
     allocation: Float[Array, "2"]
     prior: Float[Array, " scenarios"]
     reference: Float[Array, " scenarios"]
+    trust: Float[Array, ""]
     supremum: bool = static()
     free_allocation: bool = static()
     common: bool = static()
@@ -196,6 +198,7 @@ def make_task(problem: Problem) -> Task:
         np.full(2, 0.5) if free else problem.allocation,  # type: ignore[arg-type]
         prior / prior.sum(),
         np.ones(len(order)),  # type: ignore[arg-type]
+        1.0,  # type: ignore[arg-type]
         not traced(problem.p) and bool(problem.p == np.inf),
         free,
         problem.common_design,
