@@ -1,6 +1,5 @@
 """Seeded random studies, and the share of them that is certified."""
 
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -164,30 +163,30 @@ def draws(options: tuple[str, ...]) -> int:
     return 40 if {"scenarios", "finite p", "limits"} & set(options) else _DRAWS
 
 
+def _attempt(study: Study) -> tuple[str, str | None]:
+    """The status, and what is wrong with the result if anything."""
+    try:
+        solution = cd.solve(cd.Problem.from_dict(study))
+    except cd.CurveDesignError:
+        return "refused", None
+    return solution.status, refuted(study, solution)
+
+
 def run(suite: Run) -> None:
     """Solve random studies with the default settings, and check each result independently."""
-    structures, scale = (2, 0.1) if suite.quick else (_KINDS, 1)
-    counts, faults, began = (
-        dict.fromkeys(("optimal", "uncertified", "refused"), 0),
-        [],
-        time.perf_counter(),
-    )
+    structures, scale = (1, 0.1) if suite.quick else (_KINDS, 1)
+    row = dict.fromkeys(("problems", "optimal", "uncertified", "refused", "refuted by NumPy"), 0)
     with quick_compilation():
         for number, (models, options) in enumerate(suite.track(kinds(structures))):
             for seed in range(int(scale * draws(options))):
                 study = random_study(np.random.default_rng([number, seed]), models, options)
-                try:
-                    solution = cd.solve(cd.Problem.from_dict(study))
-                except cd.CurveDesignError:
-                    counts["refused"] += 1
-                    continue
-                counts[solution.status] += 1
-                if fault := refuted(study, solution):
-                    faults.append(f"random problem {number}, seed {seed}: {fault}")
-    row = (
-        {"problems": sum(counts.values())}
-        | counts
-        | {"refuted by NumPy": len(faults), "seconds": time.perf_counter() - began}
-    )
+                status, fault = _attempt(study)
+                row["problems"] += 1
+                row[status] += 1
+                name = f"Random problem {number}, seed {seed}"
+                if status != "optimal":
+                    print(f"{name} is {status}.", flush=True)
+                if fault:
+                    row["refuted by NumPy"] += 1
+                    suite.faults.append(f"{name}: {fault}")
     suite.table("Random problems", [row])
-    suite.faults += faults
