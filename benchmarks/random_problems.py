@@ -41,6 +41,8 @@ OPTIONS = (
 )
 
 _KINDS, _DRAWS = 26, 600
+# NumPy's bound is not split by group, so it is the weaker one by a small multiple of the gap.
+_SHARP = 1 - 2e-5
 
 
 def _spread(random: np.random.Generator, lower: float, upper: float) -> float:
@@ -132,6 +134,10 @@ def random_study(
     return study
 
 
+def _lower_bound(study: Study, solution: Any) -> float:
+    return plain.Information(study, solution.designs, solution.allocation).lower_bound(solution.rho)
+
+
 def refuted(study: Study, solution: Any) -> str | None:
     """What plain NumPy on a very fine mesh finds wrong with a solution, if anything."""
     value = plain.criterion(study, solution.designs, solution.allocation)
@@ -139,11 +145,11 @@ def refuted(study: Study, solution: Any) -> str | None:
         return f"the value is {value!r}, not {solution.value!r}"
     if "scenarios" in study or "min_weights" in study["groups"][0] or not solution.certified:
         return None
-    lower = plain.Information(study, solution.designs, solution.allocation).lower_bound(
-        solution.rho
-    )
-    # This bound is not split by group, so it is the weaker one by a small multiple of the gap.
-    return f"the bound is {lower / value!r}" if lower / value < 1 - 2e-5 else None
+    lower = _lower_bound(study, solution)
+    if "p" in study and lower / value < _SHARP:
+        # For a finite p this bound magnifies a design's error p times. That of any design holds.
+        lower = _lower_bound(study, cd.solve(solution.problem, "newton", tolerance=1e-9))
+    return f"the bound is {lower / value!r}" if lower / value < _SHARP else None
 
 
 def kinds(count: int) -> list[tuple[tuple[str, str], tuple[str, ...]]]:
@@ -160,7 +166,9 @@ def kinds(count: int) -> list[tuple[tuple[str, str], tuple[str, ...]]]:
 
 def draws(options: tuple[str, ...]) -> int:
     """How many studies of a kind to draw: fewer where each takes long to solve and to check."""
-    return 40 if {"scenarios", "finite p", "limits"} & set(options) else _DRAWS
+    if {"scenarios", "limits"} & set(options):
+        return 40
+    return 200 if "finite p" in options else _DRAWS
 
 
 def _attempt(study: Study) -> tuple[str, str | None]:

@@ -129,6 +129,16 @@ def test_a_peak_hidden_in_the_first_cell_counts():
     )
 
 
+@pytest.mark.parametrize("p", [20, 100, 250])
+def test_a_spike_at_dose_zero_counts_in_a_finite_norm(p):
+    cusp = ("sigmoid_emax", {"e0": 0, "emax": 1, "ed50": 0.3, "hill": 0.5})
+    study = study_of(cusp, "emax", p=p)
+    study["groups"][0]["design"] = {"points": [0.02, 0.1, 0.3, 0.6, 1], "weights": [0.2] * 5}
+    found = solved(study)
+    assert found.status == "optimal"
+    assert found.value == pytest.approx(plain.criterion(study, found.designs), rel=1e-8)
+
+
 def test_a_range_too_small_to_tell_the_parameters_apart_is_named():
     assert solved(EXAMPLE | {"space": [0, 1e-3]}).value == pytest.approx(12 * 1.478**2, rel=1e-4)
     with refused("cannot be estimated"):

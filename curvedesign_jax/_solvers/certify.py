@@ -19,12 +19,13 @@ from .._spec.table import Tabular, percent_floor
 from .._spec.values import numbers
 from .._theory.basis import Basis
 from .._theory.bound import Verdict, Witness, assess
-from .._theory.criterion import TINY, peak_count, quadrature, variance_peaks
+from .._theory.criterion import TINY, peak_count, variance_peaks
 from .._theory.features import features
 from .._theory.information import Plan, precision_of
 from .._theory.linalg import best, product, take
 from .._theory.mesh import thinned
 from .._theory.peaks import Peaks
+from .._theory.quadrature import quadrature
 from .._theory.tables import h_table
 from .._theory.task import Task
 from .plans import infeasibility

@@ -11,11 +11,12 @@ from jaxtyping import Array, Float, Int
 from .._spec import tolerances
 from .._theory.basis import Basis, usable
 from .._theory.bound import Verdict, Witness, assess
-from .._theory.criterion import peak_count, quadrature
+from .._theory.criterion import peak_count
 from .._theory.information import Plan, earlier, moments
 from .._theory.linalg import best, cell_of, take
 from .._theory.mesh import coarse_cells, thinned
 from .._theory.peaks import scatter
+from .._theory.quadrature import quadrature
 from .._theory.task import Task
 from .direction import Frame, Iterate, moves_peaks, split
 from .interior import FIRST_BARRIER, Care, descend, start

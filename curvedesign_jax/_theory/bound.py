@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from .._spec import tolerances
 from .basis import Basis
-from .criterion import TINY, combine, norm, quadrature
+from .criterion import TINY, combine, norm
 from .features import features
 from .information import (
     Plan,
@@ -25,6 +25,7 @@ from .information import (
 )
 from .linalg import gram, product
 from .peaks import Peaks, climb
+from .quadrature import quadrature
 from .task import Arm, Task
 
 

@@ -10,9 +10,9 @@ from .information import Precision, squared_length, variance_at
 from .linalg import cell_of, take
 from .mesh import coarse_cells, thinned
 from .peaks import Peaks, climb
-from .task import Atoms, Task
+from .quadrature import quadrature
+from .task import Task
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
 # In place of a weight of 0, whose logarithm is needed.
 TINY = 1e-200
 
@@ -29,40 +29,6 @@ def variance_peaks(task: Task, basis: Basis, precision: Precision, count: int) -
     if task.measure is not None:
         return Peaks(mesh, values, values.max(-1))
     return climb(lambda t: variance_at(task, precision, t), mesh, values, count)
-
-
-def quadrature(
-    task: Task, basis: Basis, peaks: Float[Array, "scenarios count"], *, fine: bool
-) -> Atoms:
-    """Nodes and weights for λ under each scenario.
-
-    Gauss-Legendre panels follow the mesh, and crowd at the peaks of φ, where φ^p has a width
-    between 1/p and 1/√p. The `fine` rule has at least twice as many, and checks the other.
-    """
-    if task.measure is not None:
-        shape = (task.scenarios, basis.region.size)
-        return Atoms(
-            jnp.broadcast_to(basis.region, shape), jnp.broadcast_to(task.measure.weights, shape)
-        )
-    coarse = thinned(basis.region, coarse_cells(task) // 2)
-    mesh = (
-        basis.region
-        if fine
-        else thinned(basis.region, max(coarse.size - 1, basis.region.size // 16))
-    )
-    edges = jnp.broadcast_to(mesh, (task.scenarios, mesh.size))
-    if peaks.size:
-        panel = jnp.diff(coarse)[cell_of(coarse, peaks)]
-        softness = jnp.maximum(jax.lax.stop_gradient(task.softness), 1e-12)
-        least, most = jnp.minimum(0.2, 4 * softness), jnp.minimum(1.5, 30 * jnp.sqrt(softness))
-        offsets = least * (most / least) ** np.linspace(0, 1, 11 if fine else 5)
-        crowded = peaks[..., None] + panel[..., None] * jnp.concatenate([-offsets, offsets])
-        crowded = jnp.clip(crowded.reshape(task.scenarios, -1), mesh[0], mesh[-1])
-        edges = jnp.sort(jnp.concatenate([edges, crowded], -1))
-    widths = jnp.diff(edges)[..., None]
-    nodes = edges[:, :-1, None] + widths * (_NODES + 1) / 2
-    weights = (jnp.where(mesh[-1] > mesh[0], widths, 1.0) * _WEIGHTS).reshape(task.scenarios, -1)
-    return Atoms(nodes.reshape(task.scenarios, -1), weights / weights.sum(-1, keepdims=True))
 
 
 def norm(

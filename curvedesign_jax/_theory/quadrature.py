@@ -1,0 +1,74 @@
+"""Two rules for integrating φ^p over the region, which check each other.
+
+The solver works on Gauss-Legendre panels. The fine rule has twice as many, with Lobatto's nodes.
+Those include each panel's edges, so it sees a spike at an end or a peak that Gauss's nodes pass
+over, and its error has the other sign.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .basis import Basis
+from .linalg import cell_of
+from .mesh import coarse_cells, thinned
+from .task import Atoms, Task
+
+_GAUSS = np.polynomial.legendre.leggauss(5)
+_FIFTH = np.polynomial.Legendre.basis(5)
+_LOBATTO_NODES = np.r_[-1, _FIFTH.deriv().roots(), 1]
+_LOBATTO = _LOBATTO_NODES, 1 / (15 * _FIFTH(_LOBATTO_NODES) ** 2)
+_MOST_RUNGS = 48
+
+
+def _beside_peaks(coarse: Array, peaks: Array, softness: Array, fine: bool) -> Array:
+    """Edges around the peaks of φ, where φ^p has a width between 1/p and 1/√p."""
+    panel = jnp.diff(coarse)[cell_of(coarse, peaks)]
+    # Just off an end, a peak of a power of the dose is as narrow as it is near.
+    off = jnp.minimum(peaks - coarse[0], coarse[-1] - peaks)
+    panel = jnp.where(off > 1e-7 * panel, jnp.minimum(panel, 4 * off), panel)
+    least, most = jnp.minimum(0.2, 4 * softness), jnp.minimum(1.5, 30 * jnp.sqrt(softness))
+    offsets = least * (most / least) ** np.linspace(0, 1, 11 if fine else 5)
+    offsets = jnp.concatenate([-offsets, jnp.zeros(int(fine)), offsets])
+    return (peaks[..., None] + panel[..., None] * offsets).reshape(len(peaks), -1)
+
+
+def _towards_ends(region: Array, coarse: Array, softness: Array, rungs: int) -> Array:
+    """Edges that shrink geometrically to each end, where t**hill changes on every scale."""
+    ends = region[np.array([0, -1])]
+    least = (region[np.array([1, -2])] - ends) * 1e-3 * softness**2
+    most = coarse[np.array([3, -4])] - ends
+    ratio = jnp.abs(least) / jnp.maximum(jnp.abs(most), 1e-300)
+    return (ends + most * ratio ** np.linspace(0, 1, rungs + 1)[1:, None]).reshape(-1)
+
+
+def quadrature(
+    task: Task, basis: Basis, peaks: Float[Array, "scenarios count"], *, fine: bool
+) -> Atoms:
+    """Nodes and weights for λ under each scenario.
+
+    The panels follow the mesh. Given any peaks of φ, they also crowd at those and at the ends.
+    """
+    if task.measure is not None:
+        shape = (task.scenarios, basis.region.size)
+        return Atoms(
+            jnp.broadcast_to(basis.region, shape), jnp.broadcast_to(task.measure.weights, shape)
+        )
+    coarse, mesh = thinned(basis.region, coarse_cells(task) // 2), basis.region
+    if not fine:
+        mesh = thinned(mesh, max(coarse.size - 1, mesh.size // 16))
+    edges = jnp.broadcast_to(mesh, (task.scenarios, mesh.size))
+    if peaks.size:
+        softness = jnp.maximum(jax.lax.stop_gradient(task.softness), 1e-12)
+        rungs = _towards_ends(basis.region, coarse, softness, min(mesh.size // 3, _MOST_RUNGS))
+        added = (
+            jnp.broadcast_to(rungs, (task.scenarios, rungs.size)),
+            _beside_peaks(coarse, peaks, softness, fine),
+        )
+        edges = jnp.sort(jnp.clip(jnp.concatenate([edges, *added], -1), mesh[0], mesh[-1]))
+    places, shares = _LOBATTO if fine else _GAUSS
+    widths = jnp.diff(edges)[..., None]
+    nodes = jnp.minimum(edges[:, :-1, None] + widths * (places + 1) / 2, mesh[-1])
+    weights = (jnp.where(mesh[-1] > mesh[0], widths, 1.0) * shares).reshape(task.scenarios, -1)
+    return Atoms(nodes.reshape(task.scenarios, -1), weights / weights.sum(-1, keepdims=True))
