@@ -73,6 +73,31 @@ def test_bad_formulas_are_refused(text, message):
         cd.models.formula(text, {"a": 1})
 
 
+@pytest.mark.parametrize(
+    "shape",
+    [
+        "1 / (1 + (ed50 / t)^hill)",
+        "1 / (1 + 1 / (t / ed50)^hill)",
+        "expit(hill * log(t / ed50))",
+        "1 / (1 + exp(hill * (log(ed50) - log(t))))",
+    ],
+)
+def test_a_formula_may_pass_through_infinity_at_dose_zero(shape):
+    values, t = {"e0": 0.1, "emax": 2, "ed50": 0.3, "hill": 2.5}, np.array([0, 1e-9, 0.4])
+    truth = plain.gradient({"model": "sigmoid_emax", "parameters": values}, t)
+    found = cd.models.formula(f"e0 + emax * {shape}", values).gradient(t)
+    assert found == pytest.approx(truth, rel=1e-10, abs=0)
+
+
+def test_a_steep_formula_has_the_right_gradient_or_none():
+    falling = cd.models.formula("a / (1 + exp(b * t))", {"a": 2, "b": 1000})
+    assert falling.gradient([0.0, 0.9]).tolist() == [[0.5, 0], [0, 0]]
+    rising = cd.models.formula("a * exp(b * t) / (1 + exp(b * t))", {"a": 2, "b": 1000})
+    assert rising.gradient(0.5) == pytest.approx([1, 0], abs=1e-12)
+    assert np.isnan(cd.models.formula("1 / (1 + 1 / (t - a))", {"a": 2}).gradient(2.0)).all()
+    assert np.isnan(cd.models.formula("a * log(t)", {"a": 2}).gradient(0.0)).all()
+
+
 def test_random_text_is_a_formula_or_a_clear_error():
     pieces = [*"at+-*/^(),. 120eé²٣\n\\'", "**", "exp(", "max(", "a", "t", "1e3"]
     random, parsed = np.random.default_rng(0), 0

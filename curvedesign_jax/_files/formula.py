@@ -22,8 +22,33 @@ def _power(base: Any, exponent: Any) -> Any:
     """base**exponent, with a finite gradient where the base is 0."""
     if isinstance(exponent, float) and exponent.is_integer() and abs(exponent) <= _WHOLE_POWER:
         return jnp.asarray(base) ** int(exponent)
-    at_zero = jnp.where(exponent > 0, 0.0, jnp.where(exponent == 0, 1.0, jnp.inf))
+    at_zero = 0.0 ** jax.lax.stop_gradient(jnp.asarray(exponent))
     return jnp.where(base == 0, at_zero, jnp.where(base == 0, 1.0, base) ** exponent)
+
+
+@jax.custom_jvp
+def _divide(top: Any, bottom: Any) -> Any:
+    return jnp.divide(top, bottom)
+
+
+@_divide.defjvp
+def _divide_slope(values: tuple, slopes: tuple) -> tuple[Any, Any]:
+    # JAX's own rule squares the divisor, and loses a term where that overflows.
+    ratio = _divide(*values)
+    return ratio, (slopes[0] - ratio * slopes[1]) / values[1]
+
+
+def _saturating(function: Callable[..., Any], arguments: list[Any], t: Any) -> Any:
+    """A function's result, with a gradient of 0 where it takes or gives an infinity.
+
+    So 1 / (1 + (ed50 / t)^hill) has its limit as the gradient at dose 0, and so has a logistic
+    whose exponential overflows. A pole at another dose stays a fault.
+    """
+    still = jax.lax.stop_gradient(arguments)
+    value, each = function(*still), jnp.stack(jnp.broadcast_arrays(*still))
+    flat = jnp.isinf(each).any(0) | (jnp.isinf(value) & ((t == 0) | (each != 0).all(0)))
+    safe = [a if isinstance(a, float) else jnp.where(flat, 1.0, a) for a in arguments]
+    return jnp.where(flat, value, function(*safe))
 
 
 _FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
@@ -49,7 +74,7 @@ _FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     "tanh": (1, jnp.tanh),
 }
 _SUMS: dict[str, Callable[..., Any]] = {"+": jnp.add, "-": jnp.subtract}
-_PRODUCTS: dict[str, Callable[..., Any]] = {"*": jnp.multiply, "/": jnp.divide}
+_PRODUCTS: dict[str, Callable[..., Any]] = {"*": jnp.multiply, "/": _divide}
 _TYPESET = str.maketrans("\N{EN DASH}\N{MINUS SIGN}\N{MULTIPLICATION SIGN}", "--*")
 _NAME = r"[^\W\d]\w*"
 _TOKEN = re.compile(rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{_NAME}|\*\*|\S")
@@ -158,7 +183,11 @@ class Formula(Mean):
         for step in self.program:
             if isinstance(step, tuple):
                 count, function = step
-                stack[-count:] = [function(*stack[-count:])]
+                operands = stack[-count:]
+                plain = function in (operator.neg, *_SUMS.values())
+                stack[-count:] = [
+                    function(*operands) if plain else _saturating(function, operands, t)
+                ]
             else:
                 stack.append(scope[step] if isinstance(step, str) else step)
         return stack[0]

@@ -223,11 +223,14 @@ def mean_at(model: Model, t: Any, changes: Mapping[str, Any] | None = None) -> F
 
 def mean_and_gradient(model: Model, t: Any) -> tuple[Float[Array, ""], list[Float[Array, ""]]]:
     """The mean at one dose, and its gradient in the estimated parameters."""
-    if own_mean(model) is None:
+    if (own := own_mean(model)) is None:
         t = t + jnp.where(t == 0, _ALMOST_ZERO, 0.0)
     values = values_of(model)
     free = {name: values[name] for name in model.estimated}
     mean, gradient = jax.value_and_grad(lambda changes: mean_at(model, t, changes))(free)
+    if own is not None and not own.smooth:
+        # A formula gives an infinite part the gradient 0, which is right only for a finite whole.
+        gradient = {name: jnp.where(jnp.isfinite(mean), g, np.nan) for name, g in gradient.items()}
     return mean, [gradient[name] for name in model.estimated]
 
 
