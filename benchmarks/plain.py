@@ -106,7 +106,7 @@ class Information:
 
     def __init__(self, study: Study, designs: Any, allocation: Any) -> None:
         self.study, self.allocation, self.designs = study, allocation, designs
-        rows = [
+        self.planned = [
             self._rows(k, d.points, allocation[k] * np.asarray(d.weights))
             for k, d in enumerate(designs)
         ]
@@ -115,7 +115,7 @@ class Information:
             for k, group in enumerate(study["groups"])
             if (seen := group.get("observed"))
         ]
-        stacked = np.vstack(rows + self.earlier)
+        stacked = np.vstack(self.planned + self.earlier)
         scale = np.abs(stacked).max(0)
         self.whitener = np.linalg.inv(np.linalg.qr(stacked / scale, "r")) / scale[:, None]
 
@@ -179,11 +179,15 @@ class Information:
                     np.array(study["doses"]) if "doses" in study else fine_mesh(*ends_of(study, k))
                 )
                 tables.append(quadratic(vectors(study, k, doses)[0]))
+        tops = np.array([table.max() for table in tables])
+        free = study.get("allocation") == "optimal"
+        most = tops.max() if free else self.allocation @ tops
         if study.get("common_design"):
             most = (self.allocation[0] * tables[0] + self.allocation[1] * tables[1]).max()
-        else:
-            tops = np.array([table.max() for table in tables])
-            most = tops.max() if study.get("allocation") == "optimal" else self.allocation @ tops
+        elif not (study.get("shared") or self.earlier):
+            # The criterion is a sum over the groups, and each term has its own bound.
+            own = np.array([quadratic(rows).sum() for rows in self.planned]) ** 2 / tops
+            return float(np.sqrt(own).sum() ** 2 if free else (own / self.allocation).sum())
         return float(
             np.trace(target) ** 2 / (most + sum(quadratic(rows).sum() for rows in self.earlier))
         )

@@ -41,7 +41,7 @@ OPTIONS = (
 )
 
 _KINDS, _DRAWS = 26, 600
-# NumPy's bound is not split by group, so it is the weaker one by a small multiple of the gap.
+# NumPy's bound can be the weaker one, by a small multiple of the gap.
 _SHARP = 1 - 2e-5
 
 

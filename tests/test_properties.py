@@ -129,6 +129,22 @@ def test_a_peak_hidden_in_the_first_cell_counts():
     )
 
 
+@pytest.mark.parametrize("seed", [243, 1829, 3471])
+def test_twin_peaks_with_a_dip_between_mesh_points_both_count(seed):
+    study = random_study(np.random.default_rng([0, seed]), ("emax", "emax"), ("doses", "shared"))
+    found = solved(study)
+    doses = np.linspace(*plain.ends_of(study), 100_001)
+    highest = plain.Information(study, found.designs, found.allocation).variance(doses).max()
+    assert (found.status, found.value) == ("optimal", pytest.approx(highest, rel=1e-8))
+
+
+def test_a_large_p_does_not_magnify_the_traces_on_a_plateau():
+    models, options = ("exponential", "logistic"), ("finite p", "doses")
+    study = random_study(np.random.default_rng([12, 30]), models, options)
+    found = solved(study)
+    assert (found.status, refuted(study, found)) == ("optimal", None)
+
+
 @pytest.mark.parametrize("p", [20, 100, 250])
 def test_a_spike_at_dose_zero_counts_in_a_finite_norm(p):
     cusp = ("sigmoid_emax", {"e0": 0, "emax": 1, "ed50": 0.3, "hill": 0.5})

@@ -13,7 +13,7 @@ from .._theory.bound import fill
 from .._theory.information import Plan, of_block
 from .._theory.linalg import best, cell_of, product, take
 from .._theory.mesh import coarse_cells, thinned
-from .._theory.peaks import ranking, scatter
+from .._theory.peaks import ranking, scatter, summits
 from .._theory.task import Arm, Atoms, Task
 from .direction import Frame, split
 from .interior import Run
@@ -154,7 +154,7 @@ def _on_list(arm: Arm, design: Atoms, sensitivity: Array, size: int) -> Slots:
     else:
         rising, falling = weights < upper, weights > lower
         level = sensitivity / (sensitivity.max() + 1e-300)
-        ranks = ranking(jnp.where(rising, level, 0.0))
+        ranks = ranking(*summits(jnp.where(rising, level, 0.0)))
         # A dose beside a support point is a peak only once that point has been passed over.
         score = jnp.where(ranks > 2, ranks, 2 * jnp.where(level > 0, level, ranks / 2) - 1)
         if arm.limits is not None:

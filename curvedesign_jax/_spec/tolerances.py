@@ -23,7 +23,7 @@ RESOLVED = 0.4
 # A peak is refined until its neighbours are this close, far inside CERTIFIED.
 PEAK = 1e-9
 # Where 1 / p is below this, φ^p magnifies the error of a design too much to serve as ρ.
-SHARP = 1e-2
+SHARP = 0.1
 
 # The last barrier parameter: the duality gap at which the Newton finish stops.
 BARRIER = 1e-13

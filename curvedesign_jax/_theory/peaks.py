@@ -52,11 +52,24 @@ def summits(values: Float[Array, "... mesh"]) -> tuple[Bool[Array, "... mesh"], 
     return summit, values + steps[..., 1:] + steps[..., :-1]
 
 
-def ranking(values: Float[Array, "... mesh"]) -> Float[Array, "... mesh"]:
-    """Scores above 2 for the local maxima, by height, and below 1 for all other points."""
-    summit, reach = summits(values)
+def _shoulders(values: Float[Array, "functions mesh"]) -> Float[Array, "functions mesh"]:
+    """How far above each point a peak may hide that is no local maximum on the mesh.
+
+    An optimum that splits a support point has twin peaks, with a dip too short for the mesh. A
+    cubic has such a dip only in a cell whose rise is below a third of its third difference.
+    """
+    rise = jnp.diff(values)
+    inner, third = rise[:, 1:-1], jnp.abs(jnp.diff(rise, 2))
+    flat = (2 * jnp.abs(inner) < third) & (third > tolerances.PEAK * values[:, 1:-2])
+    # It is sought from the cell's higher end.
+    falls, climbs = (jnp.where(flat & side, third / 4, 0.0) for side in (inner <= 0, inner > 0))
+    return jnp.pad(falls, ((0, 0), (1, 2))) + jnp.pad(climbs, ((0, 0), (2, 1)))
+
+
+def ranking(summit: Bool[Array, "... mesh"], reach: Array) -> Float[Array, "... mesh"]:
+    """Scores above 2 for the summits, by their reach, and below 1 for all other points."""
     height = reach / (reach.max(-1, keepdims=True) + 1e-300)
-    return jnp.where(summit, 2 + height, scatter(values.shape[-1]))
+    return jnp.where(summit, 2 + height, scatter(reach.shape[-1]))
 
 
 def _graded(function: Callable[[Array], Array], mesh: Array, values: Array) -> tuple[Array, Array]:
@@ -85,10 +98,13 @@ def climb(
     count: int,
 ) -> Peaks:
     """Refine the `count` highest local maxima of each function, by sampling ever closer."""
+    shoulder = jnp.pad(_shoulders(values), ((0, 0), (_GRADES.size, _GRADES.size)))
     mesh, values = _graded(function, mesh, values)
     rows, size = values.shape
-    chosen = best(ranking(values), count)
     summit, reach = summits(values)
+    reach = stored(reach + shoulder)
+    summit = stored(summit | ((shoulder > 0) & (reach >= values.max(-1, keepdims=True))))
+    chosen = best(ranking(summit, reach), count)
     refined = stored((chosen[..., None] == jnp.arange(size)).any(1))
     unrefined = jnp.where(summit & ~refined, reach, values).max(-1)
     part = np.linspace(-1, 1, 2 * _SIDE + 1)

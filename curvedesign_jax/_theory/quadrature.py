@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from .basis import Basis
 from .linalg import cell_of
-from .mesh import coarse_cells, thinned
+from .mesh import coarse_cells, default_cells, thinned
 from .task import Atoms, Task
 
 _GAUSS = np.polynomial.legendre.leggauss(5)
@@ -57,7 +57,8 @@ def quadrature(
         )
     coarse, mesh = thinned(basis.region, coarse_cells(task) // 2), basis.region
     if not fine:
-        mesh = thinned(mesh, max(coarse.size - 1, mesh.size // 16))
+        finer = int(np.clip(mesh.size // default_cells(task), 1, 4))
+        mesh = thinned(mesh, max((coarse.size - 1) * finer, mesh.size // 16))
     edges = jnp.broadcast_to(mesh, (task.scenarios, mesh.size))
     if peaks.size:
         softness = jnp.maximum(jax.lax.stop_gradient(task.softness), 1e-12)
