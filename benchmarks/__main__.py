@@ -14,12 +14,12 @@ from typing import Any
 
 import jax
 
-from . import inference, paper, random_problems, scaling, speed, sweeps, trials
+from . import inference, paper, peak, random_problems, scaling, speed, sweeps, trials
 from .harness import Run
 
 PARTS = {
     module.__name__.rpartition(".")[2]: module.run
-    for module in (paper, speed, scaling, sweeps, trials, inference, random_problems)
+    for module in (paper, speed, scaling, sweeps, peak, trials, inference, random_problems)
 }
 _PACKAGES = (
     "curvedesign_jax",

@@ -132,15 +132,15 @@ def cvxpy(study: Study) -> list[Found]:
     ]
 
 
-def slsqp(study: Study, starts: list[np.ndarray]) -> list[Found]:
-    """SLSQP from the D-optimal points, with the ends held and the inner points boxed."""
+def slsqp(study: Study, starts: list[Found]) -> list[Found]:
+    """SLSQP from given designs, with the ends held and the inner points boxed."""
     from scipy.optimize import minimize
 
     groups, p = [_Group(study, side, GRID) for side in range(2)], float(study.get("p", "inf"))
     first, bounds = [], []
-    for group, points in zip(groups, starts, strict=True):
+    for group, (points, weights) in zip(groups, starts, strict=True):
         inner = (points - group.ends[0]) / np.ptp(group.ends)
-        first += [inner[1:-1], np.zeros(len(points) - 1)]
+        first += [inner[1:-1], np.log(weights[1:] / weights[0])]
         bounds += [
             *zip((inner[:-2] + inner[1:-1]) / 2, (inner[1:-1] + inner[2:]) / 2, strict=True),
             *[(-8, 8)] * (len(points) - 1),
@@ -196,14 +196,14 @@ def slsqp(study: Study, starts: list[np.ndarray]) -> list[Found]:
     )
 
 
-def d_optimal_points(group: Study, ends: tuple[float, float]) -> np.ndarray:
+def d_optimal(group: Study, ends: tuple[float, float]) -> Found:
     """SLSQP's start, by exchanging points on a grid. It is not counted in the peer's time."""
     doses = np.linspace(*ends, GRID)
     f = np.linalg.qr(plain.gradient(group, doses))[0]
     chosen = np.linspace(0, GRID - 1, f.shape[1]).astype(int)
     for k in list(range(1, len(chosen) - 1)) * 10:
         chosen[k] = np.abs(f @ np.linalg.inv(f[chosen])[:, k]).argmax()
-    return np.sort(doses[chosen])
+    return Found(np.sort(doses[chosen]), np.full(len(chosen), 1 / len(chosen)))
 
 
 def gap(study: Study, designs: list[Found], optimum: float) -> float:

@@ -31,8 +31,7 @@ _SWARM_GRID = 100
 def exact_peers(study: plain.Study) -> dict[str, Any]:
     """The peers that can reach a gap of 1e-6, ready to call."""
     starts = [
-        peers.d_optimal_points(group, plain.ends_of(study, k))
-        for k, group in enumerate(study["groups"])
+        peers.d_optimal(group, plain.ends_of(study, k)) for k, group in enumerate(study["groups"])
     ]
     return {
         "slsqp": functools.partial(peers.slsqp, study, starts),

@@ -1,6 +1,7 @@
-"""Sweeps against the fastest peer looped on every core, and the machine's float64 peak."""
+"""Sweeps against the fastest peer looped on every core."""
 
 import concurrent.futures
+import functools
 import multiprocessing
 import os
 import tempfile
@@ -11,12 +12,15 @@ import numpy as np
 
 import curvedesign_jax as cd
 
-from . import plain
+from . import peers, plain
 from .harness import Run, process, seconds, study_of
 from .speed import exact_peers
 
 _STUDY = study_of("emax", "exponential")
 _SIGMOID = ("sigmoid_emax", {"e0": 0.0, "emax": 1.0, "ed50": 0.4, "hill": 3.0})
+_CHAINED = "slsqp from a neighbour's optimum"
+# About the step, in each parameter, between neighbours among 100,000 rows.
+_SPACING = 0.0015
 
 
 def _table(ranges: dict[str, tuple[float, float]], rows: int) -> dict[str, np.ndarray]:
@@ -26,26 +30,34 @@ def _table(ranges: dict[str, tuple[float, float]], rows: int) -> dict[str, np.nd
 
 def _loop(peer: str, table: dict[str, np.ndarray]) -> float:
     """One process's rate, without its imports and its starting designs."""
-    work = [
-        exact_peers(plain.under(_STUDY, dict(zip(table, row, strict=True))))[peer]
-        for row in zip(*table.values(), strict=True)
-    ]
-    work[0]()
-    return len(work) / sum(map(seconds, work))
+    elapsed = 0.0
+    for number, row in enumerate(zip(*table.values(), strict=True)):
+        settings = dict(zip(table, row, strict=True))
+        study = plain.under(_STUDY, settings)
+        if peer == _CHAINED:
+            beside = {path: value + _SPACING for path, value in settings.items()}
+            near = exact_peers(plain.under(_STUDY, beside))["slsqp"]()
+            work = functools.partial(peers.slsqp, study, near)
+        else:
+            work = exact_peers(study)[peer]
+        if number == 0:
+            work()
+        elapsed += seconds(work)
+    return (number + 1) / elapsed
 
 
-def _peer_rates(table: dict[str, np.ndarray], peers: tuple[str, ...]) -> dict[str, float]:
+def _peer_rates(table: dict[str, np.ndarray], names: tuple[str, ...]) -> dict[str, float]:
     cores, context = os.cpu_count() or 1, multiprocessing.get_context("spawn")
     with (
         mock.patch.dict(os.environ, OMP_NUM_THREADS="1"),
         concurrent.futures.ProcessPoolExecutor(cores, context) as pool,
     ):
-        return {peer: sum(pool.map(_loop, [peer] * cores, [table] * cores)) for peer in peers}
+        return {peer: sum(pool.map(_loop, [peer] * cores, [table] * cores)) for peer in names}
 
 
 def _rate(name: str, study: plain.Study, ranges: dict[str, tuple[float, float]], rows: int) -> dict:
     problem, table = cd.Problem.from_dict(study), _table(ranges, rows)
-    first = seconds(lambda: cd.sweep(problem, _table(ranges, min(rows, 10_000))).size)
+    first = seconds(lambda: cd.sweep(problem, table).size)
     start = time.perf_counter()
     found = cd.sweep(problem, table)
     rate = rows / (time.perf_counter() - start)
@@ -53,7 +65,7 @@ def _rate(name: str, study: plain.Study, ranges: dict[str, tuple[float, float]],
         "sweep": name,
         "rows": rows,
         "certified": int((found["status"] == "optimal").sum()),
-        "warm-up, s": first,
+        "first call, s": first,
         "rows a second": round(rate),
     }
 
@@ -88,7 +100,8 @@ def run(suite: Run) -> None:
     ranges = {"a.ed50": (0.05, 0.8), "b.delta": (0.15, 1.0)}
     rows = [_rate("emax/exponential", _STUDY, ranges, 2000 if suite.quick else 100_000)]
     rates = _peer_rates(
-        _table(ranges, 10 if suite.quick else 60), ("slsqp",) if suite.quick else ("slsqp", "cvxpy")
+        _table(ranges, 10 if suite.quick else 60),
+        ("slsqp", _CHAINED, "cvxpy")[: 1 if suite.quick else None],
     )
     ratios = [
         {
@@ -111,6 +124,3 @@ def run(suite: Run) -> None:
     suite.table("The peers, looped on every core", ratios)
     if not suite.quick:
         _on_disk(suite)
-        matrix = np.ones((3000, 3000))
-        peak = 2 * len(matrix) ** 3 / min(seconds(lambda: matrix @ matrix) for _ in range(3))
-        suite.table("The float64 peak, by a large matrix product", [{"GFLOP/s": peak / 1e9}])

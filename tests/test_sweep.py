@@ -14,7 +14,7 @@ from benchmarks import plain
 from curvedesign_jax._spec.precision import pack
 from curvedesign_jax._sweep.kernel import Recipe, batch
 
-from .helpers import COMMAND, EXAMPLE, make, python, refused
+from .helpers import COMMAND, EXAMPLE, OPTIMUM, make, python, refused
 
 TABLE = {"a.ed50": np.linspace(0.05, 0.8, 600)}
 
@@ -132,6 +132,10 @@ def test_a_cluster_survives_a_killed_worker(problem, unbroken, tmp_path):
         killer.start()
         found = cd.sweep(problem, TABLE, client=client, folder=folder, chunk_size=10)
         killer.join()
+        line = f"sweep emax_exponential --grid weekly.ed50=0.2,0.3 -o {tmp_path}/out.csv"
+        address = cluster.scheduler_address
+        subprocess.run([*COMMAND, *line.split(), "--scheduler", address], check=True, timeout=200)
+    assert pd.read_csv(tmp_path / "out.csv")["value"][0] == pytest.approx(OPTIMUM)
     assert done[0] < 60
     pd.testing.assert_frame_equal(found, unbroken, check_exact=True)
 
