@@ -134,3 +134,13 @@ def test_a_model_may_solve_an_ode(problem):
     assert found.to_dict()["study"]["groups"][1]["function"] == "growth"
     with refused("Python function"):
         found.problem.to_dict()
+
+
+@pytest.mark.parametrize(
+    ("mean", "words"),
+    [(lambda t, q: q[0] * jnp.exp(1j * q[1] * t), "complex"), (lambda t, q: q * t, "shape")],
+)
+def test_a_mean_must_be_one_real_number(mean, words):
+    with refused(words):
+        groups = cd.Group(cd.Model(mean, np.array([1.0, 2.0]))), cd.Group(cd.models.emax(0, 1, 0.2))
+        cd.solve(cd.Problem(groups, space=(0, 1)))

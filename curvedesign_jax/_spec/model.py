@@ -218,6 +218,11 @@ def mean_at(model: Model, t: Any, changes: Mapping[str, Any] | None = None) -> F
         raise CurveDesignError(
             f"A model must give one number for one dose, and this one gives shape {value.shape}."
         )
+    if jnp.iscomplexobj(value):
+        raise CurveDesignError(
+            "A model must give a real number, and this one gives a complex one. Return its "
+            "real part or its modulus."
+        )
     return value.reshape(()).astype(float)
 
 

@@ -17,7 +17,7 @@ from .task import Atoms, Task
 
 _GAUSS = np.polynomial.legendre.leggauss(5)
 _FIFTH = np.polynomial.Legendre.basis(5)
-_LOBATTO_NODES = np.r_[-1, _FIFTH.deriv().roots(), 1]
+_LOBATTO_NODES = np.r_[-1, np.sort(_FIFTH.deriv().roots().real), 1]
 _LOBATTO = _LOBATTO_NODES, 1 / (15 * _FIFTH(_LOBATTO_NODES) ** 2)
 _MOST_RUNGS = 48
 
