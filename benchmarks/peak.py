@@ -21,7 +21,9 @@ from curvedesign_jax._spec.precision import pack
 from curvedesign_jax._sweep import kernel
 from curvedesign_jax._sweep.table import close, tour
 
-from .harness import Run, race, study_of
+from .harness import Run, race
+from .speed import SWARM, SWARM_EVALUATIONS
+from .sweeps import RANGES, STUDY
 
 # Each counts as one operation for each entry, however long it takes.
 _ARITHMETIC = {
@@ -103,29 +105,28 @@ def run(suite: Run) -> None:
     """Both kernels, each of which runs on one core; nothing in a quick run or off the CPU."""
     if suite.quick or jax.default_backend() != "cpu":
         return
-    problem, matrix = cd.Problem.from_dict(study_of("emax", "exponential")), np.ones((2000, 2000))
-    rows = np.random.default_rng(0).uniform((0.05, 0.15), (0.8, 1.0), (4096, 2))
+    problem, matrix = cd.Problem.from_dict(STUDY), np.ones((2000, 2000))
+    rows = np.random.default_rng(0).uniform(*np.transpose([*RANGES.values()]), (4096, 2))
     rows = rows[tour(rows)][:1024]
-    swarm = functools.partial(cd.stages.swarm, steps=500, grid=100)
     with jax.enable_x64(True):
         layout, vector = pack((problem, None, None))
-        recipe = kernel.Recipe(layout, ("a.ed50", "b.delta"), True, LEAN, False, True)
+        recipe = kernel.Recipe(layout, tuple(RANGES), True, LEAN, False, True)
         arguments = vector, 1 - 1e-6, rows, close(rows), len(rows)
         batch = kernel.fused_batch if can_fuse() else kernel.compiled_batch
         counts = {
             "matrix product": 2 * len(matrix) ** 3 / (os.cpu_count() or 1),
-            "swarm": operations(lambda problem: swarm(problem).history, problem),
+            "swarm": operations(lambda problem: SWARM(problem).history, problem),
             "sweep": operations(functools.partial(kernel.batch, recipe), *arguments),
         }
         times = race(
             {
                 "matrix product": lambda: matrix @ matrix,
-                "swarm": lambda: swarm(problem),
+                "swarm": lambda: SWARM(problem),
                 "sweep": lambda: batch(recipe, *arguments),
             }
         )
     rates = {name: count / times[name][1] for name, count in counts.items()}
-    units = {"matrix product": 1, "swarm": 64 * 500, "sweep": len(rows)}
+    units = {"matrix product": 1, "swarm": SWARM_EVALUATIONS, "sweep": len(rows)}
     suite.table(
         "Against the float64 peak of one core",
         [

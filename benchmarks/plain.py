@@ -181,10 +181,11 @@ class Information:
                 tables.append(quadratic(vectors(study, k, doses)[0]))
         tops = np.array([table.max() for table in tables])
         free = study.get("allocation") == "optimal"
-        most = tops.max() if free else self.allocation @ tops
         if study.get("common_design"):
             most = (self.allocation[0] * tables[0] + self.allocation[1] * tables[1]).max()
-        elif not (study.get("shared") or self.earlier):
+        elif study.get("shared") or self.earlier:
+            most = tops.max() if free else self.allocation @ tops
+        else:
             # The criterion is a sum over the groups, and each term has its own bound.
             own = np.array([quadratic(rows).sum() for rows in self.planned]) ** 2 / tops
             return float(np.sqrt(own).sum() ** 2 if free else (own / self.allocation).sum())

@@ -13,19 +13,21 @@ import curvedesign_jax as cd
 from . import peers, plain
 from .harness import Run, process, race, seconds, study_of
 
-_SIGMOID = ("sigmoid_emax", {"e0": 0.0, "emax": 1.0, "ed50": 0.4, "hill": 3.0})
+SIGMOID = ("sigmoid_emax", {"e0": 0.0, "emax": 1.0, "ed50": 0.4, "hill": 3.0})
 _LOGISTIC = ("logistic", {"e0": 0.0, "emax": 1.0, "ed50": 0.5, "delta": 0.1})
 _QUARTIC, _CUBIC = (("polynomial", {f"b{k}": 1.0 for k in range(size)}) for size in (5, 4))
 PROBLEMS = {
     "emax/exponential": study_of("emax", "exponential"),
     "loglinear/emax, extrapolating": study_of("loglinear", "emax", region=[1.5, 2]),
-    "sigmoid/logistic": study_of(_SIGMOID, _LOGISTIC),
+    "sigmoid/logistic": study_of(SIGMOID, _LOGISTIC),
     "quartic/cubic": study_of(_QUARTIC, _CUBIC),
     "emax/exponential, p = 1": study_of("emax", "exponential", p=1),
-    "sigmoid/emax, p = 2": study_of(_SIGMOID, "emax", p=2),
+    "sigmoid/emax, p = 2": study_of(SIGMOID, "emax", p=2),
 }
 _REACHED = 1e-6
 _SWARM_GRID = 100
+SWARM = functools.partial(cd.stages.swarm, steps=500, grid=_SWARM_GRID)
+SWARM_EVALUATIONS = 64 * 500
 
 
 def exact_peers(study: plain.Study) -> dict[str, Any]:
@@ -83,14 +85,14 @@ def _swarms(suite: Run) -> None:
     problem = cd.Problem.from_dict(study)
     times = race(
         {
-            "curvedesign": lambda: cd.stages.swarm(problem, steps=500, grid=_SWARM_GRID),
+            "curvedesign": lambda: SWARM(problem),
             "pyswarms": lambda: peers.pyswarms(study, _SWARM_GRID + 1),
         }
     )
     rows = [
         {
             "swarm": key,
-            "evaluations a second": round(64 * 500 / warm),
+            "evaluations a second": round(SWARM_EVALUATIONS / warm),
             "ratio": times["pyswarms"][1] / warm,
         }
         for key, (_, warm) in times.items()

@@ -6,6 +6,8 @@ import multiprocessing
 import os
 import tempfile
 import time
+from collections.abc import Callable
+from typing import Any
 from unittest import mock
 
 import numpy as np
@@ -14,10 +16,10 @@ import curvedesign_jax as cd
 
 from . import peers, plain
 from .harness import Run, process, seconds, study_of
-from .speed import exact_peers
+from .speed import SIGMOID, exact_peers
 
-_STUDY = study_of("emax", "exponential")
-_SIGMOID = ("sigmoid_emax", {"e0": 0.0, "emax": 1.0, "ed50": 0.4, "hill": 3.0})
+STUDY = study_of("emax", "exponential")
+RANGES = {"a.ed50": (0.05, 0.8), "b.delta": (0.15, 1.0)}
 _CHAINED = "slsqp from a neighbour's optimum"
 # About the step, in each parameter, between neighbours among 100,000 rows.
 _SPACING = 0.0015
@@ -28,22 +30,23 @@ def _table(ranges: dict[str, tuple[float, float]], rows: int) -> dict[str, np.nd
     return {path: random.uniform(*ends, rows) for path, ends in ranges.items()}
 
 
+def _ready(peer: str, settings: dict[str, float]) -> Callable[[], Any]:
+    """A peer's work on one row, with its starting designs found."""
+    study = plain.under(STUDY, settings)
+    if peer != _CHAINED:
+        return exact_peers(study)[peer]
+    beside = {path: value + _SPACING for path, value in settings.items()}
+    return functools.partial(peers.slsqp, study, _ready("slsqp", beside)())
+
+
 def _loop(peer: str, table: dict[str, np.ndarray]) -> float:
     """One process's rate, without its imports and its starting designs."""
-    elapsed = 0.0
-    for number, row in enumerate(zip(*table.values(), strict=True)):
-        settings = dict(zip(table, row, strict=True))
-        study = plain.under(_STUDY, settings)
-        if peer == _CHAINED:
-            beside = {path: value + _SPACING for path, value in settings.items()}
-            near = exact_peers(plain.under(_STUDY, beside))["slsqp"]()
-            work = functools.partial(peers.slsqp, study, near)
-        else:
-            work = exact_peers(study)[peer]
-        if number == 0:
-            work()
-        elapsed += seconds(work)
-    return (number + 1) / elapsed
+    work = [
+        _ready(peer, dict(zip(table, row, strict=True)))
+        for row in zip(*table.values(), strict=True)
+    ]
+    work[0]()
+    return len(work) / sum(map(seconds, work))
 
 
 def _peer_rates(table: dict[str, np.ndarray], names: tuple[str, ...]) -> dict[str, float]:
@@ -97,10 +100,9 @@ def _on_disk(suite: Run) -> None:
 
 def run(suite: Run) -> None:
     """The rate and the share certified; in the full run also sigmoids and a million rows."""
-    ranges = {"a.ed50": (0.05, 0.8), "b.delta": (0.15, 1.0)}
-    rows = [_rate("emax/exponential", _STUDY, ranges, 2000 if suite.quick else 100_000)]
+    rows = [_rate("emax/exponential", STUDY, RANGES, 2000 if suite.quick else 100_000)]
     rates = _peer_rates(
-        _table(ranges, 10 if suite.quick else 60),
+        _table(RANGES, 10 if suite.quick else 60),
         ("slsqp", _CHAINED, "cvxpy")[: 1 if suite.quick else None],
     )
     ratios = [
@@ -119,7 +121,7 @@ def run(suite: Run) -> None:
             for name in "ab"
             for key, ends in (("hill", (0.6, 8.0)), ("ed50", (0.05, 0.8)))
         }
-        rows.append(_rate("sigmoid/sigmoid", study_of(_SIGMOID, _SIGMOID), ranges, 20_000))
+        rows.append(_rate("sigmoid/sigmoid", study_of(SIGMOID, SIGMOID), ranges, 20_000))
     suite.table("Sweeps", rows)
     suite.table("The peers, looped on every core", ratios)
     if not suite.quick:
