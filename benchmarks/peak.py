@@ -15,9 +15,9 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal
 
 import curvedesign_jax as cd
-from curvedesign_jax._solvers.pipeline import LEAN
-from curvedesign_jax._spec.compiled import QUICK, can_fuse, supported
-from curvedesign_jax._spec.precision import pack
+from curvedesign_jax._runtime.compiled import QUICK, can_fuse, supported
+from curvedesign_jax._runtime.precision import pack
+from curvedesign_jax._search.pipeline import LEAN
 from curvedesign_jax._sweep import kernel
 from curvedesign_jax._sweep.table import close, tour
 

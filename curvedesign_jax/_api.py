@@ -1,28 +1,28 @@
 """The public names."""
 
 from . import models, plots, stages
-from ._files.study_file import load
-from ._files.sweeps import read_sweep, sweep
-from ._files.trial_data import analyze
+from ._formats.study_file import load
 from ._inference.analysis import Analysis, Band, SimilarityTest
+from ._inference.analyze import analyze
 from ._inference.fit import Fit, fit
 from ._inference.sample_size import sample_size
 from ._inference.simulation import Simulation, simulate
-from ._solvers.baselines import d_optimal_design, standard_design
-from ._solvers.certify import Certificate, certify, paper_bound
-from ._solvers.evaluate import Evaluation, efficiency, evaluate
-from ._solvers.exchange import exact_design
-from ._solvers.extrapolation import extrapolation_designs
-from ._solvers.rounding import ExactDesign, efficient_rounding, round_design
-from ._solvers.scoring import criterion, variance
-from ._solvers.solution import Solution
-from ._solvers.solve import solve
-from ._spec.design import Design, Observed
-from ._spec.errors import CurveDesignError
-from ._spec.group import Group
-from ._spec.model import Model
-from ._spec.problem import Problem
-from ._spec.scenario import Scenario, scenarios
+from ._planning.baselines import d_optimal_design, standard_design
+from ._planning.certify import Certificate, certify, paper_bound
+from ._planning.evaluate import Evaluation, efficiency, evaluate
+from ._planning.exchange import exact_design
+from ._planning.extrapolation import extrapolation_designs
+from ._planning.rounding import ExactDesign, efficient_rounding, round_design
+from ._planning.scoring import criterion, variance
+from ._planning.solution import Solution
+from ._planning.solve import solve
+from ._problem.design import Design, Observed
+from ._problem.group import Group
+from ._problem.model import Model
+from ._problem.problem import Problem
+from ._problem.scenario import Scenario, scenarios
+from ._runtime.errors import CurveDesignError
+from ._sweep.sweep import read_sweep, sweep
 from ._sweep.table import grid
 from ._views.report import report
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from ._files.formula import formula_model
-from ._spec.builtin import BUILTINS, build
-from ._spec.model import Model
+from ._problem.builtin import BUILTINS, build
+from ._problem.formula import formula_model
+from ._problem.model import Model
 
 __all__ = [
     "beta",

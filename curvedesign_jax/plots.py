@@ -11,12 +11,12 @@ import numpy as np
 
 from ._inference.analysis import Analysis
 from ._inference.simulation import Simulation
-from ._solvers import scoring
-from ._solvers.certify import Certificate, certify
-from ._solvers.plans import read_designs, support
-from ._spec.errors import CurveDesignError, unknown
-from ._spec.group import Group
-from ._spec.problem import Problem, dose_list, dose_range, region_of
+from ._planning import scoring
+from ._planning.certify import Certificate, certify
+from ._planning.plans import read_designs, support
+from ._problem.group import Group
+from ._problem.problem import Problem, dose_list, dose_range, region_of
+from ._runtime.errors import CurveDesignError, unknown
 from ._views.axes import GREY, dose_axis, finished, given, line, literal, mark
 
 if TYPE_CHECKING:

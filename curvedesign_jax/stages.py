@@ -6,15 +6,16 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from ._solvers import pipeline, plans, scoring
-from ._solvers.direction import moves_points
-from ._solvers.solve import key_data, solve_with
-from ._spec import limits, tolerances
-from ._spec.design import Design
-from ._spec.errors import CurveDesignError, at_most
-from ._spec.precision import float64, pack, to_host
-from ._spec.problem import Problem
-from ._spec.values import traced, whole
+from ._planning import plans, scoring
+from ._planning.solve import key_data, solve_with
+from ._problem import limits, tolerances
+from ._problem.design import Design
+from ._problem.problem import Problem
+from ._problem.values import traced, whole
+from ._runtime.errors import CurveDesignError, at_most
+from ._runtime.precision import float64, pack, to_host
+from ._search import pipeline
+from ._search.newton.step import moves_points
 from ._theory.mesh import default_cells
 from ._theory.task import make_task
 

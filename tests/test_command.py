@@ -9,7 +9,7 @@ import pytest
 
 import curvedesign_jax as cd
 from curvedesign_jax._cli import run
-from curvedesign_jax._cli.cache import private_folder
+from curvedesign_jax._runtime.cache import private_folder
 
 from .helpers import COMMAND, OPTIMUM
 from .test_inference import trial

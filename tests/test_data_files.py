@@ -3,7 +3,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from curvedesign_jax._files.trial_data import read_samples
+from curvedesign_jax._inference.analyze import read_samples
 
 from .helpers import refused
 

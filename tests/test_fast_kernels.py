@@ -7,7 +7,7 @@ import pytest
 import curvedesign_jax as cd
 from benchmarks import plain
 from benchmarks.random_problems import random_study, refuted
-from curvedesign_jax._spec import compiled
+from curvedesign_jax._runtime import compiled
 from curvedesign_jax._sweep.table import close, tour
 
 from .helpers import EXAMPLE

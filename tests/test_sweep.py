@@ -11,7 +11,7 @@ import pytest
 
 import curvedesign_jax as cd
 from benchmarks import plain
-from curvedesign_jax._spec.precision import pack
+from curvedesign_jax._runtime.precision import pack
 from curvedesign_jax._sweep.kernel import Recipe, batch
 
 from .helpers import COMMAND, EXAMPLE, OPTIMUM, make, python, refused

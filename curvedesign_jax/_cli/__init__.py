@@ -7,7 +7,7 @@ import sys
 import warnings
 from typing import NoReturn
 
-from .._files.output import UNFINISHED
+from .._formats.output import UNFINISHED
 
 _SHOW_CURSOR = b"\x1b[?25h\n"
 BAD_INPUT, INTERRUPTED, CLOSED_PIPE = 2, 130, 141
@@ -25,7 +25,7 @@ def run(arguments: list[str]) -> int:
     """Run the command, and give its exit code."""
     from cyclopts import CycloptsError
 
-    from .._spec.errors import CurveDesignError
+    from .._runtime.errors import CurveDesignError
     from .commands import app
 
     try:

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from .._files.inputs import read_designs_file
-from .._files.study import typed_number
-from .._solvers.solve import solve
-from .._spec import limits
-from .._spec.errors import CurveDesignError, brief
-from .._spec.model import replace
-from .._spec.problem import Problem, rebuilt
-from .._spec.values import numbers, whole
+from .._formats.design_file import read_designs_file
+from .._planning.solve import solve
+from .._problem import limits
+from .._problem.model import replace
+from .._problem.problem import Problem, rebuilt
+from .._problem.study import typed_number
+from .._problem.values import numbers, whole
+from .._runtime.errors import CurveDesignError, brief
 
 
 def _assignment(flag: str, text: str, example: str) -> tuple[str, str]:

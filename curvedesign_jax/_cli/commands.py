@@ -12,7 +12,7 @@ from cyclopts import App, Parameter
 
 import curvedesign_jax as cd
 
-from .._spec.errors import CurveDesignError, unknown
+from .._runtime.errors import CurveDesignError, unknown
 from .session import check_outputs, rendered, working
 
 app = App(
@@ -50,7 +50,7 @@ def _examples() -> dict[str, Any]:
 
 def _study(path: Path, n: int | None = None) -> Any:
     """The problem in a file; or a shipped example, by its name."""
-    from .._solvers.rounding import with_subjects
+    from .._planning.rounding import with_subjects
 
     problem = cd.load(path if path.exists() else _examples().get(str(path), path))
     return problem if n is None else with_subjects(problem, n)
@@ -89,7 +89,7 @@ def example(
     elif output.exists():
         raise CurveDesignError(f"{output} exists, and may hold your own work. Choose another name.")
     else:
-        from .._files.output import write_text
+        from .._formats.output import write_text
 
         write_text(text, output)
 
@@ -219,8 +219,8 @@ def sweep(
         return chunk
 
     with working(None, quick=False), _cluster(scheduler) as client:
-        from .._files.inputs import read_sweep_table
-        from .._files.sweeps import print_chunks, sweep_chunks, write_chunks
+        from .._formats.design_file import read_sweep_table
+        from .._sweep.sweep import print_chunks, sweep_chunks, write_chunks
         from .arguments import axes, own_designs
 
         problem, given, allocation = (
@@ -297,7 +297,7 @@ def analyze(
         )
     check_outputs([report, next_study], [data, study])
     with working("Fitting and resampling", quick=False):
-        from .._files.output import write_text
+        from .._formats.output import write_text
         from .arguments import ends, fit_limits, model_list
 
         result = cd.analyze(

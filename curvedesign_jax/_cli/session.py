@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from .cache import Executables, private_folder
+from .._runtime.cache import Executables, private_folder
 
 
 @contextlib.contextmanager
@@ -25,7 +25,7 @@ def working(message: str | None, *, quick: bool) -> Iterator[None]:
             stack.callback(os.environ.pop, "CURVEDESIGN_COMPILE")
         import jax
 
-        from .._spec.compiled import Compiled
+        from .._runtime.compiled import Compiled
 
         folder = private_folder()
         if folder is not None and quick and jax.device_count() == 1:
@@ -42,8 +42,8 @@ def working(message: str | None, *, quick: bool) -> Iterator[None]:
 
 def check_outputs(outputs: list[Path | None], inputs: list[Path | None]) -> None:
     """Refuse outputs that cannot be written, or that would replace an input or each other."""
-    from .._files.output import check_output
-    from .._spec.errors import CurveDesignError
+    from .._formats.output import check_output
+    from .._runtime.errors import CurveDesignError
 
     named = [path for path in outputs if path is not None]
     for path in named:

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .._spec import limits as size_limits
-from .._spec.errors import CurveDesignError, brief
-from .._spec.problem import Problem
-from .._spec.table import FORMAT, Tabular, finite_or_none
-from .._spec.values import choice, interval, numbers, positive, whole
+from .._formats.display import FORMAT, Tabular, finite_or_none
+from .._problem import limits as size_limits
+from .._problem.problem import Problem
+from .._problem.values import choice, interval, numbers, positive, whole
+from .._runtime.errors import CurveDesignError, brief
 from .bootstrap import critical_values, dose_grid, highest, p_values
 from .curve import Curve, Sample, as_model, check_limits
 from .fit import Fit, fits_of

@@ -8,10 +8,10 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._spec import builtin
-from .._spec.errors import CurveDesignError, brief, unknown
-from .._spec.model import Model, mean_and_gradient, own_mean, values_of, with_values
-from .._spec.precision import in_float64
+from .._problem import builtin
+from .._problem.model import Model, mean_and_gradient, own_mean, values_of, with_values
+from .._runtime.errors import CurveDesignError, brief, unknown
+from .._runtime.precision import in_float64
 
 # Default limits. Those of a dose are multiples of the top dose.
 _DOSE = (0.001, 1.5)

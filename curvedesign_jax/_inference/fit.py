@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._spec.errors import CurveDesignError
-from .._spec.group import Group
-from .._spec.model import Model, own_mean, values_of, with_values
-from .._spec.table import Tabular, finite_or_none
-from .._spec.values import numbers
+from .._formats.display import Tabular, finite_or_none
+from .._problem.group import Group
+from .._problem.model import Model, own_mean, values_of, with_values
+from .._problem.values import numbers
+from .._runtime.errors import CurveDesignError
 from .curve import Curve, as_model, check_limits, summarise
 from .regression import Data, Estimate, Regression
 

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._spec.compiled import TUNED, Compiled
-from .._spec.model import Model, mean_and_gradient, with_values
-from .._spec.precision import Layout, unpack
+from .._problem.model import Model, mean_and_gradient, with_values
+from .._runtime.compiled import TUNED, Compiled
+from .._runtime.precision import Layout, unpack
 
 # A fit has converged when it expects to gain less than this share of its sum of squares.
 _CONVERGED = 1e-15

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._spec.errors import CurveDesignError, unknown
-from .._spec.precision import float64, pack, to_host
+from .._runtime.errors import CurveDesignError, unknown
+from .._runtime.precision import float64, pack, to_host
 from .curve import Curve
 from .least_squares import Fitted, Pin, Shape, covariance_of, difference_of, fit_sets, means_of
 

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from .._solvers.plans import check_problem
-from .._solvers.rounding import with_subjects
-from .._solvers.solve import solve
-from .._spec import limits
-from .._spec.errors import CurveDesignError, brief
-from .._spec.problem import Problem, region_of
-from .._spec.values import choice, numbers, positive
+from .._planning.plans import check_problem
+from .._planning.rounding import with_subjects
+from .._planning.solve import solve
+from .._problem import limits
+from .._problem.problem import Problem, region_of
+from .._problem.values import choice, numbers, positive
+from .._runtime.errors import CurveDesignError, brief
 from .analysis import TESTS
 from .bootstrap import dose_grid
 from .simulation import Simulation, check_normal, simulate

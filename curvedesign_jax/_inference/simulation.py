@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .._solvers.rounding import ExactDesign, round_design, with_subjects
-from .._solvers.solution import design_dicts
-from .._solvers.solve import solve
-from .._spec import limits as size_limits
-from .._spec.errors import CurveDesignError, at_most
-from .._spec.model import values_of
-from .._spec.problem import Problem, region_of
-from .._spec.table import FORMAT, Tabular, finite_or_none
-from .._spec.values import choice, whole
+from .._formats.display import FORMAT, Tabular, finite_or_none
+from .._planning.rounding import ExactDesign, round_design, with_subjects
+from .._planning.solution import design_dicts
+from .._planning.solve import solve
+from .._problem import limits as size_limits
+from .._problem.model import values_of
+from .._problem.problem import Problem, region_of
+from .._problem.values import choice, whole
+from .._runtime.errors import CurveDesignError, at_most
 from .analysis import TEST_NAMES, TESTS, Settings
 from .bootstrap import critical_values, dose_grid, p_values
 from .curve import Curve, check_limits
@@ -65,7 +65,7 @@ class Simulation(Tabular):
 
     def to_dict(self) -> dict[str, Any]:
         """The result in plain JSON types."""
-        from .._files.study_writer import describe
+        from .._problem.study_writer import describe
 
         figures = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)[1:]}
         problem = self.design.problem

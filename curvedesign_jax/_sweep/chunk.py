@@ -9,7 +9,13 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._solvers.pipeline import (
+from .._formats.display import FORMAT
+from .._planning.solve import solve_with
+from .._problem.problem import Problem
+from .._runtime.compiled import can_fuse
+from .._runtime.errors import CurveDesignError
+from .._runtime.precision import float64, pack, to_host
+from .._search.pipeline import (
     INVALID,
     LEAN,
     OPTIMAL,
@@ -19,12 +25,6 @@ from .._solvers.pipeline import (
     Search,
     is_plain,
 )
-from .._solvers.solve import solve_with
-from .._spec.compiled import can_fuse
-from .._spec.errors import CurveDesignError
-from .._spec.precision import float64, pack, to_host
-from .._spec.problem import Problem
-from .._spec.table import FORMAT
 from .._theory.task import Atoms, make_task
 from .kernel import Recipe, compiled_batch, fused_batch
 from .table import close, tour, with_row

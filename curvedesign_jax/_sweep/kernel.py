@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._solvers.newton import Finish, zeros
-from .._solvers.pipeline import effort_for, newton_after, solve_task
-from .._solvers.scoring import criterion
-from .._spec.compiled import TUNED, Compiled, fused
-from .._spec.precision import Layout, pack, unpack
+from .._planning.scoring import criterion
+from .._runtime.compiled import TUNED, Compiled, fused
+from .._runtime.precision import Layout, pack, unpack
+from .._search.newton.rounds import Finish, zeros
+from .._search.pipeline import effort_for, newton_after, solve_task
 from .._theory.task import make_task
 from .table import with_row
 

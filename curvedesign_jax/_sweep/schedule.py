@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from .._solvers.diagnosis import check_size
-from .._solvers.pipeline import effort_for, is_plain
-from .._solvers.plans import check_problem, infeasibility, read_designs
-from .._solvers.solve import goal_of
-from .._spec.compiled import transforming
-from .._spec.errors import CurveDesignError
-from .._spec.problem import Problem
+from .._planning.diagnosis import check_size
+from .._planning.plans import check_problem, infeasibility, read_designs
+from .._planning.solve import goal_of
+from .._problem.problem import Problem
+from .._runtime.compiled import transforming
+from .._runtime.errors import CurveDesignError
+from .._search.pipeline import effort_for, is_plain
 from .._theory.task import make_task
 from .chunk import Job, solve_chunk
 from .table import read_table, with_row

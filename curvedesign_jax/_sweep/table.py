@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._spec import limits
-from .._spec.errors import CurveDesignError, at_most, brief, unknown
-from .._spec.model import replace
-from .._spec.problem import Problem, region_of
-from .._spec.scenario import apply, group_paths
-from .._spec.values import INFINITY, namespace
+from .._problem import limits
+from .._problem.model import replace
+from .._problem.problem import Problem, region_of
+from .._problem.scenario import apply, group_paths
+from .._problem.values import INFINITY, namespace
+from .._runtime.errors import CurveDesignError, at_most, brief, unknown
 
 _ENDS = ("lower", "upper")
 # A share of each column's range. Further apart, the peaks of φ that matter are often other ones.

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._spec import tolerances
+from .._problem import tolerances
+from .._runtime.linalg import orthonormalise
 from .features import idle_rows, of_group, pool, sane
-from .linalg import orthonormalise
 from .mesh import follow
 from .task import Arm, Task
 

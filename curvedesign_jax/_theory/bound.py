@@ -10,7 +10,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from .._spec import tolerances
+from .._problem import tolerances
+from .._runtime.linalg import gram, product
 from .basis import Basis
 from .criterion import TINY, combine, norm
 from .features import features
@@ -23,7 +24,6 @@ from .information import (
     squared_length,
     variance_at,
 )
-from .linalg import gram, product
 from .peaks import Peaks, climb
 from .quadrature import quadrature
 from .task import Arm, Task

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._runtime.linalg import cell_of, take
 from .basis import Basis
 from .information import Precision, squared_length, variance_at
-from .linalg import cell_of, take
 from .mesh import coarse_cells, thinned
 from .peaks import Peaks, climb
 from .quadrature import quadrature

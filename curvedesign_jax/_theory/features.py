@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._spec.compiled import stored
-from .._spec.model import mean_and_gradient, mean_at
-from .._spec.precision import unpack
+from .._problem.model import mean_and_gradient, mean_at
+from .._runtime.compiled import stored
+from .._runtime.precision import unpack
 from .task import Curves, Task
 
 

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._spec import tolerances
+from .._problem import tolerances
+from .._runtime.linalg import gram, inverse_root, product
 from .basis import Basis
 from .features import features, idle_rows, of_group, pool
-from .linalg import gram, inverse_root, product
 from .task import Atoms, Task
 
 

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._spec import tolerances
+from .._problem import tolerances
+from .._runtime.linalg import cell_of, orthonormalise, take
 from .features import of_group
-from .linalg import cell_of, orthonormalise, take
 from .task import Task
 
 # Each pass shrinks the cell around a sharp feature about twentyfold.

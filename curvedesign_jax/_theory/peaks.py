@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._spec import tolerances
-from .._spec.compiled import stored
-from .linalg import best, take
+from .._problem import tolerances
+from .._runtime.compiled import stored
+from .._runtime.linalg import best, take
 
 _SIDE = 8
 _GRADES = 3.0 ** -np.arange(1, 11)

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._runtime.linalg import cell_of
 from .basis import Basis
-from .linalg import cell_of
 from .mesh import coarse_cells, default_cells, thinned
 from .task import Atoms, Task
 

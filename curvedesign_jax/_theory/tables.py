@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from .._spec.precision import in_float64
+from .._runtime.precision import in_float64
 from .basis import Basis
 from .features import idle_rows, of_group
 from .task import Atoms, Task

@@ -8,11 +8,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._spec.group import Group
-from .._spec.model import own_mean, with_closure
-from .._spec.precision import Layout, pack
-from .._spec.problem import Problem, dose_list, dose_range, guesses, region_of, weight_limits
-from .._spec.values import namespace, traced
+from .._problem.group import Group
+from .._problem.model import own_mean, with_closure
+from .._problem.problem import Problem, dose_list, dose_range, guesses, region_of, weight_limits
+from .._problem.values import namespace, traced
+from .._runtime.precision import Layout, pack
 
 # A JAX array in compiled code, and a NumPy one outside it.
 Numbers = Any

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from .._spec.table import cell
+from .._formats.display import cell
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,19 +5,19 @@ from importlib import metadata, resources
 from typing import Any
 
 from .. import __version__, plots
-from .._files.output import write_text
-from .._files.study_writer import describe
+from .._formats.display import FORMAT, cell, html_table
+from .._formats.output import write_text
 from .._inference.analysis import Analysis
 from .._inference.simulation import Simulation
-from .._solvers.certify import certify
-from .._solvers.evaluate import Evaluation
-from .._solvers.rounding import ExactDesign
-from .._solvers.solution import Solution
-from .._spec.design import Design
-from .._spec.errors import CurveDesignError, brief
-from .._spec.model import replace
-from .._spec.problem import Problem, rebuilt
-from .._spec.table import FORMAT, cell, html_table
+from .._planning.certify import certify
+from .._planning.evaluate import Evaluation
+from .._planning.rounding import ExactDesign
+from .._planning.solution import Solution
+from .._problem.design import Design
+from .._problem.model import replace
+from .._problem.problem import Problem, rebuilt
+from .._problem.study_writer import describe
+from .._runtime.errors import CurveDesignError, brief
 from . import sections
 from .sections import Section, figure
 

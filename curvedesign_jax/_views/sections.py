@@ -11,17 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .. import plots
-from .._solvers.baselines import even_designs
-from .._solvers.certify import Certificate
-from .._solvers.evaluate import efficiency
-from .._solvers.scoring import criterion
-from .._solvers.solution import criterion_name
-from .._spec.builtin import Builtin
-from .._spec.errors import CurveDesignError
-from .._spec.model import own_mean, values_of
-from .._spec.problem import Problem, rebuilt
-from .._spec.scenario import apply
-from .._spec.table import percent_floor
+from .._formats.display import percent_floor
+from .._planning.baselines import even_designs
+from .._planning.certify import Certificate
+from .._planning.evaluate import efficiency
+from .._planning.scoring import criterion
+from .._planning.solution import criterion_name
+from .._problem.builtin import Builtin
+from .._problem.model import own_mean, values_of
+from .._problem.problem import Problem, rebuilt
+from .._problem.scenario import apply
+from .._runtime.errors import CurveDesignError
 
 _FACTORS = {"if it is half": 0.5, "if it is double": 2.0}
 

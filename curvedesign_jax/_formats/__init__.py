@@ -1,0 +1,1 @@
+"""How files are read and results are written. Nothing here computes."""

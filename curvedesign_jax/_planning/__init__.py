@@ -1,0 +1,1 @@
+"""What a user asks of a design: solve, certify, evaluate and round."""

@@ -1,0 +1,274 @@
+"""The equivalence theorem as a check of any design, without solving."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .._formats.display import Tabular, percent_floor
+from .._problem import tolerances
+from .._problem.design import Design
+from .._problem.problem import Problem
+from .._problem.values import numbers
+from .._runtime.compiled import Compiled, transforming
+from .._runtime.errors import CurveDesignError, unknown
+from .._runtime.linalg import best, product, take
+from .._runtime.precision import Layout, float64, pack, to_host, unpack
+from .._theory.basis import Basis
+from .._theory.bound import Verdict, Witness, assess
+from .._theory.criterion import TINY, peak_count, variance_peaks
+from .._theory.features import features
+from .._theory.information import Plan, precision_of
+from .._theory.mesh import thinned
+from .._theory.peaks import Peaks
+from .._theory.quadrature import quadrature
+from .._theory.tables import h_table
+from .._theory.task import Task
+from .plans import infeasibility
+from .scoring import stated
+from .solution import criterion_name
+from .solve import goal_of, measure_of
+from .witness import columns, masses
+
+# Atoms for ρ beside the peaks of φ, shared out among the scenarios.
+_SPARE_ATOMS = 48
+# A peak within this of the highest counts as extremal.
+_EXTREMAL = 1e-5
+
+
+def _inspect(layout: Layout, vector: Array, basis: Basis) -> tuple[Witness, Peaks, Array, Array]:
+    """A first witness, the peaks of φ, the precision's root, and c where M is the identity."""
+    task, plan = unpack(layout, vector)
+    precision = precision_of(task, basis, plan)
+    peaks = variance_peaks(task, basis, precision, peak_count(task))
+    if not task.supremum:
+        points, weights = quadrature(task, basis, peaks.points, fine=False)
+    else:
+        points = take(
+            peaks.points, best(peaks.heights, min(peaks.heights.shape[1], 4 * _SPARE_ATOMS))
+        )
+        if task.measure is None and task.scenarios <= _SPARE_ATOMS:
+            spare = thinned(basis.region, _SPARE_ATOMS // task.scenarios)
+            points = jnp.concatenate(
+                [points, jnp.broadcast_to(spare, (task.scenarios, spare.size))], -1
+            )
+        weights = jnp.ones_like(points)
+    seen = product(precision.focus, features(task, None, points)[1])
+    variance = (seen**2).sum((1, 2))
+    ratio = variance / jnp.where(weights > 0, variance, 0.0).max(-1, keepdims=True)
+    mass = weights * jnp.minimum(ratio, 1.0) ** (1 / jnp.maximum(task.softness, 1e-9))
+    return Witness(points, mass, weights, jnp.ones(task.scenarios)), peaks, precision.root, seen
+
+
+def _atoms(
+    task: Task, witness: Witness, variance: np.ndarray
+) -> Float[np.ndarray, "scenarios atoms points"]:
+    """The measures that ρ is mixed from: single doses, or φ^p whole, or its part at each peak."""
+    points = np.asarray(witness.points)
+    if task.supremum:
+        return np.tile(np.eye(points.shape[1]), (task.scenarios, 1, 1))
+    if task.softness > tolerances.SHARP:
+        return np.asarray(witness.mass / witness.mass.sum(-1, keepdims=True))[:, None]
+    rising = np.diff(variance, prepend=0.0) > -1e-12 * variance
+    hill = np.cumsum(rising & ~np.roll(rising, 1, -1), -1).clip(0, _SPARE_ATOMS)
+    own = (hill[:, None] == np.unique(hill)[:, None]) & (witness.weights > 0)[:, None]
+    logs = np.where(own, (np.log(variance + TINY) / task.softness)[:, None], -1e300)
+    parts = witness.weights[:, None] * np.exp(logs - logs.max(-1, keepdims=True))
+    return parts / parts.sum(-1, keepdims=True)
+
+
+def _witnesses(
+    task: Task,
+    basis: Basis,
+    plan: Plan,
+    witness: Witness,
+    root: np.ndarray,
+    seen: np.ndarray,
+) -> Iterator[Witness]:
+    """Witnesses whose mixture of the atoms is chosen by linear programs."""
+    variance = (seen**2).sum((1, 2))
+    atoms = _atoms(task, witness, variance)
+    if atoms.shape[1] == 1 and not task.maximin:
+        return
+    scale = np.asarray(1 / task.reference if task.maximin else task.prior)[:, None, None]
+    scale = scale / (scale[:, 0, 0] @ (atoms @ variance[..., None]).max((1, 2)))
+    table = columns(
+        task,
+        basis,
+        plan,
+        root,
+        np.einsum("sap,sbip,sbjp->sbaij", atoms * scale, seen, seen, optimize=True),
+    )
+    for mass in masses(task, np.asarray(plan.allocation), table):
+        yield witness._replace(shares=mass.sum(-1), mass=((mass + TINY)[:, None] @ atoms)[:, 0])
+
+
+def _assess(layout: Layout, vector: Array, basis: Basis, witness: Witness) -> Verdict:
+    task, plan = unpack(layout, vector)
+    support = max(design.points.size for design in plan.designs)
+    count = min(2 * peak_count(task) + min(support, 32), basis.spaces.shape[1])
+    return assess(task, basis, plan, witness, count, peak_count(task))
+
+
+_compiled_inspect = Compiled(_inspect, static=1)
+_compiled_assess = Compiled(_assess, static=1)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Certificate(Tabular):
+    """How far from optimal some designs can be.
+
+    Attributes:
+        value: Their criterion.
+        efficiency_bound: A proven lower limit to their efficiency.
+        status: `"optimal"` if that is within the tolerance of 1, and otherwise `"uncertified"`.
+        rho: The measure on the region that proves it.
+        extremal_points: The doses at which the variance function is largest.
+        shares: Each group's part in the criterion, under `rho`.
+        sensitivities: For each group, a function of the dose: the worth of an observation there,
+            relative to the design's average. Without limits on the weights, optimal designs keep
+            it at or below 1, with 1 at their points.
+    """
+
+    value: float
+    efficiency_bound: float
+    status: str
+    rho: Design
+    extremal_points: Float[np.ndarray, " extremal"]
+    shares: Float[np.ndarray, "2"]
+    sensitivities: tuple[Callable[[ArrayLike], np.ndarray], ...]
+    problem: Problem
+
+    def sensitivity(self, group: int | str, t: ArrayLike) -> Float[np.ndarray, "..."]:
+        """The sensitivity of a group, given by name or position, at the doses `t`."""
+        names = [str(each.name) for each in self.problem.groups]
+        if group not in (0, 1, *names):
+            raise unknown("group", group, names)
+        return self.sensitivities[names.index(group) if isinstance(group, str) else group](t)
+
+    def _lead(self) -> list[str]:
+        return [
+            f"The efficiency is proven to be at least {percent_floor(self.efficiency_bound)}.",
+            f"Value: {self.value:.6g} ({criterion_name(self.problem)}).",
+        ]
+
+    def _tables(self) -> list[list[dict[str, Any]]]:
+        order = np.sort(np.argsort(-self.rho.weights)[:20])
+        return [
+            [{"dose": float(self.rho.points[k]), "rho": float(self.rho.weights[k])} for k in order]
+        ]
+
+
+def _sensitivity(
+    task: Task, basis: Basis, plan: Plan, root: Any, target: Any, group: int, t: ArrayLike
+) -> np.ndarray:
+    doses, design = numbers("t", t), plan.designs[group]
+    both = np.concatenate([doses.reshape(-1), design.points])
+    total: Any = 0.0
+    for side in range(2) if task.common else [group]:
+        block = 0 if task.shared else side
+        h = root[:, block] @ h_table(task, basis, side, both)
+        total += (plan.allocation[side] if task.common else 1) * (h * (target[:, block] @ h)).sum(
+            (0, 1)
+        )
+    return (total[: doses.size] / max(total[doses.size :] @ design.weights, TINY)).reshape(
+        doses.shape
+    )
+
+
+def _feasible(problem: Problem, designs: Any, allocation: Any) -> tuple[Task, Basis, Plan]:
+    if transforming():
+        raise CurveDesignError(
+            "certify needs plain values. Inside jit, vmap or grad, use solve or criterion."
+        )
+    task, basis, plan = stated(problem, designs, allocation)
+    if fault := infeasibility(problem, task, plan.designs, plan.allocation):
+        raise CurveDesignError(fault)
+    return task, basis, plan
+
+
+def _extremal(peaks: Peaks) -> np.ndarray:
+    heights = np.asarray(peaks.heights)
+    points = np.sort(
+        np.asarray(peaks.points)[heights >= (1 - _EXTREMAL) * heights.max(-1, keepdims=True)]
+    )
+    return points[np.diff(points, prepend=-np.inf) > 1e-6 * np.abs(points - points[:1])]
+
+
+def certify(
+    problem: Problem,
+    designs: Any,
+    *,
+    allocation: Any = None,
+    tolerance: float = tolerances.CERTIFIED,
+) -> Certificate:
+    """Bound the efficiency of any designs by the equivalence theorem, without solving.
+
+    ρ is chosen to make the bound large. A singular design has the bound 0. The arguments are those
+    of `criterion`, and the designs must be ones that the problem allows.
+    """
+    goal = goal_of(tolerance)
+    with float64():
+        task, basis, plan = _feasible(problem, designs, allocation)
+        packed = pack((task, plan))
+        witness, peaks, root, seen = to_host(_compiled_inspect(*packed, basis))
+        verdict = to_host(_compiled_assess(*packed, basis, witness))
+        others = (
+            _witnesses(task, basis, plan, witness, root, seen) if np.isfinite(verdict.value) else ()
+        )
+        for other in others:
+            found = to_host(_compiled_assess(*packed, basis, other))
+            verdict = found if found.bound > verdict.bound else verdict
+            if verdict.bound > 1 - tolerances.CERTIFIED / 10:
+                break
+    bound, regular = float(verdict.bound), np.isfinite(verdict.value)
+    return Certificate(
+        float(verdict.value),
+        bound,
+        "optimal" if bound >= goal else "uncertified",
+        measure_of(witness.points, verdict.beta) if regular else Design(np.unique(task.region)),
+        _extremal(peaks) if regular else np.empty(0),
+        np.broadcast_to(verdict.own, 2) / np.broadcast_to(verdict.own, 2).sum()
+        if regular
+        else np.full(2, 0.5),
+        tuple(
+            functools.partial(_sensitivity, task, basis, plan, root, verdict.target, k)
+            for k in range(2)
+        ),
+        problem,
+    )
+
+
+def paper_bound(problem: Problem, designs: Any) -> float:
+    """The efficiency bound of Theorem 3.3 of Dette and Schorning, for comparison.
+
+    For p = ∞ it takes the extremal points one at a time, and so stays far below 1 even at the
+    optimum. `certify` gives the bound to use.
+    """
+    with float64():
+        task, basis, plan = _feasible(problem, designs, None)
+        listed = any(arm.observed is not None or arm.limits is not None for arm in task.arms)
+        if task.shared or task.common or problem.scenarios or listed:
+            raise CurveDesignError(
+                "The paper's bound does not cover shared, common_design, scenarios, observed or "
+                "limits on the weights. Use certify."
+            )
+        packed = pack((task, plan))
+        witness, peaks, _, _ = to_host(_compiled_inspect(*packed, basis))
+        witnesses = [witness]
+        if task.supremum:
+            even = np.ones_like(witness.mass)
+            witnesses = [
+                witness._replace(points=even * point, mass=even) for point in _extremal(peaks)
+            ]
+        verdicts = [to_host(_compiled_assess(*packed, basis, each)) for each in witnesses]
+    bounds = [
+        each.own.sum() / (plan.allocation @ each.most)
+        for each in verdicts
+        if np.isfinite(each.value)
+    ]
+    return float(min(bounds, default=0.0))

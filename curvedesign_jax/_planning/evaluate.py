@@ -1,0 +1,158 @@
+"""Scoring the user's own designs against the optimum."""
+
+import dataclasses
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._formats.display import FORMAT, Tabular
+from .._problem import limits
+from .._problem.design import Design, unchecked
+from .._problem.problem import Problem, rebuilt
+from .._problem.values import namespace, traced
+from .._runtime.errors import CurveDesignError
+from .._runtime.precision import float64
+from .._theory.information import Plan
+from .plans import infeasibility, support
+from .scoring import criterion, scores, stated
+from .solution import Solution, design_dicts, design_rows
+from .solve import solve
+
+
+def _against_optimum(
+    problem: Problem, designs: Any, allocation: Any
+) -> tuple[Plan, Any, Any, Solution]:
+    with float64():
+        task, basis, plan = stated(problem, designs, allocation)
+        if fault := infeasibility(problem, task, plan.designs, plan.allocation):
+            raise CurveDesignError(fault)
+        value, optimum = scores(task, basis, plan)[0], solve(problem)
+        ratio = optimum.value / value
+        return plan, value, namespace(ratio).where(ratio > 1, 1.0, ratio)[()], optimum
+
+
+def efficiency(problem: Problem, designs: Any, *, allocation: Any = None) -> Float[Array, ""]:
+    """The optimum's criterion over that of the designs: a fraction, found by solving.
+
+    It is differentiable. The arguments are those of `criterion`, and the designs must be ones that
+    the problem allows.
+    """
+    _, _, ratio, optimum = _against_optimum(problem, designs, allocation)
+    if not traced(optimum) and not optimum.certified:
+        least = float(ratio * optimum.efficiency_bound)
+        warnings.warn(
+            f"The optimum is not certified, so the efficiency may be as low as {least:.6g}.",
+            stacklevel=2,
+        )
+    return ratio
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Evaluation(Tabular):
+    """Designs beside the optimal ones.
+
+    Attributes:
+        designs: The designs that were scored.
+        allocation: Their shares of the observations.
+        value: Their criterion.
+        efficiency: The optimum's criterion over theirs.
+        widening: How much wider their band is than the optimum's, as a fraction.
+        extra_share: How many more subjects they need to match the optimum, as a fraction.
+        extra_subjects: The same as a count, if the problem has n.
+        optimum: The problem's solution.
+    """
+
+    designs: tuple[Design, ...]
+    allocation: Float[np.ndarray, "2"]
+    value: float
+    efficiency: float
+    widening: float
+    extra_share: float
+    extra_subjects: int | None
+    optimum: Solution
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result in plain JSON types."""
+        optimum = self.optimum.to_dict()
+        figures = ("value", "efficiency", "widening", "extra_share", "extra_subjects")
+        return (
+            {"format": FORMAT, "status": self.optimum.status}
+            | {name: getattr(self, name) for name in figures}
+            | {
+                "allocation": self.allocation.tolist(),
+                "designs": design_dicts(self.optimum.problem, self.designs),
+            }
+            | {"study": optimum.pop("study"), "optimum": optimum}
+        )
+
+    def _lead(self) -> list[str]:
+        count = (
+            ""
+            if self.extra_subjects is None
+            else f" ({self.extra_subjects} beyond n = {self.optimum.problem.n})"
+        )
+        lines = [
+            f"Efficiency: {self.efficiency:.2%} (value {self.value:.6g}, against the optimum's "
+            f"{float(self.optimum.value):.6g}).",
+            f"The confidence band is {self.widening:.1%} wider than with the optimal design.",
+            f"To match it, these designs need {self.extra_share:.1%} more subjects{count}.",
+        ]
+        return lines + ["The optimum is not certified, so the efficiency may be lower."] * (
+            not self.optimum.certified
+        )
+
+    def _tables(self) -> list[list[dict[str, Any]]]:
+        both = {
+            "yours": (self.designs, self.allocation),
+            "optimal": (self.optimum.designs, self.optimum.allocation),
+        }
+        return [
+            [
+                {"design": name} | row
+                for name, plan in both.items()
+                for row in design_rows(self.optimum.problem, *plan)
+            ]
+        ]
+
+
+def _matching_size(problem: Problem, plan: Plan, target: float) -> int:
+    """The least n at which the plan's variance is `target`. Earlier observations do not scale."""
+    plain = rebuilt(problem, robust="average")
+    lower, upper = (problem.n or 1) - 1, limits.SUBJECTS
+    while upper - lower > 1:
+        n = (lower + upper) // 2
+        enough = criterion(
+            rebuilt(plain, n=n), plan.designs, allocation=plan.allocation
+        ) / n <= target * (1 + 1e-6)
+        lower, upper = (lower, n) if enough else (n, upper)
+    return upper
+
+
+def evaluate(problem: Problem, designs: Any, *, allocation: Any = None) -> Evaluation:
+    """Score designs against the optimum: efficiency, band width and subjects needed.
+
+    The arguments are those of `efficiency`.
+    """
+    plan, value, ratio, optimum = _against_optimum(problem, designs, allocation)
+    if not np.isfinite(value):
+        raise CurveDesignError(
+            "These designs are singular: they cannot estimate both curves. Give each group at "
+            "least as many distinct doses as its model has parameters."
+        )
+    share, n = float(1 / ratio - 1), problem.n
+    if n is not None and any(group.observed is not None for group in problem.groups):
+        target = criterion(rebuilt(problem, robust="average"), optimum) / n
+        share = _matching_size(problem, plan, float(target)) / n - 1
+    return Evaluation(
+        tuple(unchecked(*support(design)) for design in plan.designs),
+        np.asarray(plan.allocation),
+        float(value),
+        float(ratio),
+        float(ratio**-0.5 - 1),
+        share,
+        None if n is None else max(math.ceil(n * (share - 1e-6)), 0),
+        optimum,
+    )

@@ -1,0 +1,191 @@
+"""Closed forms for a region outside the space (Section 4 of Dette and Schorning).
+
+The gradients span a Chebyshev system, so the design that is best for the far end of the region sits
+on the points where one of their combinations equioscillates. Its weights are proportional to the
+absolute values of the Lagrange basis at that end.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from numpy.polynomial import Chebyshev, chebyshev
+
+from .._problem.design import Design
+from .._problem.model import Model, own_mean, values_of
+from .._problem.problem import Problem, dose_list, dose_range, region_of
+from .._problem.values import interval
+from .._runtime.errors import CurveDesignError
+from .plans import check_problem
+
+_CHECKED = 2001
+_SWEEPS = 50
+
+
+def _assume(holds: Any, assumption: str) -> None:
+    if not np.all(holds):
+        raise CurveDesignError(
+            f"The closed form assumes that {assumption}, and here that fails. Use solve."
+        )
+
+
+def _highest(
+    weight: Callable[[np.ndarray], np.ndarray], curve: Chebyshev, lower: float, upper: float
+) -> float:
+    for _ in range(5):
+        t = np.linspace(lower, upper, 129)
+        top = int(np.abs(weight(t) * curve(t)).argmax())
+        lower, upper = t[max(top - 1, 0)], t[min(top + 1, 128)]
+    return float(t[top])
+
+
+def _equioscillation(
+    weight: Callable[[np.ndarray], np.ndarray], count: int, space: np.ndarray
+) -> np.ndarray:
+    """Remez's exchange: where weight times a polynomial of degree count - 1 alternates at ±1."""
+    points = space.mean() + np.ptp(space) / 2 * chebyshev.chebpts1(count)
+    for _ in range(_SWEEPS):
+        curve = Chebyshev.fit(
+            points, (-1.0) ** np.arange(count) / weight(points), count - 1, domain=space
+        )
+        edges = [space[0], *np.sort(curve.roots().real), space[1]]
+        points = np.array([_highest(weight, curve, *pair) for pair in itertools.pairwise(edges)])
+        if np.abs(weight(points) * curve(points)).max() < 1 + 1e-12:
+            break
+    return points
+
+
+def _polynomial(
+    model: Model, space: np.ndarray, region: np.ndarray, weighted: bool
+) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+    count = len(model.names)
+
+    def weight(t: np.ndarray) -> np.ndarray:
+        return np.asarray(model.gradient(t))[..., 0]
+
+    def basis(t: np.ndarray) -> np.ndarray:
+        return weight(t)[:, None] * chebyshev.chebvander(
+            (t - space.mean()) * 2 / np.ptp(space), count - 1
+        )
+
+    if not weighted:
+        nodes = (chebyshev.chebpts2(count) + 1) / 2 if count > 1 else np.ones(1)
+        return space[0] * (1 - nodes) + space[1] * nodes, basis
+    inside, outside = (weight(np.linspace(ends[0], ends[1], _CHECKED)) for ends in (space, region))
+    _assume(
+        (inside[1:-1] > 0).all() and (inside >= 0).all() and (outside > 0).all(),
+        "the weight function is positive on the space and the region",
+    )
+    right = region[0] >= space[1]
+    _assume(
+        np.diff(outside) * (1 if right else -1) >= -1e-14 * outside.max(),
+        f"the weight function does not {'fall' if right else 'rise'} on the region",
+    )
+    return _equioscillation(weight, count, space), basis
+
+
+def _support(model: Model, name: str, space: np.ndarray, region: np.ndarray) -> np.ndarray:
+    (lower, upper), values, least = space, values_of(model), min(space[0], region[0])
+    if name == "loglinear":
+        _assume(
+            model.known == ("offset",),
+            'the offset of the loglinear model, and only it, is known (known=["offset"])',
+        )
+        _assume(least + values["offset"] > 0, "t + offset is positive on the space and the region")
+        return space
+    _assume(not model.known, "every parameter is estimated")
+    if name == "emax":
+        ed50 = values["ed50"]
+        _assume(
+            least + ed50 > 0 and ed50 > 0 and values["emax"] != 0,
+            "ed50 and t + ed50 are positive, and emax is not 0",
+        )
+        return np.array(
+            [
+                lower,
+                (2 * upper * lower + (upper + lower) * ed50) / (2 * ed50 + upper + lower),
+                upper,
+            ]
+        )
+    km = values["km"]
+    _assume(
+        least >= 0 and km > 0 and values["vmax"] != 0,
+        "the doses are not negative, km is positive and vmax is not 0",
+    )
+    inner = km * upper * (np.sqrt(2) - 1) / ((2 - np.sqrt(2)) * upper + km)
+    return np.array([max(inner, lower), upper])
+
+
+def _design(model: Model, space: np.ndarray, region: np.ndarray) -> Design:
+    mean, function = own_mean(model), getattr(model.fn, "func", None)
+    name = (
+        "weighted"
+        if hasattr(function, "weight")
+        else ""
+        if mean is None
+        else mean.study.get("model", "")
+    )
+    basis: Any = model.gradient
+    if name in ("linear", "quadratic", "polynomial", "weighted"):
+        _assume(not model.known, "every parameter is estimated")
+        points, basis = _polynomial(model, space, region, name == "weighted")
+    else:
+        _assume(
+            name in ("michaelis_menten", "emax", "loglinear"),
+            "the model is a polynomial, weighted or not, Michaelis-Menten, Emax or loglinear",
+        )
+        points = _support(model, name, space, region)
+    outwards = np.linspace(region[0], region[1], _CHECKED)[:: 1 if region[0] >= space[1] else -1]
+    lagrange: Float[np.ndarray, "points doses"] = np.linalg.solve(
+        basis(points).T, basis(outwards).T
+    )
+    far = np.abs(lagrange[:, -1])
+    _assume(far > 0, "the curve is uncertain at the far end of the region")
+    spread = (lagrange**2 / far[:, None]).sum(0)
+    _assume(
+        spread <= spread[-1] * (1 + 1e-10), "the variance is largest at the far end of the region"
+    )
+    return Design(points, far / far.sum())
+
+
+def extrapolation_designs(problem: Problem) -> tuple[Design, Design]:
+    """The optimal designs in closed form, for p = ∞ and a region to one side of the space.
+
+    It covers polynomials with or without a weight function, and the Michaelis-Menten, Emax and
+    loglinear models. An error names any assumption that fails. The designs are optimal for every
+    allocation and sigma.
+
+    Examples:
+        >>> import curvedesign_jax as cd
+        >>> line = cd.Group(cd.models.linear(0, 1))
+        >>> problem = cd.Problem((line, line), space=(0, 1), region=(1.5, 2))
+        >>> extrapolation_designs(problem)[0].weights.round(4).tolist()
+        [0.3333, 0.6667]
+    """
+    check_problem(problem)
+    _assume(problem.p == np.inf and problem.measure is None, "p is inf, over an interval")
+    _assume(
+        not (problem.shared or problem.common_design or problem.scenarios),
+        "there are no shared, common_design or scenarios",
+    )
+    region, spaces = interval("region", region_of(problem), point=True), []
+    for group in problem.groups:
+        _assume(
+            dose_list(problem, group) is None and group.design is None and group.observed is None,
+            "each design is free on an interval, with nothing observed",
+        )
+        _assume(
+            group.family == "normal" and group.variance is None,
+            "the responses are normal with a constant variance",
+        )
+        spaces.append(np.asarray(dose_range(problem, group)))
+    right = all(region[0] >= space[1] < region[1] for space in spaces)
+    left = all(region[1] <= space[0] > region[0] for space in spaces)
+    _assume(left or right, "the region lies outside the spaces, on the same side of both")
+    first, second = (
+        _design(group.model, space, region)
+        for group, space in zip(problem.groups, spaces, strict=True)
+    )
+    return first, second

@@ -1,0 +1,1 @@
+"""What the user states: models, groups, designs and comparisons."""

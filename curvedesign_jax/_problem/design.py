@@ -1,0 +1,81 @@
+"""Designs: doses with shares of the observations, or with observations already taken."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .._runtime.errors import CurveDesignError, at_most, brief, unknown
+from . import limits
+from .values import numbers, require, shares
+
+
+def _points(points: Any, key: str, paired: Any) -> Any:
+    array = numbers("points", points, 1)
+    at_most("The number of points", array.size, limits.DOSES)
+    if paired is not None and array.shape != paired.shape:
+        raise CurveDesignError(
+            f"There are {array.size} points and {paired.size} {key}. Give one for each point."
+        )
+    return array
+
+
+class Design(eqx.Module):
+    """Doses, and the share of a group's observations at each.
+
+    Args:
+        points: The doses.
+        weights: Their shares, which sum to 1. Equal by default.
+    """
+
+    points: Float[Array, " support"]
+    weights: Float[Array, " support"]
+
+    def __init__(self, points: Any, weights: Any = None) -> None:
+        given = None if weights is None else shares("weights", weights)
+        self.points = _points(points, "weights", given)
+        self.weights = np.full(self.points.size, 1 / self.points.size) if given is None else given  # type: ignore[assignment]
+
+
+class Observed(eqx.Module):
+    """Observations already taken.
+
+    Args:
+        points: The doses.
+        counts: The number of subjects measured at each.
+    """
+
+    points: Float[Array, " support"]
+    counts: Float[Array, " support"]
+
+    def __init__(self, points: Any, counts: ArrayLike | list[float]) -> None:
+        self.counts = numbers("counts", counts, 1)
+        require(lambda x: x >= 0, "counts must not be negative, as in {}.", self.counts)
+        self.points = _points(points, "counts", self.counts)
+
+
+def unchecked(points: Any, weights: Any) -> Design:
+    """A design from the solver, which may hold NaN for a problem that is invalid."""
+    design = object.__new__(Design)
+    design.__dict__.update(points=points, weights=weights)
+    return design
+
+
+def coerce(kind: Any, key: str, value: Any) -> Any:
+    """A `Design` or `Observed` from itself, a mapping or a pair; None stays None."""
+    if value is None or isinstance(value, kind):
+        return value
+    fields = list(kind.__dataclass_fields__)
+    if isinstance(value, (tuple, list)) and len(value) == len(fields):
+        value = dict(zip(fields, value, strict=True))
+    if not isinstance(value, Mapping) or "points" not in value:
+        raise CurveDesignError(f"{key} must have {' and '.join(fields)}, not {brief(value)}.")
+    for name in value:
+        if name not in fields:
+            raise unknown(f"key of {key}:", name, fields)
+    try:
+        return kind(*(value.get(name) for name in fields))
+    except CurveDesignError as error:
+        raise CurveDesignError(f"{key}: {error}") from None

@@ -1,0 +1,141 @@
+"""One of the two groups: its curve, its noise, and what its design may be."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .._runtime.errors import CurveDesignError, at_most, brief
+from . import limits, tolerances
+from .design import Design, Observed, coerce
+from .model import Model
+from .values import Module, choice, interval, numbers, positive, require
+
+FAMILIES = ("normal", "binomial", "poisson")
+
+
+def space_or_doses(space: Any, doses: Any) -> tuple[Any, Any]:
+    """A checked interval or dose list, of which at most one is given."""
+    if space is not None and doses is not None:
+        raise CurveDesignError("space and doses are both given. Keep one of them.")
+    if doses is None:
+        return None if space is None else interval("space", space), None
+    doses = numbers("doses", doses, 1)
+    at_most("The number of doses", doses.size, limits.DOSES)
+    require(lambda x: len(np.unique(x)) == len(x), "doses {} list a dose twice. Remove one.", doses)
+    return None, doses
+
+
+def _limit(key: str, value: Any) -> Any:
+    if value is None:
+        return None
+    array = numbers(key, value)
+    require(lambda x: (x >= 0) & (x <= 1), f"{key} are shares from 0 to 1, unlike {{}}.", array)
+    return array
+
+
+class Group(Module):
+    """A curve, and how it may be observed.
+
+    Args:
+        model: The mean; the logit for a binomial response, the log rate for a Poisson one.
+        sigma: The standard deviation of a normal response.
+        name: Shown in results, and the first part of paths such as `"weekly.ed50"`.
+        space: The group's own interval of doses.
+        doses: The group's own list of doses.
+        design: A fixed design, which is not optimised.
+        family: `"normal"`, `"binomial"` or `"poisson"`.
+        observed: Observations already taken.
+        min_weights: The least share of the group's new observations at each listed dose.
+        max_weights: The greatest such share.
+        variance: A JAX function of the dose. A normal response then has the variance
+            `sigma**2 * variance(t)`.
+    """
+
+    model: Model
+    sigma: Float[Array, ""]
+    name: str | None = eqx.field(static=True)
+    space: Float[Array, "2"] | None
+    doses: Float[Array, " doses"] | None
+    design: Design | None
+    family: str = eqx.field(static=True)
+    observed: Observed | None
+    min_weights: Float[Array, " doses"] | None
+    max_weights: Float[Array, " doses"] | None
+    variance: Callable[[Any], Any] | None
+
+    def __init__(
+        self,
+        model: Model,
+        sigma: ArrayLike = 1.0,
+        name: str | None = None,
+        *,
+        space: Any = None,
+        doses: Any = None,
+        design: Any = None,
+        family: str = "normal",
+        observed: Any = None,
+        min_weights: Any = None,
+        max_weights: Any = None,
+        variance: Callable[[Any], Any] | None = None,
+    ) -> None:
+        if not isinstance(model, Model):
+            raise CurveDesignError(
+                f"model must be a Model, such as models.emax(0, 1, 0.2), not {brief(model)}."
+            )
+        if name is not None and (not isinstance(name, str) or not name.strip()):
+            raise CurveDesignError(f"name must be some text, not {brief(name)}.")
+        self.model, self.name = model, name
+        self.sigma = positive("sigma", sigma)
+        self.space, self.doses = space_or_doses(space, doses)
+        self.design = coerce(Design, "design", design)
+        self.observed = coerce(Observed, "observed", observed)
+        self.family = choice("family", family, FAMILIES)
+        self.min_weights = _limit("min_weights", min_weights)
+        self.max_weights = _limit("max_weights", max_weights)
+        if variance is not None and not callable(variance):
+            raise CurveDesignError(
+                "variance must be a function of the dose. For a constant, use sigma."
+            )
+        bare = variance is not None and jax.tree_util.all_leaves([variance])
+        self.variance = jax.tree_util.Partial(variance) if bare else variance
+        if self.family != "normal":
+            reason = f"has no meaning with family {self.family!r}, whose mean sets its variance"
+            require(lambda s: s == 1, f"sigma {{}} {reason}. Remove sigma.", self.sigma)
+            if variance is not None:
+                raise CurveDesignError(f"variance {reason}. Remove variance.")
+        if self.design is not None and is_limited(self):
+            raise CurveDesignError(
+                "min_weights and max_weights have no meaning with a fixed design. Remove one."
+            )
+
+
+def is_limited(group: Group) -> bool:
+    """Whether the group's weights have limits."""
+    return group.min_weights is not None or group.max_weights is not None
+
+
+def check_limits(whose: str, doses: Any, lower: Any, upper: Any) -> None:
+    """Refuse limits on the weights that no design can meet."""
+    slack = tolerances.COMPUTED_SUM
+    require(
+        lambda total: total <= 1 + slack,
+        f"min_weights of {whose} sum to {{}}, which is more than all its observations. Lower them.",
+        lower.sum(),
+    )
+    require(
+        lambda total: total >= 1 - slack,
+        f"max_weights of {whose} sum to {{}}, so some observations have no dose. Raise them.",
+        upper.sum(),
+    )
+    require(
+        lambda *_: lower <= upper,
+        f"min_weights {{}} of {whose} exceed its max_weights {{}} at one of the doses {{}}. "
+        "Lower the one or raise the other.",
+        lower,
+        upper,
+        doses,
+    )

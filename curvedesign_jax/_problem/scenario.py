@@ -1,0 +1,133 @@
+"""Scenarios: other guesses at the two curves."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from .._runtime.errors import CurveDesignError, at_most, brief, unknown
+from . import builtin, limits
+from .group import Group
+from .model import Model, replace, values_of, with_values
+from .values import Word, interval, numbers, positive, require, whole
+
+
+class Scenario(eqx.Module):
+    """A guess at the curves, as changes to the problem's own.
+
+    Args:
+        set: New values by path: `"a.ed50"`, `"a.sigma"`, or `"a.model"` with a `Model` or the name
+            of a built-in one. A named model keeps the parameters that it has in common.
+        weight: Its weight in the average, relative to the others'.
+    """
+
+    set: dict[str, Any]
+    weight: Float[Array, ""]
+
+    def __init__(self, set: Mapping[str, Any] | None = None, weight: ArrayLike = 1.0) -> None:
+        if not isinstance(set, Mapping | None):
+            raise CurveDesignError(f'set must be like {{"a.ed50": 0.1}}, not {brief(set)}.')
+        self.set = {str(path): _setting(str(path), value) for path, value in (set or {}).items()}
+        self.weight = numbers("weight", weight, 0)
+        require(lambda w: w >= 0, "weight must not be negative, as {} is.", self.weight)
+
+
+def _setting(path: str, value: Any) -> Any:
+    if isinstance(value, Model):
+        return value
+    return Word(value) if path.endswith(".model") else numbers(path, value, 0)
+
+
+def split_path(path: str, groups: Sequence[Group]) -> tuple[int, str]:
+    """The group that a path such as "weekly.ed50" names, and the rest of it."""
+    matches = [k for k, group in enumerate(groups) if path.startswith(f"{group.name}.")]
+    if not matches:
+        raise unknown("path", path, group_paths(groups))
+    index = max(matches, key=lambda k: len(str(groups[k].name)))
+    return index, path[len(str(groups[index].name)) + 1 :].removeprefix("parameters.")
+
+
+def group_paths(groups: Sequence[Group]) -> list[str]:
+    """The paths of the groups' parameters and standard deviations."""
+    return [f"{group.name}.{key}" for group in groups for key in (*group.model.names, "sigma")]
+
+
+def _swapped(old: Model, name: str, changes: dict[str, Any]) -> Model:
+    names = builtin.find(name).parameters
+    kept = {key: value for key, value in values_of(old).items() if key in names}
+    return builtin.build(name, kept | changes, [key for key in old.known if key in names])
+
+
+def _changed(group: Group, changes: dict[str, Any]) -> Group:
+    model = changes.pop("model", group.model)
+    sigma = group.sigma
+    if "sigma" in changes and "sigma" not in group.model.names:
+        if group.family != "normal":
+            raise CurveDesignError(
+                f"{group.name}.sigma has no meaning with family {group.family!r}."
+            )
+        sigma = positive(f"{group.name}.sigma", changes.pop("sigma"))
+    if isinstance(model, str):
+        return replace(group, model=_swapped(group.model, model, changes), sigma=sigma)
+    for key in changes:
+        if key not in model.names:
+            raise unknown("path", f"{group.name}.{key}", group_paths([replace(group, model=model)]))
+    return replace(group, model=with_values(model, changes) if changes else model, sigma=sigma)
+
+
+def apply(
+    groups: Sequence[Group], settings: Mapping[str, Any], shared: Sequence[str] = ()
+) -> tuple[Group, Group]:
+    """The groups with `settings` made. A shared parameter set for one changes for both."""
+    changes: tuple[dict[str, Any], ...] = ({}, {})
+    for path, value in settings.items():
+        index, key = split_path(path, groups)
+        changes[index][key] = value
+        if key in shared:
+            changes[1 - index].setdefault(key, value)
+    return _changed(groups[0], changes[0]), _changed(groups[1], changes[1])
+
+
+def _nodes(path: str, guess: Any, points: int) -> list[tuple[Any, float]]:
+    if hasattr(guess, "ppf"):
+        # Gauss-Hermite nodes through the quantile function: exact for smooth functions of a normal.
+        scores, weights = np.polynomial.hermite_e.hermegauss(points)
+        values = guess.ppf([(1 + math.erf(score / math.sqrt(2))) / 2 for score in scores])
+        return list(zip(values, weights / weights.sum(), strict=True))
+    if isinstance(guess, tuple):
+        lower, upper = interval(path, guess)
+        guess = (np.geomspace if lower > 0 else np.linspace)(lower, upper, points)
+    if not isinstance(guess, (list, np.ndarray)) or len(guess) == 0:
+        raise CurveDesignError(
+            f"{path} must be a range (lower, upper), a list of values or a SciPy distribution, "
+            f"not {brief(guess)}."
+        )
+    return [(value, 1 / len(guess)) for value in guess]
+
+
+def scenarios(guesses: Mapping[str, Any], points: int = 5) -> tuple[Scenario, ...]:
+    """Scenarios for every combination of some uncertain parameters.
+
+    Args:
+        guesses: For each path, a list of values, a frozen SciPy distribution, or a tuple
+            `(lower, upper)`. A range above 0 is spaced evenly on the log scale.
+        points: How many values stand for each range or distribution.
+
+    Examples:
+        >>> [round(float(s.set["a.ed50"]), 3) for s in scenarios({"a.ed50": (0.1, 0.4)}, points=3)]
+        [0.1, 0.2, 0.4]
+    """
+    points = whole("points", points, 2, limits.SCENARIOS)
+    axes = [_nodes(path, guess, points) for path, guess in guesses.items()]
+    at_most("The number of scenarios", math.prod(map(len, axes)), limits.SCENARIOS)
+    return tuple(
+        Scenario(
+            {path: value for path, (value, _) in zip(guesses, combination, strict=True)},
+            math.prod(weight for _, weight in combination),
+        )
+        for combination in itertools.product(*axes)
+    )

@@ -1,0 +1,229 @@
+"""Studies as people type them, to problems."""
+
+import contextlib
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from .._formats.display import FORMAT
+from .._runtime.errors import CurveDesignError, at_most, brief, unknown
+from . import builtin, limits, tolerances
+from .formula import Formula, formula_model
+from .group import Group
+from .model import Model, values_of
+from .problem import Problem
+from .scenario import Scenario, split_path
+from .values import traced
+
+_STUDY_KEYS = ("format", *Problem.__dataclass_fields__)
+_MODEL_KEYS = ("model", "formula", "parameters", "known")
+_GROUP_KEYS = (
+    *_MODEL_KEYS,
+    *(key for key in Group.__dataclass_fields__ if key not in ("model", "variance")),
+)
+_WORDS = ("name", "model", "formula", "known", "family", "shared", "robust")
+_NUMBER = re.compile(r"([-+]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?)\s*(%?)")
+
+
+class SectionError(CurveDesignError):
+    """A fault in the `index`th of a study's groups or scenarios."""
+
+    section: str
+    index: int
+
+
+@contextlib.contextmanager
+def _within(section: str, index: int, label: str) -> Iterator[None]:
+    try:
+        yield
+    except CurveDesignError as error:
+        located = SectionError(f"In {label}: {error}")
+        located.section, located.index = section, index
+        raise located from None
+
+
+def check_format(stored: Any, what: str) -> None:
+    """Refuse a format that this version does not know."""
+    if typed_number(stored) != FORMAT:
+        raise CurveDesignError(
+            f"This {what} has format {brief(stored)}, and this version reads format {FORMAT}. "
+            "Upgrade curvedesign_jax."
+        )
+
+
+def typed_number(value: Any, depth: int = 0) -> Any:
+    """Numbers in quotes and percentages as numbers. All else is left for the checks to name."""
+    if isinstance(value, str):
+        match = _NUMBER.fullmatch(value.strip().replace("\N{MINUS SIGN}", "-"))
+        # 1,000 is one or a thousand, depending on the country.
+        if match is None or re.fullmatch(r"[-+]?[1-9][0-9]{0,2},[0-9]{3}", match[1]):
+            return value
+        return float(match[1].replace(",", ".")) / (100 if match[2] else 1)
+    at_most("The nesting of the study", depth, 8)
+    if isinstance(value, (list, tuple)):
+        if any(isinstance(each, bool) for each in value):
+            return repr(value)
+        return [typed_number(each, depth + 1) for each in value]
+    if isinstance(value, Mapping):
+        return {key: typed_number(each, depth + 1) for key, each in value.items()}
+    return value
+
+
+def _fractions(value: Any, *, limit: bool = False) -> Any:
+    """Shares from percentages: weights that sum to 100, or limits that go above 1."""
+    if traced(value):
+        return value
+    try:
+        array = np.asarray(value, float)
+    except (TypeError, ValueError, OverflowError):
+        return value
+    in_percent = (array > 1).any() if limit else abs(array.sum() / 100 - 1) <= tolerances.TYPED_SUM
+    return array / 100 if in_percent else value
+
+
+def _keys(table: Any, valid: tuple[str, ...], what: str) -> dict[str, Any]:
+    if not isinstance(table, Mapping):
+        raise CurveDesignError(f"{what} must be a table of keys and values, not {brief(table)}.")
+    found: dict[str, Any] = {}
+    for key, value in table.items():
+        name = re.sub(r"[\s-]", "_", str(key).strip().lower())
+        if name == "function":
+            raise CurveDesignError(
+                f"function {brief(value)} was Python code, which a file cannot hold. Give a "
+                "formula."
+            )
+        if name not in valid:
+            raise unknown("key", key, valid)
+        if name in found:
+            raise CurveDesignError(f"{key} is given twice. Remove one.")
+        if value is not None:
+            found[name] = (
+                value if name in (*_WORDS, "groups", "scenarios", "set") else typed_number(value)
+            )
+    return found
+
+
+def _names(key: str, value: Any) -> list[str]:
+    names = [value] if isinstance(value, str) else value
+    if not isinstance(names, (list, tuple)) or not all(isinstance(name, str) for name in names):
+        raise CurveDesignError(
+            f'{key} must be a list of parameter names, such as ["e0"], not {brief(value)}.'
+        )
+    return list(names)
+
+
+def typed_design(table: Any, key: str) -> Any:
+    """A table of points with weights or counts, as plain numbers."""
+    if not isinstance(table, Mapping):
+        return table
+    table = _keys(table, ("points", "counts" if key == "observed" else "weights"), key)
+    return table | ({"weights": _fractions(table["weights"])} if "weights" in table else {})
+
+
+def _model(table: dict[str, Any]) -> Model:
+    if ("model" in table) == ("formula" in table):
+        raise CurveDesignError('Give either model, such as "emax", or formula, and not both.')
+    if "model" in table:
+        builtin.find(table["model"])
+    parameters = table.get("parameters")
+    if not isinstance(parameters, Mapping) or not parameters:
+        raise CurveDesignError(
+            f"parameters must be names with values, such as {{ e0 = 0, slope = 1 }}, not "
+            f"{brief(parameters)}."
+        )
+    known = _names("known", table.get("known", ()))
+    if "model" in table:
+        return builtin.build(table["model"], parameters, known)
+    return formula_model(table["formula"], parameters, known)
+
+
+def _group(entry: Any, index: int) -> Group:
+    named = isinstance(entry, Mapping) and "name" in entry
+    with _within("groups", index, f"group {brief(entry['name']) if named else index + 1}"):
+        table = _keys(entry, _GROUP_KEYS, "Each of groups")
+        options = {key: value for key, value in table.items() if key not in _MODEL_KEYS}
+        name = options.get("name", f"group{index + 1}")
+        options["name"] = str(name) if isinstance(name, (int, float)) else name
+        for key in options:
+            if key in ("design", "observed"):
+                options[key] = typed_design(options[key], key)
+            elif key in ("min_weights", "max_weights"):
+                options[key] = _fractions(options[key], limit=True)
+        return Group(_model(table), **options)
+
+
+def _flattened(table: Any, prefix: str = "") -> dict[str, Any]:
+    """Paths from nested tables, since TOML reads a.ed50 without quotes as one."""
+    if not isinstance(table, Mapping):
+        raise CurveDesignError(f'set must be like {{ "a.ed50" = 0.1 }}, not {brief(table)}.')
+    at_most("The nesting of set", prefix.count("."), 20)
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        flat |= (
+            _flattened(value, f"{prefix}{key}.")
+            if isinstance(value, Mapping)
+            else {f"{prefix}{key}": value}
+        )
+    return flat
+
+
+def _scenario(entry: Any, index: int, groups: list[Group]) -> Scenario:
+    with _within("scenarios", index, f"scenario {index + 1}"):
+        table = _keys(entry, ("set", "weight"), "Each of scenarios")
+        changes: list[dict[str, Any]] = [{}, {}]
+        for path, value in _flattened(table.get("set", {})).items():
+            side, key = split_path(path, groups)
+            changes[side][key] = value if key in _MODEL_KEYS else typed_number(value)
+        settings: dict[str, Any] = {}
+        for group, own in zip(groups, changes, strict=True):
+            swap = {key: own.pop(key) for key in _MODEL_KEYS if key in own}
+            if swap.keys() & {"formula", "known"}:
+                old = values_of(group.model)
+                names = (
+                    Formula(swap["formula"]).names
+                    if "formula" in swap
+                    else builtin.find(swap.get("model")).parameters
+                )
+                given = {key: own.pop(key) for key in list(own) if key != "sigma"}
+                own["model"] = _model(
+                    swap | {"parameters": {key: old[key] for key in names if key in old} | given}
+                )
+            else:
+                own |= swap
+            settings |= {f"{group.name}.{key}": value for key, value in own.items()}
+        return Scenario(settings, table.get("weight", 1.0))
+
+
+def from_dict(study: Mapping[str, Any]) -> Problem:
+    """The problem of a study."""
+    options = _keys(study, _STUDY_KEYS, "A study")
+    check_format(options.pop("format", FORMAT), "study")
+    entries, scenarios = options.pop("groups", None), options.pop("scenarios", [])
+    if not isinstance(entries, (list, tuple)) or len(entries) != 2:
+        raise CurveDesignError(
+            "groups must list exactly two groups. In TOML, start each with [[groups]]."
+        )
+    if not isinstance(scenarios, (list, tuple)):
+        raise CurveDesignError("scenarios must be a list. In TOML, start each with [[scenarios]].")
+    at_most("The number of scenarios", len(scenarios), limits.SCENARIOS)
+    groups = [_group(entry, index) for index, entry in enumerate(entries)]
+    for key, value in options.items():
+        if key in ("measure", "region"):
+            options[key] = typed_design(value, key)
+        elif key == "allocation":
+            options[key] = _fractions(value)
+        elif key == "shared":
+            estimated = groups[0].model.estimated
+            options[key] = [
+                name.lower() if name not in estimated and name.lower() in estimated else name
+                for name in _names(key, value)
+            ]
+        elif key == "common_design" and isinstance(value, str):
+            options[key] = {"true": True, "false": False}.get(value.strip().lower(), value)
+    return Problem(
+        groups,
+        scenarios=[_scenario(entry, k, groups) for k, entry in enumerate(scenarios)],
+        **options,
+    )

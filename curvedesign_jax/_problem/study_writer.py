@@ -1,0 +1,94 @@
+"""Problems as studies, in plain JSON types."""
+
+from typing import Any
+
+import numpy as np
+
+from .._formats.display import FORMAT
+from .._runtime.errors import CurveDesignError
+from .group import Group
+from .model import Model, own_mean, values_of
+from .problem import Problem
+from .scenario import Scenario
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "__dataclass_fields__"):
+        return {key: _plain(getattr(value, key)) for key in value.__dataclass_fields__}
+    return str(value) if isinstance(value, str) else np.asarray(value).tolist()
+
+
+def _function(function: Any) -> str:
+    function = getattr(function, "func", function)
+    return str(getattr(function, "__name__", type(function).__name__))
+
+
+def _model(model: Model) -> dict[str, Any]:
+    mean = own_mean(model)
+    return (
+        ({"function": _function(model.fn)} if mean is None else mean.study)
+        | {"parameters": {name: float(value) for name, value in values_of(model).items()}}
+        | ({"known": list(model.known)} if model.known else {})
+    )
+
+
+def _given(module: Any, keys: tuple[str, ...]) -> dict[str, Any]:
+    return {key: _plain(getattr(module, key)) for key in keys if getattr(module, key) is not None}
+
+
+def _group(group: Group) -> dict[str, Any]:
+    return (
+        {"name": group.name}
+        | _model(group.model)
+        | _given(group, ("sigma",) if group.family == "normal" else ("family",))
+        | _given(group, ("space", "doses", "design", "observed", "min_weights", "max_weights"))
+        | ({} if group.variance is None else {"function": f"variance {_function(group.variance)}"})
+    )
+
+
+def _scenario(scenario: Scenario) -> dict[str, Any]:
+    settings: dict[str, Any] = {}
+    for path, value in scenario.set.items():
+        if isinstance(value, Model):
+            entries: dict[str, Any] = {"known": []} | _model(value)
+            entries |= entries.pop("parameters")
+            settings = {
+                f"{path.removesuffix('.model')}.{key}": each for key, each in entries.items()
+            } | settings
+        else:
+            settings[path] = _plain(value)
+    return {"set": settings, "weight": float(scenario.weight)}
+
+
+def describe(problem: Problem) -> dict[str, Any]:
+    """The study of a problem. A Python function appears by name only, under `function`."""
+    study = {"format": FORMAT} | _given(problem, ("space", "doses", "region", "measure"))
+    study |= {"p": "inf" if problem.p == np.inf else float(problem.p)} | _given(
+        problem, ("allocation", "n")
+    )
+    study |= {
+        key: _plain(getattr(problem, key))
+        for key in ("common_design", "shared")
+        if getattr(problem, key)
+    }
+    study["groups"] = [_group(group) for group in problem.groups]
+    if problem.scenarios:
+        study |= {
+            "robust": problem.robust,
+            "scenarios": [_scenario(each) for each in problem.scenarios],
+        }
+    return study
+
+
+def to_dict(problem: Problem) -> dict[str, Any]:
+    """The study of a problem, which can be read back."""
+    study = describe(problem)
+    paths = [path for each in study.get("scenarios", []) for path in each["set"]]
+    if any("function" in group for group in study["groups"]) or any(
+        path.endswith(".function") for path in paths
+    ):
+        raise CurveDesignError(
+            "This problem holds a Python function, which a study cannot. Use a built-in model "
+            "or models.formula."
+        )
+    return study

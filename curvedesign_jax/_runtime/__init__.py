@@ -1,0 +1,1 @@
+"""How the package is compiled, cached and kept in float64. Only this layer knows XLA."""

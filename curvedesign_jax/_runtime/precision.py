@@ -1,0 +1,124 @@
+"""Calling compiled code in float64, whatever JAX's global setting, with every number traced."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._problem.values import traced
+from .compiled import Compiled, transforming
+from .errors import CurveDesignError
+
+
+class Layout(NamedTuple):
+    """All of a pytree but its numbers. It is hashable, and decides what is compiled."""
+
+    tree: Any
+    slots: tuple[Any, ...]
+
+
+class _Constant(NamedTuple):
+    value: Any
+
+
+class _Integers(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: Any
+
+
+def pack(tree: Any) -> tuple[Layout, Float[Array, " numbers"]]:
+    """Split a pytree into its layout and one vector: a single transfer, and a single tangent."""
+    leaves, structure = jax.tree.flatten(tree)
+    slots: list[Any] = []
+    parts = []
+    any_traced = False
+    for leaf in leaves:
+        if isinstance(leaf, float):
+            slots.append(())
+            parts.append((leaf,))
+        elif isinstance(leaf, (np.ndarray, np.generic, jax.Array)):
+            floating = leaf.dtype.kind == "f"
+            slots.append(leaf.shape if floating else _Integers(leaf.shape, leaf.dtype))
+            if isinstance(leaf, jax.core.Tracer):
+                any_traced = True
+                parts.append(leaf.reshape(-1))  # type: ignore[arg-type]
+            else:
+                parts.append(np.asarray(leaf).reshape(-1))  # type: ignore[arg-type]
+        else:
+            slots.append(_Constant(leaf))
+    if any_traced:
+        vector: Any = jnp.concatenate([jnp.asarray(part, dtype=float) for part in parts])
+    else:
+        vector = np.concatenate(parts, dtype=np.float64)
+    return Layout(structure, tuple(slots)), vector
+
+
+def unpack(layout: Layout, vector: Float[Array | np.ndarray, " numbers"]) -> Any:
+    """The inverse of `pack`."""
+    leaves, start, plain = [], 0, isinstance(vector, np.ndarray)
+    for slot in layout.slots:
+        if isinstance(slot, _Constant):
+            leaves.append(slot.value)
+            continue
+        shape = slot.shape if isinstance(slot, _Integers) else slot
+        stop = start + math.prod(shape)
+        if plain:
+            leaf = vector[start:stop].reshape(shape) if shape else vector[start]
+        else:
+            leaf = jax.lax.slice(vector, (start,), (stop,)).reshape(shape)
+        leaves.append(leaf.astype(slot.dtype) if isinstance(slot, _Integers) else leaf)
+        start = stop
+    return jax.tree.unflatten(layout.tree, leaves)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Parcel:
+    """A pytree as one vector, which leaves compiled code faster than its many arrays would."""
+
+    vector: Float[Array, " numbers"]
+    layout: Layout = dataclasses.field(metadata={"static": True})
+
+    def opened(self) -> Any:
+        """The pytree, in NumPy arrays."""
+        return unpack(self.layout, np.asarray(self.vector))
+
+
+@contextlib.contextmanager
+def float64(*inputs: Any) -> Iterator[None]:
+    """Compute in float64. Inside a transformation that is the caller's to switch on."""
+    if jax.config.jax_enable_x64:  # type: ignore[attr-defined]
+        yield
+        return
+    if traced(inputs) or transforming():
+        raise CurveDesignError(
+            "curvedesign_jax needs float64 inside jit, vmap and grad. Add the line "
+            'jax.config.update("jax_enable_x64", True) at the start of your program.'
+        )
+    with jax.enable_x64(True):
+        yield
+
+
+def to_host(tree: Any) -> Any:
+    """NumPy arrays for computed ones: JAX would cut them to float32 at the first use."""
+    kept = (np.generic, jax.core.Tracer)
+    return jax.tree.map(lambda leaf: leaf if isinstance(leaf, kept) else np.asarray(leaf)[()], tree)
+
+
+def _run(function: Callable[..., Any], layout: Layout, vector: Any) -> Any:
+    return function(*unpack(layout, vector))
+
+
+_compiled_run = Compiled(_run, static=2)
+
+
+def in_float64(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, compiled. Floats and arrays are traced, and all else is static."""
+    with float64(arguments):
+        return to_host(_compiled_run(function, *pack(arguments)))

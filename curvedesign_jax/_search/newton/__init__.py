@@ -1,0 +1,1 @@
+"""The Newton finish. `docs/newton.md` derives it in the same words."""

@@ -1,1 +1,0 @@
-"""The search for optimal designs, and what is derived from them."""

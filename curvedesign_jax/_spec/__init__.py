@@ -1,1 +1,0 @@
-"""What the user states: models, designs and problems."""

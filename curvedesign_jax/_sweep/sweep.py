@@ -1,0 +1,151 @@
+"""`sweep`: from a table of scenarios to a table of results, in memory or on disk."""
+
+import json
+import sys
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .._formats.display import FORMAT, finite_or_none
+from .._formats.output import atomic, csv_text
+from .._problem import limits, tolerances
+from .._problem.problem import Problem
+from .._problem.values import whole
+from .folder import Folder
+from .schedule import default_chunk, make_job, run_chunks
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import pyarrow as pa
+
+
+def sweep_chunks(
+    problem: Problem,
+    table: Any,
+    designs: Any,
+    allocation: Any,
+    folder: Any,
+    client: Any,
+    chunk_size: int | None,
+    tolerance: float,
+    progress: bool | None,
+) -> Iterator["pa.Table"]:
+    """Run the sweep, and then give its chunks in order. With a folder, none is held in memory."""
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    job, rows = make_job(problem, table, designs, allocation, tolerance)
+    size = (
+        default_chunk(job)
+        if chunk_size is None
+        else whole("chunk_size", chunk_size, 1, limits.SWEEP_ROWS)
+    )
+    store = None if folder is None else Folder.claim(folder, job, rows, size)
+    size = size if store is None else store.chunk_size
+    numbers = range(-(-len(rows) // size))
+    left = [
+        (k, rows[k * size : (k + 1) * size])
+        for k in numbers
+        if store is None or store.read(k) is None
+    ]
+    held: dict[int, pa.Table] = {}
+    shown = sys.stderr.isatty() if progress is None else progress
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    with Progress(*columns, console=Console(stderr=True), disable=not shown) as bar:
+        counter = bar.add_task(
+            "Sweep", total=len(rows), completed=len(rows) - sum(len(part) for _, part in left)
+        )
+        for number, result in run_chunks(job, left, client):
+            (held.__setitem__ if store is None else store.write)(number, result)
+            bar.advance(counter, result.num_rows)
+    return map(held.pop if store is None else store.whole, numbers)
+
+
+def _frame(chunks: Iterable["pa.Table"]) -> "pd.DataFrame":
+    import pyarrow as pa
+
+    return pa.concat_tables(chunks, promote_options="permissive").to_pandas()
+
+
+def _csv_parts(chunks: Iterable["pa.Table"]) -> Iterator[str]:
+    return (
+        csv_text(chunk.to_pandas().assign(format=FORMAT), header=k == 0)
+        for k, chunk in enumerate(chunks)
+    )
+
+
+def print_chunks(chunks: Iterator["pa.Table"], *, as_json: bool) -> None:
+    """Print chunks as CSV or JSON."""
+    if as_json:
+        print(
+            json.dumps(
+                {
+                    "format": FORMAT,
+                    "rows": finite_or_none([row for chunk in chunks for row in _rows(chunk)]),
+                }
+            )
+        )
+    else:
+        sys.stdout.writelines(_csv_parts(chunks))
+
+
+def _rows(chunk: "pa.Table") -> list[dict[str, Any]]:
+    return [
+        row | ({"p": "inf"} if row.get("p") == float("inf") else {}) for row in chunk.to_pylist()
+    ]
+
+
+def write_chunks(chunks: Iterator["pa.Table"], path: Any) -> None:
+    """Write chunks to one file: CSV by its suffix, and otherwise Parquet."""
+    import pyarrow.parquet as pq
+
+    with atomic(path) as temporary:
+        if Path(path).suffix.lower() == ".csv":
+            with temporary.open("w", encoding="utf-8") as file:
+                file.writelines(_csv_parts(chunks))
+            return
+        first = next(chunks)
+        with pq.ParquetWriter(temporary, first.schema) as writer:
+            writer.write_table(first)
+            for chunk in chunks:
+                writer.write_table(chunk.cast(first.schema))
+
+
+def sweep(
+    problem: Problem,
+    table: Any,
+    *,
+    designs: Any = None,
+    folder: Any = None,
+    client: Any = None,
+    chunk_size: int | None = None,
+    tolerance: float = tolerances.CERTIFIED,
+    progress: bool | None = None,
+) -> "pd.DataFrame":
+    """Solve a table of scenarios, on every core and device. Each row has its own status.
+
+    Args:
+        problem: What the rows change.
+        table: Paths with columns of equal length, such as `"weekly.ed50"`, `"weekly.sigma"`, `"p"`,
+            `"allocation"` (the first group's share), `"space.upper"` or `"region.lower"`.
+        designs: Designs to score in each row. `value` and `efficiency_bound` are then theirs, and
+            `efficiency` and `optimal_value` are added.
+        folder: Where finished chunks are kept. The same call resumes from them.
+        client: A Dask client to run on.
+        chunk_size: The rows in a chunk.
+        tolerance: As for `solve`.
+        progress: Whether to show a bar; by default, on a terminal.
+
+    Returns:
+        The table in its order, with `value`, `efficiency_bound`, `status`, and for each group the
+        optimal `share`, `points` and `weights`.
+    """
+    return _frame(
+        sweep_chunks(problem, table, designs, None, folder, client, chunk_size, tolerance, progress)
+    )
+
+
+def read_sweep(folder: Any) -> "pd.DataFrame":
+    """The results in the folder of a finished sweep."""
+    store = Folder(folder)
+    return _frame(map(store.whole, range(store.chunks)))
