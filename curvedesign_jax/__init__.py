@@ -1,9 +1,9 @@
-"""Certified optimal designs for comparing two regression curves."""
+"""Certified optimal designs for comparing regression curves, and their analysis."""
 
 import importlib as _importlib
 import typing as _typing
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 if _typing.TYPE_CHECKING:
     from ._api import *  # noqa: F403

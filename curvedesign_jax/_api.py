@@ -6,6 +6,7 @@ from ._inference.analysis import Analysis, Band, SimilarityTest
 from ._inference.analyze import analyze
 from ._inference.fit import Fit, fit
 from ._inference.sample_size import sample_size
+from ._inference.simulated_design import SimulatedDesign, simulated_design
 from ._inference.simulation import Simulation, simulate
 from ._planning.baselines import d_optimal_design, standard_design
 from ._planning.certify import Certificate, certify, paper_bound
@@ -21,6 +22,7 @@ from ._problem.group import Group
 from ._problem.model import Model
 from ._problem.problem import Problem
 from ._problem.scenario import Scenario, scenarios
+from ._runtime.cache import enable_cache
 from ._runtime.errors import CurveDesignError
 from ._sweep.sweep import read_sweep, sweep
 from ._sweep.table import grid
@@ -41,6 +43,7 @@ __all__ = [
     "Problem",
     "Scenario",
     "SimilarityTest",
+    "SimulatedDesign",
     "Simulation",
     "Solution",
     "analyze",
@@ -49,6 +52,7 @@ __all__ = [
     "d_optimal_design",
     "efficiency",
     "efficient_rounding",
+    "enable_cache",
     "evaluate",
     "exact_design",
     "extrapolation_designs",
@@ -64,6 +68,7 @@ __all__ = [
     "sample_size",
     "scenarios",
     "simulate",
+    "simulated_design",
     "solve",
     "stages",
     "standard_design",

@@ -121,7 +121,8 @@ def beta(
 
 
 def formula(text: str, parameters: Mapping[str, ArrayLike], *, known: Iterable[str] = ()) -> Model:
-    """A model from arithmetic in the dose `t` and the parameters. `^` is a power.
+    """A model from arithmetic in the dose `t` and the parameters. `^` is a power, and
+    `ifelse(t > lag, a, b)` chooses.
 
     Examples:
         >>> float(formula("a + b * t^2", {"a": 1, "b": 2})(3.0))

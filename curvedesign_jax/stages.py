@@ -11,13 +11,13 @@ from ._planning.solve import key_data, solve_with
 from ._problem import limits, tolerances
 from ._problem.design import Design
 from ._problem.problem import Problem
-from ._problem.values import traced, whole
+from ._problem.values import whole
 from ._runtime.errors import CurveDesignError, at_most
-from ._runtime.precision import float64, pack, to_host
+from ._runtime.precision import float64, pack, to_host, traced
 from ._search import pipeline
-from ._search.newton.step import moves_points
+from ._search.effort import Search, effort_for
 from ._theory.mesh import default_cells
-from ._theory.task import make_task
+from ._theory.statement import make_task
 
 __all__ = ["Stage", "newton", "polish", "swarm"]
 
@@ -35,17 +35,17 @@ class Stage(eqx.Module):
     """
 
     designs: tuple[Design, ...]
-    allocation: Float[Array, "2"]
+    allocation: Float[Array, " groups"]
     value: Float[Array, ""]
     history: Float[Array, " steps"]
     name: str = eqx.field(static=True)
 
 
-def _search(name: str, problem: Problem, search: pipeline.Search, key: Any, start: Any) -> Stage:
+def _search(name: str, problem: Problem, search: Search, key: Any, start: Any) -> Stage:
     plans.check_problem(problem)
     with float64():
         task = make_task(problem)
-        if not moves_points(task):
+        if not task.moves_points:
             raise CurveDesignError(
                 f"The {name} moves points on an interval, and this problem has none. Use newton."
             )
@@ -54,26 +54,24 @@ def _search(name: str, problem: Problem, search: pipeline.Search, key: Any, star
             cells = search.grid * -(-cells // search.grid)
         at_most(
             "Particles times scenarios times grid",
-            search.particles * task.scenarios * cells,
+            search.particles * task.scenarios * task.contrasts * cells,
             limits.WORKSPACE,
         )
         basis = scoring.basis_of(problem, task, cells)
-        task, effort = scoring.referenced(task), pipeline.effort_for(task, 0, cells)
+        task, effort = scoring.referenced(task), effort_for(task, 0, cells)
         layout, vector = pack(task)
-        plan = (
-            pipeline.begin(layout, effort, vector)[1]
-            if start is None
-            else plans.as_start(problem, task, start, effort.slots)
-        )
-        slots = next(
-            d.points.size for arm, d in zip(task.arms, plan.designs, strict=True) if arm.continuous
-        )
+        if start is None:
+            plan, slots = pipeline.begin(layout, effort, vector)[1], effort.slots
+        else:
+            plan, slots = plans.as_start(problem, task, start, effort.slots)
         plan, history = to_host(
             pipeline.explore(layout, search, slots, vector, basis, plan, key_data(key))
         )
-        value = scoring.scores(task, basis, scoring.plan_of(task, *plan))[0]
+        value = scoring.scores(
+            task, basis, scoring.plan_of(task, plans.by_group(plan.designs), plan.allocation)
+        )[0]
         return Stage(
-            tuple(map(plans.as_design, task.arms, plan.designs)),
+            plans.designs_of(task, plan),
             plan.allocation,
             value,
             history,
@@ -98,7 +96,7 @@ def swarm(
         whole("particles", particles, 2, limits.PARTICLES),
         whole("steps", steps, 1, limits.STEPS),
     )
-    return _search("swarm", problem, pipeline.Search(*sizes, 0, _grid(grid)), key, None)
+    return _search("swarm", problem, Search(*sizes, 0, _grid(grid)), key, None)
 
 
 def polish(
@@ -108,7 +106,7 @@ def polish(
     return _search(
         "polish",
         problem,
-        pipeline.Search(1, 0, whole("steps", steps, 1, limits.STEPS), _grid(grid)),
+        Search(1, 0, whole("steps", steps, 1, limits.STEPS), _grid(grid)),
         None,
         designs,
     )

@@ -7,7 +7,7 @@ import sys
 import warnings
 from typing import NoReturn
 
-from .._formats.output import UNFINISHED
+from .._runtime.files import UNFINISHED
 
 _SHOW_CURSOR = b"\x1b[?25h\n"
 BAD_INPUT, INTERRUPTED, CLOSED_PIPE = 2, 130, 141
@@ -21,6 +21,17 @@ def _fail(message: object) -> int:
     return BAD_INPUT
 
 
+def _completed(arguments: list[str]) -> list[str]:
+    """A wide table has no column of groups or responses, so analyze may go without those flags."""
+    given = {argument.partition("=")[0] for argument in arguments}
+    if arguments[:1] != ["analyze"] or given & {"--help", "-h"}:
+        return arguments
+    return [
+        *arguments,
+        *(part for flag in ("--group", "--response") if flag not in given for part in (flag, "")),
+    ]
+
+
 def run(arguments: list[str]) -> int:
     """Run the command, and give its exit code."""
     from cyclopts import CycloptsError
@@ -29,7 +40,12 @@ def run(arguments: list[str]) -> int:
     from .commands import app
 
     try:
-        code = app(arguments, exit_on_error=False, print_error=False, result_action="return_value")
+        code = app(
+            _completed(arguments),
+            exit_on_error=False,
+            print_error=False,
+            result_action="return_value",
+        )
         sys.stdout.flush()
     except CurveDesignError as error:
         return _fail(error)

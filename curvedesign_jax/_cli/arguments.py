@@ -8,10 +8,9 @@ import numpy as np
 from .._formats.design_file import read_designs_file
 from .._planning.solve import solve
 from .._problem import limits
-from .._problem.model import replace
 from .._problem.problem import Problem, rebuilt
 from .._problem.study import typed_number
-from .._problem.values import numbers, whole
+from .._problem.values import numbers, replace, whole
 from .._runtime.errors import CurveDesignError, brief
 
 
@@ -38,6 +37,27 @@ def fit_limits(texts: list[str] | None) -> dict[str, Any]:
     return {name: ends("--limit", values) for name, values in pairs}
 
 
+def words(text: str | None) -> list[str]:
+    """A,B,C."""
+    return [part.strip() for part in text.split(",")] if text else []
+
+
+def number_list(flag: str, text: str | None) -> Any:
+    """A,B,C as numbers, of which any may be a percentage."""
+    return None if text is None else numbers(flag, typed_number(words(text)), 1)
+
+
+def contrasts(texts: list[str] | None) -> Any:
+    """`reference` or `pairs`; or GROUP=WEIGHT,GROUP=WEIGHT for each contrast."""
+    if not texts or (len(texts) == 1 and "=" not in texts[0]):
+        return texts[0] if texts else None
+    pairs = (
+        [_assignment("--compare", part, "pairs, or east=1,west=-1") for part in words(text)]
+        for text in texts
+    )
+    return [{name: typed_number(weight) for name, weight in own} for own in pairs]
+
+
 def axes(texts: list[str]) -> dict[str, Any]:
     """PATH=START:STOP:COUNT, with :log for even ratios, or PATH=A,B,C."""
     found: dict[str, Any] = {}
@@ -60,7 +80,7 @@ def axes(texts: list[str]) -> dict[str, Any]:
 
 
 def model_list(text: str) -> Any:
-    """MODEL, MODEL,MODEL or GROUP=MODEL,GROUP=MODEL."""
+    """MODEL, MODEL,MODEL,... or GROUP=MODEL,GROUP=MODEL,...."""
     parts = [part.strip() for part in text.split(",")]
     if not any("=" in part for part in parts):
         return parts
@@ -77,9 +97,8 @@ def own_designs(problem: Problem, path: Path | None) -> tuple[Problem, Any, Any]
         if (
             allocation is not None
             and not isinstance(problem.allocation, str)
-            and not np.allclose(
-                numbers("allocation", allocation, 1)[0], problem.allocation[0], 0, 1e-9
-            )
+            and np.shape(allocation) == problem.allocation.shape
+            and not np.allclose(numbers("allocation", allocation, 1), problem.allocation, 0, 1e-9)
         ):
             # Groups of other sizes than the study's are compared with the optimum for their own.
             problem = rebuilt(problem, allocation=allocation)

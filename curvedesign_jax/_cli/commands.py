@@ -3,7 +3,9 @@
 import collections
 import contextlib
 import json as json_format
+import logging
 import sys
+from collections.abc import Iterator
 from importlib import resources
 from pathlib import Path
 from typing import Annotated, Any
@@ -18,7 +20,7 @@ from .session import check_outputs, rendered, working
 app = App(
     name="curvedesign",
     help=(
-        "Certified optimal designs for comparing two curves. Exit codes: 0 done, 1 not "
+        "Certified optimal designs for comparing curves, and their analysis. Exit codes: 0 done, 1 not "
         "certified, 2 bad input."
     ),
     version=cd.__version__,
@@ -38,6 +40,10 @@ Designs = Annotated[
     Path | None,
     Parameter(help="The --json output of design, or a table with group, dose and subjects."),
 ]
+
+
+MayBeLeftOut = Annotated[str, Parameter(required=False)]
+Signed = Annotated[str | None, Parameter(allow_leading_hyphen=True)]
 
 
 def _examples() -> dict[str, Any]:
@@ -100,6 +106,8 @@ def design(
     *,
     n: Subjects = None,
     exact: bool = False,
+    simulated: bool = False,
+    band: str | None = None,
     method: str = "swarm",
     seed: int = 0,
     tolerance: float = 1e-6,
@@ -113,24 +121,40 @@ def design(
     Args:
         study: A study file, or the name of an example.
         exact: Also improve the rounded design by exchanging subjects.
+        simulated: Find the design with the narrowest band at this n, by simulation. No proof.
+        band: For --simulated, the band that the analysis will use: likelihood or wald.
         method: swarm or newton.
-        seed: The seed of the swarm.
+        seed: The seed of the swarm, or of the simulation.
         tolerance: The efficiency that may be left unproven.
         mesh: The cells on which peaks are sought, for a model with a very narrow feature.
         csv: Write the table of doses here.
     """
     check_outputs([csv, report], [study])
+    if (simulated and exact) or (band and not simulated):
+        raise CurveDesignError("--band goes with --simulated, and --exact without it. Remove one.")
+    if simulated:
+        with working(None, quick=False):
+            found = cd.simulated_design(
+                _study(study, n), band=band or "likelihood", seed=seed, progress=True
+            )
+            text = rendered(found, json, report, csv)
+        print(text)
+        return 0
     with working("Compiling and solving", quick=True):
         problem = _study(study, n)
         solution = cd.solve(problem, method, key=seed, tolerance=tolerance, mesh=mesh)
+        extra: dict[str, Any] = {"warnings": solution.warnings}
+        if problem.n is not None and not exact:
+            # A solution shows its weights whatever n is. The command refuses one that it cannot round to.
+            rounded = solution._presented().exact or cd.round_design(problem, solution)
+            extra["expected_width"] = rounded.to_dict()["expected_width"]
         if exact:
             improved = cd.exact_design(problem, solution=solution)
             table = rendered(improved, False, report, csv)
-            text = rendered(solution, json, None, exact=improved.to_dict()) + (
-                "" if json else f"\n\nAfter exchanging subjects: {table}"
-            )
+            text = rendered(solution, json, None, exact=improved.to_dict(), **extra)
+            text += "" if json else f"\n\nAfter exchanging subjects: {table}"
         else:
-            text = rendered(solution, json, report, csv)
+            text = rendered(solution, json, report, csv, **extra)
     print(text)
     return int(not solution.certified)
 
@@ -162,13 +186,17 @@ def evaluate(
     return int(not result.optimum.certified)
 
 
-def _cluster(address: str | None) -> Any:
+@contextlib.contextmanager
+def _cluster(address: str | None) -> Iterator[Any]:
     if address is None:
-        return contextlib.nullcontext()
+        yield None
+        return
     try:
         from distributed import Client
 
-        return Client(address, timeout=15, set_as_default=False)
+        # Dask logs a traceback for each lost connection, which the one error says better.
+        logging.getLogger("distributed").setLevel(logging.CRITICAL + 1)
+        client = Client(address, timeout=15, set_as_default=False)
     except ImportError:
         raise CurveDesignError(
             "--scheduler needs Dask. Install this package with its extra, [cluster]."
@@ -177,6 +205,11 @@ def _cluster(address: str | None) -> Any:
         raise CurveDesignError(
             f"Cannot reach a Dask scheduler at {address} ({error}). Check that it runs."
         ) from None
+    try:
+        yield client
+    finally:
+        with contextlib.suppress(Exception):
+            client.close(timeout=2)
 
 
 @app.command
@@ -211,6 +244,15 @@ def sweep(
         raise CurveDesignError(
             f"--output must end in .parquet or .csv, unlike {output}. For a folder, use --folder."
         )
+    if (
+        output is not None
+        and folder is not None
+        and output.resolve().is_relative_to(folder.resolve())
+    ):
+        raise CurveDesignError(
+            f"{output} is inside the sweep's folder, where it would be read as more rows. Write it "
+            "elsewhere."
+        )
     check_outputs([output], [study, table, designs])
     statuses: collections.Counter[str] = collections.Counter()
 
@@ -219,14 +261,14 @@ def sweep(
         return chunk
 
     with working(None, quick=False), _cluster(scheduler) as client:
-        from .._formats.design_file import read_sweep_table
         from .._sweep.sweep import print_chunks, sweep_chunks, write_chunks
+        from .._sweep.table import table_in
         from .arguments import axes, own_designs
 
         problem, given, allocation = (
             (_study(study), None, None) if designs is None else own_designs(_study(study), designs)
         )
-        rows = cd.grid(axes(grid)) if grid else read_sweep_table(problem, table)
+        rows = cd.grid(axes(grid)) if grid else table_in(problem, table)
         chunks = map(
             counted,
             sweep_chunks(
@@ -253,35 +295,54 @@ def sweep(
 def analyze(
     data: Path,
     *,
-    group: str,
+    group: MayBeLeftOut,
     dose: str,
-    response: str,
+    response: MayBeLeftOut,
     models: str | None = None,
     study: Path | None = None,
     margin: float | None = None,
     alpha: float = 0.05,
     test: str = "band",
-    region: str | None = None,
+    region: Signed = None,
     shared: str | None = None,
     limit: Limits = None,
     replicates: int = 1999,
     seed: int = 0,
     sheet: str | None = None,
     next_study: Path | None = None,
+    compare: list[str] | None = None,
+    target: str | None = None,
+    levels: str | None = None,
+    effects: Signed = None,
+    scale: str | None = None,
+    reference: str | None = None,
+    pooled: bool = False,
+    family: str | None = None,
+    total: str | None = None,
+    sd: str | None = None,
+    se: str | None = None,
+    n: Annotated[str | None, Parameter(name=["--n", "-n"])] = None,
+    covariates: list[str] | None = None,
+    band: str = "wald",
+    unit: str | None = None,
+    control: list[str] | None = None,
+    common_control: bool = False,
+    decimal: str | None = None,
+    wide: str | None = None,
     json: Json = False,
     report: Report = None,
 ) -> None:
-    """Fit two curves to data, and test whether they are similar.
+    """Fit a curve to each group, compare them, and test whether they are similar.
 
     Args:
-        data: A CSV, TSV or xlsx file with a row for each observation.
-        group: The column that names the groups.
+        data: A CSV, TSV or xlsx file with a row for each observation or summary, or a wide table.
+        group: The column that names the groups. Leave it out for one group or a wide table.
         dose: The column of doses.
-        response: The column of responses.
-        models: One model, two for the groups in sorted order (linear,emax), or by name
+        response: The column of responses. Leave it out for a wide table.
+        models: One model, one for each group in sorted order (linear,emax), or by name
             (a=linear,b=emax).
-        study: A study file to take the groups' names and models from, in place of --models.
-        margin: The largest difference that counts as similar.
+        study: A study file to take the groups, models and comparison from, in place of --models.
+        margin: The largest difference that counts as similar; for a dose target, the largest ratio.
         alpha: The level of the tests.
         test: Which test gives the verdict: band, pointwise or bootstrap.
         region: Where to compare the curves, like 0,4.
@@ -290,6 +351,25 @@ def analyze(
         seed: The seed of the bootstrap.
         sheet: The sheet of a spreadsheet.
         next_study: Write a study for the next trial here, as JSON, with the estimates as guesses.
+        compare: reference, pairs, or a contrast like east=1,west=-1, which may be repeated.
+        target: curve, potency or target_dose.
+        levels: Shares of the full effect for potency, like 0.1,0.5,0.9.
+        effects: Differences from the mean at dose 0 for target_dose, like 0.2,0.4.
+        scale: linear or log. By default a dilution series is recognised.
+        reference: The group that comes first.
+        pooled: One variance for all groups, as R's drc assumes.
+        family: normal, binomial or poisson.
+        total: The column of trials, if a binomial response is a number of events.
+        sd: The column of standard deviations, if the response is a mean.
+        se: The column of standard errors, in place of --sd.
+        n: The column of the numbers of observations in each mean.
+        covariates: Columns that enter linearly, like age,factor(site).
+        band: wald, the paper's, or likelihood, which also holds where a fit is flagged.
+        unit: The unit to convert doses to, and that of any written without one.
+        control: Another word for the control, as a dose or a group. May be repeated.
+        common_control: The rows at dose 0 serve every group.
+        decimal: point or comma, if a number like 1.000 can be read in two ways.
+        wide: groups or replicates, if the columns of a wide table can be either.
     """
     if (models is None) == (study is None):
         raise CurveDesignError(
@@ -298,23 +378,42 @@ def analyze(
     check_outputs([report, next_study], [data, study])
     with working("Fitting and resampling", quick=False):
         from .._formats.output import write_text
-        from .arguments import ends, fit_limits, model_list
+        from .arguments import contrasts, ends, fit_limits, model_list, number_list, words
 
         result = cd.analyze(
             data,
-            group=group,
+            group=group or None,
             dose=dose,
-            response=response,
+            response=response or None,
             models=model_list(models or "") if study is None else _study(study),
             margin=margin,
             alpha=alpha,
             test=test,
             region=region and ends("--region", region),
-            shared=[name.strip() for name in shared.split(",")] if shared else (),
+            shared=words(shared),
             limits=fit_limits(limit),
             replicates=replicates,
             seed=seed,
             sheet=sheet,
+            compare=contrasts(compare),
+            target=target,
+            levels=number_list("--levels", levels),
+            effects=number_list("--effects", effects),
+            scale=scale,
+            reference=reference,
+            pooled=pooled,
+            family=family,
+            total=total,
+            sd=sd,
+            se=se,
+            n=n,
+            covariates=words(",".join(covariates or ())),
+            band=band,
+            unit=unit,
+            control=control or (),
+            common_control=common_control,
+            decimal=decimal,
+            wide=wide,
         )
         if next_study is not None:
             write_text(json_format.dumps(result.to_problem().to_dict(), indent=2), next_study)
@@ -337,6 +436,7 @@ def simulate(
     replicates: int = 199,
     limit: Limits = None,
     seed: int = 0,
+    band: str = "wald",
     json: Json = False,
     report: Report = None,
 ) -> None:
@@ -352,6 +452,7 @@ def simulate(
         trials: How many trials.
         replicates: The size of the bootstrap in each.
         seed: The same seed gives the same result.
+        band: wald, the paper's, or likelihood.
     """
     check_outputs([report], [study, designs])
     with working("Simulating", quick=False):
@@ -370,6 +471,7 @@ def simulate(
             "replicates": replicates,
             "limits": fit_limits(limit),
             "seed": seed,
+            "band": band,
         }
         if width is None and power is None:
             result = cd.simulate(problem, given, **options, **({"tests": [test]} if test else {}))  # type: ignore[arg-type]

@@ -2,9 +2,7 @@
 
 import contextlib
 import json
-import os
 import sys
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -20,23 +18,10 @@ def working(message: str | None, *, quick: bool) -> Iterator[None]:
             from rich.console import Console
 
             stack.enter_context(Console(stderr=True).status(message))
-        if quick and "CURVEDESIGN_COMPILE" not in os.environ:
-            os.environ["CURVEDESIGN_COMPILE"] = "quick"
-            stack.callback(os.environ.pop, "CURVEDESIGN_COMPILE")
-        import jax
-
-        from .._runtime.compiled import Compiled
+        from .._runtime.compiled import using
 
         folder = private_folder()
-        if folder is not None and quick and jax.device_count() == 1:
-            Compiled.store = Executables(folder)
-            stack.callback(setattr, Compiled, "store", None)
-        elif folder is not None:
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
-        stack.enter_context(warnings.catch_warnings())
-        # A damaged or read-only cache only means compiling again.
-        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+        stack.enter_context(using(quick=quick, store=folder and Executables(folder)))
         yield
 
 

@@ -1,21 +1,17 @@
-"""The other files that the command reads: the user's designs, and a sweep's table."""
+"""The user's designs, from a stored result or a table of doses."""
 
-import io
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._problem import limits
 from .._problem.design import Design
 from .._problem.problem import Problem
 from .._problem.study import check_format, typed_design, typed_number
 from .._runtime.errors import CurveDesignError, unknown
-from .._sweep.table import paths_of
 from .cells import label_column, number_columns
 from .study_file import read_document
-from .tables import AmbiguousError, columns_of, named, plain
-from .text import read_bytes
+from .tables import columns_of, named, plain
 
 _SIZES = ("subjects", "counts", "count", "n", "share of all", "weight", "weights")
 
@@ -66,42 +62,12 @@ def read_designs_file(problem: Problem, path: Any) -> tuple[Any, Any]:
         )
     check_format(stored.get("format", 1), "result")
     names = [group.name for group in problem.groups]
-    if [each.get("name") for each in designs] == names[::-1]:
+    listed = [each.get("name") for each in designs]
+    if listed != names and sorted(map(str, listed)) == sorted(map(str, names)):
         raise CurveDesignError(
-            f"{path} lists the groups in the other order than the study. Swap them in one of the "
-            "two."
+            f"{path} lists the groups in another order than the study. Reorder one of the two."
         )
     return [
         typed_design({key: each.get(key) for key in ("points", "weights")}, "design")
         for each in designs
     ], typed_number(stored.get("allocation"))
-
-
-def read_sweep_table(problem: Problem, path: Any) -> Any:
-    """A sweep's table from Parquet, CSV, TSV or a spreadsheet."""
-    if Path(path).suffix.lower() == ".parquet":
-        import pyarrow as pa
-        import pyarrow.parquet as pq
-
-        try:
-            return pq.read_table(io.BytesIO(read_bytes(path, limits.DATA_BYTES))).to_pandas()
-        except (pa.ArrowException, OSError) as error:
-            raise CurveDesignError(
-                f"{path} is not a Parquet file that can be read ({error}). Write it again."
-            ) from None
-    valid = {plain(name): name for name in paths_of(problem)}
-
-    def choose(header: list[str]) -> dict[str, int]:
-        filled = [name.strip().removeprefix("'") for name in header]
-        for name in filter(None, filled):
-            if plain(name) not in valid:
-                raise unknown("path", name, valid.values())
-        found = {valid[plain(name)]: k for k, name in enumerate(filled) if name}
-        if len(found) < sum(map(bool, filled)):
-            raise AmbiguousError("Two columns have the same path. Remove one.")
-        return found
-
-    table = columns_of(path, choose)
-    return dict(
-        zip(table.cells, number_columns(table, list(table.cells), infinite=True), strict=True)
-    )

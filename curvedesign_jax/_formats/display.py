@@ -1,16 +1,16 @@
 """Results that show themselves as a sentence or two and a table, in text and in Jupyter."""
 
+import decimal
 import html
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .output import write_csv
+
 if TYPE_CHECKING:
     import pandas as pd
-
-# The version of study files, results and sweep folders.
-FORMAT = 1
 
 
 def finite_or_none(value: Any) -> Any:
@@ -24,9 +24,42 @@ def finite_or_none(value: Any) -> Any:
     return None if isinstance(value, float) and not np.isfinite(value) else value
 
 
+def number_text(value: float, digits: int = 6) -> str:
+    """A number as people write it: 100,000 and 0.00002, but 3e-09."""
+    text = f"{value + 0.0:.{digits}g}"
+    if not 1e-6 <= abs(value) < 1e15:
+        return text
+    return format(decimal.Decimal(text), ",f" if abs(value) >= 1e4 else "f")
+
+
+class Dose(float):
+    """A dose that prints as people write it, with its unit. It may print as a dose beside it.
+
+    Attributes:
+        text: How a table shows it.
+        brief: How a sentence does, with fewer digits where those are known to be enough.
+    """
+
+    text: str
+    brief: str
+
+    def __new__(
+        cls, value: float, unit: str | None = None, shown: float | None = None, digits: int = 6
+    ) -> "Dose":
+        """The dose `value`, which prints as `shown`."""
+        dose = super().__new__(cls, value)
+        dose.text = dose.brief = number_text(
+            value if shown is None else shown, digits
+        ) + f" {unit}" * bool(unit)
+        return dose
+
+    def __str__(self) -> str:
+        return self.text
+
+
 def cell(value: Any) -> str:
     """A value as a table shows it. Control characters, which a terminal would obey, are escaped."""
-    if isinstance(value, float):
+    if isinstance(value, float) and not isinstance(value, Dose):
         return "" if value != value else f"{value:.6g}"
     text = "" if value is None else str(value)
     return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
@@ -78,6 +111,9 @@ class Tabular:
         """Tables as lists of rows. The first is the one that is exported."""
         raise NotImplementedError
 
+    def _main_table(self) -> list[dict[str, Any]]:
+        return self._tables()[0]
+
     def __str__(self) -> str:
         return "\n\n".join(["\n".join(map(cell, self._lead())), *map(text_table, self._tables())])
 
@@ -97,10 +133,8 @@ class Tabular:
         """The main table as a DataFrame."""
         import pandas as pd
 
-        return pd.DataFrame(self._tables()[0])
+        return pd.DataFrame(self._main_table())
 
     def to_csv(self, path: Any) -> None:
         """Write the main table as CSV. Text that a spreadsheet would run is marked as text."""
-        from .output import write_csv
-
         write_csv(self.to_frame(), path)

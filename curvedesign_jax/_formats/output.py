@@ -1,23 +1,18 @@
-"""Writing files whole or not at all."""
+"""Writing text and CSV files."""
 
-import contextlib
 import json
 import os
-import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._runtime.errors import CurveDesignError
+from .._runtime.files import atomic
 
 if TYPE_CHECKING:
     import pandas as pd
-
-PARTIAL = ".partial"
-# The temporary files being written, for an interrupted command to remove.
-UNFINISHED: set[Path] = set()
 
 
 def check_output(path: Any, inputs: Iterable[Any] = ()) -> None:
@@ -33,31 +28,6 @@ def check_output(path: Any, inputs: Iterable[Any] = ()) -> None:
         raise CurveDesignError(
             f"Cannot write {path}. Name a file in a folder that exists and may be written to."
         )
-
-
-@contextlib.contextmanager
-def atomic(path: Any) -> Iterator[Path]:
-    """A temporary path to write to, which becomes `path` if all goes well."""
-    target = Path(path)
-    if target.exists() and not target.is_file() and not target.is_dir():
-        yield target  # A device or a pipe, which must not be replaced.
-        return
-    target = target.resolve()
-    temporary = target.with_name(f".{uuid.uuid4().hex}{PARTIAL}")
-    UNFINISHED.add(temporary)
-    try:
-        yield temporary
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
-        temporary.replace(target)
-    except OSError as error:
-        raise CurveDesignError(
-            f"Cannot write {path}: {error.strerror or error}. Choose another place."
-        ) from None
-    finally:
-        UNFINISHED.discard(temporary)
-        with contextlib.suppress(OSError):
-            temporary.unlink()
 
 
 def write_text(text: str, path: Any) -> None:

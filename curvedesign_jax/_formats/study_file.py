@@ -9,7 +9,7 @@ from typing import Any
 
 from .._problem import limits
 from .._problem.problem import Problem
-from .._problem.study import SectionError, check_format, from_dict
+from .._problem.study import SectionError, check_format
 from .._runtime.errors import CurveDesignError, brief
 from .text import decode, read_bytes
 
@@ -93,7 +93,7 @@ def load(path: str | os.PathLike[str]) -> Problem:
         if isinstance(study, dict) and "study" in study:
             check_format(study.get("format"), "result")
             study = study["study"]
-        return from_dict(study)
+        return Problem.from_dict(study)
     except CurveDesignError as error:
         line = _line(text, error)
         raise CurveDesignError(f"{path}{f', line {line}' if line else ''}: {error}") from None

@@ -1,91 +1,49 @@
-"""Comparing two fitted curves: the band for their difference, and three tests of similarity."""
+"""The result of `analyze`: fitted curves, their contrasts, and whether they are similar."""
 
 import dataclasses
-import statistics
-from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from .._formats.display import FORMAT, Tabular, finite_or_none
-from .._problem import limits as size_limits
+from .._formats.display import Dose, Tabular, finite_or_none
+from .._problem.comparison import contrast_name, is_dose_target
 from .._problem.problem import Problem
-from .._problem.values import choice, interval, numbers, positive, whole
-from .._runtime.errors import CurveDesignError, brief
-from .bootstrap import critical_values, dose_grid, highest, p_values
-from .curve import Curve, Sample, as_model, check_limits
-from .fit import Fit, fits_of
-from .regression import Data, Estimate, Regression
-
-TESTS = ("band", "pointwise", "bootstrap")
-TEST_NAMES = {
-    "band": "the simultaneous band",
-    "pointwise": "the pointwise bounds",
-    "bootstrap": "the bootstrap test",
-}
-_BISECTIONS = 10
-
-
-@dataclasses.dataclass(frozen=True)
-class Settings:
-    """The checked options of an analysis."""
-
-    margin: float | None
-    alpha: float
-    replicates: int
-    seed: int
-
-    @classmethod
-    def checked(cls, margin: Any, alpha: Any, replicates: Any, seed: Any) -> "Settings":
-        """The settings, or the error that names a bad one."""
-        if not 0 < numbers("alpha", alpha, 0) < 0.5:
-            raise CurveDesignError(
-                f"alpha must be between 0 and 0.5, such as 0.05, not {brief(alpha)}."
-            )
-        return cls(
-            None if margin is None else float(positive("margin", margin)),
-            float(alpha),
-            whole(
-                "replicates", replicates, int(np.ceil(1 / alpha - 1 - 1e-9)), size_limits.REPLICATES
-            ),
-            whole("seed", seed, 0, 2**53),
-        )
-
-    def random(self, stream: int) -> np.random.Generator:
-        """A stream of its own for each use, so that one result does not depend on another."""
-        return np.random.default_rng([self.seed, stream])
-
-    @property
-    def quantile(self) -> float:
-        """The normal quantile of a one-sided bound."""
-        return statistics.NormalDist().inv_cdf(1 - self.alpha)
+from .._problem.study_writer import FORMAT
+from . import wording
+from .fit import Fit
+from .settings import name_of_test
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Band:
     """The simultaneous confidence band for the first curve minus the second.
 
+    With several contrasts, `difference`, `lower` and `upper` have a row for each.
+
     Attributes:
         doses: Where it is given.
         difference: The estimated difference.
         lower: The band's lower edge.
         upper: Its upper edge.
-        critical_value: Its half width in standard errors.
+        critical_value: Its half width in standard errors; for a likelihood band, the greatest
+            excess deviance within it.
         failed_refits: Bootstrap refits that did not converge, and were left out.
+        method: `"wald"` or `"likelihood"`.
     """
 
     doses: Float[np.ndarray, " grid"]
-    difference: Float[np.ndarray, " grid"]
-    lower: Float[np.ndarray, " grid"]
-    upper: Float[np.ndarray, " grid"]
+    difference: Float[np.ndarray, "*contrasts grid"]
+    lower: Float[np.ndarray, "*contrasts grid"]
+    upper: Float[np.ndarray, "*contrasts grid"]
     critical_value: float
     failed_refits: int
+    method: str = "wald"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class SimilarityTest(Tabular):
-    """One test that the curves differ by less than a margin everywhere.
+    """One test that every contrast is within a margin. For a dose target, all figures are ratios.
 
     Attributes:
         name: `"band"`, `"pointwise"` or `"bootstrap"`.
@@ -107,31 +65,24 @@ class SimilarityTest(Tabular):
 
     def _lead(self) -> list[str]:
         return [
-            f"By {TEST_NAMES[self.name]}, the data support any margin above "
-            f"{self.smallest_margin:.4g}."
+            f"By {name_of_test(self.name)}, the data support any margin above {self.smallest_margin:.4g}."
         ]
 
     def _tables(self) -> list[list[dict[str, Any]]]:
         fields = {key.replace("_", " "): value for key, value in dataclasses.asdict(self).items()}
-        return [
-            [
-                {"test": fields.pop("name")}
-                | fields
-                | {"similar": {True: "yes", False: "not shown", None: ""}[self.similar]}
-            ]
-        ]
+        return [[{"test": fields.pop("name")} | fields | {"similar": wording.SHOWN[self.similar]}]]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Analysis(Tabular):
-    """Two fitted curves, and whether they are similar.
+    """Fitted curves, and whether they are similar.
 
     Attributes:
-        fits: The fit of each group.
-        max_difference: The largest absolute difference of the fitted curves on the region.
+        fits: The fit of each group, with the reference first.
+        max_difference: The largest absolute contrast of the fitted curves on the region.
         max_difference_dose: Where it is.
-        band: The simultaneous band.
-        tests: The three tests, by name.
+        band: The simultaneous band of the curves' contrasts.
+        tests: The tests of similarity, by name.
         test: The one that gives the verdict.
         margin: The margin of similarity, if one was given.
         alpha: The level of the tests; the band's confidence is 1 - alpha.
@@ -140,6 +91,20 @@ class Analysis(Tabular):
         replicates: The size of each bootstrap.
         seed: What reproduces it.
         dropped_rows: Rows left out for a missing value.
+        comparisons: For each contrast, and each level or effect, its `weights` by group and its
+            figures: `max_difference` for curves; for dose targets `estimate` and `standard_error`
+            on the log scale, and `ratio` with its simultaneous interval from `lower` to `upper`.
+        target_doses: For a dose target, each group's own `dose` with its interval.
+        compare: As in a study; and so are `target`, `levels`, `effects`, `scale` and `unit`.
+        interval_method: That of the band or the intervals: `"wald"` or `"likelihood"`.
+        pooled: Whether the groups have one variance.
+        covariates: The values at which the curves are compared: a mean, or each category's share.
+        lack_of_fit: The test of the curves against a free mean at each dose, if there is one.
+        parallelism: The test of the shared parameters against separate curves, with their
+            `differences` in those.
+        dispersion: For binomial and count responses, Pearson's `factor` with its `p_value`.
+        unused_rows: Rows of groups that were not asked for.
+        notes: How the table was read, and what else to know.
     """
 
     fits: tuple[Fit, ...]
@@ -155,6 +120,23 @@ class Analysis(Tabular):
     replicates: int
     seed: int
     dropped_rows: int
+    comparisons: tuple[dict[str, Any], ...] = ()
+    target_doses: tuple[dict[str, Any], ...] = ()
+    compare: Any = "reference"
+    target: Any = "curve"
+    levels: Any = None
+    effects: Any = None
+    scale: str = "linear"
+    unit: str | None = None
+    interval_method: str = "wald"
+    pooled: bool = False
+    covariates: dict[str, Any] = dataclasses.field(default_factory=dict)
+    lack_of_fit: dict[str, Any] | None = None
+    parallelism: dict[str, Any] | None = None
+    dispersion: dict[str, Any] | None = None
+    unused_rows: int = 0
+    notes: tuple[str, ...] = ()
+    _residuals: tuple[tuple[np.ndarray, np.ndarray], ...] = ()
 
     @property
     def similar(self) -> bool | None:
@@ -168,208 +150,100 @@ class Analysis(Tabular):
 
     @property
     def verdict(self) -> str:
-        """The result in a sentence."""
-        how = f"by {TEST_NAMES[self.test]} at level {self.alpha:g}"
-        least = f"The smallest margin that the data support is {self.smallest_margin:.4g}"
-        if self.margin is None:
-            return f"{least}, {how}."
-        shown = "show" if self.similar else "do not show"
-        return (
-            f"The data {shown} that the curves are similar within a margin of {self.margin:g}, "
-            f"{how}. {least}."
-        )
+        """The result in a sentence, followed by any reason to doubt it."""
+        return " ".join([wording.answer(self), *wording.doubts(self)])
 
     def to_problem(self, **options: Any) -> Problem:
         """The next trial's problem, with the estimates as guesses. `options` go to `Problem`."""
         doses = np.concatenate([each.doses for each in self.fits])
-        space: dict[str, Any] = {} if "doses" in options else {"space": (doses.min(), doses.max())}
-        region: dict[str, Any] = (
-            {} if options.keys() & {"space", "doses", "measure"} else {"region": self.region}
+        found: dict[str, Any] = {key: getattr(self, key) for key in ("compare", "scale", "unit")}
+        found["shared"] = [name for name in self.shared if name in self.fits[0].parameters]
+        if "target" not in options:
+            found |= {key: getattr(self, key) for key in ("target", "levels", "effects")}
+        if "doses" not in options:
+            found["space"] = (doses.min(), doses.max())
+        found |= options
+        lower, upper = (
+            self.region if not options.keys() & {"space", "doses"} else found.get("space", (1, 1))
         )
-        options.setdefault("shared", self.shared)
-        return Problem([each.to_group() for each in self.fits], **(space | region | options))
+        if found.get("target", "curve") == "curve" and not options.keys() & {"measure", "region"}:
+            if found["scale"] == "log" and lower <= 0:
+                found["region"] = (min(doses[doses > 0].min(), upper), upper)
+            elif not options.keys() & {"space", "doses"}:
+                found["region"] = self.region
+        return Problem([each.to_group() for each in self.fits], **found)
 
     def to_dict(self) -> dict[str, Any]:
         """The result in plain JSON types."""
-        result = {
-            "format": FORMAT,
-            "verdict": self.verdict,
-            "similar": self.similar,
-            "smallest_margin": self.smallest_margin,
+        result = {"format": FORMAT} | {
+            key: getattr(self, key) for key in ("verdict", "similar", "smallest_margin")
         }
-        result |= {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        result |= {
+            f.name: getattr(self, f.name)
+            for f in dataclasses.fields(self)
+            if not f.name.startswith("_")
+        }
         result |= {
             "fits": [each.to_dict() for each in self.fits],
             "band": dataclasses.asdict(self.band),
+            "tests": {name: dataclasses.asdict(each) for name, each in self.tests.items()},
+            "compare": str(self.compare) if isinstance(self.compare, str) else self.compare,
+            "target": str(self.target) if isinstance(self.target, str) else "function",
         }
-        return finite_or_none(
-            result
-            | {"tests": {name: dataclasses.asdict(each) for name, each in self.tests.items()}}
-        )
+        return finite_or_none(result)
 
     def _lead(self) -> list[str]:
-        first, second = (each.name for each in self.fits)
-        lines = [
-            self.verdict,
-            f"The fitted curves differ most at dose {self.max_difference_dose:.4g}, by "
-            f"{self.max_difference:.6g}. "
-            f"Bounds are for {first} minus {second}, on doses {self.region[0]:g} to "
-            f"{self.region[1]:g}.",
-            *(line for each in self.fits for line in each._lead()),
+        return [self.verdict, *wording.details(self)]
+
+    def _comparison_rows(self) -> list[dict[str, Any]]:
+        ratios, rows = is_dose_target(self.target), []
+        for each in self.comparisons:
+            row = {"comparison": contrast_name(each["weights"], ratio=ratios)}
+            for key in (
+                "level",
+                "effect",
+                "entry",
+                "max_difference",
+                "dose",
+                "ratio" if ratios else "estimate",
+                "lower",
+                "upper",
+            ):
+                if key in each:
+                    row[key.replace("max_", "largest ")] = (
+                        Dose(each[key], self.unit) if key == "dose" else each[key]
+                    )
+            rows.append(
+                row | ({} if self.margin is None else {"similar": wording.SHOWN[each["similar"]]})
+            )
+        return rows
+
+    def _named_tables(self) -> dict[str, list[dict[str, Any]]]:
+        """Each table that has rows, by its heading in a report. The first is the one exported."""
+        several = len(self.comparisons) > 1 or self.target != "curve"
+        doses = [
+            {
+                key: Dose(x, self.unit, digits=4) if key in ("dose", "lower", "upper") else x
+                for key, x in each.items()
+                if key not in ("standard_error", "extrapolated", "open")
+            }
+            for each in self.target_doses
         ]
-        return lines + [f"Rows dropped for a missing value: {self.dropped_rows}."] * (
-            self.dropped_rows > 0
-        )
+        differences = [
+            {"difference": contrast_name(each["weights"])}
+            | {key.replace("_", " "): x for key, x in each.items() if key != "weights"}
+            for each in (self.parallelism or {}).get("differences", ())
+        ]
+        tests = [row for each in self.tests.values() for row in each._tables()[0]]
+        found = {
+            "The comparisons": self._comparison_rows()
+            * (several and (len(self.fits) > 1 or not doses)),
+            "Each group's target dose": doses,
+            "The tests": tests * (len(self.fits) > 1),
+            "The fits": [row for each in self.fits for row in each._tables()[0]],
+            "The shared parameters, in separate curves": differences,
+        }
+        return {heading: rows for heading, rows in found.items() if rows}
 
     def _tables(self) -> list[list[dict[str, Any]]]:
-        return [
-            [row for each in results for row in each._tables()[0]]
-            for results in (self.tests.values(), self.fits)
-        ]
-
-
-def _by_bounds(
-    name: str,
-    regression: Regression,
-    fits: Estimate,
-    grid: np.ndarray,
-    factor: float,
-    margin: float | None,
-    failed: int,
-) -> SimilarityTest:
-    def reach(sign: int) -> float:
-        def edge(doses: np.ndarray) -> np.ndarray:
-            difference, error = regression.difference(fits.theta, doses, fits.variances)
-            return (sign * difference + factor * error)[:, 0]
-
-        return highest(edge, grid)[0] if np.isfinite(factor) else np.inf
-
-    lower, upper = -reach(-1), reach(1)
-    least = max(-lower, upper)
-    return SimilarityTest(
-        name, None if margin is None else least < margin, least, lower, upper, None, failed
-    )
-
-
-def _by_bootstrap(
-    regression: Regression,
-    data: Data,
-    fits: Estimate,
-    grid: np.ndarray,
-    settings: Settings,
-    bracket: tuple[float, float],
-) -> SimilarityTest:
-    def test(margin: float, zooms: int = 1) -> tuple[float, int]:
-        p, failed = p_values(
-            regression, data, fits, grid, margin, settings.replicates, settings.random(1), zooms
-        )
-        return float(p[0]), int(failed[0])
-
-    (lower, upper), p, failed = bracket, None, 0
-    for _ in range(_BISECTIONS):
-        if test(upper)[0] <= settings.alpha:
-            break
-        lower, upper = upper, 2 * upper
-    else:
-        upper = np.inf
-    if settings.margin is not None:
-        p, failed = test(settings.margin, 5)
-        # The margin that is reported must agree with the verdict at the one that was asked about.
-        lower, upper = (
-            (lower, min(upper, settings.margin))
-            if p <= settings.alpha
-            else (max(lower, settings.margin), upper)
-        )
-    for _ in range(_BISECTIONS if lower < upper < np.inf else 0):
-        middle = (lower + upper) / 2
-        lower, upper = (lower, middle) if test(middle)[0] <= settings.alpha else (middle, upper)
-    return SimilarityTest(
-        "bootstrap", None if p is None else p <= settings.alpha, float(upper), None, None, p, failed
-    )
-
-
-def compare(
-    samples: Mapping[str, Sample],
-    models: Sequence[Any],
-    settings: Settings,
-    test: str,
-    region: Any,
-    shared: Sequence[str],
-    limits: Any,
-    dropped: int,
-) -> Analysis:
-    """The analysis of two groups' data."""
-    test = choice("test", test, TESTS)
-    named = [
-        (name, as_model(model, samples[name].doses))
-        for name, model in zip(samples, models, strict=True)
-    ]
-    limits = check_limits(limits, named)
-    regression = Regression(
-        [Curve(name, model, *samples[name][:2], limits, len(shared)) for name, model in named],
-        shared,
-    )
-    if region is None:
-        region = (
-            max(each.doses[0] for each in samples.values()),
-            min(each.doses[-1] for each in samples.values()),
-        )
-        if region[0] > region[1]:
-            raise CurveDesignError(
-                "The groups' doses do not overlap. Give the region on which to compare them."
-            )
-    region = interval("region", region, point=True)
-    data = Data(
-        tuple(each.means for each in samples.values()),
-        np.array([each.within for each in samples.values()]),
-    )
-    estimate, grid = regression.fit(data), dose_grid(region)
-    fits = fits_of(regression, data, estimate, single=True)
-    for each in fits:
-        if each.sigma <= 1e-12 * np.abs(each.means).max():
-            raise CurveDesignError(
-                f"Group {each.name!r} lies exactly on its curve, so there is no noise to judge "
-                "by. Check the response column."
-            )
-    difference, error = (
-        each[:, 0] for each in regression.difference(estimate.theta, grid, estimate.variances)
-    )
-    if not np.isfinite(difference + error).all():
-        raise CurveDesignError(
-            "A fitted curve is not finite at dose "
-            f"{grid[np.argmin(np.isfinite(difference + error))]:.6g}. Narrow the region."
-        )
-    distance, where = highest(
-        lambda t: np.abs(regression.difference(estimate.theta, t)[:, 0]), grid
-    )
-    critical, failed = (
-        each[0].item()
-        for each in critical_values(
-            regression, estimate, grid, settings.alpha, settings.replicates, settings.random(0)
-        )
-    )
-    half = np.where(error > 0, critical, 0.0) * error
-    tests = [
-        _by_bounds("band", regression, estimate, grid, critical, settings.margin, failed),
-        _by_bounds("pointwise", regression, estimate, grid, settings.quantile, settings.margin, 0),
-    ]
-    tests.append(
-        _by_bootstrap(
-            regression, data, estimate, grid, settings, (distance, 1.2 * tests[1].smallest_margin)
-        )
-    )
-    return Analysis(
-        tuple(fits),
-        distance,
-        where,
-        Band(grid, difference, difference - half, difference + half, critical, failed),
-        {each.name: each for each in tests},
-        test,
-        settings.margin,
-        settings.alpha,
-        (float(region[0]), float(region[1])),
-        tuple(shared),
-        settings.replicates,
-        settings.seed,
-        dropped,
-    )
+        return list(self._named_tables().values())

@@ -8,19 +8,19 @@ from .._planning.plans import check_problem
 from .._planning.rounding import with_subjects
 from .._planning.solve import solve
 from .._problem import limits
-from .._problem.problem import Problem, region_of
-from .._problem.values import choice, numbers, positive
+from .._problem.problem import Problem
+from .._problem.values import numbers, positive
 from .._runtime.errors import CurveDesignError, brief
-from .analysis import TESTS
-from .bootstrap import dose_grid
-from .simulation import Simulation, check_normal, simulate
+from .assembly import check_constant_variance
+from .settings import Settings
+from .simulation import Simulation, simulate
 
 _FIRST_TRY = 400
 # The search ends when n is known to this share, far inside the Monte Carlo error.
 _RESOLUTION = 0.002
 
 
-def _check_goal(problem: Problem, width: Any, power: Any, margin: Any) -> None:
+def _check_goal(width: Any, power: Any, margin: Any) -> None:
     if (width is None) == (power is None):
         raise CurveDesignError("Give the wanted width or the wanted power, and not both.")
     if power is None:
@@ -30,12 +30,17 @@ def _check_goal(problem: Problem, width: Any, power: Any, margin: Any) -> None:
         raise CurveDesignError(f"power must be between 0 and 1, such as 0.8, not {brief(power)}.")
     if margin is None:
         raise CurveDesignError("power needs the margin of similarity. Give margin.")
-    grid = dose_grid(region_of(problem)) if problem.measure is None else problem.measure.points
-    distance = np.abs(problem.groups[0].model(grid) - problem.groups[1].model(grid)).max()
-    if distance >= positive("margin", margin):
+
+
+def _check_reachable(found: Simulation, settings: Settings) -> None:
+    if (distance := np.abs(found.difference).max()) >= settings.reach:
+        what = (
+            f"doses differ by a factor of {np.exp(distance):.4g}"
+            if settings.ratios
+            else f"curves differ by {distance:.4g}"
+        )
         raise CurveDesignError(
-            f"The true curves differ by {distance:.4g}, so no n shows them within margin "
-            f"{margin:g}. Widen it."
+            f"The true {what}, so no n shows them within margin {settings.margin:g}. Widen it."
         )
 
 
@@ -47,6 +52,7 @@ def sample_size(
     power: float | None = None,
     margin: float | None = None,
     test: str = "band",
+    band: str = "wald",
     **options: Any,
 ) -> Simulation:
     """The simulation at the smallest n that reaches a goal. Its `n` is the answer.
@@ -56,25 +62,29 @@ def sample_size(
     Args:
         problem: The true curves.
         designs: The designs; the optimal ones by default.
-        width: The wanted mean of the band's greatest width.
+        width: The wanted mean of the band's greatest width; for a dose target, in log dose.
         power: The wanted power, in place of `width`.
         margin: The margin of similarity.
         test: The test whose power counts.
+        band: `"wald"`, the paper's, or `"likelihood"`.
         **options: Those of `simulate`.
     """
     check_problem(problem)
-    check_normal(problem)
-    test = choice("test", test, TESTS)
-    _check_goal(problem, width, power, margin)
+    check_constant_variance(problem)
+    _check_goal(width, power, margin)
+    settings = Settings.checked(margin, 0.05, 19, 0, band, problem.target)
+    test, options = settings.checked_test(test), options | {"band": band}
     if designs is None and all(group.observed is None for group in problem.groups):
         designs = solve(problem)
 
     def attempt(n: int) -> Simulation | None:
         found = simulate(with_subjects(problem, n), designs, margin=margin, tests=[test], **options)
+        if power is not None:
+            _check_reachable(found, settings)
         reached = found.width <= width if width is not None else found.power[test] >= (power or 0.0)
         return found if reached else None
 
-    lower, upper = 0, _FIRST_TRY
+    lower, upper = 0, _FIRST_TRY * max(len(problem.groups) // 2, 1)
     while (kept := attempt(upper)) is None:
         lower, upper = upper, 4 * upper
         if upper > limits.SUBJECTS:

@@ -7,19 +7,23 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .._formats.display import FORMAT, Tabular, finite_or_none
+from .._formats.display import Tabular, finite_or_none
+from .._planning.listing import design_dicts
 from .._planning.rounding import ExactDesign, round_design, with_subjects
-from .._planning.solution import design_dicts
 from .._planning.solve import solve
 from .._problem import limits as size_limits
-from .._problem.model import values_of
-from .._problem.problem import Problem, region_of
-from .._problem.values import choice, whole
+from .._problem.comparison import is_dose_target
+from .._problem.problem import Problem
+from .._problem.study_writer import FORMAT, describe
+from .._problem.values import whole
 from .._runtime.errors import CurveDesignError, at_most
-from .analysis import TEST_NAMES, TESTS, Settings
-from .bootstrap import critical_values, dose_grid, p_values
-from .curve import Curve, check_limits
-from .regression import Regression, pick
+from .._theory.task import Atoms
+from .assembly import check_constant_variance
+from .families import is_separated
+from .margin_test import p_values
+from .regression import pick
+from .settings import TESTS, Settings, name_of_test
+from .trials import Trials, true_doses
 
 _TRIALS_A_BLOCK = 256
 
@@ -27,6 +31,9 @@ _TRIALS_A_BLOCK = 256
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Simulation(Tabular):
     """Averages over simulated trials. Each `_error` is a Monte Carlo standard error.
+
+    With several contrasts, `difference`, `lower` and `upper` have a row for each. For a dose target
+    they and the widths are of log doses, and `doses` are the levels or effects.
 
     Attributes:
         design: The doses and subjects of each trial.
@@ -40,13 +47,14 @@ class Simulation(Tabular):
         power: By test, the share of trials that show similarity; empty without a margin.
         failed_fits: Trials without a fit or a band. They count against coverage and power.
         failed_refits: Bootstrap refits that were left out.
+        band: `"wald"` or `"likelihood"`.
     """
 
     design: ExactDesign
     doses: Float[np.ndarray, " grid"]
-    difference: Float[np.ndarray, " grid"]
-    lower: Float[np.ndarray, " grid"]
-    upper: Float[np.ndarray, " grid"]
+    difference: Float[np.ndarray, "*contrasts grid"]
+    lower: Float[np.ndarray, "*contrasts grid"]
+    upper: Float[np.ndarray, "*contrasts grid"]
     width: float
     width_error: float
     median_width: float
@@ -62,11 +70,10 @@ class Simulation(Tabular):
     alpha: float
     replicates: int
     seed: int
+    band: str = "wald"
 
     def to_dict(self) -> dict[str, Any]:
         """The result in plain JSON types."""
-        from .._problem.study_writer import describe
-
         figures = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)[1:]}
         problem = self.design.problem
         designs = design_dicts(problem, self.design.designs, self.design.counts)
@@ -75,22 +82,35 @@ class Simulation(Tabular):
         )
 
     def _lead(self) -> list[str]:
+        target = self.design.problem.target
+        ratios, band = (
+            is_dose_target(target),
+            "likelihood band" if self.band == "likelihood" else "band",
+        )
+        fold = (
+            f" in log dose, a fold-width of {np.exp(min(self.width, 700)):.3g}," if ratios else ""
+        )
         lines = [
-            f"With {self.n} subjects, the {1 - self.alpha:.0%} band is {self.width:.4g} wide at "
-            "its widest on average, "
-            f"and holds the true difference in {self.coverage:.1%} of {self.trials} simulated "
-            "trials."
+            f"With {self.n} subjects, the {1 - self.alpha:.0%} {band} is {self.width:.4g} wide{fold} at "
+            f"its widest on average, and holds the true difference in {self.coverage:.1%} of "
+            f"{self.trials} simulated trials."
         ]
         if self.margin is not None:
-            distance = np.abs(self.difference).max()
-            note = (
-                ""
-                if distance < self.margin
-                else " They are not similar, so power here is the rate of false claims."
+            distance = (
+                np.exp(np.abs(self.difference).max()) if ratios else np.abs(self.difference).max()
+            )
+            note = " They are not similar, so power here is the rate of false claims." * bool(
+                distance >= self.margin
+            )
+            what = (
+                "doses differ by a factor of"
+                if ratios
+                else "curves differ by"
+                if target == "curve"
+                else "targets differ by"
             )
             lines.append(
-                f"The true curves differ by at most {distance:.4g}, and the margin is "
-                f"{self.margin:g}.{note}"
+                f"The true {what} at most {distance:.4g}, and the margin is {self.margin:g}.{note}"
             )
         if self.failed_fits or self.failed_refits:
             lines.append(
@@ -104,7 +124,11 @@ class Simulation(Tabular):
             ("median of the greatest width", self.median_width, None),
             ("coverage", self.coverage, self.coverage_error),
             *(
-                (f"power of {TEST_NAMES[name]}", value, self.power_error[name])
+                (
+                    f"power of {name_of_test(name, str(self.design.problem.target), self.band)}",
+                    value,
+                    self.power_error[name],
+                )
                 for name, value in self.power.items()
             ),
         ]
@@ -113,59 +137,49 @@ class Simulation(Tabular):
                 dict(zip(("figure", "estimate", "Monte Carlo error"), row, strict=True))
                 for row in figures
             ],
-            *self.design._tables(),
+            self.design._tables()[0],
         ]
-
-
-def check_normal(problem: Problem) -> None:
-    """Refuse responses that the analysis does not cover."""
-    for group in problem.groups:
-        if group.family != "normal" or group.variance is not None:
-            key = f"family {group.family!r}" if group.variance is None else "a variance function"
-            raise CurveDesignError(
-                f"Group {group.name!r} has {key}, which is for design only. Analysis and "
-                "simulation "
-                "need normal responses with a constant variance."
-            )
-
-
-def _truth(exact: ExactDesign, limits: Any) -> tuple[Regression, np.ndarray]:
-    problem, curves = exact.problem, []
-    limits = check_limits(limits, [(str(group.name), group.model) for group in problem.groups])
-    for group, design, counts in zip(problem.groups, exact.designs, exact.counts, strict=True):
-        points = np.asarray(design.points)
-        if group.observed is not None:
-            points, counts = (
-                np.append(points, group.observed.points),
-                np.append(counts, np.round(group.observed.counts)),
-            )
-        doses, index = np.unique(points[counts > 0], return_inverse=True)
-        curves.append(
-            Curve(
-                str(group.name),
-                group.model,
-                doses,
-                np.bincount(index, counts[counts > 0]),
-                limits,
-                len(problem.shared),
-            )
-        )
-    regression = Regression(curves, problem.shared)
-    theta = np.empty((regression.lower.size, 1))
-    for curve, places in zip(curves, regression.places, strict=True):
-        for key, place in zip(curve.names, places, strict=True):
-            theta[place] = value = values_of(curve.model)[key]
-            if not regression.lower[place] <= value <= regression.upper[place]:
-                raise CurveDesignError(
-                    f"{curve.name}.{key} = {value:g} is outside the limits of its fit, "
-                    f"{regression.lower[place]:g} "
-                    f"to {regression.upper[place]:g}. Give limits that hold it."
-                )
-    return regression, theta
 
 
 def _share(hits: np.ndarray) -> tuple[float, float]:
     return float(hits.mean()), float(np.sqrt(hits.mean() * (1 - hits.mean()) / hits.size))
+
+
+def _block(trials: Trials, count: int, names: Sequence[str], streams: list[Any]) -> dict[str, Any]:
+    """What some trials show, for those of them that have a fit and a band."""
+    settings, data = trials.settings, trials.draw(count, streams[2])
+    fits = trials.fit(data)
+    data, fits = pick((data, fits), fits.converged)
+    if not fits.converged.size:
+        return {}
+    with np.errstate(invalid="ignore", over="ignore"):
+        ends, bounds, failed = trials.bands(data, fits, streams[0])
+    good, trusted = np.isfinite(ends).all((0, 1, 2)), ~is_separated(trials.regression, fits).any(0)
+    shown = {"pointwise": trusted & (np.abs(bounds).max((0, 1, 2)) < settings.reach)}
+    shown["band"] = (trusted | (settings.band == "likelihood")) & (
+        np.abs(ends).max((0, 1, 2)) < settings.reach
+    )
+    if "bootstrap" in names:
+        p, lost = p_values(
+            trials.regression,
+            trials.weights,
+            data,
+            fits,
+            trials.z,
+            settings.reach,
+            settings.replicates,
+            streams[1],
+            1,
+        )
+        shown["bootstrap"], failed = (
+            trusted & (p.max(0) <= settings.alpha),
+            failed + int(lost.sum()),
+        )
+    lower, upper = ends = ends[..., good]
+    width = (upper - lower).max((0, 1))
+    covered = (np.maximum(lower - trials.truth, trials.truth - upper) <= 1e-9 * width).all((0, 1))
+    figures = {"width": width, "covered": covered, "edges": ends.sum(-1), "failed": failed}
+    return figures | {name: hits[good] for name, hits in shown.items()}
 
 
 def simulate(
@@ -181,6 +195,7 @@ def simulate(
     replicates: int = 199,
     limits: Mapping[str, Any] | None = None,
     seed: int = 0,
+    band: str = "wald",
 ) -> Simulation:
     """Simulate trials under the problem's own guesses, and analyse each as `analyze` would.
 
@@ -191,89 +206,53 @@ def simulate(
         allocation: As for `criterion`.
         margin: The margin of similarity at which to find the tests' power.
         alpha: The level of the tests; the band's confidence is 1 - alpha.
-        tests: Which of `"band"`, `"pointwise"` and `"bootstrap"` to run.
+        tests: Which of `"band"`, `"pointwise"` and `"bootstrap"` to run. The last is for curves.
         trials: How many trials.
         replicates: The size of the bootstrap in each.
         limits: Limits for the fits, as for `fit`.
         seed: The same seed gives the same result.
+        band: `"wald"`, the paper's, or `"likelihood"`.
     """
-    problem, settings = with_subjects(problem, n), Settings.checked(margin, alpha, replicates, seed)
-    check_normal(problem)
+    problem = with_subjects(problem, n)
+    settings = Settings.checked(margin, alpha, replicates, seed, band, problem.target)
+    check_constant_variance(problem)
     trials = whole("trials", trials, 2, size_limits.REPLICATES)
     at_most("trials times replicates", trials * settings.replicates, 1000 * size_limits.REPLICATES)
-    names = [
-        choice("test", name, TESTS) for name in ([tests] if isinstance(tests, str) else tests)
-    ] * (margin is not None)
+    if tests is TESTS and settings.target != "curve":
+        tests = TESTS[:2]
+    names = [settings.checked_test(name) for name in ([tests] if isinstance(tests, str) else tests)]
+    names *= margin is not None
     exact = round_design(
         problem, solve(problem) if designs is None else designs, allocation=allocation
     )
-    regression, theta = _truth(exact, limits)
-    grid = (
-        dose_grid(region_of(problem))
-        if problem.measure is None
-        else np.unique(problem.measure.points)
-    )
-    truth, means = regression.difference(theta, grid), regression.means(theta)
-    variances = np.array([[float(group.sigma) ** 2] for group in problem.groups])
-    streams, edges, failed_refits = (
-        [settings.random(k) for k in range(3)],
-        np.zeros((2, grid.size)),
-        0,
-    )
-    records: dict[str, list[np.ndarray]] = {key: [] for key in ("width", "covered", *TESTS)}
-    for start in range(0, trials, _TRIALS_A_BLOCK):
-        data = regression.draw(
-            means, np.repeat(variances, min(_TRIALS_A_BLOCK, trials - start), 1), streams[2]
-        )
-        fits = regression.refit(data, theta)
-        data, fits = pick((data, fits), fits.converged)
-        if not fits.converged.size:
-            continue
-        difference, error = regression.difference(fits.theta, grid, fits.variances)
-        critical, failed = critical_values(
-            regression, fits, grid, alpha, settings.replicates, streams[0]
-        )
-        good = np.isfinite(critical + error.sum(0))
-        failed_refits += int(failed.sum())
-        if "bootstrap" in names:
-            p, failed = p_values(
-                regression,
-                data,
-                fits,
-                grid,
-                settings.margin or 0.0,
-                settings.replicates,
-                streams[1],
-                zooms=1,
-            )
-            records["bootstrap"].append(p[good] <= alpha)
-            failed_refits += int(failed.sum())
-        difference, error, half = (
-            difference[:, good],
-            error[:, good],
-            critical[good] * error[:, good],
-        )
-        edges += (difference - half).sum(1), (difference + half).sum(1)
-        records["width"].append(2 * half.max(0))
-        records["covered"].append((np.abs(difference - truth) <= half + 1e-9 * half.max(0)).all(0))
-        for name, reach in (("band", half), ("pointwise", settings.quantile * error)):
-            records[name].append((np.abs(difference) + reach).max(0) < (margin or 0.0))
-    widths = np.concatenate([[], *records["width"]])
+    counted = [
+        Atoms(d.points, counts) for d, counts in zip(exact.designs, exact.counts, strict=True)
+    ]
+    doses = true_doses(problem, problem.groups, np.concatenate([each.points for each in counted]))
+    drawn = Trials(problem, problem.groups, counted, doses, settings, limits)
+    streams = [settings.random(k) for k in range(3)]
+    sizes = np.diff([*range(0, trials, _TRIALS_A_BLOCK), trials])
+    blocks = [found for size in sizes if (found := _block(drawn, size, names, streams))]
+    widths = np.concatenate([[], *(block["width"] for block in blocks)])
     if widths.size < 2:
         raise CurveDesignError(
             "Nearly every simulated trial failed to fit. Use more subjects, or give limits for "
             "the parameters."
         )
     shares = {
-        key: _share(np.concatenate([*records[key], np.zeros(trials - widths.size)]))
+        key: _share(
+            np.concatenate([*(block[key] for block in blocks), np.zeros(trials - widths.size)])
+        )
         for key in ("covered", *names)
     }
+    rows = slice(None) if len(drawn.weights) > 1 else 0
+    lower, upper = sum(block["edges"] for block in blocks)[:, rows] / widths.size
     return Simulation(
         exact,
-        grid,
-        truth[:, 0],
-        edges[0] / widths.size,
-        edges[1] / widths.size,
+        drawn.z,
+        drawn.truth[rows, :, 0],
+        lower,
+        upper,
         float(widths.mean()),
         float(widths.std(ddof=1) / np.sqrt(widths.size)),
         float(np.median(widths)),
@@ -282,11 +261,12 @@ def simulate(
         {name: shares[name][0] for name in names},
         {name: shares[name][1] for name in names},
         trials - widths.size,
-        failed_refits,
+        sum(block["failed"] for block in blocks),
         problem.n or 0,
         trials,
         settings.margin,
         settings.alpha,
         settings.replicates,
         settings.seed,
+        settings.band,
     )

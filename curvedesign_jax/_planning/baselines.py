@@ -1,4 +1,4 @@
-"""Designs to compare with: D-optimal, the paper's standard design, and evenly spaced doses."""
+"""Designs to compare with: D-optimal, the paper's standard design, and the usual ones."""
 
 from typing import Any
 
@@ -7,29 +7,28 @@ import numpy as np
 from .._problem.design import Design
 from .._problem.group import Group
 from .._problem.model import Model
-from .._problem.problem import Problem, dose_list, dose_range, guesses
+from .._problem.problem import Problem, dose_list, dose_range, guesses, region_of, weight_limits
 from .._problem.values import interval
 from .._runtime.errors import CurveDesignError
+from .plans import read_designs, support, within_limits
 from .solve import solve
 
 _STANDARD = np.array([0, 0.05, 0.2, 0.6, 1])
+# Doses that span this ratio are given as a dilution series, across a plate's twelve columns.
+_WIDE, _SERIES = 100, 12
 
 
 def d_optimal_design(model: Model, space: Any = None, *, doses: Any = None) -> Design:
     """The certified D-optimal design of one model with a normal response, on an interval or a list.
 
     By the theorem of Kiefer and Wolfowitz it minimises the largest variance of the curve, so it is
-    the optimum for comparing the model with itself.
+    the optimum for the model as the only group.
     """
-    group = Group(model)
-    solution = solve(
-        Problem(
-            (group, group), space, doses=doses, measure=None if doses is None else Design(doses)
-        )
-    )
+    measure = None if doses is None else Design(doses)
+    solution = solve(Problem([Group(model)], space, doses=doses, measure=measure))
     if not solution.certified:
         raise CurveDesignError(
-            "No D-optimal design could be certified. Solve the model against itself to see the "
+            "No D-optimal design could be certified. Solve a problem with this one group to see the "
             "best."
         )
     return solution.designs[0]
@@ -41,15 +40,43 @@ def standard_design(space: Any = (0, 1)) -> Design:
     return Design(lower * (1 - _STANDARD) + upper * _STANDARD)
 
 
-def even_designs(problem: Problem) -> tuple[Design, ...]:
-    """Equal weights on each group's list, or on five or more evenly spaced doses."""
-    count = max(
-        5, *(len(group.model.estimated) + 1 for groups in guesses(problem) for group in groups)
+def _dilution_from(problem: Problem, ends: Any, used: np.ndarray) -> float | None:
+    """Where a dilution series starts, if that is what one would run on this space."""
+    (lower, upper), least = ends, used[used > 0].min(initial=np.inf)
+    if lower > 0:
+        return lower if problem.scale == "log" or upper >= _WIDE * lower else None
+    if lower == 0 and problem.scale == "log" and (start := region_of(problem)[0]) > 0:
+        return min(start, upper / _WIDE)
+    if lower == 0 and (problem.scale == "log" or upper >= _WIDE * least):
+        return min(least / 10, upper / _WIDE)
+    return None
+
+
+def usual_designs(problem: Problem, designs: Any) -> tuple[tuple[Design, ...], Any, str]:
+    """What one would run without optimising, its allocation, and what to call it.
+
+    It has equal numbers, as far as the limits allow, on a group's list, on evenly spaced doses, or
+    on a dilution series if the space or the doses of `designs` span decades. The allocation is the
+    problem's if that is fixed.
+    """
+    sizes = [len(group.model.estimated) for groups in guesses(problem) for group in groups]
+    used = np.concatenate(
+        [support(each).points for each in read_designs(problem, designs, None)[0]]
     )
-    designs = []
+    found, name = [], "equal numbers at the listed doses"
     for group in problem.groups:
-        doses, (lower, upper) = dose_list(problem, group), dose_range(problem, group)
-        designs.append(
-            group.design or Design(np.linspace(lower, upper, count) if doses is None else doses)
-        )
-    return tuple(designs)
+        doses, ends = dose_list(problem, group), dose_range(problem, group)
+        weights = None
+        if group.design is not None:
+            doses, weights = group.design.points, group.design.weights
+        elif doses is not None:
+            if (bounds := weight_limits(problem, group)) is not None:
+                weights = within_limits(np.full(doses.size, 1 / doses.size), *bounds)
+        elif (start := _dilution_from(problem, ends, used)) is not None:
+            series = np.geomspace(start, ends[1], max(_SERIES, max(sizes) + 1) - (ends[0] == 0))
+            doses, name = np.union1d(series, ends[:1]), "a dilution series"
+        else:
+            doses, name = np.linspace(*ends, max(5, max(sizes) + 1)), "evenly spaced doses"
+        found.append(Design(doses, weights))
+    free = isinstance(problem.allocation, str)
+    return tuple(found), np.full(len(found), 1 / len(found)) if free else problem.allocation, name

@@ -12,30 +12,32 @@ from jaxtyping import Array, ArrayLike, Float
 from .._formats.display import Tabular, percent_floor
 from .._problem import tolerances
 from .._problem.design import Design
-from .._problem.problem import Problem
+from .._problem.problem import Problem, compares_curves, names_of
 from .._problem.values import numbers
 from .._runtime.compiled import Compiled, transforming
 from .._runtime.errors import CurveDesignError, unknown
-from .._runtime.linalg import best, product, take
+from .._runtime.linalg import best, take
 from .._runtime.precision import Layout, float64, pack, to_host, unpack
 from .._theory.basis import Basis
 from .._theory.bound import Verdict, Witness, assess
-from .._theory.criterion import TINY, peak_count, variance_peaks
-from .._theory.features import features
-from .._theory.information import Plan, precision_of
+from .._theory.comparison import contrasts_at, transformed
+from .._theory.criterion import TINY, flat, peak_count, variance_peaks
+from .._theory.information import Plan, precision_of, squared_length
 from .._theory.mesh import thinned
 from .._theory.peaks import Peaks
 from .._theory.quadrature import quadrature
-from .._theory.tables import h_table
+from .._theory.tables import h_tables
 from .._theory.task import Task
-from .plans import infeasibility
-from .scoring import stated
-from .solution import criterion_name
+from .listing import criterion_name
+from .plans import by_group, infeasibility
+from .scoring import index_set, stated
 from .solve import goal_of, measure_of
 from .witness import columns, masses
 
-# Atoms for ρ beside the peaks of φ, shared out among the scenarios.
+# Atoms for ρ beside the peaks of φ, shared out among the scenarios and contrasts.
 _SPARE_ATOMS = 48
+# The most atoms of one scenario in a linear program.
+_MOST_ATOMS = 400
 # A peak within this of the highest counts as extremal.
 _EXTREMAL = 1e-5
 
@@ -45,21 +47,21 @@ def _inspect(layout: Layout, vector: Array, basis: Basis) -> tuple[Witness, Peak
     task, plan = unpack(layout, vector)
     precision = precision_of(task, basis, plan)
     peaks = variance_peaks(task, basis, precision, peak_count(task))
+    rows = (task.scenarios, task.contrasts)
     if not task.supremum:
         points, weights = quadrature(task, basis, peaks.points, fine=False)
+        order = jnp.argsort(points)
+        points, weights = take(points, order), take(weights, order)
     else:
-        points = take(
-            peaks.points, best(peaks.heights, min(peaks.heights.shape[1], 4 * _SPARE_ATOMS))
-        )
-        if task.measure is None and task.scenarios <= _SPARE_ATOMS:
-            spare = thinned(basis.region, _SPARE_ATOMS // task.scenarios)
-            points = jnp.concatenate(
-                [points, jnp.broadcast_to(spare, (task.scenarios, spare.size))], -1
-            )
+        count = min(peaks.heights.shape[-1], 4 * _SPARE_ATOMS)
+        points = take(peaks.points, best(peaks.heights, count))
+        if task.measure is None and (spare := _SPARE_ATOMS // (task.scenarios * task.contrasts)):
+            grid = thinned(basis.region, spare)
+            points = jnp.concatenate([points, jnp.broadcast_to(grid, (*rows, grid.size))], -1)
         weights = jnp.ones_like(points)
-    seen = product(precision.focus, features(task, None, points)[1])
-    variance = (seen**2).sum((1, 2))
-    ratio = variance / jnp.where(weights > 0, variance, 0.0).max(-1, keepdims=True)
+    seen = transformed(task, precision.standardiser, contrasts_at(task, points))
+    variance = squared_length(seen)
+    ratio = variance / jnp.where(weights > 0, variance, 0.0).max((1, 2), keepdims=True)
     mass = weights * jnp.minimum(ratio, 1.0) ** (1 / jnp.maximum(task.softness, 1e-9))
     return Witness(points, mass, weights, jnp.ones(task.scenarios)), peaks, precision.root, seen
 
@@ -68,49 +70,50 @@ def _atoms(
     task: Task, witness: Witness, variance: np.ndarray
 ) -> Float[np.ndarray, "scenarios atoms points"]:
     """The measures that ρ is mixed from: single doses, or φ^p whole, or its part at each peak."""
-    points = np.asarray(witness.points)
+    mass, weights = flat(witness.mass), flat(witness.weights)
     if task.supremum:
-        return np.tile(np.eye(points.shape[1]), (task.scenarios, 1, 1))
+        highest = np.argsort(-variance)[:, :_MOST_ATOMS]
+        return 1.0 * (highest[..., None] == np.arange(variance.shape[1]))
     if task.softness > tolerances.SHARP:
-        return np.asarray(witness.mass / witness.mass.sum(-1, keepdims=True))[:, None]
+        return np.asarray(mass / mass.sum(-1, keepdims=True))[:, None]
     rising = np.diff(variance, prepend=0.0) > -1e-12 * variance
-    hill = np.cumsum(rising & ~np.roll(rising, 1, -1), -1).clip(0, _SPARE_ATOMS)
-    own = (hill[:, None] == np.unique(hill)[:, None]) & (witness.weights > 0)[:, None]
+    starts = (rising & ~np.roll(rising, 1, -1)) | (
+        np.arange(variance.shape[1]) % witness.mass.shape[2] == 0
+    )
+    hill = np.cumsum(starts | (task.measure is not None), -1).clip(
+        0, _MOST_ATOMS // task.scenarios + _SPARE_ATOMS
+    )
+    own = (hill[:, None] == np.unique(hill)[:, None]) & (weights > 0)[:, None]
     logs = np.where(own, (np.log(variance + TINY) / task.softness)[:, None], -1e300)
-    parts = witness.weights[:, None] * np.exp(logs - logs.max(-1, keepdims=True))
+    parts = weights[:, None] * np.exp(logs - logs.max(-1, keepdims=True))
     return parts / parts.sum(-1, keepdims=True)
 
 
 def _witnesses(
-    task: Task,
-    basis: Basis,
-    plan: Plan,
-    witness: Witness,
-    root: np.ndarray,
-    seen: np.ndarray,
+    task: Task, basis: Basis, plan: Plan, witness: Witness, root: np.ndarray, seen: np.ndarray
 ) -> Iterator[Witness]:
     """Witnesses whose mixture of the atoms is chosen by linear programs."""
-    variance = (seen**2).sum((1, 2))
+    variance = flat(squared_length(seen))  # type: ignore[arg-type]
     atoms = _atoms(task, witness, variance)
     if atoms.shape[1] == 1 and not task.maximin:
         return
     scale = np.asarray(1 / task.reference if task.maximin else task.prior)[:, None, None]
     scale = scale / (scale[:, 0, 0] @ (atoms @ variance[..., None]).max((1, 2)))
-    table = columns(
-        task,
-        basis,
-        plan,
-        root,
-        np.einsum("sap,sbip,sbjp->sbaij", atoms * scale, seen, seen, optimize=True),
-    )
-    for mass in masses(task, np.asarray(plan.allocation), table):
-        yield witness._replace(shares=mass.sum(-1), mass=((mass + TINY)[:, None] @ atoms)[:, 0])
+    parts = (atoms * scale).reshape(*atoms.shape[:2], task.contrasts, -1)
+    targets = np.zeros((task.scenarios, task.blocks, atoms.shape[1], task.width, task.width))
+    for (k, side), block in np.ndenumerate(task.sides):
+        c = seen[:, k, side]
+        targets[:, block] += np.einsum("sap,sip,sjp->saij", parts[:, :, k], c, c, optimize=True)
+    for mass in masses(
+        task, np.asarray(plan.allocation), columns(task, basis, plan, root, targets)
+    ):
+        mixed = ((mass + TINY)[:, None] @ atoms).reshape(witness.mass.shape)
+        yield witness._replace(shares=mass.sum(-1), mass=mixed)
 
 
 def _assess(layout: Layout, vector: Array, basis: Basis, witness: Witness) -> Verdict:
     task, plan = unpack(layout, vector)
-    support = max(design.points.size for design in plan.designs)
-    count = min(2 * peak_count(task) + min(support, 32), basis.spaces.shape[1])
+    count = 2 * peak_count(task) + min(plan.designs.points.shape[1], 32)
     return assess(task, basis, plan, witness, count, peak_count(task))
 
 
@@ -126,8 +129,8 @@ class Certificate(Tabular):
         value: Their criterion.
         efficiency_bound: A proven lower limit to their efficiency.
         status: `"optimal"` if that is within the tolerance of 1, and otherwise `"uncertified"`.
-        rho: The measure on the region that proves it.
-        extremal_points: The doses at which the variance function is largest.
+        rho: The measure that proves it: on the region, or on the levels or effects.
+        extremal_points: The doses, or levels or effects, at which the variance function is largest.
         shares: Each group's part in the criterion, under `rho`.
         sensitivities: For each group, a function of the dose: the worth of an observation there,
             relative to the design's average. Without limits on the weights, optimal designs keep
@@ -139,14 +142,14 @@ class Certificate(Tabular):
     status: str
     rho: Design
     extremal_points: Float[np.ndarray, " extremal"]
-    shares: Float[np.ndarray, "2"]
+    shares: Float[np.ndarray, " groups"]
     sensitivities: tuple[Callable[[ArrayLike], np.ndarray], ...]
     problem: Problem
 
     def sensitivity(self, group: int | str, t: ArrayLike) -> Float[np.ndarray, "..."]:
         """The sensitivity of a group, given by name or position, at the doses `t`."""
-        names = [str(each.name) for each in self.problem.groups]
-        if group not in (0, 1, *names):
+        names = names_of(self.problem)
+        if group not in (*range(len(names)), *names):
             raise unknown("group", group, names)
         return self.sensitivities[names.index(group) if isinstance(group, str) else group](t)
 
@@ -158,23 +161,24 @@ class Certificate(Tabular):
 
     def _tables(self) -> list[list[dict[str, Any]]]:
         order = np.sort(np.argsort(-self.rho.weights)[:20])
+        key = "dose" if compares_curves(self.problem) else "level"
         return [
-            [{"dose": float(self.rho.points[k]), "rho": float(self.rho.weights[k])} for k in order]
+            [{key: float(self.rho.points[k]), "rho": float(self.rho.weights[k])} for k in order]
         ]
 
 
 def _sensitivity(
     task: Task, basis: Basis, plan: Plan, root: Any, target: Any, group: int, t: ArrayLike
 ) -> np.ndarray:
-    doses, design = numbers("t", t), plan.designs[group]
+    doses, design = numbers("t", t), by_group(plan.designs)[group]
     both = np.concatenate([doses.reshape(-1), design.points])
+    asked = range(task.groups) if task.common else [group]
+    tables = h_tables(task, basis, [both if k in asked else both[:1] for k in range(task.groups)])
     total: Any = 0.0
-    for side in range(2) if task.common else [group]:
-        block = 0 if task.shared else side
-        h = root[:, block] @ h_table(task, basis, side, both)
-        total += (plan.allocation[side] if task.common else 1) * (h * (target[:, block] @ h)).sum(
-            (0, 1)
-        )
+    for k in asked:
+        h = root[:, k % task.blocks] @ tables[k]
+        share = plan.allocation[k] if task.common else 1
+        total += share * (h * (target[:, k % task.blocks] @ h)).sum((0, 1))
     return (total[: doses.size] / max(total[doses.size :] @ design.weights, TINY)).reshape(
         doses.shape
     )
@@ -186,7 +190,7 @@ def _feasible(problem: Problem, designs: Any, allocation: Any) -> tuple[Task, Ba
             "certify needs plain values. Inside jit, vmap or grad, use solve or criterion."
         )
     task, basis, plan = stated(problem, designs, allocation)
-    if fault := infeasibility(problem, task, plan.designs, plan.allocation):
+    if fault := infeasibility(problem, task, by_group(plan.designs), plan.allocation):
         raise CurveDesignError(fault)
     return task, basis, plan
 
@@ -194,7 +198,7 @@ def _feasible(problem: Problem, designs: Any, allocation: Any) -> tuple[Task, Ba
 def _extremal(peaks: Peaks) -> np.ndarray:
     heights = np.asarray(peaks.heights)
     points = np.sort(
-        np.asarray(peaks.points)[heights >= (1 - _EXTREMAL) * heights.max(-1, keepdims=True)]
+        np.asarray(peaks.points)[heights >= (1 - _EXTREMAL) * heights.max((1, 2), keepdims=True)]
     )
     return points[np.diff(points, prepend=-np.inf) > 1e-6 * np.abs(points - points[:1])]
 
@@ -226,19 +230,21 @@ def certify(
             if verdict.bound > 1 - tolerances.CERTIFIED / 10:
                 break
     bound, regular = float(verdict.bound), np.isfinite(verdict.value)
+    rho, extremal, own = Design(np.unique(task.region)), np.empty(0), np.ones(task.groups)
+    if regular:
+        rho, extremal = measure_of(problem, task, witness.points, verdict.beta)[0], _extremal(peaks)
+        own = own * verdict.own
+    if task.targets is not None:
+        extremal = np.asarray(index_set(problem, task))[extremal.astype(int)]
+    sensitivity = functools.partial(_sensitivity, task, basis, plan, root, verdict.target)
     return Certificate(
         float(verdict.value),
         bound,
         "optimal" if bound >= goal else "uncertified",
-        measure_of(witness.points, verdict.beta) if regular else Design(np.unique(task.region)),
-        _extremal(peaks) if regular else np.empty(0),
-        np.broadcast_to(verdict.own, 2) / np.broadcast_to(verdict.own, 2).sum()
-        if regular
-        else np.full(2, 0.5),
-        tuple(
-            functools.partial(_sensitivity, task, basis, plan, root, verdict.target, k)
-            for k in range(2)
-        ),
+        rho,
+        extremal,
+        own / own.sum(),
+        tuple(functools.partial(sensitivity, k) for k in range(task.groups)),
         problem,
     )
 
@@ -251,11 +257,11 @@ def paper_bound(problem: Problem, designs: Any) -> float:
     """
     with float64():
         task, basis, plan = _feasible(problem, designs, None)
-        listed = any(arm.observed is not None or arm.limits is not None for arm in task.arms)
-        if task.shared or task.common or problem.scenarios or listed:
+        options = task.shared or task.common or problem.scenarios or task.observed or task.limited
+        if options or task.contrasts > 1:
             raise CurveDesignError(
-                "The paper's bound does not cover shared, common_design, scenarios, observed or "
-                "limits on the weights. Use certify."
+                "The paper's bound does not cover several contrasts, shared, common_design, "
+                "scenarios, observed or limits on the weights. Use certify."
             )
         packed = pack((task, plan))
         witness, peaks, _, _ = to_host(_compiled_inspect(*packed, basis))

@@ -1,39 +1,27 @@
 """Why a problem has no answer, in words. Compiled code only returns a status."""
 
+from typing import Any
+
 import numpy as np
 
-from .._problem import limits, tolerances
+from .._problem import tolerances
 from .._problem.group import Group
-from .._problem.model import Model, values_of
+from .._problem.model import Model, frozen, values_of
 from .._problem.problem import Problem, guesses, rebuilt
 from .._problem.values import numbers
-from .._runtime.errors import CurveDesignError, at_most
+from .._runtime.errors import CurveDesignError
 from .._runtime.precision import in_float64, pack, to_host
 from .._search.newton.rounds import Effort
-from .._search.pipeline import begin, lone_dose
-from .._theory.basis import Basis, candidates
-from .._theory.features import of_group
-from .._theory.task import Task
+from .._search.outcome import lone_dose
+from .._search.pipeline import begin
+from .._theory.basis import Basis
+from .._theory.curves import gradients, is_certain
+from .._theory.tables import list_of
+from .._theory.targets import plateau_dose
+from .._theory.task import FIXED, INTERVAL, Task
 
 # A mean this many times its usual size, where the mesh has closed in, is a pole.
 _POLE = 1e6
-
-
-def check_size(task: Task, effort: Effort) -> None:
-    """Refuse sizes that are each allowed but together would exhaust the memory."""
-    doses = max([effort.cells, *(arm.doses.size for arm in task.arms if arm.doses is not None)])
-    atoms = task.measure.points.size if task.measure is not None else 4 * task.width
-    if task.measure is None and not task.supremum:
-        atoms = 200 * task.width
-    unknowns = 4 * effort.slots
-    entries = max(
-        doses * task.width * 8, (atoms + task.width**2) * (unknowns + task.width**2 // 8) * 4
-    )
-    at_most(
-        "Scenarios times parameters times doses, as entries in memory,",
-        task.scenarios * entries,
-        limits.WORKSPACE,
-    )
 
 
 def recheck(problem: Problem) -> None:
@@ -47,76 +35,114 @@ def recheck(problem: Problem) -> None:
     rebuilt(problem, groups=groups)
 
 
-def _not_finite(
-    model: Model, doses: np.ndarray, h: np.ndarray, *, poles: bool
-) -> tuple[str, float] | None:
-    mean = np.asarray(model(doses))
-    if not np.isfinite(mean).all():
-        return "is not finite", doses[np.argmin(np.isfinite(mean))]
+def unusable_doses(group: Group, doses: np.ndarray) -> np.ndarray:
+    """Those of the doses at which a group's model is not finite."""
+    mean = np.asarray(group.model(doses))
+    return doses[~(np.isfinite(mean) | is_certain(group.family, mean))]
+
+
+def _not_finite(group: Group, doses: np.ndarray, h: np.ndarray, poles: bool) -> tuple | None:
+    if (bad := unusable_doses(group, doses)).size:
+        return "is not finite", bad[0]
     if not (finite := np.isfinite(h).all(0)).all():
         return "has a gradient or variance that is not finite", doses[np.argmin(finite)]
     if poles:
-        usual = np.abs(model(np.linspace(doses[0], doses[-1], 101)))
-        top = np.abs(mean).argmax()
-        if 0 < top < doses.size - 1 and abs(mean[top]) > _POLE * np.quantile(usual, 0.9):
+        mean, usual = (np.abs(group.model(t)) for t in (doses, np.linspace(*doses[[0, -1]], 101)))
+        if 0 < (top := mean.argmax()) < doses.size - 1 and mean[top] > _POLE * np.quantile(
+            usual, 0.9
+        ):
             return "is not finite: it has a pole", doses[top]
     return None
 
 
 def _check_finite(
-    task: Task, basis: Basis, groups: tuple[Group, Group], row: int, where: str
+    task: Task, basis: Basis, groups: tuple[Group, ...], row: int, where: str
 ) -> None:
-    for side, group in enumerate(groups):
-        arm = task.arms[side]
-        places = {"space": candidates(arm, basis.spaces[side]), "region": basis.region}
-        if arm.observed is not None:
-            places["observed"] = arm.observed.points
-        for key, doses in places.items():
-            h = in_float64(of_group, task, side, doses)[key == "region"][row]
-            poles = not basis.resolved and (
-                arm.continuous if key == "space" else key == "region" and task.measure is None
-            )
-            if fault := _not_finite(group.model, np.asarray(doses), h, poles=poles):
+    places: dict[str, Any] = {"space": basis.candidates}
+    if task.targets is None:
+        places["region"] = np.tile(basis.region, (task.groups, 1))
+    if task.observed is not None:
+        places["observed"] = task.observed.points
+    for key, doses in places.items():
+        found = in_float64(gradients, task, doses)[key == "region"][row]
+        for k, group in enumerate(groups):
+            meshed = task.kinds[k] == INTERVAL if key == "space" else task.measure is None
+            poles = not basis.resolved and key != "observed" and meshed
+            if fault := _not_finite(group, np.asarray(doses[k]), found[k], poles):
                 raise CurveDesignError(
                     f"The model of group {group.name!r}{where} {fault[0]} at dose {fault[1]:.6g}, "
                     f"in the {key}. Change its parameters, or narrow the {key}."
                 )
 
 
-def _check_estimable(
-    task: Task, basis: Basis, groups: tuple[Group, Group], row: int, where: str
+def no_target_dose(model: Model, family: str, target: str, goal: float, top: float) -> str:
+    """Why a curve has no dose for a level or an effect, and the way out."""
+    if target == "target_dose":
+        return (
+            f"never differs by {goal:g} from its value at dose 0. Choose effects that it reaches; "
+            "for a falling curve they are negative."
+        )
+    if np.isnan(in_float64(plateau_dose, frozen(model), family, float(top))):
+        return (
+            'has no plateau, or no effect, and so no potency. Use target = "target_dose" with '
+            "effects."
+        )
+    return (
+        f"reaches {goal:g} of its full effect at no positive dose. Choose other levels, and give "
+        "the doses themselves, not their logarithms."
+    )
+
+
+def _check_targets(
+    problem: Problem, task: Task, groups: tuple[Group, ...], row: int, where: str
 ) -> None:
-    starts = np.cumsum([pair[0].values.shape[0] for pair in task.curves])
-    pair = task.curves[int(np.searchsorted(starts, row, "right"))]
-    for side, group in enumerate(groups):
-        arm, names = task.arms[side], group.model.estimated
-        left = basis.independence[row, 0 if task.shared else side]
-        lost = [
-            names[k]
-            for k, part in zip(pair[side].columns, left, strict=True)
-            if k >= 0 and not part > tolerances.DEPENDENT
-        ]
-        if not lost:
+    assert task.targets is not None
+    goals = problem.effects if problem.levels is None else problem.levels
+    for k, group in enumerate(groups):
+        if (finite := np.isfinite(task.targets[row, k]).all(0)).all():
             continue
-        whose, parameter = f"group {group.name!r}{where}", f"Parameter {lost[0]}"
-        if arm.fixed is not None:
-            count = len(set(np.asarray(arm.fixed.points)[np.asarray(arm.fixed.weights) > 0]))
+        if goals is None:
+            raise CurveDesignError(
+                f"The target has no finite gradient for group {group.name!r}{where}. Change the "
+                "target or the parameters."
+            )
+        goal, top = float(goals[finite.argmin()]), np.abs(task.ends[k]).max()
+        reason = no_target_dose(group.model, group.family, problem.target, goal, top)
+        raise CurveDesignError(f"The curve of group {group.name!r}{where} {reason}")
+
+
+def _check_estimable(
+    task: Task, basis: Basis, groups: tuple[Group, ...], row: int, where: str
+) -> None:
+    starts = np.cumsum([run[0].values.shape[0] for run in task.curves])
+    run = task.curves[int(np.searchsorted(starts, row, "right"))]
+    rows = {k: own for curves in run for k, own in zip(curves.groups, curves.rows, strict=True)}
+    for k, group in enumerate(groups):
+        names, left = group.model.estimated, basis.independence[row, k % task.blocks]
+        pairs = zip(names, left[list(rows[k])], strict=True)
+        if (
+            lost := next((n for n, part in pairs if not part > tolerances.DEPENDENT), None)
+        ) is None:
+            continue
+        whose, count = f"group {group.name!r}{where}", len(names)
+        if task.kinds[k] != INTERVAL:
+            doses, _, upper = list_of(task, k)
+            count = len(set(doses[upper > 0]))
+        if task.kinds[k] == FIXED:
             raise CurveDesignError(
                 f"The fixed design of {whose} is singular: its {count} doses cannot estimate "
-                f"{lost[0]} among {len(names)} parameters. Add doses to design, or list "
-                f"{lost[0]} in known."
+                f"{lost} among {len(names)} parameters. Add doses to design, or list {lost} in "
+                "known."
             )
-        if arm.doses is not None and (
-            count := arm.doses.size if arm.limits is None else int((arm.limits[1] > 0).sum())
-        ) < len(names):
+        if count < len(names):
             raise CurveDesignError(
-                f"{parameter} of {whose} cannot be estimated: doses allows {count} doses for "
+                f"Parameter {lost} of {whose} cannot be estimated: doses allows {count} doses for "
                 f"{len(names)} parameters. Allow more doses, or list a parameter in known."
             )
         raise CurveDesignError(
-            f"{parameter} of {whose} cannot be estimated: at these values it has no effect on the "
-            "curve, or none that the other parameters do not have. Change the values or the space, "
-            f"or list {lost[0]} in known."
+            f"Parameter {lost} of {whose} cannot be estimated: at these values it has no effect on "
+            "the curve, or none that the other parameters do not have. Change the values or the "
+            f"space, or list {lost} in known."
         )
 
 
@@ -124,23 +150,27 @@ def explain(problem: Problem, task: Task, effort: Effort, *, solving: bool = Tru
     """Raise the error that says what is wrong, if anything is; or give the rounding error."""
     recheck(problem)
     layout, vector = pack(task)
-    basis = to_host(begin(layout, effort, vector)[0])
-    guessed = guesses(problem)
-    for check in (_check_finite, _check_estimable):
-        for row, index in enumerate(task.order):
-            check(
-                task,
-                basis,
-                guessed[index],
-                row,
-                f" in scenario {index + 1}" if problem.scenarios else "",
-            )
+    basis, guessed = to_host(begin(layout, effort, vector)[0]), guesses(problem)
+    cases = [
+        (guessed[index], row, f" in scenario {index + 1}" if problem.scenarios else "")
+        for row, index in enumerate(task.order)
+    ]
+    for case in cases:
+        _check_finite(task, basis, *case)
+        if task.targets is not None:
+            _check_targets(problem, task, *case)
+    for case in cases:
+        _check_estimable(task, basis, *case)
+    if solving and not np.any(basis.c):
+        raise CurveDesignError(
+            "What is compared does not depend on any estimated parameter, so every design knows it "
+            "exactly. Change compare or the target, or share fewer parameters."
+        )
     for group, lone in zip(problem.groups, np.asarray(lone_dose(task)), strict=True):
         if lone and solving:
             raise CurveDesignError(
                 f"region is the single dose {float(task.region[0]):.6g}, inside the space of group "
                 f"{group.name!r}. The optimum would put every observation there, which is "
-                "singular: "
-                "it cannot estimate the curve. Widen the region."
+                "singular: it cannot estimate the curve. Widen the region."
             )
     return float(tolerances.ROUNDING / basis.independence.min())

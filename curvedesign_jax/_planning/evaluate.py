@@ -1,6 +1,7 @@
 """Scoring the user's own designs against the optimum."""
 
 import dataclasses
+import functools
 import math
 import warnings
 from typing import Any
@@ -8,17 +9,22 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._formats.display import FORMAT, Tabular
+from .._formats.display import Tabular, finite_or_none
 from .._problem import limits
 from .._problem.design import Design, unchecked
-from .._problem.problem import Problem, rebuilt
-from .._problem.values import namespace, traced
+from .._problem.problem import Problem, compares_curves, rebuilt
+from .._problem.study_writer import FORMAT
+from .._problem.values import namespace
 from .._runtime.errors import CurveDesignError
-from .._runtime.precision import float64
+from .._runtime.precision import float64, traced
 from .._theory.information import Plan
-from .plans import infeasibility, support
+from .._theory.task import Atoms
+from .listing import design_dicts, design_rows
+from .outlook import Outlook, outlook
+from .plans import by_group, infeasibility, support
+from .printing import printed_doses
 from .scoring import criterion, scores, stated
-from .solution import Solution, design_dicts, design_rows
+from .solution import Solution
 from .solve import solve
 
 
@@ -27,7 +33,7 @@ def _against_optimum(
 ) -> tuple[Plan, Any, Any, Solution]:
     with float64():
         task, basis, plan = stated(problem, designs, allocation)
-        if fault := infeasibility(problem, task, plan.designs, plan.allocation):
+        if fault := infeasibility(problem, task, by_group(plan.designs), plan.allocation):
             raise CurveDesignError(fault)
         value, optimum = scores(task, basis, plan)[0], solve(problem)
         ratio = optimum.value / value
@@ -66,13 +72,33 @@ class Evaluation(Tabular):
     """
 
     designs: tuple[Design, ...]
-    allocation: Float[np.ndarray, "2"]
+    allocation: Float[np.ndarray, " groups"]
     value: float
     efficiency: float
     widening: float
     extra_share: float
     extra_subjects: int | None
     optimum: Solution
+
+    @functools.cached_property
+    def _outlook(self) -> Outlook | None:
+        problem, pairs = self.optimum.problem, zip(self.designs, self.allocation, strict=True)
+        if problem.n is None:
+            return None
+        return outlook(
+            problem, [Atoms(d.points, d.weights * share * problem.n) for d, share in pairs]
+        )
+
+    @property
+    def expected_width(self) -> float | None:
+        """That of these designs, as for `ExactDesign`; None if the problem has no n."""
+        return None if self._outlook is None else self._outlook.width
+
+    @property
+    def warnings(self) -> list[str]:
+        """Why large-sample theory is doubtful for these designs at this n, if it is."""
+        caution = self._outlook and self._outlook.caution
+        return [caution] if caution else []
 
     def to_dict(self) -> dict[str, Any]:
         """The result in plain JSON types."""
@@ -83,6 +109,8 @@ class Evaluation(Tabular):
             | {name: getattr(self, name) for name in figures}
             | {
                 "allocation": self.allocation.tolist(),
+                "expected_width": finite_or_none(self.expected_width),
+                "warnings": self.warnings,
                 "designs": design_dicts(self.optimum.problem, self.designs),
             }
             | {"study": optimum.pop("study"), "optimum": optimum}
@@ -94,28 +122,28 @@ class Evaluation(Tabular):
             if self.extra_subjects is None
             else f" ({self.extra_subjects} beyond n = {self.optimum.problem.n})"
         )
+        band = "band" if compares_curves(self.optimum.problem) else "interval"
         lines = [
             f"Efficiency: {self.efficiency:.2%} (value {self.value:.6g}, against the optimum's "
             f"{float(self.optimum.value):.6g}).",
-            f"The confidence band is {self.widening:.1%} wider than with the optimal design.",
+            f"The confidence {band} is {self.widening:.1%} wider than with the optimal design.",
             f"To match it, these designs need {self.extra_share:.1%} more subjects{count}.",
+            *([] if self._outlook is None else self._outlook.sentences),
+            *self.warnings,
         ]
         return lines + ["The optimum is not certified, so the efficiency may be lower."] * (
             not self.optimum.certified
         )
 
     def _tables(self) -> list[list[dict[str, Any]]]:
+        problem, optimum = self.optimum.problem, self.optimum
+        best = [Atoms(design.points, design.weights) for design in optimum.designs]
+        shown = printed_doses(problem, best, optimum.allocation)[0]
         both = {
-            "yours": (self.designs, self.allocation),
-            "optimal": (self.optimum.designs, self.optimum.allocation),
+            "yours": design_rows(problem, self.designs, self.allocation),
+            "optimal": design_rows(problem, best, optimum.allocation, None, shown),
         }
-        return [
-            [
-                {"design": name} | row
-                for name, plan in both.items()
-                for row in design_rows(self.optimum.problem, *plan)
-            ]
-        ]
+        return [[{"design": name} | row for name, rows in both.items() for row in rows]]
 
 
 def _matching_size(problem: Problem, plan: Plan, target: float) -> int:
@@ -125,7 +153,7 @@ def _matching_size(problem: Problem, plan: Plan, target: float) -> int:
     while upper - lower > 1:
         n = (lower + upper) // 2
         enough = criterion(
-            rebuilt(plain, n=n), plan.designs, allocation=plan.allocation
+            rebuilt(plain, n=n), by_group(plan.designs), allocation=plan.allocation
         ) / n <= target * (1 + 1e-6)
         lower, upper = (lower, n) if enough else (n, upper)
     return upper
@@ -139,7 +167,7 @@ def evaluate(problem: Problem, designs: Any, *, allocation: Any = None) -> Evalu
     plan, value, ratio, optimum = _against_optimum(problem, designs, allocation)
     if not np.isfinite(value):
         raise CurveDesignError(
-            "These designs are singular: they cannot estimate both curves. Give each group at "
+            "These designs are singular: they cannot estimate every curve. Give each group at "
             "least as many distinct doses as its model has parameters."
         )
     share, n = float(1 / ratio - 1), problem.n
@@ -147,7 +175,7 @@ def evaluate(problem: Problem, designs: Any, *, allocation: Any = None) -> Evalu
         target = criterion(rebuilt(problem, robust="average"), optimum) / n
         share = _matching_size(problem, plan, float(target)) / n - 1
     return Evaluation(
-        tuple(unchecked(*support(design)) for design in plan.designs),
+        tuple(unchecked(*support(design)) for design in by_group(plan.designs)),
         np.asarray(plan.allocation),
         float(value),
         float(ratio),

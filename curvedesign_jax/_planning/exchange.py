@@ -8,8 +8,16 @@ from jaxtyping import Float, Int
 from .._problem.problem import Problem
 from .._runtime.precision import float64
 from .._theory.basis import Basis
-from .._theory.tables import beside, c_table, earlier_table, h_table, subdivided
-from .._theory.task import Atoms, Task
+from .._theory.tables import (
+    beside,
+    c_table,
+    earlier_table,
+    h_tables,
+    list_of,
+    space_mesh,
+    subdivided,
+)
+from .._theory.task import FIXED, INTERVAL, LIMITED, Atoms, Task
 from .rounding import ExactDesign, count_limits, exact_of, rounded_counts, too_few, with_subjects
 from .scoring import stated
 from .solve import solve
@@ -22,45 +30,44 @@ _RIDGE = 1e-9
 
 
 class _Search:
-    """Counts over both groups' candidate doses, as one vector, and the criterion on a grid."""
+    """Counts over all groups' candidate doses, as one vector, and the criterion on a grid."""
 
     def __init__(self, task: Task, basis: Basis, counted: list[Atoms], n: int) -> None:
         self.task, self.n, self.spent = task, n, 0.0
-        self.doses = [self._candidates(basis, k, counted) for k in range(2)]
-        self.side = np.repeat([0, 1], [len(each) for each in self.doses])
+        self.doses = [self._candidates(basis, k, counted) for k in range(task.groups)]
+        self.side = np.repeat(np.arange(task.groups), [len(each) for each in self.doses])
         self.start = np.zeros(self.side.size, int)
         self.adds = np.zeros((self.side.size, *basis.whitener.shape))
-        for k, (points, counts) in enumerate(counted):
+        for k, h in enumerate(h_tables(task, basis, self.doses)):
             own = np.flatnonzero(self.side == k)
-            self.start[own[np.searchsorted(self.doses[k], points)]] = counts
-            h = h_table(task, basis, k, self.doses[k])
-            self.adds[own, :, 0 if task.shared else k] = np.einsum("sik,sjk->ksij", h, h) / n
-        grid = (
-            np.asarray(basis.region)
-            if task.measure is not None
-            else subdivided(np.asarray(basis.region), _GRID)
-        )
-        widths = (
-            np.gradient(grid) + 1e-300 if task.measure is None else np.asarray(task.measure.weights)
-        )
+            self.start[own[np.searchsorted(self.doses[k], counted[k].points)]] = counted[k].weights
+            self.adds[own, :, k % task.blocks] = np.einsum("sik,sjk->ksij", h, h) / n
+        if task.measure is None:
+            grid = subdivided(np.asarray(basis.region), max(_GRID // task.contrasts, _GRID // 4))
+            widths = np.gradient(np.log(grid) if task.log_scale else grid) + 1e-300
+        else:
+            grid, widths = np.asarray(basis.region), np.asarray(task.measure.weights)
         c = c_table(task, basis, grid)
-        self.pairs = np.einsum("sbig,sbjg->sbijg", c, c).reshape(task.scenarios, -1, grid.size)
-        self.measure, self.before = (
-            widths / widths.sum(),
-            earlier_table(task, basis) + _RIDGE * np.eye(task.width),
-        )
+        self.pairs = np.einsum("scbig,scbjg->scbijg", c, c).reshape(*c.shape[:2], -1, grid.size)
+        self.measure = np.tile(widths / widths.sum() / task.contrasts, task.contrasts)
+        self.before = earlier_table(task, basis) + _RIDGE * np.eye(task.width)
 
     def _candidates(self, basis: Basis, group: int, counted: list[Atoms]) -> np.ndarray:
-        arm, points = self.task.arms[group], np.asarray(counted[group].points)
-        if arm.fixed is not None:
+        kind = self.task.kinds[group]
+        points = (
+            np.concatenate([each.points for each in counted])
+            if self.task.common
+            else counted[group].points
+        )
+        if kind == FIXED:
             return points
-        if arm.doses is None:
-            mesh = np.asarray(basis.spaces[group])
+        if kind == INTERVAL:
+            mesh = space_mesh(basis, group)
             return np.union1d(
                 subdivided(mesh, _CANDIDATES), beside(subdivided(mesh, 72), points, [0.1, 0.3, 1.0])
             )
-        doses = np.asarray(arm.doses)
-        if arm.limits is not None or doses.size <= 2 * _CANDIDATES:
+        doses = list_of(self.task, group)[0]
+        if kind == LIMITED or doses.size <= 2 * _CANDIDATES:
             return doses
         near = np.searchsorted(doses, points)[:, None] + np.array([-9, -3, -1, 0, 1, 3, 9])
         return doses[
@@ -73,11 +80,12 @@ class _Search:
     def values(self, counts: Int[np.ndarray, "trials doses"]) -> Float[np.ndarray, " trials"]:
         """The criterion on the grid."""
         task, found = self.task, []
-        for part in np.array_split(counts, 1 + len(counts) * self.pairs[:, 0].size // 2_000_000):
+        work = task.scenarios * self.measure.size
+        for part in np.array_split(counts, 1 + len(counts) * work // 2_000_000):
             inverse = np.linalg.inv(self.before + np.tensordot(part, self.adds, 1))
-            variance = np.maximum(
-                inverse.reshape(len(part), task.scenarios, -1).swapaxes(0, 1) @ self.pairs, 1e-300
-            )
+            by_side = inverse[:, :, task.sides].reshape(len(part), *self.pairs.shape[:3])
+            variance = (by_side.transpose(1, 2, 0, 3) @ self.pairs).swapaxes(1, 2)
+            variance = np.maximum(variance.reshape(task.scenarios, len(part), -1), 1e-300)
             values = variance.max(-1)
             if not task.supremum:
                 values = (
@@ -88,15 +96,15 @@ class _Search:
             found.append(
                 (values.T / task.reference).max(-1) if task.maximin else task.prior @ values
             )
-        self.spent += len(counts) * (self.pairs[:, 0].size * 10 + self.side.size)
+        self.spent += len(counts) * (
+            work * 10 + self.side.size * task.blocks + 100 * self.before[..., 0, 0].size
+        )
         return np.concatenate(found)
 
     def neighbours(self, counts: Int[np.ndarray, " doses"]) -> Int[np.ndarray, "trials doses"]:
         """The counts after moving one subject, or all those of a dose, in every allowed way."""
         task, side = self.task, self.side
-        movable = np.array([arm.fixed is None for arm in task.arms])[side] & ~(
-            task.common & (side == 1)
-        )
+        movable = ~task.of_kind(FIXED)[side, 0] & (side < task.designs)
         allowed = (
             (counts > 0)[:, None]
             & movable[:, None]
@@ -107,15 +115,15 @@ class _Search:
         stride = 1 + source.size * side.size // 5_000_000
         source, target = source[::stride], target[::stride]
         trials = np.tile(counts, (2, source.size, 1))
-        for shift in (0, len(self.doses[0]))[: 1 + task.common]:
+        for shift in len(self.doses[0]) * np.arange(task.groups // task.designs):
             for trial, moved in zip(trials, (1, counts[source + shift]), strict=True):
                 trial[np.arange(source.size), source + shift] -= moved
                 trial[np.arange(source.size), target + shift] += moved
         trials = np.concatenate([trials[0], trials[1][counts[source] > 1]])
         fine = (trials >= 0).all(1)
-        for k, arm in enumerate(task.arms):
+        for k in range(task.groups):
             own = trials[:, side == k]
-            least, most = count_limits(arm, own.sum(1, keepdims=True))
+            least, most = count_limits(task, k, own.sum(1, keepdims=True))
             fine &= ((own >= least) & (own <= most)).all(1)
         return trials[fine]
 
@@ -142,7 +150,7 @@ class _Search:
             value, counts = self.descend(counts)
             if value < least * (1 - 1e-12):
                 least, kept = value, counts
-        found = [Atoms(self.doses[k], kept[self.side == k]) for k in range(2)]
+        found = [Atoms(self.doses[k], kept[self.side == k]) for k in range(self.task.groups)]
         return [Atoms(x[c > 0], c[c > 0]) if c.any() else Atoms(x[:1], c[:1]) for x, c in found]
 
 
@@ -161,7 +169,7 @@ def exact_design(problem: Problem, n: int | None = None, *, solution: Any = None
     solution = solve(problem) if solution is None else solution
     with float64():
         task, basis, plan = stated(problem, solution, None)
-        counted = rounded_counts(problem, task, plan)
+        counted = rounded_counts(problem, task, basis, plan)
         improved = _Search(task, basis, counted, problem.n or 0).best()
         found = min(
             (

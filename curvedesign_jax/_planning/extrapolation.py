@@ -15,7 +15,7 @@ from numpy.polynomial import Chebyshev, chebyshev
 
 from .._problem.design import Design
 from .._problem.model import Model, own_mean, values_of
-from .._problem.problem import Problem, dose_list, dose_range, region_of
+from .._problem.problem import Problem, compares_curves, dose_list, dose_range, region_of
 from .._problem.values import interval
 from .._runtime.errors import CurveDesignError
 from .plans import check_problem
@@ -150,7 +150,7 @@ def _design(model: Model, space: np.ndarray, region: np.ndarray) -> Design:
     return Design(points, far / far.sum())
 
 
-def extrapolation_designs(problem: Problem) -> tuple[Design, Design]:
+def extrapolation_designs(problem: Problem) -> tuple[Design, ...]:
     """The optimal designs in closed form, for p = ∞ and a region to one side of the space.
 
     It covers polynomials with or without a weight function, and the Michaelis-Menten, Emax and
@@ -165,6 +165,7 @@ def extrapolation_designs(problem: Problem) -> tuple[Design, Design]:
         [0.3333, 0.6667]
     """
     check_problem(problem)
+    _assume(compares_curves(problem), "the target is the curve")
     _assume(problem.p == np.inf and problem.measure is None, "p is inf, over an interval")
     _assume(
         not (problem.shared or problem.common_design or problem.scenarios),
@@ -183,9 +184,8 @@ def extrapolation_designs(problem: Problem) -> tuple[Design, Design]:
         spaces.append(np.asarray(dose_range(problem, group)))
     right = all(region[0] >= space[1] < region[1] for space in spaces)
     left = all(region[1] <= space[0] > region[0] for space in spaces)
-    _assume(left or right, "the region lies outside the spaces, on the same side of both")
-    first, second = (
+    _assume(left or right, "the region lies outside the spaces, on the same side of all")
+    return tuple(
         _design(group.model, space, region)
         for group, space in zip(problem.groups, spaces, strict=True)
     )
-    return first, second

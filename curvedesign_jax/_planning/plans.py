@@ -6,15 +6,21 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._problem import tolerances
 from .._problem.design import Design, coerce, unchecked
-from .._problem.problem import Problem
-from .._problem.values import namespace, shares, traced
+from .._problem.group import Group
+from .._problem.problem import Problem, checked_shares, dose_list, dose_range
+from .._problem.values import namespace
 from .._runtime.errors import CurveDesignError, brief
+from .._runtime.precision import traced
+from .._search.newton.start import plan_size
 from .._theory.information import Plan
-from .._theory.task import Arm, Atoms, Task
+from .._theory.statement import stacked_atoms
+from .._theory.tables import list_of
+from .._theory.task import FIXED, INTERVAL, LIMITED, Atoms, Task
 
-# Typed doses and shares match computed ones this closely, relative to their range.
-_TYPED = 1e-9
+# A typed dose stands for a listed one if it is that one rounded to this many digits or more.
+_DIGITS = range(4, 16)
 
 
 def check_problem(problem: Any) -> None:
@@ -29,9 +35,25 @@ def check_problem(problem: Any) -> None:
         )
 
 
-def read_designs(
-    problem: Problem, designs: Any, allocation: Any
-) -> tuple[tuple[Atoms, Atoms], Any]:
+def _meant(problem: Problem, group: Group, points: np.ndarray) -> np.ndarray:
+    """The doses that typed ones stand for, as 33.3333 does for a listed 100/3."""
+    exact = dose_list(problem, group) if group.design is None else group.design.points
+    ends = np.asarray(dose_range(problem, group))
+    doubtful = (
+        ~np.isin(points, exact) if exact is not None else (points < ends[0]) | (points > ends[1])
+    )
+    exact, points = ends if exact is None else exact, np.array(points)
+    for k in np.flatnonzero(doubtful):
+        near = exact[np.abs(exact - points[k]).argmin()]
+        rounded = any(float(f"{near:.{digits}g}") == points[k] for digits in _DIGITS)
+        # Dose 0 has no digits, so its error is judged by the doses beside it.
+        scale = abs(near) or np.abs(exact[exact != 0]).min(initial=np.ptp(ends))
+        if rounded or abs(near - points[k]) <= tolerances.SAME_DOSE * scale:
+            points[k] = near
+    return points
+
+
+def read_designs(problem: Problem, designs: Any, allocation: Any) -> tuple[tuple[Atoms, ...], Any]:
     """A design for each group, and the allocation: the given one, a result's own, or the problem's.
 
     The allocation is None if it is left to be optimised.
@@ -42,10 +64,10 @@ def read_designs(
         designs = designs.designs
     if isinstance(designs, Design) or (isinstance(designs, Mapping) and "points" in designs):
         designs = [group.design or designs for group in problem.groups]
-    if not isinstance(designs, (tuple, list)) or len(designs) != 2:
+    if not isinstance(designs, (tuple, list)) or len(designs) != len(problem.groups):
         raise CurveDesignError(
-            "designs must be a Design for each of the two groups, or one for both, not "
-            f"{brief(designs)}."
+            f"designs must be a Design for each of the {len(problem.groups)} groups, or one for "
+            f"all, not {brief(designs)}."
         )
     found = []
     for group, given in zip(problem.groups, designs, strict=True):
@@ -54,38 +76,47 @@ def read_designs(
         design = coerce(Design, f"The design of group {group.name!r}", given) or group.design
         if design is None:
             raise CurveDesignError(f"Group {group.name!r} has no design. Give one.")
-        found.append(Atoms(design.points, design.weights))
+        points = design.points
+        if not traced(points, problem.space, problem.doses, group.space, group.doses, group.design):
+            points = _meant(problem, group, np.asarray(points))  # type: ignore[assignment]
+        found.append(Atoms(points, design.weights))
     if allocation is not None:
-        allocation = shares("allocation", allocation)
-        if allocation.shape != (2,):
-            raise CurveDesignError(f"allocation must be two shares, not {brief(allocation)}.")
+        allocation = checked_shares(allocation, len(found))
     elif not isinstance(problem.allocation, str):
         allocation = problem.allocation
-    return (found[0], found[1]), allocation
+    return tuple(found), allocation
 
 
 def support(design: Atoms) -> Atoms:
     """A plain design sorted, with equal points merged and empty ones dropped."""
     merged: dict[float, float] = {}
-    for point, weight in sorted(
-        zip(np.asarray(design.points).tolist(), np.asarray(design.weights).tolist(), strict=True)
-    ):
-        if weight != 0:
-            merged[point + 0.0] = merged.get(point, 0.0) + weight
+    points, weights = np.asarray(design.points), np.asarray(design.weights)
+    used = weights != 0
+    for point, weight in sorted(zip(points[used].tolist(), weights[used].tolist(), strict=True)):
+        merged[point + 0.0] = merged.get(point, 0.0) + weight
     return Atoms(np.array(list(merged)), np.array(list(merged.values())))
 
 
-def as_design(arm: Arm, design: Atoms) -> Design:
-    """A design for the user. A traced one keeps its size, with its empty slots last."""
-    if not traced(design):
-        return unchecked(*support(design))
-    if arm.doses is not None:
-        return unchecked(*design)
-    empty = design.weights <= 0
-    order = jax.numpy.lexsort(jax.lax.stop_gradient((design.points, empty)))
-    points = design.points[order]
-    return unchecked(
-        points[jax.numpy.minimum(np.arange(order.size), (~empty).sum() - 1)], design.weights[order]
+def by_group(designs: Atoms) -> list[Atoms]:
+    """Each group's design, from those of a plan."""
+    return [Atoms(designs.points[k], designs.weights[k]) for k in range(len(designs.points))]
+
+
+def designs_of(task: Task, plan: Plan) -> tuple[Design, ...]:
+    """Designs for the user. Traced ones keep their size, with the empty slots of an interval last."""
+    if not traced(plan):
+        return tuple(unchecked(*support(design)) for design in by_group(plan.designs))
+    points, weights = plan.designs
+    empty = weights <= 0
+    order = jax.numpy.lexsort(jax.lax.stop_gradient((points, empty)))
+    last = jax.numpy.minimum(np.arange(order.shape[1]), (~empty).sum(-1, keepdims=True) - 1)
+    ordered = [jax.numpy.take_along_axis(each, order, -1) for each in plan.designs]
+    ordered[0] = jax.numpy.take_along_axis(ordered[0], last, -1)
+    return tuple(
+        unchecked(*(each[k] for each in ordered))
+        if kind == INTERVAL
+        else unchecked(*(each[k, :length] for each in (ordered if kind == FIXED else plan.designs)))
+        for k, (kind, length) in enumerate(zip(task.kinds, task.lengths, strict=True))
     )
 
 
@@ -93,51 +124,50 @@ def on_list(doses: Any, design: Atoms) -> tuple[Any, Any]:
     """A design's weights on a sorted dose list, and the distance of each point from the list."""
     xp = namespace(doses, design)
     index = xp.searchsorted((doses[1:] + doses[:-1]) / 2, design.points)
-    return xp.bincount(
-        index, design.weights, **{"minlength" if xp is np else "length": doses.size}
-    ), abs(doses[index] - design.points)
+    size = {"minlength" if xp is np else "length": doses.size}
+    return xp.bincount(index, design.weights, **size), abs(doses[index] - design.points)
 
 
-def _equal(first: Atoms, second: Atoms, scale: float) -> bool:
+def _equal(first: Atoms, second: Atoms) -> bool:
     a, b = support(first), support(second)
     return (
         a.points.shape == b.points.shape
-        and np.allclose(a.points, b.points, 0, _TYPED * scale)
-        and np.allclose(a.weights, b.weights, 0, _TYPED)
+        and np.allclose(a.points, b.points, tolerances.SAME_DOSE, 0)
+        and np.allclose(a.weights, b.weights, 0, tolerances.TYPED_SHARE)
     )
 
 
-def infeasibility(
-    problem: Problem, task: Task, designs: tuple[Atoms, Atoms], allocation: Any
-) -> str | None:
-    """What the problem forbids in these designs, if anything."""
+def _forbidden(task: Task, group: int, design: Atoms) -> str | None:
+    kind, (lower, upper) = task.kinds[group], task.ends[group]
+    if kind == INTERVAL:
+        if design.points[0] < lower or design.points[-1] > upper:
+            return f"has doses outside its space [{lower:.6g}, {upper:.6g}]. Widen the space."
+        return None
+    doses, least, most = list_of(task, group)
+    if kind == FIXED:
+        same = _equal(design, Atoms(doses, least))
+        return None if same else "is fixed by the problem, and this is another. Pass None for it."
+    weights, distance = on_list(doses, design)
+    if distance.any():
+        dose = design.points[distance.argmax()]
+        return f"has the dose {dose:.8g}, which is not in doses. Add it to them."
+    if np.maximum(least - weights, weights - most).max() > tolerances.TYPED_SHARE:
+        return "breaks min_weights or max_weights. Change it or the limits."
+    return None
+
+
+def infeasibility(problem: Problem, task: Task, designs: Any, allocation: Any) -> str | None:
+    """What the problem forbids in these designs, one for each group, if anything."""
     if traced(task, designs, allocation):
         return None
-    for group, arm, design in zip(problem.groups, task.arms, map(support, designs), strict=True):
-        whose, (lower, upper) = f"The design of group {group.name!r}", np.asarray(arm.ends)
-        slack = _TYPED * (upper - lower)
-        if arm.fixed is not None:
-            if not _equal(design, arm.fixed, upper - lower):
-                return f"{whose} is fixed by the problem, and this is another. Pass None for it."
-        elif arm.doses is not None:
-            weights, distance = on_list(np.asarray(arm.doses), design)
-            if distance.max() > slack:
-                return (
-                    f"{whose} has the dose {design.points[distance.argmax()]:.6g}, which is not "
-                    "in doses. Add it to them."
-                )
-            if (
-                arm.limits is not None
-                and ((weights < arm.limits[0] - _TYPED) | (weights > arm.limits[1] + _TYPED)).any()
-            ):
-                return f"{whose} breaks min_weights or max_weights. Change it or the limits."
-        elif design.points[0] < lower - slack or design.points[-1] > upper + slack:
-            return (
-                f"{whose} has doses outside its space [{lower:.6g}, {upper:.6g}]. Widen the space."
-            )
-    if task.common and not _equal(*designs, float(np.ptp(task.arms[0].ends))):
-        return "The two designs differ, and the problem has common_design. Give one for both."
-    if not task.free_allocation and not np.allclose(allocation, task.allocation, 0, _TYPED):
+    for k, (group, design) in enumerate(zip(problem.groups, designs, strict=True)):
+        if fault := _forbidden(task, k, support(design)):
+            return f"The design of group {group.name!r} {fault}"
+    if task.common and not all(_equal(designs[0], other) for other in designs[1:]):
+        return "The designs differ, and the problem has common_design. Give one for all groups."
+    if not task.free_allocation and not np.allclose(
+        allocation, task.allocation, 0, tolerances.TYPED_SHARE
+    ):
         return (
             f"allocation {brief(allocation)} is not the problem's. Give the problem this one, "
             'or "optimal".'
@@ -145,38 +175,26 @@ def infeasibility(
     return None
 
 
-def as_start(problem: Problem, task: Task, designs: Any, slots: int) -> Plan:
-    """The user's designs as a plan to search from, moved into the space if they are outside it."""
+def within_limits(weights: Any, lower: Any, upper: Any) -> Any:
+    """Weights near these that keep to their limits and sum to 1."""
+    xp = namespace(weights, lower, upper)
+    weights = xp.clip(weights, lower, upper)
+    room = xp.where(weights.sum() < 1, upper, lower) - weights
+    return weights + room * (1 - weights.sum()) / xp.where(room.sum() == 0, 1.0, room.sum())
+
+
+def as_start(problem: Problem, task: Task, designs: Any, slots: int) -> tuple[Plan, int]:
+    """The user's designs as a plan to search from, moved into the space, and its slots."""
     given, allocation = read_designs(problem, designs, None)
-    xp = namespace(task, given)
-    slots = max(
-        [
-            slots,
-            *(d.points.size + 1 for arm, d in zip(task.arms, given, strict=True) if arm.continuous),
-        ]
-    )
-    found = []
-    for arm, design in zip(task.arms, given[:1] * 2 if task.common else given, strict=True):
-        if arm.fixed is not None:
-            found.append(arm.fixed)
-        elif arm.doses is None:
-            extra = (0, slots - design.points.size)
-            found.append(
-                Atoms(
-                    xp.pad(xp.clip(design.points, *arm.ends), extra, "edge"),
-                    xp.pad(design.weights, extra),
-                )
-            )
-        else:
-            weights = on_list(arm.doses, design)[0]
-            if arm.limits is not None:
-                weights = xp.clip(weights, *arm.limits)
-                room = xp.where(weights.sum() < 1, arm.limits[1], arm.limits[0]) - weights
-                weights = weights + room * (1 - weights.sum()) / xp.where(
-                    room.sum() == 0, 1.0, room.sum()
-                )
-            found.append(Atoms(arm.doses, weights))
-    return Plan(
-        (found[0], found[1]),
-        task.allocation if allocation is None or not task.free_allocation else allocation,
-    )
+    given, found = given[:1] * task.groups if task.common else given, []
+    for k, (kind, design) in enumerate(zip(task.kinds, given, strict=True)):
+        if kind == INTERVAL:
+            slots = max(slots, design.points.size + 1)
+            inside = namespace(task, design).clip(design.points, *task.ends[k])
+            found.append((inside, design.weights))
+            continue
+        doses, lower, upper = list_of(task, k)
+        weights = lower if kind == FIXED else on_list(doses, design)[0]
+        found.append((doses, within_limits(weights, lower, upper) if kind == LIMITED else weights))
+    shares = task.allocation if allocation is None or not task.free_allocation else allocation
+    return Plan(Atoms(*stacked_atoms(found, plan_size(task, slots))), shares), slots

@@ -1,27 +1,40 @@
 """From weights to whole subjects."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
-from .._formats.display import FORMAT, Tabular
-from .._problem import limits
+from .._formats.display import Tabular, finite_or_none
+from .._problem import limits, tolerances
 from .._problem.design import Design, unchecked
 from .._problem.problem import Problem, rebuilt
+from .._problem.study_writer import FORMAT
 from .._problem.values import shares, whole
 from .._runtime.errors import CurveDesignError
 from .._runtime.precision import float64
 from .._theory.basis import Basis
 from .._theory.information import Plan
-from .._theory.task import Arm, Atoms, Task
-from .plans import check_problem, on_list, support
+from .._theory.tables import earlier_table, h_tables, list_of
+from .._theory.task import LIMITED, Atoms, Task
+from .listing import design_dicts, design_rows
+from .outlook import Outlook, outlook
+from .plans import by_group, check_problem, on_list, support
+from .printing import printed_doses
 from .scoring import plan_of, scores, stated
-from .solution import design_dicts, design_rows
 
 # Products such as 0.2 * 15 are whole numbers, whatever the last digit says.
 _FUZZ = 1e-9
+# How far a group's size may move from its share of n to meet its limits.
+_WINDOWS = (1, 4, 16, 64, 256)
+# A dose is needed for a fit if the others give less than this share of its information.
+_UNEXPLAINED = 1e-4
+
+
+class RoundingError(CurveDesignError):
+    """n is too small, or does not suit the limits on the weights."""
 
 
 def _apportion(
@@ -54,11 +67,11 @@ def efficient_rounding(weights: ArrayLike | list[float], n: int) -> Int[np.ndarr
     return _apportion(shares("weights", weights), whole("n", n, 0, limits.SUBJECTS))
 
 
-def count_limits(arm: Arm, size: Any) -> tuple[Any, Any]:
+def count_limits(task: Task, group: int, size: Any) -> tuple[Any, Any]:
     """The fewest and most subjects at each listed dose, in a group of `size`."""
-    if arm.limits is None:
+    if task.kinds[group] != LIMITED:
         return 0, np.inf
-    lower, upper = (np.asarray(each) * size for each in arm.limits)
+    lower, upper = (each * size for each in list_of(task, group)[1:])
     return np.ceil(lower - _FUZZ), np.floor(upper + _FUZZ)
 
 
@@ -68,18 +81,41 @@ class ExactDesign(Tabular):
 
     Attributes:
         designs: Each group's doses, with its counts as weights.
-        counts: The subjects at those doses. They sum to n over both groups.
+        counts: The subjects at those doses. They sum to n over all groups.
         allocation: The groups' shares of the subjects.
         value: The criterion.
         efficiency: That of these counts against the designs that were rounded.
     """
 
-    designs: tuple[Design, Design]
+    designs: tuple[Design, ...]
     counts: tuple[Int[np.ndarray, " support"], ...]
-    allocation: Float[np.ndarray, "2"]
+    allocation: Float[np.ndarray, " groups"]
     value: float
     efficiency: float
     problem: Problem
+
+    @functools.cached_property
+    def _outlook(self) -> Outlook:
+        pairs = zip(self.designs, self.counts, strict=True)
+        return outlook(self.problem, [Atoms(design.points, counts) for design, counts in pairs])
+
+    @functools.cached_property
+    def _printed(self) -> tuple[list, list[str]]:
+        designs = [Atoms(design.points, design.weights) for design in self.designs]
+        return printed_doses(self.problem, designs, self.allocation)
+
+    @property
+    def expected_width(self) -> float:
+        """The greatest width of the 95% band by large-sample theory, in the response's unit.
+
+        For a dose target it is the fold-width: the upper end of an interval over its lower end.
+        """
+        return self._outlook.width
+
+    @property
+    def warnings(self) -> list[str]:
+        """Why large-sample theory is doubtful at this n, if it is, and what to do about it."""
+        return [] if self._outlook.caution is None else [self._outlook.caution]
 
     def to_dict(self) -> dict[str, Any]:
         """The result in plain JSON types."""
@@ -87,6 +123,8 @@ class ExactDesign(Tabular):
             "value": self.value,
             "efficiency": self.efficiency,
             "allocation": self.allocation.tolist(),
+            "expected_width": finite_or_none(self.expected_width),
+            "warnings": [*self._printed[1], *self.warnings],
         }
         return (
             {"format": FORMAT}
@@ -97,11 +135,17 @@ class ExactDesign(Tabular):
     def _lead(self) -> list[str]:
         return [
             f"{self.problem.n} subjects, with an efficiency of {self.efficiency:.2%} (value "
-            f"{self.value:.6g})."
+            f"{self.value:.6g}).",
+            *self._outlook.sentences,
+            *self._printed[1],
+            *self.warnings,
         ]
 
     def _tables(self) -> list[list[dict[str, Any]]]:
-        return [design_rows(self.problem, self.designs, self.allocation, self.counts)]
+        rows = design_rows(
+            self.problem, self.designs, self.allocation, self.counts, self._printed[0]
+        )
+        return [rows, *[self._outlook.rows] * (len(self._outlook.rows) > 1)]
 
 
 def exact_of(
@@ -115,7 +159,7 @@ def exact_of(
     ]
     value = float(scores(task, basis, plan_of(task, designs, sizes / sizes.sum()))[0])
     return ExactDesign(
-        (unchecked(*designs[0]), unchecked(*designs[1])),
+        tuple(unchecked(*design) for design in designs),
         tuple(np.asarray(each.weights).astype(int) for each in counted),
         sizes / sizes.sum(),
         value,
@@ -124,36 +168,70 @@ def exact_of(
     )
 
 
-def _fits(arm: Arm, size: int) -> bool:
-    least, most = count_limits(arm, size)
-    return bool(np.all(least <= most) and np.sum(least) <= size <= np.sum(most))
+def _fits(task: Task, group: int, size: int) -> bool:
+    least, most = count_limits(task, group, size)
+    return bool(size >= 0 and np.all(least <= most) and np.sum(least) <= size <= np.sum(most))
 
 
-def rounded_counts(problem: Problem, task: Task, plan: Plan) -> list[Atoms]:
+def _fitting_sizes(task: Task, sizes: np.ndarray) -> np.ndarray:
+    """The nearest sizes with the same sum that every group can split within its limits."""
+    for window in _WINDOWS if not all(_fits(task, *each) for each in enumerate(sizes)) else ():
+        # For each total of the changes so far, the least sum of their squares, and the changes.
+        best: dict[int, tuple[int, list[int]]] = {0: (0, [])}
+        for group, size in enumerate(sizes):
+            steps = [d for d in range(-window, window + 1) if _fits(task, group, size + d)]
+            tried = (
+                (t + d, (c + d * d, [*made, d])) for t, (c, made) in best.items() for d in steps
+            )
+            best = dict(sorted((x for x in tried if abs(x[0]) <= window), key=lambda x: -x[1][0]))
+        if 0 in best:
+            return sizes + best[0][1]
+    return sizes
+
+
+def _fittable(task: Task, basis: Basis, designs: list[Atoms]) -> list[Atoms]:
+    """A singular optimum with just those of its vanishing weights that a fit needs."""
+    tables = h_tables(task, basis, [design.points for design in designs])
+    kept = [design.weights >= tolerances.VANISHING for design in designs]
+    while not all(each.all() for each in kept):
+        information = earlier_table(task, basis) + 1e-3 * _UNEXPLAINED * np.eye(task.width)
+        for group, (h, own) in enumerate(zip(tables, kept, strict=True)):
+            information[:, group % task.blocks] += (h * own) @ h.mT
+        inverse = np.linalg.inv(information)
+        needs = [
+            (h * (inverse[:, group % task.blocks] @ h)).sum(1).max(0) * ~own
+            for group, (h, own) in enumerate(zip(tables, kept, strict=True))
+        ]
+        if needs[group := int(np.argmax([each.max() for each in needs]))].max() < 1 / _UNEXPLAINED:
+            break
+        for each in kept if task.common else [kept[group]]:
+            each[needs[group].argmax()] = True
+    return [Atoms(x[own], w[own] / w[own].sum()) for (x, w), own in zip(designs, kept, strict=True)]
+
+
+def rounded_counts(problem: Problem, task: Task, basis: Basis, plan: Plan) -> list[Atoms]:
     """Each group's doses with their counts. The groups' sizes are rounded first."""
-    n, designs = problem.n or 0, [support(design) for design in plan.designs]
-    needed = np.array([d.points.size for d in designs]) * (np.asarray(plan.allocation) > 0)
-    sizes = _apportion(
-        np.asarray(plan.allocation), n, needed if task.free_allocation and needed.sum() <= n else 0
-    )
+    n, designs = problem.n or 0, [support(design) for design in by_group(plan.designs)]
+    if task.may_be_singular:
+        designs = _fittable(task, basis, designs)
+    allocation = np.asarray(plan.allocation)
+    needed = np.array([d.points.size for d in designs]) * (allocation > 0)
+    sizes = _apportion(allocation, n, needed if task.free_allocation and needed.sum() <= n else 0)
     if task.free_allocation:
-        nearest = (
-            sizes + step * np.array([side, -side])
-            for step in range(min(n, 1000))
-            for side in (1, -1)
-        )
-        sizes = next((s for s in nearest if s.min() >= 0 and all(map(_fits, task.arms, s))), sizes)
+        sizes = _fitting_sizes(task, sizes)
     counted = []
-    for group, arm, design, size in zip(problem.groups, task.arms, designs, sizes, strict=True):
-        if not _fits(arm, size):
-            raise CurveDesignError(
+    for k, (group, (points, weights), size) in enumerate(
+        zip(problem.groups, designs, sizes, strict=True)
+    ):
+        if not _fits(task, k, size):
+            raise RoundingError(
                 f"n = {n} gives group {group.name!r} {size} subjects, which cannot be split within "
                 "its min_weights and max_weights. Change n or the limits."
             )
-        points, weights = (
-            design if arm.limits is None else (arm.doses, on_list(arm.doses, design)[0])
-        )
-        counts = _apportion(np.asarray(weights), size, *count_limits(arm, size))
+        if task.kinds[k] == LIMITED:
+            points = list_of(task, k)[0]
+            weights = on_list(points, designs[k])[0]
+        counts = _apportion(np.asarray(weights), size, *count_limits(task, k, size))
         used = (weights > 0) | (counts > 0)
         counted.append(Atoms(np.asarray(points)[used], counts[used]))
     return counted
@@ -169,8 +247,8 @@ def with_subjects(problem: Problem, n: int | None) -> Problem:
 
 def too_few(problem: Problem) -> CurveDesignError:
     """The error for an n at which no design that was tried is regular."""
-    return CurveDesignError(
-        f"n = {problem.n} is too few subjects to estimate both curves with these designs. Raise n."
+    return RoundingError(
+        f"n = {problem.n} is too few subjects to estimate every curve with these designs. Raise n."
     )
 
 
@@ -188,7 +266,7 @@ def round_design(
             problem,
             task,
             basis,
-            rounded_counts(problem, task, plan),
+            rounded_counts(problem, task, basis, plan),
             float(scores(task, basis, plan)[0]),
         )
     if not np.isfinite(exact.value):

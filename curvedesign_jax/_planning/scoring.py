@@ -8,20 +8,22 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._problem import limits, tolerances
-from .._problem.problem import Problem
-from .._problem.values import namespace, numbers, traced
+from .._problem.problem import Problem, compares_curves
+from .._problem.values import namespace, numbers
 from .._runtime.compiled import Compiled, transforming
-from .._runtime.errors import CurveDesignError
-from .._runtime.precision import Layout, float64, pack, to_host, unpack
-from .._search.pipeline import begin, effort_for, run, with_own_optima
+from .._runtime.errors import CurveDesignError, brief
+from .._runtime.precision import Layout, float64, pack, to_host, traced, unpack
+from .._search.effort import check_size, effort_for
+from .._search.pipeline import begin, run, with_own_optima
 from .._theory.basis import Basis, usable
+from .._theory.comparison import contrasts_on
 from .._theory.criterion import by_scenario, combine
-from .._theory.information import Plan, precision_of, variance_at
-from .._theory.tables import padded
-from .._theory.task import Task, make_task
-from .diagnosis import check_size, explain
+from .._theory.information import Plan, precision_of, variance_of
+from .._theory.statement import make_task
+from .._theory.tables import stacked
+from .._theory.task import FIXED, Lists, Task, in_order
+from .diagnosis import explain, unusable_doses
 from .plans import read_designs
-from .solve import in_order
 
 _GOAL = 1 - tolerances.CERTIFIED
 
@@ -55,15 +57,17 @@ def referenced(task: Task) -> Task:
 
 def plan_of(task: Task, designs: Any, allocation: Any) -> Plan:
     """The designs with an allocation: the best one for them, if it is None."""
-    designs = tuple(each if traced(each) else padded(each) for each in designs)
+    designs = stacked(designs)
     if allocation is None:
-        arms = [
-            arm._replace(doses=None, limits=None, fixed=d)
-            for arm, d in zip(task.arms, designs, strict=True)
-        ]
-        held = dataclasses.replace(task, arms=(arms[0], arms[1]), common=False)
+        held = dataclasses.replace(
+            task,
+            lists=Lists(*designs, designs.weights),
+            kinds=(FIXED,) * task.groups,
+            lengths=designs.points.shape[1:] * task.groups,
+            common=False,
+        )
         found = to_host(run(held, effort_for(held), None, None, _GOAL).plan.allocation)
-        allocation = namespace(found).where(found == found, found, 0.5)
+        allocation = namespace(found).where(found == found, found, 1 / task.groups)
     return Plan(designs, allocation)
 
 
@@ -78,7 +82,9 @@ def _criterion(layout: Layout, vector: Array, basis: Basis) -> tuple[Array, Arra
 def _variance(layout: Layout, vector: Array, basis: Basis) -> Array:
     task, plan, t = unpack(layout, vector)
     precision = precision_of(task, basis, plan)
-    return jnp.where(precision.regular, variance_at(task, precision, t), jnp.inf)
+    return jnp.where(
+        precision.regular, variance_of(task, precision, contrasts_on(task, t)), jnp.inf
+    )
 
 
 _compiled_criterion = Compiled(_criterion, static=1)
@@ -97,11 +103,10 @@ def stated(problem: Problem, designs: Any, allocation: Any) -> tuple[Task, Basis
     basis = basis_of(problem, task)
     if not transforming():
         for group, design in zip(problem.groups, designs, strict=True):
-            if not np.isfinite(means := group.model(design.points)).all():
+            if (bad := unusable_doses(group, np.asarray(design.points))).size:
                 raise CurveDesignError(
-                    f"The model of group {group.name!r} is not finite at dose "
-                    f"{design.points[np.argmin(np.isfinite(means))]:.6g} of its design. Remove "
-                    "that dose."
+                    f"The model of group {group.name!r} is not finite at dose {bad[0]:.6g} of its "
+                    "design. Remove that dose."
                 )
     task = referenced(task)
     return task, basis, plan_of(task, designs, allocation)
@@ -114,7 +119,7 @@ def criterion(problem: Problem, designs: Any, *, allocation: Any = None) -> Floa
 
     Args:
         problem: The curves, the region and p.
-        designs: A design for each group, one for both, or a `Solution`. None stands for a group's
+        designs: A design for each group, one for all, or a `Solution`. None stands for a group's
             fixed design.
         allocation: The groups' shares. By default they are the solution's or the problem's, and if
             that is `"optimal"`, the best for these designs.
@@ -128,15 +133,36 @@ def variance(
 ) -> Float[Array, "..."]:
     """φ(t): n times the variance of the estimated difference at the doses `t`.
 
-    It is differentiable. With scenarios, the result has a first axis for them. The other arguments
-    are those of `criterion`.
+    It is differentiable. With scenarios the result has a first axis for them, and with several
+    contrasts an axis for those next. For a dose target, `t` are some of the problem's levels or
+    effects; for a target function, positions in its result. The other arguments are those of
+    `criterion`.
     """
     with float64():
-        doses = numbers("t", t)
+        asked = numbers("t", t)
         task, basis, plan = stated(problem, designs, allocation)
-        found = to_host(_compiled_variance(*pack((task, plan, doses.reshape(-1))), basis))
+        z = asked.reshape(-1) if compares_curves(problem) else _positions(problem, task, asked)
+        found = to_host(_compiled_variance(*pack((task, plan, z)), basis))
         if not traced(found) and np.isnan(found).any():
-            dose = doses.reshape(-1)[np.isnan(found).any(0).argmax()]
+            dose = z[np.isnan(found).any((0, 1)).argmax()]
             raise CurveDesignError(f"A model is not finite at t = {dose:.6g}. Leave that dose out.")
-        found = in_order(task, found).reshape(-1, *doses.shape)
-        return found if problem.scenarios else found[0]
+        axes = [task.scenarios] * bool(problem.scenarios) + [task.contrasts] * (task.contrasts > 1)
+        return in_order(task, found).reshape((*axes, *asked.shape))[()]
+
+
+def index_set(problem: Problem, task: Task) -> Any:
+    """What the user calls each level of a target: the level, the effect, or its position."""
+    assert task.measure is not None
+    goals = (problem.levels, problem.effects, task.measure.points)
+    return next(each for each in goals if each is not None)
+
+
+def _positions(problem: Problem, task: Task, asked: Any) -> Any:
+    goals = index_set(problem, task)
+    distances = abs(asked.reshape(-1, 1) - goals)
+    if not traced(distances) and not (distances.min(1) <= 1e-9 * abs(asked.reshape(-1))).all():
+        raise CurveDesignError(
+            f"For this target, t must be among {brief(goals)}, and {brief(asked)} is not. Add it "
+            "to the problem's levels or effects."
+        )
+    return distances.argmin(1).astype(float)

@@ -7,24 +7,20 @@ import numpy as np
 
 from .._problem import limits, tolerances
 from .._problem.design import unchecked
-from .._problem.model import replace
 from .._problem.problem import Problem
-from .._problem.values import choice, namespace, numbers, traced, whole
-from .._runtime.compiled import transforming
+from .._problem.values import choice, namespace, numbers, replace, whole
+from .._runtime import fusion
+from .._runtime.compiled import hurried, transforming
 from .._runtime.errors import CurveDesignError, at_most, brief
-from .._runtime.precision import float64, to_host
-from .._search.pipeline import (
-    OPTIMAL,
-    UNCERTIFIED,
-    Outcome,
-    Search,
-    effort_for,
-    shortcut,
-    solve_task,
-)
-from .._theory.task import Task, make_task
-from .diagnosis import check_size, explain
-from .plans import as_design, as_start, check_problem, support
+from .._runtime.precision import float64, to_host, traced
+from .._search.effort import LEAN, Search, check_size, effort_for, is_plain
+from .._search.outcome import OPTIMAL, UNCERTIFIED, Outcome
+from .._search.pipeline import run, run_lean, solve_task
+from .._theory.statement import make_task
+from .._theory.task import FIXED, Task, in_order
+from .diagnosis import explain
+from .plans import as_start, check_problem, designs_of, support
+from .scoring import index_set
 from .solution import Solution
 
 METHODS = ("swarm", "newton")
@@ -63,23 +59,26 @@ def cells_of(mesh: int | None) -> int | None:
     return None if mesh is None else whole("mesh", mesh, 24, limits.MESH)
 
 
-def in_order(task: Task, rows: Any) -> Any:
-    """Rows by scenario, in the order in which the problem lists them."""
-    return rows[np.argsort(task.order)]
-
-
-def measure_of(points: Any, beta: Any) -> Any:
-    """ρ as a design: for several scenarios, the mixture of theirs."""
-    points, mass = points.reshape(-1), beta.reshape(-1) / beta.sum()
+def measure_of(problem: Problem, task: Task, atoms: Any, beta: Any) -> tuple[Any, Any]:
+    """ρ as a design, mixed over the scenarios and contrasts; and each contrast's part, if several."""
+    points, mass = atoms.reshape(-1), beta.reshape(-1) / beta.sum()
+    if task.targets is not None:
+        points = namespace(points, problem).asarray(index_set(problem, task))[
+            points.round().astype(int)
+        ]
     if traced(points, mass):
-        return unchecked(points, mass)
+        return unchecked(points, mass), None
     order = points.argsort()
     order = order[~(mass[order] <= _TRACE)]
-    points, mass = points[order], mass[order]
+    points, mass = points[order], mass[order] / mass[order].sum()
     # Neighbouring cells can hold the same peak, each to its own rounding.
     first = np.ones(points.size, bool)
     first[1:] = points[1:] - points[:-1] > 1e-7 * (points[1:] - points[0])
-    return unchecked(points[first], np.add.reduceat(mass / mass.sum(), first.nonzero()[0]))
+    starts, parts = first.nonzero()[0], None
+    if task.contrasts > 1:
+        parts = np.zeros((task.contrasts, starts.size))
+        np.add.at(parts, (np.unravel_index(order, beta.shape)[1], first.cumsum() - 1), mass)
+    return unchecked(points[first], np.add.reduceat(mass, starts)), parts
 
 
 def _solution(problem: Problem, task: Task, found: Outcome) -> Solution:
@@ -87,14 +86,16 @@ def _solution(problem: Problem, task: Task, found: Outcome) -> Solution:
     if problem.scenarios:
         optima = found.values if found.optima is None else found.optima
         efficiencies = in_order(task, namespace(found).minimum(optima / found.values, 1.0))
+    rho, by_contrast = measure_of(problem, task, found.atoms, found.beta)
     return replace(
         object.__new__(Solution),
-        designs=tuple(as_design(*each) for each in zip(task.arms, found.plan.designs, strict=True)),
+        designs=designs_of(task, found.plan),
         allocation=found.plan.allocation,
         value=found.value,
         efficiency_bound=found.bound,
         status_code=found.code,
-        rho=measure_of(found.peaks, found.beta),
+        rho=rho,
+        rho_by_contrast=by_contrast,
         scenario_efficiencies=efficiencies,
         problem=problem,
     )
@@ -102,17 +103,42 @@ def _solution(problem: Problem, task: Task, found: Outcome) -> Solution:
 
 def _check_support(problem: Problem, task: Task, found: Outcome) -> None:
     """Too few points of comparison, all inside the space, draw every observation to themselves."""
-    if task.measure is None or task.shared:
+    if task.measure is None or task.shared or task.may_be_singular:
         return
     count = len(support(task.measure).points)
-    for side, (group, design) in enumerate(zip(problem.groups, found.plan.designs, strict=True)):
-        weights = support(design).weights
-        alone = task.arms[side].observed is None and task.arms[side].fixed is None
-        if alone and count < task.parameters[side] > (weights > 100 * _TRACE).sum():
+    for k, (group, design) in enumerate(
+        zip(problem.groups, designs_of(task, found.plan), strict=True)
+    ):
+        alone = group.observed is None and task.kinds[k] != FIXED
+        if alone and count < task.parameters[k] > (design.weights > 100 * _TRACE).sum():
             raise CurveDesignError(
                 f"measure has {count} points, fewer than group {group.name!r} has parameters, and "
                 "the optimum is singular: it cannot estimate the curve. Add points to measure."
             )
+
+
+def _shortcut(task: Task, search: Search | None, key: Any, goal: float) -> Outcome | None:
+    """The certified optimum from a leaner kernel, if there is one for this task and it succeeds."""
+    if hurried() or not is_plain(task):
+        return None
+    if search is None and fusion.available():
+        found = run_lean(task, effort_for(task, LEAN), goal)
+    elif search is not None and not task.supremum:
+        found = run(task, effort_for(task)._replace(crowds=0), search, key, goal)
+    else:
+        return None
+    return found if found.code == OPTIMAL else None
+
+
+def _attempt(
+    problem: Problem, task: Task, level: int, cells: int | None, start: Any, *settings: Any
+) -> Outcome:
+    effort, plan = effort_for(task, level, cells), None
+    if start is not None:
+        plan, slots = as_start(problem, task, start, effort.slots)
+        effort = effort._replace(slots=slots)
+    search, key, goal = settings
+    return to_host(solve_task(task, level, effort, search, key, goal, plan))
 
 
 def _persist(
@@ -126,7 +152,7 @@ def _persist(
     levels: int,
 ) -> Outcome:
     """Try again with more slots, rounds and cells for as long as that might certify."""
-    if cells is None and start is None and (found := shortcut(task, search, key, goal)):
+    if cells is None and start is None and (found := _shortcut(task, search, key, goal)):
         return found
     kept = None
     for level in range(levels):
@@ -137,8 +163,7 @@ def _persist(
             if kept is None:
                 raise
             break
-        plan = None if start is None or level else as_start(problem, task, start, effort.slots)
-        found = to_host(solve_task(task, level, cells, search, key, goal, plan))
+        found = _attempt(problem, task, level, cells, None if level else start, search, key, goal)
         if found.code == OPTIMAL:
             return found
         hopeless = level == 0 and explain(problem, task, effort) > 1 - goal
@@ -172,20 +197,17 @@ def solve_with(
     goal, cells, key = goal_of(tolerance), cells_of(mesh), key_data(key)
     with float64():
         task = make_task(problem)
-        if search is not None:
-            entries = (
-                search.particles * task.scenarios * max(search.grid or 200, 10 * task.width**2)
-            )
+        if search is not None and task.moves_points:
+            grid = (200 if task.measure is None else task.measure.points.size) * task.contrasts
+            entries = search.particles * task.scenarios * max(grid, 5 * task.groups * task.width**2)
             at_most(
                 "Particles times scenarios times grid, as entries in memory,",
                 entries,
                 limits.WORKSPACE,
             )
         if transforming():
-            effort = effort_for(task, 0, cells)
-            check_size(task, effort)
-            plan = None if start is None else as_start(problem, task, start, effort.slots)
-            found = to_host(solve_task(task, 0, cells, search, key, goal, plan))
+            check_size(task, effort_for(task, 0, cells))
+            found = _attempt(problem, task, 0, cells, start, search, key, goal)
         else:
             found = _persist(problem, task, cells, search, key, goal, start, levels)
             _check_support(problem, task, found)
@@ -215,8 +237,8 @@ def solve(
         start: Designs to start from.
         tolerance: The status is `"optimal"` if the efficiency bound is at least 1 - tolerance.
         particles: The size of the swarm.
-        mesh: The number of cells on which peaks are sought. Raise it for a model with a feature
-            narrower than a thousandth of the range.
+        mesh: The number of cells on which peaks are sought. Raise it for a function with a loop
+            or a library call that has a very narrow feature.
 
     Examples:
         >>> import curvedesign_jax as cd

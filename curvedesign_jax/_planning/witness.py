@@ -13,11 +13,15 @@ from jaxtyping import Float
 
 from .._theory.basis import Basis
 from .._theory.information import Plan
-from .._theory.tables import beside, earlier_table, h_table, subdivided
-from .._theory.task import Arm, Task
+from .._theory.tables import beside, earlier_table, h_tables, list_of, space_mesh, subdivided
+from .._theory.task import FIXED, INTERVAL, LIMITED, Task
 
 _ALTERNATIONS = 6
 _FIRST_SCALES = (1.0, 0.5, 0.05)
+# The linear program loses its accuracy outside this range of t.
+_SCALES = (1e-4, 1e3)
+# Doses on all the groups' intervals together, and on each at least.
+_DOSES, _LEAST_DOSES = 600, 100
 
 
 class Columns(NamedTuple):
@@ -28,10 +32,12 @@ class Columns(NamedTuple):
     sensitivity: list[Float[np.ndarray, "doses atoms"]]
 
 
-def _doses(arm: Arm, mesh: np.ndarray, support: np.ndarray) -> np.ndarray:
-    if arm.continuous:
-        return np.concatenate([subdivided(mesh, 300), beside(mesh, support, [0.1, 0.01, 1e-3])])
-    return np.asarray(arm.doses if arm.fixed is None else arm.fixed.points)
+def _doses(task: Task, basis: Basis, plan: Plan, group: int) -> np.ndarray:
+    if task.kinds[group] != INTERVAL:
+        return list_of(task, group)[0]
+    mesh, support = space_mesh(basis, group), np.unique(plan.designs.points[group])
+    cells = max(_DOSES // max(task.groups, 2), _LEAST_DOSES)
+    return np.concatenate([subdivided(mesh, cells), beside(mesh, support, [0.1, 0.01, 1e-3])])
 
 
 def columns(
@@ -46,82 +52,94 @@ def columns(
     def traces(matrices: np.ndarray) -> np.ndarray:
         return np.einsum("sbaij,sbij->bsa", targets, matrices).reshape(targets.shape[1], -1)
 
+    doses = [_doses(task, basis, plan, k % task.designs) for k in range(task.groups)]
     tables = []
-    for group, arm in enumerate(task.arms):
-        block, design = 0 if task.shared else group, plan.designs[group]
-        doses = _doses(arm, np.asarray(basis.spaces[group]), np.unique(design.points))
-        h = root[:, block] @ h_table(task, basis, group, doses)
-        tables.append(
-            np.einsum("six,saij,sjx->xsa", h, targets[:, block], h, optimize=True).reshape(
-                doses.size, -1
-            )
-        )
+    for group, whitened in enumerate(h_tables(task, basis, doses)):
+        h, own = root[:, group % task.blocks] @ whitened, targets[:, group % task.blocks]
+        table = np.einsum("six,saij,sjx->xsa", h, own, h, optimize=True)
+        tables.append(table.reshape(len(table), -1))
     identity = np.broadcast_to(np.eye(task.width), root.shape)
     return Columns(traces(identity), traces(root @ earlier_table(task, basis) @ root.mT), tables)
 
 
+def _by_design(task: Task, allocation: np.ndarray, tables: list[np.ndarray]) -> list[np.ndarray]:
+    return [np.tensordot(allocation, tables, 1)] if task.common else tables
+
+
+def _most(task: Task, design: int, sensitivity: np.ndarray) -> float:
+    """The largest integral of a sensitivity over the feasible designs on its doses."""
+    if task.kinds[design] not in (LIMITED, FIXED):
+        return sensitivity.max()
+    _, lower, upper = list_of(task, design)
+    order = np.argsort(-sensitivity)
+    room = (upper - lower)[order]
+    poured = np.clip(1 - lower.sum() - (np.cumsum(room) - room), 0, room)
+    return lower @ sensitivity + poured @ sensitivity[order]
+
+
 def _program(
     task: Task, allocation: np.ndarray, table: Columns, scales: np.ndarray, sums: np.ndarray
-) -> Any:
-    """Maximise Σ 2 t L - t² N over the mass. Returns the mass and each group's largest integral."""
+) -> np.ndarray | None:
+    """The mass that maximises Σ 2 t L - t² N."""
     from scipy import optimize, sparse  # JAX itself depends on SciPy.
 
-    squares = np.broadcast_to(scales**2, 2)
-    sides = [(task.arms[k], squares[k] * table.sensitivity[k]) for k in range(2)]
-    if task.common:
-        sides = [(task.arms[0], allocation[0] * sides[0][1] + allocation[1] * sides[1][1])]
+    squares = np.broadcast_to(scales**2, task.groups)
+    scaled = [square * rows for square, rows in zip(squares, table.sensitivity, strict=True)]
     # The unknowns: the mass, each design's largest integral, their total, and for limits, the dual.
-    count, atoms = len(sides), table.own.shape[1]
-    extras = [rows.shape[0] + 1 if arm.limits is not None else 0 for arm, rows in sides]
-    size = atoms + count + 1 + sum(extras)
-    blocks, bounds, start = (
-        [],
-        [(0, None)] * atoms + [(None, None)] * (count + 1),
-        atoms + count + 1,
-    )
-
-    def add(of_mass: np.ndarray, *entries: tuple[int, Any]) -> None:
-        block = sparse.lil_array((of_mass.shape[0], size))
-        block[:, :atoms] = of_mass
-        for column, values in entries:
-            block[:, column : column + values.shape[1]] = values
-        blocks.append(block)
-
-    for k, (arm, rows) in enumerate(sides):
-        if arm.fixed is not None:
-            rows = np.asarray(arm.fixed.weights)[None] @ rows
-        ones = np.ones((rows.shape[0], 1))
-        if arm.limits is None:
-            add(rows, (atoms + k, -ones))
-            continue
-        lower, upper = map(np.asarray, arm.limits)
-        add(rows, (start, -ones), (start + 1, -sparse.eye_array(ones.size)))
-        add(
-            lower[None] @ rows,
-            (atoms + k, -ones[:1]),
-            (start, np.append(1 - lower.sum(), upper - lower)[None]),
-        )
-        bounds += [(None, None)] + [(0, None)] * ones.size
-        start += extras[k]
+    count, atoms = task.designs, table.own.shape[1]
+    of_mass, of_most, of_duals, bounds = [], [], [], []
+    for k, rows in enumerate(_by_design(task, allocation, scaled)):
+        own, duals = -np.eye(1, count + 1, k), np.zeros((0, 0))
+        if task.kinds[k] == FIXED:
+            rows = list_of(task, k)[1][None] @ rows
+        most = own.repeat(len(rows), 0)
+        if task.kinds[k] == LIMITED:
+            _, lower, upper = list_of(task, k)
+            room = np.append(1 - lower.sum(), upper - lower)[None]
+            below = sparse.hstack([np.ones((len(rows), 1)), sparse.eye_array(len(rows))])
+            duals = sparse.vstack([-below, room])
+            bounds += [(None, None)] + [(0, None)] * len(rows)
+            rows, most = np.vstack([rows, lower @ rows]), np.vstack([0 * most, own])
+        of_mass.append(sparse.coo_array(rows))
+        of_most.append(most)
+        of_duals.append(duals if duals.size else sparse.coo_array((len(rows), 0)))
     mixes = np.eye(count) if task.free_allocation or task.common else allocation[None]
-    add(np.zeros((len(mixes), atoms)), (atoms, np.c_[mixes, -np.ones(len(mixes))]))
-    cost = np.zeros(size)
+    parts: list[Any] = [
+        sparse.vstack([*of_mass, sparse.coo_array((len(mixes), atoms))]),
+        np.vstack([*of_most, np.c_[mixes, -np.ones(len(mixes))]]),
+    ]
+    if bounds:
+        parts.append(sparse.block_diag([*of_duals, sparse.coo_array((len(mixes), 0))]))
+    matrix = sparse.hstack([sparse.coo_array(part) for part in parts])
+    cost = np.zeros(matrix.shape[1])
     cost[:atoms], cost[atoms + count] = scales**2 @ table.before - 2 * scales @ table.own, 1.0
-    matrix = sparse.vstack(blocks)
+    if not (np.isfinite(cost).all() and np.isfinite(matrix.data).all()):
+        return None
     found = optimize.linprog(
         cost,
         matrix,
         np.zeros(matrix.shape[0]),
-        np.pad(sums, ((0, 0), (0, size - atoms))),
+        np.pad(sums, ((0, 0), (0, cost.size - atoms))),
         np.ones(len(sums)),
-        bounds,
+        [(0, None)] * atoms + [(None, None)] * (count + 1) + bounds,
         options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
     )
-    if found.x is None:
-        return None
-    return np.maximum(found.x[:atoms], 0.0), np.broadcast_to(
-        found.x[atoms : atoms + count], 2
-    ) / squares
+    return None if found.x is None else np.maximum(found.x[:atoms], 0.0)
+
+
+def _best_scales(
+    task: Task, allocation: np.ndarray, table: Columns, mass: np.ndarray
+) -> np.ndarray:
+    """t = L / N for each block."""
+    own, before = table.own @ mass, table.before @ mass
+    tables = _by_design(task, allocation, [rows @ mass for rows in table.sensitivity])
+    most = np.maximum([_most(task, k, each) for k, each in enumerate(tables)], 1e-100)
+    if task.common or task.shared:
+        total = most.max() if task.common or task.free_allocation else allocation @ most
+        return np.full(len(own), own.sum() / (before.sum() + total))
+    gains = own / np.sqrt(most) + 1e-100
+    shares = gains / gains.sum() if task.free_allocation else allocation
+    return np.where(own > 0, own / np.maximum(before + shares * most, 1e-100), 1.0)
 
 
 def masses(
@@ -129,28 +147,16 @@ def masses(
 ) -> Iterator[Float[np.ndarray, "scenarios atoms"]]:
     """Good masses for the columns, the first of which is the best one near an optimal design."""
     atoms = table.own.shape[1]
-    sums = (
-        np.ones((1, atoms))
-        if task.maximin
-        else np.repeat(np.eye(task.scenarios), atoms // task.scenarios, 1)
-    )
+    sums = np.ones((1, atoms))
+    if not task.maximin:
+        sums = np.repeat(np.eye(task.scenarios), atoms // task.scenarios, 1)
     for first in _FIRST_SCALES:
         scales = np.full(len(table.own), first)
         for _ in range(_ALTERNATIONS):
-            if (found := _program(task, allocation, table, scales, sums)) is None:
+            if (mass := _program(task, allocation, table, scales, sums)) is None:
                 break
-            mass, most = found
             yield mass.reshape(task.scenarios, -1)
-            own, before = table.own @ mass, table.before @ mass
-            if task.common or task.shared:
-                total = most.max() if task.common or task.free_allocation else allocation @ most
-                new = np.full(len(own), own.sum() / (before.sum() + total))
-            else:
-                pulls = own / np.sqrt(np.maximum(most, 1e-300))
-                new = own / np.maximum(
-                    before + (pulls / pulls.sum() if task.free_allocation else allocation) * most,
-                    1e-300,
-                )
+            new = np.clip(_best_scales(task, allocation, table, mass), *_SCALES)
             if np.allclose(new, scales, 1e-4, 0):
                 break
-            scales = np.maximum(new, 1e-6)
+            scales = new

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 
 from .._runtime.errors import CurveDesignError, at_most, unknown
 from . import limits
-from .model import Mean, Model
+from .functions import Mean
+from .model import Model
 from .values import numbers, require
 
 

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 
 from .._runtime.errors import CurveDesignError, at_most, brief, unknown
 from . import limits
-from .model import Mean, Model
+from .functions import Mean
+from .model import Model
 from .values import numbers
 
 # Whole exponents up to this are multiplied out, which also serves negative doses.
@@ -19,36 +20,14 @@ _WHOLE_POWER = 64
 
 
 def _power(base: Any, exponent: Any) -> Any:
-    """base**exponent, with a finite gradient where the base is 0."""
     if isinstance(exponent, float) and exponent.is_integer() and abs(exponent) <= _WHOLE_POWER:
         return jnp.asarray(base) ** int(exponent)
-    at_zero = 0.0 ** jax.lax.stop_gradient(jnp.asarray(exponent))
-    return jnp.where(base == 0, at_zero, jnp.where(base == 0, 1.0, base) ** exponent)
+    return jnp.power(base, exponent)
 
 
-@jax.custom_jvp
-def _divide(top: Any, bottom: Any) -> Any:
-    return jnp.divide(top, bottom)
-
-
-@_divide.defjvp
-def _divide_slope(values: tuple, slopes: tuple) -> tuple[Any, Any]:
-    # JAX's own rule squares the divisor, and loses a term where that overflows.
-    ratio = _divide(*values)
-    return ratio, (slopes[0] - ratio * slopes[1]) / values[1]
-
-
-def _saturating(function: Callable[..., Any], arguments: list[Any], t: Any) -> Any:
-    """A function's result, with a gradient of 0 where it takes or gives an infinity.
-
-    So 1 / (1 + (ed50 / t)^hill) has its limit as the gradient at dose 0, and so has a logistic
-    whose exponential overflows. A pole at another dose stays a fault.
-    """
-    still = jax.lax.stop_gradient(arguments)
-    value, each = function(*still), jnp.stack(jnp.broadcast_arrays(*still))
-    flat = jnp.isinf(each).any(0) | (jnp.isinf(value) & ((t == 0) | (each != 0).all(0)))
-    safe = [a if isinstance(a, float) else jnp.where(flat, 1.0, a) for a in arguments]
-    return jnp.where(flat, value, function(*safe))
+def _holds(test: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    """A comparison as a number: 1 where it holds and 0 elsewhere."""
+    return lambda left, right: jnp.where(test(left, right), 1.0, 0.0)
 
 
 _FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
@@ -60,6 +39,7 @@ _FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     "exp": (1, jnp.exp),
     "expit": (1, jax.nn.sigmoid),
     "expm1": (1, jnp.expm1),
+    "ifelse": (3, lambda test, yes, no: jnp.where(jnp.abs(test) > 0, yes, no)),
     "log": (1, jnp.log),
     "log10": (1, jnp.log10),
     "log1p": (1, jnp.log1p),
@@ -69,15 +49,23 @@ _FUNCTIONS: dict[str, tuple[int, Callable[..., Any]]] = {
     "pow": (2, _power),
     "sin": (1, jnp.sin),
     "sinh": (1, jnp.sinh),
-    "sqrt": (1, lambda x: _power(x, 0.5)),
+    "sqrt": (1, jnp.sqrt),
     "tan": (1, jnp.tan),
     "tanh": (1, jnp.tanh),
 }
 _SUMS: dict[str, Callable[..., Any]] = {"+": jnp.add, "-": jnp.subtract}
-_PRODUCTS: dict[str, Callable[..., Any]] = {"*": jnp.multiply, "/": _divide}
+_PRODUCTS: dict[str, Callable[..., Any]] = {"*": jnp.multiply, "/": jnp.divide}
+_COMPARISONS = {
+    "<": _holds(jnp.less),
+    "<=": _holds(jnp.less_equal),
+    ">": _holds(jnp.greater),
+    ">=": _holds(jnp.greater_equal),
+    "==": _holds(jnp.equal),
+    "!=": _holds(jnp.not_equal),
+}
 _TYPESET = str.maketrans("\N{EN DASH}\N{MINUS SIGN}\N{MULTIPLICATION SIGN}", "--*")
 _NAME = r"[^\W\d]\w*"
-_TOKEN = re.compile(rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{_NAME}|\*\*|\S")
+_TOKEN = re.compile(rf"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{_NAME}|\*\*|[<>=!]=|\S")
 
 # A number, a name, or a function with the count of values that it takes off the stack.
 _Instruction = float | str | tuple[int, Callable[..., Any]]
@@ -93,7 +81,7 @@ class _Parser:
         ] + [("", len(text))]
         self.at = 0
         self.program: list[_Instruction] = []
-        self.sum(0)
+        self.comparison(0)
         self.expect("", "an operator such as * or +")
 
     def take(self, *symbols: str) -> str | None:
@@ -111,6 +99,12 @@ class _Parser:
     def expect(self, symbol: str, wanted: str) -> None:
         if self.take(symbol) is None:
             raise self.fault(wanted)
+
+    def comparison(self, depth: int) -> None:
+        self.sum(depth)
+        if symbol := self.take(*_COMPARISONS):
+            self.sum(depth)
+            self.program.append((2, _COMPARISONS[symbol]))
 
     def sum(self, depth: int) -> None:
         self.product(depth)
@@ -139,7 +133,7 @@ class _Parser:
     def atom(self, depth: int) -> None:
         token = self.tokens[self.at][0]
         if self.take("("):
-            self.sum(depth + 1)
+            self.comparison(depth + 1)
             self.expect(")", "a closing bracket")
         elif re.match(r"\.?[0-9]", token):
             self.at += 1
@@ -158,8 +152,8 @@ class _Parser:
             raise unknown("function in the formula:", name, _FUNCTIONS)
         for argument in range(_FUNCTIONS[name][0]):
             if argument:
-                self.expect(",", f"a comma and the second argument of {name}")
-            self.sum(depth + 1)
+                self.expect(",", f"a comma and the next argument of {name}")
+            self.comparison(depth + 1)
         self.expect(")", f"the closing bracket of {name}")
         self.program.append(_FUNCTIONS[name])
 
@@ -183,11 +177,7 @@ class Formula(Mean):
         for step in self.program:
             if isinstance(step, tuple):
                 count, function = step
-                operands = stack[-count:]
-                plain = function in (operator.neg, *_SUMS.values())
-                stack[-count:] = [
-                    function(*operands) if plain else _saturating(function, operands, t)
-                ]
+                stack[-count:] = [function(*stack[-count:])]
             else:
                 stack.append(scope[step] if isinstance(step, str) else step)
         return stack[0]

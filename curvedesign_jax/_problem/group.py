@@ -1,18 +1,18 @@
-"""One of the two groups: its curve, its noise, and what its design may be."""
+"""A group: its curve, its noise, and what its design may be."""
 
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._runtime.errors import CurveDesignError, at_most, brief
 from . import limits, tolerances
 from .design import Design, Observed, coerce
-from .model import Model
-from .values import Module, choice, interval, numbers, positive, require
+from .functions import as_pytree, variance_snapshot
+from .model import Model, frozen, own_mean
+from .values import Module, choice, interval, numbers, positive, replace, require
 
 FAMILIES = ("normal", "binomial", "poisson")
 
@@ -29,7 +29,7 @@ def space_or_doses(space: Any, doses: Any) -> tuple[Any, Any]:
     return None, doses
 
 
-def _limit(key: str, value: Any) -> Any:
+def weight_limit(key: str, value: Any) -> Any:
     if value is None:
         return None
     array = numbers(key, value)
@@ -94,14 +94,13 @@ class Group(Module):
         self.design = coerce(Design, "design", design)
         self.observed = coerce(Observed, "observed", observed)
         self.family = choice("family", family, FAMILIES)
-        self.min_weights = _limit("min_weights", min_weights)
-        self.max_weights = _limit("max_weights", max_weights)
+        self.min_weights = weight_limit("min_weights", min_weights)
+        self.max_weights = weight_limit("max_weights", max_weights)
         if variance is not None and not callable(variance):
             raise CurveDesignError(
                 "variance must be a function of the dose. For a constant, use sigma."
             )
-        bare = variance is not None and jax.tree_util.all_leaves([variance])
-        self.variance = jax.tree_util.Partial(variance) if bare else variance
+        self.variance = None if variance is None else as_pytree(variance)
         if self.family != "normal":
             reason = f"has no meaning with family {self.family!r}, whose mean sets its variance"
             require(lambda s: s == 1, f"sigma {{}} {reason}. Remove sigma.", self.sigma)
@@ -111,6 +110,13 @@ class Group(Module):
             raise CurveDesignError(
                 "min_weights and max_weights have no meaning with a fixed design. Remove one."
             )
+
+
+def frozen_group(group: Group) -> Group:
+    """The group with snapshots for its Python functions. Call this in float64."""
+    if own_mean(group.model) is not None and group.variance is None:
+        return group
+    return replace(group, model=frozen(group.model), variance=variance_snapshot(group.variance))
 
 
 def is_limited(group: Group) -> bool:

@@ -1,5 +1,8 @@
 """The largest sizes accepted. Each is well above real use and keeps memory within a laptop's."""
 
+GROUPS = 64
+CONTRASTS = 2_016
+LEVELS = 200
 PARAMETERS = 64
 DOSES = 10_000
 SCENARIOS = 2_000

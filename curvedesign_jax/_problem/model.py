@@ -1,5 +1,6 @@
 """A regression curve: a mean function, its parameters, and which of them are estimated."""
 
+import functools
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -9,62 +10,30 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._runtime.compiled import transforming
-from .._runtime.errors import CurveDesignError, at_most, brief, unknown
-from .._runtime.precision import in_float64
-from . import limits
-from .values import Module, namespace, numbers
+from .._runtime.errors import CurveDesignError, brief, unknown
+from .._runtime.precision import float64, in_float64
+from .._runtime.saturation import saturating
+from .functions import Mean, Snapshot, as_pytree, one_real_number, snapshot
+from .parameters import as_parameters, names_of, scalars_of, with_scalars
+from .values import Module, namespace, numbers, replace
 
-# Stands in for dose 0 in a user's function, where the gradient of t**hill is 0 * inf.
-_ALMOST_ZERO = 1e-150
-
-
-class Mean:
-    """A mean function of the package's own, which is safe at dose 0 and can be written to a file.
-
-    Attributes:
-        study: The keys that name it in a study file.
-        smooth: Whether it is known to have no narrow feature that a coarse mesh could miss.
-        landmarks: Doses at which such a feature may lie.
-    """
-
-    study: dict[str, str]
-    smooth: bool = False
-    landmarks: tuple[float, ...] = ()
-
-    def __call__(self, t: Any, parameters: Any) -> Any:
-        raise NotImplementedError
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Mean) and self.study == other.study
-
-    def __hash__(self) -> int:
-        return hash(tuple(self.study.values()))
+# Doses that stand in for 0 where a function is undefined there. The first that works is taken.
+_ALMOST_ZERO = np.array([1e-150, 1e-75, 1e-40, 1e-25])
+# The value at such a dose is a limit if it is near that at the first of these, beside the second.
+_APPROACH, _NEAR = np.array([1e-14, 1e-3]), 1e-3
 
 
 def _call_module(t: Any, module: Any) -> Any:
     return module(t)
 
 
-def is_number(leaf: Any) -> bool:
-    """Whether a leaf is a real number or an array of them, as opposed to structure."""
-    if isinstance(leaf, float):
-        return True
-    return isinstance(leaf, (np.ndarray, np.generic, jax.Array)) and leaf.dtype.kind == "f"
-
-
-def _names(parameters: Any) -> tuple[str, ...]:
-    """A name for each scalar, in JAX's order of leaves."""
-    names = []
-    for path, leaf in jax.tree.leaves_with_path(parameters):
-        if is_number(leaf):
-            stem = jax.tree_util.keystr(path, simple=True, separator="/")
-            if np.ndim(leaf) == 0:
-                names.append(stem or "0")
-            else:
-                at_most("The number of parameters", np.size(leaf), limits.PARAMETERS)
-                names += [f"{stem}[{k}]" if stem else str(k) for k in range(np.size(leaf))]
-    return tuple(names)
+def _accepts(fn: Callable[..., Any], parameters: Any) -> bool:
+    try:
+        with float64():
+            jax.eval_shape(lambda t: fn(t, parameters), 1.0)
+    except (TypeError, IndexError, ValueError):
+        return False
+    return True
 
 
 class Model(Module):
@@ -72,8 +41,9 @@ class Model(Module):
 
     Args:
         fn: `fn(t, parameters)`, a pure JAX function of one dose. An Equinox module given without
-            `parameters` is called as `fn(t)`, and its arrays are the parameters.
-        parameters: A dict, an array or any other pytree of numbers.
+            `parameters` is called as `fn(t)`, and its numbers are the parameters.
+        parameters: A dict, an array or any other pytree of numbers. Whole numbers are estimated
+            too, unless their field is annotated `int` or the function needs them whole.
         known: Names of parameters that are not estimated; positions, for an array.
 
     Examples:
@@ -93,24 +63,13 @@ class Model(Module):
     ) -> None:
         if not callable(fn):
             raise CurveDesignError(f"A model's fn must be a function, not {brief(fn)}.")
-        if parameters is None:
-            if not isinstance(fn, eqx.Module):
-                raise CurveDesignError("The model has no parameters. Give a dict or an array.")
+        if parameters is None and isinstance(fn, eqx.Module):
             fn, parameters = _call_module, fn
-        typed: list[str] = []
-        if isinstance(parameters, Mapping):
-            at_most("The number of parameters", len(parameters), limits.PARAMETERS)
-            typed = [str(key) for key in parameters]
-            parameters = {
-                key: value
-                if isinstance(value, (Mapping, eqx.Module))
-                else numbers(f"parameters.{key}", value)
-                for key, value in parameters.items()
-            }
-        elif not isinstance(parameters, eqx.Module) and not hasattr(parameters, "_fields"):
-            parameters = numbers("parameters", parameters)
-        flat = _names(parameters)
-        at_most("The number of parameters", len(flat), limits.PARAMETERS)
+        typed = [str(key) for key in parameters] if isinstance(parameters, Mapping) else []
+        if parameters is not None:
+            parameters = as_parameters(parameters, functools.partial(_accepts, fn))
+        if not (flat := names_of(parameters)):
+            raise CurveDesignError("The model has no parameters. Give a dict or an array.")
         names = tuple(typed) if sorted(typed) == sorted(flat) else flat
         held: set[str] = set()
         for each in [known] if isinstance(known, (str, int)) else known:
@@ -120,8 +79,7 @@ class Model(Module):
             held |= matches
         if len(held) == len(names):
             raise CurveDesignError("known lists every parameter. Leave at least one to estimate.")
-        # A bare function would be a leaf, which jit and vmap refuse.
-        self.fn = jax.tree_util.Partial(fn) if jax.tree_util.all_leaves([fn]) else fn
+        self.fn = as_pytree(fn)
         self.parameters = parameters
         self.known = tuple(name for name in names if name in held)
         self.names = names
@@ -134,11 +92,11 @@ class Model(Module):
 
     def __call__(self, t: ArrayLike) -> Float[Array, "..."]:
         """The mean at the doses `t`."""
-        return in_float64(_means, self, numbers("t", t))
+        return in_float64(_means, frozen(self), numbers("t", t))
 
     def gradient(self, t: ArrayLike) -> Float[Array, "... estimated"]:
         """The gradient of the mean in the estimated parameters, at the doses `t`."""
-        return in_float64(_gradients, self, numbers("t", t))
+        return in_float64(_gradients, frozen(self), numbers("t", t))
 
 
 def own_mean(model: Model) -> Mean | None:
@@ -147,96 +105,117 @@ def own_mean(model: Model) -> Mean | None:
     return function if isinstance(function, Mean) else None
 
 
+def is_smooth(model: Model) -> bool:
+    """Whether the model is a built-in one."""
+    return (mean := own_mean(model)) is not None and mean.smooth
+
+
+def is_elementary(model: Model) -> bool:
+    """Whether a frozen model is plain arithmetic, which can be inspected and fused."""
+    return not isinstance(model.fn, Snapshot) or model.fn.program.elementary
+
+
 def values_of(model: Model) -> dict[str, Any]:
     """Every scalar parameter by name."""
-    scalars = [
-        each
-        for leaf in jax.tree.leaves(model.parameters)
-        if is_number(leaf)
-        for each in ([leaf] if np.ndim(leaf) == 0 else leaf.reshape(-1))
-    ]
+    scalars = scalars_of(model.parameters)
     return {name: scalars[k] for name, k in zip(model.names, model._positions, strict=True)}
 
 
-def _parameters_with(model: Model, changes: Mapping[str, Any]) -> Any:
-    merged = values_of(model) | dict(changes)
-    order = sorted(zip(model._positions, model.names, strict=True))
-    scalars = iter([merged[name] for _, name in order])
-
-    def rebuild(leaf: Any) -> Any:
-        if not is_number(leaf):
-            return leaf
-        if np.ndim(leaf) == 0:
-            return next(scalars)
-        entries = [next(scalars) for _ in range(leaf.size)]
-        return namespace(entries).stack(entries).reshape(leaf.shape)
-
-    return jax.tree.map(rebuild, model.parameters)
-
-
-def replace(module: Any, **fields: Any) -> Any:
-    """A copy of a module with other fields, unchecked."""
-    copy = object.__new__(type(module))
-    copy.__dict__.update(module.__dict__, **fields)
-    return copy
+def parameters_with(model: Model, changes: Mapping[str, Any]) -> Any:
+    """The model's pytree of parameters, with other values for some."""
+    scalars = scalars_of(model.parameters)
+    for name, position in zip(model.names, model._positions, strict=True):
+        scalars[position] = changes.get(name, scalars[position])
+    return with_scalars(model.parameters, scalars, namespace(scalars).stack)
 
 
 def with_values(model: Model, changes: Mapping[str, Any]) -> Model:
     """The model with other values for some parameters."""
-    return replace(model, parameters=_parameters_with(model, changes))
+    return replace(model, parameters=parameters_with(model, changes))
 
 
-class _Closed(eqx.Module):
-    """A function that has been traced, with the values that it closed over as leaves."""
+def frozen(model: Model) -> Model:
+    """The model with a snapshot for the user's function, and a list for the user's pytree.
 
-    constants: list[Any]
-    converted: Callable[..., Any] = eqx.field(static=True)
-
-    def __call__(self, t: Any, parameters: Any) -> Any:
-        arguments = (t, eqx.filter(parameters, is_number))
-        return self.converted(
-            *jax.tree.map(lambda x: jnp.asarray(x, np.float64), arguments), *self.constants
-        )
-
-
-def with_closure(model: Model) -> Model:
-    """The model, with any traced values that its function closes over made part of it."""
-    if own_mean(model) is not None or not transforming():
+    Only frozen models enter compiled code, which so never answers for an old state of a function.
+    """
+    if own_mean(model) is not None or isinstance(model.fn, Snapshot):
         return model
-    values, rest = eqx.partition(model.parameters, is_number)
-    examples = jax.tree.map(lambda x: np.zeros(np.shape(x)), (0.0, values))
-    converted, constants = jax.closure_convert(
-        lambda t, x: model.fn(t, eqx.combine(x, rest)), *examples
-    )
-    return replace(model, fn=_Closed(constants, converted)) if constants else model
+
+    def call(fn: Any, scalars: list[Any]) -> Any:
+        parameters = with_scalars(model.parameters, scalars[1:], jnp.stack)
+        return one_real_number("A model", fn(scalars[0], parameters))
+
+    with float64():
+        fn = snapshot(model.fn, 1 + len(model.names), call, jax.tree.structure(model.parameters))
+    return replace(model, fn=fn, parameters=scalars_of(model.parameters))
+
+
+def plain_mean(model: Model, t: Any) -> Float[Array, ""]:
+    """The mean at one dose, exactly as the function gives it."""
+    return jnp.asarray(model.fn(t, model.parameters), float)
+
+
+def _stand_in(model: Model) -> Float[Array, ""]:
+    """The dose at which to evaluate a function for its limit at 0: 0 itself, if it is defined."""
+    doses = np.concatenate([[0.0], _ALMOST_ZERO, _APPROACH])
+    means = jax.vmap(functools.partial(plain_mean, jax.lax.stop_gradient(model)))(doses)
+    near, far = means[-2], means[-1]
+    close = jnp.abs(means[1:-2] - near) <= _NEAR * jnp.maximum(jnp.abs(near), jnp.abs(far - near))
+    dose = jnp.where(close, _ALMOST_ZERO, 1.0).min()
+    return jnp.where(jnp.isnan(means[0]) & (dose < 1), dose, 0.0)
 
 
 def mean_at(model: Model, t: Any, changes: Mapping[str, Any] | None = None) -> Float[Array, ""]:
-    """The mean at one dose, perhaps with other values for some parameters."""
-    value = jnp.asarray(model.fn(t, _parameters_with(model, changes or {})))
-    if value.size != 1:
-        raise CurveDesignError(
-            f"A model must give one number for one dose, and this one gives shape {value.shape}."
-        )
-    if jnp.iscomplexobj(value):
-        raise CurveDesignError(
-            "A model must give a real number, and this one gives a complex one. Return its "
-            "real part or its modulus."
-        )
-    return value.reshape(()).astype(float)
+    """A frozen model's mean at one dose, perhaps with other values for some parameters.
+
+    At dose 0 the mean and its derivatives are their limits, where those exist.
+    """
+    changed = with_values(model, changes) if changes else model
+    if is_smooth(model):
+        return plain_mean(changed, t)
+    if is_elementary(model):
+        t = t + jnp.where(t == 0, _stand_in(changed), 0.0)
+    return saturating(lambda dose, own: plain_mean(own, dose), t, changed)
+
+
+def gradient_of(model: Model, function: Callable[..., Any], at: Any) -> tuple[Any, Any]:
+    """The value and gradient of a function that calls the model, in the mode that it allows."""
+    if isinstance(model.fn, Snapshot) and model.fn.program.forward:
+        return jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(at)[::-1]
+    return jax.value_and_grad(function)(at)
 
 
 def mean_and_gradient(model: Model, t: Any) -> tuple[Float[Array, ""], list[Float[Array, ""]]]:
-    """The mean at one dose, and its gradient in the estimated parameters."""
-    if (own := own_mean(model)) is None:
-        t = t + jnp.where(t == 0, _ALMOST_ZERO, 0.0)
+    """A frozen model's mean at one dose, and its gradient in the estimated parameters."""
+    if not is_elementary(model):
+        # Inside a loop or a solver, no rule can take the limit of t**hill's gradient.
+        t = t + jnp.where(t == 0, _ALMOST_ZERO[0], 0.0)
     values = values_of(model)
-    free = {name: values[name] for name in model.estimated}
-    mean, gradient = jax.value_and_grad(lambda changes: mean_at(model, t, changes))(free)
-    if own is not None and not own.smooth:
-        # A formula gives an infinite part the gradient 0, which is right only for a finite whole.
+    free = {name: jnp.asarray(values[name], float) for name in model.estimated}
+    mean, gradient = gradient_of(model, lambda changes: mean_at(model, t, changes), free)
+    if not is_smooth(model):
+        # An infinite part has the gradient 0, which is right only for a finite whole.
         gradient = {name: jnp.where(jnp.isfinite(mean), g, np.nan) for name, g in gradient.items()}
     return mean, [gradient[name] for name in model.estimated]
+
+
+def _table(model: Model, theta: Any, doses: Any) -> Any:
+    def at(values: Any, t: Any) -> Any:
+        changed = with_values(model, dict(zip(model.estimated, values, strict=True)))
+        mean, gradient = mean_and_gradient(changed, t)
+        return mean, jnp.stack(gradient)
+
+    return jax.vmap(jax.vmap(at, (None, 0)), (0, None))(theta, doses)
+
+
+def means_and_gradients(
+    model: Model, theta: Float[np.ndarray, "cases estimated"], doses: Float[np.ndarray, " doses"]
+) -> tuple[Float[np.ndarray, "cases doses"], Float[np.ndarray, "cases doses estimated"]]:
+    """A model at other values of its estimated parameters. Similar sizes compile once."""
+    padded = np.pad(doses, (0, -doses.size % 128), "edge")
+    found = in_float64(_table, frozen(model), theta, padded)
+    return found[0][:, : doses.size], found[1][:, : doses.size]
 
 
 def _means(model: Model, t: Any) -> Any:

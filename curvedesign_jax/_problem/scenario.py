@@ -1,4 +1,4 @@
-"""Scenarios: other guesses at the two curves."""
+"""Scenarios: other guesses at the curves."""
 
 import itertools
 import math
@@ -12,8 +12,8 @@ from jaxtyping import Array, ArrayLike, Float
 from .._runtime.errors import CurveDesignError, at_most, brief, unknown
 from . import builtin, limits
 from .group import Group
-from .model import Model, replace, values_of, with_values
-from .values import Word, interval, numbers, positive, require, whole
+from .model import Model, values_of, with_values
+from .values import Word, interval, numbers, positive, replace, require, whole
 
 
 class Scenario(eqx.Module):
@@ -81,15 +81,15 @@ def _changed(group: Group, changes: dict[str, Any]) -> Group:
 
 def apply(
     groups: Sequence[Group], settings: Mapping[str, Any], shared: Sequence[str] = ()
-) -> tuple[Group, Group]:
-    """The groups with `settings` made. A shared parameter set for one changes for both."""
-    changes: tuple[dict[str, Any], ...] = ({}, {})
+) -> tuple[Group, ...]:
+    """The groups with `settings` made. A shared parameter set for one changes for all."""
+    changes: list[dict[str, Any]] = [{} for _ in groups]
     for path, value in settings.items():
         index, key = split_path(path, groups)
+        for own in changes if key in shared else ():
+            own.setdefault(key, value)
         changes[index][key] = value
-        if key in shared:
-            changes[1 - index].setdefault(key, value)
-    return _changed(groups[0], changes[0]), _changed(groups[1], changes[1])
+    return tuple(_changed(g, own) if own else g for g, own in zip(groups, changes, strict=True))
 
 
 def _nodes(path: str, guess: Any, points: int) -> list[tuple[Any, float]]:

@@ -1,4 +1,4 @@
-"""Studies as people type them, to problems."""
+"""Studies as people type them, to the keywords of a problem."""
 
 import contextlib
 import re
@@ -7,23 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from .._formats.display import FORMAT
 from .._runtime.errors import CurveDesignError, at_most, brief, unknown
+from .._runtime.precision import traced
 from . import builtin, limits, tolerances
 from .formula import Formula, formula_model
 from .group import Group
 from .model import Model, values_of
-from .problem import Problem
 from .scenario import Scenario, split_path
-from .values import traced
+from .study_writer import FORMAT
 
-_STUDY_KEYS = ("format", *Problem.__dataclass_fields__)
+_STUDY_KEYS = tuple(
+    ["format", "groups", "space", "doses", "region", "measure", "p", "allocation", "n", "common_design", "shared", "scenarios", "robust", "compare", "target", "levels", "effects", "scale", "unit", "min_weights", "max_weights"]
+)
 _MODEL_KEYS = ("model", "formula", "parameters", "known")
 _GROUP_KEYS = (
     *_MODEL_KEYS,
     *(key for key in Group.__dataclass_fields__ if key not in ("model", "variance")),
 )
-_WORDS = ("name", "model", "formula", "known", "family", "shared", "robust")
+_WORDS = ("name", "model", "formula", "known", "family", "shared", "robust", "unit")
 _NUMBER = re.compile(r"([-+]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?)\s*(%?)")
 
 
@@ -172,7 +173,7 @@ def _flattened(table: Any, prefix: str = "") -> dict[str, Any]:
 def _scenario(entry: Any, index: int, groups: list[Group]) -> Scenario:
     with _within("scenarios", index, f"scenario {index + 1}"):
         table = _keys(entry, ("set", "weight"), "Each of scenarios")
-        changes: list[dict[str, Any]] = [{}, {}]
+        changes: list[dict[str, Any]] = [{} for _ in groups]
         for path, value in _flattened(table.get("set", {})).items():
             side, key = split_path(path, groups)
             changes[side][key] = value if key in _MODEL_KEYS else typed_number(value)
@@ -196,24 +197,27 @@ def _scenario(entry: Any, index: int, groups: list[Group]) -> Scenario:
         return Scenario(settings, table.get("weight", 1.0))
 
 
-def from_dict(study: Mapping[str, Any]) -> Problem:
-    """The problem of a study."""
+def options_of(study: Mapping[str, Any]) -> dict[str, Any]:
+    """The keywords of a study's `Problem`."""
     options = _keys(study, _STUDY_KEYS, "A study")
     check_format(options.pop("format", FORMAT), "study")
     entries, scenarios = options.pop("groups", None), options.pop("scenarios", [])
-    if not isinstance(entries, (list, tuple)) or len(entries) != 2:
+    if not isinstance(entries, (list, tuple)) or not entries:
         raise CurveDesignError(
-            "groups must list exactly two groups. In TOML, start each with [[groups]]."
+            "groups must list one or more groups. In TOML, start each with [[groups]]."
         )
     if not isinstance(scenarios, (list, tuple)):
         raise CurveDesignError("scenarios must be a list. In TOML, start each with [[scenarios]].")
     at_most("The number of scenarios", len(scenarios), limits.SCENARIOS)
+    at_most("The number of groups", len(entries), limits.GROUPS)
     groups = [_group(entry, index) for index, entry in enumerate(entries)]
     for key, value in options.items():
         if key in ("measure", "region"):
             options[key] = typed_design(value, key)
         elif key == "allocation":
             options[key] = _fractions(value)
+        elif key in ("min_weights", "max_weights"):
+            options[key] = _fractions(value, limit=True)
         elif key == "shared":
             estimated = groups[0].model.estimated
             options[key] = [
@@ -222,8 +226,5 @@ def from_dict(study: Mapping[str, Any]) -> Problem:
             ]
         elif key == "common_design" and isinstance(value, str):
             options[key] = {"true": True, "false": False}.get(value.strip().lower(), value)
-    return Problem(
-        groups,
-        scenarios=[_scenario(entry, k, groups) for k, entry in enumerate(scenarios)],
-        **options,
-    )
+    changes = [_scenario(entry, k, groups) for k, entry in enumerate(scenarios)]
+    return options | {"groups": groups, "scenarios": changes}

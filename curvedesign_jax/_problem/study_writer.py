@@ -1,15 +1,19 @@
 """Problems as studies, in plain JSON types."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._formats.display import FORMAT
 from .._runtime.errors import CurveDesignError
 from .group import Group
 from .model import Model, own_mean, values_of
-from .problem import Problem
 from .scenario import Scenario
+
+if TYPE_CHECKING:
+    from .problem import Problem
+
+# The version of study files, results and sweep folders.
+FORMAT = 1
 
 
 def _plain(value: Any) -> Any:
@@ -60,7 +64,24 @@ def _scenario(scenario: Scenario) -> dict[str, Any]:
     return {"set": settings, "weight": float(scenario.weight)}
 
 
-def describe(problem: Problem) -> dict[str, Any]:
+def _comparison(problem: "Problem") -> dict[str, Any]:
+    """The keys that say what is compared, where they are not the defaults."""
+    compare, target = problem.compare, problem.target
+    if not isinstance(compare, str):
+        compare = [{name: float(weight) for name, weight in each.items()} for each in compare]
+    elif compare == "reference":
+        compare = None
+    found = {
+        "compare": str(compare) if isinstance(compare, str) else compare,
+        "function": f"target {_function(target)}" if callable(target) else None,
+        "target": None if callable(target) or target == "curve" else str(target),
+        "scale": None if problem.scale == "linear" else problem.scale,
+    }
+    given = {key: value for key, value in found.items() if value is not None}
+    return given | _given(problem, ("levels", "effects", "unit"))
+
+
+def describe(problem: "Problem") -> dict[str, Any]:
     """The study of a problem. A Python function appears by name only, under `function`."""
     study = {"format": FORMAT} | _given(problem, ("space", "doses", "region", "measure"))
     study |= {"p": "inf" if problem.p == np.inf else float(problem.p)} | _given(
@@ -71,6 +92,7 @@ def describe(problem: Problem) -> dict[str, Any]:
         for key in ("common_design", "shared")
         if getattr(problem, key)
     }
+    study |= _comparison(problem)
     study["groups"] = [_group(group) for group in problem.groups]
     if problem.scenarios:
         study |= {
@@ -80,11 +102,11 @@ def describe(problem: Problem) -> dict[str, Any]:
     return study
 
 
-def to_dict(problem: Problem) -> dict[str, Any]:
+def to_dict(problem: "Problem") -> dict[str, Any]:
     """The study of a problem, which can be read back."""
     study = describe(problem)
     paths = [path for each in study.get("scenarios", []) for path in each["set"]]
-    if any("function" in group for group in study["groups"]) or any(
+    if any("function" in each for each in (study, *study["groups"])) or any(
         path.endswith(".function") for path in paths
     ):
         raise CurveDesignError(

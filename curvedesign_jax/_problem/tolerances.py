@@ -4,6 +4,10 @@
 CERTIFIED = 1e-6
 # Shares typed to three digits, such as 0.333 three times, still count as summing to 1.
 TYPED_SUM = 5e-3
+# A share typed to six digits, such as 0.333333, still matches the one that it stands for.
+TYPED_SHARE = 2e-6
+# Doses that differ by this share of themselves are the same.
+SAME_DOSE = 1e-9
 # Shares that were computed, and limits on them, agree to rounding.
 COMPUTED_SUM = 1e-12
 
@@ -20,6 +24,12 @@ FAINT = 1e-8
 UNEVEN = 2.5
 # Whitened gradients may move this far (about radians) across a cell and hide no peak.
 RESOLVED = 0.4
+# A nonlinear step of a model may cross this share of its range in a cell: less than a whole bump.
+SWING = 0.7
+# A cell this narrow, relative to its dose, that still holds a change holds a jump.
+JUMP = 1e-10
+# Doses below this share of the space count as that share in the test for a jump.
+LOWEST = 1e-20
 # A peak is refined until its neighbours are this close, far inside CERTIFIED.
 PEAK = 1e-9
 # Where 1 / p is below this, φ^p magnifies the error of a design too much to serve as ρ.
@@ -35,6 +45,14 @@ SETTLED_NEARBY = 2e-4
 STIFFNESS = 1e-8
 # Added to the Newton matrix, relative to its diagonal, for directions in which nothing changes.
 RIDGE = 1e-14
+# The share of a spread-out design that keeps a singular optimum regular, for each unit of tolerance.
+RESERVE = 0.1
+# That share is needed while it gives this much of the information in some direction.
+RESERVE_NEEDED = 1e-2
+# A weight below this is there only to keep the information regular.
+VANISHING = 1e-5
+# A point this share of a mesh cell from dose 0 is at dose 0.
+ZERO = 1e-6
 # A point whose share of the information is below this, and which the barrier alone holds up, goes.
 NEGLIGIBLE = 1e-4
 # Neighbours whose whitened gradients differ by less than this merge at their mean, which changes

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._runtime.compiled import transforming
 from .._runtime.errors import CurveDesignError, at_most, brief, unknown
+from .._runtime.precision import traced
 from . import tolerances
 
 
@@ -29,6 +29,10 @@ class Word(str):
     __slots__ = ()
 
 
+class Count(int):
+    """A whole number that JAX treats as structure."""
+
+
 class _Infinity(float):
     """p = inf. It selects another algorithm, so JAX treats it as structure too."""
 
@@ -38,14 +42,15 @@ class _Infinity(float):
 INFINITY = _Infinity(math.inf)
 OPTIMAL = Word("optimal")
 jax.tree_util.register_pytree_node(Word, lambda w: ((), str(w)), lambda text, _: Word(text))
+jax.tree_util.register_pytree_node(Count, lambda n: ((), int(n)), lambda n, _: Count(n))
 jax.tree_util.register_pytree_node(_Infinity, lambda _: ((), None), lambda *_: INFINITY)
 
 
-def traced(*trees: Any) -> bool:
-    """Whether any leaf is being traced, and so has no value to look at."""
-    return transforming() and any(
-        isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees)
-    )
+def replace(module: Any, **fields: Any) -> Any:
+    """A copy of a module with other fields, unchecked."""
+    copy = object.__new__(type(module))
+    copy.__dict__.update(module.__dict__, **fields)
+    return copy
 
 
 def namespace(*trees: Any) -> Any:
@@ -110,12 +115,12 @@ def interval(key: str, value: Any, *, point: bool = False) -> Any:
 
 
 def shares(key: str, value: Any) -> Any:
-    """Numbers from 0 up that sum to 1."""
+    """Numbers from 0 up that sum to 1. Whole numbers are a ratio, as in [2, 1]."""
     array = numbers(key, value, 1)
     require(lambda x: x >= 0, f"{key} must not be negative, as in {{}}.", array)
     require(
-        lambda x: abs(x.sum() - 1) <= tolerances.TYPED_SUM,
-        f"{key} must sum to 1, and {{}} do not. Divide them by their sum.",
+        lambda x: abs(x.sum() - 1) <= tolerances.TYPED_SUM or (x.any() and not (x % 1).any()),
+        f"{key} must sum to 1, and {{}} do not. Divide them by their sum, or give whole numbers.",
         array,
     )
     if not traced(array) and abs(array.sum() - 1) <= tolerances.COMPUTED_SUM:

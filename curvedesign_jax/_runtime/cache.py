@@ -1,4 +1,4 @@
-"""The command's cache of compiled code.
+"""The cache of compiled code on disk.
 
 JAX's own cache saves the compilation but not the tracing, which is half of a short run. So whole
 executables are kept as well, under the structure of their arguments.
@@ -11,14 +11,22 @@ import os
 import pickle
 import platform
 import re
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from .errors import CurveDesignError
+from .files import PARTIAL, atomic
 
-def private_folder() -> Path | None:
+# About two hundred problems' programs. The least recently used go first.
+_MOST_BYTES = 500_000_000
+_SUFFIX = ".executable"
+
+
+def private_folder(chosen: Any = None) -> Path | None:
     """A folder that only this user can write to, or None: cached code runs with their rights."""
-    chosen = os.environ.get("CURVEDESIGN_CACHE")
+    chosen = chosen or os.environ.get("CURVEDESIGN_CACHE")
     if chosen == "off":
         return None
     try:
@@ -54,8 +62,26 @@ def _build() -> str:
     )
 
 
+def _evict(folder: Path) -> None:
+    """Remove the entries used longest ago, and temporary files that a killed process left."""
+    entries = []
+    for file in folder.iterdir():
+        with contextlib.suppress(OSError):
+            status = file.stat()
+            # JAX's own cache, which release 1.0 kept here, names its files with -cache.
+            if file.name.endswith((_SUFFIX, "-cache")):
+                entries.append((max(status.st_atime, status.st_mtime), status.st_size, file))
+            elif file.name.endswith(PARTIAL) and status.st_mtime < time.time() - 3600:
+                file.unlink()
+    total = 0
+    for _, size, file in sorted(entries, reverse=True):
+        total += size
+        if total > _MOST_BYTES:
+            file.unlink(missing_ok=True)
+
+
 class Executables:
-    """Keeps executables in a folder. Any fault in it only means compiling again."""
+    """Keeps executables in a folder. A damaged one is compiled again and replaced."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
@@ -66,16 +92,20 @@ class Executables:
     ) -> Any:
         import jax
 
+        from .programs import UNSTORABLE
+
         leaves, tree = jax.tree.flatten(arguments)
-        key = (name, static, tree, tuple(jax.typeof(leaf).str_short() for leaf in leaves))
-        if key not in self._loaded:
-            # The command has only built-in models and formulas, whose repr says all about them.
-            label = re.sub(r" at 0x[0-9a-f]+>", ">", repr(key)) + _build()
-            file = self._folder / f"{hashlib.sha256(label.encode()).hexdigest()}.executable"
-            self._loaded[key] = self._read(file) or self._write(
-                file, jitted.lower(*arguments).compile()
-            )
-        return self._loaded[key](*arguments)
+        key = (name, static, tree, tuple(jax.typeof(leaf) for leaf in leaves))
+        if (program := self._loaded.get(key)) is None:
+            # Users' functions reach here as traced programs, whose repr is their fingerprint.
+            label = re.sub(r" at 0x[0-9a-f]+>", ">", repr(key))
+            if UNSTORABLE in label or jax.device_count() > 1:
+                return jitted(*arguments)
+            digest = hashlib.sha256((label + _build()).encode()).hexdigest()
+            file = self._folder / (digest + _SUFFIX)
+            program = self._read(file) or self._write(file, jitted.lower(*arguments).compile())
+            self._loaded = dict(list(self._loaded.items())[-40:]) | {key: program}
+        return program(*arguments)
 
     @staticmethod
     def _read(file: Path) -> Any:
@@ -84,16 +114,39 @@ class Executables:
         with contextlib.suppress(Exception):
             content = file.read_bytes()
             if hashlib.sha256(content[32:]).digest() == content[:32]:
+                with contextlib.suppress(OSError):
+                    os.utime(file, ns=(time.time_ns(), file.stat().st_mtime_ns))
                 return deserialize_and_load(*pickle.loads(content[32:]))
         return None
 
-    @staticmethod
-    def _write(file: Path, compiled: Any) -> Any:
+    def _write(self, file: Path, compiled: Any) -> Any:
         from jax.experimental.serialize_executable import serialize
 
-        from .._formats.output import atomic
-
-        with contextlib.suppress(Exception), atomic(file) as temporary:
-            content = pickle.dumps(serialize(compiled))
-            temporary.write_bytes(hashlib.sha256(content).digest() + content)
+        with contextlib.suppress(Exception):
+            with atomic(file) as temporary:
+                content = pickle.dumps(serialize(compiled))
+                temporary.write_bytes(hashlib.sha256(content).digest() + content)
+            _evict(self._folder)
         return compiled
+
+
+def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
+    """Keep compiled code on disk, so that a later process neither traces nor compiles it again.
+
+    It is the cache that the command uses, and holds at most 500 MB. No setting of JAX changes.
+
+    Args:
+        folder: Where to keep it. By default `CURVEDESIGN_CACHE`, or `~/.cache/curvedesign_jax`.
+
+    Returns:
+        The folder.
+    """
+    from .compiled import policy
+
+    if (found := private_folder(folder)) is None:
+        raise CurveDesignError(
+            "The cache needs a folder that only you can write to, and CURVEDESIGN_CACHE must not "
+            "be off. Give another folder."
+        )
+    policy.store = Executables(found)
+    return found

@@ -1,16 +1,18 @@
 """Compiling the package's kernels, with options that suit many small operations on a CPU."""
 
+import contextlib
+import dataclasses
 import functools
 import gc
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.extend
-from jax.experimental.xla_metadata import set_xla_metadata
-from jaxtyping import Array, Shaped
+
+from . import fusion
 
 Options = tuple[tuple[str, Any], ...]
 
@@ -27,13 +29,38 @@ TUNED: Options = (
     ("xla_cpu_experimental_ynn_fusion_type", ""),
     ("xla_cpu_prefer_vector_width", 512),
 )
-# Compiling a whole program as one function rests on XLA internals, and is tested on these only.
-_FUSING_RELEASES = ((0, 10),)
-
-_fusing = jax.make_user_context(False)
 
 with jax.core.eval_context():
     _AT_TOP_LEVEL = jax.extend.core.get_opaque_trace_state()
+
+
+@dataclasses.dataclass
+class Policy:
+    """Everything that decides how this process compiles.
+
+    Attributes:
+        quick: Compile fast and run slower, as suits a single answer. The user's variable
+            `CURVEDESIGN_COMPILE`, if it is set, overrules it.
+        store: Keeps executables between processes: see `cache.Executables`.
+    """
+
+    quick: bool = False
+    store: Callable[..., Any] | None = None
+
+
+policy = Policy()
+_programs: dict[tuple, Any] = {}
+
+
+@contextlib.contextmanager
+def using(**changes: Any) -> Iterator[None]:
+    """Change the policy for a while."""
+    before = dataclasses.replace(policy)
+    vars(policy).update(changes)
+    try:
+        yield
+    finally:
+        vars(policy).update(vars(before))
 
 
 def transforming() -> bool:
@@ -42,8 +69,9 @@ def transforming() -> bool:
 
 
 def hurried() -> bool:
-    """Whether to compile fast at the cost of running slower, as suits a single answer."""
-    return os.environ.get("CURVEDESIGN_COMPILE") == "quick"
+    """Whether to compile fast at the cost of running slower."""
+    chosen = os.environ.get("CURVEDESIGN_COMPILE")
+    return policy.quick if chosen is None else chosen == "quick"
 
 
 @functools.cache
@@ -56,43 +84,6 @@ def supported(options: Options) -> dict[str, Any]:
     except jax.errors.JaxRuntimeError:
         return {} if len(options) == 1 else supported(options[:1]) | supported(options[1:])
     return dict(options)
-
-
-def can_fuse() -> bool:
-    """Whether `fused` may be used for the outermost call."""
-    return (
-        not hurried()
-        and not transforming()
-        and jax.__version_info__[:2] in _FUSING_RELEASES
-        and jax.default_backend() == "cpu"
-    )
-
-
-def fused(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call `function` as one piece of machine code, and not as thousands of small kernels.
-
-    It must be all of a program compiled with `TUNED`, close over no traced value, and hold no sort
-    and no call to a library.
-    """
-    with _fusing(True):
-        leaves, tree = jax.tree.flatten(jax.jit(function)(*arguments))
-    leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
-    return jax.tree.unflatten(tree, leaves)
-
-
-def fusing() -> bool:
-    """Whether the caller is being traced for `fused`."""
-    return _fusing.value
-
-
-@jax.jit
-def _same(array: Array) -> Array:
-    return array * 1
-
-
-def stored(array: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
-    """The array, worked out once. In `fused` code XLA would redo each entry at every use."""
-    return set_xla_metadata(_same(array), inlineable="false") if fusing() else array
 
 
 def _crowded() -> bool:
@@ -110,28 +101,35 @@ class Compiled:
     JAX allows compiler options on the outermost `jit` only, so there is one with and one without.
     When a process holds too many programs, the older half is dropped.
 
-    Attributes:
-        store: Where the command keeps executables between runs. The library sets none.
+    Args:
+        function: What to compile.
+        static: How many of its arguments are hashable structure.
+        options: XLA's options.
+        whole: Whether to compile it as one function where that is possible: see `fusion`.
     """
 
-    store: ClassVar[Any] = None
-    _programs: ClassVar[dict[tuple, Any]] = {}
-
     def __init__(
-        self, function: Callable[..., Any], static: int, options: Options = BALANCED
+        self,
+        function: Callable[..., Any],
+        static: int,
+        options: Options = BALANCED,
+        *,
+        whole: bool = False,
     ) -> None:
-        self._function, self._static, self._options = function, static, options
+        self._function, self._static, self._options, self._whole = function, static, options, whole
 
     def _program(self, options: Options, structure: tuple) -> Any:
         key = (self, options, structure)
-        if (program := self._programs.get(key)) is None:
+        if (program := _programs.get(key)) is None:
             if _crowded():
-                for old in list(self._programs)[: len(self._programs) // 2]:
-                    self._programs.pop(old, None)
+                for old in list(_programs)[: len(_programs) // 2]:
+                    _programs.pop(old, None)
                 gc.collect()
             bound = functools.partial(self._function, *structure)
+            if self._whole and options == TUNED and fusion.available():
+                bound = functools.partial(fusion.fused, bound)
             program = jax.jit(bound, compiler_options=supported(options) or None)
-            program = self._programs.setdefault(key, program)
+            program = _programs.setdefault(key, program)
         return program
 
     def __call__(self, *arguments: Any) -> Any:
@@ -140,7 +138,7 @@ class Compiled:
             return self._program((), structure)(*numbers)
         options = QUICK if hurried() else self._options
         program = self._program(options, structure)
-        if self.store is None:
+        if policy.store is None:
             return program(*numbers)
-        name = f"{self._function.__module__}.{self._function.__name__}{options}"
-        return self.store(name, program, structure, numbers)
+        name = f"{self._function.__module__}.{self._function.__name__}{options}{self._whole}"
+        return policy.store(name, program, structure, numbers)

@@ -1,15 +1,18 @@
 """Linear algebra for small matrices, in plain array operations.
 
 LAPACK under `vmap` is slow at these sizes, and can deadlock on the CPU. Vectors are columns, so
-that the long axis of doses comes last and is the one that gets vectorised.
+that the long axis of doses comes last and is the one that gets vectorised. These functions hold all
+the hints that fused code needs, so that the formulas that call them hold none.
 """
+
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .compiled import fusing, stored
+from .fusion import fusing, stored
 
 # Up to this inner size a fused multiply-and-sum beats a call to the matrix-product library.
 _FUSED = 8
@@ -43,6 +46,60 @@ def gram(
     return product(columns * weights[..., None, :], columns.mT)
 
 
+def outer(
+    first: Float[Array, "... d n"], second: Float[Array, "... d n"]
+) -> Float[Array, "... d*d n"]:
+    """The outer product of each pair of columns, flattened."""
+    pairs = stored(first)[..., :, None, :] * stored(second)[..., None, :, :]
+    return stored(pairs).reshape(*first.shape[:-2], -1, first.shape[-1])
+
+
+def join(arrays: Sequence[Array], axis: int = -1) -> Array:
+    """`jnp.concatenate`."""
+    if len(arrays) == 1:
+        return stored(arrays[0])
+    return stored(jnp.concatenate([stored(each) for each in arrays], axis))
+
+
+def stack_rows(rows: Sequence[Float[Array, "... n"]]) -> Float[Array, "... rows n"]:
+    """`jnp.stack` by selection: XLA vectorises a model's exponentials only in this form."""
+    found = jnp.zeros(())
+    for k, row in enumerate(rows):
+        found = jnp.where((jnp.arange(len(rows)) == k)[:, None], row[..., None, :], found)
+    return stored(found)
+
+
+def quadratic_through(at: Array, first: Array, second: Array, a: Array, b: Array) -> list[Array]:
+    """The value and two derivatives at 0 of the parabola with these values at 0, `a` and `b`."""
+    slope_a, slope_b = (first - at) / a, (second - at) / b
+    bend = (slope_a - slope_b) / (a - b)
+    return [stored(each) for each in (at, slope_a - bend * a, 2 * bend)]
+
+
+def select(array: Array, index: np.ndarray, axis: int) -> Array:
+    """The entries of an axis at fixed positions. It is a slice if those are consecutive."""
+    first = int(index.flat[0])
+    if (index.ravel() != first + np.arange(index.size)).any():
+        return jnp.take(array, index, axis, mode="clip")
+    part = jax.lax.slice_in_dim(jnp.asarray(array), first, first + index.size, axis=axis)
+    return part.reshape(*array.shape[:axis], *index.shape, *array.shape[axis + 1 :])
+
+
+def sum_into(array: Array, index: np.ndarray, size: int, axis: int) -> Array:
+    """The transpose of `select`: add the entries of the axes from `axis` into `size` positions."""
+    flat = array.reshape(*array.shape[:axis], index.size, *array.shape[axis + index.ndim :])
+    if index.size == size and (index.ravel() == np.arange(size)).all():
+        return flat
+    if size == 1:
+        return flat.sum(axis, keepdims=True)
+    if size * index.size > _PICKED**2:
+        empty = jnp.zeros((*flat.shape[:axis], size, *flat.shape[axis + 1 :]))
+        return empty.at[(*[slice(None)] * axis, index.ravel())].add(flat)
+    chosen = jnp.asarray(index.ravel() == np.arange(size)[:, None], float)
+    found = product(chosen, flat.reshape(*flat.shape[: axis + 1], -1))
+    return found.reshape(*flat.shape[:axis], size, *flat.shape[axis + 1 :])
+
+
 def _at(array: Array, index: Array, axis: int) -> Array:
     return jax.lax.dynamic_slice_in_dim(array, index, 1, axis, allow_negative_indices=False)
 
@@ -67,20 +124,22 @@ def inverse_root(
     return both[..., size:] * jax.lax.rsqrt(pivots)[..., None], least
 
 
-def eliminate(augmented: Float[Array, "n n+k"]) -> Float[Array, "n k"]:
+def eliminate(augmented: Float[Array, "... n n+k"]) -> Float[Array, "... n k"]:
     """Solve A X = B, given [A B], by Gauss-Jordan elimination in the order of the rows.
 
     That needs no pivoting if A is positive definite, even with a border of constraints last.
     """
-    size = augmented.shape[0]
+    size = augmented.shape[-2]
 
     def step(k: Array, both: Array) -> Array:
-        row = _at(both, k, 0)
-        row = stored(row / _at(row, k, 1))
-        cleared = both - stored(_at(both, k, 1)) * row
-        return jax.lax.dynamic_update_slice_in_dim(cleared, row, k, 0, allow_negative_indices=False)
+        row = _at(both, k, -2)
+        row = stored(row / _at(row, k, -1))
+        cleared = both - stored(_at(both, k, -1)) * row
+        return jax.lax.dynamic_update_slice_in_dim(
+            cleared, row, k, both.ndim - 2, allow_negative_indices=False
+        )
 
-    return jax.lax.fori_loop(0, size, step, augmented)[:, size:]
+    return jax.lax.fori_loop(0, size, step, augmented)[..., size:]
 
 
 def orthonormalise(
@@ -116,6 +175,17 @@ def _keys(scores: Float[Array, "... n"]) -> tuple[Int[Array, "... n"], int]:
     return stored((ordered | mask) - np.arange(scores.shape[-1])), mask
 
 
+def is_among(index: Int[Array, "rows k"], size: int) -> Bool[Array, "rows size"]:
+    """Which of `size` positions each row lists."""
+    return stored((index[..., None] == jnp.arange(size)).any(1))
+
+
+def sample(function: Callable[[Array], Array], t: Float[Array, "rows ..."]) -> tuple[Array, Array]:
+    """`t`, and the values there of a function that takes a row of doses for each of its rows."""
+    t = stored(t)
+    return t, stored(function(t.reshape(len(t), -1))).reshape(t.shape)
+
+
 def best(scores: Float[Array, "... n"], count: int) -> Int[Array, "... count"]:
     """Where the highest scores are, highest first. A few are picked faster than all are sorted."""
     if count > _PICKED:
@@ -137,7 +207,7 @@ def best(scores: Float[Array, "... n"], count: int) -> Int[Array, "... count"]:
 
 def take(array: Float[Array, "... n"], index: Int[Array, "... k"]) -> Float[Array, "... k"]:
     """Entries along the last axis, with the index clipped into range."""
-    return jnp.take_along_axis(array, jnp.maximum(index, 0), -1, mode="clip")
+    return jnp.take_along_axis(stored(array), jnp.maximum(index, 0), -1, mode="clip")
 
 
 def cell_of(edges: Float[Array, "... n"], points: Float[Array, "... k"]) -> Int[Array, "... k"]:
@@ -145,5 +215,28 @@ def cell_of(edges: Float[Array, "... n"], points: Float[Array, "... k"]) -> Int[
     inner = edges[..., 1:-1]
     if edges.shape[-1] <= 256:
         return stored((stored(inner)[..., None, :] <= stored(points)[..., None]).sum(-1))
+    if edges.ndim == 1:
+        return jnp.searchsorted(inner, points, "right")
     search = jnp.vectorize(lambda e, p: jnp.searchsorted(e, p, "right"), signature="(n),(k)->(k)")
     return search(inner, points)
+
+
+def amounts_before(scores: Float[Array, "... n"], amounts: Float[Array, "... n"]) -> Array:
+    """For each entry, the sum of the amounts whose scores are higher, or equal and earlier."""
+    position = np.arange(scores.shape[-1])
+    if position.size <= _PICKED:
+        own, others = stored(scores)[..., None], stored(scores)[..., None, :]
+        ahead = (others > own) | ((others == own) & (position < position[:, None]))
+        return stored(jnp.where(ahead, stored(amounts)[..., None, :], 0.0).sum(-1))
+    order = jnp.argsort(-scores)
+    ordered = jnp.take_along_axis(amounts, order, -1)
+    return jnp.take_along_axis(jnp.cumsum(ordered, -1) - ordered, jnp.argsort(order), -1)
+
+
+def put(array: Float[Array, "rows n"], index: Int[Array, "rows k"], values: ArrayLike) -> Array:
+    """Each row with `values` at distinct positions. Positions past its end are dropped."""
+    if array.shape[-1] <= _PICKED:
+        hit = stored(index)[..., None] == np.arange(array.shape[-1])
+        values = jnp.broadcast_to(values, index.shape)
+        return jnp.where(hit.any(1), jnp.where(hit, values[..., None], 0.0).sum(1), array)
+    return array.at[np.arange(len(array))[:, None], index].set(values, mode="drop")

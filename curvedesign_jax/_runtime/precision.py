@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._problem.values import traced
 from .compiled import Compiled, transforming
 from .errors import CurveDesignError
 
@@ -43,7 +42,7 @@ def pack(tree: Any) -> tuple[Layout, Float[Array, " numbers"]]:
             slots.append(())
             parts.append((leaf,))
         elif isinstance(leaf, (np.ndarray, np.generic, jax.Array)):
-            floating = leaf.dtype.kind == "f"
+            floating = leaf.dtype.kind in "fV"
             slots.append(leaf.shape if floating else _Integers(leaf.shape, leaf.dtype))
             if isinstance(leaf, jax.core.Tracer):
                 any_traced = True
@@ -52,6 +51,8 @@ def pack(tree: Any) -> tuple[Layout, Float[Array, " numbers"]]:
                 parts.append(np.asarray(leaf).reshape(-1))  # type: ignore[arg-type]
         else:
             slots.append(_Constant(leaf))
+    if not parts:
+        return Layout(structure, tuple(slots)), np.empty(0)  # type: ignore[return-value]
     if any_traced:
         vector: Any = jnp.concatenate([jnp.asarray(part, dtype=float) for part in parts])
     else:
@@ -90,18 +91,38 @@ class Parcel:
         return unpack(self.layout, np.asarray(self.vector))
 
 
+def traced(*trees: Any) -> bool:
+    """Whether any leaf is being traced, and so has no value to look at."""
+    return transforming() and any(
+        isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees)
+    )
+
+
+# The package broadcasts, mixes booleans with floats, and marks a failed lane with NaN.
+_SETTINGS = (
+    (jax.enable_x64, True),
+    (jax.numpy_rank_promotion, "allow"),
+    (jax.numpy_dtype_promotion, "standard"),
+    (jax.debug_nans, False),
+    (jax.debug_infs, False),
+)
+
+
 @contextlib.contextmanager
-def float64(*inputs: Any) -> Iterator[None]:
-    """Compute in float64. Inside a transformation that is the caller's to switch on."""
-    if jax.config.jax_enable_x64:  # type: ignore[attr-defined]
-        yield
-        return
-    if traced(inputs) or transforming():
+def float64() -> Iterator[None]:
+    """Compute in float64 under JAX's default rules, whatever the caller's settings.
+
+    Inside a transformation, float64 is the caller's to switch on.
+    """
+    if not jax.enable_x64.value and transforming():
         raise CurveDesignError(
             "curvedesign_jax needs float64 inside jit, vmap and grad. Add the line "
             'jax.config.update("jax_enable_x64", True) at the start of your program.'
         )
-    with jax.enable_x64(True):
+    with contextlib.ExitStack() as stack:
+        for setting, value in _SETTINGS:
+            if setting.value != value:
+                stack.enter_context(setting(value))
         yield
 
 
@@ -120,5 +141,5 @@ _compiled_run = Compiled(_run, static=2)
 
 def in_float64(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`, compiled. Floats and arrays are traced, and all else is static."""
-    with float64(arguments):
+    with float64():
         return to_host(_compiled_run(function, *pack(arguments)))

@@ -13,93 +13,90 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._runtime.linalg import take
-from .._runtime.precision import Layout, unpack
-from .._theory.basis import Basis
-from .._theory.criterion import norm, stretched
-from .._theory.information import Plan, earlier, moments, precision_of, variance_at
-from .._theory.task import Atoms, Task
-from .newton.path import reaches
-from .newton.rounds import Finish, spans_of
-from .newton.step import Dual, Iterate, Pulls, direction, split
-from .newton.support import both, outside, placed, rows
+from .._runtime.precision import Layout, float64, unpack
+from .._theory.basis import Basis, lists_of
+from .._theory.criterion import flat, norm, stretched
+from .._theory.information import precision_of, variance_at
+from .._theory.task import INTERVAL, Atoms, Task
+from .newton.path import trust_regions
+from .newton.rounds import Finish, Origin, plan_from, renewed, spans_of
+from .newton.step import newton_step
+from .newton.support import placed
+from .newton.unknowns import Central, Iterate, Limits, Measure, Shares
 
 _STEPS = 3
 
 
-def _inside(found: Finish) -> Array:
-    """The shares that are strictly between their limits."""
-    frame, shares = found.frame, found.state.shares
-    return frame.free & (shares > frame.lower) & (shares < frame.upper)
+def _inside(shares: Any, limits: Any) -> Limits:
+    """The limits, with only the shares strictly between them free."""
+    return limits._replace(
+        free=limits.free & (shares.value > limits.lower) & (shares.value < limits.upper)
+    )
 
 
-def _carried(task: Task, base: Task, found: Finish, state: Iterate) -> tuple[Iterate, Plan]:
-    """The state, and its plan, with all that sits on a limit of `base` moved to that of `task`."""
-    weights = split(task, state)[0]
-    inside = _inside(found)[: weights.size].reshape(weights.shape)
-    points, shares, designs = [], [], []
-    for row in rows(task):
-        new, old, design = task.arms[row], base.arms[row], found.plan.designs[row]
-        x, w, index = state.points[row], weights[row], found.place[row]
-        if new.continuous:
-            at_end = found.state.points[row] == found.frame.spans[:, row]
-            x += ((new.ends - old.ends)[:, None] * at_end).sum(0)
-        elif new.doses is not None and old.doses is not None:
-            x += take(new.doses - old.doses, index)
-        if new.limits is not None and old.limits is not None:
-            at_lower = design.weights == old.limits[0]
-            at_upper = (design.weights == old.limits[1]) & ~at_lower & (old.limits[1] < 1)
-            moved = (new.limits[0] - old.limits[0]) * at_lower + (
-                new.limits[1] - old.limits[1]
-            ) * at_upper
-            design = Atoms(design.points, design.weights + moved)
-            w += take(moved, index) - moved.sum() * inside[row] / jnp.maximum(inside[row].sum(), 1)
-        points.append(x)
-        shares.append(w)
-        designs.append(design)
+def _carried(task: Task, base: Task, found: Finish, state: Iterate) -> Origin:
+    """The optimum at `state`, with all that sits on a limit of `base` moved to that of `task`."""
+    origin, solved, own = found.end, found.state, slice(task.designs)
+    at_end = (solved.points == origin.setting.spans) & task.of_kind(INTERVAL)[own]
+    points = state.points + ((task.ends - base.ends)[own].T[..., None] * at_end).sum(0)
+    weights = state.weights.value
+    designs = placed(task, origin.designs, origin.place, solved.points, solved.weights.value)
+    reserve = origin.reserve
+    if task.lists is not None:
+        listed, size = ~task.of_kind(INTERVAL), designs.points.shape[1]
+        new, old = lists_of(task, size), lists_of(base, size)
+        at_lower = designs.weights == old.lower
+        at_upper = (designs.weights == old.upper) & ~at_lower & (old.upper < 1)
+        shift = (new.doses - old.doses) * listed
+        moved = (new.lower - old.lower) * at_lower + (new.upper - old.upper) * at_upper
+        designs = Atoms(designs.points + shift, designs.weights + moved)
+        reserve = reserve and Atoms(reserve.points + shift, reserve.weights)
+        slotted, inside = origin.place < size, _inside(solved.weights, origin.setting.weights).free
+        made_up = moved[own].sum(-1, keepdims=True) / jnp.maximum(inside.sum(-1, keepdims=True), 1)
+        points += take(shift[own], origin.place) * slotted
+        weights += take(moved[own], origin.place) * slotted - made_up * inside
     state = state._replace(
-        points=jnp.stack(points),
-        shares=jnp.concatenate([*shares, state.shares[weights.size :]]),
-        peaks=stretched(task, base, state.peaks),
+        points=points,
+        weights=state.weights._replace(value=weights),
+        atoms=stretched(task, base, state.atoms),
     )
-    weights, allocation = split(task, state)
-    return state, Plan(
-        placed(task, Plan(both(designs), allocation), found.place, state.points, weights),
-        allocation,
-    )
+    return origin._replace(designs=designs, state=state, reserve=reserve)
 
 
 def _measure(task: Task, found: Finish) -> Array:
+    measure = found.end.setting.measure
     if task.measure is None or task.supremum:
-        return found.frame.measure
-    return jnp.broadcast_to(task.measure.weights, found.frame.measure.shape)
+        return measure
+    return jnp.broadcast_to(task.measure.weights / task.contrasts, measure.shape)
 
 
 def _stepped(task: Task, basis: Basis, found: Finish) -> Iterate:
     """The optimum as a function of the problem, near the problem that was solved."""
-    base = jax.lax.stop_gradient(task)
-    state, plan = _carried(task, base, found, found.state)
+    base, solved = jax.lax.stop_gradient(task), found.state
+    origin = renewed(task, basis, _carried(task, base, found, solved))
+    setting, state = origin.setting, origin.state
     # A point at an end is left out of the equations: the slope of t**hill at 0 can be infinite.
-    at_end = (found.state.points == found.frame.spans).any(0)
-    frame = found.frame._replace(
-        before=earlier(task, basis),
-        rest=moments(task, basis, outside(task, plan, found.place)),
-        free=_inside(found),
+    at_end = (solved.points == setting.spans).any(0)
+    setting = setting._replace(
+        weights=_inside(solved.weights, setting.weights),
+        allocation=setting.allocation and _inside(solved.allocation, setting.allocation),
         spans=jnp.where(at_end, state.points, spans_of(task, state.points)),
-        cells=stretched(task, base, found.frame.cells),
+        cells=stretched(task, base, setting.cells),
         measure=_measure(task, found),
     )
-    room = reaches(task, basis, found.state, (1.0, 1.0))
-    pulls = Pulls(state.below, state.above, state.inner.slack, state.outer.slack)
+    regions = trust_regions(task, basis, solved, (1.0, 1.0))
+    held = (each and each[1:] for each in (state.weights, state.allocation))
+    central = Central(*held, state.inner.slack, state.outer.slack)  # type: ignore[call-arg, arg-type]
 
     def step(state: Iterate, _: None) -> tuple[Iterate, None]:
-        change = direction(task, basis, frame, state, pulls, room).change
+        change = newton_step(task, basis, setting, state, central, regions, origin.reserved).change
         # The optimum is kept as it was certified; only the step's derivative is taken.
         new = jax.tree.map(lambda at, by: at + (by - jax.lax.stop_gradient(by)), state, change)
         return new._replace(
-            below=state.below,
-            above=state.above,
-            inner=Dual(new.inner.mass, state.inner.slack),
-            outer=Dual(new.outer.mass, state.outer.slack),
+            weights=Shares(new.weights.value, *state.weights[1:]),
+            allocation=state.allocation and Shares(new.allocation.value, *state.allocation[1:]),
+            inner=Measure(new.inner.mass, state.inner.slack),
+            outer=Measure(new.outer.mass, state.outer.slack),
         ), None
 
     return jax.lax.scan(step, state, length=_STEPS)[0]
@@ -115,20 +112,19 @@ def _optimum_jvp(
     layout: Layout, primals: tuple[Any, ...], tangents: tuple[Any, ...]
 ) -> tuple[Iterate, Iterate]:
     vector, basis, found = primals
-    _, tangent = jax.jvp(
-        lambda v: _stepped(unpack(layout, v), basis, found), (vector,), tangents[:1]
-    )
+    with float64():
+        _, tangent = jax.jvp(
+            lambda v: _stepped(unpack(layout, v), basis, found), (vector,), tangents[:1]
+        )
     return _optimum(layout, *primals), tangent
 
 
-def _values(
-    task: Task, base: Task, basis: Basis, found: Finish, state: Iterate
-) -> Float[Array, " scenarios"]:
-    state, plan = _carried(task, base, found, state)
-    variance = variance_at(task, precision_of(task, basis, plan), state.peaks)
+def _values(task: Task, basis: Basis, found: Finish, at: Origin) -> Float[Array, " scenarios"]:
+    precision = precision_of(task, basis, plan_from(task, at, at.state))
+    variance = flat(variance_at(task, precision, at.state.atoms))
     if task.supremum:
-        return (state.inner.mass * variance).sum(-1)
-    return norm(variance, _measure(task, found), task.softness)
+        return (at.state.inner.mass * variance).sum(-1)
+    return norm(variance, flat(_measure(task, found)), task.softness)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -145,9 +141,11 @@ def _value_jvp(
     def lagrangian(moved: Array) -> Array:
         task = unpack(layout, moved)
         shares = state.outer.mass / task.reference if task.maximin else task.prior
-        return (shares * _values(task, unpack(layout, vector), basis, found, state)).sum()
+        at = _carried(task, unpack(layout, vector), found, state)
+        return (shares * _values(task, basis, found, at)).sum()
 
-    return _value(layout, *primals), jax.jvp(lagrangian, (vector,), tangents[:1])[1]
+    with float64():
+        return _value(layout, *primals), jax.jvp(lagrangian, (vector,), tangents[:1])[1]
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -155,11 +153,10 @@ def attach(layout: Layout, vector: Array, basis: Basis, found: Finish) -> Finish
     """`found`, which solves the packed task, with its plan and values made differentiable in it."""
     task = unpack(layout, vector)
     state = _optimum(layout, vector, basis, found)
-    rest = _carried(task, jax.lax.stop_gradient(task), found, found.state)[1]
-    weights, allocation = split(task, state)
-    values = _values(task, task, basis, found, state)
+    at = _carried(task, jax.lax.stop_gradient(task), found, found.state)._replace(state=state)
+    values = _values(task, basis, found, at)
     return found._replace(
-        plan=Plan(placed(task, rest, found.place, state.points, weights), allocation),
+        plan=plan_from(task, at, state),
         value=_value(layout, vector, basis, found, state),
         values=found.values + (values - jax.lax.stop_gradient(values)),
     )

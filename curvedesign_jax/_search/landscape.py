@@ -1,20 +1,21 @@
 """The criterion on a grid, as the swarm and the polish see it: cheap, and only nearly right."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from .._problem import tolerances
-from .._runtime.linalg import cell_of, inverse_root, product, take
+from .._runtime.linalg import cell_of, inverse_root, select, take
 from .._theory.basis import Basis
+from .._theory.comparison import pool, transformed
 from .._theory.criterion import combine, norm
-from .._theory.features import features, pool
+from .._theory.curves import gradients
 from .._theory.information import Plan, earlier, moments
 from .._theory.mesh import coarse_cells, thinned
-from .._theory.task import Atoms, Task
-from .newton.support import both, rows
+from .._theory.task import INTERVAL, Atoms, Task
+from .newton.start import for_groups
 
 # Matrices up to this size are inverted entry by entry.
 _UNROLLED = 5
@@ -42,8 +43,8 @@ class Landscape(NamedTuple):
     plan: Plan
     spaces: Float[Array, "designs mesh"]
     before: Float[Array, "scenarios blocks rows rows"]
-    rest: Float[Array, "scenarios 2 rows rows"]
-    pairs: Float[Array, "scenarios entries grid"]
+    rest: Float[Array, "scenarios groups rows rows"] | None
+    pairs: Float[Array, "scenarios contrasts entries grid"]
     measure: Float[Array, " grid"]
 
 
@@ -52,23 +53,22 @@ def survey(task: Task, basis: Basis, plan: Plan, cells: int | None) -> Landscape
     c = basis.c
     if task.measure is None:
         cells = cells or coarse_cells(task)
-        c, widths = thinned(c, cells), jnp.diff(thinned(basis.region, cells)) + 1e-300
+        c, grid = thinned(c, cells), thinned(basis.region, cells)
+        widths = jnp.diff(jnp.log(grid) if task.log_scale else grid) + 1e-300
         measure = jnp.pad(widths, (0, 1)) + jnp.pad(widths, (1, 0))
     else:
         measure = task.measure.weights
-    c, (i, j) = product(basis.whitener, c), np.triu_indices(task.width)
-    held = tuple(
-        None if arm.continuous else d for arm, d in zip(task.arms, plan.designs, strict=True)
-    )
+    c, (i, j) = transformed(task, basis.whitener, c), np.triu_indices(task.width)
+    pairs = c[..., i, :] * c[..., j, :] * np.where(i == j, 1.0, 2.0)[:, None]
+    held = Atoms(plan.designs.points, plan.designs.weights * ~task.of_kind(INTERVAL))
+    spaces = thinned(jnp.asarray(basis.spaces), coarse_cells(task))
     return Landscape(
         plan,
-        thinned(basis.spaces[: len(rows(task))], coarse_cells(task)),
+        jnp.broadcast_to(spaces, (task.designs, spaces.shape[1])),
         earlier(task, basis),
-        moments(task, basis, held),
-        (c[:, :, i] * c[:, :, j] * np.where(i == j, 1.0, 2.0)[:, None]).reshape(
-            task.scenarios, -1, c.shape[-1]
-        ),
-        measure / measure.sum(),
+        None if task.lists is None else moments(task, basis, held),
+        pairs.reshape(task.scenarios, task.contrasts, -1, c.shape[-1]),
+        jnp.tile(measure / measure.sum() / task.contrasts, task.contrasts),
     )
 
 
@@ -86,25 +86,26 @@ def plan_at(task: Task, land: Landscape, position: Position) -> Plan:
     """The plan of the first particle."""
     points, weights, allocation = (each[..., 0] for each in _decode(task, land, position))
     points = jnp.clip(points, land.spaces[:, :1], land.spaces[:, -1:])
-    found = [
-        Atoms(points[k], weights[k]) if task.arms[k].continuous else land.plan.designs[k]
-        for k in rows(task)
-    ]
-    return Plan(both(found), allocation)
+    free, slots = task.of_kind(INTERVAL)[: task.designs], points.shape[1]
+    old = [each[: task.designs] for each in land.plan.designs]
+    found = (
+        jnp.concatenate([jnp.where(free, new, each[:, :slots]), each[:, slots:]], -1)
+        for new, each in zip((points, weights), old, strict=True)
+    )
+    return Plan(for_groups(task, Atoms(*found)), allocation)
 
 
 def position_of(task: Task, land: Landscape, slots: int) -> Position:
     """The position of the landscape's own plan."""
-    idle = Atoms(jnp.zeros(slots), jnp.ones(slots))
-    designs = [land.plan.designs[k] if task.arms[k].continuous else idle for k in rows(task)]
-    points, weights = (jnp.stack(each) for each in zip(*designs, strict=True))
+    points, weights = (each[: task.designs, :slots] for each in land.plan.designs)
+    weights = jnp.where(task.of_kind(INTERVAL)[: task.designs], weights, 1.0)
     cell = cell_of(land.spaces, points)
     part = (points - take(land.spaces, cell)) / (take(jnp.diff(land.spaces), cell) + 1e-300)
     places = (cell + jnp.clip(part, 0, 1)) / (land.spaces.shape[1] - 1)
     return Position(
         places[..., None],
         weights[..., None],
-        land.plan.allocation[: 2 * task.free_allocation, None],
+        land.plan.allocation[: task.groups * task.free_allocation, None],
     )
 
 
@@ -136,21 +137,27 @@ def heights(
     """Each particle's criterion; infinite if it is singular. `softness` smooths the maxima."""
     points, weights, allocation = _decode(task, land, position)
     designs, slots, particles = points.shape
-    points = jnp.broadcast_to(points.reshape(designs, -1), (2, slots * particles))
-    raw = features(task, points, None)[0]
-    h = sum(basis.whitener[..., k, None] * raw[:, :, k, None] for k in range(task.width))
-    searched = np.array([arm.continuous for arm in task.arms])
-    h = jnp.where(searched[:, None, None], h, 0.0).reshape(task.scenarios, 2, -1, slots, particles)
+    raw = gradients(task, points.reshape(designs, -1)).h
+    if task.width > 2 * _UNROLLED:
+        h: Any = basis.whitener @ raw
+    else:
+        h = sum(basis.whitener[..., k, None] * raw[:, :, k, None] for k in range(task.width))
+    h = jnp.where(task.of_kind(INTERVAL)[..., None], h, 0.0)
+    h = h.reshape(task.scenarios, task.groups, -1, slots, particles)
     weighted = h * weights[:, None]
     by_group = sum(weighted[:, :, :, None, k] * h[:, :, None, :, k] for k in range(slots))
-    information = pool(task, (land.rest[..., None] + by_group) * allocation[:, None, None])
-    inverse, regular = _invert(land.before[..., None] + information)
-    inverse = inverse.reshape(task.scenarios, -1, particles)
-    if task.width > _UNROLLED:
-        variance = (land.pairs.mT @ inverse).mT
+    if land.rest is not None:
+        by_group += land.rest[..., None]
+    inverse, regular = _invert(
+        land.before[..., None] + pool(task, by_group * allocation[:, None, None])
+    )
+    inverse = select(inverse, task.sides, 1).reshape(task.scenarios, task.contrasts, -1, particles)
+    if task.width > _UNROLLED or inverse.shape[2] > 2 * _UNROLLED**2:
+        variance = land.pairs.mT @ inverse
     else:
-        terms = (land.pairs[:, k, :, None] * inverse[:, k, None] for k in range(inverse.shape[1]))
-        variance = jnp.asarray(sum(terms)).mT
+        count = inverse.shape[2]
+        variance = sum(land.pairs[:, :, k, :, None] * inverse[:, :, k, None] for k in range(count))
+    variance = variance.reshape(task.scenarios, -1, particles).mT
     if task.supremum and not softness:
         values = variance.max(-1)
     else:

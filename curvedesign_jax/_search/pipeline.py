@@ -1,68 +1,40 @@
-"""The stages in a row, on a packed task. All of it can be traced, so none of it raises."""
+"""The stages in a row: prepare, explore, finish. All of it can be traced, so none of it raises.
+
+Each compiled stage takes a task packed as a layout, which decides what is compiled, and a vector.
+"""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array
 
-from .._runtime.compiled import TUNED, Compiled, can_fuse, fused, transforming
+from .._runtime.batching import one_by_one
+from .._runtime.compiled import TUNED, Compiled, transforming
 from .._runtime.precision import Layout, Parcel, pack, to_host, unpack
-from .._theory.basis import Basis, prepare, usable
-from .._theory.criterion import peak_count
+from .._theory.basis import Basis, prepare
 from .._theory.information import Plan
-from .._theory.mesh import default_cells
+from .._theory.mesh import Meshes
 from .._theory.task import Task, single
+from .effort import Search, effort_for
 from .implicit import attach
 from .landscape import plan_at, position_of, survey
 from .newton.rounds import Effort, Finish, finish
-from .newton.step import has_caps, moves_points
-from .newton.support import first_plan, slot_count
+from .newton.start import first_plan
+from .outcome import Outcome, outcome_of
 from .polish import polish
 from .swarm import swarm
 
-STATUSES = ("optimal", "uncertified", "invalid", "singular")
-OPTIMAL, UNCERTIFIED, INVALID, SINGULAR = range(4)
-# The level of effort with no spare slot or node, which is fastest and enough for most problems.
-LEAN = -1
-# Up to this p the mesh alone resolves φ^p.
-_GENTLE = 8
 
+class Neighbour(NamedTuple):
+    """What a solved task leaves for a similar one to start from."""
 
-class Search(NamedTuple):
-    """The sizes of the stages before the Newton finish. No steps means no stage."""
-
-    particles: int = 64
-    swarm_steps: int = 20
-    polish_steps: int = 20
-    grid: int | None = None
-
-
-class Outcome(NamedTuple):
-    """What a solve gives. `values`, `optima` and the measure have a row for each scenario."""
-
-    plan: Plan
-    value: Float[Array, ""]
-    bound: Float[Array, ""]
-    code: Int[Array, ""]
-    resolved: Bool[Array, ""]
-    peaks: Float[Array, "scenarios atoms"]
-    beta: Float[Array, "scenarios atoms"]
-    values: Float[Array, " scenarios"]
-    history: Float[Array, "rounds 3"]
-    optima: Float[Array, " scenarios"] | None = None
-
-
-def effort_for(task: Task, level: int = 0, cells: int | None = None) -> Effort:
-    """The sizes of the Newton finish; each `level` above 0 is for problems that beat the last."""
-    if level == LEAN:
-        return Effort(cells or default_cells(task), slot_count(task, 0), 3, 30, 0)
-    spare = 1 + level * (task.most_parameters + 1) * (1 + (task.scenarios > 1))
-    rounds = (80 if has_caps(task) else 16) * (1 + 2 * level)
-    cells = cells or default_cells(task)
-    return Effort(cells, slot_count(task, spare), rounds, 60 * (1 + level), peak_count(task))
+    found: Finish
+    meshes: Meshes
+    region: Array
 
 
 def _begin(layout: Layout, effort: Effort, vector: Array) -> tuple[Basis, Plan]:
@@ -88,186 +60,142 @@ def _explore(
     return plan_at(task, land, position), jnp.concatenate(histories)
 
 
-def lone_dose(task: Task) -> Bool[Array, "2"]:
-    """For each group, whether the region is one dose at which it could put all its observations."""
-    lower, upper = task.region
-    found = []
-    for group, arm in enumerate(task.arms):
-        helped = arm.fixed is not None or arm.observed is not None or task.parameters[group] == 1
-        allowed = (arm.ends[0] <= lower) & (lower <= arm.ends[1])
-        if arm.doses is not None:
-            here = arm.doses == lower
-            allowed = (
-                here.any()
-                if arm.limits is None
-                else (here & (arm.limits[1] >= 1)).any() & (arm.limits[0] * ~here == 0).all()
-            )
-        found.append((lower == upper) & allowed & (not helped))
-    return jnp.stack(found)
-
-
-def _report(task: Task, basis: Basis, found: Finish, history: Array, goal: Array) -> Outcome:
-    regular = usable(basis) & ~lone_dose(task).any() & jnp.isfinite(found.value)
-    code = jnp.where(found.bound >= goal, OPTIMAL, UNCERTIFIED)
-    code = jnp.where(basis.finite, jnp.where(regular, code, SINGULAR), INVALID)
-    # A factor, so that the derivatives of a lane without an answer are NaN as well.
-    answered = jnp.where(regular, 1.0, jnp.nan)
-    plan, value, values = jax.tree.map(
-        lambda each: each * answered, (found.plan, found.value, found.values)
-    )
-    bound = jnp.where(regular, found.bound, 0.0)
-    return Outcome(
-        plan, value, bound, code, basis.resolved, found.state.peaks, found.beta, values, history
-    )
-
-
 def _conclude(
+    layout: Layout, effort: Effort, vector: Array, basis: Basis, plan: Plan, goal: Array
+) -> Outcome:
+    task = unpack(layout, vector)
+    return outcome_of(task, basis, *finish(task, basis, effort, plan, goal), goal)
+
+
+def _lean(layout: Layout, effort: Effort, vector_and_goal: Array) -> Parcel:
+    vector, goal = vector_and_goal[:-1], vector_and_goal[-1]
+    found = _conclude(layout, effort, vector, *_begin(layout, effort, vector), goal)
+    return Parcel(*pack(found)[::-1])
+
+
+def _differentiable(
     layout: Layout,
     effort: Effort,
-    smooth: bool,
+    search: Search | None,
     vector: Array,
-    basis: Basis,
-    plan: Plan,
-    goal: Array,
+    key: Any,
+    goal: Any,
+    start: Any,
 ) -> Outcome:
-    task = unpack(layout, jax.lax.stop_gradient(vector))
-    found, history = finish(task, basis, effort, plan, goal)
-    if smooth:
-        found = attach(layout, vector, basis, found)
-    return _report(task, basis, found, history, goal)
+    """All the stages as one program, with the derivatives attached."""
+
+    @one_by_one
+    def stages(vector: Array, key: Array, goal: Array, start: Plan | None) -> Any:
+        task, (basis, plan) = unpack(layout, vector), _begin(layout, effort, vector)
+        plan = start or plan
+        if search is not None and task.moves_points:
+            plan = _explore(layout, search, effort.slots, vector, basis, plan, key)[0]
+        # The derivatives need the meshes and the whitening, and a batch need not hold the rest.
+        return basis._replace(h=None, c=None, candidates=None), *finish(
+            task, basis, effort, plan, goal
+        )
+
+    still, goal, start = jax.lax.stop_gradient((vector, jnp.asarray(goal, float), start))
+    basis, found, history = stages(still, key, goal, start)
+    found = attach(layout, vector, basis, found)
+    return outcome_of(unpack(layout, still), basis, found, history, goal)
 
 
-def newton_alone(
-    layout: Layout, effort: Effort, vector: Array, goal: Array, *, smooth: bool = False
-) -> Outcome:
-    """The Newton finish from the cheap start."""
-    return _conclude(
-        layout, effort, smooth, vector, *_begin(layout, effort, jax.lax.stop_gradient(vector)), goal
-    )
-
-
-def newton_after(
-    task: Task, effort: Effort, goal: Array, near: Finish | None
-) -> tuple[Outcome, Finish]:
-    """The Newton finish from the optimum of a similar task, and what the next one starts from."""
-    basis = prepare(task, effort.cells)
-    found, history = finish(task, basis, effort, first_plan(task, basis, effort.slots), goal, near)
-    return _report(task, basis, found, history, goal), found
-
-
-def is_plain(task: Task) -> bool:
-    """Whether this is the paper's problem for built-in models, which can be compiled `fused`."""
-    options = (
-        task.shared or task.common or task.free_allocation or task.maximin or task.scenarios > 1
-    )
-    arms = all(arm.continuous and arm.observed is None for arm in task.arms)
-    small = task.most_parameters <= 5 and all(curves.smooth for curves in task.curves[0])
-    gentle = task.supremum or bool(task.softness >= 1 / _GENTLE)
-    return task.measure is None and arms and small and gentle and not options
-
-
-def _all_at_once(layout: Layout, effort: Effort, vector_and_goal: Array) -> Parcel:
-    return fused(
-        lambda both: Parcel(*pack(newton_alone(layout, effort, both[:-1], both[-1]))[::-1]),
-        vector_and_goal,
-    )
-
-
-all_at_once = Compiled(_all_at_once, static=2, options=TUNED)
 begin = Compiled(_begin, static=2)
 explore = Compiled(_explore, static=3, options=TUNED)
-conclude = Compiled(_conclude, static=3)
+_compiled_conclude = Compiled(_conclude, static=2)
+_compiled_lean = Compiled(_lean, static=2, options=TUNED, whole=True)
+_compiled_differentiable = Compiled(_differentiable, static=3)
 
 
 def run(
     task: Task,
     effort: Effort,
     search: Search | None,
-    key: Array | None,
+    key: Any,
     goal: float,
     start: Plan | None = None,
-    *,
-    smooth: bool = True,
 ) -> Outcome:
-    """Solve a task whose `reference` is set. With `smooth`, a traced result is differentiable."""
+    """Solve a task whose `reference` is set. A traced result is differentiable."""
     layout, vector = pack(task)
-    traced = transforming()
-    still = jax.lax.stop_gradient(vector) if traced else vector
-    basis, plan = begin(layout, effort, still)
-    if start is not None:
-        plan = jax.lax.stop_gradient(start) if traced else start
+    if transforming():
+        return _compiled_differentiable(layout, effort, search, vector, key, goal, start)
+    basis, plan = begin(layout, effort, vector)
+    plan = start or plan
     # On dose lists the problem is convex in the weights, and there is no basin to find.
-    if search is not None and moves_points(task):
-        plan, _ = explore(layout, search, effort.slots, still, basis, plan, key)
-    return conclude(layout, effort, smooth and traced, vector, basis, plan, goal)
+    if search is not None and task.moves_points:
+        plan, _ = explore(layout, search, effort.slots, vector, basis, plan, key)
+    return to_host(_compiled_conclude(layout, effort, vector, basis, plan, goal))
 
 
-def shortcut(task: Task, search: Search | None, key: Any, goal: float) -> Outcome | None:
-    """The certified optimum from a leaner kernel, if there is one for this task and it succeeds."""
-    if not (can_fuse() and is_plain(task)):
-        return None
-    if search is None:
-        layout, vector = pack(task)
-        found = all_at_once(layout, effort_for(task, LEAN), np.append(vector, goal)).opened()
-    elif task.supremum:
-        return None
-    else:
-        found = to_host(run(task, effort_for(task)._replace(crowds=0), search, key, goal))
-    return found if found.code == OPTIMAL else None
+def run_lean(task: Task, effort: Effort, goal: float) -> Outcome:
+    """The Newton finish from the cheap start, as one program with one argument and one result."""
+    layout, vector = pack(task)
+    return _compiled_lean(layout, effort, np.append(vector, goal)).opened()
 
 
-def _own_optima(
-    layout: Layout, level: int, smooth: bool, vector: Array, goal: Array
-) -> tuple[Array, Array]:
-    task = unpack(layout, vector)
-    parts = []
-    for pair in task.curves:
+def run_after(
+    task: Task, effort: Effort, goal: Array, near: Neighbour | None
+) -> tuple[Outcome, Neighbour]:
+    """The Newton finish from the optimum of a similar task, inside compiled code."""
+    task = unpack(*pack(task))
+    basis = prepare(task, effort.cells, near and near.meshes)
+    found, history = finish(task, basis, effort, None, goal, near and (near.found, near.region))
+    return outcome_of(task, basis, found, history, goal), Neighbour(
+        found, basis.meshes, task.region
+    )
 
-        def alone(values: tuple[Array, Array], pair: tuple = pair) -> tuple[Array, Array]:
-            one = single(task, pair, values)
-            inner, packed = pack(one)
-            found = newton_alone(inner, effort_for(one, level), packed, goal, smooth=smooth)
-            return found.value, found.bound
 
-        parts.append(jax.lax.map(alone, (pair[0].values, pair[1].values)))
+def own_optima(task: Task, level: int, goal: Any, *, differentiable: bool) -> tuple[Array, Array]:
+    """Each scenario's own optimum and its efficiency bound, inside compiled code."""
+
+    def alone(curves: tuple, numbers: tuple) -> tuple[Array, Array]:
+        one = single(task, curves, *numbers)
+        effort = effort_for(one, level)
+        # Their gaps add to that of a maximin design, so they get a tenth of the allowance.
+        tighter = 1 - (1 - goal) / 10
+        if differentiable:
+            found = run(one, effort, None, None, tighter)
+        else:
+            found = run_after(one, effort, tighter, None)[0]
+        return found.value, found.bound
+
+    parts, start = [], 0
+    for curves in task.curves:
+        stop = start + curves[0].values.shape[0]
+        targets = None if task.targets is None else task.targets[start:stop]
+        numbers = [each.values for each in curves], targets
+        parts.append(jax.lax.map(functools.partial(alone, curves), numbers))
+        start = stop
     return jax.tree.map(lambda *each: jnp.concatenate(each), *parts)
+
+
+def _own_optima(layout: Layout, level: int, smooth: bool, vector: Array, goal: Array) -> Any:
+    return own_optima(unpack(layout, vector), level, goal, differentiable=smooth)
 
 
 _compiled_own_optima = Compiled(_own_optima, static=3)
 
 
-def with_own_optima(task: Task, level: int, goal: float, *, smooth: bool = True) -> Task:
+def with_own_optima(task: Task, level: int, goal: float) -> Task:
     """The task with each scenario's own optimum as its `reference`."""
     layout, vector = pack(task)
-    # Their gaps add to that of a maximin design, so they get a tenth of the allowance.
-    values, bounds = to_host(
-        _compiled_own_optima(layout, level, smooth and transforming(), vector, 1 - (1 - goal) / 10)
-    )
+    values, bounds = to_host(_compiled_own_optima(layout, level, transforming(), vector, goal))
     return dataclasses.replace(task, reference=values, trust=bounds.min())
 
 
 def solve_task(
     task: Task,
     level: int,
-    cells: int | None,
+    effort: Effort,
     search: Search | None,
-    key: Array | None,
+    key: Any,
     goal: float,
     start: Plan | None = None,
-    *,
-    smooth: bool = True,
 ) -> Outcome:
     """Solve any task, finding the scenarios' own optima first if it has several."""
-    effort = effort_for(task, level, cells)
-    if start is not None:
-        sizes = [
-            d.points.size for arm, d in zip(task.arms, start.designs, strict=True) if arm.continuous
-        ]
-        effort = effort._replace(slots=max([effort.slots, *sizes]))
     if task.scenarios == 1 and not task.maximin:
-        return run(task, effort, search, key, goal, start, smooth=smooth)
-    referenced = with_own_optima(task, level, goal, smooth=smooth)
-    found = run(
-        referenced if task.maximin else task, effort, search, key, goal, start, smooth=smooth
-    )
+        return run(task, effort, search, key, goal, start)
+    referenced = with_own_optima(task, level, goal)
+    found = run(referenced if task.maximin else task, effort, search, key, goal, start)
     return found._replace(optima=referenced.reference)

@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, UInt32
 
 from .._theory.basis import Basis
 from .._theory.task import Task
@@ -18,14 +18,16 @@ def swarm(
     basis: Basis,
     land: Landscape,
     first: Position,
-    key: PRNGKeyArray,
+    key: UInt32[Array, "2"],
     particles: int,
     steps: int,
 ) -> tuple[Position, Float[Array, " steps"]]:
     """The best position, and the best value after each step. One particle starts at `first`."""
     seed, count = jnp.concatenate([each.reshape(-1) for each in first]), first.places.size
     floor = jnp.where(jnp.arange(seed.size) < count, 0.0, _LEAST_WEIGHT)[:, None]
-    draws = jax.random.uniform(key, (5, seed.size, particles), jnp.float32).astype(float)
+    draws = jax.random.uniform(
+        jax.random.wrap_key_data(key, impl="threefry2x32"), (5, seed.size, particles), jnp.float32
+    ).astype(float)
 
     def position(place: Array) -> Position:
         shape = (*first.places.shape[:2], -1)

@@ -1,5 +1,6 @@
 """A sweep's folder: a manifest that identifies it, and a Parquet file for each finished chunk."""
 
+import contextlib
 import hashlib
 import json
 from pathlib import Path
@@ -8,21 +9,29 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from .._formats.display import FORMAT
-from .._formats.output import PARTIAL, atomic, write_text
+from .._formats.output import write_text
+from .._problem.functions import variance_snapshot
 from .._problem.model import own_mean
 from .._problem.problem import dose_range, guesses
 from .._problem.study import check_format
-from .._problem.study_writer import describe
+from .._problem.study_writer import FORMAT, describe
 from .._runtime.errors import CurveDesignError
-from .._runtime.precision import in_float64
-from .chunk import Job
+from .._runtime.files import PARTIAL, atomic
+from .._runtime.precision import float64, in_float64
+from .batches import MODEL_ERRORS
+from .chunk import column_names, solve_chunk
+from .fingerprint import agree, fingerprint, has_functions
+from .job import Job, frozen_job
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
 # The underscore makes Parquet readers pass over it, so that they can open the folder as one table.
 _MANIFEST = "_sweep.json"
+# The key of the functions' fingerprint in the rows, as sums over this many runs of rows.
+_IN_ROWS, _SUMS = "functions_in_rows", 64
+# A folder without that key is checked by solving this many of its rows again.
+_SOLVED_AGAIN = 16
 
 
 def _at_doses(function: Any, doses: Any) -> Any:
@@ -36,10 +45,11 @@ def _samples(job: Job) -> list[str]:
         for group in groups:
             lower, upper = dose_range(job.problem, group)
             doses = np.linspace(lower, upper, 12)[1:-1]
-            if own_mean(group.model) is None:
-                found += [*group.model(doses), *group.model.gradient(doses).ravel()]
-            if group.variance is not None:
-                found += list(in_float64(_at_doses, group.variance, doses))
+            with contextlib.suppress(*MODEL_ERRORS), float64():
+                if own_mean(group.model) is None:
+                    found += [*group.model(doses), *group.model.gradient(doses).ravel()]
+                if group.variance is not None:
+                    found += list(in_float64(_at_doses, variance_snapshot(group.variance), doses))
     return [f"{value:.9g}" for value in found]
 
 
@@ -56,6 +66,12 @@ def _identity(job: Job, rows: np.ndarray) -> dict[str, Any]:
     }
 
 
+def _in_rows(job: Job, rows: np.ndarray) -> list[float]:
+    """Two functions can agree at the study's own values, and differ in the rows."""
+    found = fingerprint(frozen_job(job), rows) * (2 + np.cos(np.arange(len(rows))))
+    return [float(part.sum()) for part in np.array_split(found, min(_SUMS, len(rows)))]
+
+
 class Folder:
     """The folder of an existing sweep."""
 
@@ -68,6 +84,9 @@ class Folder:
                 int(self.manifest["chunk_size"]),
                 int(self.manifest["rows"]),
             )
+            names = [group["name"] for group in self.manifest["study"]["groups"]]
+            scored = bool(self.manifest["scored"])
+            self.columns = column_names(self.manifest["paths"], names, scored=scored)
             self.chunks = -(-self.rows // self.chunk_size)
         except CurveDesignError:
             raise
@@ -81,6 +100,7 @@ class Folder:
     def claim(cls, path: Any, job: Job, rows: np.ndarray, chunk_size: int) -> "Folder":
         """Start a folder for this sweep, or take up the one that it left."""
         identity = _identity(job, rows)
+        sums = {_IN_ROWS: _in_rows(job, rows)} if has_functions(job.problem) else {}
         try:
             Path(path).mkdir(parents=True, exist_ok=True)
             empty = all(each.name.endswith(PARTIAL) for each in Path(path).iterdir())
@@ -90,18 +110,35 @@ class Folder:
             ) from None
         if empty:
             write_text(
-                json.dumps({"format": FORMAT, "chunk_size": chunk_size} | identity, indent=1),
+                json.dumps(
+                    {"format": FORMAT, "chunk_size": chunk_size} | identity | sums, indent=1
+                ),
                 Path(path) / _MANIFEST,
             )
         folder = cls(path)
-        if differing := [
-            key for key, value in identity.items() if folder.manifest.get(key) != value
-        ]:
+        differing = [key for key, value in identity.items() if folder.manifest.get(key) != value]
+        if not differing and sums and not folder._has_functions(job, rows, sums[_IN_ROWS]):
+            differing = ["functions"]
+        if differing:
             raise CurveDesignError(
                 f"{path} belongs to another sweep, which differs in {', '.join(differing)}. "
                 "Choose another folder."
             )
         return folder
+
+    def _has_functions(self, job: Job, rows: np.ndarray, sums: list[float]) -> bool:
+        """Whether the stored rows came from the job's functions."""
+        if _IN_ROWS in self.manifest:
+            return agree(self.manifest[_IN_ROWS], sums, -(-len(rows) // len(sums)))
+        stored = np.full(len(rows), np.nan)
+        for number in range(self.chunks):
+            if (table := self.read(number)) is not None:
+                stored[number * self.chunk_size :][: table.num_rows] = table["value"].to_numpy()
+        if not (done := np.flatnonzero(np.isfinite(stored))).size:
+            return True
+        chosen = done[np.linspace(0, done.size - 1, _SOLVED_AGAIN).astype(int)]
+        again = solve_chunk(frozen_job(job)._replace(rows=chosen.size), rows[chosen])["value"]
+        return np.allclose(again.to_numpy(), stored[chosen], 3 * job.tolerance, 0)
 
     def _file(self, number: int) -> Path:
         return self.path / f"chunk-{number:08d}.parquet"
@@ -114,13 +151,19 @@ class Folder:
         try:
             with pq.ParquetFile(self._file(number), page_checksum_verification=True) as file:
                 table = file.read()
-        except (OSError, pa.ArrowException):
+            table.validate(full=True)
+            figures, number_type = self.columns.index("status"), pa.float64()
+            of_group = [number_type, *[pa.list_(number_type)] * 2]
+            kinds = [number_type] * figures + [pa.string()]
+            kinds += of_group * ((len(self.columns) - figures) // 3)
+            if table.column_names != self.columns or table.schema.types != kinds:
+                return None
+        except (OSError, ValueError, KeyError, pa.ArrowException):
             return None
-        return (
-            table
-            if table.num_rows == min(self.chunk_size, self.rows - number * self.chunk_size)
-            else None
-        )
+        size = min(self.chunk_size, self.rows - number * self.chunk_size)
+        whole = table.num_rows == size and not any(column.null_count for column in table.columns)
+        # The footer's notes have no checksum, and are known.
+        return table.replace_schema_metadata({"curvedesign_format": str(FORMAT)}) if whole else None
 
     def write(self, number: int, table: "pa.Table") -> None:
         """Store a finished chunk."""

@@ -1,5 +1,6 @@
 """The compiled part of a sweep: a batch of rows in, a vector of results for each out."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -8,11 +9,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._planning.scoring import criterion
-from .._runtime.compiled import TUNED, Compiled, fused
-from .._runtime.precision import Layout, pack, unpack
-from .._search.newton.rounds import Finish, zeros
-from .._search.pipeline import effort_for, newton_after, solve_task
-from .._theory.task import make_task
+from .._runtime.compiled import TUNED, Compiled
+from .._runtime.precision import Layout, unpack
+from .._search.effort import effort_for
+from .._search.newton.rounds import zeros
+from .._search.pipeline import Neighbour, own_optima, run_after
+from .._theory.statement import make_task
 from .table import with_row
 
 
@@ -35,19 +37,27 @@ class Recipe(NamedTuple):
 
 
 def _row(
-    recipe: Recipe, vector: Array, goal: Array, row: Array, near: Finish | None = None
-) -> tuple[Any, Finish | None]:
+    recipe: Recipe, vector: Array, goal: Array, row: Array, near: Neighbour | None = None
+) -> tuple[Any, Neighbour | None]:
     """A row's results, and what the next row starts from if they are chained."""
     problem, designs, allocation = unpack(recipe.layout, vector)
     problem = with_row(problem, recipe.paths, row, recipe.supremum)
     if recipe.level is None:
         return criterion(problem, designs, allocation=allocation), None
     task = make_task(problem)
-    if recipe.chained:
-        found, near = newton_after(unpack(*pack(task)), effort_for(task, recipe.level), goal, near)
-    else:
-        found = solve_task(task, recipe.level, None, None, None, goal, smooth=False)  # type: ignore[arg-type]
-    return (found.value, found.bound, found.code, found.plan), near
+    if task.maximin:
+        optima, bounds = own_optima(task, recipe.level, goal, differentiable=False)
+        task = dataclasses.replace(task, reference=optima, trust=bounds.min())
+    found, near = run_after(task, effort_for(task, recipe.level), goal, near)
+    return (found.value, found.bound, found.code, found.plan), near if recipe.chained else None
+
+
+def _unless_far(near: Neighbour, close: Array) -> Neighbour:
+    """A neighbour that is not close counts as uncertified, and so is not started from."""
+    return near._replace(
+        found=near.found._replace(bound=near.found.bound * close),
+        meshes=near.meshes._replace(resolved=near.meshes.resolved & close),
+    )
 
 
 def batch(
@@ -67,8 +77,7 @@ def batch(
         return jax.vmap(one, (None, None, 0))(vector, goal, rows)[0]
 
     def fill(k: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
-        near = carry[1] and carry[1]._replace(bound=carry[1].bound * close[k])
-        found, near = one(vector, goal, rows[k], near)
+        found, near = one(vector, goal, rows[k], carry[1] and _unless_far(carry[1], close[k]))
         put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=k, axis=0)
         return jax.tree.map(put, carry[0], found), near
 
@@ -77,9 +86,5 @@ def batch(
     return jax.lax.fori_loop(0, count, fill, (results, zeros(near)))[0]
 
 
-def _fused_batch(recipe: Recipe, *arguments: Array) -> Any:
-    return fused(lambda *inner: batch(recipe, *inner), *arguments)
-
-
 compiled_batch = Compiled(batch, static=1)
-fused_batch = Compiled(_fused_batch, static=1, options=TUNED)
+fused_batch = Compiled(batch, static=1, options=TUNED, whole=True)

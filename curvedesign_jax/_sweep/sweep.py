@@ -6,13 +6,16 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .._formats.display import FORMAT, finite_or_none
-from .._formats.output import atomic, csv_text
+from .._formats.display import finite_or_none
+from .._formats.output import csv_text
 from .._problem import limits, tolerances
 from .._problem.problem import Problem
+from .._problem.study_writer import FORMAT
 from .._problem.values import whole
+from .._runtime.files import atomic
 from .folder import Folder
-from .schedule import default_chunk, make_job, run_chunks
+from .job import make_job
+from .schedule import default_chunk, run_chunks
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -55,7 +58,7 @@ def sweep_chunks(
         counter = bar.add_task(
             "Sweep", total=len(rows), completed=len(rows) - sum(len(part) for _, part in left)
         )
-        for number, result in run_chunks(job, left, client):
+        for number, result in run_chunks(job._replace(chunk_size=size), rows, left, client):
             (held.__setitem__ if store is None else store.write)(number, result)
             bar.advance(counter, result.num_rows)
     return map(held.pop if store is None else store.whole, numbers)
@@ -127,7 +130,7 @@ def sweep(
     Args:
         problem: What the rows change.
         table: Paths with columns of equal length, such as `"weekly.ed50"`, `"weekly.sigma"`, `"p"`,
-            `"allocation"` (the first group's share), `"space.upper"` or `"region.lower"`.
+            `"allocation"` (the first group's share; the others keep their ratios), `"space.upper"` or `"region.lower"`.
         designs: Designs to score in each row. `value` and `efficiency_bound` are then theirs, and
             `efficiency` and `optimal_value` are added.
         folder: Where finished chunks are kept. The same call resumes from them.

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from .._formats.sweep_table import read_sweep_table
 from .._problem import limits
-from .._problem.model import replace
-from .._problem.problem import Problem, region_of
+from .._problem.problem import Problem, compares_curves, region_of
 from .._problem.scenario import apply, group_paths
-from .._problem.values import INFINITY, namespace
+from .._problem.values import INFINITY, namespace, replace
 from .._runtime.errors import CurveDesignError, at_most, brief, unknown
 
 _ENDS = ("lower", "upper")
@@ -68,8 +68,11 @@ def paths_of(problem: Problem) -> list[str]:
         if group.family == "normal" or path != f"{group.name}.sigma"
     ]
     intervals = [f"{group.name}.space" for group in problem.groups if group.space is not None]
-    intervals += ["space"] * (problem.space is not None) + ["region"] * (problem.measure is None)
-    return [*paths, "p", "allocation", *(f"{name}.{end}" for name in intervals for end in _ENDS)]
+    intervals += ["space"] * (problem.space is not None) + ["region"] * (
+        problem.measure is None and compares_curves(problem)
+    )
+    shares = ["allocation"] * (len(problem.groups) > 1)
+    return [*paths, "p", *shares, *(f"{name}.{end}" for name in intervals for end in _ENDS)]
 
 
 def read_table(
@@ -86,14 +89,10 @@ def read_table(
             f"The columns differ in length: {lengths}. For every combination of them, use grid."
         )
     for name in problem.shared:
-        both = [columns.get(f"{group.name}.{name}") for group in problem.groups]
-        if (
-            both[0] is not None
-            and both[1] is not None
-            and not np.array_equal(both[0], both[1], equal_nan=True)
-        ):
+        given = [columns[path] for g in problem.groups if (path := f"{g.name}.{name}") in columns]
+        if not all(np.array_equal(given[0], other, equal_nan=True) for other in given[1:]):
             raise CurveDesignError(
-                f"{name} is shared, and its two columns differ. Keep one: it sets both groups."
+                f"{name} is shared, and its columns differ. Keep one: it sets every group."
             )
     at_most("The number of rows", max(lengths.values()), limits.SWEEP_ROWS)
     return tuple(columns), np.stack(list(columns.values()), 1)
@@ -120,6 +119,11 @@ def close(rows: Float[np.ndarray, "rows paths"]) -> Bool[np.ndarray, " rows"]:
     return (np.abs(np.diff(rows, axis=0, prepend=rows[:1])) <= _CLOSE * np.ptp(rows, 0)).all(1)
 
 
+def table_in(problem: Problem, path: Any) -> Any:
+    """A sweep's table from a Parquet, CSV, TSV or spreadsheet file."""
+    return read_sweep_table(paths_of(problem), path)
+
+
 def with_row(problem: Problem, paths: tuple[str, ...], row: Any, supremum: bool) -> Problem:
     """The problem with one row's values, which may be traced and are not checked."""
     settings, xp = {path: row[k] for k, path in enumerate(paths)}, namespace(problem, row)
@@ -136,10 +140,17 @@ def with_row(problem: Problem, paths: tuple[str, ...], row: Any, supremum: bool)
     problem = replace(
         moved(problem, "space"), groups=tuple(moved(g, f"{g.name}.space") for g in problem.groups)
     )
-    if (region := ends("region", region_of(problem))) is not None:
+    if (
+        any(path.startswith("region.") for path in paths)
+        and (region := ends("region", region_of(problem))) is not None
+    ):
         problem = replace(problem, region=region)
     if (p := settings.pop("p", None)) is not None:
         problem = replace(problem, p=INFINITY if supremum else p)
     if (share := settings.pop("allocation", None)) is not None:
-        problem = replace(problem, allocation=xp.stack([share, 1 - share]))
+        # The other groups divide the rest as they did.
+        others = np.ones(len(problem.groups) - 1)
+        if others.size > 1 and not isinstance(problem.allocation, str):
+            others = problem.allocation[1:]
+        problem = replace(problem, allocation=xp.append(share, (1 - share) * others / others.sum()))
     return replace(problem, groups=apply(problem.groups, settings, problem.shared))

@@ -1,6 +1,6 @@
-"""What is worked out once for a problem: its meshes, its features on them, and their whitening."""
+"""What is worked out once for a problem: its meshes, h and c on them, and their whitening."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,60 +9,82 @@ from jaxtyping import Array, Bool, Float
 
 from .._problem import tolerances
 from .._runtime.linalg import orthonormalise
-from .features import idle_rows, of_group, pool, sane
-from .mesh import follow
-from .task import Arm, Task
+from .comparison import Contrasts, contrasts_on
+from .curves import are_sane, gradients, idle_rows
+from .mesh import Meshes, follow
+from .task import INTERVAL, Lists, Task
 
 
 class Basis(NamedTuple):
     """A problem's fixed scaffolding. No result depends on it, so it carries no derivative.
 
     Attributes:
-        spaces: The mesh of each group's space.
+        spaces: The mesh of each group's space, or one for all; None if no group has an interval.
         region: The mesh of the region, or the points of the measure.
-        h: For each group, h at its candidate doses: the mesh, its list, or its fixed design.
+        candidates: Each group's mesh, list or fixed design, padded with its last dose.
+        h: h at the candidates.
         c: c on `region`.
-        whitener: Makes the features orthonormal over the candidates, which leaves φ unchanged.
+        whitener: Makes h orthonormal over the candidates, which leaves φ unchanged.
         independence: The share of each parameter's gradient that survives the whitening.
         finite: Whether the numbers make sense and the models are finite.
         resolved: Whether the meshes resolve the models.
     """
 
-    spaces: Float[Array, "2 mesh"]
+    spaces: Float[Array, "spaces mesh"] | None
     region: Float[Array, " doses"]
-    h: tuple[Float[Array, "scenarios rows candidates"], ...]
-    c: Float[Array, "scenarios blocks rows doses"]
+    candidates: Float[Array, "groups candidates"]
+    h: Float[Array, "scenarios groups rows candidates"]
+    c: Contrasts
     whitener: Float[Array, "scenarios blocks rows rows"]
     independence: Float[Array, "scenarios blocks rows"]
     finite: Bool[Array, ""]
     resolved: Bool[Array, ""]
 
-
-def candidates(arm: Arm, mesh: Float[Array, " mesh"]) -> Float[Array, " candidates"]:
-    """The doses on which a group's sensitivity is tabulated."""
-    if arm.fixed is not None:
-        return arm.fixed.points
-    return mesh if arm.doses is None else arm.doses
+    @property
+    def meshes(self) -> Meshes:
+        """The meshes, for a similar task to start from."""
+        return Meshes(self.spaces, self.region, self.resolved & self.finite)
 
 
-def _usable(task: Task, group: int, h: Array) -> Array:
-    """h wherever the group can have, or already has, an observation."""
-    arm = task.arms[group]
-    if arm.fixed is not None or arm.limits is not None:
-        h = h * ((arm.fixed or arm.limits)[1] > 0)  # type: ignore[index]
-    if arm.observed is None:
+def widened(array: Any, size: int, mode: str = "constant") -> Array:
+    """A matrix with at least `size` columns: zeros are added, or with "edge" its last column."""
+    extra = size - array.shape[-1]
+    return jnp.pad(array, ((0, 0), (0, extra)), mode) if extra > 0 else jnp.asarray(array)
+
+
+def lists_of(task: Task, size: int) -> Lists:
+    """The task's lists, padded to `size` doses."""
+    doses, lower, upper = task.lists or Lists(task.ends[:, :1], *np.zeros((2, task.groups, 1)))
+    return Lists(widened(doses, size, "edge"), widened(lower, size), widened(upper, size))
+
+
+def _candidates(task: Task, spaces: Array | None) -> Float[Array, "groups candidates"]:
+    if spaces is None:
+        return lists_of(task, 0).doses
+    if task.lists is None:
+        return jnp.broadcast_to(spaces, (task.groups, spaces.shape[1]))
+    doses = lists_of(task, spaces.shape[1]).doses
+    return jnp.where(task.of_kind(INTERVAL), widened(spaces, doses.shape[1], "edge"), doses)
+
+
+def allowed(task: Task, basis_size: int) -> Bool[Array, "groups candidates"]:
+    """Which candidates may have a weight above 0."""
+    return task.of_kind(INTERVAL) | (lists_of(task, basis_size).upper > 0)
+
+
+def _usable(task: Task, h: Array) -> Array:
+    """h wherever a group can have, or already has, an observation."""
+    if task.lists is not None:
+        h = h * allowed(task, h.shape[-1])[:, None]
+    if task.observed is None:
         return h
-    earlier = of_group(task, group, arm.observed.points).h * (arm.observed.weights > 0)
-    return jnp.concatenate([h * (task.allocation[group] > 0), earlier], -1)
+    earlier = gradients(task, task.observed.points).h * (task.observed.weights > 0)[:, None]
+    return jnp.concatenate([h * (task.allocation > 0)[:, None, None], earlier], -1)
 
 
-def _whiten(task: Task, tables: list[Array]) -> tuple[Array, Array]:
-    longest = max(table.shape[-1] for table in tables)
+def _whiten(task: Task, rows: Array) -> tuple[Array, Array]:
     if task.shared:
-        rows = jnp.concatenate(tables, -1)[:, None]
-    else:
-        padded = [jnp.pad(t, ((0, 0), (0, 0), (0, longest - t.shape[-1]))) for t in tables]
-        rows = jnp.stack(padded, 1)
+        rows = rows.swapaxes(1, 2).reshape(task.scenarios, 1, task.width, -1)
     count, idle = rows.shape[-1], idle_rows(task)
     scale = jnp.abs(rows).max(-1, keepdims=True)
     scale = jnp.where(scale > 0, scale, 1.0)
@@ -81,39 +103,36 @@ def _valid(task: Task) -> Bool[Array, ""]:
         task.region[0] <= task.region[1],
         (task.softness >= 0) & (task.softness <= 1),
         (task.allocation >= 0).all() & (task.prior >= 0).all(),
+        (~task.of_kind(INTERVAL)[:, 0] | (task.ends[:, 0] < task.ends[:, 1])).all(),
     ]
-    for arm in task.arms:
-        if arm.continuous:
-            checks.append(arm.ends[0] < arm.ends[1])
-        checks += [(atoms.weights >= 0).all() for atoms in (arm.fixed, arm.observed) if atoms]
-        if arm.limits is not None:
-            lower, upper = arm.limits
-            excess = jnp.maximum(lower.sum() - 1, 1 - upper.sum())
-            checks.append((lower <= upper).all() & (excess <= tolerances.COMPUTED_SUM))
+    if task.log_scale:
+        checks.append((task.ends >= 0).all() & ((task.region[0] > 0) | (task.measure is not None)))
+    if task.observed is not None:
+        checks.append((task.observed.weights >= 0).all())
+    if task.lists is not None:
+        _, lower, upper = task.lists
+        excess = jnp.maximum(lower.sum(-1) - 1, 1 - upper.sum(-1)) * ~task.of_kind(INTERVAL)[:, 0]
+        checks += [((lower >= 0) & (lower <= upper)).all(), excess.max() <= tolerances.COMPUTED_SUM]
     return jnp.stack(checks).all()
 
 
-def prepare(task: Task, cells: int) -> Basis:
-    """The basis of a task, on meshes of `cells` cells."""
+def prepare(task: Task, cells: int, near: Meshes | None = None) -> Basis:
+    """The basis of a task, on meshes of `cells` cells. `near` are those of a similar task."""
     task = jax.lax.stop_gradient(task)
-    meshes = follow(task, cells)
-    region = meshes.points[2]
+    spaces, region, resolved = follow(task, cells, near)
     if task.measure is not None:
         points, weights = task.measure
         region = jnp.where(weights > 0, points, points[weights.argmax()])
-    doses = [candidates(arm, meshes.points[k]) for k, arm in enumerate(task.arms)]
-    h = tuple(of_group(task, k, doses[k]).h for k in range(2))
-    c = pool(task, jnp.stack([of_group(task, k, region).c for k in range(2)], 1))
-    tables = [_usable(task, k, h[k]) for k in range(2)]
-    whitener, independence = _whiten(task, tables)
-    checks = [_valid(task), *(jnp.isfinite(table).all() for table in (*tables, c))]
-    for pair in task.curves:
-        for curves, own in zip(pair, doses, strict=True):
-            # The gradient at dose 0 is a limit, which can be finite where the mean is not.
-            asked = [own[:1]] if curves.smooth else [own, region]
-            checks.append(sane(curves, jnp.concatenate(asked)))
-    finite = jnp.stack(checks).all()
-    return Basis(meshes.points[:2], region, h, c, whitener, independence, finite, meshes.resolved)
+    assert region is not None
+    asked = candidates = _candidates(task, spaces)
+    h, c = gradients(task, candidates).h, contrasts_on(task, region)
+    informative = _usable(task, h)
+    whitener, independence = _whiten(task, informative)
+    if task.targets is None and not all(curves.smooth for curves in task.all_curves):
+        asked = jnp.concatenate([asked, jnp.broadcast_to(region, (task.groups, region.size))], -1)
+    finite = jnp.isfinite(informative).all() & jnp.isfinite(c).all()
+    finite &= _valid(task) & are_sane(task, asked)
+    return Basis(spaces, region, candidates, h, c, whitener, independence, finite, resolved)
 
 
 def usable(basis: Basis) -> Bool[Array, ""]:

@@ -1,47 +1,49 @@
 """The certificate: a number below which no design's criterion can lie.
 
-For any measure β on the scenarios and the region whose dual norm is 1, every design has a
+For any measure β on the scenarios and the index set whose dual norm is 1, every design has a
 criterion of at least ∫ φ dβ. With B = ∫ c cᵀ dβ and L = tr(M⁻¹B), that is at least
 L² / max tr(M⁻¹ B M⁻¹ M'), where M' runs over the feasible information matrices.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from .._problem import tolerances
-from .._runtime.linalg import gram, product
+from .._runtime.linalg import amounts_before, gram, product
 from .basis import Basis
-from .criterion import TINY, combine, norm
-from .features import features
+from .comparison import Contrasts, contrasts_at, h_and_c, into_blocks, transformed
+from .criterion import TINY, combine, flat, norm
+from .curves import gradients
 from .information import (
     Plan,
     Precision,
     earlier,
-    of_block,
     precision_of,
     squared_length,
     variance_at,
+    variance_of,
 )
 from .peaks import Peaks, climb
 from .quadrature import quadrature
-from .task import Arm, Task
+from .task import FIXED, INTERVAL, LIMITED, Task
 
 
 class Witness(NamedTuple):
     """A measure to certify with.
 
     Attributes:
-        points: Doses in the region, for each scenario.
+        points: Values of z, for each scenario and contrast.
         mass: ρ, which sums to 1 in each scenario.
         weights: λ at the points, for finite p.
         shares: The scenarios' shares, for maximin.
     """
 
-    points: Float[Array, "scenarios atoms"]
-    mass: Float[Array, "scenarios atoms"]
-    weights: Float[Array, "scenarios atoms"]
+    points: Float[Array, "scenarios contrasts atoms"]
+    mass: Float[Array, "scenarios contrasts atoms"]
+    weights: Float[Array, "scenarios contrasts atoms"]
     shares: Float[Array, " scenarios"]
 
 
@@ -52,49 +54,70 @@ class Verdict(NamedTuple):
         beta: The measure β, on the witness's points.
         target: B in the coordinates in which M is the identity.
         own: L, by block.
-        most: The largest integral of each group's sensitivity over its feasible designs.
-        sensitivity: For each group, hᵀ M⁻¹ B M⁻¹ h on its candidates.
-        entries: The local maxima of each group's sensitivity.
+        most: The largest integral of each design's sensitivity that is feasible.
+        sensitivity: For each design, hᵀ M⁻¹ B M⁻¹ h on its candidates.
+        entries: The local maxima of each design's sensitivity, if any design is on an interval.
         peaks: The local maxima of φ.
     """
 
     value: Float[Array, ""]
     bound: Float[Array, ""]
     values: Float[Array, " scenarios"]
-    beta: Float[Array, "scenarios atoms"]
+    beta: Float[Array, "scenarios contrasts atoms"]
     target: Float[Array, "scenarios blocks rows rows"]
     own: Float[Array, " blocks"]
-    most: Float[Array, "2"]
-    sensitivity: tuple[Float[Array, " candidates"], ...]
-    entries: Float[Array, "2 count"]
-    peaks: Float[Array, "scenarios count"]
+    most: Float[Array, " designs"]
+    sensitivity: Float[Array, "designs candidates"]
+    entries: Float[Array, "designs count"] | None
+    peaks: Float[Array, "scenarios contrasts count"]
 
 
-def quadratic(focus: Array, target: Array, h: Float[Array, "scenarios ... rows doses"]) -> Array:
-    """hᵀ M⁻¹ B M⁻¹ h, summed over the scenarios."""
-    seen = product(focus, h)
-    return (seen * product(target, seen)).sum((0, -2))
+def second_moment(task: Task, c: Contrasts, measure: Array) -> Float[Array, "scenarios blocks r r"]:
+    """B = ∫ c cᵀ, in the blocks of the information. M⁻¹ never sees the rest of it."""
+    return into_blocks(task, gram(c, measure[:, :, None]))
 
 
-def fill(scores: Float[Array, " n"], room: Float[Array, " n"], amount: Array) -> Float[Array, " n"]:
+def by_design(task: Task, allocation: Array, by_group: Array) -> Float[Array, "designs doses"]:
+    """A function of the dose for each design. That of a common one averages the groups'."""
+    return (allocation[:, None] * by_group).sum(0, keepdims=True) if task.common else by_group
+
+
+def fill(scores: Array, room: Array, amount: Array) -> Float[Array, "... doses"]:
     """Pour `amount` into the doses in order of score, each up to its `room`."""
-    order = jnp.argsort(-scores)
-    before = jnp.cumsum(room[order]) - room[order]
-    return jnp.zeros_like(room).at[order].set(jnp.clip(amount - before, 0.0, room[order]))
+    return jnp.clip(amount - amounts_before(scores, room), 0.0, room)
 
 
-def _most(arm: Arm, sensitivity: Array, ceiling: Array) -> Array:
-    """The largest ∫ sensitivity dξ over the group's feasible designs."""
-    if arm.fixed is not None:
-        return (arm.fixed.weights * sensitivity).sum()
-    if arm.limits is not None:
-        lower, upper = arm.limits
-        return ((lower + fill(sensitivity, upper - lower, 1 - lower.sum())) * sensitivity).sum()
-    return ceiling if arm.continuous else sensitivity.max()
+def _most(task: Task, sensitivity: Array, ceiling: Array | None) -> Float[Array, " designs"]:
+    """The largest ∫ sensitivity dξ over each group's feasible designs."""
+    if task.lists is None:
+        return jnp.asarray(ceiling)
+    _, lower, upper = (each[: task.designs] for each in task.lists)
+    listed = sensitivity[:, : lower.shape[1]]
+    weights = lower
+    if task.limited:
+        weights += fill(listed, upper - lower, 1 - lower.sum(-1, keepdims=True))
+    bounded, free = (task.of_kind(*k)[: task.designs, 0] for k in ((LIMITED, FIXED), (INTERVAL,)))
+    most = jnp.where(bounded, (weights * listed).sum(-1), listed.max(-1))
+    return most if ceiling is None else jnp.where(free, ceiling, most)
+
+
+def _best_split(gains: Array, offsets: Array) -> Array:
+    """The least Σ gains² / (offsets + γ) over all allocations γ, by its dual, which never exceeds it.
+
+    At the optimum γ = max(level gains - offsets, 0), for the level at which these sum to 1.
+    """
+
+    def lower_level(_: Any, level: Array) -> Array:
+        active = level * gains >= offsets
+        return (1 + (active * offsets).sum()) / (active * gains).sum()
+
+    level = jax.lax.fori_loop(0, gains.size, lower_level, (1 + offsets.sum()) / gains.sum())
+    shares = jnp.maximum(level * gains - offsets, 0.0)
+    return (gains**2 / jnp.maximum(offsets + shares, TINY)).sum() + (shares.sum() - 1) / level**2
 
 
 def _lower(task: Task, allocation: Array, own: Array, before: Array, most: Array) -> Array:
-    """The bound from each block's L (`own`), its part from M_0, and each group's `most`."""
+    """The bound from each block's L (`own`), its part from M_0, and each design's `most`."""
     if task.common:
         plain = own.sum() ** 2 / (before.sum() + most[0])
         if not task.free_allocation:
@@ -103,77 +126,75 @@ def _lower(task: Task, allocation: Array, own: Array, before: Array, most: Array
         parts = jnp.maximum(own / own.sum(), TINY)
         return plain * jnp.exp((parts * jnp.log(allocation / parts)).sum())
     if task.shared:
-        return own[0] ** 2 / (
-            before[0] + (most.max() if task.free_allocation else (allocation * most).sum())
-        )
+        planned = most.max() if task.free_allocation else (allocation * most).sum()
+        return own[0] ** 2 / (before[0] + planned)
     most = jnp.maximum(most, TINY)
-    if task.free_allocation:
-        offsets, pulls = before / most, own / jnp.sqrt(most)
-        first = jnp.clip((1 + offsets.sum()) * pulls[0] / pulls.sum() - offsets[0], 0.0, 1.0)
-        allocation = jnp.stack([first, 1 - first])
-    return (own**2 / jnp.maximum(before + allocation * most, TINY)).sum()
+    if not task.free_allocation:
+        return (own**2 / jnp.maximum(before + allocation * most, TINY)).sum()
+    gains = own / jnp.sqrt(most)
+    return gains.sum() ** 2 if task.observed is None else _best_split(gains, before / most)
 
 
 def _beta(task: Task, witness: Witness, variance: Array) -> Array:
     """The witness as a measure of dual norm 1, so that Hölder's inequality applies."""
-    beta = witness.mass / witness.mass.sum(-1, keepdims=True)
+    mass, weights, variance = flat(witness.mass), flat(witness.weights), flat(variance)
+    beta = mass / mass.sum(-1, keepdims=True)
     if not task.supremum:
-        top = jnp.where(witness.weights > 0, variance, 0.0).max(-1, keepdims=True)
+        top = jnp.where(weights > 0, variance, 0.0).max(-1, keepdims=True)
         ratio = jnp.clip(variance / top, TINY, 1.0)
         # For large p the formula magnifies rounding error, and the solver's own mass does not.
-        formula = ratio ** (1 / jnp.maximum(task.softness, tolerances.SHARP) - 1)
+        formula = jnp.exp(jnp.log(ratio) * (1 / jnp.maximum(task.softness, tolerances.SHARP) - 1))
         # Where φ^p is next to nothing, that mass is only the barrier's.
-        own = jnp.where(formula > 1e-12, beta / ratio / jnp.maximum(witness.weights, TINY), 0.0)
+        own = jnp.where(formula > 1e-12, beta / ratio / jnp.maximum(weights, TINY), 0.0)
         density = jnp.where(task.softness > tolerances.SHARP, formula, own)
-        beta = (
-            witness.weights * density / norm(density, witness.weights, 1 - task.softness)[:, None]
-        )
-    if not task.maximin:
-        return beta * task.prior[:, None]
-    return beta * (witness.shares / witness.shares.sum() / task.reference)[:, None]
+        beta = weights * density / norm(density, weights, 1 - task.softness)[:, None]
+    shares = witness.shares / witness.shares.sum() / task.reference if task.maximin else task.prior
+    return (beta * shares[:, None]).reshape(witness.mass.shape)
 
 
-def _search(
-    task: Task, basis: Basis, precision: Precision, target: Array, plan: Plan, count: int
-) -> tuple[tuple[Array, ...], Peaks, Peaks]:
-    """The sensitivities on their meshes, and their peaks and those of φ from one search."""
+def _maxima(
+    task: Task,
+    basis: Basis,
+    precision: Precision,
+    target: Array,
+    allocation: Array,
+    count: int,
+    of_variance: bool,
+) -> tuple[Array, Peaks | None, Peaks]:
+    """The sensitivities on their candidates, and their peaks and those of φ from one search."""
 
-    def tie(first: Array, second: Array) -> tuple[Array, Array]:
-        if not task.common:
-            return first, second
-        both = plan.allocation[0] * first + plan.allocation[1] * second
-        return both, both
+    def sensitivity(h: Array) -> Array:
+        seen = product(precision.standardiser, h)
+        return by_design(task, allocation, (seen * product(target, seen)).sum((0, 2)))
 
-    blocks = [(of_block(task, precision.focus, k), of_block(task, target, k)) for k in range(2)]
-    tables = tie(*(quadratic(*blocks[k], basis.h[k]) for k in range(2)))
-    variance = squared_length(precision, basis.c)
-    region = jnp.broadcast_to(basis.region, variance.shape)
-    moving = [k for k in range(2) if task.arms[k].continuous]
-    whole = task.measure is None
-    entries = Peaks(basis.spaces[:, :count], jnp.zeros((2, count)), jnp.zeros(2))
+    table, variance = sensitivity(basis.h), variance_of(task, precision, basis.c)
+    region, shape = jnp.broadcast_to(basis.region, variance.shape), variance.shape[:2]
     peaks = Peaks(region, variance, variance.max(-1))
-    if not moving and not whole:
-        return tables, entries, peaks
-    first = 2 if moving else 0
+    first, meshes, values = task.designs * task.moves_points, [], []
+    if basis.spaces is not None:
+        moving = task.of_kind(INTERVAL)[:first]
+        meshes.append(jnp.broadcast_to(basis.spaces, (first, basis.spaces.shape[1])))
+        values.append(jnp.where(moving, table[:, : basis.spaces.shape[1]], 0.0))
+    if of_variance:
+        meshes.append(region.reshape(-1, basis.region.size))
+        values.append(variance.reshape(-1, basis.region.size))
+    if not meshes:
+        return table, None, peaks
 
     def evaluate(t: Array) -> Array:
-        h, c = features(task, t[:2] if moving else None, t[first:] if whole else None)
-        rows = []
-        if moving:
-            both = tie(*quadratic(precision.focus, target, h))
-            rows += [both[k][None] if k in moving else jnp.zeros_like(t[:1]) for k in range(2)]
-        return jnp.concatenate(rows + ([squared_length(precision, c)] if whole else []))
+        if not of_variance:
+            return jnp.where(moving, sensitivity(gradients(task, t).h), 0.0)
+        z = t[first:].reshape(*shape, -1)
+        if not first:
+            return variance_at(task, precision, z).reshape(t.shape)
+        h, c = h_and_c(task, t[:first], z)
+        heights = variance_of(task, precision, c).reshape(-1, t.shape[1])
+        return jnp.concatenate([jnp.where(moving, sensitivity(h), 0.0), heights])
 
-    meshes, values = [region] * whole, [variance] * whole
-    if moving:
-        meshes.insert(0, basis.spaces)
-        values.insert(
-            0, jnp.stack([tables[k] if k in moving else 0 * basis.spaces[k] for k in range(2)])
-        )
     found = climb(evaluate, jnp.concatenate(meshes), jnp.concatenate(values), count)
-    entries = Peaks(*(each[:2] for each in found)) if moving else entries
-    peaks = Peaks(*(each[first:] for each in found)) if whole else peaks
-    return tables, entries, peaks
+    if of_variance:
+        peaks = Peaks(*(each[first:].reshape(*shape, *each.shape[1:]) for each in found))
+    return table, Peaks(*(each[:first] for each in found)) if first else None, peaks
 
 
 def assess(
@@ -184,28 +205,32 @@ def assess(
     It refines `count` peaks of each function. For finite p the nodes crowd at `crowds` of φ's.
     """
     precision = precision_of(task, basis, plan)
-    seen = product(precision.focus, features(task, None, witness.points)[1])
-    at_witness = (seen**2).sum((1, 2))
+    seen = transformed(task, precision.standardiser, contrasts_at(task, witness.points))
+    at_witness = squared_length(seen)
     beta = _beta(task, witness, at_witness)
-    target = gram(seen, beta[:, None])
-    tables, entries, peaks = _search(task, basis, precision, target, plan, count)
+    target = second_moment(task, seen, beta)
+    needs_peaks = task.measure is None and (task.supremum or crowds > 0)
+    table, entries, peaks = _maxima(
+        task, basis, precision, target, plan.allocation, count, needs_peaks
+    )
 
     own = (target * jnp.eye(task.width)).sum((0, 2, 3))
     before = jnp.zeros_like(own)
-    if any(arm.observed is not None for arm in task.arms):
+    if task.observed is not None:
         root = precision.root
         before = (target * product(product(root, earlier(task, basis)), root.mT)).sum((0, 2, 3))
-    most = jnp.stack([_most(task.arms[k], tables[k], entries.ceiling[k]) for k in range(2)])
+    most = _most(task, table, entries and entries.ceiling)
     lower = _lower(task, plan.allocation, own, before, most)
 
     if task.supremum:
-        values = jnp.maximum(peaks.heights.max(-1), at_witness.max(-1))
-        ceilings = jnp.maximum(peaks.ceiling, values)
+        values = jnp.maximum(flat(peaks.heights).max(-1), flat(at_witness).max(-1))
+        ceilings = jnp.maximum(peaks.ceiling.max(-1), values)
     else:
-        nodes, weights = quadrature(task, basis, peaks.points[:, :crowds], fine=True)
-        values = norm(variance_at(task, precision, nodes), weights, task.softness)
+        nodes, weights = quadrature(task, basis, peaks.points[..., :crowds], fine=True)
+        values = norm(flat(variance_at(task, precision, nodes)), flat(weights), task.softness)
         # The witness's coarser rule is the one in the bound, so its error counts against it.
-        ceilings = values + 2 * jnp.abs(values - norm(at_witness, witness.weights, task.softness))
+        coarser = norm(flat(at_witness), flat(witness.weights), task.softness)
+        ceilings = values + 2 * jnp.abs(values - coarser)
     rounding = tolerances.ROUNDING / basis.independence.min()
     bound = jnp.clip(task.trust * lower / combine(task, ceilings) - rounding, 0.0, 1.0)
     value = combine(task, values)
@@ -218,7 +243,7 @@ def assess(
         target,
         own,
         most,
-        tables,
-        entries.points,
-        peaks.points,
+        table,
+        entries and entries.points,
+        peaks.points[..., :count],
     )

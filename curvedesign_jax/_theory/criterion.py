@@ -1,4 +1,9 @@
-"""The criterion: μ_p = (∫ φ^p dλ)^(1/p), with μ_∞ = sup φ, combined over the scenarios."""
+"""The criterion: μ_p = (∫ φ^p dλ)^(1/p), with μ_∞ = sup φ, combined over the scenarios.
+
+λ is uniform over the contrasts, times its measure on z.
+"""
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +12,7 @@ from jaxtyping import Array, Float
 
 from .._runtime.linalg import cell_of, take
 from .basis import Basis
-from .information import Precision, squared_length, variance_at
+from .information import Precision, variance_at, variance_of
 from .mesh import coarse_cells, thinned
 from .peaks import Peaks, climb
 from .quadrature import quadrature
@@ -18,17 +23,30 @@ TINY = 1e-200
 
 
 def peak_count(task: Task) -> int:
-    """More than the local maxima that φ usually has."""
-    return task.parameters[0] + task.parameters[1] + 1
+    """More than the local maxima that the φ of one contrast usually has."""
+    most = max(sum(task.parameters[group] for group in set(own)) for own in task.members)
+    return min(max(most, task.most_parameters + 1), 4 * task.most_parameters) + 1
+
+
+def flat(by_contrast: Float[Any, "scenarios contrasts doses"]) -> Float[Any, "scenarios atoms"]:
+    """A function of (k, z) with one axis for both."""
+    return by_contrast.reshape(len(by_contrast), -1)
 
 
 def variance_peaks(task: Task, basis: Basis, precision: Precision, count: int) -> Peaks:
-    """The highest local maxima of φ on the region."""
-    values = squared_length(precision, basis.c)
+    """The highest local maxima of each contrast's φ on the region."""
+    values = variance_of(task, precision, basis.c)
     mesh = jnp.broadcast_to(basis.region, values.shape)
     if task.measure is not None:
         return Peaks(mesh, values, values.max(-1))
-    return climb(lambda t: variance_at(task, precision, t), mesh, values, count)
+    shape, size = values.shape[:2], values.shape[2]
+    found = climb(
+        lambda t: variance_at(task, precision, t.reshape(*shape, -1)).reshape(t.shape),
+        mesh.reshape(-1, size),
+        values.reshape(-1, size),
+        count,
+    )
+    return Peaks(*(each.reshape(*shape, *each.shape[1:]) for each in found))
 
 
 def norm(
@@ -47,26 +65,27 @@ def combine(task: Task, values: Float[Array, "... scenarios"]) -> Float[Array, "
     return (values / task.reference).max(-1) if task.maximin else (task.prior * values).sum(-1)
 
 
-def stretched(task: Task, base: Task, t: Float[Array, "... doses"]) -> Array:
-    """Doses in the region of `base`, carried along to that of `task`."""
+def stretched(task: Task, base: Task, z: Float[Array, "... doses"]) -> Array:
+    """Doses in the region of `base`, carried along to that of `task` on the task's scale."""
     if task.measure is not None and base.measure is not None:
-        return t + (task.measure.points - base.measure.points)
-    lower, upper = base.region
-    share = (t - lower) / jnp.where(upper > lower, upper - lower, 1.0)
-    moved = task.region - base.region
-    return t + moved[0] * (1 - share) + moved[1] * share
+        return z + (task.measure.points - base.measure.points)
+    axis: Any = jnp.log if task.log_scale else jnp.asarray
+    (lower, upper), moved = axis(base.region), axis(task.region) - axis(base.region)
+    share = (axis(z) - lower) / jnp.where(upper > lower, upper - lower, 1.0)
+    shift = moved[0] * (1 - share) + moved[1] * share
+    return z * jnp.exp(shift) if task.log_scale else z + shift
 
 
 def _tracked(task: Task, basis: Basis, precision: Precision, t: Array) -> Array:
     """Peaks that stay peaks under differentiation, so that second derivatives are right too."""
     coarse = thinned(basis.region, coarse_cells(task))
     still = jax.lax.stop_gradient(t)
-    step = 0.01 * take(jnp.diff(coarse)[None], cell_of(coarse, still))
+    step = 0.01 * jnp.diff(coarse)[cell_of(coarse, still)]
     inner = (still - step > coarse[0]) & (still + step < coarse[-1])
     step = jnp.where(inner, step, 0.0)
-    left, middle, right = variance_at(task, precision, t + step * np.arange(-1, 2))[
-        :, :, None
-    ].swapaxes(0, 1)
+    left, middle, right = jnp.split(
+        variance_at(task, precision, t + step * np.arange(-1, 2)), 3, -1
+    )
     bend = 2 * middle - left - right
     curved = inner & (bend > 1e-12 * middle)
     shift = jnp.where(curved, step * (right - left) / 2 / jnp.where(curved, bend, 1.0), 0.0)
@@ -79,14 +98,14 @@ def by_scenario(task: Task, basis: Basis, precision: Precision) -> Float[Array, 
     peaks = variance_peaks(still, basis, frozen, peak_count(task))
     if not task.supremum:
         nodes, weights = quadrature(task, basis, peaks.points, fine=True)
-        values = norm(
-            variance_at(task, precision, stretched(task, still, nodes)), weights, task.softness
-        )
+        variance = variance_at(task, precision, stretched(task, still, nodes))
+        values = norm(flat(variance), flat(weights), task.softness)
     elif task.measure is not None:
-        values = variance_at(task, precision, stretched(task, still, peaks.points)).max(-1)
+        values = flat(variance_at(task, precision, stretched(task, still, peaks.points))).max(-1)
     else:
         highest = stretched(
             task, still, take(peaks.points, peaks.heights.argmax(-1, keepdims=True))
         )
-        values = variance_at(task, precision, _tracked(task, basis, precision, highest))[:, 0]
+        tracked = _tracked(task, basis, precision, highest)
+        values = flat(variance_at(task, precision, tracked)).max(-1)
     return jnp.where(precision.regular, values, jnp.inf)

@@ -1,10 +1,12 @@
 """Meshes that follow the models: even in the arc length of the whitened gradients.
 
 A variance or sensitivity function is a quadratic form in those gradients, so such a mesh resolves
-every one of them, whatever the design.
+every one of them, whatever the design. Gradients at the mesh's points cannot show a feature that
+lies between two of them. So functions that can be inspected are also bounded over each cell, and
+the others are first sampled in every decade.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +14,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._problem import tolerances
+from .._problem.model import plain_mean
+from .._runtime.intervals import swings
 from .._runtime.linalg import cell_of, orthonormalise, take
-from .features import of_group
-from .task import Task
+from .._runtime.precision import unpack
+from .curves import gradients, over_curves, response_of
+from .task import INTERVAL, Curves, Task
 
 # Each pass shrinks the cell around a sharp feature about twentyfold.
 _PASSES = 40
@@ -22,29 +27,34 @@ _PASSES = 40
 _CELLS_A_PARAMETER = 24
 _CELLS_OF_UNKNOWN = 2048
 _MOST_LANDMARKS = 256
+# A mesh of this many cells can spare some for landmarks, and for the decades above dose 0.
+_FINE, _DECADES = 1000, 16
 
 
 class Meshes(NamedTuple):
-    """A mesh for each group's space and one for the region, and whether they resolve the models."""
+    """Meshes of the spaces and of the region, where those are intervals.
 
-    points: Float[Array, "3 mesh"]
+    Attributes:
+        spaces: One for each group, or one for all if they have the same space.
+        resolved: Whether they resolve the models.
+    """
+
+    spaces: Float[Array, "spaces mesh"] | None
+    region: Float[Array, " mesh"] | None
     resolved: Bool[Array, ""]
-
-
-def _smooth(task: Task) -> bool:
-    return all(curves.smooth for pair in task.curves for curves in pair)
 
 
 def coarse_cells(task: Task) -> int:
     """Cells enough to search on."""
     varied = task.scenarios > 1 or any(curves.family != "normal" for curves in task.curves[0])
-    return _CELLS_A_PARAMETER * max(task.most_parameters, 3) * (2 if varied else 1)
+    return _CELLS_A_PARAMETER * max(task.most_parameters, 3) * (1 + (varied or task.groups > 2))
 
 
 def default_cells(task: Task) -> int:
     """Cells enough to certify on."""
     coarse = coarse_cells(task)
-    return coarse if _smooth(task) else coarse * -(-_CELLS_OF_UNKNOWN // coarse)
+    smooth = all(curves.smooth for curves in task.all_curves)
+    return coarse if smooth else coarse * -(-_CELLS_OF_UNKNOWN // coarse)
 
 
 def thinned(mesh: Float[Array, "... mesh"], cells: int) -> Float[Array, "... coarse"]:
@@ -55,9 +65,48 @@ def thinned(mesh: Float[Array, "... mesh"], cells: int) -> Float[Array, "... coa
     return mesh[..., np.linspace(0, have, min(cells, have) + 1).round().astype(int)]
 
 
+def carried(t: Array, old: Any, new: Any) -> Array:
+    """Doses moved along with the ends of their interval."""
+    share = (t - old[0]) / jnp.where(old[1] > old[0], old[1] - old[0], 1.0)
+    moved = jnp.clip(t + (new[0] - old[0]) * (1 - share) + (new[1] - old[1]) * share, *new)
+    return jnp.where(t == old[0], new[0], jnp.where(t == old[1], new[1], moved))
+
+
+class _Domains(NamedTuple):
+    """The rows of the array of meshes: first the spaces', and then the region's if it differs."""
+
+    spaces: int
+    region: int | None
+    ends: Float[Array, "domains 2"]
+
+    def by_group(self, task: Task, mesh: Array) -> Float[Array, "groups domains mesh"]:
+        """For each group, its own space's mesh and the region's."""
+        parts = [part for part in (mesh[: self.spaces], mesh[self.spaces :]) if part.size]
+        return jnp.stack([jnp.broadcast_to(p, (task.groups, mesh.shape[1])) for p in parts], 1)
+
+    def by_domain(self, task: Task, cells: Float[Array, "groups domains cells"]) -> Array:
+        """For each mesh, the largest of a figure among the groups that it must follow."""
+        parts = []
+        if self.spaces:
+            own = jnp.where(task.of_kind(INTERVAL) | (self.region == 0), cells[:, 0], 0.0)
+            parts.append(own if self.spaces > 1 else own.max(0, keepdims=True))
+        if self.region == self.spaces:
+            parts.append(cells[:, -1].max(0, keepdims=True))
+        return jnp.concatenate(parts)
+
+
+def _domains(task: Task) -> _Domains:
+    spaces = task.moves_points * (1 if task.one_space else task.groups)
+    if task.measure is not None:
+        return _Domains(spaces, None, task.ends[:spaces])
+    if spaces == 1 and task.region_is_space:
+        return _Domains(1, 0, task.ends[:1])
+    return _Domains(spaces, spaces, jnp.concatenate([task.ends[:spaces], task.region[None]]))
+
+
 def _landmarks(task: Task) -> Float[Array, " landmarks"] | None:
     """A narrow feature of an unknown function is likely to lie at one of its own numbers."""
-    rough = [curves for pair in task.curves for curves in pair if not curves.smooth]
+    rough = [curves for curves in task.all_curves if not curves.smooth]
     found = [each for c in rough for each in (jnp.array(c.landmarks), c.values.reshape(-1))]
     return jnp.concatenate(found)[:_MOST_LANDMARKS] if found else None
 
@@ -73,24 +122,48 @@ def _through(mesh: Float[Array, "domains mesh"], landmarks: Array | None) -> Arr
     return jax.vmap(lambda row, i, m: row.at[i].set(m, mode="drop"))(mesh, index, marks)
 
 
-def _chords(task: Task, mesh: Array, followed: np.ndarray, lends: np.ndarray) -> Array:
+def _tracks(task: Task, t: Array) -> Float[Array, "kinds scenarios groups rows doses"]:
+    """The vectors that a mesh must follow; 0 where they are not finite."""
+    found = gradients(task, t)
+    alike = all(c.family == "normal" and c.smooth for c in task.all_curves)
+    tracks = found.response[None] if alike else jnp.stack(found)
+    return jnp.where(jnp.isfinite(tracks), tracks, 0.0)
+
+
+def _chords(
+    task: Task, t: Float[Array, "groups domains mesh"], least: Any
+) -> Float[Array, "groups domains cells"]:
     """How far the whitened gradients move across each cell, under the scenario that moves most."""
-    domains, size = mesh.shape
-    tracks, sides = [], []
-    for group in range(2):
-        found, curves = of_group(task, group, mesh.reshape(-1)), task.curves[0][group]
-        for track in (found.c,) if curves.family == "normal" and curves.smooth else found:
-            tracks.append(track.reshape(task.scenarios, -1, domains, size))
-            sides.append(group)
-    rows = jnp.stack(tracks).transpose(3, 0, 1, 2, 4)
-    rows = jnp.where(followed[:, sides, None, None, None] & jnp.isfinite(rows), rows, 0.0)
-    own = jnp.abs(rows).max(-1)
-    # On a plateau a gradient is only rounding error, as seen beside its size on the whole space.
-    scale = own if domains == 1 else (lends[:, :, None, None, None] * own).max(1)
-    rows = rows / jnp.maximum(scale, 1e-300)[..., None]
-    rows = orthonormalise(rows, size, tolerances.FAINT * np.sqrt(size))
-    squares = (jnp.diff(rows) ** 2).sum(-2).max((1, 2))
+    size = t.shape[-1]
+    rows = _tracks(task, t.reshape(task.groups, -1))
+    rows = rows.reshape(*rows.shape[:-1], -1, size).swapaxes(-2, -3)
+    scale = jnp.maximum(jnp.abs(rows).max(-1), least)
+    rows = orthonormalise(rows / scale[..., None], size, tolerances.FAINT * np.sqrt(size))
+    squares = (jnp.diff(rows) ** 2).sum(-2).max((0, 1))
     return jnp.sqrt(squares * size / task.most_parameters)
+
+
+def _hidden(task: Task, t: Float[Array, "groups domains mesh"]) -> Array:
+    """How much may happen inside each cell, by interval arithmetic, on the scale of a chord."""
+
+    def of_curves(curves: Curves, _: Any, meshes: Array) -> Array:
+        def one(values: Array, mesh: Array) -> Array:
+            model, _, variance, _ = unpack(curves.layout, values)
+            weighted = variance is not None and variance.program.elementary
+
+            def inspected(dose: Array) -> Any:
+                response = response_of(curves.family, plain_mean(model, dose))
+                return response, weighted and 1 / variance(dose)
+
+            return swings(inspected, mesh)
+
+        if not curves.inspected:
+            return jnp.zeros_like(meshes[..., 1:])
+        return jax.vmap(jax.vmap(jax.vmap(one, (None, 0))))(curves.values, meshes)
+
+    t = jnp.broadcast_to(t, (task.scenarios, *t.shape))
+    found = over_curves(task, np.arange(task.groups), t, of_curves).max(0)
+    return found - (tolerances.SWING - tolerances.RESOLVED)
 
 
 def _shares(chords: Array, widths: Array) -> Array:
@@ -110,39 +183,75 @@ def _spread(mesh: Array, shares: Array) -> Array:
     return jnp.concatenate([mesh[:, :1], jnp.minimum(inner, mesh[:, -1:]), mesh[:, -1:]], -1)
 
 
-def follow(task: Task, cells: int) -> Meshes:
-    """Meshes of `cells` cells."""
-    distinct = sorted(set(task.domains))
-    where = np.array([distinct.index(domain) for domain in task.domains])
-    followed = np.zeros((len(distinct), 2), bool)
-    for group, arm in enumerate(task.arms):
-        followed[where[group], group] |= arm.continuous
-    followed[where[2]] |= task.measure is None
-    lends = np.eye(len(distinct))
-    lends[where[2]] = 1.0
-    ends = jnp.stack([(*(arm.ends for arm in task.arms), task.region)[k] for k in distinct])
-    lower, upper = ends[:, :1], ends[:, 1:]
-    span = jnp.maximum(upper - lower, 1e-300)
-    landmarks = _landmarks(task)
+def _log_offset(task: Task, lower: Array, upper: Array) -> Array:
+    """On a log scale, cells are measured in log(t + offset), so that dose 0 has a place."""
+    lowest = jnp.where(task.region[0] > 0, jnp.minimum(task.region[0], upper), 1e-4 * upper)
+    return jnp.where(lower > 0, 0.0, 0.1 * lowest)
+
+
+def _first_mesh(task: Task, lower: Array, upper: Array, cells: int) -> Array:
+    even = np.linspace(0, 1, cells + 1)
+    share: Any = (even + (1 - np.cos(np.pi * even)) / 2) / 2
+    if task.log_scale:
+        offset = _log_offset(task, lower, upper)
+        mesh = (lower + offset) * ((upper + offset) / (lower + offset)) ** share - offset
+    elif cells >= _FINE and not all(curves.smooth for curves in task.all_curves):
+        # Half the points lie in the decades of the first cell of the others.
+        count, start = cells // 2, share[2]
+        least = jnp.where(lower > 0, jnp.minimum(0.01 * lower / upper, start / 2), 10.0**-_DECADES)
+        decades = start * (least / start) ** np.linspace(1, 0, count, endpoint=False)
+        rest = np.interp(np.linspace(2, cells, cells - count), np.arange(cells + 1), share)
+        share = jnp.concatenate([0 * lower, decades, rest + 0 * lower], -1)
+        mesh = lower + (upper - lower) * share
+    else:
+        mesh = lower + (upper - lower) * share
+    return jnp.where(even == 1, upper, jnp.where(even == 0, lower, jnp.clip(mesh, lower, upper)))
+
+
+def follow(task: Task, cells: int, near: Meshes | None = None) -> Meshes:
+    """Meshes of `cells` cells, starting from those of a similar task if they are resolved."""
+    domains = _domains(task)
+    if not len(domains.ends):
+        return Meshes(None, None, jnp.array(True))
+    lower, upper = domains.ends[:, :1], domains.ends[:, 1:]
+    landmarks = _landmarks(task) if cells >= _FINE else None
+    least: Any = 1e-300
+    if domains.region == domains.spaces:
+        # On a plateau a gradient is only rounding error, as seen beside its size on the space.
+        doses = task.ends[:, :1] + jnp.diff(task.ends) * np.linspace(0, 1, 9) ** 3
+        least = jnp.maximum(jnp.abs(_tracks(task, doses)).max(-1), least)[..., None, :]
 
     def refine(state: tuple[Array, ...]) -> tuple[Array, Array, Array, Array]:
         mesh, _, _, passes = state
         mesh = _through(mesh, landmarks)
-        chords = _chords(task, mesh, followed, lends)
-        widths = jnp.maximum(jnp.diff(mesh), 0.0) / span
+        t = domains.by_group(task, mesh)
+        chords = _chords(task, t, least)
+        if any(curves.inspected for curves in task.all_curves):
+            chords = jnp.maximum(chords, _hidden(task, t))
+        chords = domains.by_domain(task, chords)
+        axis = jnp.log(mesh + _log_offset(task, lower, upper)) if task.log_scale else mesh
+        widths = jnp.maximum(jnp.diff(axis), 0.0) / (axis[:, -1:] - axis[:, :1] + 1e-300)
         shares = _shares(chords, widths)
         # A jump stays a jump however fine the mesh. Unlike a pole, it has calm cells beside it.
         beside = jnp.pad(chords, ((0, 0), (1, 1)))
-        jump = (widths < 1e-10) & (beside[:, 2:] + beside[:, :-2] < 1e-4 * chords)
-        ignored = jump | (upper == lower)
+        size = jnp.clip(jnp.abs(mesh[:, 1:]), tolerances.LOWEST * (upper - lower), upper - lower)
+        narrow = jnp.diff(mesh) < tolerances.JUMP * size
+        ignored = (narrow & (beside[:, 2:] + beside[:, :-2] < 1e-4 * chords)) | (upper == lower)
         even = (ignored | (shares * cells <= tolerances.UNEVEN)).all()
         resolved = even & (ignored | (chords <= tolerances.RESOLVED)).all()
         done = resolved | (even & (passes > 2)) | (passes == _PASSES)
         return jnp.where(done, mesh, _spread(mesh, shares)), done, resolved, passes + 1
 
-    even = np.linspace(0, 1, cells + 1)
-    start = (even + (1 - np.cos(np.pi * even)) / 2) / 2
-    mesh = jnp.where(start == 1, upper, lower + (upper - lower) * start)
+    mesh = _first_mesh(task, lower, upper, cells)
+    if near is not None:
+        rows = [near.spaces] if domains.spaces else []
+        old = jnp.vstack(rows + [near.region] * (domains.region == domains.spaces))  # type: ignore[arg-type]
+        moved = carried(old, (old[:, :1], old[:, -1:]), (lower, upper))
+        mesh = jnp.where(near.resolved, moved, mesh)
     no = jnp.array(False)
     mesh, _, resolved, _ = jax.lax.while_loop(lambda s: ~s[1], refine, (mesh, no, no, jnp.array(0)))
-    return Meshes(mesh[where], resolved)
+    return Meshes(
+        mesh[: domains.spaces] if domains.spaces else None,
+        None if domains.region is None else mesh[domains.region],
+        resolved,
+    )

@@ -9,8 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._problem import tolerances
-from .._runtime.compiled import stored
-from .._runtime.linalg import best, take
+from .._runtime.linalg import best, is_among, join, sample, take
 
 _SIDE = 8
 _GRADES = 3.0 ** -np.arange(1, 11)
@@ -86,9 +85,9 @@ def _graded(function: Callable[[Array], Array], mesh: Array, values: Array) -> t
             new[:, _GRADES.size :],
             old[:, -1:],
         ]
-        return jnp.concatenate(parts, -1)
+        return join(parts)
 
-    return stored(joined(mesh, doses)), stored(joined(values, function(doses)))
+    return joined(mesh, doses), joined(values, function(doses))
 
 
 def climb(
@@ -102,10 +101,10 @@ def climb(
     mesh, values = _graded(function, mesh, values)
     rows, size = values.shape
     summit, reach = summits(values)
-    reach = stored(reach + shoulder)
-    summit = stored(summit | ((shoulder > 0) & (reach >= values.max(-1, keepdims=True))))
+    reach += shoulder
+    summit |= (shoulder > 0) & (reach >= values.max(-1, keepdims=True))
     chosen = best(ranking(summit, reach), count)
-    refined = stored((chosen[..., None] == jnp.arange(size)).any(1))
+    refined = is_among(chosen, size)
     unrefined = jnp.where(summit & ~refined, reach, values).max(-1)
     part = np.linspace(-1, 1, 2 * _SIDE + 1)
     around = np.arange(-1, 2)
@@ -119,8 +118,7 @@ def climb(
         t = jnp.where(
             part < 0, left + (centre - left) * (1 + part), right - (right - centre) * (1 - part)
         )
-        t = stored(t)
-        sampled = stored(function(t.reshape(rows, -1))).reshape(t.shape)
+        t, sampled = sample(function, t)
         # Without its sign a NaN comes first, and so reaches the ceiling.
         top = best(jnp.abs(sampled), 1)
         near = take(sampled, jnp.clip(top, 1, 2 * _SIDE - 1) + around)

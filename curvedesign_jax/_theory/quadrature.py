@@ -31,7 +31,7 @@ def _beside_peaks(coarse: Array, peaks: Array, softness: Array, fine: bool) -> A
     least, most = jnp.minimum(0.2, 4 * softness), jnp.minimum(1.5, 30 * jnp.sqrt(softness))
     offsets = least * (most / least) ** np.linspace(0, 1, 11 if fine else 5)
     offsets = jnp.concatenate([-offsets, jnp.zeros(int(fine)), offsets])
-    return (peaks[..., None] + panel[..., None] * offsets).reshape(len(peaks), -1)
+    return (peaks[..., None] + panel[..., None] * offsets).reshape(*peaks.shape[:2], -1)
 
 
 def _towards_ends(region: Array, coarse: Array, softness: Array, rungs: int) -> Array:
@@ -44,32 +44,34 @@ def _towards_ends(region: Array, coarse: Array, softness: Array, rungs: int) -> 
 
 
 def quadrature(
-    task: Task, basis: Basis, peaks: Float[Array, "scenarios count"], *, fine: bool
+    task: Task, basis: Basis, peaks: Float[Array, "scenarios contrasts count"], *, fine: bool
 ) -> Atoms:
-    """Nodes and weights for λ under each scenario.
+    """Nodes and weights for λ under each scenario: uniform over the contrasts and on the scale.
 
     The panels follow the mesh. Given any peaks of φ, they also crowd at those and at the ends.
     """
+    rows = (task.scenarios, task.contrasts)
     if task.measure is not None:
-        shape = (task.scenarios, basis.region.size)
-        return Atoms(
-            jnp.broadcast_to(basis.region, shape), jnp.broadcast_to(task.measure.weights, shape)
-        )
-    coarse, mesh = thinned(basis.region, coarse_cells(task) // 2), basis.region
+        nodes, weights = basis.region, task.measure.weights / task.contrasts
+        return Atoms(*(jnp.broadcast_to(each, (*rows, nodes.size)) for each in (nodes, weights)))
+    axis = jnp.log if task.log_scale else jnp.asarray
+    mesh = region = axis(basis.region)
+    coarse = thinned(region, coarse_cells(task) // 2)
     if not fine:
         finer = int(np.clip(mesh.size // default_cells(task), 1, 4))
         mesh = thinned(mesh, max((coarse.size - 1) * finer, mesh.size // 16))
-    edges = jnp.broadcast_to(mesh, (task.scenarios, mesh.size))
+    edges = jnp.broadcast_to(mesh, (*rows, mesh.size))
     if peaks.size:
         softness = jnp.maximum(jax.lax.stop_gradient(task.softness), 1e-12)
-        rungs = _towards_ends(basis.region, coarse, softness, min(mesh.size // 3, _MOST_RUNGS))
+        rungs = _towards_ends(region, coarse, softness, min(mesh.size // 3, _MOST_RUNGS))
         added = (
-            jnp.broadcast_to(rungs, (task.scenarios, rungs.size)),
-            _beside_peaks(coarse, peaks, softness, fine),
+            jnp.broadcast_to(rungs, (*rows, rungs.size)),
+            _beside_peaks(coarse, axis(peaks), softness, fine),
         )
         edges = jnp.sort(jnp.clip(jnp.concatenate([edges, *added], -1), mesh[0], mesh[-1]))
     places, shares = _LOBATTO if fine else _GAUSS
-    widths = jnp.diff(edges)[..., None]
-    nodes = jnp.minimum(edges[:, :-1, None] + widths * (places + 1) / 2, mesh[-1])
-    weights = (jnp.where(mesh[-1] > mesh[0], widths, 1.0) * shares).reshape(task.scenarios, -1)
-    return Atoms(nodes.reshape(task.scenarios, -1), weights / weights.sum(-1, keepdims=True))
+    widths = jnp.diff(edges)[..., None, :]
+    nodes = (edges[..., None, :-1] + widths * (places[:, None] + 1) / 2).reshape(*rows, -1)
+    nodes = jnp.clip(jnp.exp(nodes) if task.log_scale else nodes, basis.region[0], basis.region[-1])
+    weights = (jnp.where(mesh[-1] > mesh[0], widths, 1.0) * shares[:, None]).reshape(*rows, -1)
+    return Atoms(nodes, weights / weights.sum(-1, keepdims=True) / task.contrasts)

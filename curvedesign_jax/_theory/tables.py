@@ -1,44 +1,59 @@
-"""Whitened features as NumPy arrays, for the searches that run outside compiled code."""
+"""Whitened h and c as NumPy arrays, for the searches that run outside compiled code."""
+
+from collections.abc import Sequence
 
 import numpy as np
 from jaxtyping import Float
 
 from .._runtime.precision import in_float64
 from .basis import Basis
-from .features import idle_rows, of_group
+from .comparison import contrasts_on
+from .curves import gradients, idle_rows
+from .statement import stacked_atoms
 from .task import Atoms, Task
 
 
-def _raw(task: Task, group: int, doses: Float[np.ndarray, " doses"]) -> list[np.ndarray]:
-    # A few sizes only, so that few are compiled.
-    size = 4 ** max(3, int(np.ceil(np.log2(max(len(doses), 1)) / 2)))
-    padded = np.pad(np.asarray(doses, float), (0, size - len(doses)), "edge")
-    return [each[..., : len(doses)] for each in in_float64(of_group, task, group, padded)]
+def _size(count: int) -> int:
+    """A few sizes only, so that few are compiled."""
+    return 4 ** max(3, int(np.ceil(np.log2(max(count, 1)) / 2)))
 
 
-def h_table(
-    task: Task, basis: Basis, group: int, doses: np.ndarray
-) -> Float[np.ndarray, "scenarios rows doses"]:
-    """A group's h, in its block."""
-    return np.asarray(basis.whitener)[:, 0 if task.shared else group] @ _raw(task, group, doses)[0]
+def h_tables(
+    task: Task, basis: Basis, doses: Sequence[np.ndarray]
+) -> list[Float[np.ndarray, "scenarios rows doses"]]:
+    """Each group's h at its own doses, in its block."""
+    t = stacked_atoms([(np.asarray(x, float),) for x in doses], _size(max(map(len, doses))))[0]
+    h = np.asarray(basis.whitener) @ in_float64(gradients, task, t).h
+    return [h[:, group, :, : len(own)] for group, own in enumerate(doses)]
 
 
 def c_table(
-    task: Task, basis: Basis, doses: np.ndarray
-) -> Float[np.ndarray, "scenarios blocks rows doses"]:
-    """c, in every block."""
-    both = np.stack([_raw(task, group, doses)[1] for group in range(2)], 1)
-    return np.asarray(basis.whitener) @ (both.sum(1, keepdims=True) if task.shared else both)
+    task: Task, basis: Basis, z: np.ndarray
+) -> Float[np.ndarray, "scenarios contrasts sides rows doses"]:
+    """c of every contrast."""
+    padded = np.pad(np.asarray(z, float), (0, _size(len(z)) - len(z)), "edge")
+    c = in_float64(contrasts_on, task, padded)[..., : len(z)]
+    return np.asarray(basis.whitener)[:, task.sides] @ c
 
 
 def earlier_table(task: Task, basis: Basis) -> Float[np.ndarray, "scenarios blocks rows rows"]:
     """M_0, with ones on the rows that only pad a block."""
     total = idle_rows(task)[..., None] * np.eye(task.width)
-    for group, arm in enumerate(task.arms):
-        if arm.observed is not None:
-            h = h_table(task, basis, group, np.asarray(arm.observed.points))
-            total[:, 0 if task.shared else group] += (h * arm.observed.weights) @ h.mT
+    if task.observed is not None:
+        for group, h in enumerate(h_tables(task, basis, task.observed.points)):
+            total[:, group % task.blocks] += (h * task.observed.weights[group]) @ h.mT
     return total
+
+
+def space_mesh(basis: Basis, group: int) -> Float[np.ndarray, " mesh"]:
+    """The mesh of a group whose design is on an interval."""
+    spaces = np.asarray(basis.spaces)
+    return spaces[group % len(spaces)]
+
+
+def list_of(task: Task, group: int) -> tuple[Float[np.ndarray, " doses"], ...]:
+    """A group's listed doses, and the lower and upper limits of their weights."""
+    return tuple(each[group, : task.lengths[group]] for each in task.lists or ())
 
 
 def subdivided(mesh: Float[np.ndarray, " mesh"], cells: int) -> Float[np.ndarray, " points"]:
@@ -55,7 +70,7 @@ def beside(
     return np.clip(points[:, None] + cell[:, None] * offsets, mesh[0], mesh[-1]).ravel()
 
 
-def padded(design: Atoms) -> Atoms:
-    """A plain design with empty points added, so that designs of similar size compile once."""
-    extra = (0, -design.points.size % 8)
-    return Atoms(np.pad(design.points, extra, "edge"), np.pad(design.weights, extra))
+def stacked(designs: Sequence[Atoms]) -> Atoms:
+    """Designs as one array, padded so that those of similar size compile once."""
+    size = max(design.points.size for design in designs)
+    return Atoms(*stacked_atoms(list(designs), size + -size % 8))

@@ -1,4 +1,7 @@
-"""The general problem as arrays: what is left of a `Problem` once its names are resolved."""
+"""The general problem as arrays: what is left of a `Problem` once its names are resolved.
+
+Groups are an axis of every array, so that the compiled code does not grow with their number.
+"""
 
 import dataclasses
 import functools
@@ -6,16 +9,14 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from .._problem.group import Group
-from .._problem.model import own_mean, with_closure
-from .._problem.problem import Problem, dose_list, dose_range, guesses, region_of, weight_limits
-from .._problem.values import namespace, traced
-from .._runtime.precision import Layout, pack
+from .._runtime.precision import Layout
 
 # A JAX array in compiled code, and a NumPy one outside it.
 Numbers = Any
+# What a group's design may be.
+INTERVAL, LIST, LIMITED, FIXED = "interval", "list", "limited", "fixed"
 
 
 def static() -> Any:
@@ -26,76 +27,101 @@ def static() -> Any:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Curves:
-    """One group's curve under scenarios that differ in numbers only.
+    """The curves of some groups under some scenarios, which differ in numbers only.
 
     Attributes:
-        values: A row for each scenario: the packed model, sigma and variance function.
-        columns: For each row of the information matrix, which estimated parameter it is, or -1.
-        smooth: Whether the model is known to have no narrow feature.
+        values: The packed model, sigma, variance function and target function of each.
+        groups: The groups' positions in the problem.
+        rows: For each group, the row of the information of each estimated parameter.
+        smooth: Whether the model is a built-in one, which a coarse mesh resolves.
+        elementary: Whether its functions are plain arithmetic, and not loops or library calls.
+        inspected: Whether interval arithmetic must search them for features that a mesh misses.
+        landmarks: The numbers written in them, at which such features often lie.
     """
 
-    values: Float[Array, "scenarios numbers"]
+    values: Float[Array, "scenarios groups numbers"]
     layout: Layout = static()  # noqa: RUF009
     family: str = static()
-    columns: tuple[int, ...] = static()
+    groups: tuple[int, ...] = static()
+    rows: tuple[tuple[int, ...], ...] = static()
     smooth: bool = static()
+    elementary: bool = static()
+    inspected: bool = static()
     landmarks: tuple[float, ...] = static()
 
 
 class Atoms(NamedTuple):
     """Doses with weights."""
 
-    points: Float[Numbers, " atoms"]
-    weights: Float[Numbers, " atoms"]
+    points: Float[Numbers, "*groups atoms"]
+    weights: Float[Numbers, "*groups atoms"]
 
 
-class Arm(NamedTuple):
-    """What one group's design may be: on an interval, on sorted `doses`, or `fixed`."""
+class Lists(NamedTuple):
+    """The doses of the groups that may not use an interval, and the limits of their weights.
 
-    ends: Float[Array, "2"]
-    doses: Float[Array, " doses"] | None
-    limits: tuple[Float[Array, " doses"], Float[Array, " doses"]] | None
-    fixed: Atoms | None
-    observed: Atoms | None
+    A fixed design is a list whose two limits are equal. Padding has the upper limit 0.
+    """
 
-    @property
-    def continuous(self) -> bool:
-        """Whether the points are free to move."""
-        return self.doses is None and self.fixed is None
+    doses: Float[Numbers, "groups doses"]
+    lower: Float[Numbers, "groups doses"]
+    upper: Float[Numbers, "groups doses"]
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Task:
-    """Minimise, over the scenarios, a norm of φ(t) = c(t)ᵀ M⁻¹ c(t).
+    """Minimise, over the scenarios, a norm of φ(k, z) = c(k, z)ᵀ M⁻¹ c(k, z).
 
-    The information has a block for each group, or one block if parameters are shared.
+    k is a contrast and z a dose, or the number of a level. The information M has a block for each
+    group, or one block if parameters are shared.
 
     Attributes:
-        curves: Pairs of curves. Scenarios are in this order, and `order` gives their own numbers.
+        curves: For each run of scenarios with the same models, its curves.
+        ends: Each group's lowest and highest dose.
+        observed: Earlier observations, as shares of the new ones.
+        coefficients: The weight of each of `members` in its contrast.
+        targets: Each group's gradient of its target at each level; None if curves are compared.
+        measure: The values of z with their weights; None if z runs over `region`.
         softness: 1 / p.
         prior: The scenarios' weights in an average.
         reference: What each scenario's criterion is divided by: its own optimum, for maximin.
         trust: A lower limit to the efficiency of the designs that gave `reference`.
-        domains: For each group's space and the region, the first of the three that it equals.
+        kinds: What each group's design may be: `INTERVAL`, `LIST`, `LIMITED` or `FIXED`.
+        lengths: The length of each group's list.
+        members: The groups that take part in each contrast.
+        width: The size of a block of the information.
+        order: The scenarios' positions in the problem.
+        one_space: Whether all groups have the same space, and so can share a mesh.
+        region_is_space: Whether the region is that space too.
     """
 
-    curves: tuple[tuple[Curves, Curves], ...]
-    arms: tuple[Arm, Arm]
-    region: Float[Array, "2"]
+    curves: tuple[tuple[Curves, ...], ...]
+    ends: Float[Numbers, "groups 2"]
+    lists: Lists | None
+    observed: Atoms | None
+    coefficients: Float[Numbers, "contrasts members"]
+    targets: Float[Numbers, "scenarios groups rows levels"] | None
+    region: Float[Numbers, "2"]
     measure: Atoms | None
-    softness: Float[Array, ""]
-    allocation: Float[Array, "2"]
-    prior: Float[Array, " scenarios"]
-    reference: Float[Array, " scenarios"]
-    trust: Float[Array, ""]
+    softness: Float[Numbers, ""]
+    allocation: Float[Numbers, " groups"]
+    prior: Float[Numbers, " scenarios"]
+    reference: Float[Numbers, " scenarios"]
+    trust: Float[Numbers, ""]
+    kinds: tuple[str, ...] = static()
+    lengths: tuple[int, ...] = static()
+    members: tuple[tuple[int, ...], ...] = static()
+    width: int = static()
     supremum: bool = static()
     free_allocation: bool = static()
     common: bool = static()
     shared: bool = static()
     maximin: bool = static()
+    log_scale: bool = static()
     order: tuple[int, ...] = static()
-    domains: tuple[int, int, int] = static()
+    one_space: bool = static()
+    region_is_space: bool = static()
 
     @property
     def scenarios(self) -> int:
@@ -103,118 +129,89 @@ class Task:
         return len(self.order)
 
     @property
-    def width(self) -> int:
-        """The size of a block of the information."""
-        return len(self.curves[0][0].columns)
+    def groups(self) -> int:
+        """The number of groups."""
+        return len(self.kinds)
+
+    @property
+    def designs(self) -> int:
+        """The number of designs: one, if it is common to the groups."""
+        return 1 if self.common else self.groups
+
+    @property
+    def blocks(self) -> int:
+        """The number of blocks of the information."""
+        return 1 if self.shared else self.groups
+
+    @property
+    def contrasts(self) -> int:
+        """The number of contrasts."""
+        return len(self.members)
+
+    @property
+    def sides(self) -> Int[np.ndarray, "contrasts sides"]:
+        """The blocks in which each contrast's c is not 0."""
+        return np.zeros((self.contrasts, 1), int) if self.shared else np.array(self.members)
+
+    @property
+    def all_curves(self) -> list[Curves]:
+        """The curves of every scenario."""
+        return [curves for run in self.curves for curves in run]
 
     @functools.cached_property
     def parameters(self) -> list[int]:
         """The most parameters that each group's curve has."""
-        return [max(max(pair[k].columns) + 1 for pair in self.curves) for k in range(2)]
+        most = [0] * self.groups
+        for curves in self.all_curves:
+            for group in curves.groups:
+                most[group] = max(most[group], len(curves.rows[0]))
+        return most
 
     @property
     def most_parameters(self) -> int:
-        """The most parameters that either curve has."""
+        """The most parameters that any curve has."""
         return max(self.parameters)
 
+    @property
+    def moves_points(self) -> bool:
+        """Whether any support point is free to move."""
+        return INTERVAL in self.kinds
 
-def _rows(groups: tuple[Group, Group], shared: tuple[str, ...]) -> list[list[str | None]]:
-    """For each group, the parameter at each row of its block."""
-    first, second = (list(group.model.estimated) for group in groups)
-    if not shared:
-        return [[*first], [*second]]
-    own = [name for name in second if name not in shared]
-    return [[*first], [*(name if name in shared else None for name in first), *own]]
+    @property
+    def moves_peaks(self) -> bool:
+        """Whether the criterion is the highest peak of φ on an interval."""
+        return self.supremum and self.measure is None
 
+    @property
+    def limited(self) -> bool:
+        """Whether any weight has limits."""
+        return LIMITED in self.kinds
 
-def _curves(problem: Problem) -> tuple[tuple[tuple[Curves, Curves], ...], tuple[int, ...]]:
-    guessed = guesses(problem)
-    packed = [
-        [pack((with_closure(g.model), g.sigma, g.variance)) for g in groups] for groups in guessed
-    ]
-    alike: dict[Any, list[int]] = {}
-    for index, (first, second) in enumerate(packed):
-        alike.setdefault((first[0], second[0]) if len(packed) > 1 else None, []).append(index)
-    rows = {members[0]: _rows(guessed[members[0]], problem.shared) for members in alike.values()}
-    width = max(len(names) for pair in rows.values() for names in pair)
+    @property
+    def may_be_singular(self) -> bool:
+        """Whether the optimum may estimate the targets and not all parameters."""
+        return self.targets is not None
 
-    def stacked(members: list[int], side: int) -> Curves:
-        group, names = guessed[members[0]][side], rows[members[0]][side]
-        estimated, mean = group.model.estimated, own_mean(group.model)
-        columns = [-1 if name is None else estimated.index(name) for name in names]
-        vectors = [packed[index][side][1] for index in members]
-        return Curves(
-            vectors[0][None] if len(vectors) == 1 else namespace(vectors).stack(vectors),
-            packed[members[0]][side][0],
-            group.family,
-            (*columns, *[-1] * (width - len(columns))),
-            mean is not None and mean.smooth and group.variance is None,
-            () if mean is None else mean.landmarks,
-        )
-
-    curves = tuple((stacked(members, 0), stacked(members, 1)) for members in alike.values())
-    return curves, tuple(index for members in alike.values() for index in members)
+    def of_kind(self, *kinds: str) -> Bool[np.ndarray, "groups 1"]:
+        """Which groups have one of these kinds of design."""
+        return np.array([[kind in kinds] for kind in self.kinds])
 
 
-def _arm(problem: Problem, group: Group) -> Arm:
-    ends, doses = dose_range(problem, group), dose_list(problem, group)
-    earlier, n = group.observed, problem.n or 1
-    observed = None if earlier is None else Atoms(earlier.points, earlier.counts / n)
-    if group.design is not None:
-        return Arm(ends, None, None, Atoms(group.design.points, group.design.weights), observed)
-    if doses is None:
-        return Arm(ends, None, None, None, observed)
-    limits = weight_limits(problem, group)
-    xp = namespace(doses, limits)
-    order = xp.argsort(doses)
-    limits = limits and (xp.asarray(limits[0])[order], xp.asarray(limits[1])[order])
-    return Arm(ends, xp.asarray(doses)[order], limits, None, observed)
+def in_order(task: Task, rows: Any) -> Any:
+    """Rows by scenario, in the order in which the problem lists them."""
+    return rows[np.argsort(task.order)]
 
 
-def _domains(problem: Problem) -> tuple[int, int, int]:
-    """Which intervals are the same by construction, so that they can share a mesh."""
-    inherited = problem.space is not None or problem.doses is not None
-    same = inherited and all(g.space is None and g.doses is None for g in problem.groups)
-    if not same:
-        return (0, 1, 2)
-    return (0, 0, 0 if problem.region is None else 2)
-
-
-def make_task(problem: Problem) -> Task:
-    """The arrays of a problem. Numbers stay traced if they are."""
-    curves, order = _curves(problem)
-    weights = [problem.scenarios[index].weight for index in order] if problem.scenarios else None
-    prior = np.ones(1) if weights is None else namespace(weights).stack(weights)
-    free = isinstance(problem.allocation, str)
-    measure = (
-        None if problem.measure is None else Atoms(problem.measure.points, problem.measure.weights)
-    )
-    return Task(
-        curves,
-        (_arm(problem, problem.groups[0]), _arm(problem, problem.groups[1])),
-        region_of(problem),
-        measure,
-        1 / problem.p,
-        np.full(2, 0.5) if free else problem.allocation,  # type: ignore[arg-type]
-        prior / prior.sum(),
-        np.ones(len(order)),  # type: ignore[arg-type]
-        1.0,  # type: ignore[arg-type]
-        not traced(problem.p) and bool(problem.p == np.inf),
-        free,
-        problem.common_design,
-        bool(problem.shared),
-        problem.robust == "maximin",
-        order,
-        _domains(problem),
-    )
-
-
-def single(task: Task, pair: tuple[Curves, Curves], values: tuple[Array, Array]) -> Task:
-    """The task under one scenario: `pair` with one row of values for each curve."""
-    first, second = (
-        dataclasses.replace(c, values=v[None]) for c, v in zip(pair, values, strict=True)
-    )
-    one: Any = np.ones(1)
+def single(task: Task, run: tuple[Curves, ...], values: Any, targets: Array | None) -> Task:
+    """The task under one scenario: `run` with one scenario's values and targets."""
+    curves = tuple(dataclasses.replace(c, values=v[None]) for c, v in zip(run, values, strict=True))
+    one = np.ones(1)
     return dataclasses.replace(
-        task, curves=((first, second),), prior=one, reference=one, maximin=False, order=(0,)
+        task,
+        curves=(curves,),
+        targets=None if targets is None else targets[None],
+        prior=one,
+        reference=one,
+        maximin=False,
+        order=(0,),
     )

@@ -4,20 +4,23 @@ import platform
 from importlib import metadata, resources
 from typing import Any
 
-from .. import __version__, plots
-from .._formats.display import FORMAT, cell, html_table
+from .. import __version__
+from .._formats.display import Dose, cell, html_table
 from .._formats.output import write_text
 from .._inference.analysis import Analysis
+from .._inference.simulated_design import SimulatedDesign
 from .._inference.simulation import Simulation
 from .._planning.certify import certify
 from .._planning.evaluate import Evaluation
 from .._planning.rounding import ExactDesign
 from .._planning.solution import Solution
+from .._problem.comparison import is_dose_target
 from .._problem.design import Design
-from .._problem.model import replace
 from .._problem.problem import Problem, rebuilt
-from .._problem.study_writer import describe
+from .._problem.study_writer import FORMAT, describe
+from .._problem.values import replace
 from .._runtime.errors import CurveDesignError, brief
+from . import analysis_plots as plots
 from . import sections
 from .sections import Section, figure
 
@@ -26,10 +29,16 @@ _SPELLED_OUT = 8
 
 def _instruction(rows: list[dict[str, Any]]) -> str:
     """The table of doses as a sentence."""
-    parts = []
-    for name in dict.fromkeys(row["group"] for row in rows):
-        own = [row for row in rows if row["group"] == name]
-        counted = "subjects" in own[0]
+    parts, names = [], dict.fromkeys(row["group"] for row in rows)
+    if len(names) > _SPELLED_OUT:
+        return f"Give the {len(names)} groups their doses as in the table."
+    for name in names:
+        own = [
+            row
+            for row in rows
+            if row["group"] == name and row.get("subjects", row["weight"]) >= 5e-4
+        ]
+        counted = "subjects" in rows[0]
         size = (
             f"{sum(row['subjects'] for row in own)}"
             if counted
@@ -37,7 +46,7 @@ def _instruction(rows: list[dict[str, Any]]) -> str:
         )
         doses = [
             (f"{row['subjects']}" if counted else f"{100 * row['weight']:.3g}%")
-            + f" at dose {row['dose']:.4g}"
+            + f" at dose {row['dose'].brief}"
             for row in own
         ]
         listed = (
@@ -45,7 +54,9 @@ def _instruction(rows: list[dict[str, Any]]) -> str:
             if len(doses) <= _SPELLED_OUT
             else f"spread over {len(doses)} doses as in the table"
         )
-        parts.append(f"Give {name} {size} subjects: {listed}.")
+        parts.append(
+            f"Give {name} {size} subjects: {listed}." if own else f"Give {name} no new subjects."
+        )
     return " ".join(parts)
 
 
@@ -55,6 +66,7 @@ def _about_designs(
     bound: float,
     others: dict[str, Any],
     figures: list[tuple[str, str]],
+    rounded: ExactDesign | None = None,
     **settings: Any,
 ) -> list[Section]:
     certificate = certify(problem, designs)
@@ -62,7 +74,9 @@ def _about_designs(
     return [
         sections.gain(problem, designs),
         sections.proof(problem, designs, certificate, max(bound, certificate.efficiency_bound)),
-        sections.wrong_guesses(problem, designs),
+        sections.wrong_guesses(
+            *((problem, designs) if rounded is None else (_holding(problem, rounded), rounded))
+        ),
         Section("Plots", figures=figures + sections.pictures(problem, designs, others)),
         Section(
             "The study",
@@ -94,7 +108,7 @@ def _holding(problem: Problem, result: Any) -> Problem:
         problem,
         groups=groups,
         allocation=allocation,
-        common_design=problem.common_design and same[0] == same[1],
+        common_design=problem.common_design and all(each == same[0] for each in same),
     )
 
 
@@ -102,9 +116,22 @@ def _of_designs(result: Solution | ExactDesign) -> list[Section]:
     problem, tables = result.problem, result._tables()
     bound = float(result.efficiency_bound) if isinstance(result, Solution) else 0.0
     problem = problem if isinstance(result, Solution) else _holding(problem, result)
+    # The tiny weights of a singular optimum say nothing of how its subjects fare under other guesses.
+    singular = isinstance(result, Solution) and result._presented().notes
+    rounded = result._presented().exact if isinstance(result, Solution) and singular else None
     return [
         Section("", [_instruction(tables[0]), *result._lead()], tables),
-        *_about_designs(problem, result, bound, {}, []),
+        *_about_designs(problem, result, bound, {}, [], rounded),
+    ]
+
+
+def _of_simulated_design(result: SimulatedDesign) -> list[Section]:
+    problem, tables = _holding(result.design.problem, result.design), result._tables()
+    settings = f"Settings: band = {result.band}, seed = {result.seed}."
+    return [
+        Section("", [_instruction(tables[0]), *result._lead()], tables),
+        Section("Plots", figures=sections.pictures(problem, result.design, {})[:1]),
+        Section("The study", [settings], code=sections.as_json(describe(result.design.problem))),
     ]
 
 
@@ -122,7 +149,8 @@ def _of_simulation(result: Simulation) -> list[Section]:
         "The mean confidence band of the simulated trials.", plots.simulated_bands, result
     )
     settings = {
-        key: getattr(result, key) for key in ("trials", "replicates", "margin", "alpha", "seed")
+        key: getattr(result, key)
+        for key in ("trials", "replicates", "margin", "alpha", "seed", "band")
     }
     problem = _holding(result.design.problem, result.design)
     return [
@@ -131,12 +159,51 @@ def _of_simulation(result: Simulation) -> list[Section]:
     ]
 
 
+_SETTINGS = ["test", "margin", "alpha", "region", "shared", "compare", "target", "levels", "effects", "scale", "unit", "interval_method", "pooled", "covariates", "replicates", "seed", "dropped_rows", "unused_rows"]
+_EXPLAINED = {
+    True: "The band holds the true difference at every dose at once, and shows similarity if it lies "
+    "within the margin. The pointwise bounds and the bootstrap test ask only about the largest "
+    "difference, and so are more powerful.",
+    False: "The intervals hold all the true values at once, and show similarity if they lie within the "
+    "margin. The one-sided bounds ask only whether each is within it, and so are more powerful.",
+}
+
+
+def _analysis_figures(result: Analysis) -> list[tuple[str, str]]:
+    figures = [
+        figure(
+            "The mean at each dose with its standard error, and the fitted curves.",
+            plots.fits,
+            result,
+        )
+    ]
+    if is_dose_target(result.target):
+        height = min(1.4 + 0.25 * len(result.comparisons), 10)
+        figures.append(
+            figure(
+                "Each comparison with its simultaneous confidence interval.",
+                plots.ratios,
+                result,
+                height=height,
+            )
+        )
+    else:
+        figures.append(
+            figure(
+                "The difference of the fitted curves, with its simultaneous confidence band.",
+                plots.band,
+                result,
+            )
+        )
+    caption = "The residuals. Under the right model about 95% lie between the dotted lines, with no pattern."
+    return [*figures, figure(caption, plots.residuals, result)]
+
+
 def _of_analysis(result: Analysis) -> list[Section]:
-    tests, estimates = result._tables()
     rows = [
         {
             "group": each.name,
-            "dose": float(dose),
+            "dose": Dose(dose, result.unit),
             "subjects": int(count),
             "mean response": float(mean),
         }
@@ -144,78 +211,61 @@ def _of_analysis(result: Analysis) -> list[Section]:
         for dose, count, mean in zip(each.doses, each.counts, each.means, strict=True)
     ]
     record = result.to_dict()
-    settings = {
-        key: record[key]
-        for key in (
-            "test",
-            "margin",
-            "alpha",
-            "region",
-            "shared",
-            "replicates",
-            "seed",
-            "dropped_rows",
-        )
-    }
+    settings = {"models": {f["name"]: f.get("model", f.get("formula")) for f in record["fits"]}}
+    settings |= {key: record[key] for key in _SETTINGS if record[key] not in (None, {})}
     explanation = (
-        "The band holds the true difference at every dose at once, and shows similarity if it "
-        "lies within the margin. "
-        "The pointwise bounds and the bootstrap test ask only about the largest difference, and "
-        "so are more powerful. "
-        "A margin that is not shown is no evidence that the curves differ."
+        _EXPLAINED[result.target == "curve"]
+        + " A margin that is not shown is no evidence of a difference."
     )
-    figures = [
-        figure(
-            "The mean at each dose with its standard error, and the fitted curves.",
-            plots.fits,
-            result,
-        ),
-        figure(
-            "The difference of the fitted curves, with its simultaneous confidence band.",
-            plots.band,
-            result,
-        ),
-    ]
     return [
-        Section("", result._lead(), [rows] if len(rows) <= 100 else []),
-        Section("The tests", [explanation], [tests]),
-        Section("The fits", tables=[estimates]),
-        Section("Plots", figures=figures),
-        Section(
-            "The settings",
-            code=sections.as_json(
-                {"models": {f["name"]: f.get("model", f.get("formula")) for f in record["fits"]}}
-                | settings
-            ),
+        Section("", result._lead()),
+        *(
+            Section(heading, [explanation] * (heading == "The tests"), [table])
+            for heading, table in result._named_tables().items()
         ),
+        Section("Plots", figures=_analysis_figures(result)),
+        *[Section("The data", tables=[rows])] * (len(rows) <= 100),
+        Section("The settings", code=sections.as_json(settings)),
     ]
+
+
+def _title(kind: str, result: Any) -> str:
+    names = list(
+        dict.fromkeys(row["group"] for rows in result._tables() for row in rows if "group" in row)
+    )
+    if len(names) == 1:
+        return f"{kind} for {names[0]}"
+    if len(names) > 4:
+        return f"{kind} comparing {len(names)} groups"
+    listed = f"{', '.join(names[:-1])} {'with' if len(names) == 2 else 'and'} {names[-1]}"
+    return f"{kind} comparing {listed}"
 
 
 _KINDS: dict[type, tuple[str, Any]] = {
     Solution: ("Design", _of_designs),
     ExactDesign: ("Design", _of_designs),
+    SimulatedDesign: ("Design", _of_simulated_design),
     Evaluation: ("Evaluation of a design", _of_evaluation),
     Simulation: ("Simulation of a trial", _of_simulation),
     Analysis: ("Analysis of a trial", _of_analysis),
 }
 
 
-def report(result: Solution | ExactDesign | Evaluation | Simulation | Analysis, path: Any) -> None:
+def report(
+    result: Solution | ExactDesign | SimulatedDesign | Evaluation | Simulation | Analysis, path: Any
+) -> None:
     """Write a result as one HTML page, which loads nothing from outside and prints well."""
     import jinja2
 
     if type(result) not in _KINDS:
         raise CurveDesignError(
-            "report takes the result of solve, exact_design, evaluate, simulate or analyze, not "
-            f"{brief(result)}."
+            "report takes the result of solve, exact_design, simulated_design, evaluate, "
+            f"simulate or analyze, not {brief(result)}."
         )
     kind, build = _KINDS[type(result)]
     parts = [
         part._replace(paragraphs=[cell(text) for text in part.paragraphs]) for part in build(result)
     ]
-    first, second = dict.fromkeys(
-        row["group"] for rows in result._tables() for row in rows if "group" in row
-    )
     versions = [
         f"curvedesign_jax {__version__}",
         *(f"{name} {metadata.version(name)}" for name in ("jax", "numpy")),
@@ -224,7 +274,7 @@ def report(result: Solution | ExactDesign | Evaluation | Simulation | Analysis, 
     template = jinja2.Environment(autoescape=True).from_string(
         resources.files(__package__).joinpath("page.html").read_text("utf-8")
     )
-    title = cell(f"{kind} comparing {first} with {second}")
+    title = cell(_title(kind, result))
     write_text(
         template.render(
             title=title,

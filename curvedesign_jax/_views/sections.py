@@ -4,26 +4,29 @@ import base64
 import io
 import json
 import re
+import types
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import plots
-from .._formats.display import percent_floor
-from .._planning.baselines import even_designs
+from .._formats.display import Dose, percent_floor
+from .._planning.baselines import usual_designs
 from .._planning.certify import Certificate
 from .._planning.evaluate import efficiency
+from .._planning.listing import criterion_name
 from .._planning.scoring import criterion
-from .._planning.solution import criterion_name
 from .._problem.builtin import Builtin
 from .._problem.model import own_mean, values_of
-from .._problem.problem import Problem, rebuilt
+from .._problem.problem import Problem, compares_curves, rebuilt
 from .._problem.scenario import apply
 from .._runtime.errors import CurveDesignError
+from . import design_plots as plots
 
 _FACTORS = {"if it is half": 0.5, "if it is double": 2.0}
+_MOST_GROUPS = 8
+_HEADINGS = {"evenly spaced doses": "an evenly spaced design"}
 
 
 class Section(NamedTuple):
@@ -37,13 +40,13 @@ class Section(NamedTuple):
 
 
 def figure(
-    caption: str, plot: Callable[..., Any], *arguments: Any, **options: Any
+    caption: str, plot: Callable[..., Any], *arguments: Any, height: float = 3.6, **options: Any
 ) -> tuple[str, str]:
     """A plot as an image inside the page."""
     import matplotlib as mpl
     from matplotlib.figure import Figure
 
-    image, canvas = io.BytesIO(), Figure(figsize=(6.4, 3.6), layout="constrained")
+    image, canvas = io.BytesIO(), Figure(figsize=(6.4, height), layout="constrained")
     # The browser draws the text, so it does not matter which letters matplotlib's own font has.
     with (
         mpl.rc_context({"svg.fonttype": "none", "svg.hashsalt": "curvedesign"}),
@@ -63,33 +66,44 @@ def as_json(record: dict[str, Any]) -> str:
     )
 
 
-def gain(problem: Problem, designs: Any) -> Section:
-    """The designs against evenly spaced doses."""
-    even = even_designs(problem)
-    ratio = float(criterion(problem, designs) / criterion(problem, even, allocation=(0.5, 0.5)))
-    which = (
-        "The comparison gives both groups the same size, and equal numbers at each dose: "
-        + "; ".join(
-            f"{group.name} at "
-            + (
-                ", ".join(f"{x:.4g}" for x in design.points)
-                if design.points.size <= 12
-                else f"{design.points.size} doses"
-            )
-            + " (fixed)" * (group.design is not None)
-            for group, design in zip(problem.groups, even, strict=True)
+def _listed(problem: Problem, designs: Sequence[Any]) -> str:
+    """Each group's doses, or those of all groups if they are the same."""
+    texts = [
+        (
+            ", ".join(str(Dose(x, None, digits=4)) for x in d.points)
+            if d.points.size <= 13
+            else f"{d.points.size} doses"
         )
+        + f" {problem.unit}" * bool(problem.unit and d.points.size <= 13)
+        + " (fixed)" * (group.design is not None)
+        for group, d in zip(problem.groups, designs, strict=True)
+    ]
+    if len(set(texts)) == 1:
+        return texts[0]
+    return "; ".join(
+        f"{group.name} at {text}" for group, text in zip(problem.groups, texts, strict=True)
     )
-    if ratio == 0:
-        text = "Evenly spaced doses cannot estimate these curves at all."
+
+
+def gain(problem: Problem, designs: Any) -> Section:
+    """The designs against what one would otherwise run."""
+    usual, allocation, name = usual_designs(problem, designs)
+    ratio = float(criterion(problem, designs) / criterion(problem, usual, allocation=allocation))
+    band = "confidence band" if compares_curves(problem) else "confidence interval"
+    if ratio < 1e-4:
+        text = f"With {name}, the curves could hardly be estimated at all."
     elif ratio <= 1:
-        text = (
-            f"The confidence band is {1 - ratio**0.5:.1%} narrower than with evenly spaced "
-            f"doses, which would need {1 / ratio - 1:.0%} more subjects to match it."
-        )
+        more = f"{1 / ratio - 1:.0%} more" if ratio > 0.2 else f"{1 / ratio:.3g} times as many"
+        text = f"The {band} is {1 - ratio**0.5:.1%} narrower than with {name}, which would need {more} subjects to match it."
     else:
-        text = f"The confidence band is {ratio**0.5 - 1:.1%} wider than with evenly spaced doses."
-    return Section("The gain over an evenly spaced design", [text, f"{which}."])
+        text = f"The {band} is {ratio**0.5 - 1:.1%} wider than with {name}."
+    sizes = "equal sizes" if np.ptp(allocation) < 1e-9 else "the same sizes as here"
+    limited = any(g.min_weights is not None or g.max_weights is not None for g in problem.groups)
+    which = (
+        f"The comparison gives the groups {sizes}, and equal numbers at each dose"
+        f"{', as far as the limits allow' * limited}: {_listed(problem, usual)}."
+    )
+    return Section(f"The gain over {_HEADINGS.get(name, name)}", [text, which])
 
 
 def proof(problem: Problem, designs: Any, certificate: Certificate, bound: float) -> Section:
@@ -132,12 +146,12 @@ def _efficiency_if(problem: Problem, designs: Any, path: str, value: Any) -> str
 def wrong_guesses(problem: Problem, designs: Any) -> Section:
     """The efficiency when one guess at a time is off by a factor of two."""
     local, rows = rebuilt(problem, scenarios=(), robust="average"), []
-    for group in problem.groups:
+    for group in problem.groups[:_MOST_GROUPS]:
         mean, normal = own_mean(group.model), group.family == "normal"
-        # Under a normal response, parameters that enter linearly do not affect the design.
-        guessed = list(values_of(group.model).items())[
-            mean.linear if isinstance(mean, Builtin) and normal else 0 :
-        ]
+        guessed = list(values_of(group.model).items())
+        if isinstance(mean, Builtin) and normal and isinstance(problem.target, str):
+            # Parameters that enter linearly do not affect a design for curves; nor e0 one for doses.
+            guessed = guessed[mean.linear if compares_curves(problem) else int(mean.linear > 1) :]
         for key, value in [*guessed[:8], *[("sigma", group.sigma)] * normal]:
             path = f"{group.name}.{key}"
             found = {
@@ -148,13 +162,19 @@ def wrong_guesses(problem: Problem, designs: Any) -> Section:
     text = (
         "The efficiency of this design, against the best one for the true values, if one guess "
         "at a time is wrong."
+        + f" Only the first {_MOST_GROUPS} groups are shown."
+        * (len(problem.groups) > _MOST_GROUPS)
     )
     return Section("If the guesses are off", [text], [rows])
 
 
 def pictures(problem: Problem, designs: Any, others: dict[str, Any]) -> list[tuple[str, str]]:
     """The curves with the designs, and the variance against that of others."""
-    compared = {"this design": designs} | others | {"evenly spaced": even_designs(problem)}
+    usual, allocation, name = usual_designs(problem, designs)
+    rival = types.SimpleNamespace(designs=usual, allocation=allocation)
+    compared = (
+        {"this design": designs} | others | {name.removesuffix(" at the listed doses"): rival}
+    )
     compared = {
         label: each for label, each in compared.items() if np.isfinite(criterion(problem, each))
     }
@@ -166,8 +186,8 @@ def pictures(problem: Problem, designs: Any, others: dict[str, Any]) -> list[tup
             designs,
         ),
         figure(
-            "The variance of the estimated difference. The band's width is proportional to its "
-            "square root.",
+            "The variance of each comparison. The width of its band or interval is proportional to "
+            "the square root.",
             plots.variance,
             problem,
             compared,

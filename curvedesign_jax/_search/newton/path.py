@@ -1,6 +1,6 @@
 """Newton steps along the central path, each damped to stay where its model can be trusted."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,210 +8,241 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..._problem import tolerances
-from ..._runtime.compiled import stored
-from ..._runtime.linalg import cell_of, take
+from ..._runtime.linalg import cell_of, join, product, take
 from ..._theory.basis import Basis
+from ..._theory.criterion import flat
 from ..._theory.mesh import coarse_cells, thinned
 from ..._theory.task import Task
-from .step import (
-    Direction,
-    Dual,
-    Frame,
-    Iterate,
-    Pulls,
-    Reach,
-    direction,
-    has_caps,
-    moves_peaks,
-)
+from .step import Step, newton_step
+from .terms import gaps
+from .unknowns import Central, Iterate, Limits, Measure, Setting, Shares, TrustRegion
 
 # Mesh cells that a dose may cross in one step.
-_STRIDE = 4
+_CELLS = 4
 # The most that one step may change the information, relative to itself.
-_STRAIN = 0.8
+_LARGEST_CHANGE = 0.8
 FIRST_BARRIER = 0.01
 
 
-class _Trust(NamedTuple):
-    """Each dose's share of a full stride, and its last move."""
+class _Radius(NamedTuple):
+    """Each dose's share of a full trust region, and its last move."""
 
     share: Array
     moved: Array
 
 
-class Care(NamedTuple):
-    """How cautious a run is.
+class Schedule(NamedTuple):
+    """How a run of Newton steps starts and ends.
 
     Attributes:
         barrier: Where on the central path it starts.
         release: The barrier at which the points start to move.
-        stride: Their largest share of a stride.
-        settled: It ends with a step this small,
+        radius: Their largest share of a full trust region.
+        tolerance: It ends with a step this small,
         steps: or after this many.
+        reserve: The share of the reserve design that a singular optimum keeps.
     """
 
     barrier: Float[ArrayLike, ""]
     release: Float[ArrayLike, ""]
-    stride: Float[ArrayLike, ""]
-    settled: Float[ArrayLike, ""]
+    radius: Float[ArrayLike, ""]
+    tolerance: Float[ArrayLike, ""]
     steps: Int[ArrayLike, ""]
+    reserve: Float[ArrayLike, ""]
 
 
 class Run(NamedTuple):
-    """The state of a run of Newton steps, with what its last direction saw of the slots."""
+    """The state of a run of Newton steps.
+
+    Attributes:
+        reserved: Each group's share of the reserve design, if the optimum may be singular.
+        standardiser: That of the last step, which makes M the identity.
+        h: h at the slots in that step, in those coordinates.
+    """
 
     state: Iterate
     barrier: Float[Array, ""]
     error: Float[Array, ""]
     steps: Array
-    trusts: tuple[_Trust, _Trust]
-    leverage: Float[Array, "designs slots"]
-    directions: Float[Array, "designs slots+2 features"]
+    radii: tuple[_Radius, _Radius]
+    reserved: Float[Array, " groups"] | None
+    standardiser: Float[Array, "scenarios blocks rows rows"]
+    h: Float[Array, "scenarios groups rows slots"]
 
 
-def _reach(
-    mesh: Float[Array, "rows mesh"], t: Float[Array, "rows doses"], trust: Array | float
-) -> Reach:
-    widths = jnp.diff(mesh)
-    beyond = np.arange(1.0, _STRIDE + 1)
+def _region(mesh: Float[Array, "meshes mesh"], t: Array, share: Any) -> TrustRegion:
+    """A trust region of a few cells around each dose. One mesh may serve all."""
+    widths, beyond = jnp.diff(mesh), np.arange(1.0, _CELLS + 1)
     longer = jnp.concatenate(
         [mesh[:, :1] - widths[:, :1] * beyond[::-1], mesh, mesh[:, -1:] + widths[:, -1:] * beyond],
         -1,
     )
-    cell = cell_of(mesh, t)
-    left, right = t - take(longer, cell + 1), take(longer, cell + 2 * _STRIDE) - t
-    stencil = tolerances.STENCIL / _STRIDE * jnp.minimum(left, right) * jnp.minimum(1.0, 20 * trust)
-    return Reach(left * trust, right * trust, stencil)
+    cell = cell_of(mesh, t.reshape(len(mesh), -1))
+    left = t - take(longer, cell + 1).reshape(t.shape)
+    right = take(longer, cell + 2 * _CELLS).reshape(t.shape) - t
+    spacing = tolerances.STENCIL / _CELLS * jnp.minimum(left, right) * jnp.minimum(1.0, 20 * share)
+    return TrustRegion(left * share, right * share, spacing)
 
 
-def reaches(
-    task: Task, basis: Basis, state: Iterate, trusts: tuple[Array | float, ...]
-) -> tuple[Reach, Reach]:
-    """How far the points and the peaks may move."""
-    spaces = thinned(basis.spaces[: state.points.shape[0]], coarse_cells(task))
-    room = _reach(spaces, state.points, trusts[0])
-    if not moves_peaks(task):
-        return room, Reach(*[jnp.ones_like(state.peaks)] * 3)
-    return room, _reach(thinned(basis.region[None], coarse_cells(task)), state.peaks, trusts[1])
+def trust_regions(
+    task: Task, basis: Basis, state: Iterate, shares: tuple[Any, Any]
+) -> tuple[TrustRegion, TrustRegion]:
+    """How far the points and the atoms may move."""
+    points, atoms = (TrustRegion(*[jnp.ones_like(t)] * 3) for t in (state.points, state.atoms))
+    if basis.spaces is not None:
+        points = _region(thinned(basis.spaces, coarse_cells(task)), state.points, shares[0])
+    if task.moves_peaks:
+        atoms = _region(thinned(basis.region[None], coarse_cells(task)), state.atoms, shares[1])
+    return points, atoms
 
 
-def _learn(trust: _Trust, moved: Array, most: ArrayLike) -> _Trust:
-    """Halve the stride of a dose that swings back and forth, as it does across a kink."""
-    swings = (moved * trust.moved < 0) & (jnp.abs(moved) > 0.7 * jnp.abs(trust.moved))
-    onwards = moved * trust.moved > 0
-    share = trust.share * jnp.where(swings, 0.3, jnp.where(onwards, 1.3, 1.0))
-    return _Trust(jnp.clip(share, 1e-8, most), moved)
+def _adapted(radius: _Radius, moved: Array, most: ArrayLike) -> _Radius:
+    """Shrink the trust region of a dose that swings back and forth, as it does across a kink."""
+    swings = (moved * radius.moved < 0) & (jnp.abs(moved) > 0.7 * jnp.abs(radius.moved))
+    onwards = moved * radius.moved > 0
+    share = radius.share * jnp.where(swings, 0.3, jnp.where(onwards, 1.3, 1.0))
+    return _Radius(jnp.clip(share, 1e-8, most), moved)
 
 
-def _gaps(frame: Frame, shares: Array) -> tuple[Array, Array]:
-    return jnp.where(frame.free, shares - frame.lower, 1.0), jnp.where(
-        frame.free, frame.upper - shares, 1.0
+def _central(task: Task, setting: Setting, state: Iterate, barrier: Any) -> Central:
+    """The barrier is spread over the shares, and over the atoms of each measure."""
+    count = state.points.size + task.groups * task.free_allocation
+
+    def of_shares(shares: Shares, limits: Any) -> tuple[Array, Array]:
+        each, (to_lower, to_upper) = barrier * limits.free / count, gaps(shares, limits)
+        return each / to_lower, each / to_upper * task.limited
+
+    return Central(
+        of_shares(state.weights, setting.weights),
+        state.allocation and of_shares(state.allocation, setting.allocation),
+        *(barrier / (each.mass.shape[-1] * each.mass) for each in (state.inner, state.outer)),
     )
 
 
-def _pulls(task: Task, frame: Frame, state: Iterate, barrier: Array) -> Pulls:
-    to_lower, to_upper = _gaps(frame, state.shares)
-    each = barrier * frame.free / state.shares.size
-    inner, outer = (
-        barrier / (dual.mass.shape[-1] * dual.mass) for dual in (state.inner, state.outer)
-    )
-    return Pulls(each / to_lower, each / to_upper * has_caps(task), inner, outer)
-
-
-def start(task: Task, frame: Frame, points: Array, shares: Array, peaks: Array) -> Iterate:
+def first_iterate(
+    task: Task, setting: Setting, points: Array, weights: Array, allocation: Array, atoms: Array
+) -> Iterate:
     """An iterate whose multipliers are centred."""
-    inner = (frame.measure + 1 / peaks.shape[-1]) / 2
+    inner = (flat(setting.measure) + 1 / atoms[0].size) / 2
     outer = (task.prior + 1 / task.scenarios) / 2
-    state = Iterate(points, shares, shares, shares, peaks, Dual(inner, inner), Dual(outer, outer))
-    pulls = _pulls(task, frame, state, jnp.array(10 * FIRST_BARRIER))
+    shares = Shares(*[allocation] * 3) if task.free_allocation else None
+    state = Iterate(
+        points, Shares(*[weights] * 3), shares, atoms, Measure(inner, inner), Measure(outer, outer)
+    )
+    central = _central(task, setting, state, 10 * FIRST_BARRIER)
     return state._replace(
-        below=pulls.below,
-        above=pulls.above,
-        inner=Dual(inner, pulls.inner),
-        outer=Dual(outer, pulls.outer),
+        weights=Shares(weights, *central.weights),
+        allocation=central.allocation and Shares(allocation, *central.allocation),
+        inner=Measure(inner, central.inner),
+        outer=Measure(outer, central.outer),
     )
 
 
-def _length(task: Task, frame: Frame, state: Iterate, found: Direction, barrier: Array) -> Array:
+def _length(task: Task, setting: Setting, state: Iterate, step: Step, barrier: Array) -> Array:
     """The longest step, up to 1, that keeps everything positive and the information near."""
-    change = found.change
-    to_lower, to_upper = _gaps(frame, state.shares)
-    pairs = [
-        (to_lower, change.shares),
-        (state.below, change.below),
-        *zip(state.inner, change.inner, strict=True),
-    ]
-    if has_caps(task):
-        pairs += [(to_upper, -change.shares), (state.above, change.above)]
+    change = step.change
+
+    def of_shares(shares: Shares, limits: Limits | Any, moved: Shares | Any) -> list[tuple]:
+        to_lower, to_upper = gaps(shares, limits)
+        pairs = [(to_lower, moved.value), (shares.below, moved.below)]
+        return pairs + [(to_upper, -moved.value), (shares.above, moved.above)] * task.limited
+
+    pairs = of_shares(state.weights, setting.weights, change.weights)
+    pairs += zip(state.inner, change.inner, strict=True)
+    if state.allocation is not None:
+        pairs += of_shares(state.allocation, setting.allocation, change.allocation)
     if task.scenarios > 1:
         pairs += zip(state.outer, change.outer, strict=True)
-    shrink = jnp.concatenate(
-        [stored(-delta / (value + 1e-300)).reshape(-1) for value, delta in pairs]
-    ).max()
+    shrink = join([(-delta / (value + 1e-300)).reshape(-1) for value, delta in pairs]).max()
     margin = 1 - jnp.clip(barrier, 1e-4, 0.01)
-    return 1 / jnp.maximum(jnp.maximum(shrink / margin, found.strain / _STRAIN), 1.0)
+    return 1 / jnp.maximum(
+        jnp.maximum(shrink / margin, step.information_change / _LARGEST_CHANGE), 1
+    )
 
 
-def descend(task: Task, basis: Basis, frame: Frame, state: Iterate, care: Care) -> Run:
+def _next_reserve(task: Task, setting: Setting, run: Run, step: Step, schedule: Schedule) -> Any:
+    """The reserve falls with the barrier, except for a group whose information needs it."""
+    if setting.reserve is None or run.reserved is None:
+        return None
+    root = step.local.precision.root
+    given = run.reserved * (product(root, setting.reserve) * root).sum((2, 3)).max(0)
+    given *= task.allocation if run.state.allocation is None else run.state.allocation.value
+    needed = (given.max() if task.common else given) > tolerances.RESERVE_NEEDED
+    least = jnp.maximum(run.barrier, jnp.where(needed, schedule.reserve, 0.0))
+    return jnp.broadcast_to(least, run.reserved.shape)
+
+
+def follow_path(
+    task: Task, basis: Basis, setting: Setting, state: Iterate, schedule: Schedule, reserved: Any
+) -> Run:
     """Follow the central path from `state`.
 
-    The points stay where they are until the barrier is below `care.release`. Till then the problem
-    is convex, and a point that was added for a small gain is not swept away before it can show it.
+    The points stay where they are until the barrier is below `schedule.release`. Till then the
+    problem is convex, and a point that was added for a small gain is not swept away before it can
+    show it.
     """
 
     def advance(run: Run) -> Run:
-        state = run.state
-        room, peak_room = reaches(task, basis, state, tuple(trust.share for trust in run.trusts))
-        held = frame._replace(
-            spans=jnp.where(run.barrier > care.release, state.points, frame.spans)
+        state, (point_radius, atom_radius) = run.state, run.radii
+        regions = trust_regions(task, basis, state, (point_radius.share, atom_radius.share))
+        spans = jnp.where(run.barrier > schedule.release, state.points, setting.spans)
+        central = _central(task, setting, state, run.barrier)
+        step = newton_step(
+            task, basis, setting._replace(spans=spans), state, central, regions, run.reserved
         )
-        found = direction(
-            task, basis, held, state, _pulls(task, frame, state, run.barrier), (room, peak_room)
+        length = _length(task, setting, state, step, run.barrier)
+        new = jax.tree.map(lambda value, delta: value + length * delta, state, step.change)
+        error, drift, radii = (
+            jnp.maximum(step.information_change, step.point_change),
+            0.0,
+            run.radii,
         )
-        length = _length(task, frame, state, found, run.barrier)
-        new = jax.tree.map(lambda value, delta: value + length * delta, state, found.change)
-        points = jnp.clip(new.points, state.points - room.left, state.points + room.right)
-        peaks = found.peaks + jnp.clip(length * found.dragged, -peak_room.left, peak_room.right)
-        new = new._replace(
-            points=jnp.clip(points, *frame.spans), peaks=jnp.clip(peaks, *frame.cells)
-        )
-        drift = jnp.abs(found.change.peaks) / (peak_room.right / run.trusts[1].share + 1e-100)
-        drift = 0.1 * (state.inner.mass * state.outer.mass[:, None] * drift).sum()
-        error = jnp.maximum(jnp.maximum(found.strain, found.unrest), drift)
+        if task.moves_points:
+            points = jnp.clip(
+                new.points, state.points - regions[0].left, state.points + regions[0].right
+            )
+            new = new._replace(points=jnp.clip(points, *setting.spans))
+            radii = _adapted(point_radius, new.points - state.points, schedule.radius), radii[1]
+        if task.moves_peaks:
+            further = jnp.clip(length * step.atom_response, -regions[1].left, regions[1].right)
+            new = new._replace(atoms=jnp.clip(step.local.atoms + further, *setting.cells))
+            moved = jnp.abs(step.change.atoms) / (regions[1].right / atom_radius.share + 1e-100)
+            drift = 0.1 * (step.local.mass * moved).sum()  # type: ignore[assignment]
+            error = jnp.maximum(error, drift)
+            radii = radii[0], _adapted(atom_radius, step.change.atoms, schedule.radius)
         sound = jnp.isfinite(length + error)
         # The barrier falls as fast as the steps allow, and never far below what is still wrong.
-        barrier = run.barrier * jnp.maximum(
-            (1 - length) ** 2, jnp.minimum(0.1, jnp.sqrt(run.barrier))
-        )
-        barrier = jnp.minimum(jnp.maximum(barrier, 0.05 * (found.gain + drift**2)), run.barrier)
-        last = run.barrier <= tolerances.BARRIER
+        fall = jnp.maximum((1 - length) ** 2, jnp.minimum(0.1, jnp.sqrt(run.barrier)))
+        barrier = jnp.clip(0.05 * (step.decrease + drift**2), run.barrier * fall, run.barrier)
+        last = (run.barrier <= tolerances.BARRIER) & (length > 0.9)
+        reserved = _next_reserve(task, setting, run, step, schedule)
+        if reserved is not None:
+            last &= (reserved == run.reserved).all()
         return Run(
             jax.tree.map(lambda a, b: jnp.where(sound, a, b), new, state),
             jnp.maximum(barrier, tolerances.BARRIER),
-            jnp.where(sound, jnp.where(last & (length > 0.9), error, 1.0), 0.0),
+            jnp.where(sound, jnp.where(last, error, 1.0), 0.0),
             run.steps + 1,
-            (
-                _learn(run.trusts[0], new.points - state.points, care.stride),
-                _learn(run.trusts[1], found.change.peaks, care.stride),
-            ),
-            found.leverage,
-            found.directions,
+            radii,
+            reserved,
+            step.local.precision.standardiser,
+            step.local.h.value,
         )
 
-    trusts = (
-        _Trust(jnp.full_like(state.points, care.stride), jnp.zeros_like(state.points)),
-        _Trust(jnp.full_like(state.peaks, care.stride), jnp.zeros_like(state.peaks)),
+    point_radius, atom_radius = (
+        _Radius(jnp.full_like(t, schedule.radius), jnp.zeros_like(t))
+        for t in (state.points, state.atoms)
     )
-    size = task.scenarios * task.width * (2 if task.common else 1)
     run = Run(
         state,
-        jnp.asarray(care.barrier, float),
+        jnp.asarray(schedule.barrier, float),
         jnp.array(1.0),
         jnp.array(0),
-        trusts,
-        jnp.zeros_like(state.points),
-        jnp.zeros((state.points.shape[0], state.points.shape[1] + 2, size)),
+        (point_radius, atom_radius),
+        reserved,
+        jnp.zeros_like(basis.whitener),
+        jnp.zeros((*basis.h.shape[:3], state.points.shape[1])),
     )
     return jax.lax.while_loop(
-        lambda r: (r.error > care.settled) & (r.steps < care.steps), advance, run
+        lambda r: (r.error > schedule.tolerance) & (r.steps < schedule.steps), advance, run
     )

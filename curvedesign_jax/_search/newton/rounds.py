@@ -1,6 +1,7 @@
 """The Newton finish: rounds of Newton steps, each certified, and new points as needed."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -12,21 +13,25 @@ from ..._problem import tolerances
 from ..._runtime.linalg import best, cell_of, take
 from ..._theory.basis import Basis, usable
 from ..._theory.bound import Verdict, Witness, assess
+from ..._theory.comparison import contrasts_at
 from ..._theory.criterion import peak_count
 from ..._theory.information import Plan, earlier, moments
-from ..._theory.mesh import coarse_cells, thinned
+from ..._theory.mesh import carried, coarse_cells, thinned
 from ..._theory.peaks import scatter
 from ..._theory.quadrature import quadrature
-from ..._theory.task import Task
-from .path import FIRST_BARRIER, Care, descend, start
-from .step import Frame, Iterate, moves_peaks, split
-from .support import open_slots, outside, placed, rows, settle
+from ..._theory.task import INTERVAL, Atoms, Task
+from .merging import settle
+from .path import FIRST_BARRIER, Schedule, first_iterate, follow_path
+from .start import first_plan, plan_size
+from .support import OUT_OF_REACH, moments_outside, open_slots, placed, with_reserve
+from .unknowns import Iterate, Limits, Setting, allocation_of
 
 _Tree = TypeVar("_Tree")
 
-# Each round's stride. Short ones come with fine differences, which close in on a kink.
-_STRIDES = (1.0, 1.0, 1.0, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
-_NEARBY = Care(tolerances.BARRIER, 1.0, 1.0, tolerances.SETTLED_NEARBY, 8)
+# Each round's trust region. Small ones come with fine differences, which close in on a kink.
+_RADII = (1.0, 1.0, 1.0, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
+# Steps for a start at a neighbouring problem's optimum.
+_NEARBY_STEPS = 8
 
 
 class Effort(NamedTuple):
@@ -42,173 +47,177 @@ class Effort(NamedTuple):
     crowds: int
 
 
+class Origin(NamedTuple):
+    """What a run of Newton steps starts from.
+
+    Attributes:
+        designs: The designs in which the slots have their `place`.
+        reserve: The reserve design, if the optimum may be singular.
+        reserved: Each group's share of it.
+    """
+
+    designs: Atoms
+    place: Int[Array, "designs slots"]
+    setting: Setting
+    state: Iterate
+    reserve: Atoms | None
+    reserved: Float[Array, " groups"] | None
+
+
 class Finish(NamedTuple):
-    """A round's plan and certificate, with what implicit differentiation needs.
+    """A round's plan and certificate.
 
     Attributes:
         values: The criterion under each scenario.
-        beta: The certificate's measure, on `state.peaks`.
-        place: The slots' positions in their dose lists.
-        inside: `state` before its weights were set to their limits, for a neighbour to start from.
+        beta: The certificate's measure, on `state.atoms`.
+        state: The iterate that gave the plan.
+        end: Where the run ended, before `settle`: a similar problem can start there.
     """
 
     plan: Plan
     value: Float[Array, ""]
     bound: Float[Array, ""]
     values: Float[Array, " scenarios"]
-    beta: Float[Array, "scenarios atoms"]
+    beta: Float[Array, "scenarios contrasts atoms"]
     state: Iterate
-    frame: Frame
-    place: Int[Array, "designs slots"]
-    inside: Iterate
+    end: Origin
 
 
-class _Origin(NamedTuple):
-    """What a round starts from."""
+class _Findings(NamedTuple):
+    """What the last round found, for the next to start from.
+
+    Attributes:
+        entries: The peaks of the sensitivity.
+        peaks: Those of φ.
+        active: The atoms that held mass.
+    """
 
     plan: Plan
-    place: Int[Array, "designs slots"]
-    frame: Frame
-    state: Iterate
-
-
-class _Leads(NamedTuple):
-    """What the last round found, for the next to start from."""
-
-    plan: Plan
-    sensitivity: tuple[Array, ...]
-    entries: Array
+    sensitivity: Array
+    entries: Array | None
     peaks: Array
     active: Array
 
 
-def _watch(task: Task, basis: Basis, leads: _Leads, crowds: int) -> tuple[Array, Array, Array]:
-    """The doses at which φ is watched, the cell that each may move in, and λ."""
-    if not moves_peaks(task):
-        nodes, weights = quadrature(task, basis, leads.peaks[:, :crowds], fine=False)
-        even = jnp.full_like(weights, 1 / weights.shape[-1])
+def _watched(task: Task, basis: Basis, found: _Findings, crowds: int) -> tuple[Array, Array, Array]:
+    """The atoms at which φ is watched, the cell that each may move in, and λ."""
+    if not task.moves_peaks:
+        nodes, weights = quadrature(task, basis, found.peaks[..., :crowds], fine=False)
+        even = jnp.full_like(weights, 1 / weights[0].size)
         return nodes, jnp.stack([nodes, nodes]), even if task.supremum else weights
     # The highest peak, the doses that held mass before, and then the other peaks; none twice.
     mesh, coarse = basis.region, thinned(basis.region, coarse_cells(task))
-    offered = jnp.concatenate([leads.peaks[:, :1], leads.active, leads.peaks[:, 1:]], -1)
-    order = np.arange(offered.shape[1])
+    offered = jnp.concatenate([found.peaks[..., :1], found.active, found.peaks[..., 1:]], -1)
+    order = np.arange(offered.shape[-1])
     near = 0.02 * jnp.minimum(jnp.diff(coarse)[cell_of(coarse, offered)], offered - mesh[0])
-    repeated = (
-        (jnp.abs(offered[..., None] - offered[:, None]) <= near[..., None])
-        & (order < order[:, None])
-    ).any(-1)
-    seeds = take(offered, best(-(repeated * order.size + order), leads.active.shape[-1]))
-    # Each seed keeps to the doses that are nearest to it, so that together they cover the region.
-    others, own = seeds[:, None], seeds[..., None]
+    close = jnp.abs(offered[..., None] - offered[..., None, :]) <= near[..., None]
+    repeated = (close & (order < order[:, None])).any(-1)
+    atoms = take(offered, best(-(repeated * order.size + order), found.active.shape[-1]))
+    # Each atom keeps to the doses that are nearest to it, so that together they cover the region.
+    others, own = atoms[..., None, :], atoms[..., None]
     lower = jnp.where(others < own, (others + own) / 2, mesh[0]).max(-1)
     upper = jnp.where(others > own, (others + own) / 2, mesh[-1]).min(-1)
-    return seeds, jnp.stack([lower, upper]), jnp.full_like(seeds, 1 / seeds.shape[-1])
+    return atoms, jnp.stack([lower, upper]), jnp.full_like(atoms, 1 / atoms[0].size)
 
 
 def spans_of(task: Task, points: Float[Array, "designs slots"]) -> Float[Array, "2 designs slots"]:
     """The limits of each slot's point."""
-    return jnp.stack(
-        [
-            jnp.broadcast_to(
-                task.arms[k].ends[:, None] if task.arms[k].continuous else points[k],
-                (2, points.shape[1]),
-            )
-            for k in rows(task)
-        ],
-        1,
+    own = slice(task.designs)
+    return jnp.where(task.of_kind(INTERVAL)[own], task.ends[own].T[..., None], points)
+
+
+def renewed(task: Task, basis: Basis, origin: Origin) -> Origin:
+    """The origin with those parts of its setting that come from the models."""
+    setting = origin.setting._replace(
+        earlier=earlier(task, basis),
+        rest=moments_outside(task, basis, origin.designs, origin.place),
+        reserve=origin.reserve and moments(task, basis, origin.reserve),
+        c=None if task.moves_peaks else contrasts_at(task, origin.state.atoms),
     )
+    return origin._replace(setting=setting)
 
 
-def _set_up(task: Task, basis: Basis, effort: Effort, leads: _Leads) -> _Origin:
-    slots = open_slots(task, basis, leads.plan, leads.sensitivity, leads.entries, effort.slots)
-
-    def flat(of_slots: Array, of_allocation: Array | float) -> Array:
-        extra = [jnp.broadcast_to(of_allocation, 2)] if task.free_allocation else []
-        return jnp.concatenate([of_slots.reshape(-1), *extra])
-
-    peaks, cells, measure = _watch(task, basis, leads, effort.crowds)
-    frame = Frame(
-        earlier(task, basis),
-        moments(task, basis, outside(task, leads.plan, slots.place)),
-        flat(slots.lower, 0.0),
-        flat(slots.upper, 2.0),
-        flat(slots.free, True),
-        spans_of(task, slots.points),
-        cells,
-        measure,
-    )
-    shares = flat(slots.weights, 0.9 * leads.plan.allocation + 0.05)
-    return _Origin(leads.plan, slots.place, frame, start(task, frame, slots.points, shares, peaks))
+def _set_up(task: Task, basis: Basis, effort: Effort, found: _Findings, reserve: Any) -> Origin:
+    designs, allocation = found.plan
+    slots = open_slots(task, basis, designs, found.sensitivity, found.entries, effort.slots)
+    atoms, cells, measure = _watched(task, basis, found, effort.crowds)
+    every = jnp.ones(task.groups)
+    shares = Limits(0 * every, OUT_OF_REACH * every, every > 0) if task.free_allocation else None
+    spans = spans_of(task, slots.points)
+    setting = Setting(every, None, None, slots.limits, shares, spans, cells, measure, None)
+    inside = 0.9 * allocation + 0.1 / task.groups
+    state = first_iterate(task, setting, slots.points, slots.weights, inside, atoms)
+    reserved = None if reserve is None else FIRST_BARRIER * every
+    return renewed(task, basis, Origin(designs, slots.place, setting, state, reserve, reserved))
 
 
-def _carried(t: Array, old: Array, new: Array) -> Array:
-    """Doses moved along with the ends of their interval."""
-    share = (t - old[0]) / jnp.where(old[1] > old[0], old[1] - old[0], 1.0)
-    moved = jnp.clip(t + (new[0] - old[0]) * (1 - share) + (new[1] - old[1]) * share, *new)
-    return jnp.where(t == old[0], new[0], jnp.where(t == old[1], new[1], moved))
-
-
-def _borrow(task: Task, basis: Basis, near: Finish) -> _Origin:
+def _borrow(task: Task, basis: Basis, near: Origin, region: Array) -> Origin:
     """The optimum of a problem that differs only in its models, intervals, allocation or p."""
-    frame, state = near.frame, near.inside
-    spans = spans_of(task, state.points)
-    peaks, cells = state.peaks, frame.cells
-    if moves_peaks(task):
-        region = jnp.stack([cells.min(), cells.max()])
-        peaks, cells = (_carried(each, region, task.region) for each in (peaks, cells))
-    frame = frame._replace(
-        before=earlier(task, basis),
-        rest=moments(task, basis, outside(task, near.plan, near.place)),
-        spans=spans,
-        cells=cells,
-    )
-    state = state._replace(points=_carried(state.points, near.frame.spans, spans), peaks=peaks)
-    return _Origin(near.plan, near.place, frame, state)
+    setting, state = near.setting, near.state
+    atoms, cells, spans = state.atoms, setting.cells, spans_of(task, state.points)
+    if task.measure is None and task.log_scale:
+        atoms, cells = (
+            jnp.clip(jnp.exp(carried(*map(jnp.log, (each, region, task.region)))), *task.region)
+            for each in (atoms, cells)
+        )
+    elif task.measure is None:
+        atoms, cells = (carried(each, region, task.region) for each in (atoms, cells))
+    state = state._replace(points=carried(state.points, setting.spans, spans), atoms=atoms)
+    reserve = near.reserve
+    if reserve is not None:
+        inside = jnp.clip(reserve.points, task.ends[:, :1], task.ends[:, 1:])
+        reserve = Atoms(jnp.where(task.of_kind(INTERVAL), inside, reserve.points), reserve.weights)
+    setting = setting._replace(spans=spans, cells=cells)
+    return renewed(task, basis, near._replace(setting=setting, state=state, reserve=reserve))
+
+
+def plan_from(task: Task, origin: Origin, state: Iterate) -> Plan:
+    """The plan of an iterate, with the reserve in the groups that need it."""
+    designs = placed(task, origin.designs, origin.place, state.points, state.weights.value)
+    reserve = origin.reserve
+    if reserve is not None and origin.reserved is not None:
+        kept = jnp.where(origin.reserved > 10 * tolerances.BARRIER, origin.reserved, 0.0)
+        reserve = Atoms(reserve.points, reserve.weights * kept[:, None])
+    designs = with_reserve(task, designs, reserve, origin.place.shape[1])
+    return Plan(designs, allocation_of(task, state))
 
 
 def _round(
-    task: Task, basis: Basis, count: int, crowds: int, origin: _Origin, care: Care
+    task: Task, basis: Basis, count: int, crowds: int, origin: Origin, schedule: Schedule
 ) -> tuple[Finish, Verdict, Array]:
-    plan, place, frame, state = origin
-    run = descend(task, basis, frame, state, care)
-    points, shares = settle(task, frame, run)
-    state = run.state._replace(points=points, shares=shares)
-    weights, allocation = split(task, state)
-    plan = Plan(placed(task, plan, place, points, weights), allocation)
-    witness = Witness(state.peaks, state.inner.mass, frame.measure, state.outer.mass)
-    verdict = assess(task, basis, plan, witness, count, crowds)
-    found = Finish(
-        plan,
-        verdict.value,
-        verdict.bound,
-        verdict.values,
-        verdict.beta,
-        state,
-        frame,
-        place,
-        run.state,
+    run = follow_path(task, basis, origin.setting, origin.state, schedule, origin.reserved)
+    state = settle(task, basis, origin.setting, run)
+    end = origin._replace(state=run.state, reserved=run.reserved)
+    plan, measure = plan_from(task, end, state), origin.setting.measure
+    witness = Witness(
+        state.atoms, state.inner.mass.reshape(measure.shape), measure, state.outer.mass
     )
+    verdict = assess(task, basis, plan, witness, count, crowds)
+    found = Finish(plan, verdict.value, verdict.bound, verdict.values, verdict.beta, state, end)
     return found, verdict, run.steps
 
 
-def _first_leads(task: Task, basis: Basis, effort: Effort, plan: Plan) -> _Leads:
-    size = basis.spaces.shape[1]
-    count = min(
-        max(peak_count(task), effort.slots + 2 if any(a.continuous for a in task.arms) else 0), size
-    )
+def _first_findings(task: Task, basis: Basis, effort: Effort, plan: Plan) -> _Findings:
+    """Evenly spread doses, in place of the peaks that no certificate has found yet."""
+    size = effort.cells + 1
+    count = min(max(peak_count(task), (effort.slots + 2) * task.moves_points), size)
     spread = np.argsort(-scatter(size))[:count]
     watched = count if task.scenarios == 1 else min(count, peak_count(task) + effort.slots // 8)
-    peaks = basis.region if task.measure is not None else basis.region[spread]
-    return _Leads(
+    peaks = basis.region[:count] if task.measure is not None else basis.region[spread]
+    rows, entries = (task.scenarios, task.contrasts), None
+    if basis.spaces is not None:
+        entries = jnp.broadcast_to(basis.spaces[:, np.roll(spread, -2)], (task.designs, count))
+    return _Findings(
         plan,
-        tuple(jnp.zeros(h.shape[-1]) for h in basis.h),
-        basis.spaces[:, np.roll(spread, -2)],
-        jnp.broadcast_to(peaks, (task.scenarios, peaks.size)),
-        jnp.full((task.scenarios, watched), peaks[0]),
+        jnp.zeros((task.designs, basis.h.shape[-1])),
+        entries,
+        jnp.broadcast_to(peaks, (*rows, peaks.size)),
+        jnp.full((*rows, watched), peaks[0]),
     )
 
 
-def _either(condition: Array, first: _Tree, second: _Tree) -> _Tree:
+def either(condition: Array, first: _Tree, second: _Tree) -> _Tree:
+    """One of two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
 
@@ -217,46 +226,78 @@ def zeros(shapes: Any) -> Any:
     return jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), shapes)
 
 
+def _schedule(effort: Effort, goal: Array, number: Array, bound: Array, warm: bool) -> Schedule:
+    release = jnp.where(number == 0, 1.0, 0.01 * jnp.clip(1 - bound, 1e-7, 0.1))
+    radius = jnp.array(_RADII)[number % len(_RADII)]
+    reserve = tolerances.RESERVE * jnp.clip(1 - goal, 1e-9, tolerances.CERTIFIED)
+    cold = Schedule(FIRST_BARRIER, release, radius, tolerances.SETTLED, effort.steps, reserve)
+    nearby = Schedule(
+        tolerances.BARRIER, 1.0, 1.0, tolerances.SETTLED_NEARBY, _NEARBY_STEPS, reserve
+    )
+    return either(number < 0, nearby, cold) if warm else cold
+
+
 def finish(
-    task: Task, basis: Basis, effort: Effort, plan: Plan, goal: Array, near: Finish | None = None
+    task: Task,
+    basis: Basis,
+    effort: Effort,
+    plan: Plan | None,
+    goal: Array,
+    near: tuple[Finish, Array] | None = None,
 ) -> tuple[Finish, Array]:
     """Improve a plan until its bound reaches `goal`. Logs each round's value, bound and steps.
 
-    If `near` is certified, a round numbered -1 starts from it. Should that round fail, the others
-    run as if it had not been.
+    Args:
+        task: What to solve.
+        basis: Its basis.
+        effort: The sizes of the search.
+        plan: Where to start; None for the first plan.
+        goal: The efficiency bound to reach.
+        near: The finish of a similar task, and its region. If that is certified, a round numbered
+            -1 starts from it. Should that round fail, the others run as if it had not been.
     """
-    first = _first_leads(task, basis, effort, plan)
-    set_up = jax.jit(lambda leads: _set_up(task, basis, effort, leads), inline=True)
-    sizes = first.entries.shape[-1], effort.crowds
-    attempt = jax.jit(functools.partial(_round, task, basis, *sizes), inline=True)
+    cheap: Callable[[], Plan] = jax.jit(lambda: first_plan(task, basis, effort.slots), inline=True)
+    if plan is None and near is None:
+        plan = cheap()
+    empty = jnp.zeros((task.groups, plan_size(task, effort.slots)))
+    first = _first_findings(task, basis, effort, plan or Plan(Atoms(empty, empty), task.allocation))
 
-    def care_for(number: Array, bound: Array) -> Care:
-        release = jnp.where(number == 0, 1.0, 0.01 * jnp.clip(1 - bound, 1e-7, 0.1))
-        stride = jnp.array(_STRIDES)[number % len(_STRIDES)]
-        care = Care(FIRST_BARRIER, release, stride, tolerances.SETTLED, effort.steps)
-        return care if near is None else _either(number < 0, _NEARBY, care)
+    @functools.partial(jax.jit, inline=True)
+    def set_up(found: _Findings, number: Array) -> Origin:
+        if plan is None:
+            found = found._replace(plan=either(number == 0, cheap(), found.plan))
+        return _set_up(
+            task, basis, effort, found, cheap().designs if task.may_be_singular else None
+        )
+
+    count = max(first.peaks.shape[-1], 0 if first.entries is None else first.entries.shape[-1])
+    attempt = jax.jit(functools.partial(_round, task, basis, count, effort.crowds), inline=True)
+    schedule_for = functools.partial(_schedule, effort, goal, warm=near is not None)
 
     def advance(carry: tuple) -> tuple:
-        leads, kept, history, number = carry
-        origin = (
-            set_up(leads)
-            if near is None
-            else jax.lax.cond(number < 0, lambda _: _borrow(task, basis, near), set_up, leads)
+        findings, kept, history, number = carry
+        if near is None:
+            origin = set_up(findings, number)
+        else:
+            borrow = functools.partial(_borrow, task, basis, near[0].end, near[1])
+            origin = jax.lax.cond(number < 0, lambda *_: borrow(), set_up, findings, number)
+        found, verdict, steps = attempt(origin, schedule_for(number, kept.bound))
+        state, active = found.state, findings.active
+        if task.moves_peaks:
+            held = (state.inner.mass > state.inner.slack).reshape(active.shape)
+            active = jnp.where(held, state.atoms, verdict.peaks[..., :1])
+        designs = placed(task, origin.designs, origin.place, state.points, state.weights.value)
+        new = _Findings(
+            Plan(designs, found.plan.allocation),
+            verdict.sensitivity,
+            verdict.entries,
+            verdict.peaks,
+            active,
         )
-        found, verdict, steps = attempt(origin, care_for(number, kept.bound))
-        better = (
-            (number <= 0)
-            | (found.bound > kept.bound)
-            | ((kept.bound == 0) & (found.value < kept.value))
-        )
-        active = leads.active
-        if moves_peaks(task):
-            inner, highest = found.state.inner, verdict.peaks[:, :1]
-            active = jnp.where(inner.mass > inner.slack, found.state.peaks, highest)
-        new = _Leads(found.plan, verdict.sensitivity, verdict.entries, verdict.peaks, active)
+        better = (found.bound > kept.bound) | ((kept.bound == 0) & (found.value < kept.value))
         return (
-            _either(jnp.isfinite(found.value) & (number >= 0), new, leads),
-            _either(better, found, kept),
+            either(jnp.isfinite(found.value) & (number >= 0), new, findings),
+            either(better | (number <= 0), found, kept),
             history.at[number].set(jnp.stack([found.value, found.bound, steps])),
             number + 1,
         )
@@ -266,9 +307,11 @@ def finish(
         hopeful = basis.resolved | (number <= 0)
         return usable(basis) & hopeful & (kept.bound < goal) & (number < effort.rounds)
 
-    number = jnp.array(0, int) if near is None else -(near.bound >= goal).astype(int)
-    blank = near
     if near is None:
-        blank = attempt.eval_shape(set_up.eval_shape(first), care_for(number, jnp.zeros(())))[0]
+        number = jnp.array(0, int)
+        origin = set_up.eval_shape(first, number)
+        blank = attempt.eval_shape(origin, schedule_for(number, jnp.zeros(())))[0]
+    else:
+        number, blank = -(near[0].bound >= goal).astype(int), near[0]
     history = jnp.full((effort.rounds, 3), jnp.nan)
     return jax.lax.while_loop(unfinished, advance, (first, zeros(blank), history, number))[1:3]

@@ -1,0 +1,74 @@
+"""Covariates as columns that enter the mean linearly, centred where the curves are compared."""
+
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._runtime.errors import CurveDesignError, at_most
+from .cells import MISSING, distinct_cells, is_numeric, label_column, number_columns, read_number
+from .tables import Columns
+
+_MOST_COLUMNS = 50
+# So few whole numbers may be the codes of categories.
+_FEW_CODES = 30
+
+
+class Covariate(NamedTuple):
+    """A covariate as it was read: numbers, or labels. `present` is False where it is missing."""
+
+    name: str
+    values: np.ndarray
+    present: np.ndarray
+
+
+def column_of(covariate: str) -> str:
+    """The column of a covariate, which `factor(...)` marks as categorical."""
+    return re.sub(r"^factor\((.*)\)$", r"\1", covariate.strip())
+
+
+def read_covariate(table: Columns, covariate: str, decimal: str | None) -> Covariate:
+    """A covariate: numeric if most of its cells are numbers, and otherwise categorical."""
+    name = column_of(covariate)
+    cells = table.cells[name]
+    numeric = name == covariate.strip() and str(getattr(cells, "dtype", "")) != "category"
+    if numeric and not is_numeric(cells):
+        numbers = [read_number(cell, False, decimal)[0] for cell in distinct_cells(cells)[1]]
+        numeric = sum(x is not None and x == x for x in numbers) > numbers.count(None)
+    if numeric:
+        values = number_columns(table, [name], decimal=decimal, flag=True)[0]
+        return Covariate(name, values, np.isfinite(values))
+    labels = label_column(table, name)
+    spelled = {label.casefold(): label for label in sorted(set(labels), reverse=True)}
+    labels = np.array([spelled[label.casefold()] for label in labels], object)
+    missing = [label for label in spelled.values() if label.lower() in MISSING - {"none"}]
+    return Covariate(name, labels, ~np.isin(labels, missing))
+
+
+def centred_columns(
+    covariates: list[Covariate], rows: np.ndarray, sizes: np.ndarray
+) -> tuple[dict[str, np.ndarray], dict[str, Any], list[str]]:
+    """Columns for all rows, centred on their means over `rows`; those means; and any notes."""
+    columns, at, notes = {}, {}, []
+    for name, values, _ in covariates:
+        distinct = np.unique(values[rows])
+        if distinct.size < 2:
+            raise CurveDesignError(
+                f"Covariate {name!r} has one value only. Leave it out of covariates."
+            )
+        if values.dtype == object:
+            at_most(f"The number of categories of {name!r}", distinct.size, _MOST_COLUMNS)
+            shares = {
+                x: float(np.average(values[rows] == x, weights=sizes[rows])) for x in distinct
+            }
+            columns |= {f"{name}[{x}]": (values == x) - shares[x] for x in distinct[1:]}
+            at[name] = shares
+            continue
+        at[name] = float(np.average(values[rows], weights=sizes[rows]))  # type: ignore[assignment]
+        columns[name] = values - at[name]
+        if 2 < distinct.size <= _FEW_CODES and not (distinct % 1).any():
+            notes.append(
+                f"Covariate {name} is taken as a number. For categories, write factor({name})."
+            )
+    at_most("The number of the covariates' columns", len(columns), _MOST_COLUMNS)
+    return columns, at, notes

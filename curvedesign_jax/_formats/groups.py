@@ -1,0 +1,132 @@
+"""Which group each row belongs to, from labels as people type them."""
+
+import collections
+from collections.abc import Collection
+
+import numpy as np
+
+from .._problem import limits
+from .._runtime.errors import CurveDesignError, at_most, brief, unknown
+from .cells import MISSING
+from .doses import is_control
+
+
+def filled_down(cells: np.ndarray) -> np.ndarray | None:
+    """Labels for every row, if each stands only at the top of its block, as merged cells are saved."""
+    given = cells != ""
+    repeated = (given[1:] & (cells[1:] == cells[:-1])).any()
+    if not given[0] or repeated or 2 * given.sum() > given.size:
+        return None
+    return cells[np.maximum.accumulate(np.where(given, np.arange(cells.size), 0))]
+
+
+def _order(label: str) -> tuple[float, str, str]:
+    try:
+        return float(label) if label.lower() not in MISSING else np.inf, label, label
+    except ValueError:
+        return np.inf, label.casefold(), label
+
+
+class Labels:
+    """The rows of each label, among the complete ones.
+
+    Attributes:
+        rows: The positions of each group's rows.
+        controls: Those of a control arm that belongs to no one group.
+        notes: What was decided about the labels, in words.
+    """
+
+    def __init__(self, labels: np.ndarray, doses: np.ndarray, complete: np.ndarray) -> None:
+        import pandas as pd
+
+        places = np.flatnonzero(complete)
+        index, names = pd.factorize(labels[places])
+        at_most("The number of distinct group labels", len(names), 100 * limits.GROUPS)
+        order = np.argsort(index, kind="stable")
+        parts = np.split(places[order], np.cumsum(np.bincount(index))[:-1]) if places.size else []
+        self.rows = dict(zip(names, parts, strict=True))
+        self._doses, self.controls = doses, np.empty(0, int)
+        self.notes: list[str] = []
+
+    def _dose_count(self, label: str) -> int:
+        return np.unique(self._doses[self.rows[label]]).size
+
+    def take_controls(self, words: Collection[str], wanted: list[str]) -> None:
+        """Set aside arms at dose 0 that are named as controls, or are the only controls and unnamed."""
+        at_zero = [label for label, rows in self.rows.items() if not self._doses[rows].any()]
+        zeros = sum((self._doses[rows] == 0).sum() for rows in self.rows.values())
+        for label in at_zero:
+            unnamed = label.lower() in MISSING and self.rows[label].size == zeros
+            if (is_control(label, words) or unnamed) and label not in wanted and len(self.rows) > 1:
+                self.controls = np.append(self.controls, self.rows.pop(label))
+
+    def drop_unlabelled(self, wanted: list[str]) -> int:
+        """Drop rows whose label is missing, and count them. NA may also be North America."""
+        named = [rows.size for label, rows in self.rows.items() if label.lower() not in MISSING]
+        dropped = 0
+        for label in [each for each in self.rows if each.lower() in MISSING and each not in wanted]:
+            whole = self._dose_count(label) > 1 and 2 * self.rows[label].size >= min(
+                named, default=0
+            )
+            if label and (len(named) == 1 or whole) and not wanted:
+                self.notes.append(
+                    f"The label {label!r} is taken as a group, and not as a missing value."
+                )
+            else:
+                dropped += self.rows.pop(label).size
+        return dropped
+
+    def merge_spellings(self, wanted: list[str]) -> None:
+        """Join labels that differ only in case, unless each is a whole group, as AA and aa can be."""
+        spellings = collections.defaultdict(list)
+        for label in sorted(
+            self.rows, key=lambda label: (label not in wanted, -self.rows[label].size)
+        ):
+            spellings[label.casefold()].append(label)
+        for main, *others in spellings.values():
+            for label in others:
+                alike = self._dose_count(label) >= max(3, 0.75 * self._dose_count(main))
+                if label in wanted or (alike and 2 * self.rows[label].size >= self.rows[main].size):
+                    self.notes.append(
+                        f"{label!r} and {main!r} differ only in case, and are taken as two groups."
+                    )
+                    continue
+                self.notes.append(
+                    f"{self.rows[label].size} rows labelled {label!r} are taken as group {main!r}."
+                )
+                self.rows[main] = np.sort(np.append(self.rows[main], self.rows.pop(label)))
+
+    def choose(self, wanted: list[str], column: str) -> int:
+        """Keep the wanted groups in their order, or else all in sorted order. Count the other rows."""
+        if not self.rows:
+            raise CurveDesignError(
+                f"No row is complete and has a label in column {column!r}. Check the columns."
+            )
+        chosen = {}
+        for name in wanted or sorted(self.rows, key=_order):
+            label = next(
+                (
+                    x
+                    for x in (name, *self.rows)
+                    if x in self.rows and x.casefold() == name.casefold()
+                ),
+                None,
+            )
+            if label is None:
+                raise unknown(
+                    f"group with complete rows in column {column!r}:",
+                    name,
+                    sorted({*self.rows, *chosen}),
+                )
+            chosen[name] = self.rows.pop(label)
+        at_most(f"The number of groups in column {column!r}", len(chosen), limits.GROUPS)
+        unused, self.rows = {label: rows.size for label, rows in self.rows.items()}, chosen
+        if unused:
+            listed = ", ".join(
+                f"{count} of {brief(label)}" for label, count in list(unused.items())[:12]
+            )
+            self.notes.append(
+                f"Rows of groups that models does not name are not used: {listed}. For a control "
+                "arm of every group, give its label with --control."
+            )
+        return sum(unused.values())

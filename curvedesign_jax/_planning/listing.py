@@ -1,0 +1,59 @@
+"""Designs as rows and as JSON, and their criterion in words."""
+
+from typing import Any
+
+import numpy as np
+
+from .._formats.display import Dose
+from .._problem.comparison import contrasts_of, is_dose_target
+from .._problem.problem import Problem, compares_curves, names_of
+
+
+def design_rows(
+    problem: Problem, designs: Any, allocation: Any, counts: Any = None, shown: Any = None
+) -> list[dict[str, Any]]:
+    """The table of doses, weights and subjects. `shown` are the doses with their printed form."""
+    return [
+        {
+            "group": group.name,
+            "dose": Dose(point, problem.unit) if shown is None else shown[k][j],
+            "weight": float(weight),
+            "share of all": float(weight * allocation[k]),
+        }
+        | ({} if counts is None else {"subjects": int(counts[k][j])})
+        for k, (group, design) in enumerate(zip(problem.groups, designs, strict=True))
+        for j, (point, weight) in enumerate(zip(design.points, design.weights, strict=True))
+    ]
+
+
+def design_dicts(problem: Problem, designs: Any, counts: Any = None) -> list[dict[str, Any]]:
+    """The designs in plain JSON types."""
+    return [
+        {
+            "name": group.name,
+            "points": np.asarray(design.points).tolist(),
+            "weights": np.asarray(design.weights).tolist(),
+        }
+        | ({} if counts is None else {"counts": np.asarray(counts[k]).tolist()})
+        for k, (group, design) in enumerate(zip(problem.groups, designs, strict=True))
+    ]
+
+
+def estimand_name(problem: Problem) -> str:
+    """What is estimated, in words."""
+    count, alone = len(contrasts_of(problem.compare, names_of(problem))), len(problem.groups) == 1
+    if compares_curves(problem):
+        return "the curve" if alone else "the difference" if count == 1 else "a difference"
+    if not is_dose_target(problem.target):
+        return "the target" if alone else "a contrast of the target"
+    kind = "potency" if problem.target == "potency" else "target dose"
+    return f"the log {kind}" if alone else f"a log {kind} ratio"
+
+
+def criterion_name(problem: Problem) -> str:
+    """What the value is, in words."""
+    if problem.scenarios and problem.robust == "maximin":
+        return "one over the worst efficiency among the scenarios"
+    norm = "the largest" if problem.p == np.inf else f"the L{float(problem.p):g} norm of the"
+    averaged = ", averaged over the scenarios" if problem.scenarios else ""
+    return f"n times {norm} variance of {estimand_name(problem)}{averaged}"

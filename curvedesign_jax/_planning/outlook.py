@@ -1,0 +1,205 @@
+"""What a design should give at its n, by large-sample theory, and whether to trust that theory.
+
+Nothing is simulated. The band's critical value comes from the tube formula of Hotelling and Naiman.
+The theory is doubted if the standard error of a curve would change much, were the true parameters
+two standard errors away from the guess.
+"""
+
+import math
+import statistics
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._problem.comparison import contrast_name, contrasts_of, is_dose_target, target_names
+from .._problem.functions import variance_snapshot
+from .._problem.group import Group
+from .._problem.model import means_and_gradients, values_of
+from .._problem.problem import Problem, compares_curves, names_of, rebuilt
+from .._runtime.precision import float64, in_float64
+from .._theory.curves import spread_of
+from .._theory.statement import make_task
+from .._theory.tables import subdivided
+from .._theory.task import Atoms
+from .scoring import basis_of
+
+ALPHA = 0.05
+_GRID, _STANDARD_ERRORS = 96, 2.0
+# The theory is doubtful if a standard error may change by this factor; see the benchmark `small_n`.
+_DOUBTFUL = 1.1
+# With fewer degrees of freedom than this, the estimate of sigma widens the band noticeably.
+_FEW = 10
+
+
+class Outlook(NamedTuple):
+    """What to expect of a trial.
+
+    Attributes:
+        width: The greatest width of the simultaneous 95% band or intervals. For a dose target it is
+            the fold-width: the upper end of the ratio's interval over its lower end.
+        rows: The same for each contrast, and each level.
+        doubt: The largest factor by which a curve's standard error may be off.
+        sentences: The width in words.
+        caution: Why not to trust it, and what to do; or None.
+    """
+
+    width: float
+    rows: list[dict[str, Any]]
+    doubt: float
+    sentences: list[str]
+    caution: str | None
+
+
+class _Curve:
+    """A group's observations, and its information and gradients at any parameters."""
+
+    def __init__(self, group: Group, counted: Atoms, grid: np.ndarray) -> None:
+        seen = [
+            counted,
+            *([(group.observed.points, group.observed.counts)] if group.observed else []),
+        ]
+        doses, self.counts = (np.concatenate(each) for each in zip(*seen, strict=True))
+        self.group, self.doses = group, np.concatenate([doses, grid])
+        self.theta = np.array([values_of(group.model)[name] for name in group.model.estimated])
+        self.spread = float(group.sigma)
+        if group.variance is not None:
+            self.spread *= in_float64(spread_of, variance_snapshot(group.variance), doses)
+
+    def at(self, theta: Float[np.ndarray, "cases parameters"]) -> tuple[np.ndarray, np.ndarray]:
+        """The information of the observations, and the response's gradient on the grid."""
+        mean, f = means_and_gradients(self.group.model, theta, self.doses)
+        slope, count = np.ones_like(mean), self.counts.size
+        if self.group.family != "normal":
+            slope = np.exp(
+                mean if self.group.family == "poisson" else mean - 2 * np.logaddexp(0, mean)
+            )
+            slope, f = np.nan_to_num(slope), np.where(np.isinf(mean)[..., None], 0.0, f)
+        weights = self.counts * slope[:, :count] / self.spread**2
+        return (f[:, :count].mT * weights[:, None]) @ f[:, :count], (f * slope[..., None])[
+            :, count:
+        ]
+
+
+def _inverse(information: np.ndarray) -> np.ndarray:
+    scale = np.sqrt(np.einsum("...ii->...i", information))
+    outer = scale[..., None] * scale[..., None, :]
+    finite = np.isfinite(information / outer).all((-1, -2), keepdims=True)
+    unit = np.where(finite, information / outer, 0.0) + 1e-14 * np.eye(scale.shape[-1])
+    return np.where(finite, np.linalg.inv(unit), np.nan) / outer
+
+
+def _doubt(curve: _Curve, own: np.ndarray, covariance: np.ndarray) -> float:
+    """The most that the curve's largest standard error changes, along each parameter's axis."""
+    moves = _STANDARD_ERRORS * covariance / np.sqrt(np.diag(covariance))[:, None]
+    information, rows = curve.at(curve.theta + np.vstack([0 * moves[:1], moves, -moves]))
+    # What the other groups tell of shared parameters is held as it is.
+    borrowed = _inverse(covariance) - own
+    errors = np.sqrt(((rows @ _inverse(information + borrowed)) * rows).sum(-1).max(-1))
+    return float(np.exp(np.nan_to_num(np.abs(np.log(errors / errors[0])), nan=np.inf).max()))
+
+
+def _critical_value(directions: np.ndarray, continuous: bool) -> float:
+    """The 95% quantile of the largest standardised error, from its unit vectors by contrast."""
+    count = len(directions) * (1 if continuous else directions.shape[1])
+    cosines = np.abs((directions[:, 1:] * directions[:, :-1]).sum(-1))
+    length = np.arccos(np.minimum(cosines[cosines > 0], 1)).sum() if continuous else 0.0
+    lower, upper, normal = 0.0, 10.0, statistics.NormalDist()
+    for _ in range(30):
+        middle = (lower + upper) / 2
+        tail = 2 * count * normal.cdf(-middle) + length / math.pi * math.exp(-(middle**2) / 2)
+        lower, upper = (middle, upper) if tail > ALPHA else (lower, middle)
+    return upper
+
+
+def _described(problem: Problem, widths: np.ndarray) -> tuple[float, list[dict], list[str]]:
+    """The widest interval, a row for each, and the sentence."""
+    contrasts, lead = contrasts_of(problem.compare, names_of(problem)), f"With {problem.n} subjects"
+    if not is_dose_target(problem.target):
+        rows = [
+            {"contrast": contrast_name(each), "expected width": float(own.max())}
+            for each, own in zip(contrasts, widths, strict=True)
+        ]
+        what = "band" if compares_curves(problem) else "intervals"
+        unit = "the response's unit" if compares_curves(problem) else "the target's unit"
+        text = (
+            f"{lead}, expect the 95% {what} to be {widths.max():.3g} wide at the widest, in {unit}."
+        )
+        return float(widths.max()), rows, [text]
+    folds, names = np.exp(widths), target_names(problem.target, problem.levels, problem.effects)
+    rows = [
+        {"ratio": contrast_name(each, ratio=True), "of": name, "expected fold-width": float(fold)}
+        for each, own in zip(contrasts, folds, strict=True)
+        for name, fold in zip(names, own, strict=True)
+    ]
+    what = "dose" if len(problem.groups) == 1 else "ratio"
+    which = (
+        f"the 95% interval of the {what}"
+        if len(rows) == 1
+        else "the widest simultaneous 95% interval"
+    )
+    text = (
+        f"{lead}, expect {which} to have a fold-width of {folds.max():.3g}: from the estimate "
+        f"divided by {folds.max() ** 0.5:.3g} to the estimate times that."
+    )
+    return float(folds.max()), rows, [text]
+
+
+def _caution(curves: list[_Curve], doubts: list[float]) -> str | None:
+    worst = int(np.argmax(doubts))
+    spare = [
+        c.counts.sum() - c.theta.size if c.group.family == "normal" else np.inf for c in curves
+    ]
+    if doubts[worst] > _DOUBTFUL:
+        reason = (
+            f"the data will hardly determine the shape of the curve of {curves[worst].group.name}"
+        )
+    elif min(spare) < _FEW:
+        reason = (
+            f"{curves[int(np.argmin(spare))].group.name} has few subjects to estimate sigma from"
+        )
+    else:
+        return None
+    return (
+        f"Warning: large-sample theory is doubtful at this n, since {reason}. The real band may be "
+        "much wider, and another design better. Check it with `curvedesign simulate --band "
+        "likelihood`, or find a design for this n with `curvedesign design --simulated`."
+    )
+
+
+def outlook(problem: Problem, counted: Sequence[Atoms]) -> Outlook:
+    """The outlook of doses with their numbers of subjects, under the problem's own guess."""
+    problem = rebuilt(problem, scenarios=(), robust="average") if problem.scenarios else problem
+    with float64(), np.errstate(all="ignore"):
+        task = make_task(problem)
+        if task.targets is not None:
+            grids = [np.asarray(design.points) for design in counted]
+        else:
+            region = np.asarray(basis_of(problem, task).region)
+            grids = [region if task.measure else subdivided(region, _GRID)] * task.groups
+        curves = [_Curve(*each) for each in zip(problem.groups, counted, grids, strict=True)]
+        own = {k: r for c in task.curves[0] for k, r in zip(c.groups, c.rows, strict=True)}
+        places = [k % task.blocks * task.width + np.array(own[k]) for k in range(task.groups)]
+        found = [curve.at(np.tile(curve.theta, (2 * curve.theta.size + 1, 1))) for curve in curves]
+        information = np.zeros((task.blocks * task.width,) * 2)
+        for place, (part, _) in zip(places, found, strict=True):
+            information[np.ix_(place, place)] += part[0]
+        covariance = _inverse(information + np.diag(np.diag(information) == 0))
+        values, vectors = np.linalg.eigh(covariance / np.outer(*[np.sqrt(np.diag(covariance))] * 2))
+        root = np.sqrt(np.diag(covariance))[:, None] * vectors * np.sqrt(np.maximum(values, 0))
+        by_group = [
+            (rows[0] if task.targets is None else task.targets[0, k, list(own[k])].T)
+            @ root[places[k]]
+            for k, (_, rows) in enumerate(found)
+        ]
+        pairs = zip(task.members, task.coefficients, strict=True)
+        c = np.array([sum(a * by_group[k] for k, a in zip(*pair, strict=True)) for pair in pairs])
+        errors = np.linalg.norm(c, axis=-1)
+        critical = _critical_value(np.nan_to_num(c / errors[..., None]), task.measure is None)
+        doubts = [
+            _doubt(curve, part[0], covariance[np.ix_(place, place)])
+            for curve, (part, _), place in zip(curves, found, places, strict=True)
+        ]
+        width, rows, sentences = _described(problem, 2 * critical * errors)
+    return Outlook(width, rows, max(doubts), sentences, _caution(curves, doubts))

@@ -1,0 +1,63 @@
+"""Compiling a whole program as one function, and not as thousands of small kernels.
+
+This rests on two XLA attributes. Where they are missing or untested, the same program runs kernel
+by kernel: slower, with the same results.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jaxtyping import Array, Shaped
+
+from .programs import primitives_in
+
+try:
+    from jax.experimental.xla_metadata import set_xla_metadata
+except ImportError:
+    set_xla_metadata = None  # type: ignore[assignment]
+
+# The JAX releases on which the benchmarks and the tests have passed with fusion.
+RELEASES = ((0, 10),)
+# XLA aborts the process if a fused function holds one of these.
+_LIBRARY_CALLS = frozenset({"sort", "top_k", "threefry2x32", "random_bits", "custom_call"})
+
+_fusing = jax.make_user_context(False)
+
+
+def available() -> bool:
+    """Whether this JAX and this device can fuse."""
+    return (
+        set_xla_metadata is not None
+        and jax.__version_info__[:2] in RELEASES
+        and jax.default_backend() == "cpu"
+    )
+
+
+def fusing() -> bool:
+    """Whether the caller is being traced for `fused`."""
+    return _fusing.value
+
+
+def fused(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call `function` as one piece of machine code, if what it holds allows that.
+
+    It must be the whole of a program, and close over no traced value.
+    """
+    jitted = jax.jit(function)
+    with _fusing(True):
+        used = primitives_in(jitted.trace(*arguments).jaxpr)
+        leaves, tree = jax.tree.flatten(jitted(*arguments))
+    if not used & _LIBRARY_CALLS:
+        leaves[0] = set_xla_metadata(leaves[0], xla_cpu_small_call="true", inlineable="false")
+    return jax.tree.unflatten(tree, leaves)
+
+
+@jax.jit
+def _same(array: Array) -> Array:
+    return array * 1
+
+
+def stored(array: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
+    """The array, worked out once. In fused code XLA would redo each entry at every use."""
+    return set_xla_metadata(_same(array), inlineable="false") if fusing() else array

@@ -1,0 +1,216 @@
+"""Users' functions as traced programs.
+
+A Python function can read globals and closures that change, so its identity says nothing about
+what it computes. It is therefore traced at each call of the library. Compiled code is kept under a
+fingerprint of that trace, and the arrays that it closed over become arguments.
+"""
+
+import hashlib
+import re
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Literal
+
+# Operations that only rearrange or add up their operands, and so increase in each of them.
+REARRANGING = frozenset(
+    ["broadcast_in_dim", "concatenate", "copy", "copy_p", "reduce_max", "reduce_min", "reduce_sum", "reshape", "rev", "slice", "split", "squeeze", "stack", "stop_gradient", "transpose", "unstack"]
+)
+# The elementwise operations for which `intervals` has a rule.
+ELEMENTARY = frozenset(
+    ["abs", "add", "add_any", "and", "asinh", "atan", "cbrt", "convert_element_type", "cos", "cosh", "div", "eq", "erf", "erfc", "exp", "exp2", "expm1", "ge", "gt", "integer_pow", "is_finite", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pow", "rsqrt", "select_n", "sign", "sin", "sinh", "sqrt", "square", "sub", "tan", "tanh"]
+)
+# Calls whose body can be read in their place.
+CALLS = frozenset({"jit", "pjit", "closed_call", "custom_jvp_call"})
+# In the repr of a program that holds more than its trace shows, and so must not go to disk.
+UNSTORABLE = "in this process only"
+
+
+def _is_jaxpr(value: Any) -> bool:
+    return hasattr(value, "eqns") or hasattr(value, "jaxpr")
+
+
+def _open(jaxpr: Any) -> Any:
+    return getattr(jaxpr, "jaxpr", jaxpr)
+
+
+def _bodies(equation: Any) -> Iterator[Any]:
+    for value in equation.params.values():
+        yield from filter(_is_jaxpr, value if isinstance(value, tuple) else (value,))
+
+
+def body_of(equation: Any) -> Any:
+    """The closed jaxpr that a call runs."""
+    return next(_bodies(equation))
+
+
+def primitives_in(jaxpr: Any, *, beneath: frozenset[str] = frozenset()) -> set[str]:
+    """The names of a jaxpr's operations at every depth, except inside those in `beneath`."""
+    found: set[str] = set()
+    waiting, seen = [_open(jaxpr)], set()
+    while waiting:
+        for equation in waiting.pop().eqns:
+            found.add(name := equation.primitive.name)
+            for body in () if name in beneath else map(_open, _bodies(equation)):
+                if id(body) not in seen:
+                    seen.add(id(body))
+                    waiting.append(body)
+    return found
+
+
+def is_elementary(jaxpr: Any) -> bool:
+    """Whether a jaxpr is plain arithmetic and elementary functions, with no loop or library call."""
+    return primitives_in(jaxpr) <= REARRANGING | ELEMENTARY | CALLS | {"iota"}
+
+
+def bind(equation: Any, operands: Sequence[Any]) -> list[Any]:
+    """Apply an equation's operation to other operands."""
+    with equation.ctx.manager:
+        found = equation.primitive.bind(
+            *operands, **equation.primitive.get_bind_params(equation.params)
+        )
+    return found if equation.primitive.multiple_results else [found]
+
+
+def interpret(
+    closed: Any, arguments: Sequence[Any], rule: Callable[[Any, list[Any]], list[Any]]
+) -> list[Any]:
+    """Run a closed jaxpr with `rule(equation, operands)` in place of each operation."""
+    jaxpr = _open(closed)
+    names = [*jaxpr.constvars, *jaxpr.invars]
+    known = dict(zip(names, [*getattr(closed, "consts", ()), *arguments], strict=True))
+
+    def read(name: Any) -> Any:
+        return name.val if isinstance(name, Literal) else known[name]
+
+    for equation in jaxpr.eqns:
+        results = rule(equation, [read(name) for name in equation.invars])
+        known.update(zip(equation.outvars, results, strict=True))
+    return [read(name) for name in jaxpr.outvars]
+
+
+def _array_text(value: Any) -> str:
+    if jax.dtypes.issubdtype(getattr(value, "dtype", np.float64), jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    array = np.asarray(value)
+    return f"{array.dtype}{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"
+
+
+def _text(value: Any) -> str:
+    """All that a jaxpr, or one of its parameters, computes. Printing it would round and abridge."""
+    if isinstance(value, (tuple, list)):
+        return f"({','.join(map(_text, value))})"
+    if isinstance(value, (np.ndarray, jax.Array)) and not isinstance(value, jax.core.Tracer):
+        return _array_text(value)
+    if not _is_jaxpr(value):
+        return "function" if callable(value) else re.sub(r"0x[0-9a-f]+", "", repr(value))
+    jaxpr, numbers = _open(value), {}
+
+    def name(variable: Any) -> str:
+        if isinstance(variable, Literal):
+            return _array_text(variable.val)
+        return f"{numbers.setdefault(variable, len(numbers))}:{variable.aval.str_short()}"
+
+    lines = [" ".join(map(name, [*jaxpr.constvars, *jaxpr.invars]))]
+    for equation in jaxpr.eqns:
+        settings = {key: each for key, each in equation.params.items() if key != "name"}
+        if equation.primitive.name in CALLS:
+            settings = {"consts": getattr(body_of(equation), "consts", ())}
+            settings["body"] = body_of(equation)
+        elif consts := [getattr(body, "consts", ()) for body in _bodies(equation)]:
+            settings["consts"] = consts
+        operands = " ".join(map(name, [*equation.invars, *equation.outvars]))
+        lines.append(f"{equation.primitive.name}{_text(sorted(settings.items()))} {operands}")
+    return "\n".join([*lines, *map(name, jaxpr.outvars)])
+
+
+class Program:
+    """A traced function of float64 arrays. Two that compute the same are equal.
+
+    Attributes:
+        elementary: Whether it `is_elementary`.
+        forward: Whether it has a loop that only forward mode can differentiate.
+        once: Whether it may have a first derivative only, as an adaptive ODE solver does.
+        literals: The numbers written in it.
+    """
+
+    def __init__(self, closed: Any, lifted: list[bool], identity: Any) -> None:
+        # In newer JAX a jaxpr holds its constants, which may be tracers that must not be kept.
+        self._jaxpr = closed.with_consts([]) if hasattr(closed, "with_consts") else closed.jaxpr
+        self._lifted, self._arguments = lifted, list(closed.in_avals)
+        self._kept = [None if out else c for c, out in zip(closed.consts, lifted, strict=True)]
+        self._avals = [variable.aval for variable in closed.jaxpr.constvars]
+        used = primitives_in(closed)
+        self.elementary = is_elementary(closed)
+        self.forward = "while" in primitives_in(closed, beneath=frozenset({"custom_vjp_call"}))
+        self.once = bool(used & {"while", "custom_vjp_call", "pure_callback"})
+        self.literals = tuple(
+            float(name.val)
+            for equation in closed.jaxpr.eqns
+            for name in equation.invars
+            if isinstance(name, Literal) and name.aval.shape == () and name.aval.dtype.kind == "f"
+        )
+        text = _text((self._jaxpr, self._kept))
+        if self.elementary and "custom_jvp_call" in used:
+            text += _text(self._derivative())
+        self._digest = hashlib.sha256(text.encode()).hexdigest()
+        # A callback or a derivative rule is not in the trace, so it is known by its function.
+        self._identity = None if self.elementary else identity
+
+    def _derivative(self) -> Any:
+        constants = [aval for aval, out in zip(self._avals, self._lifted, strict=True) if out]
+        shapes = jax.tree.map(
+            lambda aval: jax.ShapeDtypeStruct(aval.shape, float), (constants, self._arguments)
+        )
+        return jax.make_jaxpr(lambda c, x: jax.jvp(lambda *y: self(c, *y), x, x))(*shapes).jaxpr
+
+    def __call__(self, constants: Sequence[Any], *arguments: Any) -> Any:
+        given = iter(constants)
+        consts = [
+            jnp.asarray(next(given), aval.dtype) if out else kept
+            for aval, out, kept in zip(self._avals, self._lifted, self._kept, strict=True)
+        ]
+        arguments = tuple(jnp.asarray(each, np.float64) for each in arguments)
+        return jax.core.eval_jaxpr(self._jaxpr, consts, *arguments)[0]
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Program)
+            and self._digest == other._digest
+            and self._identity == other._identity
+        )
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __repr__(self) -> str:
+        return f"Program({self._digest}{'' if self.elementary else f', {UNSTORABLE}'})"
+
+
+def trace(
+    function: Callable[..., Any], shapes: Sequence[tuple[int, ...]], identity: Any
+) -> tuple[Program, list[Any]]:
+    """The program of a function with one result, and the constants to call it with.
+
+    Args:
+        function: It is called now, with float64 arrays of these `shapes`.
+        shapes: Those of its arguments.
+        identity: What tells it from other functions whose traces look the same.
+    """
+    # JAX remembers traces by the function, so it gets a new one.
+    closed = jax.make_jaxpr(lambda *arguments: function(*arguments))(
+        *(jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes)
+    )
+    lifted = [
+        isinstance(constant, jax.core.Tracer) or jnp.issubdtype(variable.aval.dtype, np.floating)
+        for constant, variable in zip(closed.consts, closed.jaxpr.constvars, strict=True)
+    ]
+    constants = [
+        each if isinstance(each, jax.core.Tracer) else np.asarray(each, np.float64)
+        for each, out in zip(closed.consts, lifted, strict=True)
+        if out
+    ]
+    return Program(closed, lifted, identity), constants

@@ -1,0 +1,80 @@
+"""How much work a search is given, and the check that this fits in memory."""
+
+from typing import NamedTuple
+
+from .._problem import limits
+from .._runtime.errors import at_most
+from .._theory.criterion import peak_count
+from .._theory.mesh import coarse_cells, default_cells
+from .._theory.task import INTERVAL, Task
+from .newton.rounds import Effort
+from .newton.start import slot_count
+
+# The level of effort with no spare slot or node, which is fastest and enough for most problems.
+LEAN = -1
+# Up to this p the mesh alone resolves φ^p.
+_GENTLE = 8
+# Past these sizes the arithmetic outweighs what a kernel of its own saves.
+_FEW_PARAMETERS, _FEW_DOSES, _FEW_GROUPS = 5, 64, 4
+
+
+class Search(NamedTuple):
+    """The sizes of the stages before the Newton finish. No steps means no stage."""
+
+    particles: int = 64
+    swarm_steps: int = 20
+    polish_steps: int = 20
+    grid: int | None = None
+
+
+def effort_for(task: Task, level: int = 0, cells: int | None = None) -> Effort:
+    """The sizes of the Newton finish; each `level` above 0 is for problems that beat the last."""
+    if level == LEAN:
+        return Effort(cells or coarse_cells(task), slot_count(task, 0), 3, 30, 0)
+    spare = 1 + level * (task.most_parameters + 1) * (1 + (task.scenarios > 1))
+    rounds = (80 if task.limited else 16) * (1 + 2 * level)
+    cells = cells or default_cells(task)
+    return Effort(cells, slot_count(task, spare), rounds, 60 * (1 + level), peak_count(task))
+
+
+def is_light(task: Task) -> bool:
+    """Whether a task is small and plain arithmetic, so that the lean level suits it."""
+    small = (
+        task.most_parameters <= _FEW_PARAMETERS
+        and max(task.lengths) <= _FEW_DOSES
+        and task.groups <= _FEW_GROUPS
+        and (task.measure is None or task.measure.points.size <= _FEW_DOSES)
+    )
+    gentle = task.supremum or task.measure is not None or bool(task.softness >= 1 / _GENTLE)
+    alone = task.scenarios == 1 and not task.maximin
+    return small and gentle and alone and all(curves.elementary for curves in task.all_curves)
+
+
+def is_plain(task: Task) -> bool:
+    """Whether a task is light and has no option, so that even one solve gets a kernel of its own."""
+    options = task.shared or task.common or task.free_allocation or task.observed or task.measure
+    return not options and task.groups <= 2 and set(task.kinds) == {INTERVAL} and is_light(task)
+
+
+def working_entries(task: Task, effort: Effort) -> int:
+    """About how many numbers one solve holds at a time."""
+    doses, sides = max(effort.cells, *task.lengths), task.sides.size
+    atoms = 4 * task.most_parameters if task.supremum else 200 * task.most_parameters
+    if task.measure is not None:
+        atoms = task.measure.points.size
+    elif not task.supremum:
+        atoms = max(atoms, effort.cells)
+    unknowns, square = 2 * effort.slots * task.groups // task.blocks, task.width**2
+    return task.scenarios * max(
+        doses * task.width * 2 * (task.groups + sides),
+        (atoms + square) * (unknowns * sides + square // 8) * 4,
+    )
+
+
+def check_size(task: Task, effort: Effort) -> None:
+    """Refuse sizes that are each allowed but together would exhaust the memory."""
+    at_most(
+        "Scenarios times contrasts times parameters times doses, as entries in memory,",
+        working_entries(task, effort),
+        limits.WORKSPACE,
+    )

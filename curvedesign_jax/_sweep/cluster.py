@@ -1,0 +1,134 @@
+"""Sending a sweep's job to Dask workers, each of which must prove that it has the same problem."""
+
+import concurrent.futures
+import dataclasses
+import functools
+import io
+import pickle
+import threading
+import time
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._runtime.errors import CurveDesignError
+from .._runtime.precision import float64
+from .chunk import solve_chunk
+from .fingerprint import agree, fingerprint
+from .job import Job, frozen_job
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+_PROOF_ROWS = 16
+# Seconds between asking the scheduler how many workers it has.
+_RECOUNT = 1.0
+_opening = threading.Lock()
+
+
+def _pickled(job: Job) -> bytes:
+    """The job, and the dataclasses of the user's script that a worker must register with JAX.
+
+    cloudpickle makes a script's class empty and fills it afterwards. Equinox has by then decided
+    that it has no fields, so here they are declared when it is made.
+    """
+    import cloudpickle
+
+    registered: list[type] = []
+
+    class Pickler(cloudpickle.Pickler):
+        def reducer_override(self, value: Any) -> Any:
+            reduced = super().reducer_override(value)
+            if not (isinstance(value, type) and dataclasses.is_dataclass(value)):
+                return reduced
+            if reduced is NotImplemented:
+                return reduced
+            if not issubclass(value, eqx.Module):
+                if jax.tree_util.is_tree_node(value):
+                    registered.append(value)
+                return reduced
+            fields = dataclasses.fields(value)
+            namespace = next(each for each in reduced[1] if isinstance(each, dict))
+            namespace["__annotations__"] = {field.name: Any for field in fields}
+            for field in fields:
+                static = field.metadata.get("static", False)
+                namespace[field.name] = eqx.field(default=None, static=static)
+            return reduced
+
+    file = io.BytesIO()
+    pickler = Pickler(file)
+    pickler.dump(job)
+    pickler.dump(registered)
+    return file.getvalue()
+
+
+@functools.lru_cache(4)
+def _opened(message: bytes, proof: bytes) -> Job:
+    """The frozen job on a worker. It is kept, so that its functions are traced and compiled once."""
+    rows, expected = pickle.loads(proof)
+    try:
+        with float64():
+            unpickler = pickle.Unpickler(io.BytesIO(message))
+            job = unpickler.load()
+            for kind in unpickler.load():
+                if not jax.tree_util.is_tree_node(kind):
+                    jax.tree_util.register_dataclass(kind)
+        job = frozen_job(job)
+        fault = None if agree(fingerprint(job, rows), expected) else "they give other values there"
+    except Exception as error:
+        fault = repr(error)
+    if fault:
+        raise CurveDesignError(
+            f"A Dask worker does not have the same model functions as this process: {fault}. Put "
+            "them in a module that every worker has in the same version, or use formulas."
+        )
+    return job
+
+
+def _solve_on_worker(message: bytes, proof: bytes, rows: np.ndarray) -> "pa.Table":
+    with _opening:
+        job = _opened(message, proof)
+    return solve_chunk(job, rows)
+
+
+class Cluster:
+    """A Dask client as a pool that solves chunks."""
+
+    def __init__(self, client: Any, job: Job, rows: np.ndarray) -> None:
+        sample = rows[np.unique(np.linspace(0, len(rows) - 1, _PROOF_ROWS).astype(int))]
+        proof = pickle.dumps((sample, fingerprint(frozen_job(job), sample)))
+        self._client, self._message = client, (_pickled(job), proof)
+        self._executor = client.get_executor(pure=False)
+        self._threads, self._counted = 0, -np.inf
+
+    def threads(self) -> int:
+        """How many chunks can run at once. Workers may join at any time."""
+        if time.monotonic() > self._counted + _RECOUNT:
+            if self._client.status != "running":
+                raise ConnectionError("the connection was closed")
+            self._threads, self._counted = sum(self._client.nthreads().values()), time.monotonic()
+        return max(self._threads, 1)
+
+    def submit(self, rows: np.ndarray) -> concurrent.futures.Future:
+        """Start a chunk."""
+        return self._executor.submit(_solve_on_worker, *self._message, rows)
+
+    def close(self) -> None:
+        """Stop waiting for chunks. The client stays the caller's."""
+        self._executor.shutdown(wait=False)
+
+    def explained(self, error: BaseException) -> BaseException:
+        """A failure of the cluster itself as a clear error; any other as it is."""
+        lost = isinstance(error, (OSError, concurrent.futures.CancelledError))
+        if isinstance(error, CurveDesignError) or not (
+            lost
+            or type(error).__module__.startswith("distributed")
+            or self._client.status != "running"
+        ):
+            return error
+        return CurveDesignError(
+            f"The Dask scheduler or its workers were lost ({type(error).__name__}). Start them and "
+            "run the sweep again. With a folder, it resumes from the finished chunks."
+        )

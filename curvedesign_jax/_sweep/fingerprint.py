@@ -1,0 +1,81 @@
+"""Numbers that stand for a problem's Python functions, which can be neither stored nor compared.
+
+They are the functions' values and gradients at some doses, in the rows of the sweep.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._problem.frozen import target_snapshot
+from .._problem.model import mean_and_gradient, own_mean
+from .._problem.parameters import scalars_of
+from .._problem.problem import Problem, dose_range, guesses
+from .._runtime.precision import in_float64
+from .batches import sparing_faults
+from .job import Job
+from .table import with_row
+
+_SHARES = np.union1d(np.linspace(0.03, 0.97, 14), np.geomspace(1e-9, 0.02, 10))
+_BATCH = 256
+# Above the differences between machines, and far below those of float32.
+_AGREE = 1e-10
+
+
+def has_functions(problem: Problem) -> bool:
+    """Whether a problem holds any Python function."""
+    groups = [group for guess in guesses(problem) for group in guess]
+    own = all(own_mean(group.model) is not None and group.variance is None for group in groups)
+    return not (own and isinstance(problem.target, str))
+
+
+def _digest(values: Float[Array, "... doses"]) -> Array:
+    """A sum that changes with the size and the shape of each function, in any unit."""
+    values = jnp.nan_to_num(values, posinf=0.0, neginf=0.0)
+    size = jnp.abs(values).max(-1, keepdims=True) + 1e-300
+    terms = (values / size + jnp.log(size) / 100).reshape(-1)
+    return terms @ np.cos(np.arange(terms.size)) / np.sqrt(terms.size)
+
+
+def _of_rows(problem: Problem, paths: tuple[str, ...], rows: Array) -> Float[Array, " rows"]:
+    def of_row(row: Array) -> Array:
+        changed, parts = with_row(problem, paths, row, True), []
+        for group in (group for guess in guesses(changed) for group in guess):
+            lower, upper = dose_range(changed, group)
+            doses = lower + (upper - lower) * _SHARES
+            if own_mean(group.model) is None:
+                found = jax.vmap(lambda t, model=group.model: mean_and_gradient(model, t))(doses)
+                parts.append(jnp.stack(jax.tree.leaves(found)))
+            if group.variance is not None:
+                parts.append(jax.vmap(group.variance)(doses))
+            if not isinstance(changed.target, str):
+                function = target_snapshot(changed.target, group.model)
+                scalars = [jnp.asarray(x, float) for x in scalars_of(group.model.parameters)]
+                parts += [function(scalars), *jax.jacfwd(function)(scalars)]
+        return jnp.stack([_digest(part) for part in parts]) @ (2 + np.cos(np.arange(len(parts))))
+
+    return jax.lax.map(of_row, rows)
+
+
+def fingerprint(job: Job, rows: Float[np.ndarray, "rows paths"]) -> Float[np.ndarray, " rows"]:
+    """A number for each row of a frozen job; 0 if it has no function, or one raises there."""
+    found = np.zeros(len(rows))
+
+    def work(index: np.ndarray) -> Any:
+        padded = np.pad(index, (0, min(_BATCH, len(rows)) - index.size), "edge")
+        return in_float64(_of_rows, job.problem, job.paths, rows[padded])[: index.size]
+
+    for start in range(0, len(rows) * has_functions(job.problem), _BATCH):
+        for index, values in sparing_faults(
+            work, np.arange(len(rows))[start : start + _BATCH], True
+        ):
+            found[index] = values
+    return found
+
+
+def agree(first: Any, second: Any, rows: int = 1) -> bool:
+    """Whether two fingerprints, of which each entry is a sum over `rows`, are the same."""
+    return np.shape(first) == np.shape(second) and np.allclose(first, second, 0, _AGREE * rows)

@@ -1,0 +1,170 @@
+"""Plots of analyses and of simulations."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._inference.analysis import Analysis
+from .._inference.simulation import Simulation
+from .._problem.comparison import contrast_name, contrasts_of, is_dose_target
+from .._problem.problem import compares_curves, names_of
+from .._runtime.errors import CurveDesignError
+from .axes import (
+    GREY,
+    RESPONSES,
+    dose_axis,
+    dose_label,
+    finished,
+    given,
+    line,
+    literal,
+    mark,
+    plain_ticks,
+    response,
+    within,
+)
+from .design_plots import doses_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def _tested(analysis: Analysis) -> np.ndarray:
+    doses = np.unique(np.concatenate([each.doses for each in analysis.fits]))
+    return np.append(doses[:: 1 + doses.size // 200], doses[-1])
+
+
+def fits(analysis: Analysis, *, ax: "Axes | None" = None, log: bool | None = None) -> "Axes":
+    """The data, as the mean at each dose with its standard error, and the fitted curves."""
+    ax, doses = given(ax), _tested(analysis)
+    grid = dose_axis(ax, analysis, doses, doses, log)
+    for k, each in enumerate(analysis.fits):
+        t, edges = (
+            within(grid, each.doses[[0, -1]]),
+            np.arange(0, each.doses.size, 1 + each.doses.size // 60),
+        )
+        counts = np.add.reduceat(each.counts, edges)
+        at, means = (
+            np.add.reduceat(each.counts * x, edges) / counts for x in (each.doses, each.means)
+        )
+        spread = {"binomial": means * (1 - means), "poisson": means}.get(each.family, each.sigma**2)
+        ax.plot(t, response(each.family, each.model(t)), label=literal(each.name), **line(k))
+        ax.errorbar(
+            at, means, np.sqrt(spread / counts), linestyle="", capsize=2, markersize=4, **mark(k)
+        )
+    names = dict.fromkeys(RESPONSES[each.family].removeprefix("mean ") for each in analysis.fits)
+    return finished(ax, dose_label(analysis), " or ".join(names))
+
+
+def residuals(analysis: Analysis, *, ax: "Axes | None" = None, log: bool | None = None) -> "Axes":
+    """Each row's residual in standard deviations. A pattern across the doses means a wrong model."""
+    ax, doses = given(ax), _tested(analysis)
+    dose_axis(ax, analysis, doses, doses, log)
+    for level in (-2, 0, 2):
+        ax.axhline(level, color=GREY, linewidth=0.8, linestyle=":" if level else "-")
+    for k, (each, (at, values)) in enumerate(zip(analysis.fits, analysis._residuals, strict=True)):
+        ax.scatter(at, values, 14, alpha=0.6, label=literal(each.name), **mark(k))
+    return finished(ax, dose_label(analysis), "standardised residual")
+
+
+def _margin(draw: Any, ends: Any) -> None:
+    draw(ends[0], color="black", linestyle=":", label="margin")
+    draw(ends[1], color="black", linestyle=":")
+
+
+def band(analysis: Analysis, *, ax: "Axes | None" = None, log: bool | None = None) -> "Axes":
+    """Each contrast of the fitted curves with its simultaneous band, and the margin."""
+    ax, found, names = given(ax), analysis.band, [each.name for each in analysis.fits]
+    dose_axis(ax, analysis, analysis.region, _tested(analysis), log)
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    contrasts = [literal(contrast_name(each)) for each in contrasts_of(analysis.compare, names)]
+    rows, alone = (
+        map(np.atleast_2d, (found.difference, found.lower, found.upper)),
+        len(contrasts) == 1,
+    )
+    for k, (name, difference, lower, upper) in enumerate(zip(contrasts, *rows, strict=True)):
+        label = f"{100 - 100 * analysis.alpha:g}% band" if alone else None
+        ax.fill_between(
+            found.doses,
+            lower,
+            upper,
+            color=line(k)["color"],
+            alpha=0.2 if alone else 0.12,
+            label=label,
+        )
+        ax.plot(found.doses, difference, label="estimate" if alone else name, **line(k))
+    if analysis.margin is not None and analysis.target == "curve":
+        _margin(ax.axhline, (analysis.margin, -analysis.margin))
+    return finished(
+        ax, dose_label(analysis), contrasts[0].replace(" - ", " minus ") if alone else "difference"
+    )
+
+
+def ratios(analysis: Analysis, *, ax: "Axes | None" = None) -> "Axes":
+    """Each ratio of target doses with its simultaneous interval, and the margin."""
+    if not is_dose_target(analysis.target):
+        raise CurveDesignError(
+            'This plot needs an analysis with target = "potency" or "target_dose".'
+        )
+    ax, rows = given(ax), analysis.comparisons
+    figures = np.array([[row[key] for key in ("lower", "ratio", "upper")] for row in rows])
+    shown = np.append(
+        figures[np.isfinite(figures) & (figures > 0)],
+        [1.0, analysis.margin or 1, 1 / (analysis.margin or 1)] * (len(analysis.fits) > 1),
+    )
+    ends = (
+        max(shown.min(), np.nanmin(figures[:, 1]) / 1e3) / 1.3,
+        min(shown.max(), np.nanmax(figures[:, 1]) * 1e3) * 1.3,
+    )
+    lower, middle, upper = np.clip(figures, *ends).T
+    ax.hlines(np.arange(len(rows)), lower, upper, color=line(0)["color"])
+    ax.scatter(middle, np.arange(len(rows)), 24, **mark(0))
+    ax.axvline(1, color=GREY, linewidth=0.8)
+    if analysis.margin is not None:
+        _margin(ax.axvline, (analysis.margin, 1 / analysis.margin))
+    goals = [
+        f", ED{100 * row['level']:g}" if "level" in row else f", effect {row['effect']:g}"
+        for row in rows
+    ]
+    names = [
+        literal(contrast_name(row["weights"], ratio=True)) + goal
+        for row, goal in zip(rows, goals, strict=True)
+    ]
+    ax.set_yticks(np.arange(len(rows)), names, fontsize="small")
+    ax.set(xscale="log", xlim=ends, ylim=(len(rows) - 0.5, -0.5))
+    ax.xaxis.get_major_locator().set_params(subs=(1, 2, 5) if ends[1] < 300 * ends[0] else (1,))  # type: ignore[call-arg]
+    ax.xaxis.set_minor_formatter("")
+    plain_ticks(ax.xaxis)
+    return finished(
+        ax, "ratio of doses" if len(analysis.fits) > 1 else dose_label(analysis), "comparison"
+    )
+
+
+def simulated_bands(
+    simulations: Simulation | Mapping[str, Simulation],
+    *,
+    ax: "Axes | None" = None,
+    log: bool | None = None,
+) -> "Axes":
+    """The mean bands of labelled simulations, as in the paper's Figures 1 and 3."""
+    ax = given(ax)
+    labelled = simulations if isinstance(simulations, Mapping) else {"mean band": simulations}
+    first = next(iter(labelled.values()))
+    problem = first.design.problem
+    dots = "" if compares_curves(problem) else "o"
+    if not dots:
+        dose_axis(ax, problem, first.doses, doses_of(problem, first.design), log)
+    ax.plot(first.doses, first.difference.T, color=GREY, linewidth=2, marker=dots)[0].set_label(
+        "true difference"
+    )
+    contrasts = len(contrasts_of(problem.compare, names_of(problem)))
+    for k, (label, each) in enumerate(labelled.items()):
+        edges = np.reshape([each.lower, each.upper], (2 * contrasts, -1)).T
+        ax.plot(each.doses, edges, marker=dots and "_", **line(k))[0].set_label(literal(label))
+    if first.margin is not None:
+        reach = np.log(first.margin) if is_dose_target(problem.target) else first.margin
+        _margin(ax.axhline, (reach, -reach))
+    if dots:
+        return finished(ax, "level", "log ratio" if is_dose_target(problem.target) else "contrast")
+    return finished(ax, dose_label(problem), "difference of the curves")

@@ -1,0 +1,194 @@
+"""Plots of designs and of their certificates."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._planning import scoring
+from .._planning.certify import Certificate, certify
+from .._planning.listing import estimand_name
+from .._planning.plans import read_designs, support
+from .._problem.comparison import contrast_name, contrasts_of, is_dose_target, target_names
+from .._problem.problem import Problem, compares_curves, dose_list, dose_range, names_of, region_of
+from .._runtime.errors import CurveDesignError
+from .._runtime.precision import float64
+from .._theory.statement import make_task
+from .axes import (
+    GREY,
+    RESPONSES,
+    dose_axis,
+    dose_label,
+    finished,
+    given,
+    line,
+    literal,
+    mark,
+    response,
+    within,
+)
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def _supports(problem: Problem, designs: Any) -> list[Any]:
+    return [support(design) for design in read_designs(problem, designs, None)[0]]
+
+
+def doses_of(problem: Problem, designs: Any) -> np.ndarray:
+    """The doses that an axis must tell apart: the designs', and on a log scale the region's."""
+    used = [design.points for design in _supports(problem, designs)]
+    return np.concatenate(used + [region_of(problem)] * (problem.scale == "log"))
+
+
+def curves(
+    problem: Problem, designs: Any, *, ax: "Axes | None" = None, log: bool | None = None
+) -> "Axes":
+    """The curves, with a marker at each design point whose area is its weight."""
+    ax, region = given(ax), np.asarray(region_of(problem))
+    ranges = [np.append(dose_range(problem, group), region) for group in problem.groups]
+    grid = dose_axis(ax, problem, ranges, doses_of(problem, designs), log)
+    if problem.region is not None and np.ptp(region) < np.ptp(ranges) and compares_curves(problem):
+        ax.axvspan(*region, color=GREY, alpha=0.12, label="region of comparison")
+    for k, (group, design) in enumerate(
+        zip(problem.groups, _supports(problem, designs), strict=True)
+    ):
+        t = within(grid, (ranges[k].min(), ranges[k].max()))
+        ax.plot(t, response(group.family, group.model(t)), label=literal(group.name), **line(k))
+        heights = response(group.family, group.model(design.points))
+        ax.scatter(design.points, heights, 8 + 400 * design.weights, alpha=0.7, **mark(k))
+    names = dict.fromkeys(RESPONSES[group.family] for group in problem.groups)
+    return finished(ax, dose_label(problem), " or ".join(names))
+
+
+def _levels(problem: Problem) -> tuple[np.ndarray, list[str]]:
+    """The values of z of a target other than the curve, and their names."""
+    with float64():
+        z = np.asarray(scoring.index_set(problem, make_task(problem)))
+    if is_dose_target(problem.target):
+        return z, target_names(problem.target, problem.levels, problem.effects)
+    return z, [f"entry {k}" for k in range(z.size)]
+
+
+def variance(
+    problem: Problem, designs: Any, *, ax: "Axes | None" = None, log: bool | None = None
+) -> "Axes":
+    """The variance of each contrast, for designs or a mapping of labels to designs.
+
+    It is a curve on the region, or a bar for each level of another target. With scenarios, it is
+    their weighted average.
+    """
+    ax = given(ax)
+    labelled = (
+        designs if isinstance(designs, Mapping) and "points" not in designs else {"design": designs}
+    )
+    contrasts = contrasts_of(problem.compare, names_of(problem))
+    names = [
+        literal(contrast_name(each, ratio=is_dose_target(problem.target))) for each in contrasts
+    ]
+    if compares_curves(problem):
+        used = np.concatenate([doses_of(problem, each) for each in labelled.values()])
+        z, levels = dose_axis(ax, problem, region_of(problem), used, log), []
+    else:
+        z, levels = _levels(problem)
+    weights = [float(each.weight) for each in problem.scenarios] or None
+    title = f"n \N{MULTIPLICATION SIGN} variance of {estimand_name(problem)}"
+    for j, (label, each) in enumerate(labelled.items()):
+        values = np.average(
+            scoring.variance(problem, each, z).reshape(-1, len(names), z.size), 0, weights
+        )
+        if levels:
+            places = np.arange(values.size) + 0.8 * ((j + 0.5) / len(labelled) - 0.5)
+            ax.barh(
+                places,
+                values.ravel(),
+                0.8 / len(labelled),
+                label=literal(label),
+                color=line(j)["color"],
+            )
+            continue
+        for k, (name, own) in enumerate(zip(names, values, strict=True)):
+            several = len(names) > 1
+            style = line(j) | {
+                "color": line(k if several else j)["color"],
+                "marker": "o" * (z.size == 1),
+            }
+            ax.plot(
+                z, own, label=f"{name}, {literal(label)}" if several else literal(label), **style
+            )
+    if not levels:
+        ax.set_ylim(bottom=0)
+        return finished(ax, dose_label(problem), title)
+    ax.set_yticks(
+        np.arange(len(names) * len(levels)),
+        [f"{name}, {level}" for name in names for level in levels],
+    )
+    ax.invert_yaxis()
+    return finished(ax, title, "contrast")
+
+
+def sensitivity(
+    problem: Problem,
+    designs: Any,
+    *,
+    certificate: Certificate | None = None,
+    ax: "Axes | None" = None,
+    log: bool | None = None,
+) -> "Axes":
+    """Each group's sensitivity function: at most 1 wherever optimal designs may add weight."""
+    ax, certificate = given(ax), certificate or certify(problem, designs)
+    ranges = [dose_range(problem, group) for group in problem.groups]
+    grid = dose_axis(ax, problem, ranges, doses_of(problem, designs), log)
+    ax.axhline(1, color=GREY, linewidth=0.8)
+    for k, (group, design) in enumerate(
+        zip(problem.groups, _supports(problem, designs), strict=True)
+    ):
+        doses = dose_list(problem, group)
+        t = within(grid, ranges[k]) if doses is None else np.sort(doses)
+        label = literal(group.name) + " (fixed)" * (group.design is not None)
+        ax.plot(
+            t, certificate.sensitivity(k, t), label=label, marker="." * (t.size < 50), **line(k)
+        )
+        ax.scatter(design.points, certificate.sensitivity(k, design.points), **mark(k))
+    return finished(ax, dose_label(problem), "sensitivity")
+
+
+def equivalence_surface(
+    problem: Problem,
+    designs: Any,
+    *,
+    certificate: Certificate | None = None,
+    ax: "Axes | None" = None,
+    log: bool | None = None,
+) -> "Axes":
+    """The function of the equivalence theorem over the first two groups' doses, as in the paper's Figure 2.
+
+    For optimal designs it is at most 0, with 0 at every pair of their points. It is drawn as
+    contours, or as a surface on 3D axes.
+    """
+    if len(problem.groups) < 2:
+        raise CurveDesignError("This plot needs two groups. For one, use plots.sensitivity.")
+    ax, certificate = given(ax), certificate or certify(problem, designs)
+    supports = _supports(problem, designs)
+    x, y = (
+        dose_axis(
+            ax, problem, dose_range(problem, problem.groups[k]), supports[k].points, log, "xy"[k]
+        )
+        for k in range(2)
+    )
+    parts = [
+        share * (certificate.sensitivity(k, t) - 1)
+        for k, (share, t) in enumerate(zip(certificate.shares[:2], (x, y), strict=True))
+    ]
+    surface, label = (
+        certificate.value * (parts[0] + parts[1][:, None]),
+        "gain from moving weight there",
+    )
+    if ax.name == "3d":
+        ax.plot_surface(*np.meshgrid(x, y), surface, cmap="cividis")  # type: ignore[attr-defined]
+        ax.set(zlabel=label)
+    else:
+        ax.figure.colorbar(ax.contourf(x, y, surface, 14, cmap="cividis"), ax=ax, label=label)
+        ax.scatter(*np.meshgrid(supports[0].points, supports[1].points), **mark(1))
+    return finished(ax, *(f"dose of {literal(group.name)}" for group in problem.groups[:2]))
