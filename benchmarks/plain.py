@@ -3,12 +3,16 @@
 The peers optimise it, and the tests and the random problems take it as the truth.
 """
 
+import itertools
 from typing import Any
 
 import numpy as np
+from scipy.optimize import brentq
 from scipy.special import expit
 
 Study = dict[str, Any]
+# The one formula here: a line with a bell in log dose, whose place and width are known.
+BELL = "e0 + slope * t + height * exp(-((log10(t) - centre) / width)^2)"
 
 
 def _log(x: np.ndarray) -> np.ndarray:
@@ -44,8 +48,12 @@ def _shape(name: str, q: dict[str, float], t: np.ndarray) -> tuple[Any, dict[str
 
 def mean_and_gradient(group: Study, t: Any) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """A built-in model's mean, and its derivative in each estimated parameter."""
-    name, q, t = group["model"], group["parameters"], np.asarray(t, float)
-    if name in ("linear", "quadratic", "polynomial"):
+    name, q, t = group.get("model"), group["parameters"], np.asarray(t, float)
+    if group.get("formula") == BELL:
+        bell = (t > 0) * np.exp(-(((_log(t) / np.log(10) - q["centre"]) / q["width"]) ** 2))
+        rows = {"e0": np.ones_like(t), "slope": t, "height": bell}
+        mean = sum(q[key] * row for key, row in rows.items())
+    elif name in ("linear", "quadratic", "polynomial"):
         rows = {key: t**k for k, key in enumerate(q)}
         mean = sum(q[key] * row for key, row in rows.items())
     else:
@@ -63,28 +71,81 @@ def gradient(group: Study, t: Any) -> np.ndarray:
 
 
 def vectors(study: Study, side: int, t: Any) -> tuple[np.ndarray, np.ndarray]:
-    """A group's h and its part of c, in the stacked parameters of both groups."""
+    """A group's h and the gradient of its response, in the stacked parameters of all groups."""
     group, shared = study["groups"][side], study.get("shared", ())
     labels = [
         [key if key in shared else (k, key) for key in mean_and_gradient(each, t[:0])[1]]
         for k, each in enumerate(study["groups"])
     ]
-    order = list(dict.fromkeys(labels[0] + labels[1]))
+    order = list(dict.fromkeys(itertools.chain(*labels)))
     mean, rows = mean_and_gradient(group, t)
     f = np.zeros((len(t), len(order)))
     f[:, [order.index(label) for label in labels[side]]] = np.stack(list(rows.values()), -1)
     family = group.get("family", "normal")
     if family == "normal":
-        return f / group.get("sigma", 1.0), f * (1 - 2 * side)
+        return f / group.get("sigma", 1.0), f
     slope = (np.exp(mean) if family == "poisson" else expit(mean) * expit(-mean))[:, None]
-    return f * np.sqrt(slope), f * slope * (1 - 2 * side)
+    return f * np.sqrt(slope), f * slope
+
+
+def response(group: Study, t: Any) -> np.ndarray:
+    """The mean, the probability or the rate."""
+    link = {"binomial": expit, "poisson": np.exp}.get(group.get("family"), np.asarray)
+    return link(mean_and_gradient(group, t)[0])
+
+
+def log_dose_gradient(study: Study, side: int, goal: float) -> np.ndarray:
+    """The gradient of the logarithm of a group's dose for a level or an effect."""
+    group, top = study["groups"][side], ends_of(study, side)[1]
+    ends, shares = np.zeros(2), np.array([1.0, 0.0])
+    if study["target"] == "potency":
+        ends, shares = np.array([0.0, 1e60 * top]), np.array([1 - goal, goal])
+        ends[0] -= ends[1] * (group["model"] == "logistic")
+    level = shares @ response(group, ends) + goal * (study["target"] != "potency")
+    scan = top * np.geomspace(1e-12, 1e3, 1500)
+    first = np.argmax(np.diff(np.sign(response(group, scan) - level)) != 0)
+    dose = brentq(lambda t: response(group, t) - level, *scan[first : first + 2], xtol=1e-300)
+    around = response(group, dose * np.exp(1e-3 * np.array([-2, -1, 1, 2])))
+    slope = around @ [1, -8, 8, -1] / 12e-3
+    return np.append(shares, -1) @ vectors(study, side, np.append(ends, dose))[1] / slope
+
+
+def contrasts(study: Study) -> np.ndarray:
+    """Each contrast's weight for each group."""
+    count, compare = len(study["groups"]), study.get("compare", "reference")
+    if not isinstance(compare, str):
+        return np.array([[each.get(g["name"], 0.0) for g in study["groups"]] for each in compare])
+    pairs, eye = list(itertools.combinations(range(count), 2)), np.eye(count)
+    chosen = pairs if compare == "pairs" else pairs[: count - 1]
+    return np.array([eye[a] - eye[b] for a, b in chosen]) if chosen else eye
+
+
+def goals(study: Study) -> np.ndarray | None:
+    """The levels or effects of a dose target."""
+    if study.get("target", "curve") == "curve":
+        return None
+    return np.array(study.get("effects", study.get("levels", [0.5])))
+
+
+def c_vectors(study: Study, z: np.ndarray) -> np.ndarray:
+    """c, by contrast and by dose, level or effect."""
+    by_group = [
+        vectors(study, side, z)[1]
+        if goals(study) is None
+        else [log_dose_gradient(study, side, goal) for goal in z]
+        for side in range(len(study["groups"]))
+    ]
+    return np.tensordot(contrasts(study), by_group, 1)
 
 
 def ends_of(study: Study, side: int | None = None) -> tuple[float, float]:
     """A group's space, or the region."""
     if side is None:
-        spaces = [ends_of(study, k) for k in range(2)]
-        return tuple(study.get("region", (max(s[0] for s in spaces), min(s[1] for s in spaces))))
+        spaces = [ends_of(study, k) for k in range(len(study["groups"]))]
+        lower = max(each[0] for each in spaces)
+        if study.get("scale") == "log" and "doses" in study:
+            lower = min(dose for dose in study["doses"] if dose > 0)
+        return tuple(study.get("region", (lower, min(each[1] for each in spaces))))
     doses = next(
         each[key]
         for each in (study["groups"][side], study)
@@ -94,18 +155,23 @@ def ends_of(study: Study, side: int | None = None) -> tuple[float, float]:
     return min(doses), max(doses)
 
 
-def fine_mesh(lower: float, upper: float, size: int = 4000) -> np.ndarray:
-    """Even points, and many more towards both ends."""
-    tail = np.geomspace(1e-16, 0.05, size // 4)
-    share = np.unique(np.concatenate([np.linspace(0, 1, size + 1), tail, 1 - tail[size // 8 :]]))
-    return np.clip(lower + (upper - lower) * share, lower, upper)
+def fine_mesh(study: Study, side: int | None = None, size: int = 4000) -> np.ndarray:
+    """Even points on a space or the region, and many more at both ends and across each bell."""
+    (lower, upper), tail = ends_of(study, side), np.geomspace(1e-16, 0.05, size // 4)
+    share = np.concatenate([np.linspace(0, 1, size + 1), tail, 1 - tail[size // 8 :]])
+    parts = [lower + (upper - lower) * share]
+    if study.get("scale") == "log":
+        parts.append(np.geomspace(lower or 1e-12 * upper, upper, size))
+    for q in (group["parameters"] for group in study["groups"] if "formula" in group):
+        parts.append(10 ** (q["centre"] + q["width"] * np.linspace(-6, 6, size // 4)))
+    return np.unique(np.clip(np.concatenate(parts), lower, upper))
 
 
 class Information:
     """The information of some designs, as the triangular factor of a QR decomposition."""
 
     def __init__(self, study: Study, designs: Any, allocation: Any) -> None:
-        self.study, self.allocation, self.designs = study, allocation, designs
+        self.study, self.allocation, self.designs = study, np.asarray(allocation), designs
         self.planned = [
             self._rows(k, d.points, allocation[k] * np.asarray(d.weights))
             for k, d in enumerate(designs)
@@ -122,49 +188,52 @@ class Information:
     def _rows(self, side: int, points: Any, weights: np.ndarray) -> np.ndarray:
         return vectors(self.study, side, np.asarray(points, float))[0] * np.sqrt(weights)[:, None]
 
-    def seen(self, t: np.ndarray) -> np.ndarray:
+    def seen(self, z: np.ndarray) -> np.ndarray:
         """c, where the information is the identity."""
-        return (vectors(self.study, 0, t)[1] + vectors(self.study, 1, t)[1]) @ self.whitener
+        return c_vectors(self.study, z) @ self.whitener
 
-    def variance(self, t: Any) -> np.ndarray:
-        """φ."""
-        return (self.seen(np.asarray(t, float)) ** 2).sum(1)
+    def variance(self, z: Any) -> np.ndarray:
+        """φ, with a row for each contrast."""
+        return (self.seen(np.asarray(z, float)) ** 2).sum(-1)
 
     def _measure(self) -> tuple[np.ndarray, np.ndarray]:
-        if "measure" in self.study:
-            return np.array(self.study["measure"]["points"]), np.array(
-                self.study["measure"]["weights"]
-            )
-        edges = fine_mesh(*ends_of(self.study), 1000 if float(self.study["p"]) < 1000 else 4000)
+        if (z := goals(self.study)) is not None:
+            return z, np.full(z.size, 1 / z.size)
+        if measure := self.study.get("measure"):
+            return np.array(measure["points"]), np.array(measure["weights"])
+        edges = fine_mesh(self.study, None, 1000 if float(self.study["p"]) < 1000 else 4000)
+        log = self.study.get("scale") == "log"
+        edges = np.log(edges) if log else edges
         nodes, weights = np.polynomial.legendre.leggauss(4)
         widths = np.diff(edges)[:, None]
-        return (edges[:-1, None] + widths * (nodes + 1) / 2).ravel(), (
-            widths * weights / 2 / widths.sum()
-        ).ravel()
+        nodes = (edges[:-1, None] + widths * (nodes + 1) / 2).ravel()
+        return np.exp(nodes) if log else nodes, (widths * weights / 2 / widths.sum()).ravel()
 
     def criterion(self) -> float:
         """μ_p under the study's own guess."""
         p = float(self.study.get("p", "inf"))
-        if p == np.inf and "measure" not in self.study:
-            mesh = fine_mesh(*ends_of(self.study))
+        if p == np.inf and "measure" not in self.study and goals(self.study) is None:
+            mesh = fine_mesh(self.study)
             values = self.variance(mesh)
-            beside = np.pad(values, 1)
-            tops = np.flatnonzero((values >= beside[2:]) & (values >= beside[:-2]))
-            near = tops[np.argsort(values[tops])[-12:], None] + np.linspace(-1, 1, 81)
-            return float(self.variance(np.interp(near.ravel(), np.arange(mesh.size), mesh)).max())
+            beside = np.pad(values, ((0, 0), (1, 1)))
+            rows, tops = np.nonzero((values >= beside[:, 2:]) & (values >= beside[:, :-2]))
+            near = tops[np.argsort(values[rows, tops])[-12 * len(values) :], None]
+            near = (near + np.linspace(-1, 1, 81)).ravel()
+            return float(self.variance(np.interp(near, np.arange(mesh.size), mesh)).max())
         nodes, weights = self._measure()
         values = self.variance(nodes)
-        return float(values.max() * (weights @ (values / values.max()) ** p) ** (1 / p))
+        return float(values.max() * ((values / values.max()) ** p @ weights).mean() ** (1 / p))
 
-    def lower_bound(self, rho: Any) -> float:
+    def lower_bound(self, rho: Any, by_contrast: Any = None) -> float:
         """L² over the largest feasible trace, for free designs without limits on their weights."""
         study, p = self.study, float(self.study.get("p", "inf"))
-        points, mass = np.asarray(rho.points), np.asarray(rho.weights)
+        points, mass = np.asarray(rho.points), rho.weights if by_contrast is None else by_contrast
         if p < np.inf:
             points, weights = self._measure()
-            mass = weights * (self.variance(points) / self.criterion()) ** (p - 1)
-        seen = self.seen(points)
-        target, tables = (seen.T * mass) @ seen, []
+            variance = self.variance(points)
+            mass = weights * (variance / self.criterion()) ** (p - 1) / len(variance)
+        seen = self.seen(points).reshape(-1, len(self.whitener))
+        target, tables = (seen.T * np.ravel(mass)) @ seen, []
 
         def quadratic(rows: np.ndarray) -> np.ndarray:
             return ((rows @ self.whitener @ target) * (rows @ self.whitener)).sum(1)
@@ -175,19 +244,18 @@ class Information:
                     quadratic(self._rows(k, design.points, design.weights)).sum(keepdims=True)
                 )
             else:
-                doses = (
-                    np.array(study["doses"]) if "doses" in study else fine_mesh(*ends_of(study, k))
-                )
+                doses = np.array(study["doses"]) if "doses" in study else fine_mesh(study, k)
                 tables.append(quadratic(vectors(study, k, doses)[0]))
         tops = np.array([table.max() for table in tables])
         free = study.get("allocation") == "optimal"
         if study.get("common_design"):
-            most = (self.allocation[0] * tables[0] + self.allocation[1] * tables[1]).max()
+            most = (self.allocation @ tables).max()
         elif study.get("shared") or self.earlier:
             most = tops.max() if free else self.allocation @ tops
         else:
             # The criterion is a sum over the groups, and each term has its own bound.
-            own = np.array([quadratic(rows).sum() for rows in self.planned]) ** 2 / tops
+            own = np.array([quadratic(rows).sum() for rows in self.planned]) ** 2
+            own /= np.maximum(tops, 1e-300)
             return float(np.sqrt(own).sum() ** 2 if free else (own / self.allocation).sum())
         return float(
             np.trace(target) ** 2 / (most + sum(quadratic(rows).sum() for rows in self.earlier))
@@ -211,8 +279,9 @@ def under(study: Study, settings: dict[str, float]) -> Study:
     }
 
 
-def criterion(study: Study, designs: Any, allocation: Any = (0.5, 0.5)) -> float:
-    """μ_p, averaged over any scenarios."""
+def criterion(study: Study, designs: Any, allocation: Any = None) -> float:
+    """μ_p, averaged over any scenarios. The groups have equal shares by default."""
+    allocation = np.full(len(designs), 1 / len(designs)) if allocation is None else allocation
     scenarios = study.get("scenarios", [{"set": {}}])
     values = [
         Information(under(study, each["set"]), designs, np.asarray(allocation)).criterion()

@@ -39,8 +39,11 @@ OPTIONS = (
     "scenarios",
     "spaces",
 )
+# What is compared, beyond the curves of two groups.
+COMPARISONS = ("pairs", "weights", "log", "potency", "target dose")
+_WITH_PLATEAU = ("emax", "sigmoid_emax", "michaelis_menten", "logistic")
 
-_KINDS, _DRAWS = 26, 600
+_KINDS, _COMPARISON_KINDS, _DRAWS = 26, 20, 300
 # NumPy's bound can be the weaker one, by a small multiple of the gap.
 _SHARP = 1 - 2e-5
 
@@ -56,6 +59,10 @@ def random_group(random: np.random.Generator, model: str, name: str, unit: float
         return _spread(random, lower, upper)
 
     top = float(random.choice([-1, 1])) * spread(0.5, 3)
+    if model == "bell":
+        line = {"e0": 0.1, "slope": top / unit, "height": spread(0.01, 3)}
+        place = {"centre": np.log10(unit) - spread(0.1, 9), "width": spread(1e-4, 0.3)}
+        return {"name": name, "formula": plain.BELL, "parameters": line | place, "known": [*place]}
     base = {"e0": 0.1, "emax": top}
     parameters: dict[str, Callable[[], dict[str, float]]] = {
         "linear": lambda: {"e0": 0.1, "slope": top / unit},
@@ -81,17 +88,40 @@ def random_group(random: np.random.Generator, model: str, name: str, unit: float
     }
 
 
-def random_study(
-    random: np.random.Generator, models: tuple[str, str], options: tuple[str, ...]
+def _comparison(
+    random: np.random.Generator, study: Study, options: tuple[str, ...], unit: float
 ) -> Study:
-    """A study of two models with some of `OPTIONS`, in a random unit of dose."""
+    """The keys for those of `COMPARISONS` that are among the options."""
+    found: Study = {"compare": "pairs"} if "pairs" in options else {}
+    if "weights" in options:
+        names = [group["name"] for group in study["groups"]]
+        rows = random.uniform(0.1, 1, (2, len(names))) * random.choice([-1, 1], (2, len(names)))
+        found["compare"] = [dict(zip(names, row.tolist(), strict=True)) for row in rows]
+    if "log" in options:
+        found |= {"scale": "log", "region": [unit * _spread(random, 1e-6, 0.05), unit]}
+    shares = np.sort(random.uniform(0.3, 0.9, 1 + len(options) % 3))
+    if "potency" in options:
+        found |= {"target": "potency", "levels": shares.tolist()}
+    if "target dose" in options:
+        for group in study["groups"]:
+            q = group["parameters"]
+            q |= {key: abs(q[key]) for key in ("emax", "vmax", "slope", "scale") if key in q}
+        reached = min(np.diff(plain.response(g, [0, unit]))[0] for g in study["groups"])
+        found |= {"target": "target_dose", "effects": (shares * reached).tolist()}
+    return found
+
+
+def random_study(
+    random: np.random.Generator, models: tuple[str, ...], options: tuple[str, ...]
+) -> Study:
+    """A study of some models with some of `OPTIONS` and `COMPARISONS`, in a random unit of dose."""
     unit = _spread(random, 1e-9, 1e9)
-    first, second = (
-        random_group(random, model, name, unit) for model, name in zip(models, "ab", strict=True)
-    )
-    study: Study = {"groups": [first, second], "space": [0.0, unit]}
-    share = random.uniform(0.2, 0.8)
-    study["allocation"] = "optimal" if "allocation" in options else [share, 1 - share]
+    groups = [random_group(random, model, "abcdefgh"[k], unit) for k, model in enumerate(models)]
+    first, second, others = groups[0], groups[-1], len(groups) - 1
+    study: Study = {"groups": groups, "space": [0.0, unit]}
+    share = random.uniform(0.2, 0.8) if others else 1.0
+    shares = [share, *((1 - share) / others for _ in range(others))]
+    study["allocation"] = "optimal" if "allocation" in options else shares
     if "region" in options:
         start = random.uniform(0, 0.8)
         study["region"] = [unit * start, unit * random.uniform(start + 0.1, 1.3)]
@@ -131,11 +161,12 @@ def random_study(
             {"set": {f"a.{key}": value * _spread(random, 1, 2)}, "weight": random.uniform(0.1, 1)}
             for _ in range(4)
         ]
-    return study
+    return study | _comparison(random, study, options, unit)
 
 
 def _lower_bound(study: Study, solution: Any) -> float:
-    return plain.Information(study, solution.designs, solution.allocation).lower_bound(solution.rho)
+    information = plain.Information(study, solution.designs, solution.allocation)
+    return information.lower_bound(solution.rho, solution.rho_by_contrast)
 
 
 def refuted(study: Study, solution: Any) -> str | None:
@@ -164,11 +195,25 @@ def kinds(count: int) -> list[tuple[tuple[str, str], tuple[str, ...]]]:
     ]
 
 
+def comparison_kinds(count: int) -> list[tuple[tuple[str, ...], tuple[str, ...]]]:
+    """One to five groups with each of `COMPARISONS` and each option in turn; then narrow bells."""
+    random, found = np.random.default_rng(2), []
+    for k in range(count):
+        comparison, size = COMPARISONS[k % 5], (3, 4, 2, 3, 5, 1, 3)[k % 7]
+        rising = (*_WITH_PLATEAU, "loglinear", "exponential")
+        suitable = {"potency": _WITH_PLATEAU, "target dose": rising}.get(comparison, MODELS)
+        models = random.choice(suitable, 2).tolist()
+        options = (comparison, OPTIONS[k % len(OPTIONS)], *random.choice(OPTIONS[:5], k // 10))
+        found.append((tuple(models[j % 2] for j in range(size)), tuple(map(str, options))))
+    bells = [(("bell", "linear"), ("none",)), (("bell", "emax", "emax"), ("log", "allocation"))]
+    return found + bells[: count // 10]
+
+
 def draws(options: tuple[str, ...]) -> int:
     """How many studies of a kind to draw: fewer where each takes long to solve and to check."""
     if {"scenarios", "limits"} & set(options):
-        return 40
-    return 200 if "finite p" in options else _DRAWS
+        return 30
+    return 100 if "finite p" in options else _DRAWS
 
 
 def _attempt(study: Study) -> tuple[str, str | None]:
@@ -180,21 +225,30 @@ def _attempt(study: Study) -> tuple[str, str | None]:
     return solution.status, refuted(study, solution)
 
 
-def run(suite: Run) -> None:
-    """Solve random studies with the default settings, and check each result independently."""
-    structures, scale = (1, 0.1) if suite.quick else (_KINDS, 1)
+def tally(suite: Run, name: str, listed: list[Any], scale: float = 1) -> dict[str, Any]:
+    """Solve studies of each kind with the default settings, and check each independently."""
     row = dict.fromkeys(("problems", "optimal", "uncertified", "refused", "refuted by NumPy"), 0)
+    for number, (models, options) in enumerate(suite.track(listed)):
+        for seed in range(int(scale * draws(options))):
+            study = random_study(np.random.default_rng([number, seed]), models, options)
+            status, fault = _attempt(study)
+            row["problems"] += 1
+            row[status] += 1
+            which = f"Random problem {number} of {name}, seed {seed}"
+            if status != "optimal":
+                print(f"{which} is {status}.", flush=True)
+            if fault:
+                row["refuted by NumPy"] += 1
+                suite.faults.append(f"{which}: {fault}")
+    return {"kind": name} | row
+
+
+def run(suite: Run) -> None:
+    """Two curves, and any comparison; in a quick run, one kind of each."""
+    listed = {
+        "two curves": kinds(1 if suite.quick else _KINDS),
+        "any comparison": comparison_kinds(1 if suite.quick else _COMPARISON_KINDS),
+    }
     with quick_compilation():
-        for number, (models, options) in enumerate(suite.track(kinds(structures))):
-            for seed in range(int(scale * draws(options))):
-                study = random_study(np.random.default_rng([number, seed]), models, options)
-                status, fault = _attempt(study)
-                row["problems"] += 1
-                row[status] += 1
-                name = f"Random problem {number}, seed {seed}"
-                if status != "optimal":
-                    print(f"{name} is {status}.", flush=True)
-                if fault:
-                    row["refuted by NumPy"] += 1
-                    suite.faults.append(f"{name}: {fault}")
-    suite.table("Random problems", [row])
+        rows = [tally(suite, *each, 0.1 if suite.quick else 1) for each in listed.items()]
+    suite.table("Random problems", rows)

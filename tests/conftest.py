@@ -9,7 +9,8 @@ os.environ["MPLBACKEND"] = "Agg"
 # One cache for the run, which the workers and the commands that they start inherit.
 if "PYTEST_XDIST_WORKER" not in os.environ:
     _CACHE = tempfile.TemporaryDirectory()
-    os.environ["CURVEDESIGN_CACHE"] = os.environ["JAX_COMPILATION_CACHE_DIR"] = _CACHE.name
+    os.environ["CURVEDESIGN_CACHE"] = _CACHE.name
+    os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", _CACHE.name)
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
 
 import jax

@@ -11,6 +11,7 @@ from benchmarks.harness import study_of
 from curvedesign_jax._runtime.compiled import QUICK, supported
 
 HERE = Path(__file__).parent
+FAULTS = HERE / "faults"
 EXAMPLE = study_of("emax", "exponential")
 OPTIMUM = 24.51381128
 DOSES = [0, 0.05, 0.1, 0.2, 0.4, 0.6, 0.8, 1]

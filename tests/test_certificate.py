@@ -67,7 +67,7 @@ def test_the_papers_own_bound_is_far_from_one_at_the_optimum(problem, solution):
 def test_variance_matches_numpy(problem):
     designs, t = random_designs(np.random.default_rng(1)), np.linspace(0, 2, 4)
     assert cd.variance(problem, designs, t) == pytest.approx(
-        plain.Information(EXAMPLE, designs, [0.5, 0.5]).variance(t)
+        plain.Information(EXAMPLE, designs, [0.5, 0.5]).variance(t)[0]
     )
 
 

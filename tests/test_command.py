@@ -39,7 +39,7 @@ def test_every_example_is_written_out_and_loads(command):
     assert len(names) >= 5
     for name in names:
         command(f"example {name} -o {name}.toml")
-        assert len(cd.load(f"{name}.toml").groups) == 2
+        assert len(cd.load(f"{name}.toml").groups) >= 2
     assert "exists" in command(f"example {name} -o {name}.toml", 2)
 
 

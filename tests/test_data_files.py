@@ -3,7 +3,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from curvedesign_jax._inference.analyze import read_samples
+from curvedesign_jax._formats.observations import Request, read_observations
 
 from .helpers import refused
 
@@ -29,18 +29,15 @@ def lines(delimiter=",", header=HEADER, rows=ROWS, mark="."):
 def read(tmp_path, content, **options):
     path = tmp_path / "data.csv"
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_samples(path, "arm", "dose mg", "y", None, options.get("sheet"))
+    return read_observations(path, Request("arm", "dose mg", "y", **options))
 
 
 def check(found, dropped=0):
     assert {
-        name: np.concatenate([each.doses, each.means[:, 0], each.within]).tolist()
-        for name, each in found[0].items()
-    } == {
-        "Genève": [0, 2.5, 4.5],
-        "Zürich": [0, 0.5, 1.5, 0.375, 2 * 2.625**2],
-    }
-    assert found[1] == dropped
+        name: (found.dose[rows].tolist(), found.response[rows].tolist())
+        for name, rows in found.groups.items()
+    } == {"Genève": ([0, 0], [1, 4]), "Zürich": ([0, 0.5, 0.5], [1.5, -2.25, 3])}
+    assert found.dropped == dropped
 
 
 NUMBERED = [[f'"{k}"', *row] for k, row in enumerate(ROWS, 1)]
@@ -68,14 +65,17 @@ def test_files_as_people_save_them_read_the_same(tmp_path, name):
 def test_missing_values_are_dropped_and_counted(tmp_path):
     check(read(tmp_path, lines() + "Zürich,NA,1\nGenève,1,\nNA,1,1\n"), dropped=3)
     frame = pd.DataFrame([*ROWS, [None, 1, 1], ["Zürich", 1, np.nan]], columns=HEADER)
-    check(read_samples(frame, "arm", "dose mg", "y", None, None), dropped=2)
+    check(read_observations(frame, Request("arm", "dose mg", "y")), dropped=2)
 
 
 def test_other_scripts_and_north_america_keep_their_names(tmp_path):
     text = lines().replace("Zürich", "Санкт-Петербург").replace("Genève", "Новосибирск")
     with pytest.warns(UserWarning, match="read as cp1251"):
-        assert list(read(tmp_path, text.encode("cp1251"))[0]) == ["Новосибирск", "Санкт-Петербург"]
-    assert list(read(tmp_path, lines().replace("Genève", "NA"))[0]) == ["NA", "Zürich"]
+        assert list(read(tmp_path, text.encode("cp1251")).groups) == [
+            "Новосибирск",
+            "Санкт-Петербург",
+        ]
+    assert list(read(tmp_path, lines().replace("Genève", "NA")).groups) == ["NA", "Zürich"]
 
 
 def test_a_spreadsheet_with_a_title_and_other_sheets(tmp_path):
@@ -100,7 +100,6 @@ def test_a_spreadsheet_with_a_title_and_other_sheets(tmp_path):
         (lines(mark=","), "Row 2 has 4 fields"),
         (lines(";", mark=",") + "Zürich;1.000;1\n", "Row 7, column 'dose mg'.*ambiguous"),
         ('arm,dose mg,y\na,"1,000",1\nb,0,2\n', "Row 2, column 'dose mg'.*thousands"),
-        (lines() + "zürich,1,1\n", "3 groups.*Row 7"),
         (lines(header=["arm", "dose", "y"]), "Did you mean 'dose'"),
         (lines(header=[*HEADER, "y"]), "Columns 3 and 4"),
         (lines(rows=[]), "no rows"),

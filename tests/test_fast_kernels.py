@@ -67,8 +67,8 @@ def test_a_tour_visits_every_row_in_short_steps():
 
 
 def test_a_crowded_process_drops_its_older_programs(monkeypatch):
-    monkeypatch.setattr(compiled.Compiled, "_programs", {})
-    monkeypatch.setattr(compiled, "_crowded", lambda: len(compiled.Compiled._programs) >= 4)
+    monkeypatch.setattr(compiled, "_programs", {})
+    monkeypatch.setattr(compiled, "_crowded", lambda: len(compiled._programs) >= 4)
     power = compiled.Compiled(lambda n, x: x**n, static=1)
     assert [power(n, 2) for n in (0, 1, 2, 3, 4, 0)] == [1, 2, 4, 8, 16, 1]
-    assert [key[-1] for key in compiled.Compiled._programs] == [(2,), (3,), (4,), (0,)]
+    assert [key[-1] for key in compiled._programs] == [(2,), (3,), (4,), (0,)]

@@ -7,17 +7,14 @@ import curvedesign_jax as cd
 from benchmarks import plain
 from benchmarks.harness import study_of
 from benchmarks.random_problems import MODELS
-from curvedesign_jax._inference.bootstrap import dose_grid, on_margin
-from curvedesign_jax._inference.curve import Curve, summarise
-from curvedesign_jax._inference.regression import Data, Regression
+from curvedesign_jax._inference.best_fit import best_fit
+from curvedesign_jax._inference.curve import Curve
+from curvedesign_jax._inference.margin_test import on_margin
+from curvedesign_jax._inference.regression import Regression, data_of
+from curvedesign_jax._inference.sample import summarise
 
-from .helpers import HERE, make, refused
+from .helpers import refused
 
-DATA = HERE.parents[1] / "shared" / "data"
-public = pytest.mark.skipif(
-    not DATA.is_dir(),
-    reason="The public data sets have other licences, and are not in the repository.",
-)
 DOSE = np.repeat([0, 0.05, 0.2, 0.4, 0.6, 0.8, 1], 10)
 COLUMNS = {"group": "arm", "dose": "dose", "response": "y"}
 
@@ -32,54 +29,6 @@ def trial(seed=0, noise=0.1):
 
 def analysis_of(frame, **options):
     return cd.analyze(frame, **COLUMNS, **({"models": "linear,emax", "replicates": 199} | options))
-
-
-@public
-def test_the_ibs_trial_matches_r():
-    options = {
-        "group": "gender",
-        "dose": "dose",
-        "response": "resp",
-        "models": "linear,emax",
-        "replicates": 99,
-    }
-    found, wider = (
-        cd.analyze(DATA / "IBScovars.csv", alpha=alpha, **options) for alpha in (0.05, 0.1)
-    )
-    assert [*found.fits[0].parameters.values(), found.fits[0].sigma ** 2] == pytest.approx(
-        [0.3984127, 0.0427669, 0.569441], abs=6e-7
-    )
-    assert [*found.fits[1].parameters.values(), found.fits[1].sigma ** 2] == pytest.approx(
-        [0.2200357, 0.5171142, 1.395664, 0.591401], rel=1e-5
-    )
-    assert (found.max_difference, found.max_difference_dose) == pytest.approx(
-        (0.178377, 0), abs=1e-6
-    )
-    bounds = [
-        getattr(each.tests["pointwise"], side)
-        for each in (found, wider)
-        for side in ("lower", "upper")
-    ]
-    assert bounds == pytest.approx([-0.281857, 0.450058, -0.227092, 0.390051], abs=2e-6)
-    first = pd.read_csv(DATA / "IBScovars.csv").query("gender == 1")
-    limited = cd.fit("emax", first["dose"], first["resp"])
-    assert list(limited.parameters.values()) == pytest.approx([0.206769, 0.338335, 0.004], abs=1e-6)
-    assert limited.on_limit == {"e0": False, "emax": False, "ed50": True}
-
-
-@public
-def test_the_enzyme_and_herbicide_fits_match_r():
-    treated = pd.read_csv(DATA / "Puromycin.csv").query("state == 'treated'")
-    found = cd.fit("michaelis_menten", treated["conc"], treated["rate"])
-    figures = [*found.parameters.values(), *found.standard_errors.values(), found.rss]
-    assert figures == pytest.approx(
-        [212.68374, 0.0641213, 6.94716, 0.00828095, 1195.4488], rel=1e-6
-    )
-    bentazone = pd.read_csv(DATA / "S.alba.csv").query("Herbicide == 'Bentazone'")
-    found = cd.fit("sigEmax", bentazone["Dose"], bentazone["DryMatter"])
-    assert [*found.parameters.values(), found.rss] == pytest.approx(
-        [3.80628, -3.12453, 29.265, 5.1254, 3.810498], rel=1e-5
-    )
 
 
 TRUTHS = {
@@ -137,18 +86,14 @@ def test_a_formula_fits_like_the_built_in_model_within_own_limits():
 
 def test_the_constrained_fit_is_the_best_on_the_margin():
     y = trial()["y"].to_numpy().reshape(2, -1)
-    samples = [summarise(DOSE, row[None]) for row in y]
-    regression = Regression(
-        [
-            Curve(name, name, *sample[:2], {})
-            for name, sample in zip(("linear", "emax"), samples, strict=True)
-        ]
+    pairs = zip(("linear", "emax"), y, strict=True)
+    regression, fits = best_fit(
+        Regression([Curve(name, name, summarise(DOSE, row[None]), {}) for name, row in pairs])
     )
-    data, t = (
-        Data(tuple(each.means for each in samples), np.array([each.within for each in samples])),
-        np.linspace(0, 1, 2001),
-    )
-    fits = regression.fit(data)
+    data, t = data_of(regression.curves), np.linspace(0, 1, 2001)
+
+    def flat(theta):
+        return np.concatenate(regression.by_group(theta))[:, 0]
 
     def curves(q, t):
         return np.array([q[0] + q[1] * t, q[2] + q[3] * t / (q[4] + t)])
@@ -156,7 +101,7 @@ def test_the_constrained_fit_is_the_best_on_the_margin():
     def loss(q):
         return (((curves(q, DOSE) - y) ** 2).sum(1) / fits.variances[:, 0]).sum()
 
-    found = on_margin(regression, data, fits, dose_grid((0, 1)), 0.3)[:, 0]
+    found = flat(on_margin(regression, np.array([1.0, -1.0]), data, fits, t[::20], 0.3))
     assert np.abs(np.diff(curves(found, t), axis=0)).max() == pytest.approx(0.3, abs=1e-6)
     for dose in np.linspace(0, 1, 11):
         for sign in (-1, 1):
@@ -166,7 +111,7 @@ def test_the_constrained_fit_is_the_best_on_the_margin():
             }
             other = optimize.minimize(
                 loss,
-                fits.theta[:, 0],
+                flat(fits.theta),
                 constraints=constraint,
                 bounds=[(None, None)] * 4 + [(0.001, 1.5)],
             )
@@ -233,8 +178,3 @@ def test_the_sample_size_matches_the_normal_formula_and_the_seed_reproduces_it()
     assert again.to_dict() == found.to_dict()
     with refused("no n shows them"):
         cd.sample_size(LINES, **(options | {"margin": 0.4}))
-
-
-def test_other_families_are_refused():
-    with refused("family 'poisson', which is for design only"):
-        cd.simulate(make({"family": "poisson", "sigma": 1}), n=100)

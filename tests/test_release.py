@@ -104,6 +104,8 @@ def test_a_stored_sweep_opens_and_is_recognised(problem, tmp_path):
         "_planning.extrapolation",
         "_sweep.table",
         "_inference.fit",
+        "_inference.analyze",
+        "_problem.problem",
     ],
 )
 def test_docstring_examples_run(name):

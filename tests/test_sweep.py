@@ -1,10 +1,15 @@
+import functools
 import json
 import os
+import shutil
 import subprocess
+import sys
 import threading
 import time
 
+import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,9 +17,11 @@ import pytest
 import curvedesign_jax as cd
 from benchmarks import plain
 from curvedesign_jax._runtime.precision import pack
+from curvedesign_jax._sweep.batches import lanes_for
+from curvedesign_jax._sweep.job import Job, task_of
 from curvedesign_jax._sweep.kernel import Recipe, batch
 
-from .helpers import COMMAND, EXAMPLE, OPTIMUM, make, python, refused
+from .helpers import COMMAND, EXAMPLE, HERE, OPTIMUM, make, python, quick_jit, refused
 
 TABLE = {"a.ed50": np.linspace(0.05, 0.8, 600)}
 
@@ -146,10 +153,10 @@ def test_every_device_gets_work(unbroken):
 import jax
 jax.config.update("jax_num_cpu_devices", 2)
 import curvedesign_jax as cd, numpy as np
-from curvedesign_jax._sweep import chunk
+from curvedesign_jax._sweep import batches
 from tests.helpers import make
 found = cd.sweep(make(), {"a.ed50": np.linspace(0.05, 0.8, 600)[:80]})
-print(len({device for *_, device in chunk._warm}), found["value"].sum())
+print(len({device for *_, device in batches._warm}), found["value"].sum())
 """
     devices, total = map(float, python(code).split())
     assert (devices, total) == (2, pytest.approx(unbroken["value"][:80].sum(), rel=1e-12))
@@ -165,3 +172,106 @@ def test_the_accelerator_kernel_lowers_for_cuda_without_callbacks(x64, problem):
     ).mlir_module()
     assert "tensor<64xf64>" in text
     assert "custom_call" not in text
+
+
+def raising(t, p):
+    rate = eqx.error_if(p["rate"], p["rate"] > 5, "too fast")
+    return p["start"] * jnp.exp(-rate * t)
+
+
+@pytest.mark.slow
+def test_a_row_whose_model_raises_is_only_invalid():
+    group = cd.Group(cd.Model(raising, {"start": 1, "rate": 2}), name="a")
+    found = cd.sweep(cd.Problem([group], space=(0, 1)), {"a.rate": [2, 9, 3, 4]})
+    assert found["status"].tolist() == ["optimal", "invalid", "optimal", "optimal"]
+
+
+@pytest.mark.slow
+def test_a_folder_refuses_a_function_that_differs_only_in_the_rows(tmp_path):
+    def sweep(power):
+        def mean(t, p):
+            return p["emax"] * t ** p["hill"] / (p["ed50"] ** power(p) + t ** p["hill"])
+
+        model = cd.Model(mean, {"emax": 1, "ed50": 0.2, "hill": 1}, known=["hill"])
+        problem = cd.Problem([cd.Group(model, name="a")], doses=[0.1, 0.2, 0.5, 1])
+        return cd.sweep(problem, {"a.hill": [2, 3]}, folder=tmp_path)
+
+    assert sweep(lambda p: 1)["value"].equals(sweep(lambda p: 1)["value"])
+    with refused("differs in functions"):
+        sweep(lambda p: p["hill"])
+
+
+def test_any_damage_to_a_chunks_footer_is_found_or_harmless(tmp_path):
+    folder = shutil.copytree(HERE / "format_1" / "sweep", tmp_path / "sweep")
+    whole, file = cd.read_sweep(folder), folder / "chunk-00000000.parquet"
+    content, found = file.read_bytes(), 0
+    for place in range(
+        len(content) - 8 - int.from_bytes(content[-8:-4], "little"), len(content), 13
+    ):
+        file.write_bytes(content[:place] + bytes([content[place] ^ 0xA5]) + content[place + 1 :])
+        try:
+            pd.testing.assert_frame_equal(cd.read_sweep(folder), whole)
+        except cd.CurveDesignError:
+            found += 1
+    assert found > 20
+
+
+@pytest.mark.slow
+def test_an_accelerators_batch_fits_its_memory_by_xlas_own_account(x64):
+    model = cd.models.formula("a + b / (1 + (c / t)^d)", {"a": 0, "b": 1, "c": 0.3, "d": 2})
+    problem = cd.Problem([cd.Group(model, name=name) for name in "ab"], space=(0, 1), p=2)
+    job = Job(problem, ("a.c",), 10**6, 1e-6, None, None, 4096)
+    lanes = lanes_for(job, task_of(job), 2 * 2**30)
+    assert lanes_for(job._replace(chunk_size=8), task_of(job), None) == 8 < lanes
+    layout, vector = pack((problem, None, None))
+    kernel = quick_jit(functools.partial(batch, Recipe(layout, job.paths, False, 0, True, False)))
+    program = kernel.lower(vector, 0.9, np.ones((lanes, 1)), np.ones(lanes, bool), lanes).compile()
+    assert 2**26 < program.memory_analysis().temp_size_in_bytes < 2**30
+
+
+ON_WORKERS = """
+import equinox as eqx, jax.numpy as jnp, numpy as np, sys
+from distributed import Client, LocalCluster
+import curvedesign_jax as cd
+
+class Rising(eqx.Module):
+    slope: float = 0.0
+
+    def __call__(self, t):
+        return 1 + self.slope * t
+
+SHIFT = np.array([0.1])
+
+def line(t, p):
+    return p["a"] + p["b"] * (t + jnp.asarray(SHIFT)[0])
+
+def by_process(t, p):
+    return p["a"] + p["b"] * t ** (1 + len(getattr(sys, "client_only", "")))
+
+if __name__ == "__main__":
+    def sweep(mean, **options):
+        group = cd.Group(cd.Model(mean, {"a": 0, "b": 1}), variance=Rising(3.0))
+        problem = cd.Problem((group, group), space=(0, 1))
+        return cd.sweep(problem, {"group1.b": np.arange(1.0, 25)}, **options)
+
+    local = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    local["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    local["worker_dashboard_address"] = "127.0.0.1:0"
+    with LocalCluster(n_workers=1, threads_per_worker=1, **local) as cluster:
+        with Client(cluster) as client:
+            print(*sweep(line, client=client)["value"].agg(["min", "max"]).round(5))
+            sys.client_only = "x"
+            try:
+                sweep(by_process, client=client)
+            except cd.CurveDesignError as error:
+                print(error)
+"""
+
+
+@pytest.mark.slow
+def test_workers_solve_a_scripts_problem_or_say_that_they_have_another(tmp_path):
+    (tmp_path / "script.py").write_text(ON_WORKERS)
+    done = subprocess.run(
+        [sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True, timeout=300
+    )
+    assert done.stdout.startswith("20.0 20.0\nA Dask worker does not have the same"), done.stderr

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import curvedesign_jax as cd
+from curvedesign_jax._runtime import compiled
 
 from .helpers import DOSES, quick_jit, refused
 
@@ -125,9 +126,10 @@ def test_new_values_do_not_recompile_and_closures_are_differentiated(x64):
             cd.Problem((group, cd.Group(cd.models.linear(0, 1))), space=(0, top)), "newton"
         ).value
 
-    first, count = value(1, 0.5, 1), len(traces)
+    first, count, programs = value(1, 0.5, 1), len(traces), set(compiled._programs)
     assert value(np.float32(2), jnp.array(0.7), 3.0) != first
-    assert len(traces) == count
+    # A function is traced once in each call, in case it has changed.
+    assert (len(traces), set(compiled._programs)) == (count + 1, programs)
 
     def closed(power):
         group = cd.Group(cd.Model(lambda t, p: p[0] * t**power, [1.0]))

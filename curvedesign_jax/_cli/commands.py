@@ -20,7 +20,8 @@ from .session import check_outputs, rendered, working
 app = App(
     name="curvedesign",
     help=(
-        "Certified optimal designs for comparing curves, and their analysis. Exit codes: 0 done, 1 not "
+        "Certified optimal designs for comparing curves, and their analysis. Exit codes: 0 done, "
+        "1 not "
         "certified, 2 bad input."
     ),
     version=cd.__version__,
@@ -145,7 +146,8 @@ def design(
         solution = cd.solve(problem, method, key=seed, tolerance=tolerance, mesh=mesh)
         extra: dict[str, Any] = {"warnings": solution.warnings}
         if problem.n is not None and not exact:
-            # A solution shows its weights whatever n is. The command refuses one that it cannot round to.
+            # A solution shows its weights whatever n is. The command refuses one that it cannot
+            # round to.
             rounded = solution._presented().exact or cd.round_design(problem, solution)
             extra["expected_width"] = rounded.to_dict()["expected_width"]
         if exact:

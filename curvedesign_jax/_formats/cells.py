@@ -14,7 +14,8 @@ MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", ".", "<na>"
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?")
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _CENSORED = re.compile(
-    r"(?:[<>≤≥]|(?:below|above|under|over)\b).*|b?[lu]?lo[dq]|b[dq]l|[ab]lq|n\.?[dq]\.?|ovrflw|not detected",
+    r"(?:[<>≤≥]|(?:below|above|under|over)\b).*|b?[lu]?lo[dq]|"
+    r"b[dq]l|[ab]lq|n\.?[dq]\.?|ovrflw|not detected",
     re.IGNORECASE,
 )
 _NAMES = {",": "comma", ".": "point"}
@@ -66,11 +67,15 @@ def read_number(
 def _not_a_number(cell: Any) -> str:
     if isinstance(cell, str) and _CENSORED.fullmatch(cell.strip()):
         return (
-            f"{brief(cell)} is a censored value. Leaving it out, or putting the limit in its place, "
+            f"{brief(cell)} is a censored value. Leaving it out, or putting the limit in its "
+            "place, "
             "would bias the fit. Give the reading as it was measured, even if it is beyond the "
             "limit; without one, the data need a method for censored values."
         )
-    return f"{brief(cell)} is not a finite number. Correct it; only a value that was never measured may be NA."
+    return (
+        f"{brief(cell)} is not a finite number. Correct it; only a value that was never measured "
+        "may be NA."
+    )
 
 
 def _check_marks(table: Columns, texts: list[tuple[str, int, str]], flag: bool) -> None:
@@ -82,7 +87,10 @@ def _check_marks(table: Columns, texts: list[tuple[str, int, str]], flag: bool) 
             (own[0] for own in marked.values()),
             key=lambda each: (bool(_GROUPED.fullmatch(each[2])), each[1]),
         )
-        message = f"{text!r} is ambiguous, since other numbers use the other decimal mark. Use one, and no thousands marks."
+        message = (
+            f"{text!r} is ambiguous, since other numbers use the other decimal mark. Use one, and "
+            "no thousands marks."
+        )
         raise fault_in(table, name, row, message + settle)
     whole = {name for name, _, text in texts if text.lstrip("+-").isdigit() and int(text) != 0}
     for mark, own in marked.items():
@@ -94,7 +102,10 @@ def _check_marks(table: Columns, texts: list[tuple[str, int, str]], flag: bool) 
         ]
         if doubtful := odd or (own if (mark == ",") != table.semicolons else []):
             name, row, text = doubtful[0]
-            message = f"{text!r} may have a decimal {_NAMES[mark]} or a thousands mark. Write it with no thousands mark, and not with three decimals."
+            message = (
+                f"{text!r} may have a decimal {_NAMES[mark]} or a thousands mark. Write it with "
+                "no thousands mark, and not with three decimals."
+            )
             raise fault_in(table, name, row, message + settle)
 
 

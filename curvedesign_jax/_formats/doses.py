@@ -93,7 +93,7 @@ class DoseColumn:
     def converted(
         self, values: np.ndarray, unit: str | None
     ) -> tuple[Float[np.ndarray, " rows"], str | None]:
-        """The doses in one unit, and that unit: the one asked for, or else the column's smallest."""
+        """The doses in one unit, and that unit: the one asked for, or the column's smallest."""
         stated, given = unit_in(self._name), values != 0
         written = np.full(values.size, "", object) if self._units is None else self._units
         units = {each: _parsed(each) for each in set(written[given & np.isfinite(values)])}
@@ -111,9 +111,13 @@ class DoseColumn:
             rows = np.flatnonzero((written == text) & given)
             if kind != wanted[0]:
                 message = (
-                    f"this dose has no unit, and others have. Add its unit, or give --unit {wanted[2]}."
+                    "this dose has no unit, and others have. Add its unit, or give --unit "
+                    f"{wanted[2]}."
                     if not kind
-                    else f"{text or stated!r} cannot be converted to {wanted[2]!r}. Write the doses in one kind of unit."
+                    else f"{text or stated!r} cannot be converted to {wanted[2]!r}. Write the "
+                    "doses "
+                    "in "
+                    "one kind of unit."
                 )
                 raise fault_in(self._table, self._name, rows[0], message)
             distinct, index = np.unique(values[rows], return_inverse=True)

@@ -12,7 +12,7 @@ from .doses import is_control
 
 
 def filled_down(cells: np.ndarray) -> np.ndarray | None:
-    """Labels for every row, if each stands only at the top of its block, as merged cells are saved."""
+    """Labels for every row, if each stands only at the top of its block, as in merged cells."""
     given = cells != ""
     repeated = (given[1:] & (cells[1:] == cells[:-1])).any()
     if not given[0] or repeated or 2 * given.sum() > given.size:
@@ -52,7 +52,7 @@ class Labels:
         return np.unique(self._doses[self.rows[label]]).size
 
     def take_controls(self, words: Collection[str], wanted: list[str]) -> None:
-        """Set aside arms at dose 0 that are named as controls, or are the only controls and unnamed."""
+        """Set aside arms at dose 0 that are named as controls, or are unnamed and the only ones."""
         at_zero = [label for label, rows in self.rows.items() if not self._doses[rows].any()]
         zeros = sum((self._doses[rows] == 0).sum() for rows in self.rows.values())
         for label in at_zero:
@@ -77,7 +77,7 @@ class Labels:
         return dropped
 
     def merge_spellings(self, wanted: list[str]) -> None:
-        """Join labels that differ only in case, unless each is a whole group, as AA and aa can be."""
+        """Join labels that differ only in case, unless each is a whole group, like AA and aa."""
         spellings = collections.defaultdict(list)
         for label in sorted(
             self.rows, key=lambda label: (label not in wanted, -self.rows[label].size)
@@ -97,7 +97,7 @@ class Labels:
                 self.rows[main] = np.sort(np.append(self.rows[main], self.rows.pop(label)))
 
     def choose(self, wanted: list[str], column: str) -> int:
-        """Keep the wanted groups in their order, or else all in sorted order. Count the other rows."""
+        """Keep the wanted groups in their order, or else all, sorted. Count the other rows."""
         if not self.rows:
             raise CurveDesignError(
                 f"No row is complete and has a label in column {column!r}. Check the columns."

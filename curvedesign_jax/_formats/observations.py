@@ -156,12 +156,14 @@ def _with_summaries(
     ):
         key, column = next(each for each in spread.items() if each[1])
         notes.append(
-            f"Read as summary data: each row is a mean, with its {key} in {column!r} and its n in {size!r}."
+            f"Read as summary data: each row is a mean, with its {key} in {column!r} and its n in "
+            f"{size!r}."
         )
         return dataclasses.replace(request, n=size, **{key: column})  # type: ignore[arg-type]
     flags = "--sd or --se, and --n" if request.normal else "--total"
     notes.append(
-        f"Each row is taken as one observation, though the table has {' and '.join(map(repr, found.values()))}. "
+        "Each row is taken as one observation, though the table has "
+        f"{' and '.join(map(repr, found.values()))}. "
         f"If its rows stand for several, give {flags}."
     )
     return request

@@ -89,11 +89,8 @@ def response_columns(
         if last and np.any(label_column(table, key) != ""):
             names[key] = last
     repeated = len(set(label_column(table, dose))) < len(table.rows)
-    if (
-        not names
-        or (not (sure or layout)
-        and repeated
-        and any(_is_label(table, key) for key in names))
+    if not names or (
+        not (sure or layout) and repeated and any(_is_label(table, key) for key in names)
     ):
         return None
     if summaries := [name for name in names.values() if _SUMMARY.fullmatch(name)] * (

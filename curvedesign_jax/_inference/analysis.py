@@ -65,7 +65,8 @@ class SimilarityTest(Tabular):
 
     def _lead(self) -> list[str]:
         return [
-            f"By {name_of_test(self.name)}, the data support any margin above {self.smallest_margin:.4g}."
+            f"By {name_of_test(self.name)}, the data support any margin above "
+            f"{self.smallest_margin:.4g}."
         ]
 
     def _tables(self) -> list[list[dict[str, Any]]]:

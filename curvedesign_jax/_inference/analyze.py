@@ -67,7 +67,7 @@ def _in_order(names: list[str], reference: Any) -> list[str]:
 def _scale_and_region(
     doses: list[np.ndarray], scale: Any, region: Any, needed: bool
 ) -> tuple[str, np.ndarray]:
-    """A scale that the user names is as in a study. One that is recognised keeps the controls in."""
+    """A scale that the user names is as in a study. A recognised one keeps the controls in."""
     named = None if scale is None else choice("scale", scale, SCALES)
     if named == "log" and (
         min(each.min() for each in doses) < 0 or not all(each.any() for each in doses)

@@ -31,7 +31,8 @@ def check_constant_variance(problem: Problem) -> None:
     for group in problem.groups:
         if group.variance is not None:
             raise CurveDesignError(
-                f"Group {group.name!r} has a variance function, which is for design only. Remove it: "
+                f"Group {group.name!r} has a variance function, which is for design only. Remove "
+                "it: "
                 "analysis and simulation need a constant variance in each normal group."
             )
 
@@ -147,7 +148,7 @@ def regression_of(
 
 
 def target_positions(regression: Regression, levels: Any, effects: Any) -> np.ndarray:
-    """The z of a target other than the curve: its levels, its effects, or its entries' positions."""
+    """The z of a target other than the curve: its levels, effects, or entries' positions."""
     if regression.target is None:
         return np.asarray(effects if levels is None else levels)
     with float64():
@@ -180,7 +181,8 @@ def planned_regression(
         ):
             if not lower <= value <= upper:
                 raise CurveDesignError(
-                    f"{curve.name}.{key} = {value:g} is outside the limits of its fit, {lower:g} to "
+                    f"{curve.name}.{key} = {value:g} is outside the limits of its fit, {lower:g} "
+                    "to "
                     f"{upper:g}. Give limits that hold it."
                 )
     # Designs with similar numbers of doses compile once.

@@ -48,7 +48,7 @@ def _fit_alone(regression: Regression) -> Estimate:
 
 
 def _needed_gain(regression: Regression, deviance: Any) -> Any:
-    """How much wide limits must lower a curve's deviance, from this, for the defaults to give way."""
+    """How much wide limits must lower this deviance for the default ones to give way."""
     from scipy import special
 
     if not regression.normal.all():
@@ -76,7 +76,7 @@ def _with_limits_tested(whole: Regression, group: int) -> tuple[Curve, Estimate]
 
 
 def shared_starts(regression: Regression, apart: np.ndarray) -> np.ndarray:
-    """Starts for shared parameters: at each group's own estimate, and on the way to their median."""
+    """Starts for shared parameters: each group's own estimate, and on the way to their median."""
     own, groups = regression.own, apart.shape[1]
     each = apart[own:, np.linspace(0, groups - 1, min(groups, 8)).astype(int), 0]
     shares, middle = np.linspace(0, 1, 5)[:, None], np.median(apart[own:], 1)

@@ -45,7 +45,7 @@ def _test(
 
 
 def _rows_of(curve: Curve) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each row's cell, mean response and size. Rows of 0 and 1 tell nothing alone, and are pooled."""
+    """Each row's cell, mean and size. Rows of 0 and 1 tell nothing alone, and are pooled."""
     assert curve.sample.rows is not None
     cell, response, size = curve.sample.rows
     if curve.family == "binomial" and size.max() == 1:
@@ -112,7 +112,7 @@ def lack_of_fit(regression: Regression, fits: Estimate) -> dict[str, Any] | None
 
 
 def dispersion(regression: Regression, fits: Estimate) -> dict[str, Any] | None:
-    """Pearson's χ² over its degrees of freedom, and the deviance, for binomial and count responses."""
+    """Pearson's χ² over its degrees of freedom, and the deviance, for binary and count data."""
     from scipy import special
 
     if regression.normal.any():

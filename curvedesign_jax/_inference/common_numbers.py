@@ -101,7 +101,7 @@ class Judge:
 
     @functools.cached_property
     def _numbers(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For each group, the running sums of its subjects' errors, and a quantile for its variance."""
+        """By group, the running sums of its subjects' errors, and a quantile for its variance."""
         random, shape = self.settings.random(self._stream), (_MOST_ERRORS, self._counts[0])
         return [
             (

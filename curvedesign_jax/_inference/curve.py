@@ -66,7 +66,7 @@ class Curve:
         self.doses, self.counts, self.size = (
             sample.doses,
             sample.counts,
-            int(round(sample.counts.sum())),
+            round(sample.counts.sum()),
         )
         self.model = as_model(model, self.doses)
         self.frozen = frozen(self.model)

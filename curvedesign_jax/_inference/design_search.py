@@ -1,4 +1,4 @@
-"""The search for a design at a real n: proposals from certified optima, and small changes to them."""
+"""The search for a design at a real n: proposals from certified optima, and small changes."""
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
@@ -29,7 +29,7 @@ Plan = tuple[list[Atoms], np.ndarray]
 
 
 class _Axis:
-    """A group's doses as positions from 0 to 1: along a mesh that follows its curve, or its list."""
+    """A group's doses as positions from 0 to 1, along its list or the mesh of its curve."""
 
     def __init__(self, problem: Problem, k: int) -> None:
         group = problem.groups[k]

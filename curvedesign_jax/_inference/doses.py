@@ -33,7 +33,7 @@ def is_dilution_series(doses: Float[np.ndarray, " doses"]) -> bool:
 
 
 def curve_mesh(groups: Sequence[Group], region: Any, log: bool) -> Float[np.ndarray, " mesh"]:
-    """The certificate's mesh for these curves on the region, which misses none of their features."""
+    """The certificate's mesh for these curves on the region, which follows their features."""
     if region[0] == region[1]:
         return np.array(region[:1], float)
     scale = "log" if log and region[0] > 0 else "linear"

@@ -53,7 +53,8 @@ def check_possible(curve: Curve) -> None:
     if impossible.any():
         cell = impossible.any(1).argmax()
         raise CurveDesignError(
-            f"The model of group {curve.name!r} gives a response of exactly {mean[cell, 0] > 0:d} at "
+            f"The model of group {curve.name!r} gives a response of exactly {mean[cell, 0] > 0:d} "
+            "at "
             f"dose {curve.doses[cell]:g}, so it calls the responses observed there impossible. "
             "Leave those rows out, or use a model with a background rate, such as emax or "
             "sigmoid_emax."

@@ -1,4 +1,4 @@
-"""Simultaneous t intervals for a few contrasts: of log doses, of a target function, or of parameters.
+"""Simultaneous t intervals for a few contrasts: of log doses, a target function, or parameters.
 
 One interval has the t quantile, with Satterthwaite's degrees of freedom. For several, the quantile
 of their largest |t| is simulated from the normal distribution of the estimates, with no refit.

@@ -195,7 +195,7 @@ def _root(shape: Shape, cells: Cells, theta: Array, weights: Array) -> Array:
 def _estimands(
     shape: Shape, target: str, whole: bool, cells: Cells, theta: Array, weights: Any, z: Array
 ) -> Any:
-    """The targets; with weights, also R ∇q: `whole`, or its own slots' squared length and the rest."""
+    """The targets. With weights also R ∇q: `whole`, or its own slots' square and the rest."""
     values, rows = targets(shape, cells, target, theta, z)
     if weights is None:
         return values

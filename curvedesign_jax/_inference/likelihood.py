@@ -72,7 +72,7 @@ class Likelihood:
         starts: int,
         z: np.ndarray | None = None,
     ) -> Edges:
-        """The bands as (2, contrasts, z, sets). At other doses `z`, they come from constrained fits."""
+        """The bands as (2, contrasts, z, sets); at other doses `z`, from constrained fits."""
         if self.tables is not None and z is None:
             found = self.tables.edges(self.weights, data, critical)
             return Edges(found, np.zeros(found.shape, bool))

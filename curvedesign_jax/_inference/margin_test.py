@@ -34,7 +34,7 @@ def _pinned(
     *,
     exact: bool = False,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Fits whose contrast has given values at given doses, both (candidates, sets), and their losses.
+    """Fits, with their losses, whose contrast has given values at doses, as (candidates, sets).
 
     A stiff pseudo-observation holds them close, which is enough to rank them. For `exact` fits its
     value is corrected until they meet the constraint (an augmented Lagrangian).
@@ -168,7 +168,7 @@ def smallest_margin(
     settings: Settings,
     bracket: tuple[float, np.ndarray],
 ) -> tuple[float, float | None, int]:
-    """The margin above which the test shows similarity; and at the settings' one, p and the failures.
+    """The margin above which the test shows similarity; p and the failures at the given one.
 
     `bracket` is the largest difference, and for each contrast a first guess at its answer.
     """

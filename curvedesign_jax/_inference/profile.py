@@ -29,7 +29,7 @@ _FARTHEST_LOG = np.log(1e8)
 
 
 class Edges(NamedTuple):
-    """The band of one contrast. An `open` end is bounded by a limit or by nothing, and not by data."""
+    """The band of one contrast. An `open` end is one that the data do not bound."""
 
     ends: Float[np.ndarray, "2 z sets"]
     open: Bool[np.ndarray, "2 z sets"]
@@ -52,7 +52,8 @@ class Profile:
         self.least = ((self.fits.deviances - self.data.within) / self.fits.variances).sum(0)
         found = with_errors(self.regression, self.weights[None], self.fits, z, target)
         self.estimate, error = (each[0] for each in found)
-        # At a fit on a limit a standard error can be far too large, so it is capped by the usual one.
+        # At a fit on a limit a standard error can be far too large, so it is capped by the usual
+        # one.
         usual = np.nan_to_num(np.median(error, 0), nan=1.0) if target == "curve" else 1.0
         largest = np.nan_to_num(error).max(0)
         self.forced = error <= 1e-9 * largest if whole.normal.all() else np.zeros(error.shape, bool)
@@ -106,7 +107,7 @@ class Profile:
     def plausible_starts(
         self, critical: np.ndarray, count: int
     ) -> list[tuple[int, np.ndarray, np.ndarray]]:
-        """Other values of each curve's parameters with W ≤ C: the group, them, and their data sets."""
+        """Other values of each curve's parameters with W ≤ C, with their group and data sets."""
         found, sets = [], np.arange(critical.size)
         for k, own in enumerate(self.regression.by_group(self.fits.theta)):
             curve, part = self.regression.curves[k], self.regression.part(k)
@@ -244,7 +245,7 @@ class _Search:
         return np.flatnonzero(self.inside[0] > before)
 
     def is_open(self) -> np.ndarray:
-        """Whether each edge is short of its goal, or rests on a limit of a parameter that is a dose."""
+        """Whether each edge is short of its goal, or rests on a limit of a dose parameter."""
         regression = self.profile.regression
         doses = regression.joined([np.isin(c.names, DOSES)[:, None] for c in regression.curves]) > 0
         on_limit = np.isclose(self.theta, regression.lower, 1e-6, 0) | np.isclose(

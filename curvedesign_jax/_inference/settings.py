@@ -58,7 +58,8 @@ class Settings:
         )
         if found.ratios and found.margin is not None and found.margin <= 1:
             raise CurveDesignError(
-                f"The margin of a ratio is a factor above 1, not {margin:g}. For 0.8 to 1.25, give 1.25."
+                f"The margin of a ratio is a factor above 1, not {margin:g}. For 0.8 to 1.25, "
+                "give 1.25."
             )
         return found
 

@@ -91,10 +91,13 @@ class SimulatedDesign(Tabular):
             else " in log dose"
         )
         return [
-            f"With this design for {self.design.problem.n} subjects, the {self.band} band is {own:.3g} "
-            f"wide{logs} at its widest on average, against {optimum:.3g} with the large-sample optimum "
+            f"With this design for {self.design.problem.n} subjects, the {self.band} band is "
+            f"{own:.3g} "
+            f"wide{logs} at its widest on average, against {optimum:.3g} with the large-sample "
+            "optimum "
             f"and {usual:.3g} with {self.usual}.",
-            f"It was chosen by simulation, and has no certificate. The figures are from {self.trials} fresh trials each.",
+            "It was chosen by simulation, and has no certificate. The figures are from "
+            f"{self.trials} fresh trials each.",
         ]
 
     def _tables(self) -> list[list[dict[str, Any]]]:

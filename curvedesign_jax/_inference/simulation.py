@@ -91,7 +91,8 @@ class Simulation(Tabular):
             f" in log dose, a fold-width of {np.exp(min(self.width, 700)):.3g}," if ratios else ""
         )
         lines = [
-            f"With {self.n} subjects, the {1 - self.alpha:.0%} {band} is {self.width:.4g} wide{fold} at "
+            f"With {self.n} subjects, the {1 - self.alpha:.0%} {band} is {self.width:.4g} "
+            f"wide{fold} at "
             f"its widest on average, and holds the true difference in {self.coverage:.1%} of "
             f"{self.trials} simulated trials."
         ]

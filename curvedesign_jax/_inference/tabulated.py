@@ -25,7 +25,8 @@ from .regression import Data, Regression
 
 # Nodes along each nonlinear parameter, by how many of those there are.
 _NODES = {0: (), 1: (32,), 2: (26, 18)}
-# The nodes cover the parameters whose expected excess deviance is below this: eight standard errors.
+# The nodes cover the parameters whose expected excess deviance is below this: eight standard
+# errors.
 _PLAUSIBLE = 64.0
 _NARROWINGS, _SWEEPS, _BUDGETS, _SETS = 6, 2, 24, 128
 
@@ -156,7 +157,7 @@ def _at_node(
 def _statistic(
     tables: list[Table], weights: Array, means: list[Array], variances: Array, truth: Array
 ) -> Array:
-    """The largest W over z, by choosing each group's best node in turn. That can only overstate it."""
+    """The largest W over z, from each group's best node in turn, which can only overstate it."""
     fits = [_fitted(*each) for each in zip(tables, means, variances, strict=True)]
     tiny = 1e-24 * sum(w**2 * f.variance for w, f in zip(weights, fits, strict=True))
 

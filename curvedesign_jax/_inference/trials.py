@@ -35,7 +35,7 @@ def true_doses(problem: Problem, groups: Sequence[Group], tested: np.ndarray) ->
 
 
 class Bands(NamedTuple):
-    """The bands of some trials, and their one-sided pointwise bounds, as (2, contrasts, z, trials)."""
+    """The bands of some trials, and their one-sided pointwise bounds."""
 
     ends: Float[np.ndarray, "2 contrasts z trials"]
     bounds: Float[np.ndarray, "2 contrasts z trials"]
@@ -140,7 +140,7 @@ class Trials:
         return Bands(ends, np.array([estimate - bound, estimate + bound]), int(failed.sum()))
 
     def quick_widths(self, data: Data, count: int) -> Float[np.ndarray, " count"]:
-        """The greatest widths of the first `count` bands, with the critical value of all these trials.
+        """The greatest widths of the first `count` bands, with all these trials' critical value.
 
         That value is the one at the true parameters, so no trial needs a bootstrap of its own.
         """

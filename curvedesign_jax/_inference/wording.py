@@ -35,7 +35,10 @@ def answer(result: "Analysis") -> str:
         if not result.target_doses:
             return f"One group, {result.fits[0].name}, was fitted, so there is nothing to compare."
         own = result.target_doses[0]
-        return f"The {_goal(own)} is {Dose(own['dose'], result.unit, digits=4)} ({_interval(result, own, result.unit)})."
+        return (
+            f"The {_goal(own)} is {Dose(own['dose'], result.unit, digits=4)} "
+            f"({_interval(result, own, result.unit)})."
+        )
     how = (
         f"by {name_of_test(result.test, target, result.interval_method)} at level {result.alpha:g}"
     )
@@ -50,7 +53,10 @@ def answer(result: "Analysis") -> str:
     first, lead = result.comparisons[0], ""
     if factor and len(result.comparisons) == 1:
         name = contrast_name(first["weights"], ratio=True)
-        lead = f"The {_goal(first)} ratio {name} is {first['ratio']:.4g} ({_interval(result, first)}). "
+        lead = (
+            f"The {_goal(first)} ratio {name} is {first['ratio']:.4g} "
+            f"({_interval(result, first)}). "
+        )
     if result.margin is None:
         return f"{lead}{least}, {how}."
     return (
@@ -62,7 +68,10 @@ def answer(result: "Analysis") -> str:
 
 def _figures(test: dict[str, Any]) -> str:
     freedom = " and ".join(map(str, test["df"]))
-    return f"{test['test']} {test['statistic']:.4g} on {freedom} degrees of freedom, p = {test['p_value']:.3g}"
+    return (
+        f"{test['test']} {test['statistic']:.4g} on {freedom} degrees of freedom, p = "
+        f"{test['p_value']:.3g}"
+    )
 
 
 def doubts(result: "Analysis") -> list[str]:
@@ -85,12 +94,14 @@ def doubts(result: "Analysis") -> list[str]:
     ):
         what = "this band is" if result.target == "curve" else "these intervals are"
         found.append(
-            f"The fit of {_listed(flagged)} is flagged, so {what} unreliable: use --band likelihood."
+            f"The fit of {_listed(flagged)} is flagged, so {what} unreliable: use --band "
+            "likelihood."
         )
     if (spread := result.dispersion) and spread["p_value"] < NOTABLE:
         found.append(
             f"The data are overdispersed: they vary {spread['factor']:.3g} times as much as the "
-            f"model allows (overdispersion, p = {spread['p_value']:.2g}). The true intervals may be "
+            f"model allows (overdispersion, p = {spread['p_value']:.2g}). The true intervals may "
+            "be "
             f"{spread['factor'] ** 0.5:.2g} times as wide as these."
         )
     elif result.lack_of_fit and result.lack_of_fit["p_value"] < NOTABLE:
@@ -113,7 +124,8 @@ def _of_curves(result: "Analysis") -> str:
     name = contrast_name(worst["weights"]).replace(" - ", " minus ")
     which = f" ({name}). Bounds are" if len(result.comparisons) > 1 else f". Bounds are for {name},"
     return (
-        f"The fitted curves differ most at dose {Dose(result.max_difference_dose, result.unit, digits=4)}, "
+        "The fitted curves differ most at dose "
+        f"{Dose(result.max_difference_dose, result.unit, digits=4)}, "
         f"by {result.max_difference:.6g}{which} {where}."
     )
 
@@ -128,7 +140,8 @@ def _of_targets(result: "Analysis") -> list[str]:
             )
         elif row["extrapolated"]:
             lines.append(
-                f"The {_goal(row)} of {row['group']} lies outside the tested doses, and is an extrapolation."
+                f"The {_goal(row)} of {row['group']} lies outside the tested doses, and is an "
+                "extrapolation."
             )
     for row in (*result.comparisons, *result.target_doses):
         if row.get("open"):
@@ -138,7 +151,8 @@ def _of_targets(result: "Analysis") -> list[str]:
                 else contrast_name(row["weights"], ratio=is_dose_target(result.target))
             )
             lines.append(
-                f"The interval of {name} is open at its {' and its '.join(row['open'])} end: the data set no bound there."
+                f"The interval of {name} is open at its {' and its '.join(row['open'])} end: the "
+                "data set no bound there."
             )
     return list(dict.fromkeys(lines))
 

@@ -28,7 +28,8 @@ def d_optimal_design(model: Model, space: Any = None, *, doses: Any = None) -> D
     solution = solve(Problem([Group(model)], space, doses=doses, measure=measure))
     if not solution.certified:
         raise CurveDesignError(
-            "No D-optimal design could be certified. Solve a problem with this one group to see the "
+            "No D-optimal design could be certified. Solve a problem with this one group to see "
+            "the "
             "best."
         )
     return solution.designs[0]

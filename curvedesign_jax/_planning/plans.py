@@ -103,7 +103,7 @@ def by_group(designs: Atoms) -> list[Atoms]:
 
 
 def designs_of(task: Task, plan: Plan) -> tuple[Design, ...]:
-    """Designs for the user. Traced ones keep their size, with the empty slots of an interval last."""
+    """Designs for the user. Traced ones keep their size, with an interval's empty slots last."""
     if not traced(plan):
         return tuple(unchecked(*support(design)) for design in by_group(plan.designs))
     points, weights = plan.designs

@@ -93,8 +93,10 @@ def printed_doses(
         offered = _moved_off(efficiency, safe, hanging, _PRACTICAL)
         warnings = [
             f"Warning: this design hangs on a dose that no one can give. Group "
-            f"{problem.groups[k].name} needs a dose just {'above' if safe[k][j] > exact[k][j] else 'below'} "
-            f"{Dose(nearest[k][j], problem.unit)}, where its curve has a kink or a jump; on it, the "
+            f"{problem.groups[k].name} needs a dose just "
+            f"{'above' if safe[k][j] > exact[k][j] else 'below'} "
+            f"{Dose(nearest[k][j], problem.unit)}, where its curve has a kink or a jump; on it, "
+            "the "
             f"efficiency falls to {typed:.0%}. Give {Dose(offered[k][j], problem.unit)} instead, "
             f"which is {efficiency(offered):.1%} efficient if the kink is where it was guessed."
             for k, j in hanging

@@ -59,8 +59,10 @@ class _Presentation:
             str(self.problem.target), "targets"
         )
         return [
-            "This optimum is singular: it estimates the target, but cannot estimate every parameter "
-            f"of {', '.join(names)}. Its tiny weights only keep it defined, and whole subjects go to "
+            "This optimum is singular: it estimates the target, but cannot estimate every "
+            "parameter "
+            f"of {', '.join(names)}. Its tiny weights only keep it defined, and whole subjects go "
+            "to "
             "just enough of those doses to fit the curves. For a design that can also check them, "
             f"add min_weights on a list of doses, or more {more}."
         ]
@@ -206,7 +208,8 @@ class Solution(Tabular, eqx.Module):
         lines = [
             f"Optimal design: its efficiency is proven to be at least {bound}."
             if self.certified
-            else f"Not certified: this is the best design found, and its efficiency is at least {bound}.",
+            else "Not certified: this is the best design found, and its efficiency is at least "
+            f"{bound}.",
             f"Value: {float(self.value):.6g} ({criterion_name(self.problem)}).",
         ]
         if (exact := self._presented().exact) is not None:

@@ -60,7 +60,7 @@ def cells_of(mesh: int | None) -> int | None:
 
 
 def measure_of(problem: Problem, task: Task, atoms: Any, beta: Any) -> tuple[Any, Any]:
-    """ρ as a design, mixed over the scenarios and contrasts; and each contrast's part, if several."""
+    """ρ as a design, mixed over the scenarios and contrasts; and each contrast's part."""
     points, mass = atoms.reshape(-1), beta.reshape(-1) / beta.sum()
     if task.targets is not None:
         points = namespace(points, problem).asarray(index_set(problem, task))[

@@ -31,7 +31,8 @@ def _weights(given: Any, names: Sequence[str]) -> Contrast:
     weights = {str(name): numbers(f"compare.{name}", each, 0) for name, each in given.items()}
     require(
         lambda each: any(each),
-        "A contrast of compare has only weights of 0, and so compares nothing. Change or remove it.",
+        "A contrast of compare has only weights of 0, and so compares nothing. Change or remove "
+        "it.",
         list(weights.values()),
     )
     return weights

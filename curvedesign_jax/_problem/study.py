@@ -16,8 +16,28 @@ from .model import Model, values_of
 from .scenario import Scenario, split_path
 from .study_writer import FORMAT
 
-_STUDY_KEYS = tuple(
-    ["format", "groups", "space", "doses", "region", "measure", "p", "allocation", "n", "common_design", "shared", "scenarios", "robust", "compare", "target", "levels", "effects", "scale", "unit", "min_weights", "max_weights"]
+_STUDY_KEYS = (
+    "format",
+    "groups",
+    "space",
+    "doses",
+    "region",
+    "measure",
+    "p",
+    "allocation",
+    "n",
+    "common_design",
+    "shared",
+    "scenarios",
+    "robust",
+    "compare",
+    "target",
+    "levels",
+    "effects",
+    "scale",
+    "unit",
+    "min_weights",
+    "max_weights",
 )
 _MODEL_KEYS = ("model", "formula", "parameters", "known")
 _GROUP_KEYS = (

@@ -45,7 +45,8 @@ SETTLED_NEARBY = 2e-4
 STIFFNESS = 1e-8
 # Added to the Newton matrix, relative to its diagonal, for directions in which nothing changes.
 RIDGE = 1e-14
-# The share of a spread-out design that keeps a singular optimum regular, for each unit of tolerance.
+# The share of a spread-out design that keeps a singular optimum regular, for each unit of
+# tolerance.
 RESERVE = 0.1
 # That share is needed while it gives this much of the information in some direction.
 RESERVE_NEEDED = 1e-2

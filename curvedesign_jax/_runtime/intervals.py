@@ -19,13 +19,51 @@ from .programs import CALLS, REARRANGING, bind, body_of, interpret
 
 _HUGE = 1e300
 _INCREASING = REARRANGING | frozenset(
-    ["add", "add_any", "and", "asinh", "atan", "cbrt", "convert_element_type", "erf", "exp", "exp2", "expm1", "logistic", "max", "min", "or", "sign", "sinh", "tanh"]
+    [
+        "add",
+        "add_any",
+        "and",
+        "asinh",
+        "atan",
+        "cbrt",
+        "convert_element_type",
+        "erf",
+        "exp",
+        "exp2",
+        "expm1",
+        "logistic",
+        "max",
+        "min",
+        "or",
+        "sign",
+        "sinh",
+        "tanh",
+    ]
 )
 _DECREASING = frozenset({"neg", "not", "erfc"})
 # Increasing, from the least operand that each is defined for.
 _FROM = {"log": 0.0, "sqrt": 0.0, "log1p": -1.0}
 _NONLINEAR = frozenset(
-    ["atan", "cos", "cosh", "erf", "erfc", "exp", "exp2", "expm1", "integer_pow", "logistic", "max", "min", "pow", "select_n", "sign", "sin", "sinh", "tanh"]
+    [
+        "atan",
+        "cos",
+        "cosh",
+        "erf",
+        "erfc",
+        "exp",
+        "exp2",
+        "expm1",
+        "integer_pow",
+        "logistic",
+        "max",
+        "min",
+        "pow",
+        "select_n",
+        "sign",
+        "sin",
+        "sinh",
+        "tanh",
+    ]
 )
 
 
@@ -75,7 +113,7 @@ class _Inspection:
         self.nonlinear: list[tuple[_Range, Array]] = []
 
     def note(self, result: _Range, operand: _Range | None = None) -> _Range:
-        """Record a nonlinear step. An infinity where its operand ends at 0 is a limit, as of 1/t."""
+        """Record a nonlinear step. An infinity where its operand ends at 0 is a limit."""
         limit: Any = jnp.zeros(jnp.shape(result.lower), bool)
         if operand is not None:
             at_zero = (operand.lower == 0) | (operand.upper == 0)

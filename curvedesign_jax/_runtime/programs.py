@@ -17,11 +17,73 @@ from jax.extend.core import Literal
 
 # Operations that only rearrange or add up their operands, and so increase in each of them.
 REARRANGING = frozenset(
-    ["broadcast_in_dim", "concatenate", "copy", "copy_p", "reduce_max", "reduce_min", "reduce_sum", "reshape", "rev", "slice", "split", "squeeze", "stack", "stop_gradient", "transpose", "unstack"]
+    [
+        "broadcast_in_dim",
+        "concatenate",
+        "copy",
+        "copy_p",
+        "reduce_max",
+        "reduce_min",
+        "reduce_sum",
+        "reshape",
+        "rev",
+        "slice",
+        "split",
+        "squeeze",
+        "stack",
+        "stop_gradient",
+        "transpose",
+        "unstack",
+    ]
 )
 # The elementwise operations for which `intervals` has a rule.
 ELEMENTARY = frozenset(
-    ["abs", "add", "add_any", "and", "asinh", "atan", "cbrt", "convert_element_type", "cos", "cosh", "div", "eq", "erf", "erfc", "exp", "exp2", "expm1", "ge", "gt", "integer_pow", "is_finite", "le", "log", "log1p", "logistic", "lt", "max", "min", "mul", "ne", "neg", "not", "or", "pow", "rsqrt", "select_n", "sign", "sin", "sinh", "sqrt", "square", "sub", "tan", "tanh"]
+    [
+        "abs",
+        "add",
+        "add_any",
+        "and",
+        "asinh",
+        "atan",
+        "cbrt",
+        "convert_element_type",
+        "cos",
+        "cosh",
+        "div",
+        "eq",
+        "erf",
+        "erfc",
+        "exp",
+        "exp2",
+        "expm1",
+        "ge",
+        "gt",
+        "integer_pow",
+        "is_finite",
+        "le",
+        "log",
+        "log1p",
+        "logistic",
+        "lt",
+        "max",
+        "min",
+        "mul",
+        "ne",
+        "neg",
+        "not",
+        "or",
+        "pow",
+        "rsqrt",
+        "select_n",
+        "sign",
+        "sin",
+        "sinh",
+        "sqrt",
+        "square",
+        "sub",
+        "tan",
+        "tanh",
+    ]
 )
 # Calls whose body can be read in their place.
 CALLS = frozenset({"jit", "pjit", "closed_call", "custom_jvp_call"})
@@ -62,7 +124,7 @@ def primitives_in(jaxpr: Any, *, beneath: frozenset[str] = frozenset()) -> set[s
 
 
 def is_elementary(jaxpr: Any) -> bool:
-    """Whether a jaxpr is plain arithmetic and elementary functions, with no loop or library call."""
+    """Whether a jaxpr is arithmetic and elementary functions, with no loop or library call."""
     return primitives_in(jaxpr) <= REARRANGING | ELEMENTARY | CALLS | {"iota"}
 
 

@@ -17,7 +17,20 @@ from .programs import bind, body_of, interpret, is_elementary
 
 _ROOTS = frozenset({"pow", "sqrt", "cbrt"})
 _GUARDED = _ROOTS | frozenset(
-    ["cosh", "div", "exp", "exp2", "expm1", "integer_pow", "log", "log1p", "mul", "rsqrt", "sinh", "square"]
+    [
+        "cosh",
+        "div",
+        "exp",
+        "exp2",
+        "expm1",
+        "integer_pow",
+        "log",
+        "log1p",
+        "mul",
+        "rsqrt",
+        "sinh",
+        "square",
+    ]
 )
 
 

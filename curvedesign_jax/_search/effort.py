@@ -51,7 +51,7 @@ def is_light(task: Task) -> bool:
 
 
 def is_plain(task: Task) -> bool:
-    """Whether a task is light and has no option, so that even one solve gets a kernel of its own."""
+    """Whether a task is light and has no option, so that even one solve gets its own kernel."""
     options = task.shared or task.common or task.free_allocation or task.observed or task.measure
     return not options and task.groups <= 2 and set(task.kinds) == {INTERVAL} and is_light(task)
 

@@ -102,7 +102,7 @@ def column_names(paths: Any, groups: Any, *, scored: bool) -> list[str]:
 
 
 def solve_chunk(job: Job, rows: Float[np.ndarray, "rows paths"]) -> "pa.Table":
-    """A frozen job's rows with their results. They do not depend on where or when the chunk runs."""
+    """A frozen job's rows with their results. They do not depend on where the chunk runs."""
     import pyarrow as pa
 
     task, names = task_of(job), [group.name for group in job.problem.groups]

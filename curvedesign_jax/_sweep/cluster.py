@@ -66,7 +66,7 @@ def _pickled(job: Job) -> bytes:
 
 @functools.lru_cache(4)
 def _opened(message: bytes, proof: bytes) -> Job:
-    """The frozen job on a worker. It is kept, so that its functions are traced and compiled once."""
+    """The frozen job on a worker. It is kept, so that its functions are compiled once."""
     rows, expected = pickle.loads(proof)
     try:
         with float64():

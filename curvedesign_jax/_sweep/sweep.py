@@ -130,7 +130,8 @@ def sweep(
     Args:
         problem: What the rows change.
         table: Paths with columns of equal length, such as `"weekly.ed50"`, `"weekly.sigma"`, `"p"`,
-            `"allocation"` (the first group's share; the others keep their ratios), `"space.upper"` or `"region.lower"`.
+            `"allocation"` (the first group's share; the others keep their ratios),
+            `"space.upper"` or `"region.lower"`.
         designs: Designs to score in each row. `value` and `efficiency_bound` are then theirs, and
             `efficiency` and `optimal_value` are added.
         folder: Where finished chunks are kept. The same call resumes from them.

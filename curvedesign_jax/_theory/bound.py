@@ -102,7 +102,7 @@ def _most(task: Task, sensitivity: Array, ceiling: Array | None) -> Float[Array,
 
 
 def _best_split(gains: Array, offsets: Array) -> Array:
-    """The least Σ gains² / (offsets + γ) over all allocations γ, by its dual, which never exceeds it.
+    """The least Σ gains² / (offsets + γ) over allocations γ, by its dual, which never exceeds it.
 
     At the optimum γ = max(level gains - offsets, 0), for the level at which these sum to 1.
     """

@@ -66,7 +66,7 @@ def _two_plateaus(model: Model) -> bool:
 def excess(model: Model, family: str, goal: Any, far: Any, dose: Any) -> tuple[Array, Array]:
     """How far the response at `dose` is past its goal, and the effect that is wanted.
 
-    `goal` is a share of the full effect if `far` is the plateau's dose, and an effect if it is None.
+    `goal` is a share of the full effect if `far` is the plateau's dose; if that is None, an effect.
     """
     start = -far if far is not None and _two_plateaus(model) else jnp.zeros(())
     doses = jnp.stack([start, dose, *([] if far is None else [far])])

@@ -58,7 +58,7 @@ def fits(analysis: Analysis, *, ax: "Axes | None" = None, log: bool | None = Non
 
 
 def residuals(analysis: Analysis, *, ax: "Axes | None" = None, log: bool | None = None) -> "Axes":
-    """Each row's residual in standard deviations. A pattern across the doses means a wrong model."""
+    """Each row's residual in standard deviations. A pattern across doses means a wrong model."""
     ax, doses = given(ax), _tested(analysis)
     dose_axis(ax, analysis, doses, doses, log)
     for level in (-2, 0, 2):

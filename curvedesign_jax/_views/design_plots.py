@@ -162,7 +162,7 @@ def equivalence_surface(
     ax: "Axes | None" = None,
     log: bool | None = None,
 ) -> "Axes":
-    """The function of the equivalence theorem over the first two groups' doses, as in the paper's Figure 2.
+    """The equivalence theorem's function of the first two groups' doses: the paper's Figure 2.
 
     For optimal designs it is at most 0, with 0 at every pair of their points. It is drawn as
     contours, or as a surface on 3D axes.

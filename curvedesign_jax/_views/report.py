@@ -116,7 +116,8 @@ def _of_designs(result: Solution | ExactDesign) -> list[Section]:
     problem, tables = result.problem, result._tables()
     bound = float(result.efficiency_bound) if isinstance(result, Solution) else 0.0
     problem = problem if isinstance(result, Solution) else _holding(problem, result)
-    # The tiny weights of a singular optimum say nothing of how its subjects fare under other guesses.
+    # The tiny weights of a singular optimum say nothing of how its subjects fare under other
+    # guesses.
     singular = isinstance(result, Solution) and result._presented().notes
     rounded = result._presented().exact if isinstance(result, Solution) and singular else None
     return [
@@ -159,13 +160,33 @@ def _of_simulation(result: Simulation) -> list[Section]:
     ]
 
 
-_SETTINGS = ["test", "margin", "alpha", "region", "shared", "compare", "target", "levels", "effects", "scale", "unit", "interval_method", "pooled", "covariates", "replicates", "seed", "dropped_rows", "unused_rows"]
+_SETTINGS = [
+    "test",
+    "margin",
+    "alpha",
+    "region",
+    "shared",
+    "compare",
+    "target",
+    "levels",
+    "effects",
+    "scale",
+    "unit",
+    "interval_method",
+    "pooled",
+    "covariates",
+    "replicates",
+    "seed",
+    "dropped_rows",
+    "unused_rows",
+]
 _EXPLAINED = {
-    True: "The band holds the true difference at every dose at once, and shows similarity if it lies "
-    "within the margin. The pointwise bounds and the bootstrap test ask only about the largest "
-    "difference, and so are more powerful.",
-    False: "The intervals hold all the true values at once, and show similarity if they lie within the "
-    "margin. The one-sided bounds ask only whether each is within it, and so are more powerful.",
+    True: "The band holds the true difference at every dose at once, and shows similarity if it "
+    "lies within the margin. The pointwise bounds and the bootstrap test ask only about the "
+    "largest difference, and so are more powerful.",
+    False: "The intervals hold all the true values at once, and show similarity if they lie within "
+    "the margin. The one-sided bounds ask only whether each is within it, and so are more "
+    "powerful.",
 }
 
 
@@ -195,7 +216,10 @@ def _analysis_figures(result: Analysis) -> list[tuple[str, str]]:
                 result,
             )
         )
-    caption = "The residuals. Under the right model about 95% lie between the dotted lines, with no pattern."
+    caption = (
+        "The residuals. Under the right model about 95% lie between the dotted lines, with no "
+        "pattern."
+    )
     return [*figures, figure(caption, plots.residuals, result)]
 
 

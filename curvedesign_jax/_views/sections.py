@@ -94,7 +94,10 @@ def gain(problem: Problem, designs: Any) -> Section:
         text = f"With {name}, the curves could hardly be estimated at all."
     elif ratio <= 1:
         more = f"{1 / ratio - 1:.0%} more" if ratio > 0.2 else f"{1 / ratio:.3g} times as many"
-        text = f"The {band} is {1 - ratio**0.5:.1%} narrower than with {name}, which would need {more} subjects to match it."
+        text = (
+            f"The {band} is {1 - ratio**0.5:.1%} narrower than with {name}, which would need "
+            f"{more} subjects to match it."
+        )
     else:
         text = f"The {band} is {ratio**0.5 - 1:.1%} wider than with {name}."
     sizes = "equal sizes" if np.ptp(allocation) < 1e-9 else "the same sizes as here"
@@ -150,7 +153,8 @@ def wrong_guesses(problem: Problem, designs: Any) -> Section:
         mean, normal = own_mean(group.model), group.family == "normal"
         guessed = list(values_of(group.model).items())
         if isinstance(mean, Builtin) and normal and isinstance(problem.target, str):
-            # Parameters that enter linearly do not affect a design for curves; nor e0 one for doses.
+            # Parameters that enter linearly do not affect a design for curves; nor e0 one for
+            # doses.
             guessed = guessed[mean.linear if compares_curves(problem) else int(mean.linear > 1) :]
         for key, value in [*guessed[:8], *[("sigma", group.sigma)] * normal]:
             path = f"{group.name}.{key}"

@@ -101,7 +101,7 @@ def _follow_peaks(
 
 
 def _changes(task: Task, state: Iterate, h: Jet, root: Array, moments: Array) -> Array:
-    """∂M for each unknown: γ h hᵀ for a weight, γ w (h h'ᵀ + h' hᵀ) for a point, M_i for a share."""
+    """∂M: γ h hᵀ for a weight, γ w (h h'ᵀ + h' hᵀ) for a point, and M_i for a share."""
     gamma = allocation_of(task, state)[:, None, None]
     parts = [outer(h.value, h.value * gamma)]
     if h.slope is not None:

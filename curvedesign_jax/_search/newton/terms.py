@@ -150,7 +150,7 @@ def sensitivity_at_points(local: Linearisation) -> Sensitivity:
 def point_curvature(
     task: Task, state: Iterate, sensitivity: Sensitivity, region: TrustRegion
 ) -> tuple[Array, Array]:
-    """The slope of each design's sensitivity at its points, and the curvature that it gives them."""
+    """The slope of each design's sensitivity at its points, and the curvature that they get."""
     gamma = allocation_of(task, state)
     slope, bend = (
         by_design(task, gamma, each) if task.common else gamma[:, None] * each
