@@ -14,12 +14,34 @@ from typing import Any
 
 import jax
 
-from . import inference, paper, peak, random_problems, scaling, speed, sweeps, trials
+from . import (
+    groups,
+    inference,
+    paper,
+    peak,
+    random_problems,
+    scaling,
+    small_n,
+    speed,
+    sweeps,
+    trials,
+)
 from .harness import Run
 
 PARTS = {
     module.__name__.rpartition(".")[2]: module.run
-    for module in (paper, speed, scaling, sweeps, peak, trials, inference, random_problems)
+    for module in (
+        paper,
+        speed,
+        scaling,
+        groups,
+        sweeps,
+        peak,
+        trials,
+        inference,
+        small_n,
+        random_problems,
+    )
 }
 _PACKAGES = (
     "curvedesign_jax",
@@ -52,10 +74,12 @@ def main() -> int:
     parser.add_argument("parts", nargs="*", help=f"some of {', '.join(PARTS)}; by default all")
     parser.add_argument("--quick", action="store_true", help="a few problems of each kind")
     parser.add_argument("--output", type=Path, default=Path("benchmark-results.json"))
+    parser.add_argument("--other-python", help="one with another JAX, to run a sweep in as well")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"unknown parts {sorted(unknown)}; choose from {', '.join(PARTS)}")
-    suite, parts, began = Run(options.quick), options.parts or list(PARTS), time.perf_counter()
+    suite = Run(options.quick, options.other_python)
+    parts, began = options.parts or list(PARTS), time.perf_counter()
     record = {
         "format": 1,
         "date": datetime.date.today().isoformat(),

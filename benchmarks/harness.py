@@ -1,6 +1,8 @@
 """What the benchmarks share: timing, tables, and the studies of the paper."""
 
 import contextlib
+import functools
+import json
 import os
 import statistics
 import subprocess
@@ -12,8 +14,11 @@ from typing import Any, TypeVar
 from unittest import mock
 
 import jax
+import jax.numpy as jnp
 from rich.console import Console
 from rich.table import Table
+
+import curvedesign_jax as cd
 
 _Item = TypeVar("_Item")
 PAPER_MODELS = {
@@ -35,11 +40,36 @@ def study_of(first: Any, second: Any, **options: Any) -> dict[str, Any]:
     return {"groups": groups} | ({} if "doses" in options else {"space": [0.0, 1.0]}) | options
 
 
+def with_noise(study: dict[str, Any], sigma: float) -> dict[str, Any]:
+    """The study with another standard deviation in every group."""
+    return study | {"groups": [group | {"sigma": sigma} for group in study["groups"]]}
+
+
+_WRITTEN = {
+    "formulas": ("e0 + emax * t / (ed50 + t)", "base + scale * exp(t / delta)"),
+    "functions": (
+        lambda t, p: p["e0"] + p["emax"] * t / (p["ed50"] + t),
+        lambda t, p: p["base"] + p["scale"] * jnp.exp(t / p["delta"]),
+    ),
+}
+
+
+def written_as(form: str) -> cd.Problem:
+    """Emax against exponential, as `"built-in"` models, `"formulas"` or `"functions"`."""
+    study = study_of("emax", "exponential")
+    if form == "built-in":
+        return cd.Problem.from_dict(study)
+    make = cd.models.formula if form == "formulas" else cd.Model
+    pairs = zip(_WRITTEN[form], study["groups"], strict=True)
+    groups = [cd.Group(make(mean, g["parameters"]), g["sigma"], g["name"]) for mean, g in pairs]
+    return cd.Problem(groups, space=study["space"])
+
+
 class Run:
     """One run of the suite: its mode, its tables, and the faults that it found."""
 
-    def __init__(self, quick: bool) -> None:
-        self.quick = quick
+    def __init__(self, quick: bool, other_python: str | None = None) -> None:
+        self.quick, self.other_python = quick, other_python
         self.tables: dict[str, list[dict[str, Any]]] = {}
         self.faults: list[str] = []
         self.console = Console(width=None if sys.stdout.isatty() else 150)
@@ -91,6 +121,7 @@ def quick_compilation() -> contextlib.AbstractContextManager[Any]:
     return mock.patch.dict(os.environ, CURVEDESIGN_COMPILE="quick")
 
 
+_A_MEGABYTE = 2**20 if sys.platform == "darwin" else 2**10
 # A child's peak memory starts at its parent's, so a small process stands between the two.
 _MEASURE = """
 import resource, subprocess, sys, time
@@ -100,16 +131,42 @@ print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).
 """
 
 
-def process(*arguments: str, **environment: str) -> tuple[float, float]:
-    """The seconds and the peak megabytes of a new Python process, by default with no cache."""
+def _measured(python: str, arguments: Sequence[str], environment: dict[str, str]) -> list[str]:
+    """The lines that a new process prints, and then one with its seconds and peak memory."""
     with tempfile.TemporaryDirectory() as cache:
-        command = [sys.executable, "-c", _MEASURE, sys.executable, *arguments]
         done = subprocess.run(
-            command,
+            [sys.executable, "-c", _MEASURE, python, *arguments],
             env=os.environ | {"CURVEDESIGN_CACHE": cache} | environment,
             stdout=subprocess.PIPE,
             text=True,
             check=True,
         )
-    elapsed, peak = map(float, done.stdout.split()[-2:])
-    return elapsed, peak / (2**20 if sys.platform == "darwin" else 2**10)
+    return done.stdout.splitlines()
+
+
+def process(*arguments: str, **environment: str) -> tuple[float, float]:
+    """The seconds and the peak megabytes of a new Python process, by default with no cache."""
+    elapsed, peak = map(float, _measured(sys.executable, arguments, environment)[-1].split())
+    return elapsed, peak / _A_MEGABYTE
+
+
+def alone(function: Callable[..., Any], *arguments: Any, python: str | None = None) -> dict:
+    """The figures that a function gives in a process of its own, and that process's peak memory."""
+    code = (
+        f"import json; from {function.__module__} import {function.__name__} as work; "
+        f"print(json.dumps(work(*{arguments!r})))"
+    )
+    *_, figures, usage = _measured(python or sys.executable, ("-c", code), {})
+    return json.loads(figures) | {"MB": round(float(usage.split()[1]) / _A_MEGABYTE)}
+
+
+@functools.cache
+def import_seconds() -> float:
+    """The time of a process that imports jax, optax and equinox: the unit for whole processes."""
+    return statistics.median(process("-c", "import jax, optax, equinox")[0] for _ in range(3))
+
+
+def whole_process(name: str, *arguments: str, **environment: str) -> dict[str, Any]:
+    """A row for a new process: its seconds, their ratio to the import, and its peak memory."""
+    elapsed, peak = process(*arguments, **environment)
+    return {"run": name, "s": elapsed, "imports": elapsed / import_seconds(), "MB": round(peak)}

@@ -15,9 +15,9 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal
 
 import curvedesign_jax as cd
-from curvedesign_jax._runtime.compiled import QUICK, can_fuse, supported
+from curvedesign_jax._runtime.compiled import QUICK, supported
 from curvedesign_jax._runtime.precision import pack
-from curvedesign_jax._search.pipeline import LEAN
+from curvedesign_jax._search.effort import LEAN
 from curvedesign_jax._sweep import kernel
 from curvedesign_jax._sweep.table import close, tour
 
@@ -112,7 +112,7 @@ def run(suite: Run) -> None:
         layout, vector = pack((problem, None, None))
         recipe = kernel.Recipe(layout, tuple(RANGES), True, LEAN, False, True)
         arguments = vector, 1 - 1e-6, rows, close(rows), len(rows)
-        batch = kernel.fused_batch if can_fuse() else kernel.compiled_batch
+        batch = kernel.fused_batch
         counts = {
             "matrix product": 2 * len(matrix) ** 3 / (os.cpu_count() or 1),
             "swarm": operations(lambda problem: SWARM(problem).history, problem),

@@ -6,6 +6,7 @@ Each gets whitened analytic gradients, and tables that are worked out once.
 import contextlib
 import logging
 import tempfile
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -130,6 +131,78 @@ def cvxpy(study: Study) -> list[Found]:
         Found(group.doses, w.value.clip(0) / w.value.clip(0).sum())
         for group, w in zip(groups, weights, strict=True)
     ]
+
+
+class ListProgram:
+    """The semidefinite program of any comparison on a dose list, for p = ∞, compiled once.
+
+    Its matrices are cvxpy parameters, so that it can be solved again for other guesses. Groups
+    that share no parameter have a cone each. Curves are compared on `grid` doses.
+    """
+
+    def __init__(self, study: Study, grid: int) -> None:
+        import cvxpy as cp
+
+        self.doses, count = np.array(study["doses"], float), len(study["groups"])
+        self.z, lower, upper = plain.goals(study), *plain.ends_of(study)
+        self.direct = self.z is not None and self.z.size == 1 and not study.get("shared")
+        if self.z is None:
+            self.z = lower + (upper - lower) * np.linspace(0, 1, grid) ** 2
+        self.blocks = [range(count)] if study.get("shared") else [[k] for k in range(count)]
+        self.weights = [cp.Variable(self.doses.size) for _ in range(count)]
+        constraints = [cp.sum(w) == 1 for w in self.weights]
+        for w, group in zip(self.weights, study["groups"], strict=True):
+            constraints.append(w >= np.array(group.get("min_weights", 0.0)))
+            constraints += [w <= np.array(group["max_weights"])] if "max_weights" in group else []
+        self.parameters, parts = [], []
+        for members, (outer, c) in zip(self.blocks, self._tables(study), strict=True):
+            self.parameters.append((cp.Parameter(outer.shape), cp.Parameter(c.shape)))
+            (outer, c), size = self.parameters[-1], round(len(outer) ** 0.5)
+            stacked = cp.hstack([self.weights[k] for k in members]) / count
+            information = cp.reshape(outer @ stacked, (size, size), order="C")
+            # For one number of each group, the cone needs one more row, and not twice as many.
+            border = c if self.direct else np.eye(size)
+            bound = cp.Variable((border.shape[1],) * 2, symmetric=True)
+            constraints.append(cp.bmat([[information, border], [border.T, bound]]) >> 0)
+            parts.append(bound[0] if self.direct else c @ cp.vec(bound, order="C"))
+        if not study.get("shared"):
+            parts = [
+                sum(a**2 * parts[k] for k, a in enumerate(row) if a)
+                for row in plain.contrasts(study)
+            ]
+        self.program = cp.Problem(cp.Minimize(cp.max(cp.hstack(parts))), constraints)
+
+    def _tables(self, study: Study) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For each block, h hᵀ at the doses and c, or c cᵀ, whitened."""
+        for members in self.blocks:
+            own = (
+                study if study.get("shared") else study | {"groups": [study["groups"][members[0]]]}
+            )
+            h = np.vstack([plain.vectors(own, k, self.doses)[0] for k in range(len(members))])
+            whitener = np.linalg.inv(np.linalg.qr(h, "r")) * len(h) ** 0.5
+            h, c = h @ whitener, np.vstack(plain.c_vectors(own, self.z)) @ whitener
+            outer, pairs = ((x[:, :, None] * x[:, None]).reshape(len(x), -1) for x in (h, c))
+            yield outer.T, c.T if self.direct else pairs
+
+    def load(self, study: Study) -> None:
+        """Take a study's guesses. This is not counted in the peer's time."""
+        for parameters, tables in zip(self.parameters, self._tables(study), strict=True):
+            parameters[0].value, parameters[1].value = tables
+
+    def solve(self) -> list[Found]:
+        """The designs for the guesses that were loaded."""
+        self.program.solve(solver="CLARABEL")
+        return [Found(self.doses, w.value.clip(0) / w.value.clip(0).sum()) for w in self.weights]
+
+
+def list_program(study: Study, optimum: float) -> ListProgram:
+    """The program on the coarsest grid that reaches a gap of 1e-6, or else on the finest."""
+    for grid in (126, 251, 501, 1001, GRID):
+        program = ListProgram(study, grid)
+        program.load(study)
+        if gap(study, program.solve(), optimum) <= 1e-6:
+            break
+    return program
 
 
 def slsqp(study: Study, starts: list[Found]) -> list[Found]:

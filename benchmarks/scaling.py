@@ -1,10 +1,6 @@
 """How time and memory grow with the grid, the swarm and the number of parameters."""
 
 import functools
-import json
-import sys
-import tempfile
-from pathlib import Path
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,7 +8,7 @@ import numpy as np
 
 import curvedesign_jax as cd
 
-from .harness import Run, process, race, study_of
+from .harness import Run, alone, race, study_of
 
 
 def _chebyshev(t: Any, coefficients: Any) -> Any:
@@ -53,14 +49,7 @@ def run(suite: Run) -> None:
     if suite.quick:
         suite.table("Growth", [measure("particles", size) for size in (64, 640)])
         return
-    rows = []
-    for what, size in suite.track([(what, size) for what, each in sizes.items() for size in each]):
-        with tempfile.TemporaryDirectory() as folder:
-            peak = process("-m", __name__, what, str(size), f"{folder}/row.json")[1]
-            rows.append(json.loads(Path(folder, "row.json").read_text()) | {"MB": peak})
+    cases = [(what, size) for what, each in sizes.items() for size in each]
+    rows = [alone(measure, *case) for case in suite.track(cases)]
     suite.table("Growth", rows)
     suite.faults += [f"Growth: {row}" for row in rows if row["status"] == "uncertified"]
-
-
-if __name__ == "__main__":
-    Path(sys.argv[3]).write_text(json.dumps(measure(sys.argv[1], int(sys.argv[2]))))

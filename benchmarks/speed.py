@@ -11,7 +11,7 @@ import jax
 import curvedesign_jax as cd
 
 from . import peers, plain
-from .harness import Run, process, race, seconds, study_of
+from .harness import Run, race, seconds, study_of, whole_process, written_as
 
 SIGMOID = ("sigmoid_emax", {"e0": 0.0, "emax": 1.0, "ed50": 0.4, "hill": 3.0})
 _LOGISTIC = ("logistic", {"e0": 0.0, "emax": 1.0, "ed50": 0.5, "delta": 0.1})
@@ -151,33 +151,40 @@ def _gradient(suite: Run) -> None:
     )
 
 
-def _command(suite: Run) -> None:
-    design = ("-m", "curvedesign_jax", "design", "emax_exponential")
-    runs: dict[str, list[tuple[float, float]]] = {
-        "import jax, optax, equinox": [],
-        "first run": [],
-        "warm cache": [],
-    }
-    for _ in range(2):
-        with tempfile.TemporaryDirectory() as cache:
-            for found, arguments in zip(
-                runs.values(), (("-c", "import jax, optax, equinox"), design, design), strict=True
-            ):
-                found.append(process(*arguments, CURVEDESIGN_CACHE=cache))
-    medians = {key: statistics.median(time for time, _ in found) for key, found in runs.items()}
-    base = next(iter(medians.values()))
+def _own_models(suite: Run) -> None:
+    times = race(
+        {
+            form: functools.partial(cd.solve, written_as(form), "newton")
+            for form in ("built-in", "formulas", "functions")
+        }
+    )
     suite.table(
-        "The whole command",
+        "One Newton solve, by how the models are written",
         [
-            {"run": key, "s": time, "ratio": time / base, "MB": max(peak for _, peak in runs[key])}
-            for key, time in medians.items()
+            {"models": form, "first call, s": first, "ms": 1e3 * warm}
+            | {"ratio": warm / times["built-in"][1]}
+            for form, (first, warm) in times.items()
         ],
     )
 
 
+def _new_process(suite: Run) -> None:
+    design = ("-m", "curvedesign_jax", "design", "emax_exponential")
+    script = (
+        "import curvedesign_jax as cd; "
+        f"cd.solve(cd.Problem.from_dict({PROBLEMS['emax/exponential']}))"
+    )
+    with tempfile.TemporaryDirectory() as cache:
+        rows = [
+            whole_process("a script that solves one problem", "-c", script),
+            whole_process("the command", *design, CURVEDESIGN_CACHE=cache),
+            whole_process("the command, with a warm cache", *design, CURVEDESIGN_CACHE=cache),
+        ]
+    suite.table("A new process, against one that imports jax, optax and equinox", rows)
+
+
 def run(suite: Run) -> None:
     """All of these; in a quick run, one problem against the peers, and the swarms."""
-    for part in (_against_peers, _swarms, _stages, _gradient, _command)[
-        : 2 if suite.quick else None
-    ]:
+    parts = (_against_peers, _swarms, _stages, _gradient, _own_models, _new_process)
+    for part in parts[: 2 if suite.quick else None]:
         part(suite)
