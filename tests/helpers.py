@@ -56,7 +56,7 @@ def python(code, **options):
     return done.stdout
 
 
-def check_reference(case):
+def check_reference(case, accuracy=1e-9):
     problem = cd.Problem.from_dict(case["study"])
     lower, upper = case["optimum_between"]
     # The benchmark suite runs every case through the swarm, which here would double the time.
@@ -65,5 +65,5 @@ def check_reference(case):
         solution = cd.solve(problem, "swarm" if swarmed else "newton", key=key)
         assert solution.status == "optimal"
         assert lower * (1 - 1e-6) <= solution.value <= upper * (1 + 1e-6)
-        assert solution.efficiency_bound * solution.value <= upper * (1 + 1e-9)
+        assert solution.efficiency_bound * solution.value <= upper * (1 + accuracy)
     return solution

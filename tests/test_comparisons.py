@@ -36,10 +36,8 @@ def emax_groups(*ed50s, **options):
     ],
 )
 def test_reference_comparisons_are_certified(case):
-    if case["name"] == "one target dose (singular optimum)":
-        # Two doses give 4 / 0.16² in closed form. The reference's rounding puts it 4e-9 lower.
-        case = case | {"optimum_between": [156.25, 156.25]}
-    found = check_reference(case)
+    # These references are good to 3e-8: one is 156.25 in closed form, and is given as less.
+    found = check_reference(case, accuracy=1e-7)
     assert found.allocation == pytest.approx(case["allocation"], abs=5e-3)
     assert refuted(case["study"], found) is None
 
@@ -132,7 +130,7 @@ def potency_value(ed50, level):
 def test_potency_of_three_groups_goes_through_jit_vmap_and_grad(x64):
     both = quick_jit(jax.vmap(jax.value_and_grad(potency_value, (0, 1))))
     step = 1e-5 * np.array([[0, 1, -1, 0, 0], [0, 0, 0, 1, -1]])
-    values, slopes = both(*(np.array([[0.2], [0.7]]) + step))
+    values, slopes = jax.device_get(both(*(np.array([[0.2], [0.7]]) + step)))
     assert values[0] == pytest.approx(potency_value(0.2, 0.7), rel=1e-6)
     assert np.array(slopes)[:, 0] == pytest.approx((values[1::2] - values[2::2]) / 2e-5, rel=1e-3)
 

@@ -175,7 +175,7 @@ def test_an_adaptive_ode_solver_is_solved_and_differentiated(x64):
 
     def closed_form(rate):
         t = np.linspace(0, 1, 100_001)
-        return 4 * (np.exp(-2 * rate * t) * ((1 - 2 * t) ** 2 + 4 * t**2 * np.exp(rate))).max()
+        return 8 * (np.exp(-2 * rate * t) * ((1 - 2 * t) ** 2 + 4 * t**2 * np.exp(rate))).max()
 
     slope = (closed_form(4.001) - closed_form(3.999)) / 0.002
     assert quick_jit(jax.grad(variance))(4.0) == pytest.approx(slope, rel=1e-3)

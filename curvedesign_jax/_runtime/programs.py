@@ -87,6 +87,8 @@ ELEMENTARY = frozenset(
 )
 # Calls whose body can be read in their place.
 CALLS = frozenset({"jit", "pjit", "closed_call", "custom_jvp_call"})
+# Operations that JAX may be able to differentiate once only.
+_ONCE = frozenset({"while", "custom_vjp_call", "pure_callback"})
 # In the repr of a program that holds more than its trace shows, and so must not go to disk.
 UNSTORABLE = "in this process only"
 
@@ -203,12 +205,15 @@ class Program:
         # In newer JAX a jaxpr holds its constants, which may be tracers that must not be kept.
         self._jaxpr = closed.with_consts([]) if hasattr(closed, "with_consts") else closed.jaxpr
         self._lifted, self._arguments = lifted, list(closed.in_avals)
-        self._kept = [None if out else c for c, out in zip(closed.consts, lifted, strict=True)]
+        self._kept = [
+            None if out else c.copy() if isinstance(c, np.ndarray) else c
+            for c, out in zip(closed.consts, lifted, strict=True)
+        ]
         self._avals = [variable.aval for variable in closed.jaxpr.constvars]
         used = primitives_in(closed)
         self.elementary = is_elementary(closed)
         self.forward = "while" in primitives_in(closed, beneath=frozenset({"custom_vjp_call"}))
-        self.once = bool(used & {"while", "custom_vjp_call", "pure_callback"})
+        self.once = bool(used & _ONCE)
         self.literals = tuple(
             float(name.val)
             for equation in closed.jaxpr.eqns
@@ -266,8 +271,11 @@ def trace(
     closed = jax.make_jaxpr(lambda *arguments: function(*arguments))(
         *(jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes)
     )
+    # Arguments of an ODE solver are differenced, which its own coefficients must not be.
+    movable = not primitives_in(closed) & _ONCE
     lifted = [
-        isinstance(constant, jax.core.Tracer) or jnp.issubdtype(variable.aval.dtype, np.floating)
+        isinstance(constant, jax.core.Tracer)
+        or (movable and jnp.issubdtype(variable.aval.dtype, np.floating))
         for constant, variable in zip(closed.consts, closed.jaxpr.constvars, strict=True)
     ]
     constants = [

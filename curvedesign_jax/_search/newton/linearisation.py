@@ -15,11 +15,13 @@ from ..._runtime.linalg import gram, join, outer, product, quadratic_through, se
 from ..._theory.basis import Basis
 from ..._theory.bound import second_moment
 from ..._theory.comparison import Contrasts, h_and_c, transformed
-from ..._theory.criterion import TINY
 from ..._theory.curves import gradients
 from ..._theory.information import Precision, invert, squared_length
 from ..._theory.task import Task
 from .unknowns import Iterate, Setting, TrustRegion, allocation_of
+
+# For an atom at which c is 0. Derivatives take up to its third power, which must not underflow.
+_LEAST_VARIANCE = 1e-90
 
 
 class Jet(NamedTuple):
@@ -85,7 +87,7 @@ def _follow_peaks(
 ) -> tuple[Array, Array, Jet]:
     """Move each atom towards its peak of log φ by a Newton step of its own."""
     value, slope, bend = (jnp.asarray(each) for each in c)
-    variance = squared_length(value) + TINY
+    variance = squared_length(value) + _LEAST_VARIANCE
     rise = 2 * (value * slope).sum((2, 3)) / variance
     fall = -2 * (slope * slope + value * bend).sum((2, 3)) / variance
     curvature = safe_curvature(fall, rise, region)
@@ -155,7 +157,7 @@ def linearise(
     c = _jet(standard_c, None if z_offsets is None else z_offsets[:, :, :, None, None])
     if z_offsets is not None:
         atoms, flatness, c = _follow_peaks(setting, atoms, c, regions[1])
-    variance = squared_length(c.value) + TINY
+    variance = squared_length(c.value) + _LEAST_VARIANCE
     mass = (state.inner.mass * state.outer.mass[:, None]).reshape(variance.shape)
 
     changes = _changes(task, state, h, precision.root, moments)
