@@ -110,7 +110,7 @@ def design(
     simulated: bool = False,
     band: str | None = None,
     method: str = "swarm",
-    seed: int = 0,
+    seed: int | None = None,
     tolerance: float = 1e-6,
     mesh: int | None = None,
     json: Json = False,
@@ -125,7 +125,7 @@ def design(
         simulated: Find the design with the narrowest band at this n, by simulation. No proof.
         band: For --simulated, the band that the analysis will use: likelihood or wald.
         method: swarm or newton.
-        seed: The seed of the swarm, or of the simulation.
+        seed: The seed of the swarm, which then always runs; or that of the simulation.
         tolerance: The efficiency that may be left unproven.
         mesh: The cells on which peaks are sought, for a model with a very narrow feature.
         csv: Write the table of doses here.
@@ -136,7 +136,7 @@ def design(
     if simulated:
         with working(None, quick=False):
             found = cd.simulated_design(
-                _study(study, n), band=band or "likelihood", seed=seed, progress=True
+                _study(study, n), band=band or "likelihood", seed=seed or 0, progress=True
             )
             text = rendered(found, json, report, csv)
         print(text)

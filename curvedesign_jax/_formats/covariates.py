@@ -49,7 +49,8 @@ def centred_columns(
     covariates: list[Covariate], rows: np.ndarray, sizes: np.ndarray
 ) -> tuple[dict[str, np.ndarray], dict[str, Any], list[str]]:
     """Columns for all rows, centred on their means over `rows`; those means; and any notes."""
-    columns, at, notes = {}, {}, []
+    columns: dict[str, np.ndarray] = {}
+    at, notes = {}, []
     for name, values, _ in covariates:
         distinct = np.unique(values[rows])
         if distinct.size < 2:

@@ -102,7 +102,7 @@ class Labels:
             raise CurveDesignError(
                 f"No row is complete and has a label in column {column!r}. Check the columns."
             )
-        chosen = {}
+        chosen: dict[str, list[int]] = {}
         for name in wanted or sorted(self.rows, key=_order):
             label = next(
                 (

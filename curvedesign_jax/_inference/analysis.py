@@ -199,7 +199,7 @@ class Analysis(Tabular):
     def _comparison_rows(self) -> list[dict[str, Any]]:
         ratios, rows = is_dose_target(self.target), []
         for each in self.comparisons:
-            row = {"comparison": contrast_name(each["weights"], ratio=ratios)}
+            row: dict[str, Any] = {"comparison": contrast_name(each["weights"], ratio=ratios)}
             for key in (
                 "level",
                 "effect",

@@ -217,11 +217,11 @@ def analyze(
             'total is for family = "binomial", and sd, se and n are for a normal response. Change '
             "the family, or remove them."
         )
+    named = {"group": group, "dose": dose, "response": response}
+    named |= {"total": total, "sd": sd, "se": se, "n": n}
+    columns: Any = {key: None if name is None else str(name) for key, name in named.items()}
     request = Request(
-        *(
-            None if name is None else str(name)
-            for name in (group, dose, response, total, sd, se, n)
-        ),  # type: ignore[arg-type]
+        **columns,
         covariates=_names(covariates),
         wanted=_names(models) if isinstance(models, Mapping) else (),
         normal=families == {"normal"},

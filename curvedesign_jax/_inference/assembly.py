@@ -128,8 +128,8 @@ def regression_of(
             family,
             seen.response[own][None],
             seen.size[own],
-            lambda k, own=own: f"The response in row {seen.places[own[k]]}",
-        )  # type: ignore[misc]
+            lambda k, own=own: f"The response in row {seen.places[own[k]]}",  # type: ignore[misc]
+        )
         columns = {key: values[own] for key, values in seen.covariates.items()}
         if clash := set(columns) & set(models[name].names):
             raise CurveDesignError(

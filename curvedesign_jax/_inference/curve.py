@@ -196,7 +196,7 @@ class Curve:
 
     def can_rank_starts(self) -> bool:
         """Whether `best_starts` can solve for the straight parameters at every start."""
-        partly = bool(self.builtin) and self.straight[: len(self.model.estimated)].any()
+        partly = bool(self.builtin and self.straight[: len(self.model.estimated)].any())
         return partly and self.doses.size * len(self.starts) <= 2_000_000
 
     def best_starts(

@@ -46,7 +46,7 @@ class _Axis:
         self.places = np.linspace(0, 1, self.doses.size)
 
     def positions(self, design: Atoms) -> np.ndarray:
-        return np.interp(design.points, self.doses, self.places)
+        return np.interp(np.asarray(design.points), self.doses, self.places)
 
     def design(self, positions: np.ndarray, weights: np.ndarray) -> Atoms:
         """The allowed design that is nearest to these positions with weights."""
@@ -104,7 +104,8 @@ def _mixed(axes: Sequence[_Axis], results: Sequence[Any]) -> Plan:
 def _optimum_at(judge: Judge, design: ExactDesign, quantile: float) -> Solution:
     """The certified optimum for the estimates of a trial at a quantile of each curve's shape."""
     problem, trials = judge.problem, judge.trials(design)
-    fits, settings = trials.fit(trials.draw(256, judge.settings.random(4))), {}
+    fits = trials.fit(trials.draw(256, judge.settings.random(4)))
+    settings: dict[str, Any] = {}
     for curve, theta in zip(
         trials.regression.curves, trials.regression.by_group(fits.theta), strict=True
     ):

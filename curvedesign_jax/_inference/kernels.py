@@ -126,8 +126,10 @@ def predictors(shape: Shape, cells: Cells, theta: Array) -> tuple[Array, Slots, 
     for slot, column in zip(shape.covariates, cells.covariates, strict=True):
         predictor += theta[slot] * column
         rows[slot] = jnp.broadcast_to(column, predictor.shape)
-    both = by_family(shape, lambda each: (response_of(each, predictor), _slope(each, predictor)))
-    return predictor, rows, *both
+    response, slope = by_family(
+        shape, lambda each: (response_of(each, predictor), _slope(each, predictor))
+    )
+    return predictor, rows, response, slope
 
 
 def targets(shape: Shape, cells: Cells, target: str, theta: Array, z: Array) -> tuple[Array, Slots]:

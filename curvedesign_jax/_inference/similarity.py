@@ -155,7 +155,7 @@ def compare_curves(
             regression, weights, data_of(regression.curves), estimate, grid, settings, bracket
         )
     tests = [
-        _test("band", settings, *extremes, band.failed_refits),
+        _test("band", settings, extremes[0], extremes[1], band.failed_refits),
         _test("pointwise", settings, *pointwise),
         SimilarityTest(
             "bootstrap", None if p is None else p <= settings.alpha, least, None, None, p, failed
@@ -236,9 +236,8 @@ def _rows(found: Fitted, z: np.ndarray, intervals: tuple, scaled: str) -> list[d
 
 def _target_doses(found: Fitted, z: np.ndarray, intervals: tuple) -> tuple[dict[str, Any], ...]:
     rows = []
-    for fit, row in zip(
-        np.repeat(found.fits, z.size), _rows(found, z, intervals, "dose"), strict=True
-    ):  # type: ignore[call-overload]
+    fits = [fit for fit in found.fits for _ in z]
+    for fit, row in zip(fits, _rows(found, z, intervals, "dose"), strict=True):
         outside = not fit.doses[fit.doses > 0].min(initial=np.inf) <= row["dose"] <= fit.doses.max()
         own = {key: x for key, x in row.items() if key not in ("weights", "estimate", "similar")}
         rows.append({"group": fit.name} | own | {"extrapolated": outside})
@@ -264,7 +263,7 @@ def compare_targets(found: Fitted, z: np.ndarray) -> dict[str, Any]:
             found.errors_mean_nothing[:, None, None], np.inf, wald.one_sided(settings.alpha)
         )
         tests = (
-            _test("band", settings, *ends, failed),
+            _test("band", settings, ends[0], ends[1], failed),
             _test("pointwise", settings, wald.estimate - half, wald.estimate + half),
         )
         result = {

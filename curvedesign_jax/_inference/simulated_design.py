@@ -204,7 +204,8 @@ def simulated_design(
             raise CurveDesignError(
                 f"With n = {problem.n}, no design that was tried can be analysed. Raise n."
             )
-        chosen, figures = finalists[int(np.argmin(widths))], {}
+        chosen = finalists[int(np.argmin(widths))]
+        figures: dict[str, Any] = {}
         for k, (key, each) in enumerate(
             (("simulated", chosen), ("large-sample optimum", optimum), ("usual", usual))
         ):

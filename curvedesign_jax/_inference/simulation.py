@@ -247,7 +247,7 @@ def simulate(
         for key in ("covered", *names)
     }
     rows = slice(None) if len(drawn.weights) > 1 else 0
-    lower, upper = sum(block["edges"] for block in blocks)[:, rows] / widths.size
+    lower, upper = np.sum([block["edges"] for block in blocks], 0)[:, rows] / widths.size
     return Simulation(
         exact,
         drawn.z,

@@ -55,7 +55,7 @@ def can_tabulate(regression: Regression) -> bool:
         bent = ~curve.linear
         limited = np.isfinite(curve.lower + curve.upper)[bent].all() if bent.any() else True
         plain = bool(curve.builtin) and not curve.sample.covariates and curve.doses.size <= 200
-        return (
+        return bool(
             plain
             and curve.linear.any()
             and not curve.straight[bent].any()

@@ -77,7 +77,10 @@ def usual_designs(problem: Problem, designs: Any) -> tuple[tuple[Design, ...], A
             series = np.geomspace(start, ends[1], max(_SERIES, max(sizes) + 1) - (ends[0] == 0))
             doses, name = np.union1d(series, ends[:1]), "a dilution series"
         else:
-            doses, name = np.linspace(*ends, max(5, max(sizes) + 1)), "evenly spaced doses"
+            doses, name = (
+                np.linspace(ends[0], ends[1], max(5, max(sizes) + 1)),
+                "evenly spaced doses",
+            )
         found.append(Design(doses, weights))
     free = isinstance(problem.allocation, str)
     return tuple(found), np.full(len(found), 1 / len(found)) if free else problem.allocation, name

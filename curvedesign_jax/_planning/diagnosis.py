@@ -47,7 +47,9 @@ def _not_finite(group: Group, doses: np.ndarray, h: np.ndarray, poles: bool) -> 
     if not (finite := np.isfinite(h).all(0)).all():
         return "has a gradient or variance that is not finite", doses[np.argmin(finite)]
     if poles:
-        mean, usual = (np.abs(group.model(t)) for t in (doses, np.linspace(*doses[[0, -1]], 101)))
+        mean, usual = (
+            np.abs(group.model(t)) for t in (doses, np.linspace(doses[0], doses[-1], 101))
+        )
         if 0 < (top := mean.argmax()) < doses.size - 1 and mean[top] > _POLE * np.quantile(
             usual, 0.9
         ):

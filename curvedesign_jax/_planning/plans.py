@@ -78,7 +78,7 @@ def read_designs(problem: Problem, designs: Any, allocation: Any) -> tuple[tuple
             raise CurveDesignError(f"Group {group.name!r} has no design. Give one.")
         points = design.points
         if not traced(points, problem.space, problem.doses, group.space, group.doses, group.design):
-            points = _meant(problem, group, np.asarray(points))  # type: ignore[assignment]
+            points = _meant(problem, group, np.asarray(points))
         found.append(Atoms(points, design.weights))
     if allocation is not None:
         allocation = checked_shares(allocation, len(found))

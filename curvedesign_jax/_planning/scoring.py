@@ -61,7 +61,7 @@ def plan_of(task: Task, designs: Any, allocation: Any) -> Plan:
     if allocation is None:
         held = dataclasses.replace(
             task,
-            lists=Lists(*designs, designs.weights),
+            lists=Lists(designs.points, designs.weights, designs.weights),
             kinds=(FIXED,) * task.groups,
             lengths=designs.points.shape[1:] * task.groups,
             common=False,

@@ -9,7 +9,6 @@ from .._problem import limits, tolerances
 from .._problem.design import unchecked
 from .._problem.problem import Problem
 from .._problem.values import choice, namespace, numbers, replace, whole
-from .._runtime import fusion
 from .._runtime.compiled import hurried, transforming
 from .._runtime.errors import CurveDesignError, at_most, brief
 from .._runtime.precision import float64, to_host, traced
@@ -121,9 +120,9 @@ def _shortcut(task: Task, search: Search | None, key: Any, goal: float) -> Outco
     """The certified optimum from a leaner kernel, if there is one for this task and it succeeds."""
     if hurried() or not is_plain(task):
         return None
-    if search is None and fusion.available():
-        found = run_lean(task, effort_for(task, LEAN), goal)
-    elif search is not None and not task.supremum:
+    if search is None or not search.always:
+        found = run_lean(task, effort_for(task, LEAN), goal, whole=search is None)
+    elif not task.supremum:
         found = run(task, effort_for(task)._replace(crowds=0), search, key, goal)
     else:
         return None
@@ -231,8 +230,9 @@ def solve(
 
     Args:
         problem: What to solve.
-        method: `"swarm"` runs a particle swarm, an optax polish and the Newton finish. `"newton"`
-            runs the finish alone, which is several times faster.
+        method: `"swarm"` runs a particle swarm, an optax polish and the Newton finish. Without a
+            `key` it tries the finish alone first, and stops there if that certifies. `"newton"`
+            never runs the swarm.
         key: A JAX key or a whole number for the swarm. The same key gives the same result.
         start: Designs to start from.
         tolerance: The status is `"optimal"` if the efficiency bound is at least 1 - tolerance.
@@ -249,5 +249,5 @@ def solve(
     """
     search = None
     if choice("method", method, METHODS) == "swarm":
-        search = Search(whole("particles", particles, 2, limits.PARTICLES))
+        search = Search(whole("particles", particles, 2, limits.PARTICLES), always=key is not None)
     return solve_with(problem, search, key, tolerance, start, mesh)[0]

@@ -85,7 +85,7 @@ def snapshot(
 
     def flat(*arguments: Any) -> Any:
         given = dict(zip(places, arguments, strict=False))
-        rebuilt = tree.unflatten(given.get(k, leaf) for k, leaf in enumerate(leaves))
+        rebuilt = jax.tree.unflatten(tree, [given.get(k, leaf) for k, leaf in enumerate(leaves)])
         return call(rebuilt, list(arguments[len(places) :]))
 
     shapes = [np.shape(leaves[k]) for k in places] + [()] * scalars

@@ -89,11 +89,14 @@ def as_parameters(given: Any, accepts: Callable[[Any], bool]) -> Any:
     leaves, structure = jax.tree.flatten_with_path(tree)
 
     def converted(chosen: Any) -> Any:
-        return structure.unflatten(
-            numbers(f"parameters{jax.tree_util.keystr(path)}", leaf)
-            if k in chosen or isinstance(leaf, float)
-            else as_structure(leaf)
-            for k, (path, leaf) in enumerate(leaves)
+        return jax.tree.unflatten(
+            structure,
+            [
+                numbers(f"parameters{jax.tree_util.keystr(path)}", leaf)
+                if k in chosen or isinstance(leaf, float)
+                else as_structure(leaf)
+                for k, (path, leaf) in enumerate(leaves)
+            ],
         )
 
     whole = [

@@ -29,6 +29,12 @@ TUNED: Options = (
     ("xla_cpu_experimental_ynn_fusion_type", ""),
     ("xla_cpu_prefer_vector_width", 512),
 )
+# One large function compiles faster, and runs no slower, with fewer of LLVM's passes.
+WHOLE: Options = (
+    *TUNED,
+    ("xla_backend_optimization_level", 1),
+    ("xla_llvm_disable_expensive_passes", True),
+)
 
 with jax.core.eval_context():
     _AT_TOP_LEVEL = jax.extend.core.get_opaque_trace_state()
@@ -104,19 +110,14 @@ class Compiled:
     Args:
         function: What to compile.
         static: How many of its arguments are hashable structure.
-        options: XLA's options.
-        whole: Whether to compile it as one function where that is possible: see `fusion`.
+        options: XLA's options. With `WHOLE` it is compiled as one function, where that is
+            possible: see `fusion`.
     """
 
     def __init__(
-        self,
-        function: Callable[..., Any],
-        static: int,
-        options: Options = BALANCED,
-        *,
-        whole: bool = False,
+        self, function: Callable[..., Any], static: int, options: Options = BALANCED
     ) -> None:
-        self._function, self._static, self._options, self._whole = function, static, options, whole
+        self._function, self._static, self._options = function, static, options
 
     def _program(self, options: Options, structure: tuple) -> Any:
         key = (self, options, structure)
@@ -126,7 +127,7 @@ class Compiled:
                     _programs.pop(old, None)
                 gc.collect()
             bound = functools.partial(self._function, *structure)
-            if self._whole and options == TUNED and fusion.available():
+            if options == WHOLE:
                 bound = functools.partial(fusion.fused, bound)
             program = jax.jit(bound, compiler_options=supported(options) or None)
             program = _programs.setdefault(key, program)
@@ -140,5 +141,5 @@ class Compiled:
         program = self._program(options, structure)
         if policy.store is None:
             return program(*numbers)
-        name = f"{self._function.__module__}.{self._function.__name__}{options}{self._whole}"
+        name = f"{self._function.__module__}.{self._function.__name__}{options}"
         return policy.store(name, program, structure, numbers)

@@ -18,9 +18,11 @@ except ImportError:
     set_xla_metadata = None  # type: ignore[assignment]
 
 # The JAX releases on which the benchmarks and the tests have passed with fusion.
-RELEASES = ((0, 10),)
-# XLA aborts the process if a fused function holds one of these.
-_LIBRARY_CALLS = frozenset({"sort", "top_k", "threefry2x32", "random_bits", "custom_call"})
+RELEASES = ((0, 10), (0, 12))
+# XLA fails, or aborts the process, if a fused function holds one of these.
+_LIBRARY_CALLS = frozenset(
+    {"dot_general", "sort", "top_k", "threefry2x32", "random_bits", "custom_call"}
+)
 
 _fusing = jax.make_user_context(False)
 
@@ -42,8 +44,11 @@ def fusing() -> bool:
 def fused(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call `function` as one piece of machine code, if what it holds allows that.
 
-    It must be the whole of a program, and close over no traced value.
+    It must be the whole of a program, and close over no traced value: inside a larger one, XLA
+    can abort.
     """
+    if not available():
+        return function(*arguments)
     jitted = jax.jit(function)
     with _fusing(True):
         used = primitives_in(jitted.trace(*arguments).jaxpr)

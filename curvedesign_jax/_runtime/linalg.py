@@ -17,22 +17,16 @@ from .fusion import fusing, stored
 # Up to this inner size a fused multiply-and-sum beats a call to the matrix-product library.
 _FUSED = 8
 _PICKED = 64
-_TILE = 32
-
-
-def _tiled(a: Array, b: Array) -> Array:
-    """In fused code XLA vectorises a product only if its inner size is small enough to unroll."""
-    starts = range(0, a.shape[-1], _TILE)
-    parts = [a[..., k : k + _TILE] @ b[..., k : k + _TILE, :] for k in starts]
-    return sum(parts[1:], parts[0])
+# Fused code has no such library. Up to this inner size its products are written out.
+_WRITTEN_OUT = 16
 
 
 def product(a: Float[Array, "... m k"], b: Float[Array, "... k n"]) -> Float[Array, "... m n"]:
     """The matrix product."""
-    if a.shape[-1] > _FUSED:
-        return _tiled(a, b) if fusing() else a @ b
     if not fusing():
-        return (a[..., None] * b[..., None, :, :]).sum(-2)
+        return a @ b if a.shape[-1] > _FUSED else (a[..., None] * b[..., None, :, :]).sum(-2)
+    if a.shape[-1] > _WRITTEN_OUT:
+        return stored((stored(a)[..., None] * stored(b)[..., None, :, :]).sum(-2))
     # Written out, since every call of a program allocates for each reduction in it.
     a, b = stored(a), stored(b)
     terms = [a[..., k : k + 1] * b[..., k : k + 1, :] for k in range(a.shape[-1])]

@@ -171,7 +171,8 @@ def _text(value: Any) -> str:
         return _array_text(value)
     if not _is_jaxpr(value):
         return "function" if callable(value) else re.sub(r"0x[0-9a-f]+", "", repr(value))
-    jaxpr, numbers = _open(value), {}
+    jaxpr = _open(value)
+    numbers: dict[Any, Any] = {}
 
     def name(variable: Any) -> str:
         if isinstance(variable, Literal):
@@ -218,7 +219,8 @@ class Program:
             float(name.val)
             for equation in closed.jaxpr.eqns
             for name in equation.invars
-            if isinstance(name, Literal) and name.aval.shape == () and name.aval.dtype.kind == "f"
+            if isinstance(name, Literal) and np.ndim(name.val) == 0
+            if np.asarray(name.val).dtype.kind == "f"
         )
         text = _text((self._jaxpr, self._kept))
         if self.elementary and "custom_jvp_call" in used:

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal
 
+from .fusion import fusing
 from .programs import bind, body_of, interpret, is_elementary
 
 _ROOTS = frozenset({"pow", "sqrt", "cbrt"})
@@ -32,6 +33,8 @@ _GUARDED = _ROOTS | frozenset(
         "square",
     ]
 )
+# For each of these operations, how many of its first operands pass an infinity on to its result.
+_PASSED_ON = {"add": 2, "sub": 2, "mul": 2, "neg": 1, "div": 1, "convert_element_type": 1}
 
 
 @jax.custom_jvp
@@ -46,16 +49,35 @@ def _divide_slope(values: tuple, slopes: tuple) -> tuple[Any, Any]:
     return ratio, jax.lax.div(jax.lax.sub(slopes[0], jax.lax.mul(ratio, slopes[1])), values[1])
 
 
-def _guarded(dose: Any, equation: Any, operands: list[Any]) -> list[Any]:
+def _ratio(top: Any, bottom: Any) -> Any:
+    kind = jnp.result_type(top, bottom)
+    return _divide(*jnp.broadcast_arrays(jnp.asarray(top, kind), jnp.asarray(bottom, kind)))
+
+
+def _exposed(jaxpr: Any) -> set[int]:
+    """The operations whose result, if it is not finite, makes the function's so too."""
+    absorbed, found = set(), set()
+    for equation in reversed(jaxpr.eqns):
+        name = equation.primitive.name
+        if exposed := not any(id(result) in absorbed for result in equation.outvars):
+            found.add(id(equation))
+        passed_on = _PASSED_ON.get(name, 0) if exposed else 0
+        absorbed.update(map(id, equation.invars[passed_on:]))
+    return found
+
+
+def _guarded(dose: Any, skipped: set[int], equation: Any, operands: list[Any]) -> list[Any]:
     name = equation.primitive.name
     if name in ("jit", "pjit") and is_elementary(body := body_of(equation)):
-        return interpret(body, operands, functools.partial(_guarded, dose))
+        return interpret(body, operands, functools.partial(_guarded, dose, set()))
     varying = [
         not isinstance(variable, Literal) and variable.aval.dtype.kind == "f"
         for variable in (equation.invars if name in _GUARDED else ())
     ]
     if not any(varying) or (name == "mul" and not all(varying)):
         return bind(equation, operands)
+    if id(equation) in skipped and name not in _ROOTS:
+        return [_ratio(*operands)] if name == "div" else bind(equation, operands)
     still = jax.lax.stop_gradient(operands)
     value = bind(equation, still)[0]
     infinite = functools.reduce(jnp.logical_or, map(jnp.isinf, still))
@@ -68,10 +90,7 @@ def _guarded(dose: Any, equation: Any, operands: list[Any]) -> list[Any]:
         jnp.where(flat, 1, each) if varies else each
         for each, varies in zip(operands, varying, strict=True)
     ]
-    if name == "div":
-        smooth = _divide(*(jnp.broadcast_to(jnp.asarray(x, value.dtype), flat.shape) for x in safe))
-    else:
-        smooth = bind(equation, safe)[0]
+    smooth = _ratio(*safe) if name == "div" else bind(equation, safe)[0]
     return [jnp.where(flat, value, smooth)]
 
 
@@ -79,4 +98,6 @@ def saturating(function: Callable[..., Any], dose: Any, *arguments: Any) -> Any:
     """`function(dose, *arguments)`, with a derivative that takes the limit through infinities."""
     closed = jax.make_jaxpr(function)(dose, *arguments)
     leaves = jax.tree.leaves((dose, arguments))
-    return interpret(closed, leaves, functools.partial(_guarded, dose))[0]
+    # Fused code takes first derivatives only, and uses none where the function is not finite.
+    skipped = _exposed(closed.jaxpr) if fusing() else set()
+    return interpret(closed, leaves, functools.partial(_guarded, dose, skipped))[0]

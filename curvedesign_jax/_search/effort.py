@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from .._problem import limits
 from .._runtime.errors import at_most
+from .._runtime.precision import traced
 from .._theory.criterion import peak_count
 from .._theory.mesh import coarse_cells, default_cells
 from .._theory.task import INTERVAL, Task
@@ -19,12 +20,17 @@ _FEW_PARAMETERS, _FEW_DOSES, _FEW_GROUPS = 5, 64, 4
 
 
 class Search(NamedTuple):
-    """The sizes of the stages before the Newton finish. No steps means no stage."""
+    """The sizes of the stages before the Newton finish. No steps means no stage.
+
+    Attributes:
+        always: Whether they run even if the finish alone certifies.
+    """
 
     particles: int = 64
     swarm_steps: int = 20
     polish_steps: int = 20
     grid: int | None = None
+    always: bool = True
 
 
 def effort_for(task: Task, level: int = 0, cells: int | None = None) -> Effort:
@@ -45,9 +51,13 @@ def is_light(task: Task) -> bool:
         and task.groups <= _FEW_GROUPS
         and (task.measure is None or task.measure.points.size <= _FEW_DOSES)
     )
-    gentle = task.supremum or task.measure is not None or bool(task.softness >= 1 / _GENTLE)
+    gentle = (
+        task.supremum
+        or task.measure is not None
+        or (not traced(task.softness) and task.softness >= 1 / _GENTLE)
+    )
     alone = task.scenarios == 1 and not task.maximin
-    return small and gentle and alone and all(curves.elementary for curves in task.all_curves)
+    return bool(small and gentle and alone) and all(c.elementary for c in task.all_curves)
 
 
 def is_plain(task: Task) -> bool:

@@ -156,7 +156,8 @@ def heights(
         variance = land.pairs.mT @ inverse
     else:
         count = inverse.shape[2]
-        variance = sum(land.pairs[:, :, k, :, None] * inverse[:, :, k, None] for k in range(count))
+        terms = [land.pairs[:, :, k, :, None] * inverse[:, :, k, None] for k in range(count)]
+        variance = sum(terms[1:], terms[0])
     variance = variance.reshape(task.scenarios, -1, particles).mT
     if task.supremum and not softness:
         values = variance.max(-1)

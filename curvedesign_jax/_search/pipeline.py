@@ -13,18 +13,18 @@ import numpy as np
 from jaxtyping import Array
 
 from .._runtime.batching import one_by_one
-from .._runtime.compiled import TUNED, Compiled, transforming
+from .._runtime.compiled import TUNED, WHOLE, Compiled, transforming
 from .._runtime.precision import Layout, Parcel, pack, to_host, unpack
 from .._theory.basis import Basis, prepare
 from .._theory.information import Plan
 from .._theory.mesh import Meshes
 from .._theory.task import Task, single
-from .effort import Search, effort_for
+from .effort import Search, effort_for, is_plain
 from .implicit import attach
 from .landscape import plan_at, position_of, survey
-from .newton.rounds import Effort, Finish, finish
+from .newton.rounds import Effort, Finish, finish, zeros
 from .newton.start import first_plan
-from .outcome import Outcome, outcome_of
+from .outcome import INVALID, OPTIMAL, Outcome, outcome_of
 from .polish import polish
 from .swarm import swarm
 
@@ -35,6 +35,13 @@ class Neighbour(NamedTuple):
     found: Finish
     meshes: Meshes
     region: Array
+
+    def only_if(self, close: Array) -> "Neighbour":
+        """One that is not close counts as uncertified, and so is not started from."""
+        return self._replace(
+            found=self.found._replace(bound=self.found.bound * close),
+            meshes=self.meshes._replace(resolved=self.meshes.resolved & close),
+        )
 
 
 def _begin(layout: Layout, effort: Effort, vector: Array) -> tuple[Basis, Plan]:
@@ -84,19 +91,43 @@ def _differentiable(
 ) -> Outcome:
     """All the stages as one program, with the derivatives attached."""
 
-    @one_by_one
-    def stages(vector: Array, key: Array, goal: Array, start: Plan | None) -> Any:
-        task, (basis, plan) = unpack(layout, vector), _begin(layout, effort, vector)
-        plan = start or plan
-        if search is not None and task.moves_points:
-            plan = _explore(layout, search, effort.slots, vector, basis, plan, key)[0]
+    def stages(near: Any, close: Any, vector: Array, key: Array, goal: Array, start: Any) -> Any:
+        task, near = unpack(layout, vector), near and near.only_if(close)
+        basis = prepare(task, effort.cells, near and near.meshes)
+        first = jax.jit(lambda: start or first_plan(task, basis, effort.slots), inline=True)
+
+        def explored() -> Plan:
+            return _explore(layout, search, effort.slots, vector, basis, first(), key)[0]
+
+        @functools.partial(jax.jit, inline=True)
+        def attempt(number: Any) -> tuple[Finish, Array]:
+            plan: Any = functools.partial(jax.lax.cond, number == 0, first, explored)
+            if search is None or search.always:
+                plan = first if search is None else explored
+            return finish(task, basis, effort, plan, goal, near and (near.found, near.region))
+
+        def again(carry: tuple) -> tuple:
+            kept, number = carry
+            found = attempt(number)
+            better = (found[0].bound > kept[0].bound) | (number == 0)
+            return jax.lax.cond(better, lambda: found, lambda: kept), number + 1
+
+        if search is None or search.always:
+            found = attempt(0)
+        else:
+            found = jax.lax.while_loop(
+                lambda carry: (carry[0][0].bound < goal) & (carry[1] < 2),
+                again,
+                (zeros(attempt.eval_shape(0)), 0),
+            )[0]
         # The derivatives need the meshes and the whitening, and a batch need not hold the rest.
-        return basis._replace(h=None, c=None, candidates=None), *finish(
-            task, basis, effort, plan, goal
-        )
+        unused: Any = dict.fromkeys(("h", "c", "candidates"))
+        return (basis._replace(**unused), *found), Neighbour(found[0], basis.meshes, task.region)
 
     still, goal, start = jax.lax.stop_gradient((vector, jnp.asarray(goal, float), start))
-    basis, found, history = stages(still, key, goal, start)
+    cheap = start is None and not (search and search.always)
+    chained = cheap and is_plain(unpack(layout, still))
+    basis, found, history = one_by_one(stages, chained=chained)(still, key, goal, start)
     found = attach(layout, vector, basis, found)
     return outcome_of(unpack(layout, still), basis, found, history, goal)
 
@@ -104,7 +135,8 @@ def _differentiable(
 begin = Compiled(_begin, static=2)
 explore = Compiled(_explore, static=3, options=TUNED)
 _compiled_conclude = Compiled(_conclude, static=2)
-_compiled_lean = Compiled(_lean, static=2, options=TUNED, whole=True)
+_compiled_lean = Compiled(_lean, static=2, options=WHOLE)
+_compiled_lean_in_parts = Compiled(_lean, static=2)
 _compiled_differentiable = Compiled(_differentiable, static=3)
 
 
@@ -118,20 +150,31 @@ def run(
 ) -> Outcome:
     """Solve a task whose `reference` is set. A traced result is differentiable."""
     layout, vector = pack(task)
+    # On dose lists the problem is convex in the weights, and there is no basin to find.
+    search = search if task.moves_points else None
     if transforming():
         return _compiled_differentiable(layout, effort, search, vector, key, goal, start)
     basis, plan = begin(layout, effort, vector)
     plan = start or plan
-    # On dose lists the problem is convex in the weights, and there is no basin to find.
-    if search is not None and task.moves_points:
-        plan, _ = explore(layout, search, effort.slots, vector, basis, plan, key)
-    return to_host(_compiled_conclude(layout, effort, vector, basis, plan, goal))
+
+    def conclude(plan: Plan) -> Outcome:
+        return to_host(_compiled_conclude(layout, effort, vector, basis, plan, goal))
+
+    alone = None if search is not None and search.always else conclude(plan)
+    if alone is not None and (search is None or alone.code in (OPTIMAL, INVALID)):
+        return alone
+    found = conclude(explore(layout, search, effort.slots, vector, basis, plan, key)[0])
+    return alone if alone is not None and alone.bound > found.bound else found
 
 
-def run_lean(task: Task, effort: Effort, goal: float) -> Outcome:
-    """The Newton finish from the cheap start, as one program with one argument and one result."""
+def run_lean(task: Task, effort: Effort, goal: float, *, whole: bool) -> Outcome:
+    """The Newton finish from the cheap start, as one program with one argument and one result.
+
+    Compiled `whole`, it runs about a quarter faster, and takes three times as long to compile.
+    """
     layout, vector = pack(task)
-    return _compiled_lean(layout, effort, np.append(vector, goal)).opened()
+    program = _compiled_lean if whole else _compiled_lean_in_parts
+    return program(layout, effort, np.append(vector, goal)).opened()
 
 
 def run_after(

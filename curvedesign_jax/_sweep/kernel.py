@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._planning.scoring import criterion
-from .._runtime.compiled import TUNED, Compiled
+from .._runtime.compiled import WHOLE, Compiled
 from .._runtime.precision import Layout, unpack
 from .._search.effort import effort_for
 from .._search.newton.rounds import zeros
@@ -52,14 +52,6 @@ def _row(
     return (found.value, found.bound, found.code, found.plan), near if recipe.chained else None
 
 
-def _unless_far(near: Neighbour, close: Array) -> Neighbour:
-    """A neighbour that is not close counts as uncertified, and so is not started from."""
-    return near._replace(
-        found=near.found._replace(bound=near.found.bound * close),
-        meshes=near.meshes._replace(resolved=near.meshes.resolved & close),
-    )
-
-
 def batch(
     recipe: Recipe,
     vector: Array,
@@ -77,7 +69,7 @@ def batch(
         return jax.vmap(one, (None, None, 0))(vector, goal, rows)[0]
 
     def fill(k: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
-        found, near = one(vector, goal, rows[k], carry[1] and _unless_far(carry[1], close[k]))
+        found, near = one(vector, goal, rows[k], carry[1] and carry[1].only_if(close[k]))
         put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=k, axis=0)
         return jax.tree.map(put, carry[0], found), near
 
@@ -87,4 +79,4 @@ def batch(
 
 
 compiled_batch = Compiled(batch, static=1)
-fused_batch = Compiled(batch, static=1, options=TUNED, whole=True)
+fused_batch = Compiled(batch, static=1, options=WHOLE)

@@ -12,11 +12,10 @@ from .._problem import limits
 from .._problem.problem import Problem, compares_curves, region_of
 from .._problem.scenario import apply, group_paths
 from .._problem.values import INFINITY, namespace, replace
+from .._runtime.batching import CLOSE
 from .._runtime.errors import CurveDesignError, at_most, brief, unknown
 
 _ENDS = ("lower", "upper")
-# A share of each column's range. Further apart, the peaks of φ that matter are often other ones.
-_CLOSE = 0.1
 
 
 def _column(path: str, values: Any) -> Float[np.ndarray, " rows"]:
@@ -116,7 +115,7 @@ def tour(rows: Float[np.ndarray, "rows paths"]) -> Int[np.ndarray, " rows"]:
 def close(rows: Float[np.ndarray, "rows paths"]) -> Bool[np.ndarray, " rows"]:
     """Which rows differ so little from the one before that its optimum is the better start."""
     rows = np.nan_to_num(rows, posinf=0.0)
-    return (np.abs(np.diff(rows, axis=0, prepend=rows[:1])) <= _CLOSE * np.ptp(rows, 0)).all(1)
+    return (np.abs(np.diff(rows, axis=0, prepend=rows[:1])) <= CLOSE * np.ptp(rows, 0)).all(1)
 
 
 def table_in(problem: Problem, path: Any) -> Any:

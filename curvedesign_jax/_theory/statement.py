@@ -127,7 +127,7 @@ _NOTHING = np.zeros(1)
 
 
 def _observed(problem: Problem, lists: tuple[Any, ...]) -> Atoms | None:
-    if all(group.observed is None for group in problem.groups):
+    if problem.n is None or all(group.observed is None for group in problem.groups):
         return None
     rows = [
         (own[0][:1], _NOTHING) if seen is None else (seen.points, seen.counts / problem.n)
@@ -171,7 +171,9 @@ def make_task(problem: Problem) -> Task:
         coefficients=coefficients,
         targets=None,
         region=region,
-        measure=problem.measure and Atoms(problem.measure.points, problem.measure.weights),
+        measure=None
+        if problem.measure is None
+        else Atoms(problem.measure.points, problem.measure.weights),
         softness=1 / problem.p,
         allocation=np.full(len(groups), 1 / len(groups)) if free else problem.allocation,
         prior=prior / prior.sum(),

@@ -121,5 +121,5 @@ def finished(ax: "Axes", x: str, y: str) -> "Axes":
             bbox_to_anchor=(1, 1),
             ncols=1 + count // 19,
             **style,
-        )  # type: ignore[call-overload]
+        )
     return ax

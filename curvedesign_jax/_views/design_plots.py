@@ -87,6 +87,7 @@ def variance(
     names = [
         literal(contrast_name(each, ratio=is_dose_target(problem.target))) for each in contrasts
     ]
+    levels: list[Any]
     if compares_curves(problem):
         used = np.concatenate([doses_of(problem, each) for each in labelled.values()])
         z, levels = dose_axis(ax, problem, region_of(problem), used, log), []
@@ -110,7 +111,7 @@ def variance(
             continue
         for k, (name, own) in enumerate(zip(names, values, strict=True)):
             several = len(names) > 1
-            style = line(j) | {
+            style: Any = line(j) | {
                 "color": line(k if several else j)["color"],
                 "marker": "o" * (z.size == 1),
             }

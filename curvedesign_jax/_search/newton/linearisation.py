@@ -73,7 +73,8 @@ def _jet(values: Array, offsets: Array | None) -> Jet:
     if offsets is None:
         return Jet(values)
     a, b = (jnp.where(offsets[k] == 0, sign, offsets[k]) for k, sign in enumerate((1.0, -1.0)))
-    return Jet(*quadratic_through(*jnp.split(values, 3, -1), a, b))
+    at, first, second = jnp.split(values, 3, -1)
+    return Jet(*quadratic_through(at, first, second, a, b))
 
 
 def safe_curvature(curvature: Array, slope: Array, region: TrustRegion) -> Array:

@@ -241,7 +241,7 @@ def finish(
     task: Task,
     basis: Basis,
     effort: Effort,
-    plan: Plan | None,
+    start: Plan | Callable[[], Plan] | None,
     goal: Array,
     near: tuple[Finish, Array] | None = None,
 ) -> tuple[Finish, Array]:
@@ -251,21 +251,21 @@ def finish(
         task: What to solve.
         basis: Its basis.
         effort: The sizes of the search.
-        plan: Where to start; None for the first plan.
+        start: A plan, or a function that gives one when it is needed; None for the first plan.
         goal: The efficiency bound to reach.
         near: The finish of a similar task, and its region. If that is certified, a round numbered
             -1 starts from it. Should that round fail, the others run as if it had not been.
     """
     cheap: Callable[[], Plan] = jax.jit(lambda: first_plan(task, basis, effort.slots), inline=True)
-    if plan is None and near is None:
-        plan = cheap()
+    start = start or cheap
+    plan = start if isinstance(start, Plan) else start() if near is None else None
     empty = jnp.zeros((task.groups, plan_size(task, effort.slots)))
     first = _first_findings(task, basis, effort, plan or Plan(Atoms(empty, empty), task.allocation))
 
     @functools.partial(jax.jit, inline=True)
     def set_up(found: _Findings, number: Array) -> Origin:
-        if plan is None:
-            found = found._replace(plan=either(number == 0, cheap(), found.plan))
+        if plan is None and callable(start):
+            found = found._replace(plan=jax.lax.cond(number == 0, start, lambda: found.plan))
         return _set_up(
             task, basis, effort, found, cheap().designs if task.may_be_singular else None
         )

@@ -4,7 +4,7 @@ The objective is log μ: a soft maximum over the scenarios, of a soft maximum of
 contrasts and atoms. The step linearises, adds up the terms, minimises, and substitutes back.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -65,7 +65,11 @@ def newton_step(
         central.inner,
     )
     weights = state.weights, setting.weights, central.weights
-    allocation = state.allocation and (state.allocation, setting.allocation, central.allocation)
+    allocation: Any = state.allocation and (
+        state.allocation,
+        setting.allocation,
+        central.allocation,
+    )
     model = [
         terms.information_term(local),
         terms.criterion_term(task, local, state, inner),
@@ -106,7 +110,7 @@ def newton_step(
     change = Iterate(
         points,
         terms.shares_step(*weights, step[: task.designs, :slots]),
-        allocation and terms.shares_step(*allocation, step[:, -1]),
+        allocation and terms.shares_step(*allocation, step=step[:, -1]),
         local.atoms - state.atoms,
         rho,
         measure_step(outer, state.outer, central.outer, means)
@@ -116,5 +120,5 @@ def newton_step(
     response = jnp.zeros_like(state.atoms)
     if local.flatness is not None and local.peak_slopes is not None:
         response = local.flatness * terms.along(task, local.peak_slopes, step)
-    sizes = _sizes(task, local, step, (curvature * points**2).sum())
-    return Step(change, response, *sizes, local)
+    information, distance, decrease = _sizes(task, local, step, (curvature * points**2).sum())
+    return Step(change, response, information, distance, decrease, local)
