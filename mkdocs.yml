@@ -17,14 +17,19 @@ nav:
   - index.md
   - models.md
   - studies.md
+  - comparisons.md
   - trials.md
+  - small-samples.md
   - command.md
   - transformations.md
   - sweeps.md
   - analysis.md
+  - data.md
   - plots.md
+  - drc.md
   - dosefinding.md
   - method.md
+  - newton.md
   - paper.md
   - benchmarks.md
   - limits.md

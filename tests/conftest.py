@@ -31,6 +31,14 @@ def pytest_unconfigure():
 
 
 @pytest.fixture
+def unhurried(monkeypatch):
+    monkeypatch.delenv("CURVEDESIGN_COMPILE")
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture
 def x64():
     with jax.enable_x64(True):
         yield

@@ -11,7 +11,7 @@ import curvedesign_jax as cd
 from curvedesign_jax._cli import run
 from curvedesign_jax._runtime.cache import private_folder
 
-from .helpers import COMMAND, OPTIMUM
+from .helpers import COMMAND, FAULTS, OPTIMUM
 from .test_inference import trial
 
 
@@ -98,6 +98,19 @@ def test_analyze_gives_a_study_to_simulate(command):
     )
 
 
+@pytest.mark.slow
+def test_a_plate_is_analysed_and_the_next_one_planned(command):
+    found = command(
+        f"analyze {FAULTS / 'lab_wide.csv'} --dose dose --models sigmoid_emax --target potency "
+        "--levels 0.5,0.9 --pooled --margin 100 --replicates 99 --next-study next.json --json"
+    )
+    assert [each["level"] for each in found["comparisons"]] == [0.5, 0.9]
+    planned = command("design next.json -n 48 --json")
+    assert (planned["status"], planned["study"]["target"]) == ("optimal", "potency")
+    assert (planned["study"]["scale"], planned["study"]["levels"]) == ("log", [0.5, 0.9])
+    assert planned["expected_width"] > 1
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [
@@ -110,6 +123,9 @@ def test_analyze_gives_a_study_to_simulate(command):
         ("evaluate study.toml", "no design to score"),
         ("sweep study.toml --grid weekly.ed50=1:x:3", "--grid"),
         ("simulate study.toml --power 0.8", "needs the margin"),
+        ("sweep study.toml --grid p=1,2 --folder . -o all.csv", "inside the sweep's folder"),
+        ("design study.toml --band wald", "--band goes with --simulated"),
+        ("design study.toml --n 4", "n = 4"),
         ("example emx", "Unknown example"),
     ],
 )

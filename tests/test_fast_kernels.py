@@ -6,19 +6,17 @@ import pytest
 
 import curvedesign_jax as cd
 from benchmarks import plain
+from benchmarks.harness import written_as
 from benchmarks.random_problems import random_study, refuted
-from curvedesign_jax._runtime import compiled
+from curvedesign_jax._planning.solve import solve_with
+from curvedesign_jax._problem.model import mean_and_gradient
+from curvedesign_jax._runtime import compiled, fusion
+from curvedesign_jax._runtime.batching import one_by_one
+from curvedesign_jax._search import pipeline
+from curvedesign_jax._search.effort import Search
 from curvedesign_jax._sweep.table import close, tour
 
-from .helpers import EXAMPLE
-
-
-@pytest.fixture
-def unhurried(monkeypatch):
-    monkeypatch.delenv("CURVEDESIGN_COMPILE")
-    jax.config.update("jax_disable_most_optimizations", False)
-    yield
-    jax.config.update("jax_disable_most_optimizations", True)
+from .helpers import EXAMPLE, OPTIMUM
 
 
 @pytest.mark.slow
@@ -72,3 +70,53 @@ def test_a_crowded_process_drops_its_older_programs(monkeypatch):
     power = compiled.Compiled(lambda n, x: x**n, static=1)
     assert [power(n, 2) for n in (0, 1, 2, 3, 4, 0)] == [1, 2, 4, 8, 16, 1]
     assert [key[-1] for key in compiled._programs] == [(2,), (3,), (4,), (0,)]
+
+
+def test_without_xlas_internals_the_results_are_the_same(monkeypatch):
+    def solve():
+        monkeypatch.setattr(compiled, "_programs", {})
+        return cd.solve(written_as("formulas"), "newton")
+
+    usual = solve()
+    monkeypatch.setattr(fusion, "set_xla_metadata", None)
+    monkeypatch.setattr(compiled, "QUICK", (*compiled.QUICK, ("xla_no_such_option", 1)))
+    assert not fusion.available()
+    without = solve()
+    assert (without.status, usual.status) == ("optimal", "optimal")
+    assert [without.value, usual.value] == pytest.approx([OPTIMUM] * 2)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    ["a / (1 + (b / t)^c)", "a * exp(c * (t - b) * 300) / (1 + exp(c * (t - b) * 300))"],
+    ids=["a pole at 0", "a square that overflows"],
+)
+def test_fused_code_takes_the_same_limits(x64, formula):
+    model = cd.models.formula(formula, {"a": 1, "b": 0.2, "c": 2})
+    doses = np.array([0, 0.2, 0.5, 1])
+    rows = jax.vmap(lambda t: jax.numpy.stack(mean_and_gradient(model, t)[1]))
+    with fusion._fusing(True):
+        found = jax.jit(rows)(doses)
+    assert np.isfinite(found).all()
+    assert found == pytest.approx(model.gradient(doses), abs=1e-12)
+
+
+def test_lanes_in_a_chain_follow_their_neighbours_and_keep_their_places(x64):
+    def search(near, close, vector):
+        step = np.inf if near is None else jax.numpy.abs(vector - near).max()
+        return (vector.sum(), jax.numpy.where(close is not None and close, step, np.inf)), vector
+
+    lanes = np.random.default_rng(0).uniform(size=(2000, 3)) * [1, 0, 1]
+    sums, steps = jax.vmap(one_by_one(search, chained=True))(lanes)
+    assert sums == pytest.approx(lanes.sum(1))
+    assert np.median(steps) < 0.03
+    assert (steps[np.isfinite(steps)] <= 0.1).all()
+
+
+def test_the_swarm_runs_where_the_finish_alone_falls_short(problem, monkeypatch):
+    explore, calls = pipeline.explore, []
+    monkeypatch.setattr(pipeline, "explore", lambda *given: calls.append(1) or explore(*given))
+    assert (cd.solve(problem).status, calls) == ("optimal", [])
+    assert (cd.solve(problem, key=0).status, calls) == ("optimal", [1])
+    solve_with(problem, Search(always=False), None, 1e-16, None, None, levels=1)
+    assert calls == [1, 1]

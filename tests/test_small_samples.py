@@ -94,7 +94,7 @@ def test_large_sample_theory_is_doubted_where_it_fails(sigma, doubted):
 
 
 @pytest.mark.slow
-def test_a_simulated_design_beats_the_optimum_and_the_usual_doses():
+def test_a_simulated_design_beats_the_optimum_and_the_usual_doses(unhurried):
     found = cd.simulated_design(with_noise(0.5))
     own, optimum, usual = (each["width"] for each in found.figures.values())
     assert own < 0.93 * min(optimum, usual)
@@ -103,7 +103,7 @@ def test_a_simulated_design_beats_the_optimum_and_the_usual_doses():
 
 
 @pytest.mark.slow
-def test_a_simulated_design_keeps_to_lists_and_limits_and_tends_to_the_optimum():
+def test_a_simulated_design_keeps_to_lists_and_limits_and_tends_to_the_optimum(unhurried):
     problem = with_noise(0.5, doses=DOSES, min_weights=[0.4] + [0] * 7)
     found = cd.simulated_design(problem, 200_000)
     assert cd.efficiency(problem, found) > 0.97

@@ -18,8 +18,10 @@ import curvedesign_jax as cd
 from benchmarks import plain
 from curvedesign_jax._runtime.precision import pack
 from curvedesign_jax._sweep.batches import lanes_for
-from curvedesign_jax._sweep.job import Job, task_of
+from curvedesign_jax._sweep.cluster import Cluster
+from curvedesign_jax._sweep.job import Job, make_job, task_of
 from curvedesign_jax._sweep.kernel import Recipe, batch
+from curvedesign_jax._sweep.schedule import run_chunks
 
 from .helpers import COMMAND, EXAMPLE, HERE, OPTIMUM, make, python, quick_jit, refused
 
@@ -275,3 +277,29 @@ def test_workers_solve_a_scripts_problem_or_say_that_they_have_another(tmp_path)
         [sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True, timeout=300
     )
     assert done.stdout.startswith("20.0 20.0\nA Dask worker does not have the same"), done.stderr
+
+
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
+@pytest.mark.slow
+def test_late_workers_get_work_and_a_lost_scheduler_is_one_clear_error(problem, tmp_path):
+    from distributed import Client, LocalCluster
+
+    local = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    local["scheduler_kwargs"] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+    local |= {"worker_dashboard_address": "127.0.0.1:0", "local_directory": tmp_path}
+    local |= {"processes": False, "protocol": "tcp://", "threads_per_worker": 4}
+    job, rows = make_job(problem, TABLE, None, None, 1e-6)
+    with LocalCluster(n_workers=0, **local) as cluster, Client(cluster) as client:
+        pool = Cluster(client, job, rows)
+        assert pool.threads() == 1
+        cluster.scale(2)
+        client.wait_for_workers(2)
+        time.sleep(1.1)
+        assert pool.threads() == 8
+        chunks = run_chunks(job, rows, enumerate(np.split(rows, 60)), client)
+        next(chunks)
+        client.shutdown()
+        with refused("scheduler or its workers were lost"):
+            list(chunks)

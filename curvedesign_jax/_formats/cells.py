@@ -68,9 +68,8 @@ def _not_a_number(cell: Any) -> str:
     if isinstance(cell, str) and _CENSORED.fullmatch(cell.strip()):
         return (
             f"{brief(cell)} is a censored value. Leaving it out, or putting the limit in its "
-            "place, "
-            "would bias the fit. Give the reading as it was measured, even if it is beyond the "
-            "limit; without one, the data need a method for censored values."
+            "place, would bias the fit. Give the reading as it was measured, even if it is beyond "
+            "the limit; without one, the data need a method for censored values."
         )
     return (
         f"{brief(cell)} is not a finite number. Correct it; only a value that was never measured "

@@ -115,9 +115,7 @@ class DoseColumn:
                     f"{wanted[2]}."
                     if not kind
                     else f"{text or stated!r} cannot be converted to {wanted[2]!r}. Write the "
-                    "doses "
-                    "in "
-                    "one kind of unit."
+                    "doses in one kind of unit."
                 )
                 raise fault_in(self._table, self._name, rows[0], message)
             distinct, index = np.unique(values[rows], return_inverse=True)

@@ -163,8 +163,7 @@ def _with_summaries(
     flags = "--sd or --se, and --n" if request.normal else "--total"
     notes.append(
         "Each row is taken as one observation, though the table has "
-        f"{' and '.join(map(repr, found.values()))}. "
-        f"If its rows stand for several, give {flags}."
+        f"{' and '.join(map(repr, found.values()))}. If its rows stand for several, give {flags}."
     )
     return request
 

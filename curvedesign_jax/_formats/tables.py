@@ -164,8 +164,8 @@ def _collect(source: Callable[[], _Rows], choose: Chooser, semicolons: bool) -> 
         if len(row) > width + offset and not _blank(row[width + offset :]):
             raise CurveDesignError(
                 f"Row {number} has {len(row)} fields, and the header has {width}: column "
-                f"{width + 1} "
-                f"holds {brief(row[width])}. Put quotes around values that contain the separator."
+                f"{width + 1} holds {brief(row[width])}. Put quotes around values that contain "
+                "the separator."
             )
         found.rows.append(number)
         for cells, place in columns:

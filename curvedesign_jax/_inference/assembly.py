@@ -32,8 +32,7 @@ def check_constant_variance(problem: Problem) -> None:
         if group.variance is not None:
             raise CurveDesignError(
                 f"Group {group.name!r} has a variance function, which is for design only. Remove "
-                "it: "
-                "analysis and simulation need a constant variance in each normal group."
+                "it: analysis and simulation need a constant variance in each normal group."
             )
 
 
@@ -182,8 +181,7 @@ def planned_regression(
             if not lower <= value <= upper:
                 raise CurveDesignError(
                     f"{curve.name}.{key} = {value:g} is outside the limits of its fit, {lower:g} "
-                    "to "
-                    f"{upper:g}. Give limits that hold it."
+                    f"to {upper:g}. Give limits that hold it."
                 )
     # Designs with similar numbers of doses compile once.
     frame = (

@@ -25,6 +25,8 @@ _CHANGES = {True: 170, False: 16}
 _STEPS = (0.12, 0.03)
 # Doses closer than this share of the mesh are one dose.
 _SAME = 0.02
+# A dose with this share of the mean weight is sparse. It goes if the band widens by less than this.
+_SPARSE, _SIMPLER = 0.5, 0.004
 Plan = tuple[list[Atoms], np.ndarray]
 
 
@@ -178,6 +180,27 @@ def _changed(
         )
 
 
+def _simplified(judge: Judge, axes: Sequence[_Axis], best: ExactDesign) -> ExactDesign:
+    """The design with each sparse dose joined to its neighbour, where that costs little."""
+    most = judge.width(best) * (1 + _SIMPLER)
+    for k, axis in enumerate(axes[: 1 if judge.problem.common_design else None]):
+        for _ in range(best.counts[k].size if judge.quick else 1):
+            designs = [support(Atoms(each.points, each.weights)) for each in best.designs]
+            places, shares = axis.positions(designs[k]), designs[k].weights.copy()
+            if shares[sparse := shares.argmin()] > _SPARSE / shares.size:
+                break
+            near = np.argsort(np.abs(places - places[sparse]))[1]
+            if 0 < places[near] < 1 and not axis.listed:
+                places[near] = np.average(places[[near, sparse]], weights=shares[[near, sparse]])
+            places[sparse] = places[near]
+            designs[k] = axis.design(places, shares)
+            tried = _exact(judge.problem, (designs, best.allocation))
+            if tried is None or judge.width(tried) > most:
+                break
+            best = tried
+    return best
+
+
 def improve(
     judge: Judge, starts: list[ExactDesign | None], show: Callable[[float], None]
 ) -> list[ExactDesign]:
@@ -206,4 +229,4 @@ def improve(
         if len(stages) == 1 and 2 * spent >= budget:
             stages.append(best)
         show(min(spent / budget, 1.0))
-    return [best, *stages[::-1]]
+    return [_simplified(judge, axes, best), *stages[::-1]]

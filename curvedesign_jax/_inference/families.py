@@ -54,8 +54,7 @@ def check_possible(curve: Curve) -> None:
         cell = impossible.any(1).argmax()
         raise CurveDesignError(
             f"The model of group {curve.name!r} gives a response of exactly {mean[cell, 0] > 0:d} "
-            "at "
-            f"dose {curve.doses[cell]:g}, so it calls the responses observed there impossible. "
+            f"at dose {curve.doses[cell]:g}, so it calls the responses observed there impossible. "
             "Leave those rows out, or use a model with a background rate, such as emax or "
             "sigmoid_emax."
         )

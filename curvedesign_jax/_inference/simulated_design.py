@@ -92,10 +92,8 @@ class SimulatedDesign(Tabular):
         )
         return [
             f"With this design for {self.design.problem.n} subjects, the {self.band} band is "
-            f"{own:.3g} "
-            f"wide{logs} at its widest on average, against {optimum:.3g} with the large-sample "
-            "optimum "
-            f"and {usual:.3g} with {self.usual}.",
+            f"{own:.3g} wide{logs} at its widest on average, against {optimum:.3g} with the "
+            f"large-sample optimum and {usual:.3g} with {self.usual}.",
             "It was chosen by simulation, and has no certificate. The figures are from "
             f"{self.trials} fresh trials each.",
         ]

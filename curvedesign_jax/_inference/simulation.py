@@ -92,9 +92,8 @@ class Simulation(Tabular):
         )
         lines = [
             f"With {self.n} subjects, the {1 - self.alpha:.0%} {band} is {self.width:.4g} "
-            f"wide{fold} at "
-            f"its widest on average, and holds the true difference in {self.coverage:.1%} of "
-            f"{self.trials} simulated trials."
+            f"wide{fold} at its widest on average, and holds the true difference in "
+            f"{self.coverage:.1%} of {self.trials} simulated trials."
         ]
         if self.margin is not None:
             distance = (

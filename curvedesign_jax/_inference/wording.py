@@ -101,8 +101,7 @@ def doubts(result: "Analysis") -> list[str]:
         found.append(
             f"The data are overdispersed: they vary {spread['factor']:.3g} times as much as the "
             f"model allows (overdispersion, p = {spread['p_value']:.2g}). The true intervals may "
-            "be "
-            f"{spread['factor'] ** 0.5:.2g} times as wide as these."
+            f"be {spread['factor'] ** 0.5:.2g} times as wide as these."
         )
     elif result.lack_of_fit and result.lack_of_fit["p_value"] < NOTABLE:
         found.append(
@@ -125,8 +124,8 @@ def _of_curves(result: "Analysis") -> str:
     which = f" ({name}). Bounds are" if len(result.comparisons) > 1 else f". Bounds are for {name},"
     return (
         "The fitted curves differ most at dose "
-        f"{Dose(result.max_difference_dose, result.unit, digits=4)}, "
-        f"by {result.max_difference:.6g}{which} {where}."
+        f"{Dose(result.max_difference_dose, result.unit, digits=4)}, by "
+        f"{result.max_difference:.6g}{which} {where}."
     )
 
 

@@ -29,8 +29,7 @@ def d_optimal_design(model: Model, space: Any = None, *, doses: Any = None) -> D
     if not solution.certified:
         raise CurveDesignError(
             "No D-optimal design could be certified. Solve a problem with this one group to see "
-            "the "
-            "best."
+            "the best."
         )
     return solution.designs[0]
 

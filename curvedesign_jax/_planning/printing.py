@@ -92,13 +92,13 @@ def printed_doses(
         hanging = [(k, j) for k, j in places if safe[k][j] != _rounded(exact[k][j], _DIGITS[0])]
         offered = _moved_off(efficiency, safe, hanging, _PRACTICAL)
         warnings = [
-            f"Warning: this design hangs on a dose that no one can give. Group "
+            "Warning: this design hangs on a dose that no one can give. Group "
             f"{problem.groups[k].name} needs a dose just "
             f"{'above' if safe[k][j] > exact[k][j] else 'below'} "
             f"{Dose(nearest[k][j], problem.unit)}, where its curve has a kink or a jump; on it, "
-            "the "
-            f"efficiency falls to {typed:.0%}. Give {Dose(offered[k][j], problem.unit)} instead, "
-            f"which is {efficiency(offered):.1%} efficient if the kink is where it was guessed."
+            f"the efficiency falls to {typed:.0%}. Give {Dose(offered[k][j], problem.unit)} "
+            f"instead, which is {efficiency(offered):.1%} efficient if the kink is where it was "
+            "guessed."
             for k, j in hanging
         ]
     return (shown(safe), warnings) if hanging else (shown(exact, 17), [])

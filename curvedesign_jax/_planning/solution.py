@@ -60,11 +60,9 @@ class _Presentation:
         )
         return [
             "This optimum is singular: it estimates the target, but cannot estimate every "
-            "parameter "
-            f"of {', '.join(names)}. Its tiny weights only keep it defined, and whole subjects go "
-            "to "
-            "just enough of those doses to fit the curves. For a design that can also check them, "
-            f"add min_weights on a list of doses, or more {more}."
+            f"parameter of {', '.join(names)}. Its tiny weights only keep it defined, and whole "
+            "subjects go to just enough of those doses to fit the curves. For a design that can "
+            f"also check them, add min_weights on a list of doses, or more {more}."
         ]
 
     @functools.cached_property

@@ -323,8 +323,7 @@ def weight_limits(problem: Problem, group: Group) -> tuple[Any, Any] | None:
             if (limit := getattr(each, key)) is not None and limit.shape not in ((), doses.shape):
                 raise CurveDesignError(
                     f"{key} of group {each.name!r} has {limit.size} entries for {doses.size} "
-                    "doses. "
-                    "Give one for each dose."
+                    "doses. Give one for each dose."
                 )
         lower = lower if each.min_weights is None else xp.maximum(lower, each.min_weights)
         upper = upper if each.max_weights is None else xp.minimum(upper, each.max_weights)

@@ -114,19 +114,17 @@ def proof(problem: Problem, designs: Any, certificate: Certificate, bound: float
     return Section(
         "The certificate",
         [
-            f"The criterion is {certificate.value:.6g}: {criterion_name(problem)}. No design "
-            "that the study allows can "
-            f"bring it below {certificate.value * bound:.6g}, so the efficiency is at least "
-            f"{percent_floor(bound)}.",
+            f"The criterion is {certificate.value:.6g}: {criterion_name(problem)}. No design that "
+            f"the study allows can bring it below {certificate.value * bound:.6g}, so the "
+            f"efficiency is at least {percent_floor(bound)}.",
             "The proof takes the models and the guessed parameters as true, and the trial as "
-            "large. A design with "
-            "only as many doses as its model has parameters cannot check that model.",
+            "large. A design with only as many doses as its model has parameters cannot check "
+            "that model.",
         ],
         figures=[
             figure(
-                "The worth of one more subject at each dose, relative to the design's average. "
-                "An optimal design has "
-                "no dose above 1 to which it is free to add.",
+                "The worth of one more subject at each dose, relative to the design's average. An "
+                "optimal design has no dose above 1 to which it is free to add.",
                 plots.sensitivity,
                 problem,
                 designs,

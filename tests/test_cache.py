@@ -1,0 +1,55 @@
+"""The cache of compiled code on disk."""
+
+import os
+
+import jax
+import numpy as np
+import pytest
+
+import curvedesign_jax as cd
+from curvedesign_jax._runtime import cache, compiled
+
+from .helpers import refused
+
+
+@pytest.fixture
+def power(tmp_path):
+    """x**n as a new process would compute it, and the exponents that had to be traced."""
+    traced = []
+
+    def raised(n, x):
+        traced.append(n)
+        return x**n
+
+    def call(n):
+        with compiled.using():
+            assert cd.enable_cache(tmp_path) == tmp_path
+            return compiled.Compiled(raised, static=1)(n, np.float32(2))
+
+    return call, traced
+
+
+def test_a_later_process_neither_traces_nor_keeps_a_truncated_entry(power, tmp_path):
+    (call, traced), settings = power, dict(jax.config.values)
+    assert (call(3), call(3), traced) == (8, 8, [3])
+    (file,) = tmp_path.iterdir()
+    file.write_bytes(file.read_bytes()[:200])
+    assert (call(3), call(3), traced) == (8, 8, [3, 3])
+    assert jax.config.values == settings
+
+
+def test_the_entry_used_longest_ago_goes_first(power, tmp_path, monkeypatch):
+    call, traced = power
+    call(2), call(3)
+    for file in tmp_path.iterdir():
+        os.utime(file, (1e9, 1e9))
+    monkeypatch.setattr(cache, "_MOST_BYTES", 2.5 * file.stat().st_size)
+    assert [call(n) for n in (2, 4, 2, 3)] == [4, 16, 4, 8]
+    assert traced == [2, 3, 4, 3]
+    assert len(list(tmp_path.iterdir())) == 2
+
+
+def test_a_folder_that_others_can_write_is_refused(tmp_path):
+    tmp_path.chmod(0o777)
+    with refused("only you can write"):
+        cd.enable_cache(tmp_path)
