@@ -2,7 +2,8 @@ import gc
 import os
 import tempfile
 
-# The tests are mostly compilation, and measure no speed.
+# The tests are mostly compilation, and measure no speed. They run the kernels that users get, fused
+# ones too, with LLVM's optimisation off. Those with the fixture `unhurried` have it on.
 os.environ["CURVEDESIGN_COMPILE"] = "quick"
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
 os.environ["MPLBACKEND"] = "Agg"

@@ -1,4 +1,4 @@
-"""The kernels that the other tests pass over, since they compile in a hurry."""
+"""The fastest kernels: fully optimised, without XLA's internals, and where they fall back."""
 
 import jax
 import numpy as np
@@ -6,7 +6,6 @@ import pytest
 
 import curvedesign_jax as cd
 from benchmarks import plain
-from benchmarks.harness import written_as
 from benchmarks.random_problems import random_study, refuted
 from curvedesign_jax._planning.solve import solve_with
 from curvedesign_jax._problem.model import mean_and_gradient
@@ -72,18 +71,18 @@ def test_a_crowded_process_drops_its_older_programs(monkeypatch):
     assert [key[-1] for key in compiled._programs] == [(2,), (3,), (4,), (0,)]
 
 
-def test_without_xlas_internals_the_results_are_the_same(monkeypatch):
-    def solve():
-        monkeypatch.setattr(compiled, "_programs", {})
-        return cd.solve(written_as("formulas"), "newton")
+def failing(*_):
+    raise jax.errors.JaxRuntimeError("UNIMPLEMENTED")
 
-    usual = solve()
-    monkeypatch.setattr(fusion, "set_xla_metadata", None)
+
+@pytest.mark.parametrize(("name", "value"), [("set_xla_metadata", None), ("fused", failing)])
+def test_without_xlas_internals_the_result_is_the_same(monkeypatch, problem, name, value):
+    monkeypatch.setattr(compiled, "_programs", {})
+    monkeypatch.setattr(pipeline._compiled_lean, "_unfusable", set())
     monkeypatch.setattr(compiled, "QUICK", (*compiled.QUICK, ("xla_no_such_option", 1)))
-    assert not fusion.available()
-    without = solve()
-    assert (without.status, usual.status) == ("optimal", "optimal")
-    assert [without.value, usual.value] == pytest.approx([OPTIMUM] * 2)
+    monkeypatch.setattr(fusion, name, value)
+    found = cd.solve(problem, "newton")
+    assert (found.status, found.value) == ("optimal", pytest.approx(OPTIMUM))
 
 
 @pytest.mark.parametrize(

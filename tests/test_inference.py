@@ -84,6 +84,7 @@ def test_a_formula_fits_like_the_built_in_model_within_own_limits():
         cd.fit("emax", [0, 0, 1, 1], [1, 2, 3, 4], name="low")
 
 
+@pytest.mark.filterwarnings("ignore:Values in x were outside bounds")
 def test_the_constrained_fit_is_the_best_on_the_margin():
     y = trial()["y"].to_numpy().reshape(2, -1)
     pairs = zip(("linear", "emax"), y, strict=True)

@@ -10,8 +10,9 @@ from .._planning.plans import on_list, support, within_limits
 from .._planning.rounding import ExactDesign, round_design
 from .._planning.solution import Solution
 from .._planning.solve import solve
-from .._problem.problem import Problem, dose_list, dose_range, rebuilt, weight_limits
+from .._problem.problem import Problem, rebuilt
 from .._problem.scenario import apply
+from .._problem.spaces import dose_list, dose_range, weight_limits
 from .._runtime.errors import CurveDesignError
 from .._theory.task import Atoms
 from .common_numbers import Judge

@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from .._problem.group import Group
-from .._problem.problem import Problem, compares_curves, names_of, region_of
+from .._problem.problem import Problem, names_of
+from .._problem.spaces import compares_curves, region_of
 from .._theory.task import Atoms
 from .assembly import planned_regression, target_positions
 from .bootstrap import critical_values, standardised_errors, upper_quantiles

@@ -7,7 +7,8 @@ import numpy as np
 from .._problem.design import Design
 from .._problem.group import Group
 from .._problem.model import Model
-from .._problem.problem import Problem, dose_list, dose_range, guesses, region_of, weight_limits
+from .._problem.problem import Problem, guesses
+from .._problem.spaces import dose_list, dose_range, region_of, weight_limits
 from .._problem.values import interval
 from .._runtime.errors import CurveDesignError
 from .plans import read_designs, support, within_limits

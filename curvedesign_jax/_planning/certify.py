@@ -12,7 +12,8 @@ from jaxtyping import Array, ArrayLike, Float
 from .._formats.display import Tabular, percent_floor
 from .._problem import tolerances
 from .._problem.design import Design
-from .._problem.problem import Problem, compares_curves, names_of
+from .._problem.problem import Problem, names_of
+from .._problem.spaces import compares_curves
 from .._problem.values import numbers
 from .._runtime.compiled import Compiled, transforming
 from .._runtime.errors import CurveDesignError, unknown

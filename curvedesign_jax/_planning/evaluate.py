@@ -12,7 +12,8 @@ from jaxtyping import Array, Float
 from .._formats.display import Tabular, finite_or_none
 from .._problem import limits
 from .._problem.design import Design, unchecked
-from .._problem.problem import Problem, compares_curves, rebuilt
+from .._problem.problem import Problem, rebuilt
+from .._problem.spaces import compares_curves
 from .._problem.study_writer import FORMAT
 from .._problem.values import namespace
 from .._runtime.errors import CurveDesignError

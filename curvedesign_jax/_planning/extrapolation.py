@@ -15,7 +15,8 @@ from numpy.polynomial import Chebyshev, chebyshev
 
 from .._problem.design import Design
 from .._problem.model import Model, own_mean, values_of
-from .._problem.problem import Problem, compares_curves, dose_list, dose_range, region_of
+from .._problem.problem import Problem
+from .._problem.spaces import compares_curves, dose_list, dose_range, region_of
 from .._problem.values import interval
 from .._runtime.errors import CurveDesignError
 from .plans import check_problem

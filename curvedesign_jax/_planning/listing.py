@@ -6,7 +6,8 @@ import numpy as np
 
 from .._formats.display import Dose
 from .._problem.comparison import contrasts_of, is_dose_target
-from .._problem.problem import Problem, compares_curves, names_of
+from .._problem.problem import Problem, names_of
+from .._problem.spaces import compares_curves
 
 
 def design_rows(

@@ -17,7 +17,8 @@ from .._problem.comparison import contrast_name, contrasts_of, is_dose_target, t
 from .._problem.functions import variance_snapshot
 from .._problem.group import Group
 from .._problem.model import means_and_gradients, values_of
-from .._problem.problem import Problem, compares_curves, names_of, rebuilt
+from .._problem.problem import Problem, names_of, rebuilt
+from .._problem.spaces import compares_curves
 from .._runtime.precision import float64, in_float64
 from .._theory.curves import spread_of
 from .._theory.statement import make_task

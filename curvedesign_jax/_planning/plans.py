@@ -9,7 +9,8 @@ import numpy as np
 from .._problem import tolerances
 from .._problem.design import Design, coerce, unchecked
 from .._problem.group import Group
-from .._problem.problem import Problem, checked_shares, dose_list, dose_range
+from .._problem.problem import Problem, checked_shares
+from .._problem.spaces import dose_list, dose_range
 from .._problem.values import namespace
 from .._runtime.errors import CurveDesignError, brief
 from .._runtime.precision import traced

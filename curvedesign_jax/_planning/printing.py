@@ -9,7 +9,8 @@ import numpy as np
 from .._formats.display import Dose
 from .._problem import tolerances
 from .._problem.model import is_smooth
-from .._problem.problem import Problem, dose_list, dose_range, guesses
+from .._problem.problem import Problem, guesses
+from .._problem.spaces import dose_list, dose_range
 from .._runtime.precision import float64
 from .._theory.task import Atoms
 from .scoring import plan_of, scores, stated

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._problem import limits, tolerances
-from .._problem.problem import Problem, compares_curves
+from .._problem.problem import Problem
+from .._problem.spaces import compares_curves
 from .._problem.values import namespace, numbers
 from .._runtime.compiled import Compiled, transforming
 from .._runtime.errors import CurveDesignError, brief

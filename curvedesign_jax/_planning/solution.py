@@ -11,7 +11,8 @@ from jaxtyping import Array, Float, Int
 from .._formats.display import Tabular, percent_floor
 from .._problem import tolerances
 from .._problem.design import Design
-from .._problem.problem import Problem, compares_curves
+from .._problem.problem import Problem
+from .._problem.spaces import compares_curves
 from .._problem.study import check_format
 from .._problem.study_writer import FORMAT, describe
 from .._runtime.errors import CurveDesignError

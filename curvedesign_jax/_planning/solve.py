@@ -9,7 +9,7 @@ from .._problem import limits, tolerances
 from .._problem.design import unchecked
 from .._problem.problem import Problem
 from .._problem.values import choice, namespace, numbers, replace, whole
-from .._runtime.compiled import hurried, transforming
+from .._runtime.compiled import for_one_answer, transforming
 from .._runtime.errors import CurveDesignError, at_most, brief
 from .._runtime.precision import float64, to_host, traced
 from .._search.effort import LEAN, Search, check_size, effort_for, is_plain
@@ -118,7 +118,7 @@ def _check_support(problem: Problem, task: Task, found: Outcome) -> None:
 
 def _shortcut(task: Task, search: Search | None, key: Any, goal: float) -> Outcome | None:
     """The certified optimum from a leaner kernel, if there is one for this task and it succeeds."""
-    if hurried() or not is_plain(task):
+    if for_one_answer() or not is_plain(task):
         return None
     if search is None or not search.always:
         found = run_lean(task, effort_for(task, LEAN), goal, whole=search is None)

@@ -1,4 +1,4 @@
-"""The design problem, and the checks that its options agree with each other."""
+"""The design problem, as the user states it."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -11,9 +11,9 @@ from jaxtyping import Array, Float
 from .._runtime.errors import CurveDesignError, at_most, brief, unknown
 from . import limits
 from .comparison import SCALES, checked_compare, checked_target
+from .consistency import check_options, check_shared, check_spaces
 from .design import Design, coerce
-from .group import Group, check_limits, is_limited, space_or_doses, weight_limit
-from .model import values_of
+from .group import Group, space_or_doses, weight_limit
 from .scenario import Scenario, apply
 from .study import options_of
 from .study_writer import to_dict
@@ -23,7 +23,6 @@ from .values import (
     Module,
     choice,
     interval,
-    namespace,
     numbers,
     replace,
     require,
@@ -219,10 +218,10 @@ class Problem(Module):
         self.unit = unit or None
 
     def __check_init__(self) -> None:
-        _check_spaces(self)
-        _check_options(self)
+        check_spaces(self)
+        check_options(self)
         for groups in guesses(self):
-            _check_shared(self.shared, groups)
+            check_shared(self.shared, groups)
 
     @classmethod
     def from_dict(cls, study: Mapping[str, Any]) -> "Problem":
@@ -239,11 +238,6 @@ def names_of(problem: Problem) -> list[str]:
     return [str(group.name) for group in problem.groups]
 
 
-def compares_curves(problem: Problem) -> bool:
-    """Whether the target is the curve on a region, and not a few numbers of each group."""
-    return isinstance(problem.target, str) and problem.target == "curve"
-
-
 def rebuilt(problem: Problem, **changes: Any) -> Problem:
     """The problem with other options, checked."""
     return Problem(
@@ -255,185 +249,3 @@ def guesses(problem: Problem) -> list[tuple[Group, ...]]:
     """The groups under each scenario; the problem's own if it has none."""
     changed = [apply(problem.groups, each.set, problem.shared) for each in problem.scenarios]
     return changed or [problem.groups]
-
-
-def dose_list(problem: Problem, group: Group) -> Any:
-    """The doses that a group may use, or None if it may use an interval."""
-    return group.doses if group.doses is not None or group.space is not None else problem.doses
-
-
-def dose_range(problem: Problem, group: Group) -> Any:
-    """The lowest and highest dose that a group may use."""
-    doses = dose_list(problem, group)
-    space = problem.space if group.space is None else group.space
-    if doses is None and space is not None:
-        return space
-    if doses is None and group.design is not None:
-        doses = group.design.points
-    if doses is None:
-        raise CurveDesignError(
-            f"Group {group.name!r} has no space. Give space = [lower, upper] or a list of doses."
-        )
-    return namespace(doses).stack([doses.min(), doses.max()])
-
-
-def _lowest_compared(problem: Problem, group: Group) -> Any:
-    """Where a group's default region starts: on a log scale, at its lowest positive listed dose."""
-    doses = dose_list(problem, group)
-    if doses is None and group.design is not None and problem.space is group.space is None:
-        doses = group.design.points
-    if problem.scale == "linear" or doses is None:
-        return dose_range(problem, group)[0]
-    return namespace(doses).where(doses > 0, doses, doses.max()).min()
-
-
-def region_of(problem: Problem) -> Any:
-    """The interval on which the curves are compared. For other targets, all that may be given."""
-    if problem.measure is not None:
-        points = problem.measure.points
-        return namespace(points).stack([points.min(), points.max()])
-    if problem.region is not None:
-        return problem.region
-    ranges = [dose_range(problem, group) for group in problem.groups]
-    if problem.scale == "linear" and all(each is ranges[0] for each in ranges):
-        return ranges[0]
-    xp = namespace(ranges)
-    lower = xp.stack([_lowest_compared(problem, group) for group in problem.groups])
-    upper = xp.stack([each[1] for each in ranges])
-    if not compares_curves(problem):
-        return xp.stack([lower.min(), upper.max()])
-    return xp.stack([lower.max(), upper.min()])
-
-
-def weight_limits(problem: Problem, group: Group) -> tuple[Any, Any] | None:
-    """The least and greatest weight at each listed dose. A common design obeys every group's."""
-    limited = [g for g in (problem.groups if problem.common_design else [group]) if is_limited(g)]
-    if not limited:
-        return None
-    doses = dose_list(problem, group)
-    if doses is None:
-        raise CurveDesignError(
-            f"min_weights and max_weights of group {limited[0].name!r} need a list of doses, one "
-            "for each limit. Give doses in place of space."
-        )
-    xp = namespace(limited)
-    lower, upper = np.zeros(doses.size), np.ones(doses.size)
-    for each in limited:
-        for key in ("min_weights", "max_weights"):
-            if (limit := getattr(each, key)) is not None and limit.shape not in ((), doses.shape):
-                raise CurveDesignError(
-                    f"{key} of group {each.name!r} has {limit.size} entries for {doses.size} "
-                    "doses. Give one for each dose."
-                )
-        lower = lower if each.min_weights is None else xp.maximum(lower, each.min_weights)
-        upper = upper if each.max_weights is None else xp.minimum(upper, each.max_weights)
-    return lower, upper
-
-
-def _check_spaces(problem: Problem) -> None:
-    for group in problem.groups:
-        dose_range(problem, group)
-        if (bounds := weight_limits(problem, group)) is not None:
-            check_limits(f"group {group.name!r}", dose_list(problem, group), *bounds)
-    require(
-        lambda ends: ends[0] <= ends[1],
-        "The groups' spaces have no dose in common. Give the region on which to compare them.",
-        region_of(problem),
-    )
-    if problem.measure is not None and problem.region is not None:
-        require(
-            lambda points, ends: (points >= ends[0]) & (points <= ends[1]),
-            "The points {} of measure are not all in the region {}. Remove region.",
-            problem.measure.points,
-            problem.region,
-        )
-
-
-def _check_log_scale(problem: Problem) -> None:
-    for group in problem.groups:
-        given = [each.points for each in (group.design, group.observed) if each is not None]
-        for doses in (dose_range(problem, group), *given):
-            require(
-                lambda lowest: lowest >= 0,
-                f'scale = "log" cannot show the negative dose {{}} of group {group.name!r}. Give '
-                "the doses themselves, and not their logarithms, or remove scale.",
-                doses.min(),
-            )
-    if problem.measure is not None or not compares_curves(problem):
-        require(
-            lambda x: x[0] >= 0, 'scale = "log" needs doses from 0 up, not {}.', region_of(problem)
-        )
-        return
-    require(
-        lambda ends: ends[0] > 0,
-        'scale = "log" needs a region that starts above dose 0, and here it is {}. Give region = '
-        "[lowest dose of interest, highest].",
-        region_of(problem),
-    )
-
-
-def _check_common(problem: Problem) -> None:
-    if any(group.design is not None for group in problem.groups):
-        raise CurveDesignError(
-            "common_design has no meaning with a fixed design, which would fix all. Remove one."
-        )
-    message = "common_design needs the same space or doses in all groups. Give them once."
-    lists = [dose_list(problem, group) for group in problem.groups]
-    if len({np.shape(each) for each in lists}) > 1:
-        raise CurveDesignError(message)
-    own = [dose_range(problem, g) for g in problem.groups] if lists[0] is None else lists
-    for other in own[1:]:
-        require(np.array_equal, message, own[0], other)
-
-
-def _check_options(problem: Problem) -> None:
-    if problem.common_design:
-        _check_common(problem)
-    if problem.scale == "log":
-        _check_log_scale(problem)
-    if problem.measure is not None and not compares_curves(problem):
-        raise CurveDesignError(
-            "measure lists doses at which curves are compared, and has no meaning with this "
-            "target. Remove one of them."
-        )
-    observed = any(group.observed is not None for group in problem.groups)
-    if observed and problem.n is None:
-        raise CurveDesignError("observed needs n, the number of new observations. Add n.")
-    if (
-        problem.common_design
-        and isinstance(problem.allocation, str)
-        and (observed or problem.shared)
-    ):
-        raise CurveDesignError(
-            'common_design with allocation = "optimal" and shared or observed is not a convex '
-            "problem, so no design can be certified. Fix the allocation, and sweep over it."
-        )
-    if not isinstance(problem.allocation, str):
-        has_data = np.array([group.observed is not None for group in problem.groups])
-        require(
-            lambda shares: (shares > 0) | has_data,
-            "allocation {} leaves a group with no observations. Give each a share above 0.",
-            problem.allocation,
-        )
-    if problem.robust == "maximin" and not problem.scenarios:
-        raise CurveDesignError('robust = "maximin" needs scenarios. Add some, or remove robust.')
-    if problem.scenarios:
-        weights = [each.weight for each in problem.scenarios]
-        require(lambda w: sum(w) > 0, "Every weight of scenarios is 0. Raise one.", weights)
-
-
-def _check_shared(shared: tuple[str, ...], groups: tuple[Group, ...]) -> None:
-    for name in shared:
-        for group in groups:
-            if name not in group.model.estimated:
-                kind = f"name in shared (not an estimated parameter of group {group.name!r}):"
-                raise unknown(kind, name, group.model.estimated)
-        first, *others = (values_of(group.model)[name] for group in groups)
-        for other in others:
-            require(
-                lambda a, b: np.isclose(a, b, rtol=1e-9, atol=0),
-                f"shared parameter {name} is {{}} in one group and {{}} in another. Make them "
-                "equal.",
-                first,
-                other,
-            )

@@ -40,7 +40,7 @@ BARRIER = 1e-13
 # A step that changes the information by less than this leaves an error of about its square.
 SETTLED = 1e-6
 # The same for a start at a neighbouring problem's optimum, whose few steps are most of the work.
-SETTLED_NEARBY = 2e-4
+SETTLED_NEARBY = 4e-4
 # Caps the stiffness of an active constraint, so that it cannot swamp the curvature.
 STIFFNESS = 1e-8
 # Added to the Newton matrix, relative to its diagonal, for directions in which nothing changes.

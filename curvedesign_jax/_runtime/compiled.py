@@ -45,7 +45,7 @@ class Policy:
     """Everything that decides how this process compiles.
 
     Attributes:
-        quick: Compile fast and run slower, as suits a single answer. The user's variable
+        quick: Compile little and fast, as suits a single answer. The user's variable
             `CURVEDESIGN_COMPILE`, if it is set, overrules it.
         store: Keeps executables between processes: see `cache.Executables`.
     """
@@ -75,9 +75,14 @@ def transforming() -> bool:
 
 
 def hurried() -> bool:
-    """Whether to compile fast at the cost of running slower."""
+    """Whether to compile fast at the cost of running slower. The kernels are the same."""
     chosen = os.environ.get("CURVEDESIGN_COMPILE")
     return policy.quick if chosen is None else chosen == "quick"
+
+
+def for_one_answer() -> bool:
+    """Whether this process wants one answer, so that a kernel of its own cannot pay."""
+    return policy.quick and hurried()
 
 
 @functools.cache
@@ -118,28 +123,37 @@ class Compiled:
         self, function: Callable[..., Any], static: int, options: Options = BALANCED
     ) -> None:
         self._function, self._static, self._options = function, static, options
+        self._unfusable: set[tuple] = set()
 
-    def _program(self, options: Options, structure: tuple) -> Any:
-        key = (self, options, structure)
+    def _program(self, options: Options, whole: bool, structure: tuple) -> Any:
+        key = (self, options, whole, structure)
         if (program := _programs.get(key)) is None:
             if _crowded():
                 for old in list(_programs)[: len(_programs) // 2]:
                     _programs.pop(old, None)
                 gc.collect()
             bound = functools.partial(self._function, *structure)
-            if options == WHOLE:
+            if whole:
                 bound = functools.partial(fusion.fused, bound)
             program = jax.jit(bound, compiler_options=supported(options) or None)
             program = _programs.setdefault(key, program)
         return program
 
+    def _run(self, whole: bool, structure: tuple, numbers: tuple) -> Any:
+        options = (*self._options, *QUICK) if hurried() else self._options
+        program = self._program(options, whole, structure)
+        if policy.store is None:
+            return program(*numbers)
+        name = f"{self._function.__module__}.{self._function.__name__}{options}{whole}"
+        return policy.store(name, program, structure, numbers)
+
     def __call__(self, *arguments: Any) -> Any:
         structure, numbers = arguments[: self._static], arguments[self._static :]
         if transforming():
-            return self._program((), structure)(*numbers)
-        options = QUICK if hurried() else self._options
-        program = self._program(options, structure)
-        if policy.store is None:
-            return program(*numbers)
-        name = f"{self._function.__module__}.{self._function.__name__}{options}"
-        return policy.store(name, program, structure, numbers)
+            return self._program((), False, structure)(*numbers)
+        if self._options == WHOLE and structure not in self._unfusable:
+            try:
+                return self._run(True, structure, numbers)
+            except jax.errors.JaxRuntimeError:
+                self._unfusable.add(structure)
+        return self._run(False, structure, numbers)

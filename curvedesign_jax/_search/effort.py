@@ -36,7 +36,7 @@ class Search(NamedTuple):
 def effort_for(task: Task, level: int = 0, cells: int | None = None) -> Effort:
     """The sizes of the Newton finish; each `level` above 0 is for problems that beat the last."""
     if level == LEAN:
-        return Effort(cells or coarse_cells(task), slot_count(task, 0), 3, 30, 0)
+        return Effort(cells or coarse_cells(task), slot_count(task, 0), 6, 30, 0)
     spare = 1 + level * (task.most_parameters + 1) * (1 + (task.scenarios > 1))
     rounds = (80 if task.limited else 16) * (1 + 2 * level)
     cells = cells or default_cells(task)

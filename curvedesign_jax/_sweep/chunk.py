@@ -8,7 +8,6 @@ from jaxtyping import Float
 
 from .._planning.solve import solve_with
 from .._problem.study_writer import FORMAT
-from .._runtime.compiled import hurried
 from .._runtime.errors import CurveDesignError
 from .._runtime.precision import float64
 from .._search.effort import LEAN, Search, is_light
@@ -68,7 +67,7 @@ def _solve(
     job: Job, task: Task, rows: np.ndarray, where: np.ndarray, supremum: bool, results: _Results
 ) -> None:
     large = job.rows >= _LARGE and jax.default_backend() == "cpu"
-    lean = large and is_light(task) and "p" not in job.paths and not hurried()
+    lean = large and is_light(task) and "p" not in job.paths
     chained = large and task.scenarios == 1 and not task.maximin
     where = where[tour(rows[where])]
     for level in (LEAN, 0) if lean else (0,):

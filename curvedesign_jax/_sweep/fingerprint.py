@@ -13,7 +13,8 @@ from jaxtyping import Array, Float
 from .._problem.frozen import target_snapshot
 from .._problem.model import mean_and_gradient, own_mean
 from .._problem.parameters import scalars_of
-from .._problem.problem import Problem, dose_range, guesses
+from .._problem.problem import Problem, guesses
+from .._problem.spaces import dose_range
 from .._runtime.precision import in_float64
 from .batches import sparing_faults
 from .job import Job

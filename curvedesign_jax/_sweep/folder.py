@@ -12,7 +12,8 @@ import numpy as np
 from .._formats.output import write_text
 from .._problem.functions import variance_snapshot
 from .._problem.model import own_mean
-from .._problem.problem import dose_range, guesses
+from .._problem.problem import guesses
+from .._problem.spaces import dose_range
 from .._problem.study import check_format
 from .._problem.study_writer import FORMAT, describe
 from .._runtime.errors import CurveDesignError

@@ -24,7 +24,7 @@ _PATIENCE = 1.0
 
 def default_chunk(job: Job) -> int:
     """Rows for about a second of work. It does not depend on the machine."""
-    most = 8192 if is_light(task_of(job)) or jax.default_backend() != "cpu" else 256
+    most = 16_384 if is_light(task_of(job)) or jax.default_backend() != "cpu" else 256
     return max(min(most // max(len(job.problem.scenarios), 1), job.rows // 8), 8)
 
 

@@ -9,8 +9,9 @@ from jaxtyping import Bool, Float, Int
 
 from .._formats.sweep_table import read_sweep_table
 from .._problem import limits
-from .._problem.problem import Problem, compares_curves, region_of
+from .._problem.problem import Problem
 from .._problem.scenario import apply, group_paths
+from .._problem.spaces import compares_curves, region_of
 from .._problem.values import INFINITY, namespace, replace
 from .._runtime.batching import CLOSE
 from .._runtime.errors import CurveDesignError, at_most, brief, unknown

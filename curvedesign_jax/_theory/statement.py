@@ -11,16 +11,8 @@ from .._problem.frozen import frozen_problem, target_snapshot
 from .._problem.functions import Snapshot
 from .._problem.group import Group
 from .._problem.model import is_elementary, is_smooth, own_mean
-from .._problem.problem import (
-    Problem,
-    compares_curves,
-    dose_list,
-    dose_range,
-    guesses,
-    names_of,
-    region_of,
-    weight_limits,
-)
+from .._problem.problem import Problem, guesses, names_of
+from .._problem.spaces import compares_curves, dose_list, dose_range, region_of, weight_limits
 from .._problem.values import namespace
 from .._runtime.precision import pack, traced
 from .targets import target_gradients

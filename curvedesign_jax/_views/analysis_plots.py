@@ -8,7 +8,8 @@ import numpy as np
 from .._inference.analysis import Analysis
 from .._inference.simulation import Simulation
 from .._problem.comparison import contrast_name, contrasts_of, is_dose_target
-from .._problem.problem import compares_curves, names_of
+from .._problem.problem import names_of
+from .._problem.spaces import compares_curves
 from .._runtime.errors import CurveDesignError
 from .axes import (
     GREY,

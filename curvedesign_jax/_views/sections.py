@@ -19,8 +19,9 @@ from .._planning.listing import criterion_name
 from .._planning.scoring import criterion
 from .._problem.builtin import Builtin
 from .._problem.model import own_mean, values_of
-from .._problem.problem import Problem, compares_curves, rebuilt
+from .._problem.problem import Problem, rebuilt
 from .._problem.scenario import apply
+from .._problem.spaces import compares_curves
 from .._runtime.errors import CurveDesignError
 from . import design_plots as plots
 
