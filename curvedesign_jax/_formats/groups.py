@@ -102,7 +102,7 @@ class Labels:
             raise CurveDesignError(
                 f"No row is complete and has a label in column {column!r}. Check the columns."
             )
-        chosen: dict[str, list[int]] = {}
+        chosen: dict[str, np.ndarray] = {}
         for name in wanted or sorted(self.rows, key=_order):
             label = next(
                 (

@@ -19,6 +19,13 @@ _FUSED = 8
 _PICKED = 64
 # Fused code has no such library. Up to this inner size its products are written out.
 _WRITTEN_OUT = 16
+_LANES = 8
+
+
+def _in_lanes(array: Float[Array, "... k"]) -> Float[Array, "... rows lanes"]:
+    """The last axis folded, with zeros to fill it: a sum down the rows adds a vector at a time."""
+    padding = [(0, 0)] * (array.ndim - 1) + [(0, -array.shape[-1] % _LANES)]
+    return stored(jnp.pad(array, padding)).reshape(*array.shape[:-1], -1, _LANES)
 
 
 def product(a: Float[Array, "... m k"], b: Float[Array, "... k n"]) -> Float[Array, "... m n"]:
@@ -26,7 +33,8 @@ def product(a: Float[Array, "... m k"], b: Float[Array, "... k n"]) -> Float[Arr
     if not fusing():
         return a @ b if a.shape[-1] > _FUSED else (a[..., None] * b[..., None, :, :]).sum(-2)
     if a.shape[-1] > _WRITTEN_OUT:
-        return stored((stored(a)[..., None] * stored(b)[..., None, :, :]).sum(-2))
+        rows, columns = _in_lanes(a)[..., None, :, :], _in_lanes(b.mT)[..., None, :, :, :]
+        return stored(stored((rows * columns).sum(-2)).sum(-1))
     # Written out, since every call of a program allocates for each reduction in it.
     a, b = stored(a), stored(b)
     terms = [a[..., k : k + 1] * b[..., k : k + 1, :] for k in range(a.shape[-1])]

@@ -56,7 +56,8 @@ def _ratio(top: Any, bottom: Any) -> Any:
 
 def _exposed(jaxpr: Any) -> set[int]:
     """The operations whose result, if it is not finite, makes the function's so too."""
-    absorbed, found = set(), set()
+    absorbed: set[int] = set()
+    found: set[int] = set()
     for equation in reversed(jaxpr.eqns):
         name = equation.primitive.name
         if exposed := not any(id(result) in absorbed for result in equation.outvars):

@@ -97,6 +97,7 @@ def _differentiable(
         first = jax.jit(lambda: start or first_plan(task, basis, effort.slots), inline=True)
 
         def explored() -> Plan:
+            assert search is not None
             return _explore(layout, search, effort.slots, vector, basis, first(), key)[0]
 
         @functools.partial(jax.jit, inline=True)

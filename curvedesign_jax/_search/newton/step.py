@@ -110,7 +110,7 @@ def newton_step(
     change = Iterate(
         points,
         terms.shares_step(*weights, step[: task.designs, :slots]),
-        allocation and terms.shares_step(*allocation, step=step[:, -1]),
+        allocation and terms.shares_step(allocation[0], allocation[1], allocation[2], step[:, -1]),
         local.atoms - state.atoms,
         rho,
         measure_step(outer, state.outer, central.outer, means)
