@@ -103,7 +103,8 @@ def log_dose_gradient(study: Study, side: int, goal: float) -> np.ndarray:
         ends[0] -= ends[1] * (group["model"] == "logistic")
     level = shares @ response(group, ends) + goal * (study["target"] != "potency")
     scan = top * np.geomspace(1e-12, 1e3, 1500)
-    first = np.argmax(np.diff(np.sign(response(group, scan) - level)) != 0)
+    with np.errstate(over="ignore"):  # far above the dose that is sought
+        first = np.argmax(np.diff(np.sign(response(group, scan) - level)) != 0)
     dose = brentq(lambda t: response(group, t) - level, *scan[first : first + 2], xtol=1e-300)
     around = response(group, dose * np.exp(1e-3 * np.array([-2, -1, 1, 2])))
     slope = around @ [1, -8, 8, -1] / 12e-3

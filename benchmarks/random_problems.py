@@ -172,7 +172,7 @@ def _lower_bound(study: Study, solution: Any) -> float:
 def refuted(study: Study, solution: Any) -> str | None:
     """What plain NumPy on a very fine mesh finds wrong with a solution, if anything."""
     value = plain.criterion(study, solution.designs, solution.allocation)
-    if abs(value / solution.value - 1) > 1e-6:
+    if not abs(value / solution.value - 1) <= 1e-6:
         return f"the value is {value!r}, not {solution.value!r}"
     if "scenarios" in study or "min_weights" in study["groups"][0] or not solution.certified:
         return None
@@ -180,7 +180,7 @@ def refuted(study: Study, solution: Any) -> str | None:
     if "p" in study and lower / value < _SHARP:
         # For a finite p this bound magnifies a design's error p times. That of any design holds.
         lower = _lower_bound(study, cd.solve(solution.problem, "newton", tolerance=1e-9))
-    return f"the bound is {lower / value!r}" if lower / value < _SHARP else None
+    return None if lower / value >= _SHARP else f"the bound is {lower / value!r}"
 
 
 def kinds(count: int) -> list[tuple[tuple[str, str], tuple[str, ...]]]:

@@ -121,8 +121,8 @@ def test_comparisons_combine_with_the_other_options(models, options):
 
 
 def potency_value(ed50, level):
-    groups = emax_groups(ed50, 0.3, 0.1)
-    problem = cd.Problem(groups, space=(0, 1), target="potency", levels=[0.2, level])
+    groups = [cd.Group(cd.models.sigmoid_emax(0.0, 1.0, each, 2.0)) for each in (ed50, 0.3, 0.1)]
+    problem = cd.Problem(groups, space=(0, 1), target="potency", levels=[0.4, level])
     return cd.solve(problem, "newton").value
 
 
@@ -132,6 +132,7 @@ def test_potency_of_three_groups_goes_through_jit_vmap_and_grad(x64):
     step = 1e-5 * np.array([[0, 1, -1, 0, 0], [0, 0, 0, 1, -1]])
     values, slopes = jax.device_get(both(*(np.array([[0.2], [0.7]]) + step)))
     assert values[0] == pytest.approx(potency_value(0.2, 0.7), rel=1e-6)
+    assert np.abs(slopes).min() > 1
     assert np.array(slopes)[:, 0] == pytest.approx((values[1::2] - values[2::2]) / 2e-5, rel=1e-3)
 
 

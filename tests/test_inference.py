@@ -9,8 +9,9 @@ from benchmarks.harness import study_of
 from benchmarks.random_problems import MODELS
 from curvedesign_jax._inference.best_fit import best_fit
 from curvedesign_jax._inference.curve import Curve
+from curvedesign_jax._inference.data_sets import data_of
 from curvedesign_jax._inference.margin_test import on_margin
-from curvedesign_jax._inference.regression import Regression, data_of
+from curvedesign_jax._inference.regression import Regression
 from curvedesign_jax._inference.sample import summarise
 
 from .helpers import refused

@@ -150,3 +150,9 @@ def test_what_can_be_read_in_two_ways_names_its_flag(name, message):
 def test_a_named_decimal_mark_settles_the_thousands():
     found = analysed("thousands_point", decimal="comma", models="linear", replicates=19)
     assert found.fits[0].doses.tolist() == [0, 10, 100, 1000, 10_000]
+
+
+def test_an_accent_stored_apart_from_its_letter_is_the_same_label(clean):
+    table = pd.read_csv(FAULTS / "lab_long.csv").replace("WT", "Wilt\u00e9")
+    table.loc[0, "group"] = "Wilte\u0301"
+    assert estimates(analysed(table, replicates=19)) == pytest.approx(estimates(clean))

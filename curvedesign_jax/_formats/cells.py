@@ -1,6 +1,7 @@
 """From cells as typed to numbers and labels. What could be read in two ways is refused."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -154,4 +155,6 @@ def label_column(table: Columns, name: str) -> np.ndarray:
         str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell).strip()
         for cell in distinct
     ]
+    # macOS may store an accent as a character of its own.
+    texts = [unicodedata.normalize("NFC", text) for text in texts]
     return np.array([re.sub(r"^([0-9]+)[.,]0+$", r"\1", text) for text in texts], object)[index]

@@ -15,9 +15,10 @@ from .._runtime.precision import float64, in_float64
 from .._theory.targets import function_target
 from .._theory.task import Atoms
 from .curve import Curve, as_model
+from .data_sets import Estimate
 from .families import check_possible, proportions
 from .limits import check_limits
-from .regression import Estimate, Regression
+from .regression import Regression
 from .sample import planned, summarise
 
 # The built-in models whose value at dose 0 is one of their parameters.

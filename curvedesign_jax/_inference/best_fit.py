@@ -7,7 +7,8 @@ import numpy as np
 
 from .._runtime.errors import CurveDesignError
 from .curve import Curve
-from .regression import Data, Estimate, Regression, data_of, pick
+from .data_sets import Data, Estimate, data_of, pick
+from .regression import Regression
 from .sample import Sample
 
 # Data with more cells than this are pooled into so many bins to find a start.

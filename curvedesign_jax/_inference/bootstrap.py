@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .contrasts import Weights, differences, with_errors
-from .regression import Data, Estimate, Regression, pick
+from .data_sets import Data, Estimate, draw, pick
+from .regression import Regression
 
 # Numbers in one block of replicates, to bound the memory.
 _BLOCK = 4_000_000
@@ -23,7 +24,10 @@ def replicates(
     size = max(_BLOCK // max(sum(map(len, means)), 100 * width), 1)
     for start in range(0, total, size):
         source = np.arange(start, min(start + size, total)) // count
-        yield source, regression.draw(pick(means, source), fits.variances[:, source], random)
+        yield (
+            source,
+            draw(regression.curves, pick(means, source), fits.variances[:, source], random),
+        )
 
 
 def upper_quantiles(

@@ -9,9 +9,10 @@ from .._runtime.errors import CurveDesignError
 from .best_fit import best_fit
 from .contrasts import Weights
 from .curve import Curve
+from .data_sets import Estimate, data_of
 from .fit import Fit
 from .intervals import t_intervals
-from .regression import Estimate, Regression, data_of
+from .regression import Regression
 from .sample import deviance
 from .settings import Settings
 

@@ -16,7 +16,7 @@ from .._planning.solve import solve
 from .._problem.problem import Problem, guesses, rebuilt
 from .._runtime.errors import CurveDesignError
 from .._theory.task import Atoms
-from .regression import Data
+from .data_sets import Data
 from .settings import Settings
 from .trials import Trials, true_doses
 

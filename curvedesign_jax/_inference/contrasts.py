@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from .._problem.comparison import contrasts_of
-from .regression import Estimate, Regression
+from .data_sets import Estimate
+from .regression import Regression
 
 Weights = Float[np.ndarray, "contrasts groups"]
 

@@ -8,8 +8,9 @@ from jaxtyping import Bool, Float
 from .._runtime.errors import CurveDesignError
 from .._theory.curves import is_certain
 from .curve import Curve
+from .data_sets import Estimate
 from .kernels import CERTAIN
-from .regression import Estimate, Regression
+from .regression import Regression
 
 # A logit or log rate that would have a standard error above this is running off to infinity.
 _RUNAWAY = 300.0

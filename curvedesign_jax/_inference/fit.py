@@ -14,9 +14,10 @@ from .._problem.values import choice, numbers
 from .._runtime.errors import CurveDesignError
 from .best_fit import best_fit, many_fits
 from .curve import Curve, as_model
+from .data_sets import Estimate
 from .families import check_possible, is_separated, proportions, saturated_deviance
 from .limits import check_limits
-from .regression import Estimate, Regression
+from .regression import Regression
 from .sample import deviance, summarise
 
 # A normal matrix this ill-conditioned does not determine the parameter.

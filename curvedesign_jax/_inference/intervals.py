@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Float
 
 from .contrasts import Weights, combined
-from .regression import Estimate, Regression
+from .data_sets import Estimate
+from .regression import Regression
 
 
 class Intervals(NamedTuple):

@@ -7,8 +7,9 @@ from jaxtyping import Float, Int
 
 from .bootstrap import replicates, upper_quantiles
 from .contrasts import Weights, differences
+from .data_sets import Data, Estimate
 from .profile import Edges, Profile, edges
-from .regression import Data, Estimate, Regression
+from .regression import Regression
 from .tabulated import Tables, can_tabulate
 
 # Other starts of each curve from which an edge is tried: for one analysis, and in a simulation.

@@ -10,9 +10,10 @@ from jaxtyping import Float, Int
 
 from .bootstrap import replicates
 from .contrasts import Weights, differences, with_errors
+from .data_sets import Data, Estimate, pick
 from .doses import thinned_grid
 from .fitting import Pin
-from .regression import Data, Estimate, Regression, pick
+from .regression import Regression
 from .settings import Settings
 
 # The pin starts this much stiffer than the data, so each correction gains as many digits.

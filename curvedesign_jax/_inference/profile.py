@@ -15,9 +15,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .contrasts import with_errors
+from .data_sets import Data, Estimate, pick
 from .fitting import Pin
 from .limits import DOSES
-from .regression import Data, Estimate, Regression, pick
+from .regression import Regression
 
 # The pin is this much stiffer than the data.
 _STIFF = 300.0

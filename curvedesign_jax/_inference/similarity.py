@@ -9,12 +9,13 @@ from .._runtime.errors import CurveDesignError
 from .analysis import Band, SimilarityTest
 from .bootstrap import critical_values
 from .contrasts import Weights, differences, with_errors
+from .data_sets import Estimate, data_of
 from .doses import highest, thinned_grid
 from .fit import Fit
 from .intervals import target_intervals
 from .likelihood import THOROUGH, Likelihood
 from .margin_test import smallest_margin
-from .regression import Estimate, Regression, data_of
+from .regression import Regression
 from .settings import Settings
 
 # The doses at which the likelihood band's critical value is simulated.

@@ -19,9 +19,9 @@ from .._problem.values import whole
 from .._runtime.errors import CurveDesignError, at_most
 from .._theory.task import Atoms
 from .assembly import check_constant_variance
+from .data_sets import pick
 from .families import is_separated
 from .margin_test import p_values
-from .regression import pick
 from .settings import TESTS, Settings, name_of_test
 from .trials import Trials, true_doses
 

@@ -21,7 +21,8 @@ from jaxtyping import Array, Float
 from .._runtime.compiled import TUNED, Compiled
 from .._runtime.precision import float64, to_host
 from .curve import Curve
-from .regression import Data, Regression
+from .data_sets import Data
+from .regression import Regression
 
 # Nodes along each nonlinear parameter, by how many of those there are.
 _NODES = {0: (), 1: (32,), 2: (26, 18)}

@@ -13,10 +13,10 @@ from .._theory.task import Atoms
 from .assembly import planned_regression, target_positions
 from .bootstrap import critical_values, standardised_errors, upper_quantiles
 from .contrasts import contrast_matrix, differences, with_errors
+from .data_sets import Data, Estimate, draw, pick
 from .doses import curve_mesh, dose_grid, is_dilution_series, thinned_grid
 from .intervals import target_intervals
 from .likelihood import BRISK, Likelihood
-from .regression import Data, Estimate, pick
 from .settings import Settings
 
 # The doses of a likelihood band in a simulation, and the draws for a quantile of several t.
@@ -89,8 +89,11 @@ class Trials:
 
     def draw(self, count: int, random: np.random.Generator) -> Data:
         """The data of `count` trials."""
-        return self.regression.draw(
-            self.expected, np.repeat(self.true_fit.variances, count, 1), random
+        return draw(
+            self.regression.curves,
+            self.expected,
+            np.repeat(self.true_fit.variances, count, 1),
+            random,
         )
 
     def fit(self, data: Data) -> Estimate:
