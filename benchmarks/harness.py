@@ -1,5 +1,6 @@
 """What the benchmarks share: timing, tables, and the studies of the paper."""
 
+import compileall
 import contextlib
 import functools
 import json
@@ -168,5 +169,7 @@ def import_seconds() -> float:
 
 def whole_process(name: str, *arguments: str, **environment: str) -> dict[str, Any]:
     """A row for a new process: its seconds, their ratio to the import, and its peak memory."""
+    # An installed package has its bytecode, as those of the import have. A checkout may lack it.
+    compileall.compile_dir(os.path.dirname(cd.__file__), quiet=2)
     elapsed, peak = process(*arguments, **environment)
     return {"run": name, "s": elapsed, "imports": elapsed / import_seconds(), "MB": round(peak)}

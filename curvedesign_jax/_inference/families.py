@@ -82,8 +82,7 @@ def is_separated(regression: Regression, fits: Estimate) -> Bool[np.ndarray, "gr
     found = np.zeros(fits.variances.shape, bool)
     if regression.normal.all():
         return found
-    errors = np.sqrt((regression.root(fits) ** 2).sum(0))
-    models, responses = regression.expected(fits.theta)
+    (models, responses), errors = regression.expected(fits.theta), None
     for k, (curve, places) in enumerate(zip(regression.curves, regression.places, strict=True)):
         if curve.family != "normal":
             rare = (
@@ -92,6 +91,9 @@ def is_separated(regression: Regression, fits: Estimate) -> Bool[np.ndarray, "gr
                 else responses[k]
             )
             extreme = (rare * curve.counts[:, None] < 1e-7) & (np.abs(models[k]) != CERTAIN)
+            if not extreme.any():
+                continue
+            errors = np.sqrt((regression.root(fits) ** 2).sum(0)) if errors is None else errors
             size = np.maximum(np.abs(fits.theta[places, k]) / np.abs(models[k]).max(0), 1e-300)
             loose = (errors[places, k] > _RUNAWAY * size) | (errors[places, k] == 0)
             found[k] = extreme.any(0) & loose.any(0)

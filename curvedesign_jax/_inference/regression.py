@@ -16,9 +16,11 @@ from .data_sets import Data, Estimate, pick
 from .fitting import Fits, Fitted, Pin, fit_sets
 from .kernels import Cells, Kind, Shape, estimands_of, expected_of, root_of
 
-_SETS_A_CALL, _PINS_A_CALL, _NUMBERS_A_CALL = 256, 64, 2**19
+_SETS_A_CALL, _PINS_A_CALL, _NUMBERS_A_CALL = 128, 64, 2**19
+_FEWEST_DOSES = 96
 # The sets of a call wait for the slowest, so the slow ones are gathered for further passes.
-_PASSES = (12, 30, 160)
+# These are the steps of each pass, for one, two and three passes.
+_PASSES = ((12,), (12, 30), (8, 34, 160))
 # Rounds of reweighting by the groups' variances, which only shared parameters feel.
 _REWEIGHTINGS = 6
 
@@ -232,7 +234,7 @@ class Regression:
         fits = Fits(start, lower, upper, self._padded(data.means), weights, floor, pin)
         (shape, cells), left = self._compiled, np.arange(floor.size)
         found: Any = None
-        for steps in _PASSES[:passes]:
+        for steps in _PASSES[passes - 1]:
             kernel = functools.partial(
                 fit_sets, shape, target if pin else "curve", cells, np.int64(steps)
             )
@@ -336,9 +338,8 @@ class Regression:
         shape, cells = self._compiled
         # Similar numbers of doses, and few or many data sets, compile once.
         many = target == "curve" and len(z) > 1
-        padded = np.pad(
-            z.reshape(len(z), 1, -1), [(0, -len(z) % 32 * many), (0, 0), (0, 0)], "edge"
-        )
+        extra = max(-len(z) % 32, _FEWEST_DOSES - len(z)) * many
+        padded = np.pad(z.reshape(len(z), 1, -1), [(0, extra), (0, 0), (0, 0)], "edge")
         weights = None if variances is None else 1 / np.maximum(variances, 1e-150)
         kernel = functools.partial(estimands_of, shape, target, whole, cells)
         sets = _SETS_A_CALL if target == "curve" else _PINS_A_CALL
