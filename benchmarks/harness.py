@@ -2,7 +2,6 @@
 
 import compileall
 import contextlib
-import functools
 import json
 import os
 import statistics
@@ -161,15 +160,17 @@ def alone(function: Callable[..., Any], *arguments: Any, python: str | None = No
     return json.loads(figures) | {"MB": round(float(usage.split()[1]) / _A_MEGABYTE)}
 
 
-@functools.cache
 def import_seconds() -> float:
     """The time of a process that imports jax, optax and equinox: the unit for whole processes."""
     return statistics.median(process("-c", "import jax, optax, equinox")[0] for _ in range(3))
 
 
-def whole_process(name: str, *arguments: str, **environment: str) -> dict[str, Any]:
+def whole_process(
+    name: str, *arguments: str, rounds: int = 1, **environment: str
+) -> dict[str, Any]:
     """A row for a new process: its seconds, their ratio to the import, and its peak memory."""
     # An installed package has its bytecode, as those of the import have. A checkout may lack it.
     compileall.compile_dir(os.path.dirname(cd.__file__), quiet=2)
-    elapsed, peak = process(*arguments, **environment)
-    return {"run": name, "s": elapsed, "imports": elapsed / import_seconds(), "MB": round(peak)}
+    runs = [(import_seconds(), *process(*arguments, **environment)) for _ in range(rounds)]
+    unit, elapsed, peak = map(statistics.median, zip(*runs, strict=True))
+    return {"run": name, "s": elapsed, "imports": elapsed / unit, "MB": round(peak)}

@@ -176,9 +176,9 @@ def _new_process(suite: Run) -> None:
     )
     with tempfile.TemporaryDirectory() as cache:
         rows = [
-            whole_process("a script that solves one problem", "-c", script),
-            whole_process("the command", *design, CURVEDESIGN_CACHE=cache),
-            whole_process("the command, with a warm cache", *design, CURVEDESIGN_CACHE=cache),
+            whole_process("a script that solves one problem", "-c", script, rounds=5),
+            whole_process("the command", *design, rounds=3),
+            whole_process("with a warm cache", *design, rounds=3, CURVEDESIGN_CACHE=cache),
         ]
     suite.table("A new process, against one that imports jax, optax and equinox", rows)
 
