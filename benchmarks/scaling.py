@@ -19,8 +19,10 @@ def _work(what: str, size: int) -> Any:
     problem = cd.Problem.from_dict(study_of("emax", "exponential"))
     if what == "grid":
         return functools.partial(cd.stages.swarm, problem, grid=size)
-    if what != "parameters":
-        return functools.partial(cd.solve, problem, **{what: size})
+    if what == "mesh":
+        return functools.partial(cd.solve, problem, mesh=size)
+    if what == "particles":
+        return functools.partial(cd.solve, problem, key=0, particles=size)
     groups = [cd.Group(cd.Model(_chebyshev, np.ones(count))) for count in (size, size - 1)]
     return functools.partial(cd.solve, cd.Problem(groups, space=(-1, 1)))
 

@@ -18,7 +18,7 @@ import curvedesign_jax as cd
 
 from . import peers, plain
 from .groups import DOSES, regions
-from .harness import Run, alone, import_seconds, seconds, study_of, whole_process, written_as
+from .harness import Run, alone, import_seconds, race, seconds, study_of, whole_process, written_as
 from .speed import SIGMOID, exact_peers
 
 STUDY = study_of("emax", "exponential")
@@ -128,8 +128,8 @@ def swept(name: str, rows: int) -> dict[str, Any]:
     return _row(name, rows, lambda: (cd.sweep(problem, table)["status"] == "optimal").sum())
 
 
-def vmapped(rows: int) -> dict[str, Any]:
-    """Those of a user's own `jit(vmap(solve))`, on the same rows."""
+def _users_vmap(rows: int) -> Callable[[], Any]:
+    """A user's own `jit(vmap(solve))` on the sweep's rows, which counts the certified ones."""
     jax.config.update("jax_enable_x64", True)
 
     def solve(ed50: Any, delta: Any) -> Any:
@@ -137,7 +137,21 @@ def vmapped(rows: int) -> dict[str, Any]:
         return cd.solve(cd.Problem([cd.Group(m, 1.478) for m in curves], space=(0, 1)))
 
     work, table = jax.jit(jax.vmap(solve)), _table(RANGES, rows)
-    return _row("jit(vmap(solve))", rows, lambda: work(*table.values()).certified.sum())
+    return lambda: work(*table.values()).certified.sum()
+
+
+def vmapped(rows: int) -> dict[str, Any]:
+    """The figures of a user's `jit(vmap(solve))`."""
+    return _row("jit(vmap(solve))", rows, _users_vmap(rows))
+
+
+def in_turns(rows: int) -> dict[str, Any]:
+    """Each way's share of the built-in models' rate. Taking turns, they share any noise."""
+    table = _table(RANGES, rows)
+    work = {form: lambda form=form: len(cd.sweep(written_as(form), table)) for form in _FORMS}
+    times = race(work | {"vmap": _users_vmap(rows // 10)})
+    shares = {name: times["built-in"][1] / warm for name, (_, warm) in times.items()}
+    return shares | {"vmap": shares["vmap"] / 10}
 
 
 def _every_model(suite: Run) -> list[dict[str, Any]]:
@@ -147,12 +161,9 @@ def _every_model(suite: Run) -> list[dict[str, Any]]:
     rows = [alone(swept, *case) for case in suite.track(cases)] + [alone(vmapped, 10_000)]
     if suite.other_python:
         rows.append(alone(swept, *cases[0], python=suite.other_python))
-    return [
-        row
-        | {"first call, imports": row["first call, s"] / import_seconds()}
-        | {"share of the first": row["rows a second"] / rows[0]["rows a second"]}
-        for row in rows
-    ]
+    suite.table("Shares of the built-in models' rate", [alone(in_turns, 100_000)])
+    unit = import_seconds()
+    return [row | {"first call, imports": row["first call, s"] / unit} for row in rows]
 
 
 def _real_trials(suite: Run) -> list[dict[str, Any]]:
