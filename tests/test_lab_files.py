@@ -132,6 +132,8 @@ def test_rows_of_other_groups_are_counted():
     found = analysed(more, models={"WT": "emax", "KO": "emax"})
     assert found.unused_rows == 7
     assert "7 of 'HET'" in str(found)
+    many = pd.concat([table, *(table[:2].assign(group=f"other {k}") for k in range(15))])
+    assert "and 6 of 3 more" in str(analysed(many, models={"WT": "emax", "KO": "emax"}))
 
 
 @pytest.mark.parametrize(

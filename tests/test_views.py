@@ -3,6 +3,7 @@ import os
 import re
 import shutil
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -136,3 +137,15 @@ def test_the_report_in_a_browser(tmp_path):
         timeout=120,
     )
     assert 2 <= len(re.findall(rb"/Type /Page\b", (tmp_path / "page.pdf").read_bytes())) <= 5
+
+
+@pytest.mark.slow
+def test_a_plates_report_gives_the_gain_of_its_whole_wells(tmp_path):
+    plate = cd.load(Path(cd.__file__).parent / "examples" / "potency_assay.toml")
+    found = cd.solve(plate)
+    cd.report(found, tmp_path / "plan.html")
+    page = (tmp_path / "plan.html").read_text()
+    usual = cd.criterion(plate, cd.Design(plate.doses), allocation=[1, 1, 1, 1])
+    gain = 1 - (cd.criterion(plate, cd.round_design(plate, found)) / usual) ** 0.5
+    assert f"In whole subjects it is {gain:.1%} narrower" in page
+    assert "compound C 18 subjects, at the doses in the table." in page

@@ -125,6 +125,8 @@ class Labels:
             listed = ", ".join(
                 f"{count} of {brief(label)}" for label, count in list(unused.items())[:12]
             )
+            if rest := list(unused.values())[12:]:
+                listed += f", and {sum(rest)} of {len(rest)} more"
             self.notes.append(
                 f"Rows of groups that models does not name are not used: {listed}. For a control "
                 "arm of every group, give its label with --control."

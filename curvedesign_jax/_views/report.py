@@ -29,7 +29,7 @@ _SPELLED_OUT = 8
 
 def _instruction(rows: list[dict[str, Any]]) -> str:
     """The table of doses as a sentence."""
-    parts, names = [], dict.fromkeys(row["group"] for row in rows)
+    sizes, lists, names = [], [], dict.fromkeys(row["group"] for row in rows)
     if len(names) > _SPELLED_OUT:
         return f"Give the {len(names)} groups their doses as in the table."
     for name in names:
@@ -49,15 +49,14 @@ def _instruction(rows: list[dict[str, Any]]) -> str:
             + f" at dose {row['dose'].brief}"
             for row in own
         ]
-        listed = (
-            ", ".join(doses)
-            if len(doses) <= _SPELLED_OUT
-            else f"spread over {len(doses)} doses as in the table"
-        )
-        parts.append(
-            f"Give {name} {size} subjects: {listed}." if own else f"Give {name} no new subjects."
-        )
-    return " ".join(parts)
+        sizes.append(f"{name} {size if own else 'no new'} subjects")
+        lists.append(doses)
+    if max(map(len, lists)) > _SPELLED_OUT:
+        return f"Give {', '.join(sizes)}, at the doses in the table."
+    return " ".join(
+        f"Give {size}{': ' * bool(doses)}{', '.join(doses)}."
+        for size, doses in zip(sizes, lists, strict=True)
+    )
 
 
 def _about_designs(
@@ -71,8 +70,9 @@ def _about_designs(
 ) -> list[Section]:
     certificate = certify(problem, designs)
     how = "Save this as a .json file, and give it to the curvedesign command as the study."
+    whole = designs._presented().exact if isinstance(designs, Solution) else None
     return [
-        sections.gain(problem, designs),
+        sections.gain(problem, designs, 1.0 if whole is None else whole.efficiency),
         sections.proof(problem, designs, certificate, max(bound, certificate.efficiency_bound)),
         sections.wrong_guesses(
             *((problem, designs) if rounded is None else (_holding(problem, rounded), rounded))

@@ -86,8 +86,8 @@ def _listed(problem: Problem, designs: Sequence[Any]) -> str:
     )
 
 
-def gain(problem: Problem, designs: Any) -> Section:
-    """The designs against what one would otherwise run."""
+def gain(problem: Problem, designs: Any, kept: float = 1.0) -> Section:
+    """The designs against what one would otherwise run. Rounding has `kept` so much efficiency."""
     usual, allocation, name = usual_designs(problem, designs)
     ratio = float(criterion(problem, designs) / criterion(problem, usual, allocation=allocation))
     band = "confidence band" if compares_curves(problem) else "confidence interval"
@@ -101,6 +101,11 @@ def gain(problem: Problem, designs: Any) -> Section:
         )
     else:
         text = f"The {band} is {ratio**0.5 - 1:.1%} wider than with {name}."
+    if kept < 0.98 and ratio >= 1e-4:
+        change = (ratio / kept) ** 0.5 - 1
+        text += (
+            f" In whole subjects it is {abs(change):.1%} {'wider' if change > 0 else 'narrower'}."
+        )
     sizes = "equal sizes" if np.ptp(allocation) < 1e-9 else "the same sizes as here"
     limited = any(g.min_weights is not None or g.max_weights is not None for g in problem.groups)
     which = (
@@ -124,8 +129,9 @@ def proof(problem: Problem, designs: Any, certificate: Certificate, bound: float
         ],
         figures=[
             figure(
-                "The worth of one more subject at each dose, relative to the design's average. An "
-                "optimal design has no dose above 1 to which it is free to add.",
+                "The worth of one more subject at each dose, relative to the design's average. In "
+                "an optimal design no dose is worth more than those in use, except where a limit "
+                "on the weights holds it.",
                 plots.sensitivity,
                 problem,
                 designs,
