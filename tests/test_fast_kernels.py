@@ -8,7 +8,7 @@ import curvedesign_jax as cd
 from benchmarks import plain
 from benchmarks.random_problems import random_study, refuted
 from curvedesign_jax._planning.solve import solve_with
-from curvedesign_jax._problem.model import mean_and_gradient
+from curvedesign_jax._problem.model import frozen, mean_and_gradient
 from curvedesign_jax._runtime import compiled, fusion
 from curvedesign_jax._runtime.batching import one_by_one
 from curvedesign_jax._search import pipeline
@@ -90,14 +90,26 @@ def test_without_xlas_internals_the_result_is_the_same(monkeypatch, problem, nam
     ["a / (1 + (b / t)^c)", "a * exp(c * (t - b) * 300) / (1 + exp(c * (t - b) * 300))"],
     ids=["a pole at 0", "a square that overflows"],
 )
-def test_fused_code_takes_the_same_limits(x64, formula):
+@pytest.mark.parametrize("as_function", [False, True])
+def test_fused_code_takes_the_same_limits(x64, formula, as_function):
     model = cd.models.formula(formula, {"a": 1, "b": 0.2, "c": 2})
+    own = frozen(cd.Model(lambda t, p: model.fn(t, p), model.parameters)) if as_function else model
     doses = np.array([0, 0.2, 0.5, 1])
-    rows = jax.vmap(lambda t: jax.numpy.stack(mean_and_gradient(model, t)[1]))
+    rows = jax.vmap(lambda t: jax.numpy.stack(mean_and_gradient(own, t)[1]))
     with fusion._fusing(True):
         found = jax.jit(rows)(doses)
     assert np.isfinite(found).all()
     assert found == pytest.approx(model.gradient(doses), abs=1e-12)
+
+
+def test_a_function_is_fused_with_no_more_guards_than_its_formula(x64):
+    def guards(model):
+        with fusion._fusing(True):
+            return str(jax.make_jaxpr(mean_and_gradient)(frozen(model), 0.5)).count("_where")
+
+    formula = cd.models.formula("a * t / (b + t)", {"a": 1, "b": 0.2})
+    function = cd.Model(lambda t, p: p["a"] * t / (p["b"] + t), formula.parameters)
+    assert 0 < guards(function) == guards(formula)
 
 
 def test_lanes_in_a_chain_follow_their_neighbours_and_keep_their_places(x64):

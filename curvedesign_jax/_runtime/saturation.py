@@ -34,7 +34,9 @@ _GUARDED = _ROOTS | frozenset(
     ]
 )
 # For each of these operations, how many of its first operands pass an infinity on to its result.
-_PASSED_ON = {"add": 2, "sub": 2, "mul": 2, "neg": 1, "div": 1, "convert_element_type": 1}
+_PASSED_ON = dict.fromkeys(["add", "sub", "mul"], 2) | dict.fromkeys(
+    ["neg", "div", "convert_element_type", "reshape", "squeeze"], 1
+)
 
 
 @jax.custom_jvp
