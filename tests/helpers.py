@@ -18,9 +18,15 @@ DOSES = [0, 0.05, 0.1, 0.2, 0.4, 0.6, 0.8, 1]
 COMMAND = [sys.executable, "-m", "curvedesign_jax"]
 
 
-def cases(name):
+def slow(*values, **options):
+    return pytest.param(*values, marks=pytest.mark.slow, **options)
+
+
+def cases(name, quick=("",)):
+    """Each case of a reference file. It is slow unless its name holds one of the `quick` texts."""
     found = json.loads((HERE / "reference" / f"{name}.json").read_text())
-    return pytest.mark.parametrize("case", found, ids=[case["name"] for case in found])
+    marked = [case if any(text in case["name"] for text in quick) else slow(case) for case in found]
+    return pytest.mark.parametrize("case", marked, ids=[case["name"] for case in found])
 
 
 def changed(study, first=None, second=None, **options):

@@ -5,7 +5,7 @@ import pytest
 import curvedesign_jax as cd
 from curvedesign_jax import models
 
-from .helpers import refused
+from .helpers import refused, slow
 
 
 def pair(first, second, **options):
@@ -20,7 +20,7 @@ def falling(t):
     return 1 / (1 + t)
 
 
-@pytest.mark.parametrize("kind", ["emax", "loglinear", "weighted"])
+@pytest.mark.parametrize("kind", ["emax", slow("loglinear"), slow("weighted")])
 def test_closed_forms_agree_with_the_solver_on_both_sides(kind):
     random = np.random.default_rng(0)
     for right in (True, False) * 3 if kind != "weighted" else (True,) * 3:
@@ -47,6 +47,7 @@ def test_closed_forms_agree_with_the_solver_on_both_sides(kind):
             assert closed.weights == pytest.approx(solved.weights, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_falling_weight_serves_the_left_side():
     model = models.polynomial(1, 1, 1, weight=falling)
     problem = pair(model, model, space=(1, 3), region=(0, 0.5))

@@ -11,9 +11,8 @@ import curvedesign_jax as cd
 from benchmarks import plain
 from benchmarks.random_problems import random_study, refuted
 
-from .helpers import DOSES, HERE, check_reference, quick_jit, refused
+from .helpers import DOSES, cases, check_reference, quick_jit, refused, slow
 
-CASES = json.loads((HERE / "reference" / "comparisons.json").read_text())
 QUICK = ("all pairs", "subgroup", "mean variance on the log", "parallel curves", "one target dose")
 
 
@@ -24,17 +23,7 @@ def emax_groups(*ed50s, **options):
     ]
 
 
-@pytest.mark.parametrize(
-    "case",
-    [
-        pytest.param(
-            case,
-            id=case["name"],
-            marks=[pytest.mark.slow] * (not any(word in case["name"] for word in QUICK)),
-        )
-        for case in CASES
-    ],
-)
+@cases("comparisons", quick=QUICK)
 def test_reference_comparisons_are_certified(case):
     # These references are good to 3e-8: one is 156.25 in closed form, and is given as less.
     found = check_reference(case, accuracy=1e-7)
@@ -42,7 +31,7 @@ def test_reference_comparisons_are_certified(case):
     assert refuted(case["study"], found) is None
 
 
-@pytest.mark.parametrize("count", [5, pytest.param(64, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [5, slow(64)])
 def test_equal_groups_give_the_reference_the_square_root_of_the_others(count):
     groups = [cd.Group(cd.models.emax(0, 1, 0.2))] * count
     found = cd.solve(cd.Problem(groups, space=(0, 1), allocation="optimal"), "newton")
@@ -98,7 +87,7 @@ def test_the_potency_of_a_formula_with_a_binary_response_is_its_ld50():
     [
         (("emax", "logistic", "emax"), ("potency", "scenarios", "doses")),
         *(
-            pytest.param(*each, marks=pytest.mark.slow)
+            slow(*each)
             for each in [
                 (("emax", "loglinear", "emax"), ("target dose", "observed", "finite p")),
                 (("sigmoid_emax",) * 4, ("log", "fixed", "poisson", "allocation")),

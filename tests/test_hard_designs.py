@@ -9,7 +9,7 @@ import curvedesign_jax as cd
 from benchmarks import plain
 from benchmarks.random_problems import random_study, refuted
 
-from .helpers import EXAMPLE, FAULTS, make, refused
+from .helpers import EXAMPLE, FAULTS, make, refused, slow
 
 
 def solved(name):
@@ -21,8 +21,8 @@ def solved(name):
     [
         ("low_bell", 7.299, 7.29980),
         ("low_bell_uncertified", 7.299, 7.29980),
-        pytest.param("hidden_bump", 6.9480, 6.94802, marks=pytest.mark.slow),
-        pytest.param("log_bump_refused", 10, 14, marks=pytest.mark.slow),
+        slow("hidden_bump", 6.9480, 6.94802),
+        slow("log_bump_refused", 10, 14),
     ],
 )
 def test_a_narrow_feature_in_any_decade_is_found(name, lower, upper):
@@ -31,6 +31,7 @@ def test_a_narrow_feature_in_any_decade_is_found(name, lower, upper):
     assert lower <= found.value <= upper
 
 
+@pytest.mark.slow
 def test_numpy_cannot_refute_a_design_for_a_bell_of_any_width():
     for seed in range(8):
         study = random_study(np.random.default_rng(seed), ("bell", "linear"), ())
@@ -85,6 +86,7 @@ def test_whole_numbers_are_a_ratio_and_limits_may_be_the_studys():
     assert [group.min_weights for group in problem.groups] == [0.1, 0.1]
 
 
+@pytest.mark.slow
 def test_any_designs_get_a_true_bound_and_efficiency(problem, solution):
     random, pairs = np.random.default_rng(0), [[cd.Design([0.6, 0.8, 1]), cd.Design([0, 0.5, 1])]]
     for size in random.integers(3, 7, 25):
@@ -100,11 +102,7 @@ def test_any_designs_get_a_true_bound_and_efficiency(problem, solution):
     ("name", "gain"),
     [
         ("unequal_groups", r"27\.8% narrower"),
-        pytest.param(
-            "assay",
-            r"(1[5-9]|2[0-4])\.\d% narrower than with a dilution series",
-            marks=pytest.mark.slow,
-        ),
+        slow("assay", r"(1[5-9]|2[0-4])\.\d% narrower than with a dilution series"),
     ],
 )
 def test_the_report_compares_with_what_one_would_otherwise_run(name, gain, tmp_path):

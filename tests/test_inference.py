@@ -170,6 +170,7 @@ def test_coverage_and_levels_hold_at_the_margin():
     assert found.coverage_error == pytest.approx(0.005, abs=0.001)
 
 
+@pytest.mark.slow
 def test_the_sample_size_matches_the_normal_formula_and_the_seed_reproduces_it():
     options = {"margin": 1.0, "power": 0.8, "test": "pointwise", "trials": 1000, "replicates": 19}
     found = cd.sample_size(LINES, cd.Design([0, 1]), **options)

@@ -42,6 +42,7 @@ def test_a_difference_at_low_doses_is_seen_by_every_test(name, options, differen
     assert np.abs(found.band.difference).max() == pytest.approx(found.max_difference)
 
 
+@pytest.mark.slow
 def test_a_simulation_sees_a_difference_at_low_doses():
     found = analysed("low_dose_difference", models="sigmoid_emax", replicates=19)
     problem = found.to_problem(scale="linear", n=84)

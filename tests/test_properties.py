@@ -11,7 +11,7 @@ from benchmarks import plain
 from benchmarks.harness import study_of
 from benchmarks.random_problems import OPTIONS, random_study, refuted
 
-from .helpers import EXAMPLE, OPTIMUM, refused
+from .helpers import EXAMPLE, OPTIMUM, refused, slow
 
 
 def solved(study, **options):
@@ -22,7 +22,7 @@ def solved(study, **options):
     ("models", "options"),
     [
         (("beta", "logistic"), ("region", "allocation", "spaces")),
-        (("sigmoid_emax", "emax"), ("finite p", "shared", "observed")),
+        slow(("sigmoid_emax", "emax"), ("finite p", "shared", "observed")),
         (("loglinear", "emax"), ("common", "allocation", "binomial")),
     ],
 )
@@ -58,6 +58,7 @@ def test_studies_survive_a_file(option, tmp_path):
 
 
 @pytest.mark.parametrize("unit", [1e-9, 1e-3, 1e9])
+@pytest.mark.slow
 def test_units_change_nothing(solution, unit):
     first = ("emax", {"e0": 5 / unit, "emax": -1 / unit, "ed50": 0.2 * unit})
     found = solved(
@@ -138,6 +139,7 @@ def test_twin_peaks_with_a_dip_between_mesh_points_both_count(seed):
     assert (found.status, found.value) == ("optimal", pytest.approx(highest, rel=1e-8))
 
 
+@pytest.mark.slow
 def test_a_large_p_does_not_magnify_the_traces_on_a_plateau():
     models, options = ("exponential", "logistic"), ("finite p", "doses")
     study = random_study(np.random.default_rng([12, 30]), models, options)
@@ -155,6 +157,7 @@ def test_a_spike_at_dose_zero_counts_in_a_finite_norm(p):
     assert found.value == pytest.approx(plain.criterion(study, found.designs), rel=1e-8)
 
 
+@pytest.mark.slow
 def test_a_range_too_small_to_tell_the_parameters_apart_is_named():
     assert solved(EXAMPLE | {"space": [0, 1e-3]}).value == pytest.approx(12 * 1.478**2, rel=1e-4)
     with refused("cannot be estimated"):

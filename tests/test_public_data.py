@@ -127,6 +127,7 @@ def flies(rows, **options):
     )
 
 
+@pytest.mark.slow
 def test_the_deaths_of_flies_match_drc():
     table = pd.read_csv(DATA / "selenium.csv")
     found = flies(dosed := table.query("conc > 0"))

@@ -8,7 +8,7 @@ from scipy import stats
 import curvedesign_jax as cd
 from benchmarks import plain_profile
 
-from .helpers import DOSES, make
+from .helpers import DOSES, make, slow
 from .test_analysis import analysed, counts, plate
 from .test_inference import LINES
 
@@ -30,7 +30,7 @@ def check_against_scipy(found, limits, places):
             assert excess == pytest.approx(band.critical_value, rel=3e-3)
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 2, 3))])
+@pytest.mark.parametrize("seed", [0, *map(slow, (1, 2, 3))])
 def test_the_likelihood_band_is_scipys_profile_where_the_data_are_mostly_noise(seed):
     found = analysed(noisy_trial(seed), models="emax,exponential", limits=LIMITS, band="likelihood")
     check_against_scipy(found, LIMITS, [0, 20, 45, 70, -1])
@@ -43,6 +43,7 @@ def test_the_likelihood_band_of_binary_data_is_scipys_profile():
     check_against_scipy(analysed(counts("binomial"), models="linear", **options), {}, [0, 50, -1])
 
 
+@pytest.mark.slow
 def test_for_lines_the_likelihood_band_is_the_papers():
     wald, likelihood = (
         analysed(noisy_trial(0), models="linear", shared=["e0"], band=band, replicates=1999).band

@@ -70,6 +70,7 @@ def test_bad_tables_are_refused(problem):
         cd.sweep(problem, {"a.ed50": [1], "p": [1, 2]})
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_resumes_without_losing_a_chunk(problem, unbroken, tmp_path):
     study, folder = tmp_path / "study.json", tmp_path / "folder"
     study.write_text(json.dumps(problem.to_dict()))

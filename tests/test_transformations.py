@@ -9,7 +9,7 @@ import pytest
 import curvedesign_jax as cd
 from curvedesign_jax._runtime import compiled
 
-from .helpers import DOSES, quick_jit, refused
+from .helpers import DOSES, quick_jit, refused, slow
 
 START = np.array([0.2, 1.2, 0.28, 0.01, 1.0, 0.05, 1.1, 0.4])
 
@@ -42,14 +42,14 @@ def with_derivative(function, transform):
     [
         (jax.jacrev, lambda v: {}),
         (jax.jacfwd, lambda v: {"p": 1, "allocation": "optimal"}),
-        (
+        slow(
             jax.jacfwd,
             lambda v: {
                 "p": 2,
                 "second": {"design": cd.Design(v[4] * np.array([0.1, 0.5, 0.8, 1]))},
             },
         ),
-        (
+        slow(
             jax.jacfwd,
             lambda v: {
                 "doses": DOSES,

@@ -8,7 +8,7 @@ from benchmarks import plain
 from .helpers import DOSES, EXAMPLE, cases, changed, check_reference, make, refused
 
 
-@cases("trials")
+@cases("trials", quick=("dose list", "limits", "placebo response", "binomial", "maximin"))
 def test_trials_are_certified_on_their_list(case):
     check_reference(case)
 
