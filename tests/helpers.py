@@ -18,8 +18,8 @@ DOSES = [0, 0.05, 0.1, 0.2, 0.4, 0.6, 0.8, 1]
 COMMAND = [sys.executable, "-m", "curvedesign_jax"]
 
 
-def slow(*values, **options):
-    return pytest.param(*values, marks=pytest.mark.slow, **options)
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def cases(name, quick=("",)):
