@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal
 
 import curvedesign_jax as cd
-from curvedesign_jax._runtime.compiled import QUICK, supported
+from curvedesign_jax._runtime.options import QUICK, supported
 from curvedesign_jax._runtime.precision import pack
 from curvedesign_jax._search.effort import LEAN
 from curvedesign_jax._sweep import kernel

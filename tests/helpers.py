@@ -8,7 +8,7 @@ import pytest
 
 import curvedesign_jax as cd
 from benchmarks.harness import study_of
-from curvedesign_jax._runtime.compiled import QUICK, supported
+from curvedesign_jax._runtime.options import QUICK, supported
 
 HERE = Path(__file__).parent
 FAULTS = HERE / "faults"

@@ -3,7 +3,8 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from curvedesign_jax._formats.observations import Request, read_observations
+from curvedesign_jax._formats.observations import read_observations
+from curvedesign_jax._formats.request import Request
 
 from .helpers import refused
 

@@ -96,7 +96,7 @@ def test_fused_code_takes_the_same_limits(x64, formula, as_function):
     own = frozen(cd.Model(lambda t, p: model.fn(t, p), model.parameters)) if as_function else model
     doses = np.array([0, 0.2, 0.5, 1])
     rows = jax.vmap(lambda t: jax.numpy.stack(mean_and_gradient(own, t)[1]))
-    with fusion._fusing(True):
+    with fusion.for_fusion():
         found = jax.jit(rows)(doses)
     assert np.isfinite(found).all()
     assert found == pytest.approx(model.gradient(doses), abs=1e-12)
@@ -104,7 +104,7 @@ def test_fused_code_takes_the_same_limits(x64, formula, as_function):
 
 def test_a_function_is_fused_with_no_more_guards_than_its_formula(x64):
     def guards(model):
-        with fusion._fusing(True):
+        with fusion.for_fusion():
             return str(jax.make_jaxpr(mean_and_gradient)(frozen(model), 0.5)).count("_where")
 
     formula = cd.models.formula("a * t / (b + t)", {"a": 1, "b": 0.2})

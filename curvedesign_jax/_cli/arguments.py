@@ -21,6 +21,16 @@ def _assignment(flag: str, text: str, example: str) -> tuple[str, str]:
     return name.strip(), values
 
 
+def _assignments(flag: str, texts: list[str], example: str) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for text in texts:
+        name, values = _assignment(flag, text, example)
+        if name in found:
+            raise CurveDesignError(f"{flag} has {name} twice. Remove one.")
+        found[name] = values
+    return found
+
+
 def ends(flag: str, text: str) -> Any:
     """LOWER,UPPER."""
     parts = [typed_number(part) for part in text.replace(":", ",").split(",")]
@@ -33,7 +43,7 @@ def ends(flag: str, text: str) -> Any:
 
 def fit_limits(texts: list[str] | None) -> dict[str, Any]:
     """NAME=LOWER,UPPER for each of some parameters."""
-    pairs = (_assignment("--limit", text, "ed50=0.004,6") for text in texts or [])
+    pairs = _assignments("--limit", texts or [], "ed50=0.004,6").items()
     return {name: ends("--limit", values) for name, values in pairs}
 
 
@@ -52,8 +62,7 @@ def contrasts(texts: list[str] | None) -> Any:
     if not texts or (len(texts) == 1 and "=" not in texts[0]):
         return texts[0] if texts else None
     pairs = (
-        [_assignment("--compare", part, "pairs, or east=1,west=-1") for part in words(text)]
-        for text in texts
+        _assignments("--compare", words(text), "pairs, or east=1,west=-1").items() for text in texts
     )
     return [{name: typed_number(weight) for name, weight in own} for own in pairs]
 
@@ -61,10 +70,7 @@ def contrasts(texts: list[str] | None) -> Any:
 def axes(texts: list[str]) -> dict[str, Any]:
     """PATH=START:STOP:COUNT, with :log for even ratios, or PATH=A,B,C."""
     found: dict[str, Any] = {}
-    for text in texts:
-        path, values = _assignment("--grid", text, "a.ed50=0.1:0.8:50 or p=1,2,inf")
-        if path in found:
-            raise CurveDesignError(f"--grid has {path} twice. Remove one.")
+    for path, values in _assignments("--grid", texts, "a.ed50=0.1:0.8:50 or p=1,2,inf").items():
         parts = values.removesuffix(":log").split(":")
         if len(parts) != 3:
             found[path] = values.split(",")
@@ -84,7 +90,7 @@ def model_list(text: str) -> Any:
     parts = [part.strip() for part in text.split(",")]
     if not any("=" in part for part in parts):
         return parts
-    return dict(_assignment("--models", part, "weekly=emax,monthly=linear") for part in parts)
+    return _assignments("--models", parts, "weekly=emax,monthly=linear")
 
 
 def own_designs(problem: Problem, path: Path | None) -> tuple[Problem, Any, Any]:

@@ -1,5 +1,7 @@
 """The options that several subcommands have, and the study that they name."""
 
+import contextlib
+import decimal
 from importlib import resources
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,6 +10,19 @@ from cyclopts import Parameter
 
 import curvedesign_jax as cd
 
+
+def _whole(_: Any, tokens: Any) -> int:
+    """A whole number, where the parser itself would round 60.7."""
+    with contextlib.suppress(ArithmeticError, ValueError):
+        number = decimal.Decimal(tokens[-1].value)
+        if number == number.to_integral_value() and abs(number) < 10**30:
+            return int(number)
+    raise ValueError(f"It must be a whole number, not {tokens[-1].value}.")
+
+
+_WHOLE = Parameter(converter=_whole)
+Whole = Annotated[int, _WHOLE]
+OptionalWhole = Annotated[int | None, _WHOLE]
 Json = Annotated[bool, Parameter(help="Print the result as JSON, and nothing else.")]
 Report = Annotated[Path | None, Parameter(help="Write a self-contained HTML page here.")]
 Limits = Annotated[
@@ -16,6 +31,7 @@ Limits = Annotated[
 ]
 Subjects = Annotated[
     int | None,
+    _WHOLE,
     Parameter(name=["--n", "-n"], help="The new subjects in all, in place of the study's n."),
 ]
 Designs = Annotated[

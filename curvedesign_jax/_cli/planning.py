@@ -12,8 +12,10 @@ from .._runtime.errors import CurveDesignError, unknown
 from .options import (
     Designs,
     Json,
+    OptionalWhole,
     Report,
     Subjects,
+    Whole,
     examples,
     load_study,
 )
@@ -65,9 +67,9 @@ def design(
     simulated: bool = False,
     band: str | None = None,
     method: str = "swarm",
-    seed: int = 0,
+    seed: Whole = 0,
     tolerance: float = 1e-6,
-    mesh: int | None = None,
+    mesh: OptionalWhole = None,
     json: Json = False,
     csv: Path | None = None,
     report: Report = None,

@@ -17,6 +17,7 @@ from .._runtime.errors import CurveDesignError
 from .options import (
     Designs,
     Json,
+    OptionalWhole,
     load_study,
 )
 from .session import check_outputs, working
@@ -57,7 +58,7 @@ def sweep(
     folder: Path | None = None,
     designs: Designs = None,
     scheduler: str | None = None,
-    chunk_size: int | None = None,
+    chunk_size: OptionalWhole = None,
     tolerance: float = 1e-6,
     json: Json = False,
 ) -> int:

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._runtime.errors import CurveDesignError, at_most
-from .cells import MISSING, distinct_cells, is_numeric, label_column, number_columns, read_number
-from .tables import Columns
+from .cells import MISSING, Notation, holds_words, label_column, number_columns
+from .columns import Columns
 
 _MOST_COLUMNS = 50
 # So few whole numbers may be the codes of categories.
@@ -27,16 +27,12 @@ def column_of(covariate: str) -> str:
     return re.sub(r"^factor\((.*)\)$", r"\1", covariate.strip())
 
 
-def read_covariate(table: Columns, covariate: str, decimal: str | None) -> Covariate:
+def read_covariate(table: Columns, covariate: str, notation: Notation) -> Covariate:
     """A covariate: numeric if most of its cells are numbers, and otherwise categorical."""
     name = column_of(covariate)
-    cells = table.cells[name]
-    numeric = name == covariate.strip() and str(getattr(cells, "dtype", "")) != "category"
-    if numeric and not is_numeric(cells):
-        numbers = [read_number(cell, False, decimal)[0] for cell in distinct_cells(cells)[1]]
-        numeric = sum(x is not None and x == x for x in numbers) > numbers.count(None)
-    if numeric:
-        values = number_columns(table, [name], decimal=decimal, flag=True)[0]
+    is_marked = name != covariate.strip() or name in table.categorical
+    if not is_marked and not holds_words(table.cells[name]):
+        values = number_columns(table, [name], notation._replace(percent=1.0))[0]
         return Covariate(name, values, np.isfinite(values))
     labels = label_column(table, name)
     spelled = {label.casefold(): label for label in sorted(set(labels), reverse=True)}

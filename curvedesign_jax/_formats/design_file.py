@@ -1,17 +1,22 @@
 """The user's designs, from a stored result or a table of doses."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._problem.design import Design
-from .._problem.problem import Problem
+from .._problem.names import meant, order_by_name, plain
+from .._problem.problem import Problem, names_of
 from .._problem.study import check_format, typed_design, typed_number
 from .._runtime.errors import CurveDesignError, unknown
-from .cells import label_column, number_columns
+from .cells import Notation, label_column, number_columns
+from .columns import named
+from .doses import DoseColumn
+from .extra_rows import has_units_row, without_first_row, without_totals
 from .study_file import read_document
-from .tables import columns_of, named, plain
+from .tables import columns_of
 
 _SIZES = ("subjects", "counts", "count", "n", "share of all", "weight", "weights")
 
@@ -25,10 +30,19 @@ def _design_columns(header: list[str]) -> dict[str, int]:
 def _from_table(problem: Problem, path: Any) -> tuple[list[Design], Any]:
     table = columns_of(path, _design_columns)
     size = list(table.cells)[2]
-    (doses, amounts), labels = number_columns(table, ["dose", size]), label_column(table, "group")
-    names = [str(group.name) for group in problem.groups]
+    names = names_of(problem)
+    if has_units_row(table, ["dose", size]):
+        table = without_first_row(table)
+    table = without_totals(table, "dose", ["group"], names)
+    column = DoseColumn(table, "dose", ())
+    numeric = table.with_column("dose", column.numbers)
+    doses, amounts = number_columns(numeric, ["dose", size], Notation())
+    doses = column.converted(column.undiluted(doses), problem.unit, None)[0]
+    for note in table.notes:
+        warnings.warn(note, stacklevel=2)
     # An exported name that looks like a formula starts with an apostrophe.
-    labels = np.array([label if label in names else label.removeprefix("'") for label in labels])
+    typed = label_column(table, "group")
+    labels = np.array([meant(x, names) or meant(x.removeprefix("'"), names) or x for x in typed])
     for row, label, dose, amount in zip(table.rows, labels, doses, amounts, strict=True):
         if label not in names:
             raise unknown(f"group in row {row} of {path}:", str(label), names)
@@ -61,13 +75,14 @@ def read_designs_file(problem: Problem, path: Any) -> tuple[Any, Any]:
             "group, dose and subjects."
         )
     check_format(stored.get("format", 1), "result")
-    names = [group.name for group in problem.groups]
-    listed = [each.get("name") for each in designs]
-    if listed != names and sorted(map(str, listed)) == sorted(map(str, names)):
-        raise CurveDesignError(
-            f"{path} lists the groups in another order than the study. Reorder one of the two."
-        )
+    allocation = typed_number(stored.get("allocation"))
+    if any("name" in each for each in designs):
+        listed = [str(each.get("name")) for each in designs]
+        order = order_by_name(listed, names_of(problem), str(path))
+        designs = [designs[k] for k in order]
+        if isinstance(allocation, list) and len(allocation) == len(order):
+            allocation = [allocation[k] for k in order]
+    keys = ("points", "weights")
     return [
-        typed_design({key: each.get(key) for key in ("points", "weights")}, "design")
-        for each in designs
-    ], typed_number(stored.get("allocation"))
+        typed_design({key: each.get(key) for key in keys}, "design") for each in designs
+    ], allocation

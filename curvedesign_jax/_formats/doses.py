@@ -2,21 +2,23 @@
 
 import re
 from collections.abc import Collection
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from .._runtime.errors import CurveDesignError, brief
-from .cells import MISSING, distinct_cells, fault_in, is_numeric, read_number
-from .tables import Columns
+from .cells import MISSING, distinct_cells, is_numeric, read_number
+from .columns import Columns
+from .logarithms import base_in
 
 CONTROLS = frozenset(
     {"placebo", "control", "controls", "ctrl", "vehicle", "untreated", "dmso", "solvent"}
 )
 _WITH_UNIT = re.compile(
-    r"([-+\N{MINUS SIGN}]?[0-9.,]*[0-9][.,]?(?:[eE][-+]?[0-9]+)?)\s*([^\W\d_]\S*|%)"
+    r"([-+\N{MINUS SIGN}]?[0-9., ]*[0-9][.,]?(?:[eE][-+]?[0-9]+)?)\s*([^\W\d_]\S*|%)"
 )
+_DILUTION = re.compile(r"1\s*(?:[:/]|in)\s*([0-9][0-9., ]*)|neat|undiluted", re.IGNORECASE)
 _POWERS = {"f": -15, "p": -12, "n": -9, "\N{MICRO SIGN}": -6, "m": -3, "d": -1, "": 0, "k": 3}
 _MICRO = re.compile("^(?:u|mc|\N{GREEK SMALL LETTER MU})(?=[gml])")
 _BASES = {"m": "M", "mol": "mol", "g": "g", "l": "L"}
@@ -42,59 +44,92 @@ def is_control(label: Any, words: Collection[str]) -> bool:
 
 
 def unit_in(heading: str) -> str | None:
-    """The unit in a column's name, as in `dose (nM)`."""
-    match = re.search(r"[(\[]\s*([^\W\d_][^\s()\[\]]*|%)\s*[)\]]\s*$", heading)
-    return None if match is None or "log" in heading.casefold() else _parsed(match[1])[2]
+    """The unit in a column's name, as in `dose (nM)` or `log[agonist] M`."""
+    bracketed = re.search(r"[(\[]\s*(?:log\w*\s)?([^\W\d_][^\s()\[\]]*|%)\s*[)\]]\s*$", heading)
+    if "log" not in heading.casefold() and not base_in(heading):
+        return bracketed and _parsed(bracketed[1])[2]
+    # In the heading of logarithms, brackets may hold the name of the drug.
+    last = re.search(r"[\s,(\[]([^\s,()\[\]]+)[)\]]*\s*$", heading)
+    kind, _, spelled = _parsed(last[1]) if last else ("", 0, "")
+    return spelled if kind.partition("/")[0] in _BASES.values() else None
+
+
+class _Cell(NamedTuple):
+    """A dose as it was typed: its number, its unit, and whether it is a control or a dilution."""
+
+    number: Any
+    unit: str = ""
+    is_control: bool = False
+    is_dilution: bool = False
 
 
 class DoseColumn:
-    """A column of doses, split into the numbers' text and their units.
+    """A column of doses, split into the numbers' text and all else that its cells say.
 
     Attributes:
-        numbers: The cells without their units, and with 0 for a control.
-        words: The words that stood for dose 0.
+        numbers: The cells without their units. A control has 0, and a dilution 1:40 has 40.
+        controls: The rows that name the control by a word.
     """
 
     def __init__(self, table: Columns, name: str, controls: Collection[str]) -> None:
-        self._table, self._name, self.numbers = table, name, table.cells[name]
-        self.words: list[str] = []
-        self._units: Any = None
+        self._table = table
+        self._name = name
+        self.numbers = table.cells[name]
+        self.controls = self._dilutions = np.zeros(self.numbers.size, bool)
+        self._units: np.ndarray | None = None
         if is_numeric(self.numbers):
             return
         index, distinct = distinct_cells(self.numbers)
-        parts = [self._split(cell, controls, index, k) for k, cell in enumerate(distinct)]
-        self.numbers, self._units = (
-            np.array(each, object)[index] for each in zip(*parts, strict=True)
-        )
+        rows = np.unique(index, return_index=True)[1]
+        cells = [self._split(*each, controls) for each in zip(distinct, rows, strict=True)]
+        self.numbers = np.array([each.number for each in cells], object)[index]
+        self._units = np.array([each.unit for each in cells], object)[index]
+        self.controls = np.array([each.is_control for each in cells])[index]
+        self._dilutions = np.array([each.is_dilution for each in cells])[index]
+        if words := [str(x).strip() for x, c in zip(distinct, cells, strict=True) if c.is_control]:
+            table.notes.append(f"Taken as dose 0: {', '.join(dict.fromkeys(words))}.")
 
-    def _split(
-        self, cell: Any, controls: Collection[str], index: np.ndarray, k: int
-    ) -> tuple[Any, str]:
+    def _split(self, cell: Any, row: int, controls: Collection[str]) -> _Cell:
         if not isinstance(cell, str):
-            return cell, ""
+            return _Cell(0.0, is_control=True) if cell == -np.inf else _Cell(cell)
         text = cell.strip()
-        if is_control(text, controls):
-            self.words.append(text)
-            return 0.0, ""
-        if read_number(text)[0] is None and (match := _WITH_UNIT.fullmatch(text)):
-            return match[1], match[2]
-        if text.casefold() == "none" or (
-            text.lower() not in MISSING and text[0].isalpha() and text.lower() != "inf"
-        ):
-            raise fault_in(
-                self._table,
+        if is_control(text, controls) or text.casefold() == "-inf":
+            return _Cell(0.0, is_control=True)
+        if match := _DILUTION.fullmatch(text):
+            return _Cell(match[1] or 1.0, is_dilution=True)
+        reading = read_number(text)
+        if (reading.value is None or reading.sign) and (match := _WITH_UNIT.fullmatch(text)):
+            return _Cell(match[1], match[2])
+        is_word = text.lower() not in {*MISSING, "inf"} and text[0].isalpha()
+        if is_word or text.casefold() == "none":
+            raise self._table.fault(
                 self._name,
-                int(np.argmax(index == k)),
+                row,
                 f"{brief(cell)} is not a dose. If it means the control, write 0 or give --control "
-                f"{text}. If the dose is unknown, leave the cell empty.",
+                f"{text}. For a well without cells, write blank. If the dose is unknown, leave the "
+                "cell empty.",
             )
-        return cell, ""
+        return _Cell(cell)
+
+    def undiluted(self, values: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:
+        """The doses, with each dilution as its share of the stock."""
+        if not self._dilutions.any():
+            return values
+        bare = ~self._dilutions & (values > 1)
+        if (doubtful := bare | (self._dilutions & (values == 0))).any():
+            message = "this is not a dilution such as 1:40, as other doses are. Write all one way."
+            raise self._table.fault(self._name, int(doubtful.argmax()), message)
+        self._table.notes.append("Dilutions are taken as shares of the stock: 1:40 is 0.025.")
+        return np.divide(1, values, out=values.copy(), where=self._dilutions)
 
     def converted(
-        self, values: np.ndarray, unit: str | None
+        self, values: Float[np.ndarray, " rows"], unit: str | None, stated: str | None
     ) -> tuple[Float[np.ndarray, " rows"], str | None]:
-        """The doses in one unit, and that unit: the one asked for, or the column's smallest."""
-        stated, given = unit_in(self._name), values != 0
+        """The doses in one unit, and that unit: the one asked for, or the column's smallest.
+
+        `stated` is the unit of the heading.
+        """
+        given = values != 0
         written = np.full(values.size, "", object) if self._units is None else self._units
         units = {each: _parsed(each) for each in set(written[given & np.isfinite(values)])}
         if "" in units and (bare := stated or unit):
@@ -117,7 +152,7 @@ class DoseColumn:
                     else f"{text or stated!r} cannot be converted to {wanted[2]!r}. Write the "
                     "doses in one kind of unit."
                 )
-                raise fault_in(self._table, self._name, rows[0], message)
+                raise self._table.fault(self._name, rows[0], message)
             distinct, index = np.unique(values[rows], return_inverse=True)
             # In decimal, so that 0.07 µM and 70 nM are the same dose.
             found[rows] = np.array(

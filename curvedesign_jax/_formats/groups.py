@@ -6,6 +6,7 @@ from collections.abc import Collection
 import numpy as np
 
 from .._problem import limits
+from .._problem.names import meant
 from .._runtime.errors import CurveDesignError, at_most, brief, unknown
 from .cells import MISSING
 from .doses import is_control
@@ -104,14 +105,7 @@ class Labels:
             )
         chosen: dict[str, np.ndarray] = {}
         for name in wanted or sorted(self.rows, key=_order):
-            label = next(
-                (
-                    x
-                    for x in (name, *self.rows)
-                    if x in self.rows and x.casefold() == name.casefold()
-                ),
-                None,
-            )
+            label = meant(name, list(self.rows))
             if label is None:
                 raise unknown(
                     f"group with complete rows in column {column!r}:",

@@ -1,41 +1,41 @@
-"""The table of a sweep, from a file."""
+"""The table of a sweep, from a file or a data frame."""
 
-import io
-from pathlib import Path
+import warnings
 from typing import Any
 
-from .._problem import limits
-from .._runtime.errors import CurveDesignError, unknown
-from .cells import number_columns
-from .tables import AmbiguousError, columns_of, plain
-from .text import read_bytes
+import numpy as np
+from jaxtyping import Float
+
+from .._problem.names import AmbiguousError, meant
+from .._runtime.errors import unknown
+from .cells import Notation, holds_words, labels_of, number_columns
+from .extra_rows import has_units_row, without_first_row, without_totals
+from .tables import columns_of
 
 
-def read_sweep_table(paths: list[str], path: Any) -> Any:
-    """A sweep's table from Parquet, CSV, TSV or a spreadsheet."""
-    if Path(path).suffix.lower() == ".parquet":
-        import pyarrow as pa
-        import pyarrow.parquet as pq
-
-        try:
-            return pq.read_table(io.BytesIO(read_bytes(path, limits.DATA_BYTES))).to_pandas()
-        except (pa.ArrowException, OSError) as error:
-            raise CurveDesignError(
-                f"{path} is not a Parquet file that can be read ({error}). Write it again."
-            ) from None
-    valid = {plain(name): name for name in paths}
+def read_sweep_table(paths: list[str], data: Any) -> dict[str, Float[np.ndarray, " rows"]]:
+    """Each path's numbers. A column of text is left out, with a warning."""
 
     def choose(header: list[str]) -> dict[str, int]:
-        filled = [name.strip().removeprefix("'") for name in header]
-        for name in filter(None, filled):
-            if plain(name) not in valid:
-                raise unknown("path", name, valid.values())
-        found = {valid[plain(name)]: k for k, name in enumerate(filled) if name}
-        if len(found) < sum(map(bool, filled)):
-            raise AmbiguousError("Two columns have the same path. Remove one.")
-        return found
+        # An exported name that looks like a formula starts with an apostrophe.
+        headings = [name.strip().removeprefix("'") for name in header]
+        names = [meant(heading, paths) or heading for heading in headings]
+        if not set(names) & set(paths):
+            raise unknown("path", next(filter(None, headings), ""), paths)
+        if twice := [name for name in paths if names.count(name) > 1]:
+            raise AmbiguousError(f"Two columns have the same path, {twice[0]}. Remove one.")
+        return {name: k for k, name in enumerate(names) if name}
 
-    table = columns_of(path, choose)
-    return dict(
-        zip(table.cells, number_columns(table, list(table.cells), infinite=True), strict=True)
-    )
+    table = columns_of(data, choose)
+    swept = [name for name in table.cells if name in paths]
+    if has_units_row(table, swept):
+        table = without_first_row(table)
+    table = without_totals(table, swept[0])
+    for name in [each for each in table.cells if each not in swept]:
+        if not holds_words(table.cells[name]) and (labels_of(table.cells[name]) != "").any():
+            raise unknown("path", name, paths)
+        table.notes.append(f"Column {name!r} holds no numbers, and is not swept.")
+    found = dict(zip(swept, number_columns(table, swept, Notation(infinite=True)), strict=True))
+    for note in table.notes:
+        warnings.warn(note, stacklevel=2)
+    return found

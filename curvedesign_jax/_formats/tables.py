@@ -1,81 +1,56 @@
-"""Columns of text from CSV, TSV and spreadsheet files as people save them."""
+"""Finding the table in a CSV, TSV, spreadsheet or Parquet file as people save them."""
 
 import csv
+import dataclasses
 import functools
-import io
 import itertools
+import os
 import re
-import zipfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from .._problem import limits
+from .._problem.names import AmbiguousError, meant
 from .._runtime.errors import CurveDesignError, brief, unknown
+from .columns import Chooser, Columns, listed
+from .frames import PARQUET, as_pandas, frame_columns, read_parquet
+from .sheets import WORKBOOKS, Markup, NumberedRows, letter_of, sheets_of
 from .text import decode, read_bytes
 
 # How far down a header is looked for, below any title.
 _TITLE_ROWS = 50
 _DELIMITERS = ("\t", ";", ",", "|", " ")
-_SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+# A field in quotes that runs over more lines than this has lost its closing mark.
+_LINES_A_FIELD = 20
+_TOTALS = frozenset({"Total", "total", "TOTAL", "Totals", "Grand Total", "Sum", "SUM"})
 
-_Rows = Iterator[tuple[int, Sequence[Any]]]
-# Given a row, the positions of the wanted columns by name; an error if it is not the header.
-Chooser = Callable[[list[str]], dict[str, int]]
-
-
-class Columns(NamedTuple):
-    """Cells by column, with each row's number in its file.
-
-    Attributes:
-        semicolons: Whether fields were split at semicolons, which hints at decimal commas.
-    """
-
-    cells: dict[str, Any]
-    rows: Any
-    semicolons: bool = False
+_Source = Callable[[], NumberedRows]
 
 
-class AmbiguousError(CurveDesignError):
-    """The header was found, and can be read in more than one way."""
+class _Header(NamedTuple):
+    """The number of the header's row, its count of fields, and the chosen columns."""
+
+    number: int
+    width: int
+    places: dict[str, int]
 
 
-def plain(name: object) -> str:
-    """A column name without its case, spaces and the dots that R puts for them."""
-    return re.sub(r"[\s._]+", "", str(name)).casefold()
+class _NoHeader(NamedTuple):
+    """Why the likeliest row, which has so many `words`, is not the header."""
+
+    words: int
+    error: CurveDesignError
 
 
-def named(*wanted: str) -> Chooser:
-    """Choose columns by name. An exact match wins over one in another case."""
-
-    def choose(header: list[str]) -> dict[str, int]:
-        matches = {
-            name: [k for k, each in enumerate(header) if each.strip() == name.strip()]
-            or [k for k, each in enumerate(header) if plain(each) == plain(name)]
-            for name in wanted
-        }
-        for name, found in matches.items():
-            if not found:
-                raise unknown(
-                    "column", name, [each.strip()[:40] for each in header if each.strip()]
-                )
-        for name, found in matches.items():
-            if len(found) > 1:
-                raise AmbiguousError(
-                    f"Columns {found[0] + 1} and {found[1] + 1} are both named {name!r}. Rename "
-                    "one."
-                )
-        return {name: found[0] for name, found in matches.items()}
-
-    return choose
-
-
-def _text_rows(text: str, delimiter: str) -> _Rows:
+def _text_rows(text: str, delimiter: str) -> NumberedRows:
     lines = (match[0] for match in re.finditer(r".*\n|.+", text))
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t")
     start = 1
     try:
         for row in reader:
-            if reader.line_num > start + 20:
+            if reader.line_num > start + _LINES_A_FIELD:
                 raise csv.Error("a quotation mark is never closed")
             yield start, row
             start = reader.line_num + 1
@@ -85,145 +60,177 @@ def _text_rows(text: str, delimiter: str) -> _Rows:
         ) from None
 
 
-def _numbered(sheet: Any) -> _Rows:
-    return enumerate(sheet.iter_rows(), 1)
-
-
-def _sheet_rows(content: bytes, sheet: str | None) -> dict[str, Callable[[], _Rows]]:
-    from python_calamine import CalamineError, CalamineWorkbook
-
-    try:
-        if (
-            content.startswith(b"PK")
-            and sum(each.file_size for each in zipfile.ZipFile(io.BytesIO(content)).infolist())
-            > limits.DATA_BYTES
-        ):
-            raise CurveDesignError(
-                "It unpacks to more than the limit for a data file. Save it as CSV."
-            )
-        book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-        if sheet is not None and sheet not in book.sheet_names:
-            raise unknown("sheet", sheet, book.sheet_names)
-        sheets = {
-            name: book.get_sheet_by_name(name) for name in book.sheet_names if sheet in (None, name)
-        }
-    except (CalamineError, zipfile.BadZipFile) as error:
-        raise CurveDesignError(
-            f"It is not a spreadsheet that can be read ({error}). Save it again as xlsx or CSV."
-        ) from None
-    return {
-        name: functools.partial(_numbered, each) for name, each in sheets.items() if each.height
-    }
-
-
-def _blank(cells: Sequence[Any]) -> bool:
+def _is_empty(cells: Sequence[Any]) -> bool:
     return not any(cell.strip() if isinstance(cell, str) else True for cell in cells)
 
 
-def _header(
-    rows: _Rows, choose: Chooser
-) -> tuple[int, dict[str, int]] | tuple[int, CurveDesignError]:
-    """The header's width and chosen columns, with `rows` left after it; or the best error."""
-    likeliest: tuple[int, Any] = (
-        0,
-        CurveDesignError("It has no header row. Put the columns' names above them."),
+def _header(source: _Source, choose: Chooser) -> _Header | _NoHeader:
+    likeliest = _NoHeader(
+        0, CurveDesignError("It has no header row. Put the columns' names above them.")
     )
-    for _, row in itertools.islice((each for each in rows if not _blank(each[1])), _TITLE_ROWS):
-        header = [str(cell) for cell in row]
+    filled = (each for each in source() if not _is_empty(each[1]))
+    for number, row in itertools.islice(filled, _TITLE_ROWS):
+        headings = [str(cell) for cell in row]
         try:
-            return len(header), choose(header)
+            return _Header(number, len(headings), choose(headings))
         except AmbiguousError:
             raise
         except CurveDesignError as error:
-            filled = sum(bool(re.match(r"\s*[^\W\d]", cell)) for cell in header)
-            likeliest = max(likeliest, (filled, error), key=lambda each: each[0])
+            words = sum(bool(re.match(r"\s*[^\W\d]", cell)) for cell in headings)
+            if words > likeliest.words:
+                likeliest = _NoHeader(words, error)
     return likeliest
 
 
-def _offset(rows: _Rows, width: int) -> int:
-    """1 if each row starts with an R row name, for which the header has no field."""
-    names, count, last = set(), 0, False
+def _body(source: _Source, header: _Header) -> NumberedRows:
+    return (each for each in source() if each[0] > header.number and not _is_empty(each[1]))
+
+
+def _has_row_names(rows: NumberedRows, width: int) -> bool:
+    """Whether each row starts with an R row name, for which the header has no field."""
+    names = set()
+    last_is_used = False
     for _, row in rows:
-        if not _blank(row):
-            if len(row) != width + 1:
-                return 0
-            names.add(row[0])
-            count, last = count + 1, last or not _blank(row[-1:])
-    return int(last and len(names) == count)
+        if len(row) != width + 1 or row[0] in names:
+            return False
+        names.add(row[0])
+        last_is_used = last_is_used or not _is_empty(row[-1:])
+    return last_is_used
 
 
-def _collect(source: Callable[[], _Rows], choose: Chooser, semicolons: bool) -> Columns:
-    rows, again = source(), source()
-    (width, places), _ = _header(rows, choose), _header(again, choose)
-    assert isinstance(places, dict)
-    offset, found = _offset(again, width), Columns({name: [] for name in places}, [], semicolons)
-    columns = [(found.cells[name], place + offset) for name, place in places.items()]
+def _within_width(rows: NumberedRows, width: int) -> NumberedRows:
     for number, row in rows:
-        if _blank(row):
-            continue
-        if len(row) > width + offset and not _blank(row[width + offset :]):
+        if len(row) > width and not _is_empty(row[width:]):
             raise CurveDesignError(
                 f"Row {number} has {len(row)} fields, and the header has {width}: column "
                 f"{width + 1} holds {brief(row[width])}. Put quotes around values that contain "
                 "the separator."
             )
-        found.rows.append(number)
+        yield number, row
+
+
+def _collect(rows: NumberedRows, places: dict[str, int]) -> Columns:
+    numbers, totals = [], []
+    columns: list[tuple[list[Any], int]] = [([], place) for place in places.values()]
+    first_is_unused = 0 not in places.values()
+    for number, row in rows:
+        if first_is_unused and row[0] in _TOTALS:
+            totals.append(number)
+            continue
+        numbers.append(number)
         for cells, place in columns:
             cells.append(row[place] if place < len(row) else "")
-    if not found.rows:
+    if not numbers:
         raise CurveDesignError("It has a header and no rows. Check that it is the right file.")
-    return found
+    found = {name: np.array(own[0], object) for name, own in zip(places, columns, strict=True)}
+    notes = [f"Rows of totals are left out: {listed(totals)}."] if totals else []
+    return Columns(found, np.array(numbers), notes=notes)
 
 
-def read_columns(path: Any, choose: Chooser, sheet: str | None = None) -> Columns:
-    """The chosen columns of a table file."""
-    content = read_bytes(path, limits.DATA_BYTES)
-    spreadsheet = content.startswith(_SPREADSHEETS)
-    text = "" if spreadsheet else decode(content, path)
-    try:
-        sources = (
-            _sheet_rows(content, sheet)
-            if spreadsheet
-            else {d: functools.partial(_text_rows, text, d) for d in _DELIMITERS}
+def _likeliest_error(misses: list[_NoHeader]) -> CurveDesignError:
+    nothing = _NoHeader(0, CurveDesignError("It holds no table. Check that it is the right file."))
+    return max(reversed(misses), key=lambda each: each.words, default=nothing).error
+
+
+def _delimited(text: str, choose: Chooser) -> Columns:
+    found, misses = {}, []
+    for delimiter in _DELIMITERS:
+        header = _header(functools.partial(_text_rows, text, delimiter), choose)
+        if isinstance(header, _NoHeader):
+            if delimiter != " ":
+                misses.append(header)
+            continue
+        found[delimiter] = header
+        if header.width > 1:
+            break
+    if not found:
+        raise _likeliest_error(misses)
+    delimiter, header = max(found.items(), key=lambda each: each[1].width)
+    source = functools.partial(_text_rows, text, delimiter)
+    offset = int(_has_row_names(_body(source, header), header.width))
+    rows = _within_width(_body(source, header), header.width + offset)
+    table = _collect(rows, {name: place + offset for name, place in header.places.items()})
+    return dataclasses.replace(table, semicolons=delimiter == ";")
+
+
+def _unmerged(table: Columns, header: _Header, markup: Markup) -> Columns:
+    """The table with the value of each merged range in all its rows."""
+    merged: dict[str, str] = {}
+    names = {place: name for name, place in header.places.items()}
+    for top, bottom, left, right in markup.merged:
+        first, last = np.searchsorted(table.rows, [top, bottom + 1])
+        if top > header.number and left in names and last > first + 1:
+            cells = table.cells[names[left]]
+            cells[first:last] = cells[first]
+            merged.setdefault(names[left], f"{letter_of(left)}{top}:{letter_of(right)}{bottom}")
+    return dataclasses.replace(table, merged=merged)
+
+
+def _markup_notes(table: Columns, header: _Header, markup: Markup) -> list[str]:
+    def letters(places: set[int]) -> str:
+        return listed(letter_of(k) for k in sorted(places & set(header.places.values())))
+
+    notes = []
+    if hidden := sorted(markup.hidden_rows.intersection(table.rows.tolist())):
+        notes.append(
+            f"Rows that are hidden in the sheet are used: {listed(hidden)}. Delete any that "
+            "should not count."
         )
-        matching, errors = (
-            [],
-            [(0, CurveDesignError("It holds no table. Check that it is the right file."))],
+    if columns := letters(markup.hidden_columns):
+        notes.append(f"Columns that are hidden in the sheet are read: {columns}.")
+    if columns := letters(markup.percentages):
+        notes.append(f"Cells formatted as percentages are read as shares, 45% as 0.45: {columns}.")
+    if not markup.complete:
+        notes.append(
+            "In this format, hidden rows are used, and error cells are read as empty ones. Save "
+            "the file as xlsx to have both checked."
         )
-        for key, source in sources.items():
-            width, outcome = _header(source(), choose)
-            if isinstance(outcome, dict):
-                matching.append((key, width))
-            elif key != " ":
-                errors.insert(0, (width, outcome))
-            if matching and not spreadsheet and width > 1:
-                break
-        if not matching:
-            raise max(errors, key=lambda each: each[0])[1]
-        if spreadsheet and len(matching) > 1:
-            raise CurveDesignError(
-                f"Sheets {matching[0][0]!r} and {matching[1][0]!r} both have these columns. Name "
-                "the sheet."
-            )
-        key = max(matching, key=lambda each: each[1])[0]
-        return _collect(sources[key], choose, key == ";")
-    except CurveDesignError as error:
-        raise CurveDesignError(f"{path}: {error}") from None
+    return notes
+
+
+def _workbook(content: bytes, choose: Chooser, wanted: str | None) -> Columns:
+    sheets = sheets_of(content)
+    if wanted is not None:
+        if (name := meant(wanted, list(sheets))) is None:
+            raise unknown("sheet", wanted, sheets)
+        sheets = {name: sheets[name]}
+    headers = {name: _header(sheet.rows, choose) for name, sheet in sheets.items()}
+    found = {name: each for name, each in headers.items() if isinstance(each, _Header)}
+    if not found:
+        raise _likeliest_error([each for each in headers.values() if isinstance(each, _NoHeader)])
+    name, *others = [each for each in found if sheets[each].visible] or found
+    if others:
+        raise CurveDesignError(
+            f"Sheets {name!r} and {others[0]!r} both have these columns. Name the sheet."
+        )
+    sheet, header = sheets[name], found[name]
+    table = _unmerged(_collect(_body(sheet.rows, header), header.places), header, sheet.markup())
+    table = table.only(np.any([cells != "" for cells in table.cells.values()], 0))
+    table.notes.extend(_markup_notes(table, header, sheet.markup()))
+    if len(found) > 1 or not (sheet.visible or wanted):
+        table.notes.append(f"The data are from sheet {name!r}. The workbook has hidden sheets.")
+    letters = {key: letter_of(place) for key, place in header.places.items()}
+    return dataclasses.replace(table, letters=letters)
+
+
+def is_path(data: Any) -> bool:
+    """Whether the data are in a file."""
+    return isinstance(data, (str, os.PathLike))
 
 
 def columns_of(data: Any, choose: Chooser, sheet: str | None = None) -> Columns:
-    """The chosen columns of a file, a DataFrame or a mapping of columns."""
-    if not hasattr(data, "keys"):
-        return read_columns(data, choose, sheet)
-    import pandas as pd
-
+    """The chosen columns of a file, a data frame or a mapping of columns."""
+    content = read_bytes(data, limits.DATA_BYTES) if is_path(data) else b""
+    if sheet is not None and not content.startswith(WORKBOOKS):
+        raise CurveDesignError("sheet is for a workbook, and these data are in none. Remove it.")
+    if not is_path(data):
+        return frame_columns(as_pandas(data), choose)
+    text = None if content.startswith((*WORKBOOKS, PARQUET)) else decode(content, data)
     try:
-        frame = pd.DataFrame(data)
-    except ValueError as error:
-        raise CurveDesignError(
-            f"The data are not a table: {error}. Give columns of equal length."
-        ) from None
-    places = choose([str(name) for name in frame.columns])
-    return Columns(
-        {name: frame.iloc[:, place] for name, place in places.items()}, range(1, len(frame) + 1)
-    )
+        if text is not None:
+            return _delimited(text, choose)
+        if content.startswith(PARQUET):
+            return frame_columns(read_parquet(content), choose)
+        return _workbook(content, choose, sheet)
+    except CurveDesignError as error:
+        raise CurveDesignError(f"{data}: {error}") from None

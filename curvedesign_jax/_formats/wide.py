@@ -1,111 +1,275 @@
 """Wide tables, as Prism and plate readers export them: a dose column, and columns of responses."""
 
-import collections
+import dataclasses
+import itertools
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._problem.names import matches, plain
 from .._runtime.errors import CurveDesignError
-from .cells import label_column, read_number
-from .tables import Chooser, Columns, named, plain
+from .cells import distinct_cells, holds_words, labels_of, read_number
+from .columns import Columns, listed
+from .extra_rows import first_row, has_units_row, is_blank_well, without_first_row, without_totals
+from .headings import REPLICATE, are_numbered, groups_of, statistic_in, stem_of
+from .long import UNIT_HEADING
+from .request import Block, Request
+from .tables import columns_of
 
-LAYOUTS = ("groups", "replicates")
-_MARKED = r"(?:rep(?:licate)?|well|y)"
-_NUMBERED = re.compile(
-    rf"(.*?)(?:[\s_.:#(-]+({_MARKED})|(rep(?:licate)?))?[\s_.:#(-]*([0-9]+)\)?", re.IGNORECASE
-)
-_SUMMARY = re.compile(r"(?:.*[\s_.:(-])?(?:sd|sem?|stde?v?|n)\)?", re.IGNORECASE)
+_SUMMARY_LAYOUTS = {"mean-sd-n": ("mean", "sd", "n"), "mean-sem-n": ("mean", "se", "n")}
+LAYOUTS = ("groups", "replicates", *_SUMMARY_LAYOUTS)
+_NOTES = re.compile(r"notes?|comments?|remarks?", re.IGNORECASE)
+# A column is worked out from others if it agrees with that to this share of its range.
+_ROUNDED = 0.002
 
 
-def wide_chooser(dose: str, absent: list[str]) -> Chooser:
-    """Choose every column of a header that has the dose's, and none of those in `absent`."""
+class NotWideError(CurveDesignError):
+    """The table is more likely a long one whose columns were misnamed."""
+
+
+class _Column(NamedTuple):
+    """A column of responses. `statistic` is None for a replicate."""
+
+    key: str
+    heading: str
+    statistic: str | None
+
+    @property
+    def label(self) -> str:
+        return self.key.partition(": ")[2] or f"column {self.key.partition(':')[0]}"
+
+
+def _read_all(data: Any, given: Request) -> tuple[Columns, Request, list[str]]:
+    """The table, the request as it applies to that, and the columns that it does not name."""
+    request = given
+    others: dict[str, int] = {}
 
     def choose(header: list[str]) -> dict[str, int]:
-        found = named(dose)(header)
-        if len(header) < 2 or {plain(name) for name in header} & set(map(plain, absent)):
+        nonlocal request, others
+        own = dataclasses.replace(given.spelled_out(header), response=[])
+        if not any(matches(name, header) for name in own.group or ()):
+            own = dataclasses.replace(own, group=[])
+        found = own.places(header)
+        if len(header) < 2:
             raise CurveDesignError("It is not a wide table.")
         # A position keeps columns of the same name apart. pandas names an empty heading.
-        names = (re.sub(r"^Unnamed: \d+$", "", name.strip()) for name in header)
-        return found | {f"{k + 1}: {name}": k for k, name in enumerate(names) if k != found[dose]}
+        headings = (re.sub(r"^Unnamed: \d+$", "", name.strip()) for name in header)
+        others = {f"{k + 1}: {x}": k for k, x in enumerate(headings) if k not in found.values()}
+        request = own
+        return found | others
 
-    return choose
+    table = columns_of(data, choose, given.sheet)
+    return table, request, list(others)
 
 
-def _groups_of(names: list[str], layout: str | None, wanted: list[str]) -> list[str]:
-    """The group of each column: its own name, or that without the number of a replicate."""
-    matches = [_NUMBERED.fullmatch(name) for name in names]
-    stems = [
-        (match[1] or "data") if match else name for match, name in zip(matches, names, strict=True)
+def _rough_numbers(cells: np.ndarray) -> np.ndarray:
+    index, distinct = distinct_cells(cells)
+    return np.array([read_number(cell).value for cell in distinct], float)[index]
+
+
+def _columns(table: Columns, request: Request, keys: list[str]) -> tuple[Columns, list[_Column]]:
+    """The table without a second row of headings, and the columns that hold numbers."""
+    below = first_row(table)
+    numbered = rf"(?:.*:)?{REPLICATE}?\s*[0-9]{{1,2}}"
+    is_heading = [
+        bool(re.fullmatch(numbered, below[key], re.IGNORECASE) or statistic_in(below[key])[1])
+        for key in keys
+        if below[key]
     ]
-    asked, numbers = {name.casefold() for name in wanted}, collections.defaultdict(list)
-    for stem, match in zip(stems, matches, strict=True):
-        numbers[stem.casefold()].append(int(match[4]) if match else 0)
-    if layout is not None or (asked and asked <= set(numbers)):
-        return names if layout == "groups" else stems
-    series = [
-        len(own) > 1 and own == list(range(min(own[0], 1), min(own[0], 1) + len(own)))
-        for own in map(sorted, numbers.values())
-    ]
-    if not any(series) or (asked and asked <= {name.casefold() for name in names}):
-        return names
-    marked = all(match and (match[2] or match[3]) for match in matches)
-    if marked or (all(series) and len(series) > 1):
-        return stems
-    raise CurveDesignError(
-        f"The columns {', '.join(names[:6])} may each be a group, or be numbered replicates of "
-        "fewer groups. Give --wide groups or --wide replicates."
-    )
-
-
-def _is_label(table: Columns, key: str) -> bool:
-    """Whether a column holds text or a few codes, and so is no response."""
-    cells = set(label_column(table, key))
-    texts = [cell for cell in cells if read_number(cell)[0] is None and not re.match(r"[<>]", cell)]
-    return 2 * len(texts) > len(cells) or (len(cells) <= len(table.rows) / 4 and cells != {""})
-
-
-def response_columns(
-    table: Columns, dose: str, layout: str | None, wanted: list[str], sure: bool
-) -> tuple[Columns, dict[str, str]] | None:
-    """The table without a row of replicate numbers, and each response column's group.
-
-    None if it is more likely a long table whose columns were misnamed, unless the user is `sure`.
-    """
-    keys = [key for key in table.cells if key != dose]
-    first: list[Any] = [str(next(iter(table.cells[key]))).strip() for key in (dose, *keys)]
-    if not first[0] and all(
-        re.fullmatch(rf"(?:.*:)?{_MARKED}?\s*[0-9]{{1,2}}", x, re.IGNORECASE) for x in first[1:]
-    ):
-        table = Columns(
-            {key: list(cells)[1:] for key, cells in table.cells.items()},
-            table.rows[1:],
-            table.semicolons,
-        )
-    names, last = {}, ""
+    if is_heading and all(is_heading) and not below[request.dose]:
+        table = without_first_row(table)
+    elif not has_units_row(table, [request.dose, *keys]):
+        below = dict.fromkeys(keys, "")
+    rows = without_totals(dataclasses.replace(table, notes=[]), request.dose)
+    found, heading = [], ""
     for key in keys:
         # Prism names only the first of a group's columns.
-        last = key.partition(": ")[2] or last
-        if last and np.any(label_column(table, key) != ""):
-            names[key] = last
-    repeated = len(set(label_column(table, dose))) < len(table.rows)
-    if not names or (
-        not (sure or layout) and repeated and any(_is_label(table, key) for key in names)
-    ):
+        heading = key.partition(": ")[2] or heading
+        cells = rows.cells[key][int(has_units_row(rows, [key])) :]
+        if not heading or not (labels_of(rows.cells[key]) != "").any():
+            continue
+        if (
+            holds_words(cells)
+            or _NOTES.fullmatch(heading)
+            or UNIT_HEADING.fullmatch(plain(heading))
+        ):
+            found.append(_Column(key, heading, "text"))
+            continue
+        stem, statistic = (heading, None) if request.wide == "groups" else statistic_in(heading)
+        found.append(_Column(key, stem, statistic or statistic_in(below[key])[1]))
+    return table, found
+
+
+def _without_text(table: Columns, request: Request, columns: list[_Column]) -> list[_Column]:
+    """The columns less those of notes. Labels that tell rows of one dose apart are no notes."""
+    keys = [labels_of(table.cells[name]) for name in (*(request.group or ()), request.dose)]
+    places = len(set(zip(*keys, strict=True)))
+    texts = [each for each in columns if each.statistic == "text"]
+    for column in texts:
+        labels = labels_of(table.cells[column.key])
+        divides = len(set(zip(*keys, labels, strict=True))) >= 1.5 * places
+        is_unit = UNIT_HEADING.fullmatch(plain(column.heading))
+        if divides and not is_unit and not _NOTES.fullmatch(column.heading):
+            raise NotWideError(
+                f"Column {column.heading!r} holds labels. If they name groups, give --group "
+                f"{','.join([*(request.group or ()), column.heading])}. Otherwise remove it."
+            )
+    if texts:
+        table.notes.append(f"These columns hold no responses: {listed(c.label for c in texts)}.")
+    return [each for each in columns if each.statistic != "text"]
+
+
+def _is_derived(values: np.ndarray, before: np.ndarray) -> bool:
+    """Whether a column is the mean, the SD, the SEM or the CV of the columns `before` it."""
+    rows = np.isfinite(values + before.sum(0))
+    if rows.sum() < 3 or np.ptp(before[:, rows], 0).max() == 0:
+        return False
+    mean, sd = before[:, rows].mean(0), before[:, rows].std(0, ddof=1)
+    cv = sd / np.where(mean == 0, np.inf, mean)
+    if np.abs(values[rows] - mean).max() <= min(_ROUNDED * np.ptp(mean), 0.05 * sd.mean()):
+        return True
+    spreads = (sd, sd / np.sqrt(len(before)), cv, 100 * cv)
+    return any(np.abs(values[rows] - x).max() <= 10 * _ROUNDED * np.ptp(x) for x in spreads)
+
+
+def _with_derived_marked(table: Columns, columns: list[_Column]) -> list[_Column]:
+    """The columns, with those marked that are worked out from the replicates on their left."""
+    found: list[_Column] = []
+    run: list[np.ndarray] = []
+    for column in columns:
+        if column.statistic is None:
+            values = _rough_numbers(table.cells[column.key])
+            tails = (np.array(run[k:]) for k in range(max(len(run) - 12, 0), len(run) - 1))
+            if any(_is_derived(values, tail) for tail in tails):
+                column = column._replace(statistic="other")
+            else:
+                run.append(values)
+        found.append(column)
+    return found
+
+
+def _with_triples_named(table: Columns, layout: str | None, run: list[_Column]) -> list[_Column]:
+    """The columns under one heading, as a mean, a spread and n if the layout says so."""
+    unnamed = all(each.statistic is None for each in run)
+    if layout in _SUMMARY_LAYOUTS and unnamed:
+        if len(run) != 3:
+            raise CurveDesignError(
+                f"--wide {layout} needs three columns under each heading, and {run[0].heading!r} "
+                f"has {len(run)}. Correct the table."
+            )
+        kinds = _SUMMARY_LAYOUTS[layout]
+        return [each._replace(statistic=kind) for each, kind in zip(run, kinds, strict=True)]
+    if layout is None and unnamed and len(run) == 3:
+        mean, spread, size = (_rough_numbers(table.cells[each.key]) for each in run)
+        size = size[np.isfinite(size)]
+        is_count = size.size and (size >= 1).all() and not (size % 1).any()
+        is_steady = size.size and (np.ptp(size) <= size.max() / 2 or np.ptp(size) <= 2)
+        has_fractions = np.nansum(mean % 1) > 0 and np.nansum(spread % 1) > 0
+        if is_count and not (spread < 0).any() and (is_steady or has_fractions):
+            raise CurveDesignError(
+                f"The three columns under {run[0].heading!r} look like a mean, its SD or SEM, and "
+                "N, and nothing says which. Give --wide mean-sd-n or --wide mean-sem-n; or --wide "
+                "replicates, if that is what they are."
+            )
+    return run
+
+
+def _summary_block(columns: list[_Column]) -> Block | None:
+    """The summary that some columns under one heading give. A lone response is the mean."""
+    kinds = [each.statistic or "mean" for each in columns]
+    keys = {kind: each.key for kind, each in zip(kinds, columns, strict=True)}
+    if kinds.count("mean") != 1 or not keys.keys() & {"sd", "se", "n"}:
         return None
-    if summaries := [name for name in names.values() if _SUMMARY.fullmatch(name)] * (
-        layout is None
-    ):
+    if "n" not in keys or not keys.keys() & {"sd", "se"}:
         raise CurveDesignError(
-            f"Column {summaries[0]!r} looks like a summary, and not like responses. Give summary "
-            "data with a row for each group and dose, and name --response, --sd and --n. If it is "
-            "a group, give --wide groups."
+            f"The columns {listed(each.label for each in columns)} look like a summary, which "
+            "needs a mean, its SD or SEM, and N. Add what is missing. If each column is a group, "
+            "give --wide groups."
         )
-    distinct = list(dict.fromkeys(names.values()))
-    headed_once = len(distinct) < len(names) and layout is None
-    groups = dict(
-        zip(
-            distinct, distinct if headed_once else _groups_of(distinct, layout, wanted), strict=True
+    se = None if "sd" in keys else keys["se"]
+    return Block(keys["mean"], columns[0].heading or "data", keys["n"], keys.get("sd"), se)
+
+
+def _blocks(table: Columns, request: Request, columns: list[_Column]) -> list[Block]:
+    by_heading: dict[str, list[_Column]] = {}
+    for heading, run in itertools.groupby(columns, lambda each: each.heading):
+        own = _with_triples_named(table, request.wide, list(run))
+        by_heading.setdefault(heading, []).extend(own)
+    stems = {stem_of(each.heading) for each in columns if each.statistic is None}
+    summaries: list[Block] = []
+    replicates: list[_Column] = []
+    unused: list[_Column] = []
+    for heading, own in by_heading.items():
+        plain_ones = [each for each in own if each.statistic is None]
+        beside_replicates = not plain_ones and (heading in stems or (stems and not heading))
+        if not beside_replicates and (block := _summary_block(own)):
+            summaries.append(block)
+            continue
+        # Means with nothing else stand for their groups.
+        used = [] if beside_replicates else plain_ones or [c for c in own if c.statistic == "mean"]
+        replicates += used
+        unused += [each for each in own if each not in used]
+    if unused:
+        table.notes.append(
+            f"These columns summarise others, and are left out: {listed(c.label for c in unused)}."
         )
-    )
-    return table, {key: groups[name] for key, name in names.items()}
+    headings = list(dict.fromkeys(each.heading or "data" for each in replicates))
+    if request.group and headings and request.wide != "groups":
+        if not (request.wide or are_numbered(headings) or len(headings) < len(replicates)):
+            raise NotWideError(
+                f"Name the column of responses, as --response. If {listed(headings)} are "
+                "replicates, give --wide replicates."
+            )
+        is_one = request.wide or len({stem_of(each) for each in headings}) == 1
+        names = ["data"] * len(headings) if is_one else headings
+    elif len(headings) < len(replicates) and request.wide is None:
+        names = headings
+    else:
+        names = groups_of(headings, request.wide, request.wanted)
+    groups = dict(zip(headings, names, strict=True))
+    return summaries + [
+        Block(each.key, groups[each.heading or "data"], request.total) for each in replicates
+    ]
+
+
+def _looks_long(table: Columns, request: Request, columns: list[_Column]) -> bool:
+    """Whether doses repeat beside a column of a few codes, which name groups."""
+    rows = table.rows.size
+    if request.group or len(set(labels_of(table.cells[request.dose]))) == rows:
+        return False
+    numbers = (each for each in columns if each.statistic is None)
+    return any(len(set(labels_of(table.cells[each.key]))) <= rows / 4 for each in numbers)
+
+
+def read_wide(data: Any, given: Request) -> tuple[Columns, Request, list[Block]]:
+    """The table, the request as it applies to that, and the columns of its responses."""
+    table, request, keys = _read_all(data, given)
+    table, columns = _columns(table, request, keys)
+    columns = _without_text(table, request, columns)
+    is_sure = given.wide or not given.response
+    misnamed = any(matches(given.response, [each.heading]) for each in columns)
+    if not columns or (not is_sure and (misnamed or _looks_long(table, request, columns))):
+        raise NotWideError("The table has no columns of responses. Name one, as --response.")
+    if request.wide is None:
+        columns = _with_derived_marked(table, columns)
+    blocks = _blocks(table, request, columns)
+    if blank := [b for b in blocks if is_blank_well(str(b.group)) and b.group not in given.wanted]:
+        table.notes.append(
+            f"The blank wells of {blank[0].group!r} are no controls, and are left out."
+        )
+        blocks = [block for block in blocks if block not in blank]
+    if not blocks:
+        raise NotWideError("The table has only summaries. Add the responses, or their means.")
+    groups = [str(block.group) for block in blocks]
+    counts = ", ".join(f"{name} ({groups.count(name)})" for name in dict.fromkeys(groups))
+    if request.group and len(set(groups)) == 1:
+        blocks = [block._replace(group=None) for block in blocks]
+        table.notes.append(f"Read with {len(blocks)} responses in each row.")
+    else:
+        table.notes.append(
+            f"Read as a wide table, with these groups and numbers of columns: {counts}."
+        )
+    if any(block.sd or block.se for block in blocks):
+        table.notes.append("Read as summary data: means, each with its SD or SEM and its N.")
+    return table, request, blocks

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._formats.doses import check_unit
-from .._formats.observations import Request, read_observations
+from .._formats.observations import read_observations
+from .._formats.request import Request
 from .._formats.wide import LAYOUTS
 from .._problem.comparison import SCALES, checked_compare, checked_target
 from .._problem.group import FAMILIES
@@ -224,7 +225,7 @@ def analyze(
         **columns,
         covariates=_names(covariates),
         wanted=_names(models) if isinstance(models, Mapping) else (),
-        normal=families == {"normal"},
+        counted=families != {"normal"},
         sheet=sheet,
         unit=study["unit"],
         control=[word.strip().casefold() for word in _names(control)],

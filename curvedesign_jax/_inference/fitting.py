@@ -13,7 +13,8 @@ import numpy as np
 from jax.scipy.special import xlogy
 from jaxtyping import Array, Bool, Float
 
-from .._runtime.compiled import TUNED, Compiled
+from .._runtime.compiled import Compiled
+from .._runtime.options import TUNED
 from .kernels import (
     Cells,
     Shape,

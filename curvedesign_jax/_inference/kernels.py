@@ -14,8 +14,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._problem.model import mean_and_gradient, with_values
-from .._runtime.compiled import TUNED, Compiled
+from .._runtime.compiled import Compiled
 from .._runtime.linalg import select
+from .._runtime.options import TUNED
 from .._runtime.precision import Layout, unpack
 from .._theory.curves import is_certain, response_of
 from .._theory.targets import function_target, log_dose

@@ -18,7 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._runtime.compiled import TUNED, Compiled
+from .._runtime.compiled import Compiled
+from .._runtime.options import TUNED
 from .._runtime.precision import float64, to_host
 from .curve import Curve
 from .data_sets import Data

@@ -15,7 +15,7 @@ from .._problem.design import Design
 from .._problem.problem import Problem, names_of
 from .._problem.spaces import compares_curves
 from .._problem.values import numbers
-from .._runtime.compiled import Compiled, transforming
+from .._runtime.compiled import Compiled, plain_values_only
 from .._runtime.errors import CurveDesignError, unknown
 from .._runtime.linalg import best, take
 from .._runtime.precision import Layout, float64, pack, to_host, unpack
@@ -186,10 +186,7 @@ def _sensitivity(
 
 
 def _feasible(problem: Problem, designs: Any, allocation: Any) -> tuple[Task, Basis, Plan]:
-    if transforming():
-        raise CurveDesignError(
-            "certify needs plain values. Inside jit, vmap or grad, use solve or criterion."
-        )
+    plain_values_only("certify", "Use solve or criterion there.")
     task, basis, plan = stated(problem, designs, allocation)
     if fault := infeasibility(problem, task, by_group(plan.designs), plan.allocation):
         raise CurveDesignError(fault)

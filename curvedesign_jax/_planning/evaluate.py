@@ -16,6 +16,7 @@ from .._problem.problem import Problem, rebuilt
 from .._problem.spaces import compares_curves
 from .._problem.study_writer import FORMAT
 from .._problem.values import namespace
+from .._runtime.compiled import plain_values_only
 from .._runtime.errors import CurveDesignError
 from .._runtime.precision import float64, traced
 from .._theory.information import Plan
@@ -165,6 +166,7 @@ def evaluate(problem: Problem, designs: Any, *, allocation: Any = None) -> Evalu
 
     The arguments are those of `efficiency`.
     """
+    plain_values_only("evaluate", "Use efficiency or criterion there.")
     plan, value, ratio, optimum = _against_optimum(problem, designs, allocation)
     if not np.isfinite(value):
         raise CurveDesignError(

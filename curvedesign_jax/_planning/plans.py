@@ -1,5 +1,6 @@
 """From the designs that users pass to plans, and from plans back to designs."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +10,8 @@ import numpy as np
 from .._problem import tolerances
 from .._problem.design import Design, coerce, unchecked
 from .._problem.group import Group
-from .._problem.problem import Problem, checked_shares
+from .._problem.names import meant, order_by_name
+from .._problem.problem import Problem, checked_shares, names_of
 from .._problem.spaces import dose_list, dose_range
 from .._problem.values import namespace
 from .._runtime.errors import CurveDesignError, brief
@@ -54,15 +56,41 @@ def _meant(problem: Problem, group: Group, points: np.ndarray) -> np.ndarray:
     return points
 
 
+def _in_groups_order(problem: Problem, given: Any) -> tuple[Any, Any]:
+    """Designs in the groups' order, by their names if they have any; and a result's allocation."""
+    names = names_of(problem)
+    if not hasattr(given, "designs"):
+        is_list = isinstance(given, (tuple, list)) and len(given) > 0
+        if is_list and all(isinstance(each, Mapping) and "name" in each for each in given):
+            listed = [str(each["name"]) for each in given]
+            given = [given[k] for k in order_by_name(listed, names, "The list of designs")]
+        return given, None
+    source = getattr(given, "optimum", getattr(given, "design", given))
+    listed = names_of(source.problem) if hasattr(source, "problem") else names
+    if listed == names or len(listed) != len(names):
+        return given.designs, given.allocation
+    found = [meant(name, names) for name in listed]
+    if all(match in (None, name) for match, name in zip(found, names, strict=True)):
+        unnamed = [f"group{k + 1}" for k in range(len(names))]
+        if None in found and unnamed not in (listed, names):
+            warnings.warn(
+                f"The designs of {', '.join(listed)} are taken for {', '.join(names)}, in that "
+                "order. If that is meant, pass the result's designs and allocation themselves.",
+                stacklevel=4,
+            )
+        return given.designs, given.allocation
+    order = order_by_name(listed, names, "The result")
+    return [given.designs[k] for k in order], given.allocation[np.array(order)]
+
+
 def read_designs(problem: Problem, designs: Any, allocation: Any) -> tuple[tuple[Atoms, ...], Any]:
     """A design for each group, and the allocation: the given one, a result's own, or the problem's.
 
     The allocation is None if it is left to be optimised.
     """
     check_problem(problem)
-    if hasattr(designs, "designs"):
-        allocation = designs.allocation if allocation is None else allocation
-        designs = designs.designs
+    designs, own_allocation = _in_groups_order(problem, designs)
+    allocation = own_allocation if allocation is None else allocation
     if isinstance(designs, Design) or (isinstance(designs, Mapping) and "points" in designs):
         designs = [group.design or designs for group in problem.groups]
     if not isinstance(designs, (tuple, list)) or len(designs) != len(problem.groups):

@@ -13,6 +13,7 @@ from .._problem.design import Design, unchecked
 from .._problem.problem import Problem, rebuilt
 from .._problem.study_writer import FORMAT
 from .._problem.values import shares, whole
+from .._runtime.compiled import plain_values_only
 from .._runtime.errors import CurveDesignError
 from .._runtime.precision import float64
 from .._theory.basis import Basis
@@ -238,7 +239,8 @@ def rounded_counts(problem: Problem, task: Task, basis: Basis, plan: Plan) -> li
 
 
 def with_subjects(problem: Problem, n: int | None) -> Problem:
-    """The problem with `n` subjects, or with its own n."""
+    """The problem with `n` subjects, or with its own n. All that counts subjects starts here."""
+    plain_values_only("A design in whole subjects", "Use efficient_rounding there.")
     check_problem(problem)
     if n is None and problem.n is None:
         raise CurveDesignError("The number of subjects is missing. Give n.")

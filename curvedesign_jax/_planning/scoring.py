@@ -1,6 +1,7 @@
 """The criterion and the variance function of given designs."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,7 +14,8 @@ from .._problem.spaces import compares_curves
 from .._problem.values import namespace, numbers
 from .._runtime.compiled import Compiled, transforming
 from .._runtime.errors import CurveDesignError, brief
-from .._runtime.precision import Layout, float64, pack, to_host, traced, unpack
+from .._runtime.lanes import where_finite
+from .._runtime.precision import Layout, float64, for_the_caller, pack, to_host, traced, unpack
 from .._search.effort import check_size, effort_for
 from .._search.pipeline import begin, run, with_own_optima
 from .._theory.basis import Basis, usable
@@ -88,13 +90,16 @@ def _variance(layout: Layout, vector: Array, basis: Basis) -> Array:
     )
 
 
-_compiled_criterion = Compiled(_criterion, static=1)
-_compiled_variance = Compiled(_variance, static=1)
+def _guarded(function: Any, layout: Layout, vector: Array, basis: Basis) -> Any:
+    return where_finite(functools.partial(function, layout))(vector, basis)
+
+
+_compiled = Compiled(_guarded, static=2)
 
 
 def scores(task: Task, basis: Basis, plan: Plan) -> tuple[Array, Array]:
     """A plan's criterion, and that under each scenario."""
-    return to_host(_compiled_criterion(*pack((task, plan)), basis))
+    return to_host(_compiled(_criterion, *pack((task, plan)), basis))
 
 
 def stated(problem: Problem, designs: Any, allocation: Any) -> tuple[Task, Basis, Plan]:
@@ -126,7 +131,7 @@ def criterion(problem: Problem, designs: Any, *, allocation: Any = None) -> Floa
             that is `"optimal"`, the best for these designs.
     """
     with float64():
-        return scores(*stated(problem, designs, allocation))[0]
+        return for_the_caller(scores(*stated(problem, designs, allocation))[0])
 
 
 def variance(
@@ -143,12 +148,12 @@ def variance(
         asked = numbers("t", t)
         task, basis, plan = stated(problem, designs, allocation)
         z = asked.reshape(-1) if compares_curves(problem) else _positions(problem, task, asked)
-        found = to_host(_compiled_variance(*pack((task, plan, z)), basis))
+        found = to_host(_compiled(_variance, *pack((task, plan, z)), basis))
         if not traced(found) and np.isnan(found).any():
             dose = z[np.isnan(found).any((0, 1)).argmax()]
             raise CurveDesignError(f"A model is not finite at t = {dose:.6g}. Leave that dose out.")
         axes = [task.scenarios] * bool(problem.scenarios) + [task.contrasts] * (task.contrasts > 1)
-        return in_order(task, found).reshape((*axes, *asked.shape))[()]
+        return for_the_caller(in_order(task, found).reshape((*axes, *asked.shape))[()])
 
 
 def index_set(problem: Problem, task: Task) -> Any:

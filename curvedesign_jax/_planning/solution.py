@@ -11,7 +11,8 @@ from jaxtyping import Array, Float, Int
 from .._formats.display import Tabular, percent_floor
 from .._problem import tolerances
 from .._problem.design import Design
-from .._problem.problem import Problem
+from .._problem.names import order_by_name
+from .._problem.problem import Problem, names_of
 from .._problem.spaces import compares_curves
 from .._problem.study import check_format
 from .._problem.study_writer import FORMAT, describe
@@ -192,6 +193,11 @@ class Solution(Tabular, eqx.Module):
             ]
             if len(fields[0]) != len(fields[7].groups):
                 raise ValueError("it has not one design for each group")
+            names = names_of(fields[7])
+            pairs = zip(result["designs"], names, strict=True)
+            order = order_by_name([d.get("name", name) for d, name in pairs], names, "The result")
+            fields[0] = tuple(fields[0][k] for k in order)
+            fields[1] = fields[1][order]
         except CurveDesignError:
             raise
         except (KeyError, TypeError, ValueError) as error:

@@ -11,7 +11,7 @@ from .._problem.problem import Problem
 from .._problem.values import choice, namespace, numbers, replace, whole
 from .._runtime.compiled import for_one_answer, transforming
 from .._runtime.errors import CurveDesignError, at_most, brief
-from .._runtime.precision import float64, to_host, traced
+from .._runtime.precision import float64, for_the_caller, to_host, traced
 from .._search.effort import LEAN, Search, check_size, effort_for, is_plain
 from .._search.outcome import OPTIMAL, UNCERTIFIED, Outcome
 from .._search.pipeline import run, run_lean, solve_task
@@ -84,7 +84,10 @@ def _solution(problem: Problem, task: Task, found: Outcome) -> Solution:
     efficiencies = None
     if problem.scenarios:
         optima = found.values if found.optima is None else found.optima
-        efficiencies = in_order(task, namespace(found).minimum(optima / found.values, 1.0))
+        xp = namespace(found)
+        # A lane without an answer must send no NaN back through the scenarios' own optima.
+        optima = xp.where(xp.isnan(found.values), np.nan, optima)
+        efficiencies = in_order(task, xp.minimum(optima / found.values, 1.0))
     rho, by_contrast = measure_of(problem, task, found.atoms, found.beta)
     return replace(
         object.__new__(Solution),
@@ -210,7 +213,7 @@ def solve_with(
         else:
             found = _persist(problem, task, cells, search, key, goal, start, levels)
             _check_support(problem, task, found)
-        return _solution(problem, task, found), found
+        return for_the_caller(_solution(problem, task, found)), found
 
 
 def solve(

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
@@ -13,7 +14,7 @@ from .._runtime.errors import CurveDesignError, at_most, brief, unknown
 from . import builtin, limits
 from .group import Group
 from .model import Model, values_of, with_values
-from .values import Word, interval, numbers, positive, replace, require, whole
+from .values import Word, interval, namespace, numbers, positive, replace, require, whole
 
 
 class Scenario(eqx.Module):
@@ -92,6 +93,13 @@ def apply(
     return tuple(_changed(g, own) if own else g for g, own in zip(groups, changes, strict=True))
 
 
+def _spaced(lower: Any, upper: Any, points: int) -> Any:
+    """Values in equal ratios for a range above 0, and otherwise in equal steps."""
+    xp = namespace(lower, upper)
+    ends = xp.where(lower > 0, xp.stack([lower, upper]), 1.0)
+    return xp.where(lower > 0, xp.geomspace(*ends, points), xp.linspace(lower, upper, points))
+
+
 def _nodes(path: str, guess: Any, points: int) -> list[tuple[Any, float]]:
     if hasattr(guess, "ppf"):
         # Gauss-Hermite nodes through the quantile function: exact for smooth functions of a normal.
@@ -100,8 +108,12 @@ def _nodes(path: str, guess: Any, points: int) -> list[tuple[Any, float]]:
         return list(zip(values, weights / weights.sum(), strict=True))
     if isinstance(guess, tuple):
         lower, upper = interval(path, guess)
-        guess = (np.geomspace if lower > 0 else np.linspace)(lower, upper, points)
-    if not isinstance(guess, (list, np.ndarray)) or len(guess) == 0:
+        guess = _spaced(lower, upper, points)
+    if (
+        not isinstance(guess, (list, np.ndarray, jax.Array))
+        or getattr(guess, "ndim", 1) != 1
+        or not len(guess)
+    ):
         raise CurveDesignError(
             f"{path} must be a range (lower, upper), a list of values or a SciPy distribution, "
             f"not {brief(guess)}."

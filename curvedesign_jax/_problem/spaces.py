@@ -85,6 +85,9 @@ def weight_limits(problem: "Problem", group: Group) -> tuple[Any, Any] | None:
                     f"{key} of group {each.name!r} has {limit.size} entries for {doses.size} "
                     "doses. Give one for each dose."
                 )
-        lower = lower if each.min_weights is None else xp.maximum(lower, each.min_weights)
-        upper = upper if each.max_weights is None else xp.minimum(upper, each.max_weights)
+        # At a tie, as for a limit of 0, `maximum` would pass on half of the derivative.
+        if each.min_weights is not None:
+            lower = xp.where(each.min_weights < lower, lower, each.min_weights)
+        if each.max_weights is not None:
+            upper = xp.where(each.max_weights > upper, upper, each.max_weights)
     return lower, upper

@@ -63,3 +63,7 @@ NEIGHBOURS = 1e-4
 SAME_POINT = 1e-8
 # Step of the differences in dose, as a share of a mesh cell: truncation and rounding near 1e-8.
 STENCIL = 4e-3
+# Added to each scenario's weight in a derivative, so that one of weight 0 has a logarithm.
+LEAST_PRIOR = 1e-10
+# An uncertified design with a lower bound than this is too far from the optimum for a derivative.
+DIFFERENTIABLE = 0.9

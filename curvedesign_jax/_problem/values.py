@@ -95,7 +95,12 @@ def positive(key: str, value: Any) -> Any:
 def whole(key: str, value: Any, least: int, most: int) -> int:
     """A whole number within limits."""
     number = numbers(key, value, 0)
-    if traced(number) or number != int(number) or number < least:
+    if traced(number):
+        raise CurveDesignError(
+            f"{key} needs a plain value, and cannot be traced by jit, vmap or grad. Pass it as a "
+            "static argument."
+        )
+    if number != int(number) or number < least:
         raise CurveDesignError(f"{key} must be a whole number from {least} up, not {brief(value)}.")
     at_most(key, int(number), most)
     return int(number)

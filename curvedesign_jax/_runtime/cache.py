@@ -17,11 +17,13 @@ from pathlib import Path
 from typing import Any
 
 from .errors import CurveDesignError
-from .files import PARTIAL, atomic
+from .files import atomic, is_temporary
 
 # About two hundred problems' programs. The least recently used go first.
 _MOST_BYTES = 500_000_000
 _SUFFIX = ".executable"
+# The folder may hold the user's files too, and only names of this form are ours to remove.
+_ENTRY = re.compile(r"[0-9a-f]{64}\.executable")
 
 
 def private_folder(chosen: Any = None) -> Path | None:
@@ -68,10 +70,9 @@ def _evict(folder: Path) -> None:
     for file in folder.iterdir():
         with contextlib.suppress(OSError):
             status = file.stat()
-            # JAX's own cache, which release 1.0 kept here, names its files with -cache.
-            if file.name.endswith((_SUFFIX, "-cache")):
+            if _ENTRY.fullmatch(file.name):
                 entries.append((max(status.st_atime, status.st_mtime), status.st_size, file))
-            elif file.name.endswith(PARTIAL) and status.st_mtime < time.time() - 3600:
+            elif is_temporary(file) and status.st_mtime < time.time() - 3600:
                 file.unlink()
     total = 0
     for _, size, file in sorted(entries, reverse=True):
@@ -123,7 +124,7 @@ class Executables:
         from jax.experimental.serialize_executable import serialize
 
         with contextlib.suppress(Exception):
-            with atomic(file) as temporary:
+            with atomic(file, mode=0o600) as temporary:
                 content = pickle.dumps(serialize(compiled))
                 temporary.write_bytes(hashlib.sha256(content).digest() + content)
             _evict(self._folder)

@@ -13,28 +13,8 @@ import jax
 import jax.extend
 
 from . import fusion
-
-Options = tuple[tuple[str, Any], ...]
-
-# XLA's older emitters compile in half the time, and lose nothing on arrays this small. Splitting a
-# program into more parts than there are cores only adds to that time.
-_PLAIN = (
-    ("xla_cpu_use_fusion_emitters", False),
-    ("xla_cpu_parallel_codegen_split_count", min(os.cpu_count() or 1, 32)),
-)
-QUICK: Options = (*_PLAIN, ("xla_backend_optimization_level", 0))
-BALANCED: Options = (*_PLAIN, ("xla_backend_optimization_level", 1))
-TUNED: Options = (
-    *_PLAIN,
-    ("xla_cpu_experimental_ynn_fusion_type", ""),
-    ("xla_cpu_prefer_vector_width", 512),
-)
-# One large function compiles faster, and runs no slower, with fewer of LLVM's passes.
-WHOLE: Options = (
-    *TUNED,
-    ("xla_backend_optimization_level", 1),
-    ("xla_llvm_disable_expensive_passes", True),
-)
+from .errors import CurveDesignError
+from .options import BALANCED, QUICK, Options, chosen_mode, supported
 
 with jax.core.eval_context():
     _AT_TOP_LEVEL = jax.extend.core.get_opaque_trace_state()
@@ -56,6 +36,7 @@ class Policy:
 
 policy = Policy()
 _programs: dict[tuple, Any] = {}
+_started_in: set[int] = set()
 
 
 @contextlib.contextmanager
@@ -74,9 +55,17 @@ def transforming() -> bool:
     return jax.extend.core.get_opaque_trace_state() != _AT_TOP_LEVEL
 
 
+def plain_values_only(name: str, way_out: str) -> None:
+    """Refuse a call inside a transformation, for a function that cannot be traced."""
+    if transforming():
+        raise CurveDesignError(
+            f"{name} needs plain values, and cannot run inside jit, vmap or grad. {way_out}"
+        )
+
+
 def hurried() -> bool:
     """Whether to compile fast at the cost of running slower. The kernels are the same."""
-    chosen = os.environ.get("CURVEDESIGN_COMPILE")
+    chosen = chosen_mode()
     return policy.quick if chosen is None else chosen == "quick"
 
 
@@ -85,16 +74,13 @@ def for_one_answer() -> bool:
     return policy.quick and hurried()
 
 
-@functools.cache
-def supported(options: Options) -> dict[str, Any]:
-    """Those of the options that this XLA knows; none away from the CPU."""
-    if jax.default_backend() != "cpu" or not options:
-        return {}
-    try:
-        jax.jit(lambda: 0).lower().compile(dict(options))
-    except jax.errors.JaxRuntimeError:
-        return {} if len(options) == 1 else supported(options[:1]) | supported(options[1:])
-    return dict(options)
+def check_not_forked() -> None:
+    """Refuse to go on in a copy of a process whose XLA had started: its threads are gone."""
+    if _started_in and os.getpid() not in _started_in:
+        raise CurveDesignError(
+            "This process was forked after JAX had started, and would hang. Start workers with "
+            'multiprocessing.get_context("spawn").'
+        )
 
 
 def _crowded() -> bool:
@@ -115,14 +101,22 @@ class Compiled:
     Args:
         function: What to compile.
         static: How many of its arguments are hashable structure.
-        options: XLA's options. With `WHOLE` it is compiled as one function, where that is
-            possible: see `fusion`.
+        options: XLA's options.
+        whole: Whether to compile it as one function, where that is possible: see `fusion`.
     """
 
     def __init__(
-        self, function: Callable[..., Any], static: int, options: Options = BALANCED
+        self,
+        function: Callable[..., Any],
+        static: int,
+        options: Options = BALANCED,
+        *,
+        whole: bool = False,
     ) -> None:
-        self._function, self._static, self._options = function, static, options
+        self._function = function
+        self._static = static
+        self._options = options
+        self._whole = whole
         self._unfusable: set[tuple] = set()
 
     def _program(self, options: Options, whole: bool, structure: tuple) -> Any:
@@ -141,6 +135,8 @@ class Compiled:
 
     def _run(self, whole: bool, structure: tuple, numbers: tuple) -> Any:
         options = (*self._options, *QUICK) if hurried() else self._options
+        if chosen_mode() == "xla":
+            options = ()
         program = self._program(options, whole, structure)
         if policy.store is None:
             return program(*numbers)
@@ -149,9 +145,11 @@ class Compiled:
 
     def __call__(self, *arguments: Any) -> Any:
         structure, numbers = arguments[: self._static], arguments[self._static :]
+        if not _started_in:
+            _started_in.add(os.getpid())
         if transforming():
             return self._program((), False, structure)(*numbers)
-        if self._options == WHOLE and structure not in self._unfusable:
+        if self._whole and fusion.available() and structure not in self._unfusable:
             try:
                 return self._run(True, structure, numbers)
             except jax.errors.JaxRuntimeError:

@@ -4,12 +4,15 @@ This rests on two XLA attributes. Where they are missing or untested, the same p
 by kernel: slower, with the same results.
 """
 
-from collections.abc import Callable
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 from jaxtyping import Array, Shaped
 
+from .options import is_tested
 from .programs import primitives_in
 
 try:
@@ -17,28 +20,34 @@ try:
 except ImportError:
     set_xla_metadata = None  # type: ignore[assignment]
 
-# The JAX releases on which the benchmarks and the tests have passed with fusion.
-RELEASES = ((0, 10), (0, 12))
 # XLA fails, or aborts the process, if a fused function holds one of these.
 _LIBRARY_CALLS = frozenset(
     {"dot_general", "sort", "top_k", "threefry2x32", "random_bits", "custom_call"}
 )
 
-_fusing = jax.make_user_context(False)
+# Not a context of JAX's: making one of those has every jitted function of the user's compile again.
+# So a jitted function that is also traced for fused code must take `fusing()` as a static argument.
+_fusing = contextvars.ContextVar("fusing", default=False)
 
 
 def available() -> bool:
     """Whether this JAX and this device can fuse."""
-    return (
-        set_xla_metadata is not None
-        and jax.__version_info__[:2] in RELEASES
-        and jax.default_backend() == "cpu"
-    )
+    return set_xla_metadata is not None and is_tested()
 
 
 def fusing() -> bool:
     """Whether the caller is being traced for `fused`."""
-    return _fusing.value
+    return _fusing.get()
+
+
+@contextlib.contextmanager
+def for_fusion() -> Iterator[None]:
+    """Trace as `fused` does."""
+    token = _fusing.set(True)
+    try:
+        yield
+    finally:
+        _fusing.reset(token)
 
 
 def fused(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -47,10 +56,8 @@ def fused(function: Callable[..., Any], *arguments: Any) -> Any:
     It must be the whole of a program, and close over no traced value: inside a larger one, XLA
     can abort.
     """
-    if not available():
-        return function(*arguments)
     jitted = jax.jit(function)
-    with _fusing(True):
+    with for_fusion():
         used = primitives_in(jitted.trace(*arguments).jaxpr)
         leaves, tree = jax.tree.flatten(jitted(*arguments))
     if not used & _LIBRARY_CALLS:

@@ -4,15 +4,19 @@ import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float
 
-from .compiled import Compiled, transforming
+from .compiled import Compiled, check_not_forked, transforming
 from .errors import CurveDesignError
+
+_Tree = TypeVar("_Tree")
 
 
 class Layout(NamedTuple):
@@ -108,17 +112,53 @@ _SETTINGS = (
 )
 
 
+def _no_float64() -> CurveDesignError:
+    return CurveDesignError(
+        "curvedesign_jax needs float64 inside jit, vmap and grad, and in grad's backward pass too. "
+        'Add the line jax.config.update("jax_enable_x64", True) at the start of your program.'
+    )
+
+
+def _backwards(cotangent: Any, _: Any) -> list[Any]:
+    if not jax.enable_x64.value:
+        raise _no_float64()
+    return [cotangent]
+
+
+# An identity that looks at the setting when the backward pass reaches it.
+_checkpoint = Primitive("curvedesign_float64")
+_checkpoint.def_impl(lambda x: x)
+_checkpoint.def_abstract_eval(lambda x: x)
+mlir.register_lowering(_checkpoint, lambda _, x: [x])
+ad.deflinear2(_checkpoint, _backwards)
+batching.defvectorized(_checkpoint)
+
+
+def for_the_caller(result: _Tree) -> _Tree:
+    """A public function's result.
+
+    Where float64 is on for a block only, `grad` may leave that block before it works backwards.
+    It then gets the error that says so, in place of one about types from deep inside.
+    """
+    if not transforming() or jax.enable_x64.get_global():
+        return result
+
+    def checked(leaf: Any) -> Any:
+        is_real = isinstance(leaf, jax.core.Tracer) and leaf.dtype == np.float64
+        return _checkpoint.bind(leaf) if is_real else leaf
+
+    return jax.tree.map(checked, result)
+
+
 @contextlib.contextmanager
 def float64() -> Iterator[None]:
     """Compute in float64 under JAX's default rules, whatever the caller's settings.
 
     Inside a transformation, float64 is the caller's to switch on.
     """
+    check_not_forked()
     if not jax.enable_x64.value and transforming():
-        raise CurveDesignError(
-            "curvedesign_jax needs float64 inside jit, vmap and grad. Add the line "
-            'jax.config.update("jax_enable_x64", True) at the start of your program.'
-        )
+        raise _no_float64()
     with contextlib.ExitStack() as stack:
         for setting, value in _SETTINGS:
             if setting.value != value:

@@ -5,6 +5,7 @@ is -H⁻¹ ∂F: the implicit function theorem. Two more such steps make second 
 well. The value's derivative is that of the Lagrangian alone (the envelope theorem).
 """
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -12,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .._problem import tolerances
 from .._runtime.linalg import take
 from .._runtime.precision import Layout, float64, unpack
 from .._theory.basis import Basis, lists_of
@@ -72,7 +74,13 @@ def _measure(task: Task, found: Finish) -> Array:
 
 def _stepped(task: Task, basis: Basis, found: Finish) -> Iterate:
     """The optimum as a function of the problem, near the problem that was solved."""
-    base, solved = jax.lax.stop_gradient(task), found.state
+    solved = found.state
+    if task.scenarios > 1 and not task.maximin:
+        # The barrier hides the share of a scenario whose weight is near 0, but that is known.
+        task = dataclasses.replace(task, prior=task.prior + tolerances.LEAST_PRIOR)
+        shares = jax.lax.stop_gradient(task.prior * found.values)
+        solved = solved._replace(outer=Measure(shares / shares.sum(), jnp.zeros_like(shares)))
+    base = jax.lax.stop_gradient(task)
     origin = renewed(task, basis, _carried(task, base, found, solved))
     setting, state = origin.setting, origin.state
     # A point at an end is left out of the equations: the slope of t**hill at 0 can be infinite.

@@ -55,15 +55,18 @@ def lone_dose(task: Task) -> Bool[Array, " groups"]:
     return jnp.asarray((lower == upper) & allowed & ~helped)
 
 
+def is_answered(task: Task, basis: Basis, found: Finish) -> Bool[Array, ""]:
+    """Whether the problem has an answer, and the finish a design that is regular."""
+    return usable(basis) & ~lone_dose(task).any() & jnp.isfinite(found.value) & (found.value > 0)
+
+
 def outcome_of(task: Task, basis: Basis, found: Finish, history: Array, goal: Array) -> Outcome:
     """The outcome of a finish, with NaN where there is no answer."""
-    regular = usable(basis) & ~lone_dose(task).any() & jnp.isfinite(found.value) & (found.value > 0)
+    regular = is_answered(task, basis, found)
     code = jnp.where(found.bound >= goal, OPTIMAL, UNCERTIFIED)
     code = jnp.where(basis.finite, jnp.where(regular, code, SINGULAR), INVALID)
-    # A factor, so that the derivatives of a lane without an answer are NaN as well.
-    answered = jnp.where(regular, 1.0, jnp.nan)
     plan, value, values = jax.tree.map(
-        lambda each: each * answered, (found.plan, found.value, found.values)
+        lambda each: jnp.where(regular, each, jnp.nan), (found.plan, found.value, found.values)
     )
     bound = jnp.where(regular, found.bound, 0.0)
     return Outcome(

@@ -5,6 +5,7 @@ Each compiled stage takes a task packed as a layout, which decides what is compi
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,8 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._problem import tolerances
 from .._runtime.batching import one_by_one
-from .._runtime.compiled import TUNED, WHOLE, Compiled, transforming
+from .._runtime.compiled import Compiled, transforming
+from .._runtime.lanes import still_unless
+from .._runtime.options import TUNED
 from .._runtime.precision import Layout, Parcel, pack, to_host, unpack
 from .._theory.basis import Basis, prepare
 from .._theory.information import Plan
@@ -24,7 +28,7 @@ from .implicit import attach
 from .landscape import plan_at, position_of, survey
 from .newton.rounds import Effort, Finish, finish, zeros
 from .newton.start import first_plan
-from .outcome import INVALID, OPTIMAL, Outcome, outcome_of
+from .outcome import INVALID, OPTIMAL, Outcome, is_answered, outcome_of
 from .polish import polish
 from .swarm import swarm
 
@@ -42,6 +46,14 @@ class Neighbour(NamedTuple):
             found=self.found._replace(bound=self.found.bound * close),
             meshes=self.meshes._replace(resolved=self.meshes.resolved & close),
         )
+
+
+class _Inputs(NamedTuple):
+    """What a search takes beside its task: the swarm's key, the bound to reach, and any start."""
+
+    key: Any
+    goal: Any
+    start: Plan | None
 
 
 def _begin(layout: Layout, effort: Effort, vector: Array) -> tuple[Basis, Plan]:
@@ -80,63 +92,96 @@ def _lean(layout: Layout, effort: Effort, vector_and_goal: Array) -> Parcel:
     return Parcel(*pack(found)[::-1])
 
 
-def _differentiable(
+def _attempts(
     layout: Layout,
     effort: Effort,
     search: Search | None,
     vector: Array,
-    key: Any,
-    goal: Any,
-    start: Any,
+    basis: Basis,
+    inputs: _Inputs,
+    near: Neighbour | None,
+) -> tuple[Finish, Array]:
+    """The finish with its history: from the cheap start, from the swarm's, or the better one."""
+    task = unpack(layout, vector)
+    nearby = None if near is None else (near.found, near.region)
+
+    @functools.partial(jax.jit, inline=True)
+    def cheap_start() -> Plan:
+        return inputs.start or first_plan(task, basis, effort.slots)
+
+    def finish_from(start: Callable[[], Plan]) -> tuple[Finish, Array]:
+        return finish(task, basis, effort, start, inputs.goal, nearby)
+
+    if search is None:
+        return finish_from(cheap_start)
+
+    def swarm_start() -> Plan:
+        return _explore(layout, search, effort.slots, vector, basis, cheap_start(), inputs.key)[0]
+
+    if search.always:
+        return finish_from(swarm_start)
+
+    # Both attempts are turns of one loop, so that the finish is compiled once.
+    @functools.partial(jax.jit, inline=True)
+    def attempt(number: Any) -> tuple[Finish, Array]:
+        return finish_from(lambda: jax.lax.cond(number == 0, cheap_start, swarm_start))
+
+    def unfinished(carry: tuple) -> Array:
+        (kept, _), number = carry
+        return (kept.bound < inputs.goal) & (number < 2)
+
+    def again(carry: tuple) -> tuple:
+        kept, number = carry
+        found = attempt(number)
+        is_better = (found[0].bound > kept[0].bound) | (number == 0)
+        return jax.lax.cond(is_better, lambda: found, lambda: kept), number + 1
+
+    return jax.lax.while_loop(unfinished, again, (zeros(attempt.eval_shape(0)), 0))[0]
+
+
+def _one_lane(
+    layout: Layout,
+    effort: Effort,
+    search: Search | None,
+    near: Neighbour | None,
+    close: Any,
+    vector: Array,
+    inputs: _Inputs,
+) -> tuple[tuple[Basis, Finish, Array], Neighbour]:
+    """All the stages for one task, and what the next lane may start from."""
+    task = unpack(layout, vector)
+    if near is not None:
+        near = near.only_if(close)
+    basis = prepare(task, effort.cells, near and near.meshes)
+    found, history = _attempts(layout, effort, search, vector, basis, inputs, near)
+    # The derivatives need the meshes and the whitening, and a batch need not hold the rest.
+    unused: Any = dict.fromkeys(("h", "c", "candidates"))
+    return (basis._replace(**unused), found, history), Neighbour(found, basis.meshes, task.region)
+
+
+def _differentiable(
+    layout: Layout, effort: Effort, search: Search | None, vector: Array, inputs: _Inputs
 ) -> Outcome:
-    """All the stages as one program, with the derivatives attached."""
-
-    def stages(near: Any, close: Any, vector: Array, key: Array, goal: Array, start: Any) -> Any:
-        task, near = unpack(layout, vector), near and near.only_if(close)
-        basis = prepare(task, effort.cells, near and near.meshes)
-        first = jax.jit(lambda: start or first_plan(task, basis, effort.slots), inline=True)
-
-        def explored() -> Plan:
-            assert search is not None
-            return _explore(layout, search, effort.slots, vector, basis, first(), key)[0]
-
-        @functools.partial(jax.jit, inline=True)
-        def attempt(number: Any) -> tuple[Finish, Array]:
-            plan: Any = functools.partial(jax.lax.cond, number == 0, first, explored)
-            if search is None or search.always:
-                plan = first if search is None else explored
-            return finish(task, basis, effort, plan, goal, near and (near.found, near.region))
-
-        def again(carry: tuple) -> tuple:
-            kept, number = carry
-            found = attempt(number)
-            better = (found[0].bound > kept[0].bound) | (number == 0)
-            return jax.lax.cond(better, lambda: found, lambda: kept), number + 1
-
-        if search is None or search.always:
-            found = attempt(0)
-        else:
-            found = jax.lax.while_loop(
-                lambda carry: (carry[0][0].bound < goal) & (carry[1] < 2),
-                again,
-                (zeros(attempt.eval_shape(0)), 0),
-            )[0]
-        # The derivatives need the meshes and the whitening, and a batch need not hold the rest.
-        unused: Any = dict.fromkeys(("h", "c", "candidates"))
-        return (basis._replace(**unused), *found), Neighbour(found[0], basis.meshes, task.region)
-
-    still, goal, start = jax.lax.stop_gradient((vector, jnp.asarray(goal, float), start))
-    cheap = start is None and not (search and search.always)
-    chained = cheap and is_plain(unpack(layout, still))
-    basis, found, history = one_by_one(stages, chained=chained)(still, key, goal, start)
-    found = attach(layout, vector, basis, found)
-    return outcome_of(unpack(layout, still), basis, found, history, goal)
+    """The search, which is never differentiated, with the optimum's derivatives attached."""
+    still, inputs = jax.lax.stop_gradient((vector, inputs))
+    task = unpack(layout, still)
+    starts_cheaply = inputs.start is None and not (search and search.always)
+    lane = functools.partial(_one_lane, layout, effort, search)
+    basis, found, history = one_by_one(lane, chained=starts_cheaply and is_plain(task))(
+        still, inputs
+    )
+    is_near = found.bound >= jnp.minimum(inputs.goal, tolerances.DIFFERENTIABLE)
+    sound = is_answered(task, basis, found) & is_near
+    moving = attach(layout, still_unless(sound, vector), basis, found)
+    plan, value, values = still_unless(sound, (moving.plan, moving.value, moving.values))
+    found = found._replace(plan=plan, value=value, values=values)
+    return outcome_of(task, basis, found, history, inputs.goal)
 
 
 begin = Compiled(_begin, static=2)
 explore = Compiled(_explore, static=3, options=TUNED)
 _compiled_conclude = Compiled(_conclude, static=2)
-_compiled_lean = Compiled(_lean, static=2, options=WHOLE)
+_compiled_lean = Compiled(_lean, static=2, options=TUNED, whole=True)
 _compiled_lean_in_parts = Compiled(_lean, static=2)
 _compiled_differentiable = Compiled(_differentiable, static=3)
 
@@ -154,7 +199,9 @@ def run(
     # On dose lists the problem is convex in the weights, and there is no basin to find.
     search = search if task.moves_points else None
     if transforming():
-        return _compiled_differentiable(layout, effort, search, vector, key, goal, start)
+        return _compiled_differentiable(
+            layout, effort, search, vector, _Inputs(key, jnp.asarray(goal, float), start)
+        )
     basis, plan = begin(layout, effort, vector)
     plan = start or plan
 

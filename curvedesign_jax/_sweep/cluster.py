@@ -7,7 +7,8 @@ import io
 import pickle
 import threading
 import time
-from typing import TYPE_CHECKING, Any
+import warnings
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,7 +17,7 @@ import numpy as np
 from .._runtime.errors import CurveDesignError
 from .._runtime.precision import float64
 from .chunk import solve_chunk
-from .fingerprint import agree, fingerprint
+from .fingerprint import agree, fingerprint, has_functions
 from .job import Job, frozen_job
 
 if TYPE_CHECKING:
@@ -25,6 +26,9 @@ if TYPE_CHECKING:
 _PROOF_ROWS = 16
 # Seconds between asking the scheduler how many workers it has.
 _RECOUNT = 1.0
+# Seconds without a worker after which the sweep says so, and after which it gives up.
+_QUIET_WAIT = 2.0
+_LONGEST_WAIT = 300.0
 _opening = threading.Lock()
 
 
@@ -64,10 +68,46 @@ def _pickled(job: Job) -> bytes:
     return file.getvalue()
 
 
+class _Proof(NamedTuple):
+    """What a job's functions give in some rows: their fingerprint, or the values when `solved`."""
+
+    rows: np.ndarray
+    figures: np.ndarray
+    solved: bool
+
+    def holds(self, job: Job) -> bool:
+        if self.solved:
+            return np.allclose(_values(job, self.rows), self.figures, 3 * job.tolerance, 0)
+        return agree(fingerprint(job, self.rows).values, self.figures)
+
+
+def _values(job: Job, rows: np.ndarray) -> np.ndarray:
+    return solve_chunk(job._replace(rows=len(rows)), rows)["value"].to_numpy()
+
+
+def _proof(job: Job, rows: np.ndarray) -> _Proof | None:
+    """Figures that other functions would not give; None for a job that has no function."""
+    if not has_functions(job.problem):
+        return None
+    usable = np.flatnonzero(~np.isnan(rows).any(1))
+    count = min(usable.size, _PROOF_ROWS)
+    sample = rows[usable[np.linspace(0, usable.size - 1, count).astype(int)]]
+    marks = fingerprint(job, sample)
+    if marks.telling.any():
+        return _Proof(sample, marks.values, solved=False)
+    values = _values(job, sample) if count else np.empty(0)
+    if not np.isfinite(values).any():
+        raise CurveDesignError(
+            "The model functions have no values in the rows that were tried, so the workers' "
+            "cannot be checked against them. Correct the table, or sweep without a client."
+        )
+    return _Proof(sample[np.isfinite(values)], values[np.isfinite(values)], solved=True)
+
+
 @functools.lru_cache(4)
-def _opened(message: bytes, proof: bytes) -> Job:
+def _opened(message: bytes, pickled_proof: bytes) -> Job:
     """The frozen job on a worker. It is kept, so that its functions are compiled once."""
-    rows, expected = pickle.loads(proof)
+    proof = pickle.loads(pickled_proof)
     try:
         with float64():
             unpickler = pickle.Unpickler(io.BytesIO(message))
@@ -76,7 +116,7 @@ def _opened(message: bytes, proof: bytes) -> Job:
                 if not jax.tree_util.is_tree_node(kind):
                     jax.tree_util.register_dataclass(kind)
         job = frozen_job(job)
-        fault = None if agree(fingerprint(job, rows), expected) else "they give other values there"
+        fault = None if proof is None or proof.holds(job) else "they give other values there"
     except Exception as error:
         fault = repr(error)
     if fault:
@@ -97,19 +137,40 @@ class Cluster:
     """A Dask client as a pool that solves chunks."""
 
     def __init__(self, client: Any, job: Job, rows: np.ndarray) -> None:
-        sample = rows[np.unique(np.linspace(0, len(rows) - 1, _PROOF_ROWS).astype(int))]
-        proof = pickle.dumps((sample, fingerprint(frozen_job(job), sample)))
-        self._client, self._message = client, (_pickled(job), proof)
+        self._client = client
+        self._message = _pickled(job), pickle.dumps(_proof(frozen_job(job), rows))
         self._executor = client.get_executor(pure=False)
-        self._threads, self._counted = 0, -np.inf
+        self._threads = 0
+        self._counted = -np.inf
+        self._last_had_workers = time.monotonic()
+        self._warned = False
 
     def threads(self) -> int:
         """How many chunks can run at once. Workers may join at any time."""
         if time.monotonic() > self._counted + _RECOUNT:
             if self._client.status != "running":
                 raise ConnectionError("the connection was closed")
-            self._threads, self._counted = sum(self._client.nthreads().values()), time.monotonic()
+            self._threads = sum(self._client.nthreads().values())
+            self._counted = time.monotonic()
+            self._check_workers()
         return max(self._threads, 1)
+
+    def _check_workers(self) -> None:
+        if self._threads:
+            self._last_had_workers = self._counted
+        waited = self._counted - self._last_had_workers
+        if waited > _LONGEST_WAIT:
+            raise CurveDesignError(
+                f"The Dask cluster has had no workers for {waited:.0f} seconds. Start some, and "
+                "run the sweep again. For a slow queue, call client.wait_for_workers(1) first."
+            )
+        if waited > _QUIET_WAIT and not self._warned:
+            self._warned = True
+            warnings.warn(
+                f"The Dask cluster has no workers. The sweep waits {_LONGEST_WAIT:.0f} seconds "
+                "for one: start it with `dask worker ADDRESS`.",
+                stacklevel=2,
+            )
 
     def submit(self, rows: np.ndarray) -> concurrent.futures.Future:
         """Start a chunk."""

@@ -3,12 +3,12 @@
 They are the functions' values and gradients at some doses, in the rows of the sweep.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._problem.frozen import target_snapshot
 from .._problem.model import mean_and_gradient, own_mean
@@ -26,6 +26,17 @@ _BATCH = 256
 _AGREE = 1e-10
 
 
+class Fingerprint(NamedTuple):
+    """A number for each row, which is 0 where a function raises.
+
+    Attributes:
+        telling: Whether every function had values in that row. If not, any others would agree.
+    """
+
+    values: Float[Any, " rows"]
+    telling: Bool[Any, " rows"]
+
+
 def has_functions(problem: Problem) -> bool:
     """Whether a problem holds any Python function."""
     groups = [group for guess in guesses(problem) for group in guess]
@@ -41,39 +52,48 @@ def _digest(values: Float[Array, "... doses"]) -> Array:
     return terms @ np.cos(np.arange(terms.size)) / np.sqrt(terms.size)
 
 
-def _of_rows(problem: Problem, paths: tuple[str, ...], rows: Array) -> Float[Array, " rows"]:
-    def of_row(row: Array) -> Array:
-        changed, parts = with_row(problem, paths, row, True), []
+def _tells(values: Float[Array, "... doses"]) -> Bool[Array, ""]:
+    return (jnp.isfinite(values) & (values != 0)).any()
+
+
+def _of_rows(problem: Problem, paths: tuple[str, ...], rows: Array) -> Fingerprint:
+    def of_row(row: Array) -> Fingerprint:
+        changed = with_row(problem, paths, row, True)
+        parts, telling = [], []
         for group in (group for guess in guesses(changed) for group in guess):
             lower, upper = dose_range(changed, group)
             doses = lower + (upper - lower) * _SHARES
             if own_mean(group.model) is None:
                 found = jax.vmap(lambda t, model=group.model: mean_and_gradient(model, t))(doses)
                 parts.append(jnp.stack(jax.tree.leaves(found)))
+                telling.append(_tells(parts[-1]))
             if group.variance is not None:
                 parts.append(jax.vmap(group.variance)(doses))
+                telling.append(_tells(parts[-1]))
             if not isinstance(changed.target, str):
                 function = target_snapshot(changed.target, group.model)
                 scalars = [jnp.asarray(x, float) for x in scalars_of(group.model.parameters)]
                 parts += [function(scalars), *jax.jacfwd(function)(scalars)]
-        return jnp.stack([_digest(part) for part in parts]) @ (2 + np.cos(np.arange(len(parts))))
+                telling.append(_tells(jnp.stack(parts[-1 - len(scalars) :])))
+        digests = jnp.stack([_digest(part) for part in parts])
+        return Fingerprint(digests @ (2 + np.cos(np.arange(len(parts)))), jnp.stack(telling).all())
 
     return jax.lax.map(of_row, rows)
 
 
-def fingerprint(job: Job, rows: Float[np.ndarray, "rows paths"]) -> Float[np.ndarray, " rows"]:
-    """A number for each row of a frozen job; 0 if it has no function, or one raises there."""
-    found = np.zeros(len(rows))
+def fingerprint(job: Job, rows: Float[np.ndarray, "rows paths"]) -> Fingerprint:
+    """The fingerprint of a frozen job that `has_functions`."""
+    found = Fingerprint(np.zeros(len(rows)), np.zeros(len(rows), bool))
 
     def work(index: np.ndarray) -> Any:
         padded = np.pad(index, (0, min(_BATCH, len(rows)) - index.size), "edge")
-        return in_float64(_of_rows, job.problem, job.paths, rows[padded])[: index.size]
+        return in_float64(_of_rows, job.problem, job.paths, rows[padded])
 
-    for start in range(0, len(rows) * has_functions(job.problem), _BATCH):
-        for index, values in sparing_faults(
-            work, np.arange(len(rows))[start : start + _BATCH], True
-        ):
-            found[index] = values
+    for start in range(0, len(rows), _BATCH):
+        batch = np.arange(start, min(start + _BATCH, len(rows)))
+        for index, (values, telling) in sparing_faults(work, batch, True):
+            found.values[index] = values[: index.size]
+            found.telling[index] = telling[: index.size]
     return found
 
 

@@ -3,13 +3,13 @@
 import contextlib
 import hashlib
 import json
+import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
-from .._formats.output import write_text
 from .._problem.functions import variance_snapshot
 from .._problem.model import own_mean
 from .._problem.problem import guesses
@@ -17,11 +17,11 @@ from .._problem.spaces import dose_range
 from .._problem.study import check_format
 from .._problem.study_writer import FORMAT, describe
 from .._runtime.errors import CurveDesignError
-from .._runtime.files import PARTIAL, atomic
+from .._runtime.files import atomic
 from .._runtime.precision import float64, in_float64
 from .batches import MODEL_ERRORS
 from .chunk import column_names, solve_chunk
-from .fingerprint import agree, fingerprint, has_functions
+from .fingerprint import Fingerprint, agree, fingerprint, has_functions
 from .job import Job, frozen_job
 
 if TYPE_CHECKING:
@@ -33,6 +33,12 @@ _MANIFEST = "_sweep.json"
 _IN_ROWS, _SUMS = "functions_in_rows", 64
 # A folder without that key is checked by solving this many of its rows again.
 _SOLVED_AGAIN = 16
+# With this key in the manifest, each chunk must carry the manifest's digest under the same key.
+_SIGNED = "curvedesign_sweep"
+# What file managers leave in a folder, beside hidden files.
+_CLUTTER = frozenset({"thumbs.db", "desktop.ini", "icon\r"})
+# Seconds that another process may need to finish the manifest, where it cannot appear at once.
+_SETTLING = 0.5
 
 
 def _at_doses(function: Any, doses: Any) -> Any:
@@ -67,10 +73,26 @@ def _identity(job: Job, rows: np.ndarray) -> dict[str, Any]:
     }
 
 
-def _in_rows(job: Job, rows: np.ndarray) -> list[float]:
+def _in_rows(marks: np.ndarray) -> list[float]:
     """Two functions can agree at the study's own values, and differ in the rows."""
-    found = fingerprint(frozen_job(job), rows) * (2 + np.cos(np.arange(len(rows))))
-    return [float(part.sum()) for part in np.array_split(found, min(_SUMS, len(rows)))]
+    found = marks * (2 + np.cos(np.arange(len(marks))))
+    return [float(part.sum()) for part in np.array_split(found, min(_SUMS, len(marks)))]
+
+
+def _digest(manifest: Any) -> str:
+    return hashlib.sha256(json.dumps(manifest, sort_keys=True).encode()).hexdigest()
+
+
+def _is_unused(path: Path) -> bool:
+    """Whether a folder, which is made if need be, holds nothing of anyone's."""
+    try:
+        path.mkdir(parents=True, exist_ok=True)
+        names = [each.name.lower() for each in path.iterdir()]
+    except OSError as error:
+        raise CurveDesignError(
+            f"Cannot use {path} as a folder: {error.strerror}. Choose another."
+        ) from None
+    return all(name.startswith(".") or name in _CLUTTER for name in names)
 
 
 class Folder:
@@ -79,7 +101,8 @@ class Folder:
     def __init__(self, path: Any) -> None:
         self.path = Path(path)
         try:
-            self.manifest = json.loads((self.path / _MANIFEST).read_bytes())
+            self.manifest = self._read_manifest()
+            self._signature = _digest(self.manifest)
             check_format(self.manifest["format"], "sweep folder")
             self.chunk_size, self.rows = (
                 int(self.manifest["chunk_size"]),
@@ -97,28 +120,29 @@ class Folder:
                 "empty folder."
             ) from None
 
+    def _read_manifest(self) -> Any:
+        file = self.path / _MANIFEST
+        try:
+            return json.loads(file.read_bytes())
+        except ValueError:
+            time.sleep(_SETTLING)
+            return json.loads(file.read_bytes())
+
     @classmethod
     def claim(cls, path: Any, job: Job, rows: np.ndarray, chunk_size: int) -> "Folder":
         """Start a folder for this sweep, or take up the one that it left."""
         identity = _identity(job, rows)
-        sums = {_IN_ROWS: _in_rows(job, rows)} if has_functions(job.problem) else {}
-        try:
-            Path(path).mkdir(parents=True, exist_ok=True)
-            empty = all(each.name.endswith(PARTIAL) for each in Path(path).iterdir())
-        except OSError as error:
-            raise CurveDesignError(
-                f"Cannot use {path} as a folder: {error.strerror}. Choose another."
-            ) from None
-        if empty:
-            write_text(
-                json.dumps(
-                    {"format": FORMAT, "chunk_size": chunk_size} | identity | sums, indent=1
-                ),
-                Path(path) / _MANIFEST,
-            )
+        marks = fingerprint(frozen_job(job), rows) if has_functions(job.problem) else None
+        if _is_unused(Path(path)):
+            manifest = {"format": FORMAT, "chunk_size": chunk_size, _SIGNED: True} | identity
+            if marks is not None and marks.telling.any():
+                manifest[_IN_ROWS] = _in_rows(marks.values)
+            # Of several sweeps that start together, one writes it and the others read it.
+            with atomic(Path(path) / _MANIFEST, replace=False) as temporary:
+                temporary.write_text(json.dumps(manifest, indent=1), "utf-8")
         folder = cls(path)
         differing = [key for key, value in identity.items() if folder.manifest.get(key) != value]
-        if not differing and sums and not folder._has_functions(job, rows, sums[_IN_ROWS]):
+        if not differing and marks is not None and not folder._has_functions(job, rows, marks):
             differing = ["functions"]
         if differing:
             raise CurveDesignError(
@@ -127,9 +151,28 @@ class Folder:
             )
         return folder
 
-    def _has_functions(self, job: Job, rows: np.ndarray, sums: list[float]) -> bool:
+    def _is_own(self, chunk: "pa.Table") -> bool:
+        """Whether a chunk is of this sweep. Those of a folder without signatures have none."""
+        signature = (chunk.schema.metadata or {}).get(_SIGNED.encode())
+        if signature is None:
+            return _SIGNED not in self.manifest
+        return signature == self._signature.encode()
+
+    def _check_held(self) -> None:
+        try:
+            is_held = _digest(self._read_manifest()) == self._signature
+        except (OSError, ValueError):
+            is_held = False
+        if not is_held:
+            raise CurveDesignError(
+                f"{self.path} was emptied, or given to another sweep, while this one ran. Run it "
+                "again with a folder of its own."
+            )
+
+    def _has_functions(self, job: Job, rows: np.ndarray, marks: Fingerprint) -> bool:
         """Whether the stored rows came from the job's functions."""
-        if _IN_ROWS in self.manifest:
+        if _IN_ROWS in self.manifest and marks.telling.any():
+            sums = _in_rows(marks.values)
             return agree(self.manifest[_IN_ROWS], sums, -(-len(rows) // len(sums)))
         stored = np.full(len(rows), np.nan)
         for number in range(self.chunks):
@@ -159,23 +202,27 @@ class Folder:
             kinds += of_group * ((len(self.columns) - figures) // 3)
             if table.column_names != self.columns or table.schema.types != kinds:
                 return None
+            if not self._is_own(table):
+                return None
         except (OSError, ValueError, KeyError, pa.ArrowException):
             return None
         size = min(self.chunk_size, self.rows - number * self.chunk_size)
         whole = table.num_rows == size and not any(column.null_count for column in table.columns)
-        # The footer's notes have no checksum, and are known.
         return table.replace_schema_metadata({"curvedesign_format": str(FORMAT)}) if whole else None
 
     def write(self, number: int, table: "pa.Table") -> None:
         """Store a finished chunk."""
         import pyarrow.parquet as pq
 
+        signed = table.replace_schema_metadata(table.schema.metadata | {_SIGNED: self._signature})
         with atomic(self._file(number)) as temporary:
-            pq.write_table(table, temporary, write_page_checksum=True)
+            pq.write_table(signed, temporary, write_page_checksum=True)
+            self._check_held()
 
     def whole(self, number: int) -> "pa.Table":
         """A chunk that must be there."""
         if (table := self.read(number)) is None:
+            self._check_held()
             raise CurveDesignError(
                 f"The sweep in {self.path} is unfinished, or chunk {number} is damaged. Run it "
                 "again to resume."

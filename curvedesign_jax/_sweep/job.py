@@ -8,7 +8,7 @@ from .._planning.plans import check_problem, infeasibility, read_designs
 from .._planning.solve import goal_of
 from .._problem.frozen import frozen_problem
 from .._problem.problem import Problem
-from .._runtime.compiled import transforming
+from .._runtime.compiled import plain_values_only
 from .._runtime.errors import CurveDesignError
 from .._runtime.precision import float64
 from .._search.effort import check_size, effort_for
@@ -52,10 +52,7 @@ def make_job(
 ) -> tuple[Job, np.ndarray]:
     """The checked job, and its rows."""
     check_problem(problem)
-    if transforming():
-        raise CurveDesignError(
-            "sweep needs plain values. Inside jit, vmap or grad, use jax.vmap(solve)."
-        )
+    plain_values_only("sweep", "Use jax.vmap(solve) there.")
     goal_of(tolerance)
     paths, rows = read_table(problem, table)
     job = Job(problem, paths, len(rows), tolerance, None, None)

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from .._planning.scoring import criterion
-from .._runtime.compiled import WHOLE, Compiled
+from .._runtime.compiled import Compiled
+from .._runtime.options import TUNED
 from .._runtime.precision import Layout, unpack
 from .._search.effort import effort_for
 from .._search.newton.rounds import zeros
@@ -79,4 +80,4 @@ def batch(
 
 
 compiled_batch = Compiled(batch, static=1)
-fused_batch = Compiled(batch, static=1, options=WHOLE)
+fused_batch = Compiled(batch, static=1, options=TUNED, whole=True)

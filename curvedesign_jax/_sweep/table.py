@@ -4,14 +4,16 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from .._formats.frames import as_pandas
 from .._formats.sweep_table import read_sweep_table
 from .._problem import limits
-from .._problem.problem import Problem
+from .._problem.problem import Problem, guesses
 from .._problem.scenario import apply, group_paths
-from .._problem.spaces import compares_curves, region_of
+from .._problem.spaces import compares_curves, dose_range, region_of
 from .._problem.values import INFINITY, namespace, replace
 from .._runtime.batching import CLOSE
 from .._runtime.errors import CurveDesignError, at_most, brief, unknown
@@ -75,14 +77,46 @@ def paths_of(problem: Problem) -> list[str]:
     return [*paths, "p", *shares, *(f"{name}.{end}" for name in intervals for end in _ENDS)]
 
 
+def _of_frame(paths: list[str], table: Any) -> Any:
+    """A data frame's columns. An index is one of them if it has the name of a path."""
+    if not hasattr(table, "columns") and not hasattr(table, "collect"):
+        return table
+    frame = as_pandas(table)
+    others = [name if name in paths else None for name in frame.index.names]
+    return read_sweep_table(paths, frame.rename_axis(index=others))
+
+
+def _check_has_effect(problem: Problem, path: str) -> None:
+    """Refuse a column whose number is overridden wherever it could count."""
+
+    def numbers_with(value: float) -> list[Any]:
+        changed = with_row(problem, (path,), np.array([value]), False)
+        ranges = [dose_range(changed, group) for group in changed.groups]
+        curves = [(group.model, group.sigma) for groups in guesses(changed) for group in groups]
+        return jax.tree.leaves((curves, ranges, changed.region, changed.p, changed.allocation))
+
+    if all(map(np.array_equal, numbers_with(0.25), numbers_with(0.75))):
+        cause = (
+            "every group has doses of its own"
+            if path.startswith("space.")
+            else "every scenario sets it"
+        )
+        raise CurveDesignError(
+            f"The column {path} would change nothing, since {cause}. Remove it from the table, "
+            "or from the study."
+        )
+
+
 def read_table(
     problem: Problem, table: Any
 ) -> tuple[tuple[str, ...], Float[np.ndarray, "rows paths"]]:
     """A table's paths, and its rows."""
-    columns, valid = _columns(table), paths_of(problem)
+    valid = paths_of(problem)
+    columns = _columns(table if isinstance(table, Mapping) else _of_frame(valid, table))
     for path in columns:
         if path not in valid:
             raise unknown("path", path, valid)
+        _check_has_effect(problem, path)
     lengths = {path: len(column) for path, column in columns.items()}
     if len(set(lengths.values())) > 1:
         raise CurveDesignError(

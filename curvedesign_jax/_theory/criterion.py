@@ -22,6 +22,12 @@ from .task import Task
 TINY = 1e-200
 
 
+def log_of_share(share: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The logarithm; for next to 0, that of `TINY`, with derivatives of every order that are 0."""
+    is_tiny = share < TINY
+    return jnp.where(is_tiny, np.log(TINY), jnp.log(jnp.where(is_tiny, 1.0, share)))
+
+
 def peak_count(task: Task) -> int:
     """More than the local maxima that the φ of one contrast usually has."""
     most = max(sum(task.parameters[group] for group in set(own)) for own in task.members)
@@ -56,7 +62,7 @@ def norm(
     values = jnp.where(weights > 0, values, 0.0)
     top = jax.lax.stop_gradient(values.max(-1, keepdims=True))
     softness = jnp.maximum(softness, 1e-14)
-    powers = jnp.exp(jnp.log(jnp.maximum(values / top, TINY)) / softness)
+    powers = jnp.exp(log_of_share(values / top) / softness)
     return top[..., 0] * (weights * powers).sum(-1) ** softness
 
 

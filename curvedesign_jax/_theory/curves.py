@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._problem.functions import Snapshot
 from .._problem.model import Model, mean_and_gradient, mean_at
 from .._runtime.differences import differenced
+from .._runtime.fusion import fusing
 from .._runtime.linalg import product, select, stack_rows
 from .._runtime.precision import unpack
 from .task import Curves, Task
@@ -83,8 +84,10 @@ def in_rows(
 
 
 # Compiled apart, so that a model is traced once for each shape and not for each use.
-@jax.jit(static_argnums=(1, 2))
-def _on_doses(curves: Curves, members: tuple[int, ...], width: int, t: Array) -> Gradients:
+@jax.jit(static_argnums=(0, 2, 3))
+def _on_doses(
+    _fused: bool, curves: Curves, members: tuple[int, ...], width: int, t: Array
+) -> Gradients:
     over_doses = jax.vmap(lambda values, dose: _at_dose(curves, values, dose), (None, 0))
     values, shape = select(curves.values, np.array(members), 1), t.shape
     found = jax.vmap(over_doses)(values.reshape(-1, values.shape[-1]), t.reshape(-1, shape[-1]))
@@ -121,7 +124,10 @@ def gradients(
     groups = np.arange(task.groups) if groups is None else groups
     t = jnp.broadcast_to(t, (task.scenarios, groups.size, t.shape[-1]))
     return over_curves(
-        task, groups, t, lambda curves, members, own: _on_doses(curves, members, task.width, own)
+        task,
+        groups,
+        t,
+        lambda curves, members, own: _on_doses(fusing(), curves, members, task.width, own),
     )
 
 

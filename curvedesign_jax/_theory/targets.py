@@ -23,7 +23,8 @@ from .._problem.model import (
 )
 from .._problem.parameters import scalars_of
 from .._runtime.errors import CurveDesignError
-from .._runtime.precision import in_float64, unpack
+from .._runtime.lanes import where_finite
+from .._runtime.precision import in_float64, pack, unpack
 from .curves import differentiable, in_rows, over_curves, response_of
 from .task import Curves, Task
 
@@ -165,8 +166,13 @@ def _gradients(task: Task, target: str | None, goals: Array | None) -> Array:
     return over_curves(task, np.arange(task.groups), tops, of_curves)
 
 
+def _guarded(task: Task, target: str | None, goals: Array | None) -> Array:
+    layout, vector = pack((task, target, goals))
+    return where_finite(lambda numbers: _gradients(*unpack(layout, numbers)))(vector)
+
+
 def target_gradients(
     task: Task, target: Any, goals: Any
 ) -> Float[Array, "scenarios groups rows levels"]:
     """The gradient of each group's target, at each level, effect or entry of a function."""
-    return in_float64(_gradients, task, target if isinstance(target, str) else None, goals)
+    return in_float64(_guarded, task, target if isinstance(target, str) else None, goals)

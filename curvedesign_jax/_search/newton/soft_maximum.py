@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._problem import tolerances
-from ..._theory.criterion import TINY
+from ..._theory.criterion import log_of_share
 from .unknowns import Measure
 
 
@@ -39,7 +39,7 @@ def soft_maximum(
     """The conditions at the values g_j, for a step towards the slacks `central`."""
     mass, slack = measure
     stiffness = mass / (slack + softness + tolerances.STIFFNESS * mass)
-    residual = values - softness * jnp.log(mass / jnp.maximum(prior, TINY)) + central
+    residual = values - softness * (jnp.log(mass) - log_of_share(prior)) + central
     missing = (1 - mass.sum(-1, keepdims=True)) / stiffness.sum(-1, keepdims=True)
     return SoftMaximum(stiffness * (_centred(residual, stiffness) + missing), stiffness, residual)
 

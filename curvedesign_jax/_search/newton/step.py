@@ -83,7 +83,7 @@ def newton_step(
         values = (state.inner.mass * inner.residual).sum(-1) - jnp.log(task.reference)
         outer = soft_maximum(values, state.outer, task.prior, 1.0 - task.maximin, central.outer)
         model.append(
-            terms.scenario_term(outer, terms.weighted_slopes(task, local, state.inner.mass))
+            terms.scenario_term(task, outer, terms.weighted_slopes(task, local, state.inner.mass))
         )
     sensitivity = terms.sensitivity_at_points(local)
     curvature, movable = jnp.zeros_like(state.points), False

@@ -86,15 +86,16 @@ def peak_term(task: Task, local: Linearisation) -> Quadratic:
 
 
 def scenario_term(
-    outer: SoftMaximum, slopes: Float[Array, "scenarios groups unknowns"]
+    task: Task, outer: SoftMaximum, slopes: Float[Array, "scenarios groups unknowns"]
 ) -> Quadratic:
     """The soft maximum over the scenarios, with their shares eliminated."""
+    gradient = (outer.base[:, None, None] * slopes).sum(0)
+    if task.supremum and not task.maximin:
+        # The shares' curvature cancels that of each scenario's logarithm, which `criterion_term`
+        # leaves out for p = ∞.
+        return Quadratic(gradient)
     mean = (outer.stiffness[:, None, None] * slopes).sum(0) / outer.stiffness.sum()
-    return Quadratic(
-        gradient=(outer.base[:, None, None] * slopes).sum(0),
-        vectors=(slopes - mean,),
-        scales=(outer.stiffness,),
-    )
+    return Quadratic(gradient, vectors=(slopes - mean,), scales=(outer.stiffness,))
 
 
 def gaps(shares: Shares, limits: Limits) -> tuple[Array, Array]:

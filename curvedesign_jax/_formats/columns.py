@@ -1,0 +1,88 @@
+"""A table as its columns of cells, and how the wanted ones are chosen by their headings."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Int
+
+from .._problem.names import AmbiguousError, matches
+from .._runtime.errors import CurveDesignError, unknown
+
+# Given a row, the positions of the wanted columns by name; an error if it is not the header.
+Chooser = Callable[[list[str]], dict[str, int]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Columns:
+    """Cells by column: floats, or objects with "" for an empty cell.
+
+    Attributes:
+        rows: Each row's number in its file.
+        semicolons: Whether fields were split at semicolons, which hints at decimal commas.
+        categorical: The columns that a data frame marks as categories.
+        letters: Each column's letter, in a spreadsheet.
+        merged: For each column with cells that were merged downwards, the first such range.
+        notes: What was decided in reading, in words. Tables made from this one add to it.
+    """
+
+    cells: dict[str, np.ndarray]
+    rows: Int[np.ndarray, " rows"]
+    semicolons: bool = False
+    categorical: frozenset[str] = frozenset()
+    letters: dict[str, str] = dataclasses.field(default_factory=dict)
+    merged: dict[str, str] = dataclasses.field(default_factory=dict)
+    notes: list[str] = dataclasses.field(default_factory=list)
+
+    def only(self, kept: Any) -> "Columns":
+        """The table with some of its rows."""
+        if not self.rows[kept].size:
+            raise CurveDesignError("The table has no rows of data. Check that it is the right one.")
+        cells = {name: column[kept] for name, column in self.cells.items()}
+        return dataclasses.replace(self, cells=cells, rows=self.rows[kept])
+
+    def with_column(self, name: str, cells: np.ndarray) -> "Columns":
+        """The table with other cells in one column."""
+        return dataclasses.replace(self, cells=self.cells | {name: cells})
+
+    def place(self, name: str, row: int) -> str:
+        """Where a cell is, by its position among the rows."""
+        cell = f" (cell {self.letters[name]}{self.rows[row]})" if name in self.letters else ""
+        return f"Row {self.rows[row]}, column {name!r}{cell}"
+
+    def fault(self, name: str, row: int, message: str) -> CurveDesignError:
+        """The error for a cell."""
+        return CurveDesignError(f"{self.place(name, row)}: {message}")
+
+
+def listed(items: Any, most: int = 8) -> str:
+    """Some rows or names, short enough for a message."""
+    texts = [str(each) for each in items]
+    rest = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest
+
+
+def named(*wanted: str) -> Chooser:
+    """Choose columns by name."""
+
+    def choose(header: list[str]) -> dict[str, int]:
+        found = {name: matches(name, header) for name in wanted}
+        for name, places in found.items():
+            if not places:
+                headings = [each.strip()[:40] for each in header if each.strip()]
+                raise unknown("column", name, headings)
+        for name, places in found.items():
+            if len(places) > 1:
+                raise AmbiguousError(
+                    f"Columns {places[0] + 1} and {places[1] + 1} are both named {name!r}. Rename "
+                    "one."
+                )
+        chosen = {name: places[0] for name, places in found.items()}
+        if len(set(chosen.values())) < len(wanted):
+            raise AmbiguousError(
+                "group, dose, response and the other columns must all be different."
+            )
+        return chosen
+
+    return choose

@@ -1,0 +1,74 @@
+"""Tables that are in memory or in Parquet: pandas, polars, pyarrow, or a mapping of columns."""
+
+import io
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._runtime.errors import CurveDesignError, brief
+from .columns import Chooser, Columns
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+PARQUET = b"PAR1"
+
+
+def as_pandas(data: Any) -> "pd.DataFrame":
+    """Any kind of data frame, or a mapping of columns, as that of pandas."""
+    import pandas as pd
+
+    if isinstance(data, pd.DataFrame):
+        return data
+    try:
+        if hasattr(data, "keys"):
+            return pd.DataFrame(data)
+        import narwhals
+
+        return narwhals.from_native(data).lazy().collect().to_pandas()
+    except (TypeError, ValueError) as error:
+        raise CurveDesignError(
+            f"The data are not a table: {brief(str(error))}. Give a file, a data frame, or columns "
+            "of equal length."
+        ) from None
+
+
+def read_parquet(content: bytes) -> "pd.DataFrame":
+    """The frame in a Parquet file."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    try:
+        return pq.read_table(io.BytesIO(content)).to_pandas()
+    except (pa.ArrowException, OSError, ValueError) as error:
+        raise CurveDesignError(
+            f"It is not a Parquet file that can be read ({error}). Write it again."
+        ) from None
+
+
+def all_columns(frame: "pd.DataFrame") -> list[tuple[str, Any]]:
+    """The columns with their names. An index with a name is a column too."""
+    levels = [
+        (str(name), frame.index.get_level_values(k))
+        for k, name in enumerate(frame.index.names)
+        if name is not None and name not in frame.columns
+    ]
+    return [*levels, *((str(name), column) for name, column in frame.items())]
+
+
+def cells_of(column: Any) -> np.ndarray:
+    """A column of any of pandas' types, as floats or as objects."""
+    if column.dtype.kind in "fiu":
+        return column.to_numpy(float, na_value=np.nan)
+    return np.where(np.asarray(column.isna()), "", column.to_numpy(object))
+
+
+def frame_columns(frame: "pd.DataFrame", choose: Chooser) -> Columns:
+    """The chosen columns of a frame."""
+    columns = all_columns(frame)
+    chosen = {name: columns[k][1] for name, k in choose([name for name, _ in columns]).items()}
+    return Columns(
+        {name: cells_of(column) for name, column in chosen.items()},
+        np.arange(1, len(frame) + 1),
+        categorical=frozenset(name for name in chosen if str(chosen[name].dtype) == "category"),
+    ).only(slice(None))

@@ -1,0 +1,199 @@
+"""A table of either layout as one row for each response, with its numbers and labels read."""
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._problem.names import plain
+from .._runtime.errors import CurveDesignError
+from .cells import MISSING, Notation, label_column, labels_of, number_columns, where_text
+from .columns import Columns
+from .covariates import Covariate, read_covariate
+from .doses import DoseColumn, is_control, unit_in
+from .extra_rows import (
+    first_row,
+    has_units_row,
+    is_blank_well,
+    without_blank_wells,
+    without_first_row,
+    without_totals,
+)
+from .groups import filled_down
+from .logarithms import base_in, check_zero, concentrations, name_of_base
+from .long import UNIT_HEADING
+from .request import Block, Request
+
+
+class Rows(NamedTuple):
+    """The rows, as `Observations` describes them.
+
+    Attributes:
+        labels: The group that each row names.
+        present: Whether it has its covariates and its experimental unit.
+        blank_wells: How many rows of those were left out.
+    """
+
+    labels: np.ndarray
+    group_column: str
+    dose: np.ndarray
+    log_base: float
+    response: np.ndarray
+    size: np.ndarray
+    spread: np.ndarray
+    covariates: list[Covariate]
+    units: np.ndarray | None
+    likely_units: dict[str, np.ndarray]
+    present: np.ndarray
+    places: np.ndarray
+    unit: str | None
+    blank_wells: int
+    notes: list[str]
+
+
+def _filled(table: Columns, name: str) -> Columns:
+    """The table with a column filled down, if its labels stand only at the top of their blocks."""
+    cells = table.cells[name]
+    empty = (cells == "") if cells.dtype == object else np.isnan(cells)
+    if 2 * empty.sum() < empty.size or (filled := filled_down(labels_of(cells))) is None:
+        return table
+    table.notes.append(f"Empty cells in column {name!r} are taken to repeat the one above.")
+    return table.with_column(name, filled)
+
+
+def _joined(columns: Sequence[np.ndarray]) -> np.ndarray:
+    """One label from those of several columns; empty if any is."""
+    if len(columns) == 1:
+        return columns[0]
+    joined = functools.reduce(lambda left, right: left + ":" + right, columns)
+    return np.where(np.any([each == "" for each in columns], 0), "", joined)
+
+
+def _control_arm(
+    labels: np.ndarray, values: np.ndarray, request: Request
+) -> Bool[np.ndarray, " rows"]:
+    """The rows of a control arm that have no dose, or only a 0 where logarithms belong."""
+    arm = where_text(labels, lambda x: is_control(x, request.control) and x not in request.wanted)
+    is_dosed = (np.abs(values[arm]) > 0).any()
+    return arm & (np.isnan(values) | (not is_dosed))
+
+
+def _doses(
+    table: Columns, request: Request, heading: str, column: DoseColumn, values: np.ndarray
+) -> tuple[Float[np.ndarray, " rows"], float, str | None]:
+    """The doses in one unit, the base of the logarithms that they were given as, and that unit."""
+    base = base_in(heading) if request.log_dose is None else request.log_dose
+    values = column.undiluted(values)
+    if base:
+        logs = np.where(column.controls, np.inf, values)
+        check_zero(logs, base)
+        values = concentrations(logs, base)
+        if request.log_dose is None:
+            table.notes.append(
+                f"From its heading, column {request.dose!r} is taken as {name_of_base(base)} of "
+                "the concentration. Give --log-dose for another base, or --log-dose false."
+            )
+    values, unit = column.converted(values, request.unit, unit_in(heading))
+    return values, base, unit
+
+
+def _spread(table: Columns, block: Block, numbers: dict[str, np.ndarray]) -> np.ndarray:
+    """The sum of squares within each row."""
+    column = block.sd or block.se
+    if column is None or block.size is None:
+        return np.zeros(table.rows.size)
+    size, spread = numbers[block.size], numbers[column]
+    given = np.isfinite(numbers[block.response])
+    for name, bad, wanted in (
+        (block.size, (size < 1) | (size % 1 > 0), "a whole number from 1 up"),
+        (column, (spread < 0) | (np.isnan(spread) & (size > 1)), "a number from 0 up"),
+    ):
+        if (bad := bad & given).any():
+            raise table.fault(name, int(bad.argmax()), f"this must be {wanted}. Correct it.")
+    variance = spread**2 * size if block.se else spread**2
+    return np.where(size > 1, variance * (size - 1), 0.0)
+
+
+def _check_columns(table: Columns, request: Request, values: list[str]) -> None:
+    if blank := [word for word in request.control if is_blank_well(word)]:
+        raise CurveDesignError(
+            f"Wells called {blank[0]!r} have no cells or sample, and so are no controls. Remove "
+            "that --control: they are left out anyway."
+        )
+    if merged := [table.merged[name] for name in values if name in table.merged]:
+        raise CurveDesignError(
+            f"The cells {merged[0]} are merged, so one value stands in several rows. Unmerge "
+            "them, and give each row its own."
+        )
+
+
+def _likely_units(table: Columns, request: Request) -> dict[str, np.ndarray]:
+    named = {request.dose, *(request.group or ()), *(request.response or ())}
+    headings = {name: name.rpartition(": ")[2] for name in table.cells if name not in named}
+    return {
+        heading: labels_of(table.cells[name])
+        for name, heading in headings.items()
+        if UNIT_HEADING.fullmatch(plain(heading)) and not request.experimental_unit
+    }
+
+
+def rows_of(table: Columns, request: Request, blocks: list[Block]) -> Rows:
+    """The rows of a table, each as often as it has responses."""
+    groups = list(request.group or ())
+    units = list(request.experimental_unit or ())
+    values = list(dict.fromkeys(filter(None, (x for b in blocks for x in (b.response, *b[2:])))))
+    _check_columns(table, request, [block.response for block in blocks])
+    heading = request.dose
+    dose_cell = first_row(table)[request.dose]
+    is_data = is_control(dose_cell, request.control) or is_blank_well(dose_cell)
+    if not is_data and has_units_row(table, [request.dose, *values]):
+        heading += f" ({dose_cell.strip('()[]')})" if dose_cell else ""
+        table = without_first_row(table)
+    table = without_totals(table, request.dose, groups, request.wanted)
+    for name in dict.fromkeys([*groups, *units, request.dose]):
+        table = _filled(table, name)
+    table, blank_wells = without_blank_wells(table, request.dose, groups, request.wanted)
+
+    notation = Notation(request.decimal, None if request.counted else 1.0, measured=True)
+    column = DoseColumn(table, request.dose, request.control)
+    names = [request.dose, *values]
+    read = number_columns(table.with_column(request.dose, column.numbers), names, notation)
+    numbers = dict(zip(names, read, strict=True))
+    own = [label_column(table, name) for name in groups]
+    if own:
+        column.controls = column.controls | _control_arm(_joined(own), read[0], request)
+    dose, base, unit = _doses(
+        table, request, heading, column, np.where(column.controls, 0, read[0])
+    )
+    covariates = [read_covariate(table, each, notation) for each in request.covariates]
+    unit_labels = [label_column(table, name) for name in units]
+    present = [each.present for each in covariates]
+    present += [~where_text(each, lambda x: x.lower() in MISSING) for each in unit_labels]
+
+    def repeated(cells: np.ndarray) -> np.ndarray:
+        return np.tile(cells, len(blocks))
+
+    def labels(block: Block) -> np.ndarray:
+        from_heading = np.full(dose.size, block.group or "data", object)
+        return _joined([*own, from_heading] if block.group or not own else own)
+
+    ones = np.ones(dose.size)
+    return Rows(
+        labels=np.concatenate([labels(block) for block in blocks]),
+        group_column=",".join(groups),
+        dose=repeated(dose),
+        log_base=base,
+        response=np.concatenate([numbers[block.response] for block in blocks]),
+        size=np.concatenate([numbers[b.size] if b.size else ones for b in blocks]),
+        spread=np.concatenate([_spread(table, block, numbers) for block in blocks]),
+        covariates=[each._replace(values=repeated(each.values)) for each in covariates],
+        units=repeated(_joined(unit_labels)) if units else None,
+        likely_units={k: repeated(x) for k, x in _likely_units(table, request).items()},
+        present=repeated(np.all([ones > 0, *present], 0)),
+        places=repeated(table.rows),
+        unit=unit,
+        blank_wells=blank_wells,
+        notes=table.notes,
+    )

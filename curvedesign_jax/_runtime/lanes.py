@@ -1,0 +1,37 @@
+"""Keeping a lane without an answer from spoiling the derivatives of the others.
+
+In reverse mode a masked lane still sends back 0 times its own derivative, which is NaN if that is.
+So its derivative is cut off where its numbers come in, and again where its results go out.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+_Tree = TypeVar("_Tree")
+
+
+def still_unless(sound: Bool[Array, "..."], tree: _Tree) -> _Tree:
+    """The same numbers, with derivatives of 0 in a lane that is not sound."""
+    return jax.tree.map(lambda each: jnp.where(sound, each, jax.lax.stop_gradient(each)), tree)
+
+
+def where_finite(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function, with derivatives of 0 in its first argument wherever a result is not finite."""
+    guarded = jax.custom_jvp(function)
+
+    @guarded.defjvp
+    def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
+        first, *others = primals
+        results = jax.tree.leaves(guarded(*jax.lax.stop_gradient(primals)))
+        sound = jnp.stack([jnp.isfinite(each).all() for each in results]).all()
+
+        def shielded(x: Any) -> Any:
+            return still_unless(sound, function(still_unless(sound, x), *others))
+
+        return jax.jvp(shielded, (first,), tangents[:1])
+
+    return guarded

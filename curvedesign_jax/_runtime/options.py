@@ -1,0 +1,55 @@
+"""The options that XLA compiles with, and the JAX releases on which they were tested.
+
+Each has a gain that `python -m benchmarks compiler` measures. None may set optimisation level 1:
+with the older emitters, that aborts the process on a processor with AVX-512.
+"""
+
+import functools
+import os
+from typing import Any
+
+import jax
+
+Options = tuple[tuple[str, Any], ...]
+# On any other release, XLA's defaults apply and nothing is fused.
+RELEASES = ((0, 10), (0, 12))
+
+# XLA's older emitters compile in half the time, and lose nothing on arrays this small. Splitting a
+# program into more parts than there are cores only adds to that time.
+BALANCED: Options = (
+    ("xla_cpu_use_fusion_emitters", False),
+    ("xla_cpu_parallel_codegen_split_count", min(os.cpu_count() or 1, 32)),
+)
+QUICK: Options = (*BALANCED, ("xla_backend_optimization_level", 0))
+# For kernels with a long last axis: XLA's own loops on whole vectors, in place of library calls.
+TUNED: Options = (
+    *BALANCED,
+    ("xla_cpu_experimental_ynn_fusion_type", ""),
+    ("xla_cpu_prefer_vector_width", 512),
+)
+
+
+def chosen_mode() -> str | None:
+    """The user's `CURVEDESIGN_COMPILE`, if it is set: `quick`, `xla`, or any other for tuned."""
+    mode = os.environ.get("CURVEDESIGN_COMPILE")
+    return None if mode is None else mode.strip().lower()
+
+
+def is_tested() -> bool:
+    """Whether our own ways to compile may be used: on a CPU, a tested JAX, and the user willing."""
+    on_cpu = jax.default_backend() == "cpu"
+    return on_cpu and jax.__version_info__[:2] in RELEASES and chosen_mode() != "xla"
+
+
+@functools.cache
+def _known(options: Options) -> dict[str, Any]:
+    try:
+        jax.jit(lambda: 0).lower().compile(dict(options))
+    except jax.errors.JaxRuntimeError:
+        return {} if len(options) == 1 else _known(options[:1]) | _known(options[1:])
+    return dict(options)
+
+
+def supported(options: Options) -> dict[str, Any]:
+    """Those of the options that apply here, and that this XLA knows."""
+    return _known(options) if options and is_tested() else {}
