@@ -1,13 +1,13 @@
 """The public names."""
 
 from . import models, plots, stages
+from ._analysis.analysis import Analysis
+from ._analysis.analyze import analyze
+from ._analysis.findings import Band, SimilarityTest
+from ._analysis.fit import fit
+from ._analysis.fitted import Fit
+from ._curves.model import Model
 from ._formats.study_file import load
-from ._inference.analysis import Analysis, Band, SimilarityTest
-from ._inference.analyze import analyze
-from ._inference.fit import Fit, fit
-from ._inference.sample_size import sample_size
-from ._inference.simulated_design import SimulatedDesign, simulated_design
-from ._inference.simulation import Simulation, simulate
 from ._planning.baselines import d_optimal_design, standard_design
 from ._planning.certify import Certificate, certify, paper_bound
 from ._planning.evaluate import Evaluation, efficiency, evaluate
@@ -19,11 +19,13 @@ from ._planning.solution import Solution
 from ._planning.solve import solve
 from ._problem.design import Design, Observed
 from ._problem.group import Group
-from ._problem.model import Model
 from ._problem.problem import Problem
 from ._problem.scenario import Scenario, scenarios
 from ._runtime.cache import enable_cache
 from ._runtime.errors import CurveDesignError
+from ._simulation.sample_size import sample_size
+from ._simulation.simulated_design import SimulatedDesign, simulated_design
+from ._simulation.simulation import Simulation, simulate
 from ._sweep.sweep import read_sweep, sweep
 from ._sweep.table import grid
 from ._views.report import report

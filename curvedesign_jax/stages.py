@@ -8,12 +8,13 @@ from jaxtyping import Array, Float
 
 from ._planning import plans, scoring
 from ._planning.solve import key_data, solve_with
-from ._problem import limits, tolerances
+from ._problem import tolerances
 from ._problem.design import Design
 from ._problem.problem import Problem
-from ._problem.values import whole
+from ._runtime import sizes
 from ._runtime.errors import CurveDesignError, at_most
 from ._runtime.precision import float64, pack, to_host, traced
+from ._runtime.values import whole
 from ._search import pipeline
 from ._search.effort import Search, effort_for
 from ._theory.mesh import default_cells
@@ -55,13 +56,14 @@ def _search(name: str, problem: Problem, search: Search, key: Any, start: Any) -
         at_most(
             "Particles times scenarios times grid",
             search.particles * task.scenarios * task.contrasts * cells,
-            limits.WORKSPACE,
+            sizes.WORKSPACE,
         )
         basis = scoring.basis_of(problem, task, cells)
         task, effort = scoring.referenced(task), effort_for(task, 0, cells)
         layout, vector = pack(task)
         if start is None:
-            plan, slots = pipeline.begin(layout, effort, vector)[1], effort.slots
+            plan = pipeline.begin(layout, effort, vector)[1]
+            slots = effort.slots
         else:
             plan, slots = plans.as_start(problem, task, start, effort.slots)
         plan, history = to_host(
@@ -80,7 +82,7 @@ def _search(name: str, problem: Problem, search: Search, key: Any, start: Any) -
 
 
 def _grid(grid: int | None) -> int | None:
-    return None if grid is None else whole("grid", grid, 2, limits.MESH)
+    return None if grid is None else whole("grid", grid, 2, sizes.MESH)
 
 
 def swarm(
@@ -92,11 +94,11 @@ def swarm(
     grid: int | None = None,
 ) -> Stage:
     """The particle swarm, with the criterion on `grid` cells of the region."""
-    sizes = (
-        whole("particles", particles, 2, limits.PARTICLES),
-        whole("steps", steps, 1, limits.STEPS),
+    counts = (
+        whole("particles", particles, 2, sizes.PARTICLES),
+        whole("steps", steps, 1, sizes.STEPS),
     )
-    return _search("swarm", problem, Search(*sizes, 0, _grid(grid)), key, None)
+    return _search("swarm", problem, Search(*counts, 0, _grid(grid)), key, None)
 
 
 def polish(
@@ -106,7 +108,7 @@ def polish(
     return _search(
         "polish",
         problem,
-        Search(1, 0, whole("steps", steps, 1, limits.STEPS), _grid(grid)),
+        Search(1, 0, whole("steps", steps, 1, sizes.STEPS), _grid(grid)),
         None,
         designs,
     )

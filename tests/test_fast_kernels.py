@@ -7,8 +7,8 @@ import pytest
 import curvedesign_jax as cd
 from benchmarks import plain
 from benchmarks.random_problems import random_study, refuted
+from curvedesign_jax._curves.model import frozen, mean_and_gradient
 from curvedesign_jax._planning.solve import solve_with
-from curvedesign_jax._problem.model import frozen, mean_and_gradient
 from curvedesign_jax._runtime import compiled, fusion
 from curvedesign_jax._runtime.batching import one_by_one
 from curvedesign_jax._search import pipeline

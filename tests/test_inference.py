@@ -7,12 +7,14 @@ import curvedesign_jax as cd
 from benchmarks import plain
 from benchmarks.harness import study_of
 from benchmarks.random_problems import MODELS
-from curvedesign_jax._inference.best_fit import best_fit
-from curvedesign_jax._inference.curve import Curve
-from curvedesign_jax._inference.data_sets import data_of
-from curvedesign_jax._inference.margin_test import on_margin
-from curvedesign_jax._inference.regression import Regression
-from curvedesign_jax._inference.sample import summarise
+from curvedesign_jax._analysis.arm import observed_arm
+from curvedesign_jax._analysis.best_fit import best_fit
+from curvedesign_jax._analysis.comparison import Comparison
+from curvedesign_jax._analysis.margin_test import MarginTest
+from curvedesign_jax._analysis.regression import Regression
+from curvedesign_jax._analysis.settings import Margin
+from curvedesign_jax._curves.builtin import as_model
+from curvedesign_jax._curves.noise import Noise
 
 from .helpers import refused
 
@@ -88,11 +90,14 @@ def test_a_formula_fits_like_the_built_in_model_within_own_limits():
 @pytest.mark.filterwarnings("ignore:Values in x were outside bounds")
 def test_the_constrained_fit_is_the_best_on_the_margin():
     y = trial()["y"].to_numpy().reshape(2, -1)
-    pairs = zip(("linear", "emax"), y, strict=True)
-    regression, fits = best_fit(
-        Regression([Curve(name, name, summarise(DOSE, row[None]), {}) for name, row in pairs])
-    )
-    data, t = data_of(regression.curves), np.linspace(0, 1, 2001)
+    arms = [
+        observed_arm(name, as_model(name, 1), Noise(), DOSE, (row, 1 + 0 * row, 0 * row), {}, {})
+        for name, row in zip(("linear", "emax"), y, strict=True)
+    ]
+    regression, fits = best_fit(Regression(arms))
+    t = np.linspace(0, 1, 2001)
+    comparison = Comparison(np.array([[1.0, -1.0]]), "curve", t[::20])
+    test = MarginTest(regression, comparison, regression.data, fits, None)
 
     def flat(theta):
         return np.concatenate(regression.by_group(theta))[:, 0]
@@ -103,7 +108,7 @@ def test_the_constrained_fit_is_the_best_on_the_margin():
     def loss(q):
         return (((curves(q, DOSE) - y) ** 2).sum(1) / fits.variances[:, 0]).sum()
 
-    found = flat(on_margin(regression, np.array([1.0, -1.0]), data, fits, t[::20], 0.3))
+    found = flat(test.on_margin(Margin(-0.3, 0.3)))
     assert np.abs(np.diff(curves(found, t), axis=0)).max() == pytest.approx(0.3, abs=1e-6)
     for dose in np.linspace(0, 1, 11):
         for sign in (-1, 1):

@@ -138,7 +138,7 @@ def test_the_deaths_of_flies_match_drc():
     assert (deviances.sum(), found.dispersion["df"]) == pytest.approx((99.8526, 13), abs=1e-4)
     assert "overdispersed" in found.verdict
     for name, statistic in (("ed50", 123.559), ("hill", 48.654)):
-        test = flies(dosed, shared=[name]).parallelism
+        test = flies(dosed, shared=[name], dispersion=1).parallelism
         assert (test["statistic"], *test["df"]) == pytest.approx((statistic, 3), abs=1e-3)
     with refused("dose 0, so it calls the responses observed there impossible"):
         flies(table)

@@ -97,14 +97,14 @@ def test_a_stored_sweep_opens_and_is_recognised(problem, tmp_path):
     "name",
     [
         "models",
-        "_problem.model",
+        "_curves.model",
         "_problem.scenario",
         "_planning.solve",
         "_planning.rounding",
         "_planning.extrapolation",
         "_sweep.table",
-        "_inference.fit",
-        "_inference.analyze",
+        "_analysis.fit",
+        "_analysis.analyze",
         "_problem.problem",
     ],
 )

@@ -10,7 +10,9 @@ from typing import NoReturn
 from .._runtime.files import UNFINISHED
 
 _SHOW_CURSOR = b"\x1b[?25h\n"
-BAD_INPUT, INTERRUPTED, CLOSED_PIPE = 2, 130, 141
+BAD_INPUT = 2
+INTERRUPTED = 130
+CLOSED_PIPE = 141
 
 
 def _fail(message: object) -> int:

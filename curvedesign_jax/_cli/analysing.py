@@ -31,7 +31,7 @@ def analyze(
     response: MayBeLeftOut,
     models: str | None = None,
     study: Path | None = None,
-    margin: float | None = None,
+    margin: Signed = None,
     alpha: float = 0.05,
     test: str = "band",
     region: Signed = None,
@@ -60,20 +60,27 @@ def analyze(
     common_control: bool = False,
     decimal: str | None = None,
     wide: str | None = None,
+    log_dose: Signed = None,
+    variance: str | None = None,
+    dispersion: str = "auto",
+    experimental_unit: str | None = None,
+    outliers: str = "keep",
     json: Json = False,
     report: Report = None,
 ) -> None:
     """Fit a curve to each group, compare them, and test whether they are similar.
 
     Args:
-        data: A CSV, TSV or xlsx file with a row for each observation or summary, or a wide table.
-        group: The column that names the groups. Leave it out for one group or a wide table.
+        data: A CSV, TSV, xlsx or Parquet file with a row for each observation, or a wide table.
+        group: The column that names the groups, or several like serum,virus. Leave it out for one
+            group or a wide table.
         dose: The column of doses.
         response: The column of responses. Leave it out for a wide table.
         models: One model, one for each group in sorted order (linear,emax), or by name
             (a=linear,b=emax).
         study: A study file to take the groups, models and comparison from, in place of --models.
         margin: The largest difference that counts as similar; for a dose target, the largest ratio.
+            Or two limits, like 0.8,1.2.
         alpha: The level of the tests.
         test: Which test gives the verdict: band, pointwise or bootstrap.
         region: Where to compare the curves, like 0,4.
@@ -90,7 +97,7 @@ def analyze(
         reference: The group that comes first.
         pooled: One variance for all groups, as R's drc assumes.
         family: normal, binomial or poisson.
-        total: The column of trials, if a binomial response is a number of events.
+        total: The column of trials, if a response is a number of events; or a count's exposure.
         sd: The column of standard deviations, if the response is a mean.
         se: The column of standard errors, in place of --sd.
         n: The column of the numbers of observations in each mean.
@@ -100,7 +107,13 @@ def analyze(
         control: Another word for the control, as a dose or a group. May be repeated.
         common_control: The rows at dose 0 serve every group.
         decimal: point or comma, if a number like 1.000 can be read in two ways.
-        wide: groups or replicates, if the columns of a wide table can be either.
+        wide: groups or replicates, if the columns of a wide table can be either; mean-sd-n or
+            mean-sem-n, for three unnamed columns under each heading.
+        log_dose: The base, if the doses are logarithms: 10, 2, e, or -10 for -log10; or false.
+        variance: constant, cv, a power of the mean like mean^1.5, or power to estimate it.
+        dispersion: For binary and count data: auto, estimate or 1.
+        experimental_unit: The column, or columns, of what was independently repeated, like plate.
+        outliers: keep names them, and drop also leaves them out.
     """
     if (models is None) == (study is None):
         raise CurveDesignError(
@@ -109,7 +122,15 @@ def analyze(
     check_outputs([report, next_study], [data, study])
     with working("Fitting and resampling", quick=False):
         from .._formats.output import write_text
-        from .arguments import contrasts, ends, fit_limits, model_list, number_list, words
+        from .arguments import (
+            contrasts,
+            ends,
+            fit_limits,
+            margin_of,
+            model_list,
+            number_list,
+            words,
+        )
 
         result = cd.analyze(
             data,
@@ -117,7 +138,7 @@ def analyze(
             dose=dose,
             response=response or None,
             models=model_list(models or "") if study is None else load_study(study),
-            margin=margin,
+            margin=margin_of(margin),
             alpha=alpha,
             test=test,
             region=region and ends("--region", region),
@@ -145,6 +166,11 @@ def analyze(
             common_control=common_control,
             decimal=decimal,
             wide=wide,
+            log_dose=log_dose,
+            variance=variance,
+            dispersion=dispersion,
+            experimental_unit=experimental_unit,
+            outliers=outliers,
         )
         if next_study is not None:
             write_text(json_format.dumps(result.to_problem().to_dict(), indent=2), next_study)
@@ -157,7 +183,7 @@ def simulate(
     *,
     n: Subjects = None,
     designs: Designs = None,
-    margin: float | None = None,
+    margin: Signed = None,
     width: float | None = None,
     power: float | None = None,
     test: str | None = None,
@@ -186,7 +212,7 @@ def simulate(
     """
     check_outputs([report], [study, designs])
     with working("Simulating", quick=False):
-        from .arguments import fit_limits, own_designs
+        from .arguments import fit_limits, margin_of, own_designs
 
         problem, given, allocation = (
             (load_study(study, n), None, None)
@@ -195,7 +221,7 @@ def simulate(
         )
         options: Any = {
             "allocation": allocation,
-            "margin": margin,
+            "margin": margin_of(margin),
             "alpha": alpha,
             "trials": trials,
             "replicates": replicates,

@@ -7,11 +7,11 @@ import numpy as np
 
 from .._formats.design_file import read_designs_file
 from .._planning.solve import solve
-from .._problem import limits
 from .._problem.problem import Problem, rebuilt
 from .._problem.study import typed_number
-from .._problem.values import numbers, replace, whole
+from .._runtime import sizes
 from .._runtime.errors import CurveDesignError, brief
+from .._runtime.values import numbers, replace, whole
 
 
 def _assignment(flag: str, text: str, example: str) -> tuple[str, str]:
@@ -39,6 +39,16 @@ def ends(flag: str, text: str) -> Any:
     ):
         raise CurveDesignError(f"{flag} must be two numbers like 0,4, not {brief(text)}.")
     return [float(part) for part in parts]
+
+
+def margin_of(text: str | None) -> Any:
+    """SIZE, or LOWER,UPPER."""
+    if text is None or "," in text or ":" in text:
+        return text and tuple(ends("--margin", text))
+    try:
+        return float(text)
+    except ValueError:
+        raise CurveDesignError(f"--margin must be a number, or two, not {brief(text)}.") from None
 
 
 def fit_limits(texts: list[str] | None) -> dict[str, Any]:
@@ -80,7 +90,7 @@ def axes(texts: list[str]) -> dict[str, Any]:
             raise CurveDesignError(f"--grid {path} with :log needs ends above 0.")
         spacing = np.geomspace if values.endswith(":log") else np.linspace
         found[path] = spacing(
-            start, stop, whole(f"The count of --grid {path}", count, 1, limits.SWEEP_ROWS)
+            start, stop, whole(f"The count of --grid {path}", count, 1, sizes.SWEEP_ROWS)
         )
     return found
 

@@ -254,7 +254,8 @@ def number_columns(
     texts = (cell for _, own in typed.values() for cell in own if isinstance(cell, str))
     decimal = notation.decimal or next(filter(None, map(_shown_mark, texts)), None)
     found = {name: table.cells[name] for name in names}
-    entries, starred = [], []
+    entries = []
+    starred = []
     for name, (index, distinct) in typed.items():
         rows = np.unique(index, return_index=True)[1]
         readings = [read_number(cell, decimal, infinite=notation.infinite) for cell in distinct]

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
-from .._problem.names import AmbiguousError, matches
 from .._runtime.errors import CurveDesignError, unknown
+from .._runtime.names import AmbiguousError, matches
 
 # Given a row, the positions of the wanted columns by name; an error if it is not the header.
 Chooser = Callable[[list[str]], dict[str, int]]

@@ -46,7 +46,8 @@ def centred_columns(
 ) -> tuple[dict[str, np.ndarray], dict[str, Any], list[str]]:
     """Columns for all rows, centred on their means over `rows`; those means; and any notes."""
     columns: dict[str, np.ndarray] = {}
-    at, notes = {}, []
+    at = {}
+    notes = []
     for name, values, _ in covariates:
         distinct = np.unique(values[rows])
         if distinct.size < 2:

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from .._problem.design import Design
-from .._problem.names import meant, order_by_name, plain
 from .._problem.problem import Problem, names_of
 from .._problem.study import check_format, typed_design, typed_number
 from .._runtime.errors import CurveDesignError, unknown
+from .._runtime.names import meant, order_by_name, plain
 from .cells import Notation, label_column, number_columns
 from .columns import named
 from .doses import DoseColumn

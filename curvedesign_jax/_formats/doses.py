@@ -26,7 +26,9 @@ _BASES = {"m": "M", "mol": "mol", "g": "g", "l": "L"}
 
 def _parsed(unit: str) -> tuple[str, int, str]:
     """A unit in any case: what it measures, its power of ten, and its usual spelling."""
-    kinds, power, spelled = [], 0, []
+    kinds = []
+    power = 0
+    spelled = []
     for k, part in enumerate(unit.casefold().split("/")):
         match = re.fullmatch(
             "([fpn\N{MICRO SIGN}mdk]?)(mol|m|g|l)", _MICRO.sub("\N{MICRO SIGN}", part)

@@ -5,9 +5,9 @@ from collections.abc import Collection
 
 import numpy as np
 
-from .._problem import limits
-from .._problem.names import meant
+from .._runtime import sizes
 from .._runtime.errors import CurveDesignError, at_most, brief, unknown
+from .._runtime.names import meant
 from .cells import MISSING
 from .doses import is_control
 
@@ -42,11 +42,12 @@ class Labels:
 
         places = np.flatnonzero(complete)
         index, names = pd.factorize(labels[places])
-        at_most("The number of distinct group labels", len(names), 100 * limits.GROUPS)
+        at_most("The number of distinct group labels", len(names), 100 * sizes.GROUPS)
         order = np.argsort(index, kind="stable")
         parts = np.split(places[order], np.cumsum(np.bincount(index))[:-1]) if places.size else []
         self.rows = dict(zip(names, parts, strict=True))
-        self._doses, self.controls = doses, np.empty(0, int)
+        self._doses = doses
+        self.controls = np.empty(0, int)
         self.notes: list[str] = []
 
     def _dose_count(self, label: str) -> int:
@@ -113,8 +114,9 @@ class Labels:
                     sorted({*self.rows, *chosen}),
                 )
             chosen[name] = self.rows.pop(label)
-        at_most(f"The number of groups in column {column!r}", len(chosen), limits.GROUPS)
-        unused, self.rows = {label: rows.size for label, rows in self.rows.items()}, chosen
+        at_most(f"The number of groups in column {column!r}", len(chosen), sizes.GROUPS)
+        unused = {label: rows.size for label, rows in self.rows.items()}
+        self.rows = chosen
         if unused:
             listed = ", ".join(
                 f"{count} of {brief(label)}" for label, count in list(unused.items())[:12]

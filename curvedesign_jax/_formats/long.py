@@ -3,8 +3,8 @@
 import re
 from typing import Any
 
-from .._problem.names import plain
 from .._runtime.errors import CurveDesignError
+from .._runtime.names import plain
 from .cells import labels_of
 from .columns import Columns
 from .request import Block, Request

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .._problem.names import matches
+from .._runtime.names import matches
 from .columns import named
 from .covariates import column_of
 

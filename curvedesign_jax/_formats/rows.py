@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._problem.names import plain
 from .._runtime.errors import CurveDesignError
+from .._runtime.names import plain
 from .cells import MISSING, Notation, label_column, labels_of, number_columns, where_text
 from .columns import Columns
 from .covariates import Covariate, read_covariate
@@ -104,7 +104,8 @@ def _spread(table: Columns, block: Block, numbers: dict[str, np.ndarray]) -> np.
     column = block.sd or block.se
     if column is None or block.size is None:
         return np.zeros(table.rows.size)
-    size, spread = numbers[block.size], numbers[column]
+    size = numbers[block.size]
+    spread = numbers[column]
     given = np.isfinite(numbers[block.response])
     for name, bad, wanted in (
         (block.size, (size < 1) | (size % 1 > 0), "a whole number from 1 up"),

@@ -16,7 +16,7 @@ from typing import Any
 from xml.etree import ElementTree
 from xml.parsers import expat
 
-from .._problem import limits
+from .._runtime import sizes
 from .._runtime.errors import CurveDesignError
 
 WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
@@ -192,7 +192,7 @@ def sheets_of(content: bytes) -> dict[str, Sheet]:
         if not content.startswith(b"PK"):
             return _other_sheets(content)
         archive = zipfile.ZipFile(io.BytesIO(content))
-        if sum(each.file_size for each in archive.infolist()) > limits.DATA_BYTES:
+        if sum(each.file_size for each in archive.infolist()) > sizes.DATA_BYTES:
             raise CurveDesignError(
                 "It unpacks to more than the limit for a data file. Save it as CSV."
             )

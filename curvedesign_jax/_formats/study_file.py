@@ -7,9 +7,9 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from .._problem import limits
 from .._problem.problem import Problem
 from .._problem.study import SectionError, check_format
+from .._runtime import sizes
 from .._runtime.errors import CurveDesignError, brief
 from .text import decode, read_bytes
 
@@ -30,7 +30,7 @@ def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def read_document(path: str | os.PathLike[str]) -> tuple[Any, str]:
     """The contents of a TOML or JSON file, and its text."""
-    text = decode(read_bytes(path, limits.STUDY_BYTES), path)
+    text = decode(read_bytes(path, sizes.STUDY_BYTES), path)
     is_json = text.lstrip().startswith("{") or Path(path).suffix.lower() == ".json"
     try:
         if is_json:
@@ -63,7 +63,8 @@ def read_document(path: str | os.PathLike[str]) -> tuple[Any, str]:
 
 def _line(text: str, error: CurveDesignError) -> int | None:
     """The line of the first key that the message names, within the section that it is about."""
-    start, stop = 0, len(text)
+    start = 0
+    stop = len(text)
     if isinstance(error, SectionError):
         marks = [
             m.start() for m in re.finditer(rf"\[\[\s*{error.section}\s*\]\]", text, re.IGNORECASE)

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .._problem.names import AmbiguousError, meant
 from .._runtime.errors import unknown
+from .._runtime.names import AmbiguousError, meant
 from .cells import Notation, holds_words, labels_of, number_columns
 from .extra_rows import has_units_row, without_first_row, without_totals
 from .tables import columns_of

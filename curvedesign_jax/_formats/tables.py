@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._problem import limits
-from .._problem.names import AmbiguousError, meant
+from .._runtime import sizes
 from .._runtime.errors import CurveDesignError, brief, unknown
+from .._runtime.names import AmbiguousError, meant
 from .columns import Chooser, Columns, listed
 from .frames import PARQUET, as_pandas, frame_columns, read_parquet
 from .sheets import WORKBOOKS, Markup, NumberedRows, letter_of, sheets_of
@@ -110,7 +110,8 @@ def _within_width(rows: NumberedRows, width: int) -> NumberedRows:
 
 
 def _collect(rows: NumberedRows, places: dict[str, int]) -> Columns:
-    numbers, totals = [], []
+    numbers = []
+    totals = []
     columns: list[tuple[list[Any], int]] = [([], place) for place in places.values()]
     first_is_unused = 0 not in places.values()
     for number, row in rows:
@@ -133,7 +134,8 @@ def _likeliest_error(misses: list[_NoHeader]) -> CurveDesignError:
 
 
 def _delimited(text: str, choose: Chooser) -> Columns:
-    found, misses = {}, []
+    found = {}
+    misses = []
     for delimiter in _DELIMITERS:
         header = _header(functools.partial(_text_rows, text, delimiter), choose)
         if isinstance(header, _NoHeader):
@@ -203,7 +205,8 @@ def _workbook(content: bytes, choose: Chooser, wanted: str | None) -> Columns:
         raise CurveDesignError(
             f"Sheets {name!r} and {others[0]!r} both have these columns. Name the sheet."
         )
-    sheet, header = sheets[name], found[name]
+    sheet = sheets[name]
+    header = found[name]
     table = _unmerged(_collect(_body(sheet.rows, header), header.places), header, sheet.markup())
     table = table.only(np.any([cells != "" for cells in table.cells.values()], 0))
     table.notes.extend(_markup_notes(table, header, sheet.markup()))
@@ -220,7 +223,7 @@ def is_path(data: Any) -> bool:
 
 def columns_of(data: Any, choose: Chooser, sheet: str | None = None) -> Columns:
     """The chosen columns of a file, a data frame or a mapping of columns."""
-    content = read_bytes(data, limits.DATA_BYTES) if is_path(data) else b""
+    content = read_bytes(data, sizes.DATA_BYTES) if is_path(data) else b""
     if sheet is not None and not content.startswith(WORKBOOKS):
         raise CurveDesignError("sheet is for a workbook, and these data are in none. Remove it.")
     if not is_path(data):

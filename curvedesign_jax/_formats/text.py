@@ -39,7 +39,8 @@ def read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:
 
 def _legacy(content: bytes, path: object) -> str:
     """Western Windows text, unless whole words are outside ASCII, as in other scripts."""
-    sample, encoding = content[:200_000], "cp1252"
+    sample = content[:200_000]
+    encoding = "cp1252"
     if any(min(sample[k : k + 3]) > 127 for k in range(len(sample) - 2)):
         from charset_normalizer import from_bytes
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._problem.names import matches, plain
 from .._runtime.errors import CurveDesignError
+from .._runtime.names import matches, plain
 from .cells import distinct_cells, holds_words, labels_of, read_number
 from .columns import Columns, listed
 from .extra_rows import first_row, has_units_row, is_blank_well, without_first_row, without_totals
@@ -82,7 +82,8 @@ def _columns(table: Columns, request: Request, keys: list[str]) -> tuple[Columns
     elif not has_units_row(table, [request.dose, *keys]):
         below = dict.fromkeys(keys, "")
     rows = without_totals(dataclasses.replace(table, notes=[]), request.dose)
-    found, heading = [], ""
+    found = []
+    heading = ""
     for key in keys:
         # Prism names only the first of a group's columns.
         heading = key.partition(": ")[2] or heading
@@ -125,7 +126,8 @@ def _is_derived(values: np.ndarray, before: np.ndarray) -> bool:
     rows = np.isfinite(values + before.sum(0))
     if rows.sum() < 3 or np.ptp(before[:, rows], 0).max() == 0:
         return False
-    mean, sd = before[:, rows].mean(0), before[:, rows].std(0, ddof=1)
+    mean = before[:, rows].mean(0)
+    sd = before[:, rows].std(0, ddof=1)
     cv = sd / np.where(mean == 0, np.inf, mean)
     if np.abs(values[rows] - mean).max() <= min(_ROUNDED * np.ptp(mean), 0.05 * sd.mean()):
         return True

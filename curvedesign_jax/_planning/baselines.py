@@ -4,19 +4,20 @@ from typing import Any
 
 import numpy as np
 
+from .._curves.model import Model
 from .._problem.design import Design
 from .._problem.group import Group
-from .._problem.model import Model
 from .._problem.problem import Problem, guesses
 from .._problem.spaces import dose_list, dose_range, region_of, weight_limits
-from .._problem.values import interval
 from .._runtime.errors import CurveDesignError
+from .._runtime.values import interval
 from .plans import read_designs, support, within_limits
 from .solve import solve
 
 _STANDARD = np.array([0, 0.05, 0.2, 0.6, 1])
 # Doses that span this ratio are given as a dilution series, across a plate's twelve columns.
-_WIDE, _SERIES = 100, 12
+_WIDE = 100
+_SERIES = 12
 
 
 def d_optimal_design(model: Model, space: Any = None, *, doses: Any = None) -> Design:
@@ -43,7 +44,8 @@ def standard_design(space: Any = (0, 1)) -> Design:
 
 def _dilution_from(problem: Problem, ends: Any, used: np.ndarray) -> float | None:
     """Where a dilution series starts, if that is what one would run on this space."""
-    (lower, upper), least = ends, used[used > 0].min(initial=np.inf)
+    lower, upper = ends
+    least = used[used > 0].min(initial=np.inf)
     if lower > 0:
         return lower if problem.scale == "log" or upper >= _WIDE * lower else None
     if lower == 0 and problem.scale == "log" and (start := region_of(problem)[0]) > 0:
@@ -64,23 +66,25 @@ def usual_designs(problem: Problem, designs: Any) -> tuple[tuple[Design, ...], A
     used = np.concatenate(
         [support(each).points for each in read_designs(problem, designs, None)[0]]
     )
-    found, name = [], "equal numbers at the listed doses"
+    found = []
+    name = "equal numbers at the listed doses"
     for group in problem.groups:
-        doses, ends = dose_list(problem, group), dose_range(problem, group)
+        doses = dose_list(problem, group)
+        ends = dose_range(problem, group)
         weights = None
         if group.design is not None:
-            doses, weights = group.design.points, group.design.weights
+            doses = group.design.points
+            weights = group.design.weights
         elif doses is not None:
             if (bounds := weight_limits(problem, group)) is not None:
                 weights = within_limits(np.full(doses.size, 1 / doses.size), *bounds)
         elif (start := _dilution_from(problem, ends, used)) is not None:
             series = np.geomspace(start, ends[1], max(_SERIES, max(sizes) + 1) - (ends[0] == 0))
-            doses, name = np.union1d(series, ends[:1]), "a dilution series"
+            doses = np.union1d(series, ends[:1])
+            name = "a dilution series"
         else:
-            doses, name = (
-                np.linspace(ends[0], ends[1], max(5, max(sizes) + 1)),
-                "evenly spaced doses",
-            )
+            doses = np.linspace(ends[0], ends[1], max(5, max(sizes) + 1))
+            name = "evenly spaced doses"
         found.append(Design(doses, weights))
     free = isinstance(problem.allocation, str)
     return tuple(found), np.full(len(found), 1 / len(found)) if free else problem.allocation, name

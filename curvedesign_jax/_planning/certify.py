@@ -14,11 +14,11 @@ from .._problem import tolerances
 from .._problem.design import Design
 from .._problem.problem import Problem, names_of
 from .._problem.spaces import compares_curves
-from .._problem.values import numbers
 from .._runtime.compiled import Compiled, plain_values_only
 from .._runtime.errors import CurveDesignError, unknown
 from .._runtime.linalg import best, take
 from .._runtime.precision import Layout, float64, pack, to_host, unpack
+from .._runtime.values import numbers
 from .._theory.basis import Basis
 from .._theory.bound import Verdict, Witness, assess
 from .._theory.comparison import contrasts_at, transformed
@@ -52,7 +52,8 @@ def _inspect(layout: Layout, vector: Array, basis: Basis) -> tuple[Witness, Peak
     if not task.supremum:
         points, weights = quadrature(task, basis, peaks.points, fine=False)
         order = jnp.argsort(points)
-        points, weights = take(points, order), take(weights, order)
+        points = take(points, order)
+        weights = take(weights, order)
     else:
         count = min(peaks.heights.shape[-1], 4 * _SPARE_ATOMS)
         points = take(peaks.points, best(peaks.heights, count))
@@ -71,7 +72,8 @@ def _atoms(
     task: Task, witness: Witness, variance: np.ndarray
 ) -> Float[np.ndarray, "scenarios atoms points"]:
     """The measures that ρ is mixed from: single doses, or φ^p whole, or its part at each peak."""
-    mass, weights = flat(witness.mass), flat(witness.weights)
+    mass = flat(witness.mass)
+    weights = flat(witness.weights)
     if task.supremum:
         highest = np.argsort(-variance)[:, :_MOST_ATOMS]
         return 1.0 * (highest[..., None] == np.arange(variance.shape[1]))
@@ -171,7 +173,8 @@ class Certificate(Tabular):
 def _sensitivity(
     task: Task, basis: Basis, plan: Plan, root: Any, target: Any, group: int, t: ArrayLike
 ) -> np.ndarray:
-    doses, design = numbers("t", t), by_group(plan.designs)[group]
+    doses = numbers("t", t)
+    design = by_group(plan.designs)[group]
     both = np.concatenate([doses.reshape(-1), design.points])
     asked = range(task.groups) if task.common else [group]
     tables = h_tables(task, basis, [both if k in asked else both[:1] for k in range(task.groups)])
@@ -227,10 +230,14 @@ def certify(
             verdict = found if found.bound > verdict.bound else verdict
             if verdict.bound > 1 - tolerances.CERTIFIED / 10:
                 break
-    bound, regular = float(verdict.bound), np.isfinite(verdict.value)
-    rho, extremal, own = Design(np.unique(task.region)), np.empty(0), np.ones(task.groups)
+    bound = float(verdict.bound)
+    regular = np.isfinite(verdict.value)
+    rho = Design(np.unique(task.region))
+    extremal = np.empty(0)
+    own = np.ones(task.groups)
     if regular:
-        rho, extremal = measure_of(problem, task, witness.points, verdict.beta)[0], _extremal(peaks)
+        rho = measure_of(problem, task, witness.points, verdict.beta)[0]
+        extremal = _extremal(peaks)
         own = own * verdict.own
     if task.targets is not None:
         extremal = np.asarray(index_set(problem, task))[extremal.astype(int)]

@@ -4,20 +4,23 @@ from typing import Any
 
 import numpy as np
 
+from .._curves.curves import predictor_of
+from .._curves.families import FAMILIES
+from .._curves.model import Model, frozen, values_of
+from .._curves.noise import PowerOfMean
+from .._curves.targets import plateau_dose
 from .._problem import tolerances
 from .._problem.group import Group
-from .._problem.model import Model, frozen, values_of
 from .._problem.problem import Problem, guesses, rebuilt
-from .._problem.values import numbers
 from .._runtime.errors import CurveDesignError
 from .._runtime.precision import in_float64, pack, to_host
+from .._runtime.values import numbers
 from .._search.newton.rounds import Effort
 from .._search.outcome import lone_dose
 from .._search.pipeline import begin
 from .._theory.basis import Basis
-from .._theory.curves import gradients, is_certain
+from .._theory.gradients import gradients
 from .._theory.tables import list_of
-from .._theory.targets import plateau_dose
 from .._theory.task import FIXED, INTERVAL, Task
 
 # A mean this many times its usual size, where the mesh has closed in, is a pole.
@@ -37,8 +40,22 @@ def recheck(problem: Problem) -> None:
 
 def unusable_doses(group: Group, doses: np.ndarray) -> np.ndarray:
     """Those of the doses at which a group's model is not finite."""
+    family = FAMILIES[group.family]
+    predictor = predictor_of(group.model, family, np.asarray(group.model(doses)))
+    return doses[~(np.isfinite(predictor) | family.is_certain(predictor))]
+
+
+def _check_variance(group: Group, doses: np.ndarray, where: str) -> None:
+    if not isinstance(group.variance, PowerOfMean):
+        return
     mean = np.asarray(group.model(doses))
-    return doses[~(np.isfinite(mean) | is_certain(group.family, mean))]
+    if np.isfinite(mean).all() and mean.min() <= 0 <= mean.max():
+        raise CurveDesignError(
+            f"The mean of group {group.name!r}{where} reaches 0 near dose "
+            f"{doses[np.abs(mean).argmin()]:.6g}. With variance {str(group.variance)!r} one "
+            "observation there would be exact. Guess the background signal as the baseline, leave "
+            "out those doses, or give the variance as a function of the dose."
+        )
 
 
 def _not_finite(group: Group, doses: np.ndarray, h: np.ndarray, poles: bool) -> tuple | None:
@@ -69,6 +86,7 @@ def _check_finite(
         found = in_float64(gradients, task, doses)[key == "region"][row]
         for k, group in enumerate(groups):
             meshed = task.kinds[k] == INTERVAL if key == "space" else task.measure is None
+            _check_variance(group, np.asarray(doses[k]), where)
             poles = not basis.resolved and key != "observed" and meshed
             if fault := _not_finite(group, np.asarray(doses[k]), found[k], poles):
                 raise CurveDesignError(
@@ -84,7 +102,7 @@ def no_target_dose(model: Model, family: str, target: str, goal: float, top: flo
             f"never differs by {goal:g} from its value at dose 0. Choose effects that it reaches; "
             "for a falling curve they are negative."
         )
-    if np.isnan(in_float64(plateau_dose, frozen(model), family, float(top))):
+    if np.isnan(in_float64(plateau_dose, frozen(model), FAMILIES[family], float(top))):
         return (
             'has no plateau, or no effect, and so no potency. Use target = "target_dose" with '
             "effects."
@@ -108,7 +126,8 @@ def _check_targets(
                 f"The target has no finite gradient for group {group.name!r}{where}. Change the "
                 "target or the parameters."
             )
-        goal, top = float(goals[finite.argmin()]), np.abs(task.ends[k]).max()
+        goal = float(goals[finite.argmin()])
+        top = np.abs(task.ends[k]).max()
         reason = no_target_dose(group.model, group.family, problem.target, goal, top)
         raise CurveDesignError(f"The curve of group {group.name!r}{where} {reason}")
 
@@ -118,15 +137,17 @@ def _check_estimable(
 ) -> None:
     starts = np.cumsum([run[0].values.shape[0] for run in task.curves])
     run = task.curves[int(np.searchsorted(starts, row, "right"))]
-    rows = {k: own for curves in run for k, own in zip(curves.groups, curves.rows, strict=True)}
+    rows = {k: own for curves in run for k, own in zip(curves.groups, curves.slots, strict=True)}
     for k, group in enumerate(groups):
-        names, left = group.model.estimated, basis.independence[row, k % task.blocks]
+        names = group.model.estimated
+        left = basis.independence[row, k % task.blocks]
         pairs = zip(names, left[list(rows[k])], strict=True)
         if (
             lost := next((n for n, part in pairs if not part > tolerances.DEPENDENT), None)
         ) is None:
             continue
-        whose, count = f"group {group.name!r}{where}", len(names)
+        whose = f"group {group.name!r}{where}"
+        count = len(names)
         if task.kinds[k] != INTERVAL:
             doses, _, upper = list_of(task, k)
             count = len(set(doses[upper > 0]))
@@ -152,7 +173,8 @@ def explain(problem: Problem, task: Task, effort: Effort, *, solving: bool = Tru
     """Raise the error that says what is wrong, if anything is; or give the rounding error."""
     recheck(problem)
     layout, vector = pack(task)
-    basis, guessed = to_host(begin(layout, effort, vector)[0]), guesses(problem)
+    basis = to_host(begin(layout, effort, vector)[0])
+    guessed = guesses(problem)
     cases = [
         (guessed[index], row, f" in scenario {index + 1}" if problem.scenarios else "")
         for row, index in enumerate(task.order)

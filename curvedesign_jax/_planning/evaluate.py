@@ -10,15 +10,15 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._formats.display import Tabular, finite_or_none
-from .._problem import limits
 from .._problem.design import Design, unchecked
 from .._problem.problem import Problem, rebuilt
 from .._problem.spaces import compares_curves
 from .._problem.study_writer import FORMAT
-from .._problem.values import namespace
+from .._runtime import sizes
 from .._runtime.compiled import plain_values_only
 from .._runtime.errors import CurveDesignError
 from .._runtime.precision import float64, traced
+from .._runtime.values import namespace
 from .._theory.information import Plan
 from .._theory.task import Atoms
 from .listing import design_dicts, design_rows
@@ -37,7 +37,8 @@ def _against_optimum(
         task, basis, plan = stated(problem, designs, allocation)
         if fault := infeasibility(problem, task, by_group(plan.designs), plan.allocation):
             raise CurveDesignError(fault)
-        value, optimum = scores(task, basis, plan)[0], solve(problem)
+        value = scores(task, basis, plan)[0]
+        optimum = solve(problem)
         ratio = optimum.value / value
         return plan, value, namespace(ratio).where(ratio > 1, 1.0, ratio)[()], optimum
 
@@ -84,7 +85,8 @@ class Evaluation(Tabular):
 
     @functools.cached_property
     def _outlook(self) -> Outlook | None:
-        problem, pairs = self.optimum.problem, zip(self.designs, self.allocation, strict=True)
+        problem = self.optimum.problem
+        pairs = zip(self.designs, self.allocation, strict=True)
         if problem.n is None:
             return None
         return outlook(
@@ -138,7 +140,8 @@ class Evaluation(Tabular):
         )
 
     def _tables(self) -> list[list[dict[str, Any]]]:
-        problem, optimum = self.optimum.problem, self.optimum
+        problem = self.optimum.problem
+        optimum = self.optimum
         best = [Atoms(design.points, design.weights) for design in optimum.designs]
         shown = printed_doses(problem, best, optimum.allocation)[0]
         both = {
@@ -151,7 +154,8 @@ class Evaluation(Tabular):
 def _matching_size(problem: Problem, plan: Plan, target: float) -> int:
     """The least n at which the plan's variance is `target`. Earlier observations do not scale."""
     plain = rebuilt(problem, robust="average")
-    lower, upper = (problem.n or 1) - 1, limits.SUBJECTS
+    lower = (problem.n or 1) - 1
+    upper = sizes.SUBJECTS
     while upper - lower > 1:
         n = (lower + upper) // 2
         enough = criterion(
@@ -173,7 +177,8 @@ def evaluate(problem: Problem, designs: Any, *, allocation: Any = None) -> Evalu
             "These designs are singular: they cannot estimate every curve. Give each group at "
             "least as many distinct doses as its model has parameters."
         )
-    share, n = float(1 / ratio - 1), problem.n
+    share = float(1 / ratio - 1)
+    n = problem.n
     if n is not None and any(group.observed is not None for group in problem.groups):
         target = criterion(rebuilt(problem, robust="average"), optimum) / n
         share = _matching_size(problem, plan, float(target)) / n - 1

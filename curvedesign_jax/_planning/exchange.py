@@ -22,9 +22,11 @@ from .rounding import ExactDesign, count_limits, exact_of, rounded_counts, too_f
 from .scoring import stated
 from .solve import solve
 
-_CANDIDATES, _GRID = 32, 200
+_CANDIDATES = 32
+_GRID = 200
 # Restarts after a few random exchanges, and the arithmetic that they may take in all.
-_KICKS, _BUDGET = 200, 4e8
+_KICKS = 200
+_BUDGET = 4e8
 # Ranks singular designs, by how singular they are, behind all regular ones.
 _RIDGE = 1e-9
 
@@ -33,7 +35,9 @@ class _Search:
     """Counts over all groups' candidate doses, as one vector, and the criterion on a grid."""
 
     def __init__(self, task: Task, basis: Basis, counted: list[Atoms], n: int) -> None:
-        self.task, self.n, self.spent = task, n, 0.0
+        self.task = task
+        self.n = n
+        self.spent = 0.0
         self.doses = [self._candidates(basis, k, counted) for k in range(task.groups)]
         self.side = np.repeat(np.arange(task.groups), [len(each) for each in self.doses])
         self.start = np.zeros(self.side.size, int)
@@ -46,7 +50,8 @@ class _Search:
             grid = subdivided(np.asarray(basis.region), max(_GRID // task.contrasts, _GRID // 4))
             widths = np.gradient(np.log(grid) if task.log_scale else grid) + 1e-300
         else:
-            grid, widths = np.asarray(basis.region), np.asarray(task.measure.weights)
+            grid = np.asarray(basis.region)
+            widths = np.asarray(task.measure.weights)
         c = c_table(task, basis, grid)
         self.pairs = np.einsum("scbig,scbjg->scbijg", c, c).reshape(*c.shape[:2], -1, grid.size)
         self.measure = np.tile(widths / widths.sum() / task.contrasts, task.contrasts)
@@ -79,7 +84,8 @@ class _Search:
 
     def values(self, counts: Int[np.ndarray, "trials doses"]) -> Float[np.ndarray, " trials"]:
         """The criterion on the grid."""
-        task, found = self.task, []
+        task = self.task
+        found = []
         work = task.scenarios * self.measure.size
         for part in np.array_split(counts, 1 + len(counts) * work // 2_000_000):
             inverse = np.linalg.inv(self.before + np.tensordot(part, self.adds, 1))
@@ -103,7 +109,8 @@ class _Search:
 
     def neighbours(self, counts: Int[np.ndarray, " doses"]) -> Int[np.ndarray, "trials doses"]:
         """The counts after moving one subject, or all those of a dose, in every allowed way."""
-        task, side = self.task, self.side
+        task = self.task
+        side = self.side
         movable = ~task.of_kind(FIXED)[side, 0] & (side < task.designs)
         allowed = (
             (counts > 0)[:, None]
@@ -113,7 +120,8 @@ class _Search:
         )
         source, target = np.nonzero(allowed & ~np.eye(side.size, dtype=bool))
         stride = 1 + source.size * side.size // 5_000_000
-        source, target = source[::stride], target[::stride]
+        source = source[::stride]
+        target = target[::stride]
         trials = np.tile(counts, (2, source.size, 1))
         for shift in len(self.doses[0]) * np.arange(task.groups // task.designs):
             for trial, moved in zip(trials, (1, counts[source + shift]), strict=True):
@@ -134,12 +142,14 @@ class _Search:
             values = self.values(trials)
             if values.min() >= value * (1 - 1e-12):
                 break
-            value, counts = values.min(), trials[values.argmin()]
+            value = values.min()
+            counts = trials[values.argmin()]
         return value, counts
 
     def best(self) -> list[Atoms]:
         """The best counts found by descents from the rounded design and from shaken ones."""
-        random, (least, kept) = np.random.default_rng(0), self.descend(self.start)
+        random = np.random.default_rng(0)
+        least, kept = self.descend(self.start)
         for _ in range(_KICKS):
             if self.spent > _BUDGET:
                 break
@@ -149,7 +159,8 @@ class _Search:
                     counts = trials[random.integers(len(trials))]
             value, counts = self.descend(counts)
             if value < least * (1 - 1e-12):
-                least, kept = value, counts
+                least = value
+                kept = counts
         found = [Atoms(self.doses[k], kept[self.side == k]) for k in range(self.task.groups)]
         return [Atoms(x[c > 0], c[c > 0]) if c.any() else Atoms(x[:1], c[:1]) for x, c in found]
 

@@ -13,12 +13,14 @@ import numpy as np
 from jaxtyping import Float
 from numpy.polynomial import Chebyshev, chebyshev
 
+from .._curves.model import Model, own_mean, values_of
 from .._problem.design import Design
-from .._problem.model import Model, own_mean, values_of
+from .._problem.group import is_counted
 from .._problem.problem import Problem
 from .._problem.spaces import compares_curves, dose_list, dose_range, region_of
-from .._problem.values import interval
+from .._runtime.compiled import plain_values_only
 from .._runtime.errors import CurveDesignError
+from .._runtime.values import interval
 from .plans import check_problem
 
 _CHECKED = 2001
@@ -38,7 +40,8 @@ def _highest(
     for _ in range(5):
         t = np.linspace(lower, upper, 129)
         top = int(np.abs(weight(t) * curve(t)).argmax())
-        lower, upper = t[max(top - 1, 0)], t[min(top + 1, 128)]
+        lower = t[max(top - 1, 0)]
+        upper = t[min(top + 1, 128)]
     return float(t[top])
 
 
@@ -88,7 +91,9 @@ def _polynomial(
 
 
 def _support(model: Model, name: str, space: np.ndarray, region: np.ndarray) -> np.ndarray:
-    (lower, upper), values, least = space, values_of(model), min(space[0], region[0])
+    lower, upper = space
+    values = values_of(model)
+    least = min(space[0], region[0])
     if name == "loglinear":
         _assume(
             model.known == ("offset",),
@@ -120,7 +125,8 @@ def _support(model: Model, name: str, space: np.ndarray, region: np.ndarray) -> 
 
 
 def _design(model: Model, space: np.ndarray, region: np.ndarray) -> Design:
-    mean, function = own_mean(model), getattr(model.fn, "func", None)
+    mean = own_mean(model)
+    function = getattr(model.fn, "func", None)
     name = (
         "weighted"
         if hasattr(function, "weight")
@@ -165,6 +171,7 @@ def extrapolation_designs(problem: Problem) -> tuple[Design, ...]:
         >>> extrapolation_designs(problem)[0].weights.round(4).tolist()
         [0.3333, 0.6667]
     """
+    plain_values_only("extrapolation_designs", "Use solve there.")
     check_problem(problem)
     _assume(compares_curves(problem), "the target is the curve")
     _assume(problem.p == np.inf and problem.measure is None, "p is inf, over an interval")
@@ -172,14 +179,15 @@ def extrapolation_designs(problem: Problem) -> tuple[Design, ...]:
         not (problem.shared or problem.common_design or problem.scenarios),
         "there are no shared, common_design or scenarios",
     )
-    region, spaces = interval("region", region_of(problem), point=True), []
+    region = interval("region", region_of(problem), point=True)
+    spaces = []
     for group in problem.groups:
         _assume(
             dose_list(problem, group) is None and group.design is None and group.observed is None,
             "each design is free on an interval, with nothing observed",
         )
         _assume(
-            group.family == "normal" and group.variance is None,
+            not is_counted(group) and group.variance is None,
             "the responses are normal with a constant variance",
         )
         spaces.append(np.asarray(dose_range(problem, group)))

@@ -42,7 +42,8 @@ def design_dicts(problem: Problem, designs: Any, counts: Any = None) -> list[dic
 
 def estimand_name(problem: Problem) -> str:
     """What is estimated, in words."""
-    count, alone = len(contrasts_of(problem.compare, names_of(problem))), len(problem.groups) == 1
+    count = len(contrasts_of(problem.compare, names_of(problem)))
+    alone = len(problem.groups) == 1
     if compares_curves(problem):
         return "the curve" if alone else "the difference" if count == 1 else "a difference"
     if not is_dose_target(problem.target):

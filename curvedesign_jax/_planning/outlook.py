@@ -10,24 +10,28 @@ import statistics
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
+from .._curves.curves import Curve, scaled_gradient
+from .._curves.model import frozen, values_of, with_values
 from .._problem.comparison import contrast_name, contrasts_of, is_dose_target, target_names
-from .._problem.functions import variance_snapshot
-from .._problem.group import Group
-from .._problem.model import means_and_gradients, values_of
+from .._problem.group import Group, is_counted, noise_of
 from .._problem.problem import Problem, names_of, rebuilt
 from .._problem.spaces import compares_curves
+from .._runtime.padding import padded
 from .._runtime.precision import float64, in_float64
-from .._theory.curves import spread_of
 from .._theory.statement import make_task
 from .._theory.tables import subdivided
 from .._theory.task import Atoms
 from .scoring import basis_of
 
 ALPHA = 0.05
-_GRID, _STANDARD_ERRORS = 96, 2.0
+_DOSES_A_SIZE = 128
+_GRID = 96
+_STANDARD_ERRORS = 2.0
 # The theory is doubtful if a standard error may change by this factor; see the benchmark `small_n`.
 _DOUBTFUL = 1.1
 # With fewer degrees of freedom than this, the estimate of sigma widens the band noticeably.
@@ -53,34 +57,35 @@ class Outlook(NamedTuple):
     caution: str | None
 
 
-class _Curve:
+def _tables(curve: Curve, theta: Array, doses: Array) -> tuple[Array, Array]:
+    """h and the gradient of the response, at each row of parameters and each dose."""
+
+    def at(values: Array, t: Array) -> tuple[Array, Array]:
+        model = with_values(curve.model, dict(zip(curve.model.estimated, values, strict=True)))
+        gradient, to_h, to_response = scaled_gradient(curve._replace(model=model), t)
+        return jnp.stack(gradient) * to_h, jnp.stack(gradient) * to_response
+
+    return jax.vmap(jax.vmap(at, (None, 0)), (0, None))(theta, doses)
+
+
+class _Observed:
     """A group's observations, and its information and gradients at any parameters."""
 
     def __init__(self, group: Group, counted: Atoms, grid: np.ndarray) -> None:
-        seen = [
-            counted,
-            *([(group.observed.points, group.observed.counts)] if group.observed else []),
-        ]
+        seen: list[Any] = [counted]
+        if group.observed is not None:
+            seen.append((group.observed.points, group.observed.counts))
         doses, self.counts = (np.concatenate(each) for each in zip(*seen, strict=True))
-        self.group, self.doses = group, np.concatenate([doses, grid])
+        self.group = group
+        self.doses = np.concatenate([doses, grid])
         self.theta = np.array([values_of(group.model)[name] for name in group.model.estimated])
-        self.spread = float(group.sigma)
-        if group.variance is not None:
-            self.spread *= in_float64(spread_of, variance_snapshot(group.variance), doses)
 
     def at(self, theta: Float[np.ndarray, "cases parameters"]) -> tuple[np.ndarray, np.ndarray]:
         """The information of the observations, and the response's gradient on the grid."""
-        mean, f = means_and_gradients(self.group.model, theta, self.doses)
-        slope, count = np.ones_like(mean), self.counts.size
-        if self.group.family != "normal":
-            slope = np.exp(
-                mean if self.group.family == "poisson" else mean - 2 * np.logaddexp(0, mean)
-            )
-            slope, f = np.nan_to_num(slope), np.where(np.isinf(mean)[..., None], 0.0, f)
-        weights = self.counts * slope[:, :count] / self.spread**2
-        return (f[:, :count].mT * weights[:, None]) @ f[:, :count], (f * slope[..., None])[
-            :, count:
-        ]
+        curve = Curve(frozen(self.group.model), noise_of(self.group))
+        h, gradient = in_float64(_tables, curve, theta, padded(self.doses, _DOSES_A_SIZE))
+        count = self.counts.size
+        return (h[:, :count].mT * self.counts) @ h[:, :count], gradient[:, count : self.doses.size]
 
 
 def _inverse(information: np.ndarray) -> np.ndarray:
@@ -91,7 +96,7 @@ def _inverse(information: np.ndarray) -> np.ndarray:
     return np.where(finite, np.linalg.inv(unit), np.nan) / outer
 
 
-def _doubt(curve: _Curve, own: np.ndarray, covariance: np.ndarray) -> float:
+def _doubt(curve: _Observed, own: np.ndarray, covariance: np.ndarray) -> float:
     """The most that the curve's largest standard error changes, along each parameter's axis."""
     moves = _STANDARD_ERRORS * covariance / np.sqrt(np.diag(covariance))[:, None]
     information, rows = curve.at(curve.theta + np.vstack([0 * moves[:1], moves, -moves]))
@@ -106,7 +111,9 @@ def _critical_value(directions: np.ndarray, continuous: bool) -> float:
     count = len(directions) * (1 if continuous else directions.shape[1])
     cosines = np.abs((directions[:, 1:] * directions[:, :-1]).sum(-1))
     length = np.arccos(np.minimum(cosines[cosines > 0], 1)).sum() if continuous else 0.0
-    lower, upper, normal = 0.0, 10.0, statistics.NormalDist()
+    lower = 0.0
+    upper = 10.0
+    normal = statistics.NormalDist()
     for _ in range(30):
         middle = (lower + upper) / 2
         tail = 2 * count * normal.cdf(-middle) + length / math.pi * math.exp(-(middle**2) / 2)
@@ -116,7 +123,8 @@ def _critical_value(directions: np.ndarray, continuous: bool) -> float:
 
 def _described(problem: Problem, widths: np.ndarray) -> tuple[float, list[dict], list[str]]:
     """The widest interval, a row for each, and the sentence."""
-    contrasts, lead = contrasts_of(problem.compare, names_of(problem)), f"With {problem.n} subjects"
+    contrasts = contrasts_of(problem.compare, names_of(problem))
+    lead = f"With {problem.n} subjects"
     if not is_dose_target(problem.target):
         rows = [
             {"contrast": contrast_name(each), "expected width": float(own.max())}
@@ -128,7 +136,8 @@ def _described(problem: Problem, widths: np.ndarray) -> tuple[float, list[dict],
             f"{lead}, expect the 95% {what} to be {widths.max():.3g} wide at the widest, in {unit}."
         )
         return float(widths.max()), rows, [text]
-    folds, names = np.exp(widths), target_names(problem.target, problem.levels, problem.effects)
+    folds = np.exp(widths)
+    names = target_names(problem.target, problem.levels, problem.effects)
     rows = [
         {"ratio": contrast_name(each, ratio=True), "of": name, "expected fold-width": float(fold)}
         for each, own in zip(contrasts, folds, strict=True)
@@ -147,11 +156,9 @@ def _described(problem: Problem, widths: np.ndarray) -> tuple[float, list[dict],
     return float(folds.max()), rows, [text]
 
 
-def _caution(curves: list[_Curve], doubts: list[float]) -> str | None:
+def _caution(curves: list[_Observed], doubts: list[float]) -> str | None:
     worst = int(np.argmax(doubts))
-    spare = [
-        c.counts.sum() - c.theta.size if c.group.family == "normal" else np.inf for c in curves
-    ]
+    spare = [np.inf if is_counted(c.group) else c.counts.sum() - c.theta.size for c in curves]
     if doubts[worst] > _DOUBTFUL:
         reason = (
             f"the data will hardly determine the shape of the curve of {curves[worst].group.name}"
@@ -169,6 +176,17 @@ def _caution(curves: list[_Curve], doubts: list[float]) -> str | None:
     )
 
 
+def left_out(problem: Problem) -> list[str]:
+    """What the study says of its noise that no design and no simulation allows for."""
+    if problem.experimental_unit is None:
+        return []
+    return [
+        f"Warning: this plan takes every observation as independent, and cannot allow for how one "
+        f"{problem.experimental_unit} differs from another. Real intervals will be wider. Give "
+        "each unit every group and dose if you can, and use six units or more."
+    ]
+
+
 def outlook(problem: Problem, counted: Sequence[Atoms]) -> Outlook:
     """The outlook of doses with their numbers of subjects, under the problem's own guess."""
     problem = rebuilt(problem, scenarios=(), robust="average") if problem.scenarios else problem
@@ -179,8 +197,8 @@ def outlook(problem: Problem, counted: Sequence[Atoms]) -> Outlook:
         else:
             region = np.asarray(basis_of(problem, task).region)
             grids = [region if task.measure else subdivided(region, _GRID)] * task.groups
-        curves = [_Curve(*each) for each in zip(problem.groups, counted, grids, strict=True)]
-        own = {k: r for c in task.curves[0] for k, r in zip(c.groups, c.rows, strict=True)}
+        curves = [_Observed(*each) for each in zip(problem.groups, counted, grids, strict=True)]
+        own = {k: r for c in task.curves[0] for k, r in zip(c.groups, c.slots, strict=True)}
         places = [k % task.blocks * task.width + np.array(own[k]) for k in range(task.groups)]
         found = [curve.at(np.tile(curve.theta, (2 * curve.theta.size + 1, 1))) for curve in curves]
         information = np.zeros((task.blocks * task.width,) * 2)

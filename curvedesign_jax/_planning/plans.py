@@ -10,12 +10,12 @@ import numpy as np
 from .._problem import tolerances
 from .._problem.design import Design, coerce, unchecked
 from .._problem.group import Group
-from .._problem.names import meant, order_by_name
 from .._problem.problem import Problem, checked_shares, names_of
 from .._problem.spaces import dose_list, dose_range
-from .._problem.values import namespace
 from .._runtime.errors import CurveDesignError, brief
+from .._runtime.names import meant, order_by_name
 from .._runtime.precision import traced
+from .._runtime.values import namespace
 from .._search.newton.start import plan_size
 from .._theory.information import Plan
 from .._theory.statement import stacked_atoms
@@ -45,7 +45,8 @@ def _meant(problem: Problem, group: Group, points: np.ndarray) -> np.ndarray:
     doubtful = (
         ~np.isin(points, exact) if exact is not None else (points < ends[0]) | (points > ends[1])
     )
-    exact, points = ends if exact is None else exact, np.array(points)
+    exact = ends if exact is None else exact
+    points = np.array(points)
     for k in np.flatnonzero(doubtful):
         near = exact[np.abs(exact - points[k]).argmin()]
         rounded = any(float(f"{near:.{digits}g}") == points[k] for digits in _DIGITS)
@@ -119,7 +120,8 @@ def read_designs(problem: Problem, designs: Any, allocation: Any) -> tuple[tuple
 def support(design: Atoms) -> Atoms:
     """A plain design sorted, with equal points merged and empty ones dropped."""
     merged: dict[float, float] = {}
-    points, weights = np.asarray(design.points), np.asarray(design.weights)
+    points = np.asarray(design.points)
+    weights = np.asarray(design.weights)
     used = weights != 0
     for point, weight in sorted(zip(points[used].tolist(), weights[used].tolist(), strict=True)):
         merged[point + 0.0] = merged.get(point, 0.0) + weight
@@ -158,7 +160,8 @@ def on_list(doses: Any, design: Atoms) -> tuple[Any, Any]:
 
 
 def _equal(first: Atoms, second: Atoms) -> bool:
-    a, b = support(first), support(second)
+    a = support(first)
+    b = support(second)
     return (
         a.points.shape == b.points.shape
         and np.allclose(a.points, b.points, tolerances.SAME_DOSE, 0)
@@ -167,7 +170,8 @@ def _equal(first: Atoms, second: Atoms) -> bool:
 
 
 def _forbidden(task: Task, group: int, design: Atoms) -> str | None:
-    kind, (lower, upper) = task.kinds[group], task.ends[group]
+    kind = task.kinds[group]
+    lower, upper = task.ends[group]
     if kind == INTERVAL:
         if design.points[0] < lower or design.points[-1] > upper:
             return f"has doses outside its space [{lower:.6g}, {upper:.6g}]. Widen the space."
@@ -215,7 +219,8 @@ def within_limits(weights: Any, lower: Any, upper: Any) -> Any:
 def as_start(problem: Problem, task: Task, designs: Any, slots: int) -> tuple[Plan, int]:
     """The user's designs as a plan to search from, moved into the space, and its slots."""
     given, allocation = read_designs(problem, designs, None)
-    given, found = given[:1] * task.groups if task.common else given, []
+    given = given[:1] * task.groups if task.common else given
+    found = []
     for k, (kind, design) in enumerate(zip(task.kinds, given, strict=True)):
         if kind == INTERVAL:
             slots = max(slots, design.points.size + 1)

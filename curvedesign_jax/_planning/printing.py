@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from .._curves.model import is_smooth
 from .._formats.display import Dose
 from .._problem import tolerances
-from .._problem.model import is_smooth
 from .._problem.problem import Problem, guesses
 from .._problem.spaces import dose_list, dose_range
 from .._runtime.precision import float64
@@ -44,7 +44,8 @@ def _moved_off(efficiency: Callable[[Any], float], doses: Any, places: Any, digi
     """Doses of so many digits at `places`, each rounded to the side that serves best."""
     doses = [each.copy() for each in doses]
     for k, j in places:
-        exact, tried = doses[k][j], {}
+        exact = doses[k][j]
+        tried = {}
         for side in (0, 1, -1):
             doses[k][j] = _rounded(exact, digits, side)
             tried[doses[k][j]] = efficiency(doses) * (1 + _HARMLESS * (side == 0))

@@ -4,24 +4,26 @@ import dataclasses
 import functools
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
 from .._formats.display import Tabular, finite_or_none
-from .._problem import limits, tolerances
-from .._problem.design import Design, unchecked
+from .._problem import tolerances
+from .._problem.design import Design, shares, unchecked
 from .._problem.problem import Problem, rebuilt
 from .._problem.study_writer import FORMAT
-from .._problem.values import shares, whole
+from .._runtime import sizes
 from .._runtime.compiled import plain_values_only
 from .._runtime.errors import CurveDesignError
-from .._runtime.precision import float64
+from .._runtime.precision import float64, traced
+from .._runtime.values import namespace, whole
 from .._theory.basis import Basis
 from .._theory.information import Plan
 from .._theory.tables import earlier_table, h_tables, list_of
 from .._theory.task import LIMITED, Atoms, Task
 from .listing import design_dicts, design_rows
-from .outlook import Outlook, outlook
+from .outlook import Outlook, left_out, outlook
 from .plans import by_group, check_problem, on_list, support
 from .printing import printed_doses
 from .scoring import plan_of, scores, stated
@@ -38,34 +40,45 @@ class RoundingError(CurveDesignError):
     """n is too small, or does not suit the limits on the weights."""
 
 
-def _apportion(
-    weights: np.ndarray, n: int, least: Any = 0, most: Any = np.inf
-) -> Int[np.ndarray, " points"]:
-    counts = np.clip(
-        np.ceil((n - np.count_nonzero(weights) / 2) * weights * (1 - 1e-14)), least, most
-    )
-    safe = np.maximum(weights, 1e-30)
-    while excess := int(counts.sum() - n):
-        if excess < 0:
-            need = np.where(counts < most, (counts + (weights == 0)) / safe, np.inf)
-            tied = need <= need.min() * (1 + 1e-12)
-            # Among doses with no subject yet, the heaviest comes first.
-            counts[np.argmax(tied * (weights if need.min() == 0 else 1))] += 1
-        else:
-            spare = np.where(counts > least, (counts - 1) / safe, -1.0)
-            tied = spare >= spare.max() * (1 - 1e-12)
-            counts[np.argmax(tied / (safe if spare.max() == 0 else 1))] -= 1
-    return counts.astype(int)
+def _one_nearer(counts: Any, weights: Any, n: Any, least: Any, most: Any) -> Any:
+    """The counts with a subject added where the need is greatest, or taken where it is least."""
+    xp = namespace(counts)
+    safe = xp.maximum(weights, 1e-30)
+    need = xp.where(counts < most, (counts + (weights == 0)) / safe, np.inf)
+    # Among doses with no subject yet, the heaviest comes first.
+    taker = xp.argmax((need <= need.min() * (1 + 1e-12)) * xp.where(need.min() == 0, weights, 1))
+    spare = xp.where(counts > least, (counts - 1) / safe, -1.0)
+    giver = xp.argmax((spare >= spare.max() * (1 - 1e-12)) / xp.where(spare.max() == 0, safe, 1))
+    missing = xp.sign(n - counts.sum())
+    return counts + missing * (np.arange(counts.size) == xp.where(missing > 0, taker, giver))
+
+
+def _apportion(weights: Any, n: int, least: Any = 0, most: Any = np.inf) -> Int[Any, " points"]:
+    xp = namespace(weights)
+    counts = xp.clip(xp.ceil((n - (weights > 0).sum() / 2) * weights * (1 - 1e-14)), least, most)
+    step = functools.partial(_one_nearer, weights=weights, n=n, least=least, most=most)
+    if xp is np:
+        while counts.sum() != n:
+            counts = step(counts)
+        return counts.astype(int)
+    # The first counts miss n by less than one for each dose. Weights that are NaN give none.
+    counts = jax.lax.fori_loop(0, counts.size, lambda _, kept: step(kept), counts)
+    return xp.where(counts.sum() == n, counts, 0).astype(int)
 
 
 def efficient_rounding(weights: ArrayLike | list[float], n: int) -> Int[np.ndarray, " points"]:
     """Counts that sum to `n`, by the efficient rounding of Pukelsheim and Rieder.
 
+    The weights can be traced. Those of a lane without a design, which are NaN, give counts of 0.
+
     Examples:
         >>> efficient_rounding([1 / 6, 1 / 3, 1 / 2], 8).tolist()
         [1, 3, 4]
     """
-    return _apportion(shares("weights", weights), whole("n", n, 0, limits.SUBJECTS))
+    with float64():
+        given = shares("weights", weights)
+        still = jax.lax.stop_gradient(given) if traced(given) else given
+        return _apportion(still, whole("n", n, 0, sizes.SUBJECTS))
 
 
 def count_limits(task: Task, group: int, size: Any) -> tuple[Any, Any]:
@@ -116,7 +129,7 @@ class ExactDesign(Tabular):
     @property
     def warnings(self) -> list[str]:
         """Why large-sample theory is doubtful at this n, if it is, and what to do about it."""
-        return [] if self._outlook.caution is None else [self._outlook.caution]
+        return [*filter(None, [self._outlook.caution]), *left_out(self.problem)]
 
     def to_dict(self) -> dict[str, Any]:
         """The result in plain JSON types."""
@@ -212,7 +225,8 @@ def _fittable(task: Task, basis: Basis, designs: list[Atoms]) -> list[Atoms]:
 
 def rounded_counts(problem: Problem, task: Task, basis: Basis, plan: Plan) -> list[Atoms]:
     """Each group's doses with their counts. The groups' sizes are rounded first."""
-    n, designs = problem.n or 0, [support(design) for design in by_group(plan.designs)]
+    n = problem.n or 0
+    designs = [support(design) for design in by_group(plan.designs)]
     if task.may_be_singular:
         designs = _fittable(task, basis, designs)
     allocation = np.asarray(plan.allocation)

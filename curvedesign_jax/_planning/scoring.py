@@ -8,14 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._problem import limits, tolerances
+from .._problem import tolerances
 from .._problem.problem import Problem
 from .._problem.spaces import compares_curves
-from .._problem.values import namespace, numbers
+from .._runtime import sizes
 from .._runtime.compiled import Compiled, transforming
 from .._runtime.errors import CurveDesignError, brief
 from .._runtime.lanes import where_finite
 from .._runtime.precision import Layout, float64, for_the_caller, pack, to_host, traced, unpack
+from .._runtime.values import namespace, numbers
 from .._search.effort import check_size, effort_for
 from .._search.pipeline import begin, run, with_own_optima
 from .._theory.basis import Basis, usable
@@ -43,7 +44,7 @@ def basis_of(problem: Problem, task: Task, cells: int | None = None) -> Basis:
     if basis.finite and basis.resolved and (basis.independence > tolerances.DEPENDENT).all():
         return basis
     explain(problem, task, effort, solving=False)
-    if 6 * effort.cells > limits.MESH:
+    if 6 * effort.cells > sizes.MESH:
         raise CurveDesignError(
             "A model changes too abruptly for any mesh to follow. Smooth it, or narrow the space."
         )

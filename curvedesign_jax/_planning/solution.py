@@ -11,12 +11,12 @@ from jaxtyping import Array, Float, Int
 from .._formats.display import Tabular, percent_floor
 from .._problem import tolerances
 from .._problem.design import Design
-from .._problem.names import order_by_name
 from .._problem.problem import Problem, names_of
 from .._problem.spaces import compares_curves
 from .._problem.study import check_format
 from .._problem.study_writer import FORMAT, describe
 from .._runtime.errors import CurveDesignError
+from .._runtime.names import order_by_name
 from .._runtime.precision import traced
 from .._search.outcome import OPTIMAL, STATUSES
 from .._theory.task import Atoms
@@ -30,7 +30,8 @@ class _Presentation:
     """What a solution shows beyond its fields. Each part takes some work, and is done once."""
 
     def __init__(self, problem: Problem, designs: Any, allocation: Any) -> None:
-        self.problem, self.allocation = problem, np.asarray(allocation)
+        self.problem = problem
+        self.allocation = np.asarray(allocation)
         self.designs = [support(Atoms(design.points, design.weights)) for design in designs]
         self.exact: ExactDesign | None = None
         self.counts: list[np.ndarray] | None = None
@@ -43,10 +44,12 @@ class _Presentation:
 
     def _add_counts(self, exact: ExactDesign) -> None:
         """Tight limits can send a subject to a dose with no weight, and rounding can skip one."""
-        self.exact, self.counts = exact, []
+        self.exact = exact
+        self.counts = []
         for k, (design, counts) in enumerate(zip(exact.designs, exact.counts, strict=True)):
             doses = np.union1d(self.designs[k].points, design.points)
-            weights, subjects = np.zeros(doses.size), np.zeros(doses.size, int)
+            weights = np.zeros(doses.size)
+            subjects = np.zeros(doses.size, int)
             weights[np.searchsorted(doses, self.designs[k].points)] = self.designs[k].weights
             subjects[np.searchsorted(doses, design.points)] = counts
             self.designs[k] = Atoms(doses, weights)

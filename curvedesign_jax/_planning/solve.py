@@ -5,13 +5,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._problem import limits, tolerances
+from .._problem import tolerances
 from .._problem.design import unchecked
 from .._problem.problem import Problem
-from .._problem.values import choice, namespace, numbers, replace, whole
+from .._runtime import sizes
 from .._runtime.compiled import for_one_answer, transforming
 from .._runtime.errors import CurveDesignError, at_most, brief
 from .._runtime.precision import float64, for_the_caller, to_host, traced
+from .._runtime.values import choice, namespace, numbers, replace, whole
 from .._search.effort import LEAN, Search, check_size, effort_for, is_plain
 from .._search.outcome import OPTIMAL, UNCERTIFIED, Outcome
 from .._search.pipeline import run, run_lean, solve_task
@@ -55,12 +56,13 @@ def goal_of(tolerance: Any) -> float:
 
 def cells_of(mesh: int | None) -> int | None:
     """The checked number of mesh cells."""
-    return None if mesh is None else whole("mesh", mesh, 24, limits.MESH)
+    return None if mesh is None else whole("mesh", mesh, 24, sizes.MESH)
 
 
 def measure_of(problem: Problem, task: Task, atoms: Any, beta: Any) -> tuple[Any, Any]:
     """ρ as a design, mixed over the scenarios and contrasts; and each contrast's part."""
-    points, mass = atoms.reshape(-1), beta.reshape(-1) / beta.sum()
+    points = atoms.reshape(-1)
+    mass = beta.reshape(-1) / beta.sum()
     if task.targets is not None:
         points = namespace(points, problem).asarray(index_set(problem, task))[
             points.round().astype(int)
@@ -69,11 +71,13 @@ def measure_of(problem: Problem, task: Task, atoms: Any, beta: Any) -> tuple[Any
         return unchecked(points, mass), None
     order = points.argsort()
     order = order[~(mass[order] <= _TRACE)]
-    points, mass = points[order], mass[order] / mass[order].sum()
+    points = points[order]
+    mass = mass[order] / mass[order].sum()
     # Neighbouring cells can hold the same peak, each to its own rounding.
     first = np.ones(points.size, bool)
     first[1:] = points[1:] - points[:-1] > 1e-7 * (points[1:] - points[0])
-    starts, parts = first.nonzero()[0], None
+    starts = first.nonzero()[0]
+    parts = None
     if task.contrasts > 1:
         parts = np.zeros((task.contrasts, starts.size))
         np.add.at(parts, (np.unravel_index(order, beta.shape)[1], first.cumsum() - 1), mass)
@@ -135,7 +139,8 @@ def _shortcut(task: Task, search: Search | None, key: Any, goal: float) -> Outco
 def _attempt(
     problem: Problem, task: Task, level: int, cells: int | None, start: Any, *settings: Any
 ) -> Outcome:
-    effort, plan = effort_for(task, level, cells), None
+    effort = effort_for(task, level, cells)
+    plan = None
     if start is not None:
         plan, slots = as_start(problem, task, start, effort.slots)
         effort = effort._replace(slots=slots)
@@ -176,7 +181,7 @@ def _persist(
         if hopeless:
             break
         if level or not found.resolved:
-            cells = min(6 * effort.cells, limits.MESH)
+            cells = min(6 * effort.cells, sizes.MESH)
     if kept is None:
         raise CurveDesignError(
             "Every design tried is singular to rounding: some parameters have nearly the same "
@@ -196,7 +201,9 @@ def solve_with(
 ) -> tuple[Solution, Outcome]:
     """`solve`, with the solver's own record."""
     check_problem(problem)
-    goal, cells, key = goal_of(tolerance), cells_of(mesh), key_data(key)
+    goal = goal_of(tolerance)
+    cells = cells_of(mesh)
+    key = key_data(key)
     with float64():
         task = make_task(problem)
         if search is not None and task.moves_points:
@@ -205,7 +212,7 @@ def solve_with(
             at_most(
                 "Particles times scenarios times grid, as entries in memory,",
                 entries,
-                limits.WORKSPACE,
+                sizes.WORKSPACE,
             )
         if transforming():
             check_size(task, effort_for(task, 0, cells))
@@ -252,5 +259,5 @@ def solve(
     """
     search = None
     if choice("method", method, METHODS) == "swarm":
-        search = Search(whole("particles", particles, 2, limits.PARTICLES), always=key is not None)
+        search = Search(whole("particles", particles, 2, sizes.PARTICLES), always=key is not None)
     return solve_with(problem, search, key, tolerance, start, mesh)[0]

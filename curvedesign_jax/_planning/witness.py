@@ -21,7 +21,8 @@ _FIRST_SCALES = (1.0, 0.5, 0.05)
 # The linear program loses its accuracy outside this range of t.
 _SCALES = (1e-4, 1e3)
 # Doses on all the groups' intervals together, and on each at least.
-_DOSES, _LEAST_DOSES = 600, 100
+_DOSES = 600
+_LEAST_DOSES = 100
 
 
 class Columns(NamedTuple):
@@ -35,7 +36,8 @@ class Columns(NamedTuple):
 def _doses(task: Task, basis: Basis, plan: Plan, group: int) -> np.ndarray:
     if task.kinds[group] != INTERVAL:
         return list_of(task, group)[0]
-    mesh, support = space_mesh(basis, group), np.unique(plan.designs.points[group])
+    mesh = space_mesh(basis, group)
+    support = np.unique(plan.designs.points[group])
     cells = max(_DOSES // max(task.groups, 2), _LEAST_DOSES)
     return np.concatenate([subdivided(mesh, cells), beside(mesh, support, [0.1, 0.01, 1e-3])])
 
@@ -55,7 +57,8 @@ def columns(
     doses = [_doses(task, basis, plan, k % task.designs) for k in range(task.groups)]
     tables = []
     for group, whitened in enumerate(h_tables(task, basis, doses)):
-        h, own = root[:, group % task.blocks] @ whitened, targets[:, group % task.blocks]
+        h = root[:, group % task.blocks] @ whitened
+        own = targets[:, group % task.blocks]
         table = np.einsum("six,saij,sjx->xsa", h, own, h, optimize=True)
         tables.append(table.reshape(len(table), -1))
     identity = np.broadcast_to(np.eye(task.width), root.shape)
@@ -86,10 +89,15 @@ def _program(
     squares = np.broadcast_to(scales**2, task.groups)
     scaled = [square * rows for square, rows in zip(squares, table.sensitivity, strict=True)]
     # The unknowns: the mass, each design's largest integral, their total, and for limits, the dual.
-    count, atoms = task.designs, table.own.shape[1]
-    of_mass, of_most, of_duals, bounds = [], [], [], []
+    count = task.designs
+    atoms = table.own.shape[1]
+    of_mass = []
+    of_most = []
+    of_duals = []
+    bounds = []
     for k, rows in enumerate(_by_design(task, allocation, scaled)):
-        own, duals = -np.eye(1, count + 1, k), np.zeros((0, 0))
+        own = -np.eye(1, count + 1, k)
+        duals = np.zeros((0, 0))
         if task.kinds[k] == FIXED:
             rows = list_of(task, k)[1][None] @ rows
         most = own.repeat(len(rows), 0)
@@ -99,7 +107,8 @@ def _program(
             below = sparse.hstack([np.ones((len(rows), 1)), sparse.eye_array(len(rows))])
             duals = sparse.vstack([-below, room])
             bounds += [(None, None)] + [(0, None)] * len(rows)
-            rows, most = np.vstack([rows, lower @ rows]), np.vstack([0 * most, own])
+            rows = np.vstack([rows, lower @ rows])
+            most = np.vstack([0 * most, own])
         of_mass.append(sparse.coo_array(rows))
         of_most.append(most)
         of_duals.append(duals if duals.size else sparse.coo_array((len(rows), 0)))
@@ -112,7 +121,8 @@ def _program(
         parts.append(sparse.block_diag([*of_duals, sparse.coo_array((len(mixes), 0))]))
     matrix = sparse.hstack([sparse.coo_array(part) for part in parts])
     cost = np.zeros(matrix.shape[1])
-    cost[:atoms], cost[atoms + count] = scales**2 @ table.before - 2 * scales @ table.own, 1.0
+    cost[:atoms] = scales**2 @ table.before - 2 * scales @ table.own
+    cost[atoms + count] = 1.0
     if not (np.isfinite(cost).all() and np.isfinite(matrix.data).all()):
         return None
     found = optimize.linprog(
@@ -131,7 +141,8 @@ def _best_scales(
     task: Task, allocation: np.ndarray, table: Columns, mass: np.ndarray
 ) -> np.ndarray:
     """t = L / N for each block."""
-    own, before = table.own @ mass, table.before @ mass
+    own = table.own @ mass
+    before = table.before @ mass
     tables = _by_design(task, allocation, [rows @ mass for rows in table.sensitivity])
     most = np.maximum([_most(task, k, each) for k, each in enumerate(tables)], 1e-100)
     if task.common or task.shared:

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from .._curves.functions import as_pytree
+from .._runtime import sizes
 from .._runtime.errors import CurveDesignError, at_most, brief, unknown
 from .._runtime.precision import traced
-from . import limits
-from .functions import as_pytree
-from .values import Word, choice, numbers, require
+from .._runtime.values import Word, choice, numbers, require
 
 TARGETS = ("curve", "potency", "target_dose")
 SCALES = ("linear", "log")
@@ -48,7 +48,7 @@ def checked_compare(compare: Any, names: Sequence[str]) -> Word | tuple[Contrast
             f'compare must be "reference", "pairs" or a list of weights by group, not '
             f"{brief(compare)}."
         )
-    at_most("The number of contrasts", len(listed), limits.CONTRASTS)
+    at_most("The number of contrasts", len(listed), sizes.CONTRASTS)
     return tuple(_weights(each, names) for each in listed)
 
 
@@ -110,7 +110,7 @@ def checked_target(target: Any, levels: Any, effects: Any) -> tuple[Any, Any, An
 def _listed(key: str, value: Any) -> Any:
     array = numbers(key, value)
     array = numbers(key, array.reshape(1) if array.ndim == 0 else array, 1)
-    at_most(f"The number of {key}", array.size, limits.LEVELS)
+    at_most(f"The number of {key}", array.size, sizes.LEVELS)
     return array
 
 

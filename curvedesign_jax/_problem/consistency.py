@@ -1,20 +1,16 @@
 """The checks that a problem's options agree with each other."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
+from .._curves.model import values_of
 from .._runtime.errors import CurveDesignError, unknown
+from .._runtime.values import require
+from .fields import Fields
 from .group import Group, check_limits
-from .model import values_of
 from .spaces import compares_curves, dose_list, dose_range, region_of, weight_limits
-from .values import require
-
-if TYPE_CHECKING:
-    from .problem import Problem
 
 
-def check_spaces(problem: "Problem") -> None:
+def check_spaces(problem: Fields) -> None:
     """Refuse doses, limits and a region that do not fit together."""
     for group in problem.groups:
         dose_range(problem, group)
@@ -34,7 +30,7 @@ def check_spaces(problem: "Problem") -> None:
         )
 
 
-def _check_log_scale(problem: "Problem") -> None:
+def _check_log_scale(problem: Fields) -> None:
     for group in problem.groups:
         given = [each.points for each in (group.design, group.observed) if each is not None]
         for doses in (dose_range(problem, group), *given):
@@ -57,7 +53,7 @@ def _check_log_scale(problem: "Problem") -> None:
     )
 
 
-def _check_common(problem: "Problem") -> None:
+def _check_common(problem: Fields) -> None:
     if any(group.design is not None for group in problem.groups):
         raise CurveDesignError(
             "common_design has no meaning with a fixed design, which would fix all. Remove one."
@@ -71,7 +67,7 @@ def _check_common(problem: "Problem") -> None:
         require(np.array_equal, message, own[0], other)
 
 
-def check_options(problem: "Problem") -> None:
+def check_options(problem: Fields) -> None:
     """Refuse options that together have no meaning, or are not convex."""
     if problem.common_design:
         _check_common(problem)

@@ -7,14 +7,30 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .._runtime import sizes
 from .._runtime.errors import CurveDesignError, at_most, brief, unknown
-from . import limits
-from .values import numbers, require, shares
+from .._runtime.precision import traced
+from .._runtime.values import numbers, require
+from . import tolerances
+
+
+def shares(key: str, value: Any) -> Any:
+    """Numbers from 0 up that sum to 1. Whole numbers are a ratio, as in [2, 1]."""
+    array = numbers(key, value, 1)
+    require(lambda x: x >= 0, f"{key} must not be negative, as in {{}}.", array)
+    require(
+        lambda x: abs(x.sum() - 1) <= tolerances.TYPED_SUM or (x.any() and not (x % 1).any()),
+        f"{key} must sum to 1, and {{}} do not. Divide them by their sum, or give whole numbers.",
+        array,
+    )
+    if not traced(array) and abs(array.sum() - 1) <= tolerances.COMPUTED_SUM:
+        return array
+    return array / array.sum()
 
 
 def _points(points: Any, key: str, paired: Any) -> Any:
     array = numbers("points", points, 1)
-    at_most("The number of points", array.size, limits.DOSES)
+    at_most("The number of points", array.size, sizes.DOSES)
     if paired is not None and array.shape != paired.shape:
         raise CurveDesignError(
             f"There are {array.size} points and {paired.size} {key}. Give one for each point."

@@ -7,14 +7,17 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .._curves.curves import response_of
+from .._curves.families import FAMILIES, family_named
+from .._curves.model import Model, frozen, own_mean, values_of
+from .._curves.noise import Noise, PowerOfMean, checked_variance, frozen_variance
+from .._curves.roles import Level
+from .._curves.shape import shape_of
+from .._runtime import sizes
 from .._runtime.errors import CurveDesignError, at_most, brief
-from . import limits, tolerances
+from .._runtime.values import Module, interval, numbers, positive, replace, require
+from . import tolerances
 from .design import Design, Observed, coerce
-from .functions import as_pytree, variance_snapshot
-from .model import Model, frozen, own_mean
-from .values import Module, choice, interval, numbers, positive, replace, require
-
-FAMILIES = ("normal", "binomial", "poisson")
 
 
 def space_or_doses(space: Any, doses: Any) -> tuple[Any, Any]:
@@ -24,7 +27,7 @@ def space_or_doses(space: Any, doses: Any) -> tuple[Any, Any]:
     if doses is None:
         return None if space is None else interval("space", space), None
     doses = numbers("doses", doses, 1)
-    at_most("The number of doses", doses.size, limits.DOSES)
+    at_most("The number of doses", doses.size, sizes.DOSES)
     require(lambda x: len(np.unique(x)) == len(x), "doses {} list a dose twice. Remove one.", doses)
     return None, doses
 
@@ -51,8 +54,9 @@ class Group(Module):
         observed: Observations already taken.
         min_weights: The least share of the group's new observations at each listed dose.
         max_weights: The greatest such share.
-        variance: A JAX function of the dose. A normal response then has the variance
-            `sigma**2 * variance(t)`.
+        variance: What a normal response's variance is `sigma**2` times: `"cv"` for the square of
+            the mean, `"mean^1.5"` for another power of it, or a JAX function of the dose.
+        dispersion: How many times the family's variance a binary or count response has.
     """
 
     model: Model
@@ -65,7 +69,8 @@ class Group(Module):
     observed: Observed | None
     min_weights: Float[Array, " doses"] | None
     max_weights: Float[Array, " doses"] | None
-    variance: Callable[[Any], Any] | None
+    variance: Any
+    dispersion: Float[Array, ""] | None
 
     def __init__(
         self,
@@ -80,7 +85,8 @@ class Group(Module):
         observed: Any = None,
         min_weights: Any = None,
         max_weights: Any = None,
-        variance: Callable[[Any], Any] | None = None,
+        variance: str | Callable[[Any], Any] | None = None,
+        dispersion: ArrayLike | None = None,
     ) -> None:
         if not isinstance(model, Model):
             raise CurveDesignError(
@@ -88,35 +94,73 @@ class Group(Module):
             )
         if name is not None and (not isinstance(name, str) or not name.strip()):
             raise CurveDesignError(f"name must be some text, not {brief(name)}.")
-        self.model, self.name = model, name
+        self.model = model
+        self.name = name
         self.sigma = positive("sigma", sigma)
         self.space, self.doses = space_or_doses(space, doses)
         self.design = coerce(Design, "design", design)
         self.observed = coerce(Observed, "observed", observed)
-        self.family = choice("family", family, FAMILIES)
+        self.family = family_named(family).name
         self.min_weights = weight_limit("min_weights", min_weights)
         self.max_weights = weight_limit("max_weights", max_weights)
-        if variance is not None and not callable(variance):
-            raise CurveDesignError(
-                "variance must be a function of the dose. For a constant, use sigma."
-            )
-        self.variance = None if variance is None else as_pytree(variance)
-        if self.family != "normal":
-            reason = f"has no meaning with family {self.family!r}, whose mean sets its variance"
-            require(lambda s: s == 1, f"sigma {{}} {reason}. Remove sigma.", self.sigma)
-            if variance is not None:
-                raise CurveDesignError(f"variance {reason}. Remove variance.")
+        self.variance = checked_variance(variance)
+        self.dispersion = None if dispersion is None else positive("dispersion", dispersion)
+        _check_noise(self)
         if self.design is not None and is_limited(self):
             raise CurveDesignError(
                 "min_weights and max_weights have no meaning with a fixed design. Remove one."
             )
 
 
+def _check_noise(group: Group) -> None:
+    family = FAMILIES[group.family]
+    if not family.is_counted:
+        if group.dispersion is not None:
+            raise CurveDesignError("dispersion is for binary and count responses. Use sigma.")
+        return
+    reason = f"has no meaning with family {group.family!r}, whose mean sets its variance"
+    require(lambda s: s == 1, f"sigma {{}} {reason}. Remove sigma.", group.sigma)
+    if group.variance is not None:
+        raise CurveDesignError(f"variance {reason}. Remove variance, or give dispersion.")
+    shape = shape_of(group.model)
+    for name in group.model.estimated if shape else ():
+        if shape and isinstance(shape.role(name), Level):
+            require(
+                lambda level: family.least < level < family.most,
+                f"{name} of this model is a {family.response_name}, and {{}} is at or beyond an "
+                "end "
+                "of its range. Guess another, or list it in known.",
+                values_of(group.model)[name],
+            )
+
+
+def noise_of(group: Group) -> Noise:
+    """A group's noise. Call this in float64."""
+    dispersed = group.dispersion is not None
+    sigma = group.dispersion**0.5 if group.dispersion is not None else group.sigma
+    return Noise(FAMILIES[group.family], sigma, frozen_variance(group.variance), dispersed)
+
+
+def has_variance_function(group: Group) -> bool:
+    """Whether the group's variance is a Python function, or the snapshot of one."""
+    return group.variance is not None and not isinstance(group.variance, PowerOfMean)
+
+
+def is_counted(group: Group) -> bool:
+    """Whether the group's responses are numbers of events, and so have no sigma."""
+    return FAMILIES[group.family].is_counted
+
+
+def expected_response(group: Group, doses: Any) -> Any:
+    """The mean, the probability or the rate at some doses."""
+    return response_of(group.model, FAMILIES[group.family], np.asarray(group.model(doses)))
+
+
 def frozen_group(group: Group) -> Group:
     """The group with snapshots for its Python functions. Call this in float64."""
     if own_mean(group.model) is not None and group.variance is None:
         return group
-    return replace(group, model=frozen(group.model), variance=variance_snapshot(group.variance))
+    return replace(group, model=frozen(group.model), variance=frozen_variance(group.variance))
 
 
 def is_limited(group: Group) -> bool:

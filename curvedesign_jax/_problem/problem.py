@@ -4,32 +4,30 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
+from .._runtime import sizes
 from .._runtime.errors import CurveDesignError, at_most, brief, unknown
-from . import limits
-from .comparison import SCALES, checked_compare, checked_target
-from .consistency import check_options, check_shared, check_spaces
-from .design import Design, coerce
-from .group import Group, space_or_doses, weight_limit
-from .scenario import Scenario, apply
-from .study import options_of
-from .study_writer import to_dict
-from .values import (
+from .._runtime.values import (
     INFINITY,
     OPTIMAL,
-    Module,
     choice,
     interval,
     numbers,
     replace,
     require,
-    shares,
     traced,
     whole,
 )
+from .comparison import SCALES, checked_compare, checked_target
+from .consistency import check_options, check_shared, check_spaces
+from .design import Design, coerce, shares
+from .fields import Fields
+from .group import Group, space_or_doses, weight_limit
+from .scenario import Scenario, apply
+from .study import options_of
+from .study_writer import to_dict
 
 
 def _exponent(p: Any) -> Any:
@@ -79,7 +77,7 @@ def _named(groups: Any) -> tuple[Group, ...]:
     groups = [groups] if isinstance(groups, Group) else groups
     if not isinstance(groups, Sequence) or {type(each) for each in groups} != {Group}:
         raise CurveDesignError("groups must be one or more Group objects, one for each curve.")
-    at_most("The number of groups", len(groups), limits.GROUPS)
+    at_most("The number of groups", len(groups), sizes.GROUPS)
     named = tuple(
         group if group.name is not None else replace(group, name=f"group{k + 1}")
         for k, group in enumerate(groups)
@@ -101,6 +99,12 @@ def _with_limits(groups: tuple[Group, ...], **given: Any) -> tuple[Group, ...]:
     return groups
 
 
+def _text(key: str, value: Any, example: str) -> str | None:
+    if not isinstance(value, str | None):
+        raise CurveDesignError(f'{key} must be text, such as "{example}", not {brief(value)}.')
+    return value or None
+
+
 def _scenario(each: Any) -> Scenario:
     if isinstance(each, Scenario):
         return each
@@ -112,7 +116,7 @@ def _scenario(each: Any) -> Scenario:
     return Scenario(**each)
 
 
-class Problem(Module):
+class Problem(Fields):
     """Curves to compare, and the experiment that may be run on them.
 
     Args:
@@ -139,6 +143,8 @@ class Problem(Module):
         unit: The unit of dose, for display.
         min_weights: That of every group that has none of its own.
         max_weights: The same.
+        experimental_unit: What the experiment repeats, such as `"plate"`, if its subjects are not
+            independent. No design allows for that, so the plan says what it leaves out.
 
     Examples:
         >>> import curvedesign_jax as cd
@@ -147,25 +153,6 @@ class Problem(Module):
         >>> plate.levels.tolist(), plate.allocation.round(2).tolist()
         ([0.5], [0.33, 0.33, 0.33])
     """
-
-    groups: tuple[Group, ...]
-    space: Float[Array, "2"] | None
-    doses: Float[Array, " doses"] | None
-    region: Float[Array, "2"] | None
-    measure: Design | None
-    p: Any
-    allocation: Any
-    n: int | None = eqx.field(static=True)
-    common_design: bool = eqx.field(static=True)
-    shared: tuple[str, ...] = eqx.field(static=True)
-    scenarios: tuple[Scenario, ...]
-    robust: str = eqx.field(static=True)
-    compare: Any
-    target: Any
-    levels: Float[Array, " levels"] | None
-    effects: Float[Array, " effects"] | None
-    scale: str = eqx.field(static=True)
-    unit: str | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -190,6 +177,7 @@ class Problem(Module):
         unit: str | None = None,
         min_weights: Any = None,
         max_weights: Any = None,
+        experimental_unit: str | None = None,
     ) -> None:
         self.groups = _with_limits(_named(groups), min_weights=min_weights, max_weights=max_weights)
         self.space, self.doses = space_or_doses(space, doses)
@@ -199,7 +187,7 @@ class Problem(Module):
         self.measure = coerce(Design, "measure", measure)
         self.p = _exponent(p)
         self.allocation = _allocation(allocation, len(self.groups))
-        self.n = None if n is None else whole("n", n, 1, limits.SUBJECTS)
+        self.n = None if n is None else whole("n", n, 1, sizes.SUBJECTS)
         if not isinstance(common_design, (bool, np.bool_)):
             raise CurveDesignError(
                 f"common_design must be true or false, not {brief(common_design)}."
@@ -207,15 +195,14 @@ class Problem(Module):
         self.common_design = bool(common_design)
         self.shared = tuple(dict.fromkeys([shared] if isinstance(shared, str) else shared))
         scenarios = list(scenarios)
-        at_most("The number of scenarios", len(scenarios), limits.SCENARIOS)
+        at_most("The number of scenarios", len(scenarios), sizes.SCENARIOS)
         self.scenarios = tuple(_scenario(each) for each in scenarios)
         self.robust = choice("robust", robust, ("average", "maximin"))
         self.compare = checked_compare(compare, names_of(self))
         self.target, self.levels, self.effects = checked_target(target, levels, effects)
         self.scale = choice("scale", scale, SCALES)
-        if not isinstance(unit, str | None):
-            raise CurveDesignError(f'unit must be text, such as "mg", not {brief(unit)}.')
-        self.unit = unit or None
+        self.unit = _text("unit", unit, "mg")
+        self.experimental_unit = _text("experimental_unit", experimental_unit, "plate")
 
     def __check_init__(self) -> None:
         check_spaces(self)

@@ -10,11 +10,12 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .._curves import builtin
+from .._curves.model import Model, values_of, with_values
+from .._runtime import sizes
 from .._runtime.errors import CurveDesignError, at_most, brief, unknown
-from . import builtin, limits
-from .group import Group
-from .model import Model, values_of, with_values
-from .values import Word, interval, namespace, numbers, positive, replace, require, whole
+from .._runtime.values import Word, interval, namespace, numbers, positive, replace, require, whole
+from .group import Group, is_counted
 
 
 class Scenario(eqx.Module):
@@ -58,7 +59,8 @@ def group_paths(groups: Sequence[Group]) -> list[str]:
 
 
 def _swapped(old: Model, name: str, changes: dict[str, Any]) -> Model:
-    names = builtin.find(name).parameters
+    shape = builtin.find(name)
+    names = [key for key, role in shape.roles.items() if getattr(role, "value", None) is None]
     kept = {key: value for key, value in values_of(old).items() if key in names}
     return builtin.build(name, kept | changes, [key for key in old.known if key in names])
 
@@ -67,7 +69,7 @@ def _changed(group: Group, changes: dict[str, Any]) -> Group:
     model = changes.pop("model", group.model)
     sigma = group.sigma
     if "sigma" in changes and "sigma" not in group.model.names:
-        if group.family != "normal":
+        if is_counted(group):
             raise CurveDesignError(
                 f"{group.name}.sigma has no meaning with family {group.family!r}."
             )
@@ -133,9 +135,9 @@ def scenarios(guesses: Mapping[str, Any], points: int = 5) -> tuple[Scenario, ..
         >>> [round(float(s.set["a.ed50"]), 3) for s in scenarios({"a.ed50": (0.1, 0.4)}, points=3)]
         [0.1, 0.2, 0.4]
     """
-    points = whole("points", points, 2, limits.SCENARIOS)
+    points = whole("points", points, 2, sizes.SCENARIOS)
     axes = [_nodes(path, guess, points) for path, guess in guesses.items()]
-    at_most("The number of scenarios", math.prod(map(len, axes)), limits.SCENARIOS)
+    at_most("The number of scenarios", math.prod(map(len, axes)), sizes.SCENARIOS)
     return tuple(
         Scenario(
             {path: value for path, (value, _) in zip(guesses, combination, strict=True)},

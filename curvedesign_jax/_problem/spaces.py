@@ -1,28 +1,26 @@
 """The doses that each group of a problem may use, and those at which the curves are compared."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .._runtime.errors import CurveDesignError
+from .._runtime.values import namespace
+from .fields import Fields
 from .group import Group, is_limited
-from .values import namespace
-
-if TYPE_CHECKING:
-    from .problem import Problem
 
 
-def compares_curves(problem: "Problem") -> bool:
+def compares_curves(problem: Fields) -> bool:
     """Whether the target is the curve on a region, and not a few numbers of each group."""
     return isinstance(problem.target, str) and problem.target == "curve"
 
 
-def dose_list(problem: "Problem", group: Group) -> Any:
+def dose_list(problem: Fields, group: Group) -> Any:
     """The doses that a group may use, or None if it may use an interval."""
     return group.doses if group.doses is not None or group.space is not None else problem.doses
 
 
-def dose_range(problem: "Problem", group: Group) -> Any:
+def dose_range(problem: Fields, group: Group) -> Any:
     """The lowest and highest dose that a group may use."""
     doses = dose_list(problem, group)
     space = problem.space if group.space is None else group.space
@@ -37,7 +35,7 @@ def dose_range(problem: "Problem", group: Group) -> Any:
     return namespace(doses).stack([doses.min(), doses.max()])
 
 
-def _lowest_compared(problem: "Problem", group: Group) -> Any:
+def _lowest_compared(problem: Fields, group: Group) -> Any:
     """Where a group's default region starts: on a log scale, at its lowest positive listed dose."""
     doses = dose_list(problem, group)
     if doses is None and group.design is not None and problem.space is group.space is None:
@@ -47,7 +45,7 @@ def _lowest_compared(problem: "Problem", group: Group) -> Any:
     return namespace(doses).where(doses > 0, doses, doses.max()).min()
 
 
-def region_of(problem: "Problem") -> Any:
+def region_of(problem: Fields) -> Any:
     """The interval on which the curves are compared. For other targets, all that may be given."""
     if problem.measure is not None:
         points = problem.measure.points
@@ -65,7 +63,7 @@ def region_of(problem: "Problem") -> Any:
     return xp.stack([lower.max(), upper.min()])
 
 
-def weight_limits(problem: "Problem", group: Group) -> tuple[Any, Any] | None:
+def weight_limits(problem: Fields, group: Group) -> tuple[Any, Any] | None:
     """The least and greatest weight at each listed dose. A common design obeys every group's."""
     limited = [g for g in (problem.groups if problem.common_design else [group]) if is_limited(g)]
     if not limited:
@@ -77,7 +75,8 @@ def weight_limits(problem: "Problem", group: Group) -> tuple[Any, Any] | None:
             "for each limit. Give doses in place of space."
         )
     xp = namespace(limited)
-    lower, upper = np.zeros(doses.size), np.ones(doses.size)
+    lower = np.zeros(doses.size)
+    upper = np.ones(doses.size)
     for each in limited:
         for key in ("min_weights", "max_weights"):
             if (limit := getattr(each, key)) is not None and limit.shape not in ((), doses.shape):

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from .._curves import builtin
+from .._curves.formula import Formula, formula_model
+from .._curves.model import Model, values_of
+from .._runtime import sizes
 from .._runtime.errors import CurveDesignError, at_most, brief, unknown
 from .._runtime.precision import traced
-from . import builtin, limits, tolerances
-from .formula import Formula, formula_model
+from . import tolerances
 from .group import Group
-from .model import Model, values_of
 from .scenario import Scenario, split_path
 from .study_writer import FORMAT
 
@@ -38,13 +40,25 @@ _STUDY_KEYS = (
     "unit",
     "min_weights",
     "max_weights",
+    "experimental_unit",
 )
 _MODEL_KEYS = ("model", "formula", "parameters", "known")
 _GROUP_KEYS = (
     *_MODEL_KEYS,
-    *(key for key in Group.__dataclass_fields__ if key not in ("model", "variance")),
+    *(key for key in Group.__dataclass_fields__ if key != "model"),
 )
-_WORDS = ("name", "model", "formula", "known", "family", "shared", "robust", "unit")
+_WORDS = (
+    "name",
+    "model",
+    "formula",
+    "known",
+    "family",
+    "variance",
+    "shared",
+    "robust",
+    "unit",
+    "experimental_unit",
+)
 _NUMBER = re.compile(r"([-+]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?)\s*(%?)")
 
 
@@ -61,7 +75,8 @@ def _within(section: str, index: int, label: str) -> Iterator[None]:
         yield
     except CurveDesignError as error:
         located = SectionError(f"In {label}: {error}")
-        located.section, located.index = section, index
+        located.section = section
+        located.index = index
         raise located from None
 
 
@@ -221,15 +236,16 @@ def options_of(study: Mapping[str, Any]) -> dict[str, Any]:
     """The keywords of a study's `Problem`."""
     options = _keys(study, _STUDY_KEYS, "A study")
     check_format(options.pop("format", FORMAT), "study")
-    entries, scenarios = options.pop("groups", None), options.pop("scenarios", [])
+    entries = options.pop("groups", None)
+    scenarios = options.pop("scenarios", [])
     if not isinstance(entries, (list, tuple)) or not entries:
         raise CurveDesignError(
             "groups must list one or more groups. In TOML, start each with [[groups]]."
         )
     if not isinstance(scenarios, (list, tuple)):
         raise CurveDesignError("scenarios must be a list. In TOML, start each with [[scenarios]].")
-    at_most("The number of scenarios", len(scenarios), limits.SCENARIOS)
-    at_most("The number of groups", len(entries), limits.GROUPS)
+    at_most("The number of scenarios", len(scenarios), sizes.SCENARIOS)
+    at_most("The number of groups", len(entries), sizes.GROUPS)
     groups = [_group(entry, index) for index, entry in enumerate(entries)]
     for key, value in options.items():
         if key in ("measure", "region"):

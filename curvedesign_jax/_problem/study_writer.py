@@ -1,16 +1,15 @@
 """Problems as studies, in plain JSON types."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from .._curves.model import Model, own_mean, values_of
+from .._curves.noise import PowerOfMean
 from .._runtime.errors import CurveDesignError
-from .group import Group
-from .model import Model, own_mean, values_of
+from .fields import Fields
+from .group import Group, is_counted
 from .scenario import Scenario
-
-if TYPE_CHECKING:
-    from .problem import Problem
 
 # The version of study files, results and sweep folders.
 FORMAT = 1
@@ -40,13 +39,19 @@ def _given(module: Any, keys: tuple[str, ...]) -> dict[str, Any]:
     return {key: _plain(getattr(module, key)) for key in keys if getattr(module, key) is not None}
 
 
+def _variance(variance: Any) -> dict[str, str]:
+    if isinstance(variance, PowerOfMean):
+        return {"variance": str(variance)}
+    return {} if variance is None else {"function": f"variance {_function(variance)}"}
+
+
 def _group(group: Group) -> dict[str, Any]:
     return (
         {"name": group.name}
         | _model(group.model)
-        | _given(group, ("sigma",) if group.family == "normal" else ("family",))
+        | _given(group, ("family", "dispersion") if is_counted(group) else ("sigma",))
         | _given(group, ("space", "doses", "design", "observed", "min_weights", "max_weights"))
-        | ({} if group.variance is None else {"function": f"variance {_function(group.variance)}"})
+        | _variance(group.variance)
     )
 
 
@@ -64,9 +69,10 @@ def _scenario(scenario: Scenario) -> dict[str, Any]:
     return {"set": settings, "weight": float(scenario.weight)}
 
 
-def _comparison(problem: "Problem") -> dict[str, Any]:
+def _comparison(problem: Fields) -> dict[str, Any]:
     """The keys that say what is compared, where they are not the defaults."""
-    compare, target = problem.compare, problem.target
+    compare = problem.compare
+    target = problem.target
     if not isinstance(compare, str):
         compare = [{name: float(weight) for name, weight in each.items()} for each in compare]
     elif compare == "reference":
@@ -78,10 +84,10 @@ def _comparison(problem: "Problem") -> dict[str, Any]:
         "scale": None if problem.scale == "linear" else problem.scale,
     }
     given = {key: value for key, value in found.items() if value is not None}
-    return given | _given(problem, ("levels", "effects", "unit"))
+    return given | _given(problem, ("levels", "effects", "unit", "experimental_unit"))
 
 
-def describe(problem: "Problem") -> dict[str, Any]:
+def describe(problem: Fields) -> dict[str, Any]:
     """The study of a problem. A Python function appears by name only, under `function`."""
     study = {"format": FORMAT} | _given(problem, ("space", "doses", "region", "measure"))
     study |= {"p": "inf" if problem.p == np.inf else float(problem.p)} | _given(
@@ -102,7 +108,7 @@ def describe(problem: "Problem") -> dict[str, Any]:
     return study
 
 
-def to_dict(problem: "Problem") -> dict[str, Any]:
+def to_dict(problem: Fields) -> dict[str, Any]:
     """The study of a problem, which can be read back."""
     study = describe(problem)
     paths = [path for each in study.get("scenarios", []) for path in each["set"]]

@@ -24,7 +24,8 @@ def _z_order(
     """
     rows = jnp.nan_to_num(rows)
     spread = jnp.ptp(rows, 0)
-    shares, varies = (rows - rows.min(0)) / jnp.where(spread > 0, spread, 1.0), spread > 0
+    shares = (rows - rows.min(0)) / jnp.where(spread > 0, spread, 1.0)
+    varies = spread > 0
     level = np.arange(1, _BITS + 1)[:, None]
     digits = jnp.floor(0.999 * shares[:, None] * 2.0**level) % 2
     order = jnp.argsort((digits * 0.5 ** (level * varies.sum() + varies.cumsum())).sum((1, 2)))

@@ -144,7 +144,8 @@ class Compiled:
         return policy.store(name, program, structure, numbers)
 
     def __call__(self, *arguments: Any) -> Any:
-        structure, numbers = arguments[: self._static], arguments[self._static :]
+        structure = arguments[: self._static]
+        numbers = arguments[self._static :]
         if not _started_in:
             _started_in.add(os.getpid())
         if transforming():

@@ -20,7 +20,8 @@ def differenced(
 
     @wrapped.defjvp
     def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Any, Any]:
-        (x,), (direction,) = primals, tangents
+        (x,) = primals
+        (direction,) = tangents
         down = _STEP * jnp.abs(jax.lax.stop_gradient(x))
         up = jnp.where(down > 0, down, _STEP**2 + down)
         moves = jnp.concatenate([jnp.diag(up), -jnp.diag(down), np.zeros((1, x.size))])

@@ -125,7 +125,8 @@ class _Inspection:
         return self.note(_reciprocal(x), x)
 
     def __call__(self, equation: Any, operands: list[Any]) -> list[Any]:
-        name, varies = equation.primitive.name, [isinstance(x, _Range) for x in operands]
+        name = equation.primitive.name
+        varies = [isinstance(x, _Range) for x in operands]
         if not any(varies):
             return bind(equation, operands)
         if name in CALLS:
@@ -143,8 +144,10 @@ class _Inspection:
 
     def bound(self, equation: Any, ranges: list[_Range], last_varies: bool) -> _Range:
         """The range of an operation that does not simply increase."""
-        name, (x, *others) = equation.primitive.name, ranges
-        y, twice = ranges[-1], bool(others) and equation.invars[0] is equation.invars[1]
+        name = equation.primitive.name
+        x, *others = ranges
+        y = ranges[-1]
+        twice = bool(others) and equation.invars[0] is equation.invars[1]
 
         def apply(*operands: Any) -> Any:
             return bind(equation, operands)[0]

@@ -33,10 +33,12 @@ def product(a: Float[Array, "... m k"], b: Float[Array, "... k n"]) -> Float[Arr
     if not fusing():
         return a @ b if a.shape[-1] > _FUSED else (a[..., None] * b[..., None, :, :]).sum(-2)
     if a.shape[-1] > _WRITTEN_OUT:
-        rows, columns = _in_lanes(a)[..., None, :, :], _in_lanes(b.mT)[..., None, :, :, :]
+        rows = _in_lanes(a)[..., None, :, :]
+        columns = _in_lanes(b.mT)[..., None, :, :, :]
         return stored(stored((rows * columns).sum(-2)).sum(-1))
     # Written out, since every call of a program allocates for each reduction in it.
-    a, b = stored(a), stored(b)
+    a = stored(a)
+    b = stored(b)
     terms = [a[..., k : k + 1] * b[..., k : k + 1, :] for k in range(a.shape[-1])]
     return stored(sum(terms[1:], terms[0]))
 
@@ -73,7 +75,8 @@ def stack_rows(rows: Sequence[Float[Array, "... n"]]) -> Float[Array, "... rows 
 
 def quadratic_through(at: Array, first: Array, second: Array, a: Array, b: Array) -> list[Array]:
     """The value and two derivatives at 0 of the parabola with these values at 0, `a` and `b`."""
-    slope_a, slope_b = (first - at) / a, (second - at) / b
+    slope_a = (first - at) / a
+    slope_b = (second - at) / b
     bend = (slope_a - slope_b) / (a - b)
     return [stored(each) for each in (at, slope_a - bend * a, 2 * bend)]
 
@@ -227,7 +230,8 @@ def amounts_before(scores: Float[Array, "... n"], amounts: Float[Array, "... n"]
     """For each entry, the sum of the amounts whose scores are higher, or equal and earlier."""
     position = np.arange(scores.shape[-1])
     if position.size <= _PICKED:
-        own, others = stored(scores)[..., None], stored(scores)[..., None, :]
+        own = stored(scores)[..., None]
+        others = stored(scores)[..., None, :]
         ahead = (others > own) | ((others == own) & (position < position[:, None]))
         return stored(jnp.where(ahead, stored(amounts)[..., None, :], 0.0).sum(-1))
     order = jnp.argsort(-scores)

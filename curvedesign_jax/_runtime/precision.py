@@ -66,7 +66,9 @@ def pack(tree: Any) -> tuple[Layout, Float[Array, " numbers"]]:
 
 def unpack(layout: Layout, vector: Float[Array | np.ndarray, " numbers"]) -> Any:
     """The inverse of `pack`."""
-    leaves, start, plain = [], 0, isinstance(vector, np.ndarray)
+    leaves = []
+    start = 0
+    plain = isinstance(vector, np.ndarray)
     for slot in layout.slots:
         if isinstance(slot, _Constant):
             leaves.append(slot.value)

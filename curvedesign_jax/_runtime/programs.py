@@ -114,7 +114,8 @@ def body_of(equation: Any) -> Any:
 def primitives_in(jaxpr: Any, *, beneath: frozenset[str] = frozenset()) -> set[str]:
     """The names of a jaxpr's operations at every depth, except inside those in `beneath`."""
     found: set[str] = set()
-    waiting, seen = [_open(jaxpr)], set()
+    waiting = [_open(jaxpr)]
+    seen = set()
     while waiting:
         for equation in waiting.pop().eqns:
             found.add(name := equation.primitive.name)
@@ -205,7 +206,8 @@ class Program:
     def __init__(self, closed: Any, lifted: list[bool], identity: Any) -> None:
         # In newer JAX a jaxpr holds its constants, which may be tracers that must not be kept.
         self._jaxpr = closed.with_consts([]) if hasattr(closed, "with_consts") else closed.jaxpr
-        self._lifted, self._arguments = lifted, list(closed.in_avals)
+        self._lifted = lifted
+        self._arguments = list(closed.in_avals)
         self._kept = [
             None if out else c.copy() if isinstance(c, np.ndarray) else c
             for c, out in zip(closed.consts, lifted, strict=True)

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from .._problem import limits
+from .._runtime import sizes
 from .._runtime.errors import at_most
 from .._runtime.precision import traced
 from .._theory.criterion import peak_count
@@ -16,7 +16,9 @@ LEAN = -1
 # Up to this p the mesh alone resolves φ^p.
 _GENTLE = 8
 # Past these sizes the arithmetic outweighs what a kernel of its own saves.
-_FEW_PARAMETERS, _FEW_DOSES, _FEW_GROUPS = 5, 64, 4
+_FEW_PARAMETERS = 5
+_FEW_DOSES = 64
+_FEW_GROUPS = 4
 
 
 class Search(NamedTuple):
@@ -68,13 +70,15 @@ def is_plain(task: Task) -> bool:
 
 def working_entries(task: Task, effort: Effort) -> int:
     """About how many numbers one solve holds at a time."""
-    doses, sides = max(effort.cells, *task.lengths), task.sides.size
+    doses = max(effort.cells, *task.lengths)
+    sides = task.sides.size
     atoms = 4 * task.most_parameters if task.supremum else 200 * task.most_parameters
     if task.measure is not None:
         atoms = task.measure.points.size
     elif not task.supremum:
         atoms = max(atoms, effort.cells)
-    unknowns, square = 2 * effort.slots * task.groups // task.blocks, task.width**2
+    unknowns = 2 * effort.slots * task.groups // task.blocks
+    square = task.width**2
     return task.scenarios * max(
         doses * task.width * 2 * (task.groups + sides),
         (atoms + square) * (unknowns * sides + square // 8) * 4,
@@ -86,5 +90,5 @@ def check_size(task: Task, effort: Effort) -> None:
     at_most(
         "Scenarios times contrasts times parameters times doses, as entries in memory,",
         working_entries(task, effort),
-        limits.WORKSPACE,
+        sizes.WORKSPACE,
     )

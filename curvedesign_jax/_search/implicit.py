@@ -38,22 +38,27 @@ def _inside(shares: Any, limits: Any) -> Limits:
 
 def _carried(task: Task, base: Task, found: Finish, state: Iterate) -> Origin:
     """The optimum at `state`, with all that sits on a limit of `base` moved to that of `task`."""
-    origin, solved, own = found.end, found.state, slice(task.designs)
+    origin = found.end
+    solved = found.state
+    own = slice(task.designs)
     at_end = (solved.points == origin.setting.spans) & task.of_kind(INTERVAL)[own]
     points = state.points + ((task.ends - base.ends)[own].T[..., None] * at_end).sum(0)
     weights = state.weights.value
     designs = placed(task, origin.designs, origin.place, solved.points, solved.weights.value)
     reserve = origin.reserve
     if task.lists is not None:
-        listed, size = ~task.of_kind(INTERVAL), designs.points.shape[1]
-        new, old = lists_of(task, size), lists_of(base, size)
+        listed = ~task.of_kind(INTERVAL)
+        size = designs.points.shape[1]
+        new = lists_of(task, size)
+        old = lists_of(base, size)
         at_lower = designs.weights == old.lower
         at_upper = (designs.weights == old.upper) & ~at_lower & (old.upper < 1)
         shift = (new.doses - old.doses) * listed
         moved = (new.lower - old.lower) * at_lower + (new.upper - old.upper) * at_upper
         designs = Atoms(designs.points + shift, designs.weights + moved)
         reserve = reserve and Atoms(reserve.points + shift, reserve.weights)
-        slotted, inside = origin.place < size, _inside(solved.weights, origin.setting.weights).free
+        slotted = origin.place < size
+        inside = _inside(solved.weights, origin.setting.weights).free
         made_up = moved[own].sum(-1, keepdims=True) / jnp.maximum(inside.sum(-1, keepdims=True), 1)
         points += take(shift[own], origin.place) * slotted
         weights += take(moved[own], origin.place) * slotted - made_up * inside
@@ -82,7 +87,8 @@ def _stepped(task: Task, basis: Basis, found: Finish) -> Iterate:
         solved = solved._replace(outer=Measure(shares / shares.sum(), jnp.zeros_like(shares)))
     base = jax.lax.stop_gradient(task)
     origin = renewed(task, basis, _carried(task, base, found, solved))
-    setting, state = origin.setting, origin.state
+    setting = origin.setting
+    state = origin.state
     # A point at an end is left out of the equations: the slope of t**hill at 0 can be infinite.
     at_end = (solved.points == setting.spans).any(0)
     setting = setting._replace(

@@ -11,7 +11,7 @@ from .._runtime.linalg import cell_of, inverse_root, select, take
 from .._theory.basis import Basis
 from .._theory.comparison import pool, transformed
 from .._theory.criterion import combine, norm
-from .._theory.curves import gradients
+from .._theory.gradients import gradients
 from .._theory.information import Plan, earlier, moments
 from .._theory.mesh import coarse_cells, thinned
 from .._theory.task import INTERVAL, Atoms, Task
@@ -53,12 +53,14 @@ def survey(task: Task, basis: Basis, plan: Plan, cells: int | None) -> Landscape
     c = basis.c
     if task.measure is None:
         cells = cells or coarse_cells(task)
-        c, grid = thinned(c, cells), thinned(basis.region, cells)
+        c = thinned(c, cells)
+        grid = thinned(basis.region, cells)
         widths = jnp.diff(jnp.log(grid) if task.log_scale else grid) + 1e-300
         measure = jnp.pad(widths, (0, 1)) + jnp.pad(widths, (1, 0))
     else:
         measure = task.measure.weights
-    c, (i, j) = transformed(task, basis.whitener, c), np.triu_indices(task.width)
+    c = transformed(task, basis.whitener, c)
+    i, j = np.triu_indices(task.width)
     pairs = c[..., i, :] * c[..., j, :] * np.where(i == j, 1.0, 2.0)[:, None]
     held = Atoms(plan.designs.points, plan.designs.weights * ~task.of_kind(INTERVAL))
     spaces = thinned(jnp.asarray(basis.spaces), coarse_cells(task))
@@ -86,7 +88,8 @@ def plan_at(task: Task, land: Landscape, position: Position) -> Plan:
     """The plan of the first particle."""
     points, weights, allocation = (each[..., 0] for each in _decode(task, land, position))
     points = jnp.clip(points, land.spaces[:, :1], land.spaces[:, -1:])
-    free, slots = task.of_kind(INTERVAL)[: task.designs], points.shape[1]
+    free = task.of_kind(INTERVAL)[: task.designs]
+    slots = points.shape[1]
     old = [each[: task.designs] for each in land.plan.designs]
     found = (
         jnp.concatenate([jnp.where(free, new, each[:, :slots]), each[:, slots:]], -1)
@@ -111,7 +114,8 @@ def position_of(task: Task, land: Landscape, slots: int) -> Position:
 
 def _invert(matrix: Float[Array, "scenarios blocks rows rows particles"]) -> tuple[Array, Array]:
     """The inverses' upper triangles, by the sweep operator, and which particles are regular."""
-    size, regular = matrix.shape[2], jnp.array(True)
+    size = matrix.shape[2]
+    regular = jnp.array(True)
     diagonal = [matrix[:, :, k, k] for k in range(size)]
     if size > _UNROLLED:
         root, pivot = inverse_root(jnp.moveaxis(matrix, -1, 0))

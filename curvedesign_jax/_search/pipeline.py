@@ -67,7 +67,8 @@ def _explore(
 ) -> tuple[Plan, Array]:
     task = unpack(layout, vector)
     land = survey(task, basis, plan, search.grid)
-    position, histories = position_of(task, land, slots), []
+    position = position_of(task, land, slots)
+    histories = []
     if search.swarm_steps:
         position, history = swarm(
             task, basis, land, position, key, search.particles, search.swarm_steps
@@ -87,7 +88,8 @@ def _conclude(
 
 
 def _lean(layout: Layout, effort: Effort, vector_and_goal: Array) -> Parcel:
-    vector, goal = vector_and_goal[:-1], vector_and_goal[-1]
+    vector = vector_and_goal[:-1]
+    goal = vector_and_goal[-1]
     found = _conclude(layout, effort, vector, *_begin(layout, effort, vector), goal)
     return Parcel(*pack(found)[::-1])
 
@@ -251,7 +253,8 @@ def own_optima(task: Task, level: int, goal: Any, *, differentiable: bool) -> tu
             found = run_after(one, effort, tighter, None)[0]
         return found.value, found.bound
 
-    parts, start = [], 0
+    parts = []
+    start = 0
     for curves in task.curves:
         stop = start + curves[0].values.shape[0]
         targets = None if task.targets is None else task.targets[start:stop]

@@ -9,7 +9,8 @@ from .._theory.task import Task
 from .landscape import Landscape, Position, heights
 
 # The constriction coefficients of Clerc and Kennedy, with which a swarm converges.
-_INERTIA, _PULL = 0.7298, 1.4962
+_INERTIA = 0.7298
+_PULL = 1.4962
 _LEAST_WEIGHT = 1e-3
 
 
@@ -23,7 +24,8 @@ def swarm(
     steps: int,
 ) -> tuple[Position, Float[Array, " steps"]]:
     """The best position, and the best value after each step. One particle starts at `first`."""
-    seed, count = jnp.concatenate([each.reshape(-1) for each in first]), first.places.size
+    seed = jnp.concatenate([each.reshape(-1) for each in first])
+    count = first.places.size
     floor = jnp.where(jnp.arange(seed.size) < count, 0.0, _LEAST_WEIGHT)[:, None]
     draws = jax.random.uniform(
         jax.random.wrap_key_data(key, impl="threefry2x32"), (5, seed.size, particles), jnp.float32
@@ -44,10 +46,8 @@ def swarm(
         place, speed, own_best, own_value = state
         value = heights(task, basis, land, position(place))
         better = value < own_value
-        own_best, own_value = (
-            jnp.where(better, place, own_best),
-            jnp.where(better, value, own_value),
-        )
+        own_best = jnp.where(better, place, own_best)
+        own_value = jnp.where(better, value, own_value)
         # Random progressions modulo 1 are pairwise independent, and far cheaper than new draws.
         luck = draws[1:3] + step * draws[3:]
         luck -= jnp.floor(luck)

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._runtime.padding import extended
 from .._runtime.precision import pack, to_host
 from .._search.effort import effort_for, working_entries
 from .._theory.task import Task
@@ -17,7 +18,8 @@ from .job import Job
 from .kernel import Recipe, compiled_batch, fused_batch
 from .table import close
 
-_CPU_BATCH, _MOST_LANES = 1024, 4096
+_CPU_BATCH = 1024
+_MOST_LANES = 4096
 # Above what XLA's memory analysis gives for each of `working_entries`.
 _BYTES_AN_ENTRY = 24
 # A batch takes at most half of a device's memory, which is taken to be this if it does not say.
@@ -74,17 +76,19 @@ def run_rows(
     """The kernel's results in batches, each with its rows' positions. A row may have none."""
     scored = (job.designs, job.allocation) if level is None else (None, None)
     layout, vector = pack((job.problem, *scored))
-    device, size = _device(), _CPU_BATCH
+    device = _device()
+    size = _CPU_BATCH
     recipe = Recipe(layout, job.paths, supremum, level, device.platform != "cpu", chained)
     if recipe.in_step:
         widest = dataclasses.replace(
             task, supremum=task.supremum and (supremum or "p" not in job.paths)
         )
         size = lanes_for(job, widest, (device.memory_stats() or {}).get("bytes_limit"))
-    kernel, follows = fused_batch if fuse else compiled_batch, close(rows)
+    kernel = fused_batch if fuse else compiled_batch
+    follows = close(rows)
 
     def call(index: np.ndarray, count: int) -> Any:
-        padded = np.pad(index, (0, size - index.size), "edge")
+        padded = extended(index, size)
         inputs = jax.device_put((rows[padded], follows[padded]), device)
         return kernel(recipe, vector, np.float64(1 - job.tolerance), *inputs, np.int64(count))
 

@@ -21,26 +21,28 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 # Fewer rows than this do not repay the compilation of a faster kernel, or of a second one.
-_LARGE, _WORTH_A_KERNEL = 10_000, 256
+_LARGE = 10_000
+_WORTH_A_KERNEL = 256
 
 
 class _Results:
     """A chunk's results so far. Designs are padded with empty points to the widest."""
 
     def __init__(self, count: int, groups: int) -> None:
-        self.value, self.bound = np.full(count, np.nan), np.zeros(count)
-        self.code, self.shares = np.full(count, INVALID), np.full((count, groups), np.nan)
+        self.value = np.full(count, np.nan)
+        self.bound = np.zeros(count)
+        self.code = np.full(count, INVALID)
+        self.shares = np.full((count, groups), np.nan)
         self.designs = np.zeros((2, count, groups, 1))
 
     def keep(self, where: np.ndarray, value: Any, bound: Any, code: Any, plan: Any) -> None:
         """Take the results that are better than those in hand."""
         better = (bound > self.bound[where]) | (self.code[where] > UNCERTIFIED)
-        rows, size = where[better], plan.designs.points.shape[-1]
-        self.value[rows], self.bound[rows], self.code[rows] = (
-            value[better],
-            bound[better],
-            code[better],
-        )
+        rows = where[better]
+        size = plan.designs.points.shape[-1]
+        self.value[rows] = value[better]
+        self.bound[rows] = bound[better]
+        self.code[rows] = code[better]
         self.shares[rows] = plan.allocation[better]
         if (extra := size - self.designs.shape[-1]) > 0:
             self.designs = np.pad(self.designs, [(0, 0)] * 3 + [(0, extra)])
@@ -49,8 +51,11 @@ class _Results:
 
     def void(self, row: int) -> None:
         """Mark a row as invalid."""
-        self.code[row], self.value[row], self.bound[row] = INVALID, np.nan, 0.0
-        self.shares[row], self.designs[:, row] = np.nan, 0.0
+        self.code[row] = INVALID
+        self.value[row] = np.nan
+        self.bound[row] = 0.0
+        self.shares[row] = np.nan
+        self.designs[:, row] = 0.0
 
     def lists(self, group: int) -> list["pa.Array"]:
         """A group's points and weights, sorted and without the empty ones."""
@@ -104,8 +109,10 @@ def solve_chunk(job: Job, rows: Float[np.ndarray, "rows paths"]) -> "pa.Table":
     """A frozen job's rows with their results. They do not depend on where the chunk runs."""
     import pyarrow as pa
 
-    task, names = task_of(job), [group.name for group in job.problem.groups]
-    results, scored = _Results(len(rows), task.groups), np.full(len(rows), np.nan)
+    task = task_of(job)
+    names = [group.name for group in job.problem.groups]
+    results = _Results(len(rows), task.groups)
+    scored = np.full(len(rows), np.nan)
     is_p = np.array([path == "p" for path in job.paths])
     infinite = (rows[:, is_p] == np.inf).any(1)
     valid = (np.isfinite(rows) | (is_p & (rows == np.inf))).all(1) & (rows[:, is_p] >= 1).all(1)

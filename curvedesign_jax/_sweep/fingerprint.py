@@ -10,11 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._problem.frozen import target_snapshot
-from .._problem.model import mean_and_gradient, own_mean
-from .._problem.parameters import scalars_of
+from .._curves.model import mean_and_gradient, own_mean
+from .._curves.parameters import scalars_of
+from .._curves.targets import target_snapshot
+from .._problem.group import has_variance_function
 from .._problem.problem import Problem, guesses
 from .._problem.spaces import dose_range
+from .._runtime.padding import extended
 from .._runtime.precision import in_float64
 from .batches import sparing_faults
 from .job import Job
@@ -40,7 +42,9 @@ class Fingerprint(NamedTuple):
 def has_functions(problem: Problem) -> bool:
     """Whether a problem holds any Python function."""
     groups = [group for guess in guesses(problem) for group in guess]
-    own = all(own_mean(group.model) is not None and group.variance is None for group in groups)
+    own = all(
+        own_mean(group.model) is not None and not has_variance_function(group) for group in groups
+    )
     return not (own and isinstance(problem.target, str))
 
 
@@ -59,7 +63,8 @@ def _tells(values: Float[Array, "... doses"]) -> Bool[Array, ""]:
 def _of_rows(problem: Problem, paths: tuple[str, ...], rows: Array) -> Fingerprint:
     def of_row(row: Array) -> Fingerprint:
         changed = with_row(problem, paths, row, True)
-        parts, telling = [], []
+        parts = []
+        telling = []
         for group in (group for guess in guesses(changed) for group in guess):
             lower, upper = dose_range(changed, group)
             doses = lower + (upper - lower) * _SHARES
@@ -67,8 +72,8 @@ def _of_rows(problem: Problem, paths: tuple[str, ...], rows: Array) -> Fingerpri
                 found = jax.vmap(lambda t, model=group.model: mean_and_gradient(model, t))(doses)
                 parts.append(jnp.stack(jax.tree.leaves(found)))
                 telling.append(_tells(parts[-1]))
-            if group.variance is not None:
-                parts.append(jax.vmap(group.variance)(doses))
+            if has_variance_function(group):
+                parts.append(jax.vmap(group.variance.function)(doses))
                 telling.append(_tells(parts[-1]))
             if not isinstance(changed.target, str):
                 function = target_snapshot(changed.target, group.model)
@@ -86,7 +91,7 @@ def fingerprint(job: Job, rows: Float[np.ndarray, "rows paths"]) -> Fingerprint:
     found = Fingerprint(np.zeros(len(rows)), np.zeros(len(rows), bool))
 
     def work(index: np.ndarray) -> Any:
-        padded = np.pad(index, (0, min(_BATCH, len(rows)) - index.size), "edge")
+        padded = extended(index, min(_BATCH, len(rows)))
         return in_float64(_of_rows, job.problem, job.paths, rows[padded])
 
     for start in range(0, len(rows), _BATCH):

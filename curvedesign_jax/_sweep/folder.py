@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from .._problem.functions import variance_snapshot
-from .._problem.model import own_mean
+from .._curves.model import own_mean
+from .._curves.noise import frozen_variance
+from .._problem.group import has_variance_function
 from .._problem.problem import guesses
 from .._problem.spaces import dose_range
 from .._problem.study import check_format
@@ -30,7 +31,8 @@ if TYPE_CHECKING:
 # The underscore makes Parquet readers pass over it, so that they can open the folder as one table.
 _MANIFEST = "_sweep.json"
 # The key of the functions' fingerprint in the rows, as sums over this many runs of rows.
-_IN_ROWS, _SUMS = "functions_in_rows", 64
+_IN_ROWS = "functions_in_rows"
+_SUMS = 64
 # A folder without that key is checked by solving this many of its rows again.
 _SOLVED_AGAIN = 16
 # With this key in the manifest, each chunk must carry the manifest's digest under the same key.
@@ -42,7 +44,7 @@ _SETTLING = 0.5
 
 
 def _at_doses(function: Any, doses: Any) -> Any:
-    return jax.vmap(function)(doses)
+    return jax.vmap(function)(doses, doses)
 
 
 def _samples(job: Job) -> list[str]:
@@ -55,8 +57,8 @@ def _samples(job: Job) -> list[str]:
             with contextlib.suppress(*MODEL_ERRORS), float64():
                 if own_mean(group.model) is None:
                     found += [*group.model(doses), *group.model.gradient(doses).ravel()]
-                if group.variance is not None:
-                    found += list(in_float64(_at_doses, variance_snapshot(group.variance), doses))
+                if has_variance_function(group):
+                    found += list(in_float64(_at_doses, frozen_variance(group.variance), doses))
     return [f"{value:.9g}" for value in found]
 
 
@@ -104,10 +106,8 @@ class Folder:
             self.manifest = self._read_manifest()
             self._signature = _digest(self.manifest)
             check_format(self.manifest["format"], "sweep folder")
-            self.chunk_size, self.rows = (
-                int(self.manifest["chunk_size"]),
-                int(self.manifest["rows"]),
-            )
+            self.chunk_size = int(self.manifest["chunk_size"])
+            self.rows = int(self.manifest["rows"])
             names = [group["name"] for group in self.manifest["study"]["groups"]]
             scored = bool(self.manifest["scored"])
             self.columns = column_names(self.manifest["paths"], names, scored=scored)
@@ -196,7 +196,8 @@ class Folder:
             with pq.ParquetFile(self._file(number), page_checksum_verification=True) as file:
                 table = file.read()
             table.validate(full=True)
-            figures, number_type = self.columns.index("status"), pa.float64()
+            figures = self.columns.index("status")
+            number_type = pa.float64()
             of_group = [number_type, *[pa.list_(number_type)] * 2]
             kinds = [number_type] * figures + [pa.string()]
             kinds += of_group * ((len(self.columns) - figures) // 3)

@@ -32,10 +32,8 @@ class _Threads:
     """This machine's cores or devices, as a pool like `Cluster`."""
 
     def __init__(self, job: Job) -> None:
-        self._job, self._executor = (
-            frozen_job(job),
-            concurrent.futures.ThreadPoolExecutor(self.threads()),
-        )
+        self._job = frozen_job(job)
+        self._executor = concurrent.futures.ThreadPoolExecutor(self.threads())
 
     def threads(self) -> int:
         if jax.default_backend() != "cpu":

@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 
 from .._formats.display import finite_or_none
 from .._formats.output import csv_text
-from .._problem import limits, tolerances
+from .._problem import tolerances
 from .._problem.problem import Problem
 from .._problem.study_writer import FORMAT
-from .._problem.values import whole
+from .._runtime import sizes
 from .._runtime.files import atomic
+from .._runtime.values import whole
 from .folder import Folder
 from .job import make_job
 from .schedule import default_chunk, run_chunks
@@ -41,7 +42,7 @@ def sweep_chunks(
     size = (
         default_chunk(job)
         if chunk_size is None
-        else whole("chunk_size", chunk_size, 1, limits.SWEEP_ROWS)
+        else whole("chunk_size", chunk_size, 1, sizes.SWEEP_ROWS)
     )
     store = None if folder is None else Folder.claim(folder, job, rows, size)
     size = size if store is None else store.chunk_size

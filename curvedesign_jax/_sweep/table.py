@@ -10,13 +10,14 @@ from jaxtyping import Bool, Float, Int
 
 from .._formats.frames import as_pandas
 from .._formats.sweep_table import read_sweep_table
-from .._problem import limits
+from .._problem.group import is_counted
 from .._problem.problem import Problem, guesses
 from .._problem.scenario import apply, group_paths
 from .._problem.spaces import compares_curves, dose_range, region_of
-from .._problem.values import INFINITY, namespace, replace
+from .._runtime import sizes
 from .._runtime.batching import CLOSE
 from .._runtime.errors import CurveDesignError, at_most, brief, unknown
+from .._runtime.values import INFINITY, namespace, replace
 
 _ENDS = ("lower", "upper")
 
@@ -50,7 +51,7 @@ def grid(axes: Mapping[str, Any]) -> dict[str, Float[np.ndarray, " rows"]]:
     """
     columns = _columns(axes)
     at_most(
-        "The number of rows", math.prod(len(each) for each in columns.values()), limits.SWEEP_ROWS
+        "The number of rows", math.prod(len(each) for each in columns.values()), sizes.SWEEP_ROWS
     )
     return dict(
         zip(
@@ -67,7 +68,7 @@ def paths_of(problem: Problem) -> list[str]:
         path
         for group in problem.groups
         for path in group_paths([group])
-        if group.family == "normal" or path != f"{group.name}.sigma"
+        if not is_counted(group) or path != f"{group.name}.sigma"
     ]
     intervals = [f"{group.name}.space" for group in problem.groups if group.space is not None]
     intervals += ["space"] * (problem.space is not None) + ["region"] * (
@@ -82,7 +83,7 @@ def _of_frame(paths: list[str], table: Any) -> Any:
     if not hasattr(table, "columns") and not hasattr(table, "collect"):
         return table
     frame = as_pandas(table)
-    others = [name if name in paths else None for name in frame.index.names]
+    others: Any = [name if name in paths else None for name in frame.index.names]
     return read_sweep_table(paths, frame.rename_axis(index=others))
 
 
@@ -128,7 +129,7 @@ def read_table(
             raise CurveDesignError(
                 f"{name} is shared, and its columns differ. Keep one: it sets every group."
             )
-    at_most("The number of rows", max(lengths.values()), limits.SWEEP_ROWS)
+    at_most("The number of rows", max(lengths.values()), sizes.SWEEP_ROWS)
     return tuple(columns), np.stack(list(columns.values()), 1)
 
 
@@ -136,7 +137,8 @@ def tour(rows: Float[np.ndarray, "rows paths"]) -> Int[np.ndarray, " rows"]:
     """An order in which each row is close to the one before: up one strip and down the next."""
     count, paths = rows.shape
     strips = (count / 3) ** (1 / paths)
-    keys, turns = [], np.zeros(count, int)
+    keys = []
+    turns = np.zeros(count, int)
     for k, column in enumerate(rows.T):
         rank = np.searchsorted(np.sort(column), column)
         strip = np.unique(rank if k == paths - 1 else rank * strips // count, return_inverse=True)[
@@ -160,7 +162,8 @@ def table_in(problem: Problem, path: Any) -> Any:
 
 def with_row(problem: Problem, paths: tuple[str, ...], row: Any, supremum: bool) -> Problem:
     """The problem with one row's values, which may be traced and are not checked."""
-    settings, xp = {path: row[k] for k, path in enumerate(paths)}, namespace(problem, row)
+    settings = {path: row[k] for k, path in enumerate(paths)}
+    xp = namespace(problem, row)
 
     def ends(name: str, old: Any) -> Any:
         if not any(f"{name}.{end}" in settings for end in _ENDS):

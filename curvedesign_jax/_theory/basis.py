@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 from .._problem import tolerances
 from .._runtime.linalg import orthonormalise
 from .comparison import Contrasts, contrasts_on
-from .curves import are_sane, gradients, idle_rows
+from .gradients import are_sane, gradients, idle_rows
 from .mesh import Meshes, follow
 from .task import INTERVAL, Lists, Task
 
@@ -85,7 +85,8 @@ def _usable(task: Task, h: Array) -> Array:
 def _whiten(task: Task, rows: Array) -> tuple[Array, Array]:
     if task.shared:
         rows = rows.swapaxes(1, 2).reshape(task.scenarios, 1, task.width, -1)
-    count, idle = rows.shape[-1], idle_rows(task)
+    count = rows.shape[-1]
+    idle = idle_rows(task)
     scale = jnp.abs(rows).max(-1, keepdims=True)
     scale = jnp.where(scale > 0, scale, 1.0)
     rows = rows / scale
@@ -125,7 +126,8 @@ def prepare(task: Task, cells: int, near: Meshes | None = None) -> Basis:
         region = jnp.where(weights > 0, points, points[weights.argmax()])
     assert region is not None
     asked = candidates = _candidates(task, spaces)
-    h, c = gradients(task, candidates).h, contrasts_on(task, region)
+    h = gradients(task, candidates).h
+    c = contrasts_on(task, region)
     informative = _usable(task, h)
     whitener, independence = _whiten(task, informative)
     if task.targets is None and not all(curves.smooth for curves in task.all_curves):

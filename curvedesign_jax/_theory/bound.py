@@ -16,7 +16,7 @@ from .._runtime.linalg import amounts_before, gram, product
 from .basis import Basis
 from .comparison import Contrasts, contrasts_at, h_and_c, into_blocks, transformed
 from .criterion import TINY, combine, flat, norm
-from .curves import gradients
+from .gradients import gradients
 from .information import (
     Plan,
     Precision,
@@ -137,7 +137,9 @@ def _lower(task: Task, allocation: Array, own: Array, before: Array, most: Array
 
 def _beta(task: Task, witness: Witness, variance: Array) -> Array:
     """The witness as a measure of dual norm 1, so that Hölder's inequality applies."""
-    mass, weights, variance = flat(witness.mass), flat(witness.weights), flat(variance)
+    mass = flat(witness.mass)
+    weights = flat(witness.weights)
+    variance = flat(variance)
     beta = mass / mass.sum(-1, keepdims=True)
     if not task.supremum:
         top = jnp.where(weights > 0, variance, 0.0).max(-1, keepdims=True)
@@ -167,10 +169,14 @@ def _maxima(
         seen = product(precision.standardiser, h)
         return by_design(task, allocation, (seen * product(target, seen)).sum((0, 2)))
 
-    table, variance = sensitivity(basis.h), variance_of(task, precision, basis.c)
-    region, shape = jnp.broadcast_to(basis.region, variance.shape), variance.shape[:2]
+    table = sensitivity(basis.h)
+    variance = variance_of(task, precision, basis.c)
+    region = jnp.broadcast_to(basis.region, variance.shape)
+    shape = variance.shape[:2]
     peaks = Peaks(region, variance, variance.max(-1))
-    first, meshes, values = task.designs * task.moves_points, [], []
+    first = task.designs * task.moves_points
+    meshes = []
+    values = []
     if basis.spaces is not None:
         moving = task.of_kind(INTERVAL)[:first]
         meshes.append(jnp.broadcast_to(basis.spaces, (first, basis.spaces.shape[1])))

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._runtime.linalg import product, select, sum_into, take
-from .curves import gradients
+from .gradients import gradients
 from .task import Task
 
 Contrasts = Float[Array, "scenarios contrasts sides rows doses"]
@@ -52,7 +52,8 @@ def h_and_c(
     if task.targets is not None or task.members != (tuple(range(task.groups)),):
         return gradients(task, x).h, contrasts_at(task, z)
     both = [jnp.broadcast_to(t, (task.scenarios, task.groups, t.shape[-1])) for t in (x, z)]
-    found, count = gradients(task, jnp.concatenate(both, -1)), x.shape[-1]
+    found = gradients(task, jnp.concatenate(both, -1))
+    count = x.shape[-1]
     return found.h[..., :count], _weighted(task, found.response[..., count:])
 
 

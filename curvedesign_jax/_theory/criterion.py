@@ -45,7 +45,8 @@ def variance_peaks(task: Task, basis: Basis, precision: Precision, count: int) -
     mesh = jnp.broadcast_to(basis.region, values.shape)
     if task.measure is not None:
         return Peaks(mesh, values, values.max(-1))
-    shape, size = values.shape[:2], values.shape[2]
+    shape = values.shape[:2]
+    size = values.shape[2]
     found = climb(
         lambda t: variance_at(task, precision, t.reshape(*shape, -1)).reshape(t.shape),
         mesh.reshape(-1, size),
@@ -76,7 +77,8 @@ def stretched(task: Task, base: Task, z: Float[Array, "... doses"]) -> Array:
     if task.measure is not None and base.measure is not None:
         return z + (task.measure.points - base.measure.points)
     axis: Any = jnp.log if task.log_scale else jnp.asarray
-    (lower, upper), moved = axis(base.region), axis(task.region) - axis(base.region)
+    lower, upper = axis(base.region)
+    moved = axis(task.region) - axis(base.region)
     share = (axis(z) - lower) / jnp.where(upper > lower, upper - lower, 1.0)
     shift = moved[0] * (1 - share) + moved[1] * share
     return z * jnp.exp(shift) if task.log_scale else z + shift

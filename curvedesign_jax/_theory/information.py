@@ -10,7 +10,7 @@ from .._problem import tolerances
 from .._runtime.linalg import gram, inverse_root, product
 from .basis import Basis
 from .comparison import Contrasts, contrasts_at, pool, transformed
-from .curves import gradients, idle_rows
+from .gradients import gradients, idle_rows
 from .task import Atoms, Numbers, Task
 
 

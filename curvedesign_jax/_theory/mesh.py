@@ -13,13 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._curves.curves import Curves, response_of
+from .._curves.model import plain_mean
+from .._curves.noise import OfDose
 from .._problem import tolerances
-from .._problem.model import plain_mean
 from .._runtime.intervals import swings
 from .._runtime.linalg import cell_of, orthonormalise, take
-from .._runtime.precision import unpack
-from .curves import gradients, over_curves, response_of
-from .task import INTERVAL, Curves, Task
+from .gradients import gradients, over_curves
+from .task import INTERVAL, Task
 
 # Each pass shrinks the cell around a sharp feature about twentyfold.
 _PASSES = 40
@@ -28,7 +29,8 @@ _CELLS_A_PARAMETER = 24
 _CELLS_OF_UNKNOWN = 2048
 _MOST_LANDMARKS = 256
 # A mesh of this many cells can spare some for landmarks, and for the decades above dose 0.
-_FINE, _DECADES = 1000, 16
+_FINE = 1000
+_DECADES = 16
 
 
 class Meshes(NamedTuple):
@@ -46,7 +48,7 @@ class Meshes(NamedTuple):
 
 def coarse_cells(task: Task) -> int:
     """Cells enough to search on."""
-    varied = task.scenarios > 1 or any(curves.family != "normal" for curves in task.curves[0])
+    varied = task.scenarios > 1 or any(curves.family.is_counted for curves in task.curves[0])
     return _CELLS_A_PARAMETER * max(task.most_parameters, 3) * (1 + (varied or task.groups > 2))
 
 
@@ -125,7 +127,7 @@ def _through(mesh: Float[Array, "domains mesh"], landmarks: Array | None) -> Arr
 def _tracks(task: Task, t: Array) -> Float[Array, "kinds scenarios groups rows doses"]:
     """The vectors that a mesh must follow; 0 where they are not finite."""
     found = gradients(task, t)
-    alike = all(c.family == "normal" and c.smooth for c in task.all_curves)
+    alike = all(not c.family.is_counted and c.smooth for c in task.all_curves)
     tracks = found.response[None] if alike else jnp.stack(found)
     return jnp.where(jnp.isfinite(tracks), tracks, 0.0)
 
@@ -148,12 +150,15 @@ def _hidden(task: Task, t: Float[Array, "groups domains mesh"]) -> Array:
 
     def of_curves(curves: Curves, _: Any, meshes: Array) -> Array:
         def one(values: Array, mesh: Array) -> Array:
-            model, _, variance, _ = unpack(curves.layout, values)
-            weighted = variance is not None and variance.program.elementary
+            model, noise, _ = curves.curve(values)
+            variance = noise.variance
+            is_opaque = isinstance(variance, OfDose) and not variance.function.program.elementary
 
             def inspected(dose: Array) -> Any:
-                response = response_of(curves.family, plain_mean(model, dose))
-                return response, weighted and 1 / variance(dose)
+                response = response_of(model, noise.family, plain_mean(model, dose))
+                if variance is None or is_opaque:
+                    return response
+                return response, 1 / variance(dose, response)
 
             return swings(inspected, mesh)
 
@@ -197,7 +202,8 @@ def _first_mesh(task: Task, lower: Array, upper: Array, cells: int) -> Array:
         mesh = (lower + offset) * ((upper + offset) / (lower + offset)) ** share - offset
     elif cells >= _FINE and not all(curves.smooth for curves in task.all_curves):
         # Half the points lie in the decades of the first cell of the others.
-        count, start = cells // 2, share[2]
+        count = cells // 2
+        start = share[2]
         least = jnp.where(lower > 0, jnp.minimum(0.01 * lower / upper, start / 2), 10.0**-_DECADES)
         decades = start * (least / start) ** np.linspace(1, 0, count, endpoint=False)
         rest = np.interp(np.linspace(2, cells, cells - count), np.arange(cells + 1), share)
@@ -213,7 +219,8 @@ def follow(task: Task, cells: int, near: Meshes | None = None) -> Meshes:
     domains = _domains(task)
     if not len(domains.ends):
         return Meshes(None, None, jnp.array(True))
-    lower, upper = domains.ends[:, :1], domains.ends[:, 1:]
+    lower = domains.ends[:, :1]
+    upper = domains.ends[:, 1:]
     landmarks = _landmarks(task) if cells >= _FINE else None
     least: Any = 1e-300
     if domains.region == domains.spaces:

@@ -13,7 +13,8 @@ from .._runtime.linalg import best, is_among, join, sample, take
 
 _SIDE = 8
 _GRADES = 3.0 ** -np.arange(1, 11)
-_LEAST_ZOOMS, _MOST_ZOOMS = 3, 14
+_LEAST_ZOOMS = 3
+_MOST_ZOOMS = 14
 
 
 class Peaks(NamedTuple):
@@ -30,7 +31,8 @@ class Peaks(NamedTuple):
 
 def scatter(size: int) -> Float[np.ndarray, " size"]:
     """Scores in (0, 1) whose highest few are evenly spread: the ends, the middle, and so on."""
-    order, spans = [0, size - 1][:size], [(0, size - 1)]
+    order = [0, size - 1][:size]
+    spans = [(0, size - 1)]
     for lower, upper in spans:
         if upper - lower > 1:
             middle = (lower + upper) // 2
@@ -58,7 +60,8 @@ def _shoulders(values: Float[Array, "functions mesh"]) -> Float[Array, "function
     cubic has such a dip only in a cell whose rise is below a third of its third difference.
     """
     rise = jnp.diff(values)
-    inner, third = rise[:, 1:-1], jnp.abs(jnp.diff(rise, 2))
+    inner = rise[:, 1:-1]
+    third = jnp.abs(jnp.diff(rise, 2))
     flat = (2 * jnp.abs(inner) < third) & (third > tolerances.PEAK * values[:, 1:-2])
     # It is sought from the cell's higher end.
     falls, climbs = (jnp.where(flat & side, third / 4, 0.0) for side in (inner <= 0, inner > 0))
@@ -111,7 +114,9 @@ def climb(
 
     def zoom(state: tuple[Array, ...]) -> tuple[Array, Array, Array, Array]:
         bracket, _, _, zooms = state
-        left, centre, right = bracket[..., :1], bracket[..., 1:2], bracket[..., 2:]
+        left = bracket[..., :1]
+        centre = bracket[..., 1:2]
+        right = bracket[..., 2:]
         # At an end, crowd the samples towards it: t**hill changes on every scale near 0.
         centre = jnp.where(centre == left, left + (right - left) / 16, centre)
         centre = jnp.where(centre == right, right - (right - left) / 16, centre)
@@ -123,7 +128,8 @@ def climb(
         top = best(jnp.abs(sampled), 1)
         near = take(sampled, jnp.clip(top, 1, 2 * _SIDE - 1) + around)
         # A concave function exceeds its best sample by less than this second difference.
-        left_drop, right_drop = near[..., 1] - near[..., 0], near[..., 1] - near[..., 2]
+        left_drop = near[..., 1] - near[..., 0]
+        right_drop = near[..., 1] - near[..., 2]
         margin = jnp.where(
             zooms < _MOST_ZOOMS, left_drop + right_drop, jnp.minimum(left_drop, right_drop)
         )

@@ -28,7 +28,8 @@ def _beside_peaks(coarse: Array, peaks: Array, softness: Array, fine: bool) -> A
     # Just off an end, a peak of a power of the dose is as narrow as it is near.
     off = jnp.minimum(peaks - coarse[0], coarse[-1] - peaks)
     panel = jnp.where(off > 1e-7 * panel, jnp.minimum(panel, 4 * off), panel)
-    least, most = jnp.minimum(0.2, 4 * softness), jnp.minimum(1.5, 30 * jnp.sqrt(softness))
+    least = jnp.minimum(0.2, 4 * softness)
+    most = jnp.minimum(1.5, 30 * jnp.sqrt(softness))
     offsets = least * (most / least) ** np.linspace(0, 1, 11 if fine else 5)
     offsets = jnp.concatenate([-offsets, jnp.zeros(int(fine)), offsets])
     return (peaks[..., None] + panel[..., None] * offsets).reshape(*peaks.shape[:2], -1)
@@ -52,7 +53,8 @@ def quadrature(
     """
     rows = (task.scenarios, task.contrasts)
     if task.measure is not None:
-        nodes, weights = basis.region, task.measure.weights / task.contrasts
+        nodes = basis.region
+        weights = task.measure.weights / task.contrasts
         return Atoms(*(jnp.broadcast_to(each, (*rows, nodes.size)) for each in (nodes, weights)))
     axis = jnp.log if task.log_scale else jnp.asarray
     mesh = region = axis(basis.region)

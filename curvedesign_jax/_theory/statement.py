@@ -2,95 +2,55 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from .._curves.curves import Curve, Curves, slots_of, stacked
+from .._curves.targets import target_snapshot
 from .._problem.comparison import contrasts_of
-from .._problem.frozen import frozen_problem, target_snapshot
-from .._problem.functions import Snapshot
-from .._problem.group import Group
-from .._problem.model import is_elementary, is_smooth, own_mean
+from .._problem.frozen import frozen_problem
+from .._problem.group import Group, noise_of
 from .._problem.problem import Problem, guesses, names_of
 from .._problem.spaces import compares_curves, dose_list, dose_range, region_of, weight_limits
-from .._problem.values import namespace
-from .._runtime.precision import pack, traced
+from .._runtime.precision import traced
+from .._runtime.values import namespace
 from .targets import target_gradients
-from .task import FIXED, INTERVAL, LIMITED, LIST, Atoms, Curves, Lists, Task
+from .task import FIXED, INTERVAL, LIMITED, LIST, Atoms, Lists, Task
 
 
-def _rows(groups: tuple[Group, ...], shared: tuple[str, ...]) -> list[tuple[int, ...]]:
-    """For each group, the row of each estimated parameter in its block."""
+def _rows(curves: Sequence[Curve], shared: tuple[str, ...]) -> list[tuple[int, ...]]:
+    """For each group, the row of each estimated parameter in its block of the information."""
+    slots = slots_of([curve.model.estimated for curve in curves], shared)
     if not shared:
-        return [tuple(range(len(group.model.estimated))) for group in groups]
+        return slots
+    # One block holds every group, so only the shared slots are the same rows for all.
+    first_shared = max(slots[0]) + 1 - len(shared)
     rows: dict[Any, int] = {}
     return [
-        tuple(
-            rows.setdefault(name if name in shared else (k, name), len(rows))
-            for name in group.model.estimated
-        )
-        for k, group in enumerate(groups)
+        tuple(rows.setdefault(s if s >= first_shared else (k, s), len(rows)) for s in own)
+        for k, own in enumerate(slots)
     ]
-
-
-def _nature(group: Group) -> dict[str, Any]:
-    """What a mesh needs to know of a group's functions."""
-    model, mean = group.model, own_mean(group.model)
-    programs = [each.program for each in (model.fn, group.variance) if isinstance(each, Snapshot)]
-    smooth = is_smooth(model) and group.variance is None
-    # A built-in curve's steps show in the gradient of its linear parameters; a bump does not.
-    evident = smooth and group.family == "normal" and not model.known
-    written = [*(mean.landmarks if mean else ()), *(x for each in programs for x in each.literals)]
-    return {
-        "smooth": smooth,
-        "elementary": all(each.elementary for each in programs),
-        "inspected": is_elementary(model) and not evident,
-        "landmarks": tuple(written),
-    }
-
-
-def _alike(keys: list[Any]) -> list[list[int]]:
-    """The positions of equal keys."""
-    found: dict[Any, list[int]] = {}
-    for index, key in enumerate(keys):
-        found.setdefault(key, []).append(index)
-    return list(found.values())
 
 
 def _curves(problem: Problem) -> tuple[tuple[tuple[Curves, ...], ...], tuple[int, ...]]:
     """The curves, stacked where they differ in numbers only, and the order of their scenarios."""
-    guessed, functions = guesses(problem), problem.target
 
-    def packed(group: Group) -> Any:
-        target = None if isinstance(functions, str) else target_snapshot(functions, group.model)
-        return pack((group.model, group.sigma, group.variance, target))
+    def curve_of(group: Group) -> Curve:
+        if isinstance(problem.target, str):
+            return Curve(group.model, noise_of(group))
+        return Curve(group.model, noise_of(group), target_snapshot(problem.target, group.model))
 
-    parts = [[packed(group) for group in groups] for groups in guessed]
-    runs = _alike([tuple(each[0] for each in own) for own in parts]) if len(parts) > 1 else [[0]]
-
-    def stacked(run: list[int]) -> tuple[Curves, ...]:
-        groups, layouts = guessed[run[0]], [each[0] for each in parts[run[0]]]
-        rows, found = _rows(groups, problem.shared), []
-        for members in _alike([(layouts[k], g.family) for k, g in enumerate(groups)]):
-            values = [[parts[scenario][k][1] for k in members] for scenario in run]
-            found.append(
-                Curves(
-                    namespace(values).array(values),
-                    layouts[members[0]],
-                    groups[members[0]].family,
-                    tuple(members),
-                    tuple(rows[k] for k in members),
-                    **_nature(groups[members[0]]),
-                )
-            )
-        return tuple(found)
-
-    return tuple(map(stacked, runs)), tuple(index for run in runs for index in run)
+    by_scenario = [[curve_of(group) for group in groups] for groups in guesses(problem)]
+    runs = stacked(by_scenario, functools.partial(_rows, shared=problem.shared))
+    return tuple(curves for _, curves in runs), tuple(index for run, _ in runs for index in run)
 
 
 def stacked_atoms(rows: list[Any], size: int = 0) -> list[Any]:
     """Doses and what belongs to them, of different lengths for each group, as padded matrices."""
-    size, xp = max(size, *(len(row[0]) for row in rows)), namespace(rows)
+    size = max(size, *(len(row[0]) for row in rows))
+    xp = namespace(rows)
 
     def padded(column: Any, mode: Any) -> Any:
         return column if len(column) == size else xp.pad(column, (0, size - len(column)), mode)
@@ -146,7 +106,8 @@ _named_contrasts = functools.lru_cache(contrast_table)
 def make_task(problem: Problem) -> Task:
     """The arrays of a problem. Numbers stay traced if they are. Call this in float64."""
     problem = frozen_problem(problem)
-    groups, (curves, order) = problem.groups, _curves(problem)
+    groups = problem.groups
+    curves, order = _curves(problem)
     weights = [problem.scenarios[index].weight for index in order] if problem.scenarios else [1.0]
     prior = namespace(weights).array(weights)
     free = isinstance(problem.allocation, str)
@@ -154,7 +115,8 @@ def make_task(problem: Problem) -> Task:
     ends = [dose_range(problem, group) for group in groups]
     table = _named_contrasts if isinstance(problem.compare, str) else contrast_table
     members, coefficients = table(problem.compare, tuple(names_of(problem)))
-    region, one_space = region_of(problem), all(each is ends[0] for each in ends)
+    region = region_of(problem)
+    one_space = all(each is ends[0] for each in ends)
     task = Task(
         curves=curves,
         ends=namespace(ends).array(ends),
@@ -174,7 +136,7 @@ def make_task(problem: Problem) -> Task:
         kinds=kinds,
         lengths=tuple(len(each[0]) for each in lists),
         members=members,
-        width=max(max(own) + 1 for run in curves for each in run for own in each.rows),
+        width=max(max(own) + 1 for run in curves for each in run for own in each.slots),
         supremum=not traced(problem.p) and bool(problem.p == np.inf),
         free_allocation=free,
         common=problem.common_design,

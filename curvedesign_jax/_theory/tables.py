@@ -5,24 +5,25 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
+from .._runtime.padding import padded, padded_size
 from .._runtime.precision import in_float64
 from .basis import Basis
 from .comparison import contrasts_on
-from .curves import gradients, idle_rows
+from .gradients import gradients, idle_rows
 from .statement import stacked_atoms
 from .task import Atoms, Task
 
-
-def _size(count: int) -> int:
-    """A few sizes only, so that few are compiled."""
-    return 4 ** max(3, int(np.ceil(np.log2(max(count, 1)) / 2)))
+_DOSES_A_SIZE = 256
+_POINTS_A_SIZE = 8
 
 
 def h_tables(
     task: Task, basis: Basis, doses: Sequence[np.ndarray]
 ) -> list[Float[np.ndarray, "scenarios rows doses"]]:
     """Each group's h at its own doses, in its block."""
-    t = stacked_atoms([(np.asarray(x, float),) for x in doses], _size(max(map(len, doses))))[0]
+    t = stacked_atoms(
+        [(np.asarray(x, float),) for x in doses], padded_size(max(map(len, doses)), _DOSES_A_SIZE)
+    )[0]
     h = np.asarray(basis.whitener) @ in_float64(gradients, task, t).h
     return [h[:, group, :, : len(own)] for group, own in enumerate(doses)]
 
@@ -31,8 +32,7 @@ def c_table(
     task: Task, basis: Basis, z: np.ndarray
 ) -> Float[np.ndarray, "scenarios contrasts sides rows doses"]:
     """c of every contrast."""
-    padded = np.pad(np.asarray(z, float), (0, _size(len(z)) - len(z)), "edge")
-    c = in_float64(contrasts_on, task, padded)[..., : len(z)]
+    c = in_float64(contrasts_on, task, padded(np.asarray(z, float), _DOSES_A_SIZE))[..., : len(z)]
     return np.asarray(basis.whitener)[:, task.sides] @ c
 
 
@@ -73,4 +73,4 @@ def beside(
 def stacked(designs: Sequence[Atoms]) -> Atoms:
     """Designs as one array, padded so that those of similar size compile once."""
     size = max(design.points.size for design in designs)
-    return Atoms(*stacked_atoms(list(designs), size + -size % 8))
+    return Atoms(*stacked_atoms(list(designs), padded_size(size, _POINTS_A_SIZE)))

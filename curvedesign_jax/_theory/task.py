@@ -11,43 +11,16 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._runtime.precision import Layout
+from .._curves.curves import Curves
+from .._runtime.values import static
 
 # A JAX array in compiled code, and a NumPy one outside it.
 Numbers = Any
 # What a group's design may be.
-INTERVAL, LIST, LIMITED, FIXED = "interval", "list", "limited", "fixed"
-
-
-def static() -> Any:
-    """A field that is part of the structure."""
-    return dataclasses.field(metadata={"static": True})
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Curves:
-    """The curves of some groups under some scenarios, which differ in numbers only.
-
-    Attributes:
-        values: The packed model, sigma, variance function and target function of each.
-        groups: The groups' positions in the problem.
-        rows: For each group, the row of the information of each estimated parameter.
-        smooth: Whether the model is a built-in one, which a coarse mesh resolves.
-        elementary: Whether its functions are plain arithmetic, and not loops or library calls.
-        inspected: Whether interval arithmetic must search them for features that a mesh misses.
-        landmarks: The numbers written in them, at which such features often lie.
-    """
-
-    values: Float[Array, "scenarios groups numbers"]
-    layout: Layout = static()  # noqa: RUF009
-    family: str = static()
-    groups: tuple[int, ...] = static()
-    rows: tuple[tuple[int, ...], ...] = static()
-    smooth: bool = static()
-    elementary: bool = static()
-    inspected: bool = static()
-    landmarks: tuple[float, ...] = static()
+INTERVAL = "interval"
+LIST = "list"
+LIMITED = "limited"
+FIXED = "fixed"
 
 
 class Atoms(NamedTuple):
@@ -164,7 +137,7 @@ class Task:
         most = [0] * self.groups
         for curves in self.all_curves:
             for group in curves.groups:
-                most[group] = max(most[group], len(curves.rows[0]))
+                most[group] = max(most[group], len(curves.slots[0]))
         return most
 
     @property

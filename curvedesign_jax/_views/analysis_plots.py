@@ -5,15 +5,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._inference.analysis import Analysis
-from .._inference.simulation import Simulation
+from .._analysis.analysis import Analysis
+from .._analysis.settings import margin_ends
+from .._analysis.wording import goal_of
+from .._curves.curves import response_of
+from .._curves.families import FAMILIES
+from .._curves.noise import checked_variance
 from .._problem.comparison import contrast_name, contrasts_of, is_dose_target
 from .._problem.problem import names_of
 from .._problem.spaces import compares_curves
 from .._runtime.errors import CurveDesignError
+from .._simulation.simulation import Simulation
 from .axes import (
     GREY,
-    RESPONSES,
     dose_axis,
     dose_label,
     finished,
@@ -22,7 +26,6 @@ from .axes import (
     literal,
     mark,
     plain_ticks,
-    response,
     within,
 )
 from .design_plots import doses_of
@@ -38,35 +41,58 @@ def _tested(analysis: Analysis) -> np.ndarray:
 
 def fits(analysis: Analysis, *, ax: "Axes | None" = None, log: bool | None = None) -> "Axes":
     """The data, as the mean at each dose with its standard error, and the fitted curves."""
-    ax, doses = given(ax), _tested(analysis)
+    ax = given(ax)
+    doses = _tested(analysis)
     grid = dose_axis(ax, analysis, doses, doses, log)
     for k, each in enumerate(analysis.fits):
-        t, edges = (
-            within(grid, each.doses[[0, -1]]),
-            np.arange(0, each.doses.size, 1 + each.doses.size // 60),
-        )
+        t = within(grid, each.doses[[0, -1]])
+        edges = np.arange(0, each.doses.size, 1 + each.doses.size // 60)
         counts = np.add.reduceat(each.counts, edges)
         at, means = (
             np.add.reduceat(each.counts * x, edges) / counts for x in (each.doses, each.means)
         )
-        spread = {"binomial": means * (1 - means), "poisson": means}.get(each.family, each.sigma**2)
-        ax.plot(t, response(each.family, each.model(t)), label=literal(each.name), **line(k))
+        family = FAMILIES[each.family]
+        spread = each.sigma**2 * (each.dispersion or 1) * family.variance(means)
+        if isinstance(each.variance, str) and (power := checked_variance(each.variance)):
+            spread = spread * power(at, means)
+        ax.plot(
+            t, response_of(each.model, family, each.model(t)), label=literal(each.name), **line(k)
+        )
         ax.errorbar(
             at, means, np.sqrt(spread / counts), linestyle="", capsize=2, markersize=4, **mark(k)
         )
-    names = dict.fromkeys(RESPONSES[each.family].removeprefix("mean ") for each in analysis.fits)
+    names = dict.fromkeys(
+        FAMILIES[each.family].response_name.removeprefix("mean ") for each in analysis.fits
+    )
     return finished(ax, dose_label(analysis), " or ".join(names))
 
 
 def residuals(analysis: Analysis, *, ax: "Axes | None" = None, log: bool | None = None) -> "Axes":
     """Each row's residual in standard deviations. A pattern across doses means a wrong model."""
-    ax, doses = given(ax), _tested(analysis)
+    ax = given(ax)
+    doses = _tested(analysis)
     dose_axis(ax, analysis, doses, doses, log)
     for level in (-2, 0, 2):
         ax.axhline(level, color=GREY, linewidth=0.8, linestyle=":" if level else "-")
-    for k, (each, (at, values)) in enumerate(zip(analysis.fits, analysis._residuals, strict=True)):
-        ax.scatter(at, values, 14, alpha=0.6, label=literal(each.name), **mark(k))
+    for k, (each, own) in enumerate(zip(analysis.fits, analysis._points, strict=True)):
+        ax.scatter(own.dose, own.residual, 14, alpha=0.6, label=literal(each.name), **mark(k))
     return finished(ax, dose_label(analysis), "standardised residual")
+
+
+def by_unit(analysis: Analysis, *, ax: "Axes | None" = None, log: bool | None = None) -> "Axes":
+    """The mean at each dose in each experimental unit, with a colour for each group."""
+    ax = given(ax)
+    doses = _tested(analysis)
+    dose_axis(ax, analysis, doses, doses, log)
+    for k, (each, own) in enumerate(zip(analysis.fits, analysis._points, strict=True)):
+        units = np.full(own.dose.size, "") if own.unit is None else own.unit
+        for number, unit in enumerate(dict.fromkeys(units)):
+            at, index = np.unique(own.dose[units == unit], return_inverse=True)
+            means = np.bincount(index, own.response[units == unit]) / np.bincount(index)
+            style = {"color": line(k)["color"], "marker": mark(number)["marker"], "markersize": 3.5}
+            label = None if number else literal(each.name)
+            ax.plot(at, means, linewidth=0.8, alpha=0.8, label=label, **style)
+    return finished(ax, dose_label(analysis), "response")
 
 
 def _margin(draw: Any, ends: Any) -> None:
@@ -76,14 +102,14 @@ def _margin(draw: Any, ends: Any) -> None:
 
 def band(analysis: Analysis, *, ax: "Axes | None" = None, log: bool | None = None) -> "Axes":
     """Each contrast of the fitted curves with its simultaneous band, and the margin."""
-    ax, found, names = given(ax), analysis.band, [each.name for each in analysis.fits]
+    ax = given(ax)
+    found = analysis.band
+    names = [each.name for each in analysis.fits]
     dose_axis(ax, analysis, analysis.region, _tested(analysis), log)
     ax.axhline(0, color=GREY, linewidth=0.8)
     contrasts = [literal(contrast_name(each)) for each in contrasts_of(analysis.compare, names)]
-    rows, alone = (
-        map(np.atleast_2d, (found.difference, found.lower, found.upper)),
-        len(contrasts) == 1,
-    )
+    rows = map(np.atleast_2d, (found.difference, found.lower, found.upper))
+    alone = len(contrasts) == 1
     for k, (name, difference, lower, upper) in enumerate(zip(contrasts, *rows, strict=True)):
         label = f"{100 - 100 * analysis.alpha:g}% band" if alone else None
         ax.fill_between(
@@ -96,7 +122,7 @@ def band(analysis: Analysis, *, ax: "Axes | None" = None, log: bool | None = Non
         )
         ax.plot(found.doses, difference, label="estimate" if alone else name, **line(k))
     if analysis.margin is not None and analysis.target == "curve":
-        _margin(ax.axhline, (analysis.margin, -analysis.margin))
+        _margin(ax.axhline, margin_ends(analysis.margin, False))
     return finished(
         ax, dose_label(analysis), contrasts[0].replace(" - ", " minus ") if alone else "difference"
     )
@@ -108,26 +134,24 @@ def ratios(analysis: Analysis, *, ax: "Axes | None" = None) -> "Axes":
         raise CurveDesignError(
             'This plot needs an analysis with target = "potency" or "target_dose".'
         )
-    ax, rows = given(ax), analysis.comparisons
+    ax = given(ax)
+    rows = analysis.comparisons
     figures = np.array([[row[key] for key in ("lower", "ratio", "upper")] for row in rows])
     shown = np.append(
         figures[np.isfinite(figures) & (figures > 0)],
-        [1.0, analysis.margin or 1, 1 / (analysis.margin or 1)] * (len(analysis.fits) > 1),
+        [1.0, *margin_ends(analysis.margin or 1, True)] if len(analysis.fits) > 1 else [],
     )
     ends = (
-        max(shown.min(), np.nanmin(figures[:, 1]) / 1e3) / 1.3,
-        min(shown.max(), np.nanmax(figures[:, 1]) * 1e3) * 1.3,
+        max(shown.min(), np.nanmin(np.append(figures[:, 1], shown.max())) / 1e3) / 1.3,
+        min(shown.max(), np.nanmax(np.append(figures[:, 1], shown.min())) * 1e3) * 1.3,
     )
     lower, middle, upper = np.clip(figures, *ends).T
     ax.hlines(np.arange(len(rows)), lower, upper, color=line(0)["color"])
     ax.scatter(middle, np.arange(len(rows)), 24, **mark(0))
     ax.axvline(1, color=GREY, linewidth=0.8)
     if analysis.margin is not None:
-        _margin(ax.axvline, (analysis.margin, 1 / analysis.margin))
-    goals = [
-        f", ED{100 * row['level']:g}" if "level" in row else f", effect {row['effect']:g}"
-        for row in rows
-    ]
+        _margin(ax.axvline, margin_ends(analysis.margin, True))
+    goals = [f", {goal_of(row)}" for row in rows]
     names = [
         literal(contrast_name(row["weights"], ratio=True)) + goal
         for row, goal in zip(rows, goals, strict=True)
@@ -164,8 +188,8 @@ def simulated_bands(
         edges = np.reshape([each.lower, each.upper], (2 * contrasts, -1)).T
         ax.plot(each.doses, edges, marker=dots and "_", **line(k))[0].set_label(literal(label))
     if first.margin is not None:
-        reach = np.log(first.margin) if is_dose_target(problem.target) else first.margin
-        _margin(ax.axhline, (reach, -reach))
+        ends = margin_ends(first.margin, is_dose_target(problem.target))
+        _margin(ax.axhline, np.log(ends) if is_dose_target(problem.target) else ends)
     if dots:
         return finished(ax, "level", "log ratio" if is_dose_target(problem.target) else "contrast")
     return finished(ax, dose_label(problem), "difference of the curves")

@@ -15,11 +15,11 @@ _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#
 _LINES = ("-", "--", "-.", ":")
 _MARKERS = "os^Dv"
 GREY = "#555555"
-RESPONSES = {"normal": "mean response", "binomial": "probability", "poisson": "rate"}
 # Doses that span this ratio are drawn on a log axis.
 _DECADES = 100
 # A legend with more entries than the first stands beside the plot; more than the second, nowhere.
-_INSIDE, _BESIDE = 4, 32
+_INSIDE = 4
+_BESIDE = 32
 
 
 def line(k: int) -> dict[str, Any]:
@@ -52,13 +52,6 @@ def given(ax: "Axes | None") -> "Axes":
     return pyplot.subplots(figsize=(6.4, 3.8), layout="constrained")[1]
 
 
-def response(family: str, mean: Any) -> np.ndarray:
-    """The expected response, from what a model gives."""
-    if family == "binomial":
-        return np.exp(-np.logaddexp(0, -mean))
-    return np.exp(mean) if family == "poisson" else np.asarray(mean)
-
-
 def within(grid: np.ndarray, ends: Any) -> np.ndarray:
     """The part of a grid between two ends, with them."""
     return np.unique(np.clip(grid, *np.asarray(ends)))
@@ -76,8 +69,10 @@ def dose_axis(
 
     `study` is a problem or an analysis, whose `scale` is the default.
     """
-    lower, upper = float(np.min(ends)), float(np.max(ends))
-    doses, ticks = np.asarray(doses, float), getattr(ax, f"{axis}axis")
+    lower = float(np.min(ends))
+    upper = float(np.max(ends))
+    doses = np.asarray(doses, float)
+    ticks = getattr(ax, f"{axis}axis")
     grid = np.union1d(np.linspace(lower, upper, 300), doses[(doses >= lower) & (doses <= upper)])
     least = doses[doses > 0].min(initial=upper)
     if log is None:
@@ -111,7 +106,8 @@ def finished(ax: "Axes", x: str, y: str) -> "Axes":
     """The axes with their labels and legend."""
     ax.set(xlabel=x, ylabel=y)
     ax.spines[["top", "right"]].set_visible(False)
-    count, style = len(ax.get_legend_handles_labels()[1]), {"framealpha": 0.8, "edgecolor": "none"}
+    count = len(ax.get_legend_handles_labels()[1])
+    style = {"framealpha": 0.8, "edgecolor": "none"}
     if 0 < count <= _INSIDE:
         ax.legend(fontsize="small", **style)  # type: ignore[call-overload]
     elif 0 < count <= _BESIDE:

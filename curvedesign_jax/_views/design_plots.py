@@ -5,11 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._curves.families import FAMILIES
 from .._planning import scoring
 from .._planning.certify import Certificate, certify
 from .._planning.listing import estimand_name
 from .._planning.plans import read_designs, support
 from .._problem.comparison import contrast_name, contrasts_of, is_dose_target, target_names
+from .._problem.group import expected_response
 from .._problem.problem import Problem, names_of
 from .._problem.spaces import compares_curves, dose_list, dose_range, region_of
 from .._runtime.errors import CurveDesignError
@@ -17,7 +19,6 @@ from .._runtime.precision import float64
 from .._theory.statement import make_task
 from .axes import (
     GREY,
-    RESPONSES,
     dose_axis,
     dose_label,
     finished,
@@ -25,7 +26,6 @@ from .axes import (
     line,
     literal,
     mark,
-    response,
     within,
 )
 
@@ -47,7 +47,8 @@ def curves(
     problem: Problem, designs: Any, *, ax: "Axes | None" = None, log: bool | None = None
 ) -> "Axes":
     """The curves, with a marker at each design point whose area is its weight."""
-    ax, region = given(ax), np.asarray(region_of(problem))
+    ax = given(ax)
+    region = np.asarray(region_of(problem))
     ranges = [np.append(dose_range(problem, group), region) for group in problem.groups]
     grid = dose_axis(ax, problem, ranges, doses_of(problem, designs), log)
     if problem.region is not None and np.ptp(region) < np.ptp(ranges) and compares_curves(problem):
@@ -56,10 +57,10 @@ def curves(
         zip(problem.groups, _supports(problem, designs), strict=True)
     ):
         t = within(grid, (ranges[k].min(), ranges[k].max()))
-        ax.plot(t, response(group.family, group.model(t)), label=literal(group.name), **line(k))
-        heights = response(group.family, group.model(design.points))
+        ax.plot(t, expected_response(group, t), label=literal(group.name), **line(k))
+        heights = expected_response(group, design.points)
         ax.scatter(design.points, heights, 8 + 400 * design.weights, alpha=0.7, **mark(k))
-    names = dict.fromkeys(RESPONSES[group.family] for group in problem.groups)
+    names = dict.fromkeys(FAMILIES[group.family].response_name for group in problem.groups)
     return finished(ax, dose_label(problem), " or ".join(names))
 
 
@@ -91,7 +92,8 @@ def variance(
     levels: list[Any]
     if compares_curves(problem):
         used = np.concatenate([doses_of(problem, each) for each in labelled.values()])
-        z, levels = dose_axis(ax, problem, region_of(problem), used, log), []
+        z = dose_axis(ax, problem, region_of(problem), used, log)
+        levels = []
     else:
         z, levels = _levels(problem)
     weights = [float(each.weight) for each in problem.scenarios] or None
@@ -139,7 +141,8 @@ def sensitivity(
     log: bool | None = None,
 ) -> "Axes":
     """Each group's sensitivity function: at most 1 wherever optimal designs may add weight."""
-    ax, certificate = given(ax), certificate or certify(problem, designs)
+    ax = given(ax)
+    certificate = certificate or certify(problem, designs)
     ranges = [dose_range(problem, group) for group in problem.groups]
     grid = dose_axis(ax, problem, ranges, doses_of(problem, designs), log)
     ax.axhline(1, color=GREY, linewidth=0.8)
@@ -171,7 +174,8 @@ def equivalence_surface(
     """
     if len(problem.groups) < 2:
         raise CurveDesignError("This plot needs two groups. For one, use plots.sensitivity.")
-    ax, certificate = given(ax), certificate or certify(problem, designs)
+    ax = given(ax)
+    certificate = certificate or certify(problem, designs)
     supports = _supports(problem, designs)
     x, y = (
         dose_axis(
@@ -183,10 +187,8 @@ def equivalence_surface(
         share * (certificate.sensitivity(k, t) - 1)
         for k, (share, t) in enumerate(zip(certificate.shares[:2], (x, y), strict=True))
     ]
-    surface, label = (
-        certificate.value * (parts[0] + parts[1][:, None]),
-        "gain from moving weight there",
-    )
+    surface = certificate.value * (parts[0] + parts[1][:, None])
+    label = "gain from moving weight there"
     if ax.name == "3d":
         ax.plot_surface(*np.meshgrid(x, y), surface, cmap="cividis")  # type: ignore[attr-defined]
         ax.set(zlabel=label)

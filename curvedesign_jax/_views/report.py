@@ -1,15 +1,14 @@
 """A result as one HTML page, for people who run no Python."""
 
+import html
 import platform
+import re
 from importlib import metadata, resources
 from typing import Any
 
-from .. import __version__
+from .._analysis.analysis import Analysis
 from .._formats.display import Dose, cell, html_table
 from .._formats.output import write_text
-from .._inference.analysis import Analysis
-from .._inference.simulated_design import SimulatedDesign
-from .._inference.simulation import Simulation
 from .._planning.certify import certify
 from .._planning.evaluate import Evaluation
 from .._planning.rounding import ExactDesign
@@ -18,18 +17,24 @@ from .._problem.comparison import is_dose_target
 from .._problem.design import Design
 from .._problem.problem import Problem, rebuilt
 from .._problem.study_writer import FORMAT, describe
-from .._problem.values import replace
 from .._runtime.errors import CurveDesignError, brief
+from .._runtime.values import replace
+from .._simulation.simulated_design import SimulatedDesign
+from .._simulation.simulation import Simulation
+from .._version import __version__
 from . import analysis_plots as plots
 from . import sections
 from .sections import Section, figure
 
 _SPELLED_OUT = 8
+_MOST_ROWS = 100
 
 
 def _instruction(rows: list[dict[str, Any]]) -> str:
     """The table of doses as a sentence."""
-    sizes, lists, names = [], [], dict.fromkeys(row["group"] for row in rows)
+    sizes = []
+    lists = []
+    names = dict.fromkeys(row["group"] for row in rows)
     if len(names) > _SPELLED_OUT:
         return f"Give the {len(names)} groups their doses as in the table."
     for name in names:
@@ -113,7 +118,8 @@ def _holding(problem: Problem, result: Any) -> Problem:
 
 
 def _of_designs(result: Solution | ExactDesign) -> list[Section]:
-    problem, tables = result.problem, result._tables()
+    problem = result.problem
+    tables = result._tables()
     bound = float(result.efficiency_bound) if isinstance(result, Solution) else 0.0
     problem = problem if isinstance(result, Solution) else _holding(problem, result)
     # The tiny weights of a singular optimum say nothing of how its subjects fare under other
@@ -127,7 +133,8 @@ def _of_designs(result: Solution | ExactDesign) -> list[Section]:
 
 
 def _of_simulated_design(result: SimulatedDesign) -> list[Section]:
-    problem, tables = _holding(result.design.problem, result.design), result._tables()
+    problem = _holding(result.design.problem, result.design)
+    tables = result._tables()
     settings = f"Settings: band = {result.band}, seed = {result.seed}."
     return [
         Section("", [_instruction(tables[0]), *result._lead()], tables),
@@ -216,6 +223,11 @@ def _analysis_figures(result: Analysis) -> list[tuple[str, str]]:
                 result,
             )
         )
+    if result.experimental_unit:
+        caption = (
+            f"The data by {result.experimental_unit}: a line for each unit, and a symbol for each."
+        )
+        figures.insert(1, figure(caption, plots.by_unit, result))
     caption = (
         "The residuals. Under the right model about 95% lie between the dotted lines, with no "
         "pattern."
@@ -241,16 +253,29 @@ def _of_analysis(result: Analysis) -> list[Section]:
         _EXPLAINED[result.target == "curve"]
         + " A margin that is not shown is no evidence of a difference."
     )
-    return [
-        Section("", result._lead()),
-        *(
-            Section(heading, [explanation] * (heading == "The tests"), [table])
-            for heading, table in result._named_tables().items()
-        ),
-        Section("Plots", figures=_analysis_figures(result)),
-        *[Section("The data", tables=[rows])] * (len(rows) <= 100),
-        Section("The settings", code=sections.as_json(settings)),
+    verdict, *details = result._lead()
+    tables = result._named_tables()
+    checks = [
+        row | {"finding": each["finding"]}
+        for row, each in zip(tables.pop("The checks", ()), result.assumptions, strict=True)
     ]
+    first = [tables.pop("The comparisons")] if "The comparisons" in tables else []
+    found = [
+        Section("", [verdict], first),
+        Section("The checks", tables=[checks] if checks else []),
+    ]
+    found.append(Section("Plots", figures=_analysis_figures(result)))
+    for heading, table in tables.items():
+        found.append(Section(heading, [explanation] if heading == "The tests" else [], [table]))
+    found.append(Section("How the data were read and fitted", details))
+    if len(rows) <= _MOST_ROWS:
+        found.append(Section("The data", tables=[rows]))
+    origin = "The data were not read from a file."
+    if result.source:
+        origin = f"Input file: `{result.source['file']}`, SHA-256 `{result.source['sha256']}`."
+    record = {"options": record["options"], "in effect": settings}
+    lines = [origin, f"Analysed with curvedesign_jax {__version__}."]
+    return [*found, Section("The record", lines, code=sections.as_json(record))]
 
 
 def _title(kind: str, result: Any) -> str:
@@ -273,6 +298,11 @@ _KINDS: dict[type, tuple[str, Any]] = {
     Simulation: ("Simulation of a trial", _of_simulation),
     Analysis: ("Analysis of a trial", _of_analysis),
 }
+
+
+def _with_code(text: str) -> str:
+    """Escaped text, with what stands between backticks set as code."""
+    return re.sub(r"`([^`]+)`", r"<code>\1</code>", html.escape(text))
 
 
 def report(
@@ -304,6 +334,7 @@ def report(
             title=title,
             sections=parts,
             table=html_table,
+            with_code=_with_code,
             format=FORMAT,
             versions=f"Made with {', '.join(versions)}.",
         ),

@@ -48,7 +48,8 @@ def heat_map(
 
 def convergence(*stages: Any, ax: "Axes | None" = None) -> "Axes":
     """How far each step of some `stages`, in order, is above the best value that they reach."""
-    ax, start = given(ax), 1
+    ax = given(ax)
+    start = 1
     least = min(float(stage.value) for stage in stages)
     for k, stage in enumerate(stages):
         # A stage's grid can miss a peak, so its history is lined up with its true value.

@@ -11,14 +11,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._curves.model import values_of
+from .._curves.shape import shape_of
 from .._formats.display import Dose, percent_floor
 from .._planning.baselines import usual_designs
 from .._planning.certify import Certificate
 from .._planning.evaluate import efficiency
 from .._planning.listing import criterion_name
 from .._planning.scoring import criterion
-from .._problem.builtin import Builtin
-from .._problem.model import own_mean, values_of
+from .._problem.group import Group, is_counted
 from .._problem.problem import Problem, rebuilt
 from .._problem.scenario import apply
 from .._problem.spaces import compares_curves
@@ -27,6 +28,7 @@ from . import design_plots as plots
 
 _FACTORS = {"if it is half": 0.5, "if it is double": 2.0}
 _MOST_GROUPS = 8
+_MOST_GUESSES = 8
 _HEADINGS = {"evenly spaced doses": "an evenly spaced design"}
 
 
@@ -47,7 +49,8 @@ def figure(
     import matplotlib as mpl
     from matplotlib.figure import Figure
 
-    image, canvas = io.BytesIO(), Figure(figsize=(6.4, height), layout="constrained")
+    image = io.BytesIO()
+    canvas = Figure(figsize=(6.4, height), layout="constrained")
     # The browser draws the text, so it does not matter which letters matplotlib's own font has.
     with (
         mpl.rc_context({"svg.fonttype": "none", "svg.hashsalt": "curvedesign"}),
@@ -151,17 +154,26 @@ def _efficiency_if(problem: Problem, designs: Any, path: str, value: Any) -> str
         return "not available"
 
 
+def _guesses_that_matter(problem: Problem, group: Group) -> dict[str, Any]:
+    """Linear parameters do not affect a design for curves, nor a baseline one for doses."""
+    guessed = values_of(group.model)
+    shape = shape_of(group.model)
+    has_constant_variance = not is_counted(group) and group.variance is None
+    if shape and has_constant_variance and isinstance(problem.target, str):
+        linear = [name for name in guessed if shape.role(name).linear]
+        baseline = linear[:1] if len(linear) > 1 and not shape.gives_response else []
+        idle = linear if compares_curves(problem) else baseline
+        guessed = {name: value for name, value in guessed.items() if name not in idle}
+    sigma = {} if is_counted(group) else {"sigma": group.sigma}
+    return dict(list(guessed.items())[:_MOST_GUESSES]) | sigma
+
+
 def wrong_guesses(problem: Problem, designs: Any) -> Section:
     """The efficiency when one guess at a time is off by a factor of two."""
-    local, rows = rebuilt(problem, scenarios=(), robust="average"), []
+    local = rebuilt(problem, scenarios=(), robust="average")
+    rows = []
     for group in problem.groups[:_MOST_GROUPS]:
-        mean, normal = own_mean(group.model), group.family == "normal"
-        guessed = list(values_of(group.model).items())
-        if isinstance(mean, Builtin) and normal and isinstance(problem.target, str):
-            # Parameters that enter linearly do not affect a design for curves; nor e0 one for
-            # doses.
-            guessed = guessed[mean.linear if compares_curves(problem) else int(mean.linear > 1) :]
-        for key, value in [*guessed[:8], *[("sigma", group.sigma)] * normal]:
+        for key, value in _guesses_that_matter(problem, group).items():
             path = f"{group.name}.{key}"
             found = {
                 label: _efficiency_if(local, designs, path, factor * value)

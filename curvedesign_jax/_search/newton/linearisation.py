@@ -15,7 +15,7 @@ from ..._runtime.linalg import gram, join, outer, product, quadratic_through, se
 from ..._theory.basis import Basis
 from ..._theory.bound import second_moment
 from ..._theory.comparison import Contrasts, h_and_c, transformed
-from ..._theory.curves import gradients
+from ..._theory.gradients import gradients
 from ..._theory.information import Precision, invert, squared_length
 from ..._theory.task import Task
 from .unknowns import Iterate, Setting, TrustRegion, allocation_of
@@ -137,12 +137,14 @@ def linearise(
     if task.moves_points:
         ends = task.ends[: task.designs, :, None]
         x_offsets = _offsets(state.points, ends[:, 0], ends[:, 1], regions[0].spacing)
-    x, atoms = _stencil(state.points, x_offsets), state.atoms
+    x = _stencil(state.points, x_offsets)
+    atoms = state.atoms
     if setting.c is None:
         z_offsets = _offsets(atoms, task.region[0], task.region[1], regions[1].spacing)
         raw_h, raw_c = h_and_c(task, x, _stencil(atoms, z_offsets))
     else:
-        raw_h, raw_c = gradients(task, x).h, setting.c
+        raw_h = gradients(task, x).h
+        raw_c = setting.c
 
     slots = state.points.shape[1]
     moments = gram(product(basis.whitener, raw_h[..., :slots]), state.weights.value)
@@ -164,7 +166,8 @@ def linearise(
     changes = _changes(task, state, h, precision.root, moments)
     unit = c.value / variance[:, :, None, None]
     pairs = [outer(c.value, unit), *([] if c.slope is None else [2 * outer(c.slope, unit)])]
-    slopes, count = _slopes(task, changes, join(pairs)), np.shape(atoms)[-1]
+    slopes = _slopes(task, changes, join(pairs))
+    count = np.shape(atoms)[-1]
     return Linearisation(
         precision,
         h,

@@ -32,7 +32,9 @@ def _merged(
     task: Task, basis: Basis, setting: Setting, run: Run, weights: Array, leverage: Array
 ) -> tuple[Array, Array]:
     """Twins become one point, and a point that is as good as an end of its space goes there."""
-    points, (lower, upper), size = run.state.points, setting.spans, weights.shape[1]
+    points = run.state.points
+    lower, upper = setting.spans
+    size = weights.shape[1]
     apart = _distances(task, basis, run)
     same = apart <= tolerances.SAME_POINT**2
     points = jnp.where(same[..., -2], lower, jnp.where(same[..., -1], upper, points))
@@ -61,9 +63,12 @@ def _merged(
 
 def settle(task: Task, basis: Basis, setting: Setting, run: Run) -> Iterate:
     """The run's last iterate, with its weights at their limits and its twins merged."""
-    state, leverage = run.state, _leverage(task, run)
-    (weights, below, above), (lower, upper, free) = state.weights, setting.weights
-    total, excess = weights.sum(-1, keepdims=True), weights - lower
+    state = run.state
+    leverage = _leverage(task, run)
+    weights, below, above = state.weights
+    lower, upper, free = setting.weights
+    total = weights.sum(-1, keepdims=True)
+    excess = weights - lower
     idle = free & (excess < below) & (excess * leverage < tolerances.NEGLIGIBLE)
     # A group that gets next to no observations has no say in which of its doses are idle.
     idle &= excess < excess.max(-1, keepdims=True)

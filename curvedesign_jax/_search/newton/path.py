@@ -72,7 +72,8 @@ class Run(NamedTuple):
 
 def _region(mesh: Float[Array, "meshes mesh"], t: Array, share: Any) -> TrustRegion:
     """A trust region of a few cells around each dose. One mesh may serve all."""
-    widths, beyond = jnp.diff(mesh), np.arange(1.0, _CELLS + 1)
+    widths = jnp.diff(mesh)
+    beyond = np.arange(1.0, _CELLS + 1)
     longer = jnp.concatenate(
         [mesh[:, :1] - widths[:, :1] * beyond[::-1], mesh, mesh[:, -1:] + widths[:, -1:] * beyond],
         -1,
@@ -109,7 +110,8 @@ def _central(task: Task, setting: Setting, state: Iterate, barrier: Any) -> Cent
     count = state.points.size + task.groups * task.free_allocation
 
     def of_shares(shares: Shares, limits: Any) -> tuple[Array, Array]:
-        each, (to_lower, to_upper) = barrier * limits.free / count, gaps(shares, limits)
+        each = barrier * limits.free / count
+        to_lower, to_upper = gaps(shares, limits)
         return each / to_lower, each / to_upper * task.limited
 
     return Central(
@@ -183,7 +185,8 @@ def follow_path(
     """
 
     def advance(run: Run) -> Run:
-        state, (point_radius, atom_radius) = run.state, run.radii
+        state = run.state
+        point_radius, atom_radius = run.radii
         regions = trust_regions(task, basis, state, (point_radius.share, atom_radius.share))
         spans = jnp.where(run.barrier > schedule.release, state.points, setting.spans)
         central = _central(task, setting, state, run.barrier)
@@ -192,11 +195,9 @@ def follow_path(
         )
         length = _length(task, setting, state, step, run.barrier)
         new = jax.tree.map(lambda value, delta: value + length * delta, state, step.change)
-        error, drift, radii = (
-            jnp.maximum(step.information_change, step.point_change),
-            0.0,
-            run.radii,
-        )
+        error = jnp.maximum(step.information_change, step.point_change)
+        drift = 0.0
+        radii = run.radii
         if task.moves_points:
             points = jnp.clip(
                 new.points, state.points - regions[0].left, state.points + regions[0].right

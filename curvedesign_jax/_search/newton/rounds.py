@@ -106,7 +106,8 @@ def _watched(task: Task, basis: Basis, found: _Findings, crowds: int) -> tuple[A
         even = jnp.full_like(weights, 1 / weights[0].size)
         return nodes, jnp.stack([nodes, nodes]), even if task.supremum else weights
     # The highest peak, the doses that held mass before, and then the other peaks; none twice.
-    mesh, coarse = basis.region, thinned(basis.region, coarse_cells(task))
+    mesh = basis.region
+    coarse = thinned(basis.region, coarse_cells(task))
     offered = jnp.concatenate([found.peaks[..., :1], found.active, found.peaks[..., 1:]], -1)
     order = np.arange(offered.shape[-1])
     near = 0.02 * jnp.minimum(jnp.diff(coarse)[cell_of(coarse, offered)], offered - mesh[0])
@@ -114,7 +115,8 @@ def _watched(task: Task, basis: Basis, found: _Findings, crowds: int) -> tuple[A
     repeated = (close & (order < order[:, None])).any(-1)
     atoms = take(offered, best(-(repeated * order.size + order), found.active.shape[-1]))
     # Each atom keeps to the doses that are nearest to it, so that together they cover the region.
-    others, own = atoms[..., None, :], atoms[..., None]
+    others = atoms[..., None, :]
+    own = atoms[..., None]
     lower = jnp.where(others < own, (others + own) / 2, mesh[0]).max(-1)
     upper = jnp.where(others > own, (others + own) / 2, mesh[-1]).min(-1)
     return atoms, jnp.stack([lower, upper]), jnp.full_like(atoms, 1 / atoms[0].size)
@@ -153,8 +155,11 @@ def _set_up(task: Task, basis: Basis, effort: Effort, found: _Findings, reserve:
 
 def _borrow(task: Task, basis: Basis, near: Origin, region: Array) -> Origin:
     """The optimum of a problem that differs only in its models, intervals, allocation or p."""
-    setting, state = near.setting, near.state
-    atoms, cells, spans = state.atoms, setting.cells, spans_of(task, state.points)
+    setting = near.setting
+    state = near.state
+    atoms = state.atoms
+    cells = setting.cells
+    spans = spans_of(task, state.points)
     if task.measure is None and task.log_scale:
         atoms, cells = (
             jnp.clip(jnp.exp(carried(*map(jnp.log, (each, region, task.region)))), *task.region)
@@ -188,7 +193,8 @@ def _round(
     run = follow_path(task, basis, origin.setting, origin.state, schedule, origin.reserved)
     state = settle(task, basis, origin.setting, run)
     end = origin._replace(state=run.state, reserved=run.reserved)
-    plan, measure = plan_from(task, end, state), origin.setting.measure
+    plan = plan_from(task, end, state)
+    measure = origin.setting.measure
     witness = Witness(
         state.atoms, state.inner.mass.reshape(measure.shape), measure, state.outer.mass
     )
@@ -204,7 +210,8 @@ def _first_findings(task: Task, basis: Basis, effort: Effort, plan: Plan) -> _Fi
     spread = np.argsort(-scatter(size))[:count]
     watched = count if task.scenarios == 1 else min(count, peak_count(task) + effort.slots // 8)
     peaks = basis.region[:count] if task.measure is not None else basis.region[spread]
-    rows, entries = (task.scenarios, task.contrasts), None
+    rows = (task.scenarios, task.contrasts)
+    entries = None
     if basis.spaces is not None:
         entries = jnp.broadcast_to(basis.spaces[:, np.roll(spread, -2)], (task.designs, count))
     return _Findings(
@@ -282,7 +289,8 @@ def finish(
             borrow = functools.partial(_borrow, task, basis, near[0].end, near[1])
             origin = jax.lax.cond(number < 0, lambda *_: borrow(), set_up, findings, number)
         found, verdict, steps = attempt(origin, schedule_for(number, kept.bound))
-        state, active = found.state, findings.active
+        state = found.state
+        active = findings.active
         if task.moves_peaks:
             held = (state.inner.mass > state.inner.slack).reshape(active.shape)
             active = jnp.where(held, state.atoms, verdict.peaks[..., :1])
@@ -312,6 +320,7 @@ def finish(
         origin = set_up.eval_shape(first, number)
         blank = attempt.eval_shape(origin, schedule_for(number, jnp.zeros(())))[0]
     else:
-        number, blank = -(near[0].bound >= goal).astype(int), near[0]
+        number = -(near[0].bound >= goal).astype(int)
+        blank = near[0]
     history = jnp.full((effort.rounds, 3), jnp.nan)
     return jax.lax.while_loop(unfinished, advance, (first, zeros(blank), history, number))[1:3]

@@ -63,21 +63,21 @@ def _informative(task: Task, basis: Basis, count: int) -> Int[Array, "designs co
 
 def first_plan(task: Task, basis: Basis, slots: int) -> Plan:
     """A plan with equal weights on a few informative doses, within any limits."""
-    own, size = slice(task.designs), plan_size(task, slots)
+    own = slice(task.designs)
+    size = plan_size(task, slots)
     alone = task.scenarios == 1 and not task.common
     counts = np.minimum(np.array(task.parameters if alone else [_needed(task)])[:, None], slots)
     picked = _informative(task, basis, counts.max())
     shares = np.broadcast_to((np.arange(counts.max()) < counts) / counts, picked.shape)
-    points, weights = (
-        widened(take(basis.candidates[own], picked), size, "edge"),
-        widened(shares, size),
-    )
+    points = widened(take(basis.candidates[own], picked), size, "edge")
+    weights = widened(shares, size)
     if task.lists is not None:
         doses, lower, upper = (each[own] for each in lists_of(task, size))
         listed = (shares[..., None] * (picked[..., None] == np.arange(size))).sum(1)
         bounded = lower
         if task.limited:
-            room, amount = upper - lower, 1 - lower.sum(-1, keepdims=True)
+            room = upper - lower
+            amount = 1 - lower.sum(-1, keepdims=True)
             even = room * amount / jnp.maximum(room.sum(-1, keepdims=True), 1e-300)
             portion = jnp.maximum(jnp.minimum(room, amount / slots), even)
             bounded += fill(listed * counts + scatter(size), portion, amount)

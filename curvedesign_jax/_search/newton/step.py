@@ -56,7 +56,8 @@ def newton_step(
     reserved: Array | None = None,
 ) -> Step:
     """The Newton step at `state`, towards the point `central` of the central path."""
-    local, slots = linearise(task, basis, setting, state, regions, reserved), state.points.shape[1]
+    local = linearise(task, basis, setting, state, regions, reserved)
+    slots = state.points.shape[1]
     inner = soft_maximum(
         flat(jnp.log(local.variance)),
         state.inner,
@@ -86,7 +87,8 @@ def newton_step(
             terms.scenario_term(task, outer, terms.weighted_slopes(task, local, state.inner.mass))
         )
     sensitivity = terms.sensitivity_at_points(local)
-    curvature, movable = jnp.zeros_like(state.points), False
+    curvature = jnp.zeros_like(state.points)
+    movable = False
     if task.moves_points:
         slope, curvature = terms.point_curvature(task, state, sensitivity, regions[0])
         lower, upper = setting.spans

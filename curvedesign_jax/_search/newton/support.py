@@ -46,7 +46,8 @@ def _on_interval(designs: Atoms, entries: Array, cell: Array, size: int) -> Slot
     """Keep the support, and give the empty slots to the highest new peaks of the sensitivity."""
     points, weights = (each[:, :size] for each in designs)
     near = jnp.abs(entries[..., None] - points[:, None]) < 0.05 * cell[..., None]
-    known, count = (near & (weights > 0)[:, None]).any(-1), entries.shape[1]
+    known = (near & (weights > 0)[:, None]).any(-1)
+    count = entries.shape[1]
     fresh = take(entries, best(-(known * count + np.arange(count)), size))
     empty = weights <= 0
     points = jnp.where(empty, take(fresh, jnp.cumsum(empty, -1) - 1), points)
@@ -60,7 +61,8 @@ def _promising(
     task: Task, weights: Array, lower: Array, upper: Array, sensitivity: Array, size: int
 ) -> Int[Array, "designs slots"]:
     """The listed doses that are between their limits, and then those that most want to change."""
-    rising, falling = weights < upper, weights > lower
+    rising = weights < upper
+    falling = weights > lower
     level = sensitivity / (sensitivity.max(-1, keepdims=True) + 1e-300)
     ranks = ranking(*summits(jnp.where(rising, level, 0.0)))
     # A dose beside a support point is a peak only once that point has been passed over.
@@ -86,10 +88,12 @@ def _promising(
 
 
 def _on_list(task: Task, designs: Atoms, sensitivity: Array, size: int) -> Slots:
-    count, own = designs.points.shape[1], slice(task.designs)
+    count = designs.points.shape[1]
+    own = slice(task.designs)
     _, lower, upper = (each[own] for each in lists_of(task, count))
     upper = jnp.where(upper < 1, upper, OUT_OF_REACH)
-    (doses, weights), place = designs, _in_order((task.designs, size))
+    doses, weights = designs
+    place = _in_order((task.designs, size))
     if _longest_list(task) > size:
         place = _promising(task, weights, lower, upper, sensitivity[:, :count], size)
     if count > size:
@@ -160,9 +164,11 @@ def with_reserve(task: Task, designs: Atoms, reserve: Atoms | None, slots: int) 
     if reserve is None:
         return designs
     free = task.of_kind(INTERVAL)
-    points, weights = designs.points, designs.weights + jnp.where(free, 0.0, reserve.weights)
+    points = designs.points
+    weights = designs.weights + jnp.where(free, 0.0, reserve.weights)
     if task.moves_points:
-        extra, shares = reserve.points[:, :slots], jnp.where(free, reserve.weights[:, :slots], 0.0)
+        extra = reserve.points[:, :slots]
+        shares = jnp.where(free, reserve.weights[:, :slots], 0.0)
         same = (extra[..., None] == points[:, None, :slots]) & (weights[:, None, :slots] > 0)
         joined = weights[:, :slots] + (same * shares[..., None]).sum(1)
         points = jnp.concatenate([points, extra], -1)

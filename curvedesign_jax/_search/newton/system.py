@@ -69,7 +69,9 @@ def _padded(array: Array, rows: int) -> Array:
 
 def _matrix(task: Task, model: Any) -> Float[Array, "unknowns unknowns"]:
     """All of H but its diagonal part."""
-    size, blocks, sides = model.gradient.size, task.blocks, task.sides[: len(model.contrasts)]
+    size = model.gradient.size
+    blocks = task.blocks
+    sides = task.sides[: len(model.contrasts)]
     width = size // blocks
     matrix = model.blocks[:, :, None] * np.eye(blocks)[:, None, :, None]
     if len(sides) == 1 and (sides.size == blocks) and (sides == np.arange(blocks)).all():
@@ -88,7 +90,8 @@ def _solve_whole(task: Task, model: Any, free: Array, slots: int) -> Array:
     index = np.arange(free.size).reshape(groups, count)
     if task.common:
         own = count - task.free_allocation
-        index[:, :own], index[:, own:] = index[0, :own], own + np.arange(groups)[:, None]
+        index[:, :own] = index[0, :own]
+        index[:, own:] = own + np.arange(groups)[:, None]
     size = index.max() + 1
     sums = [np.isin(np.arange(size), row[:slots]) for row in index[: task.designs]]
     sums += [np.isin(np.arange(size), index[:, -1])] * task.free_allocation
@@ -111,8 +114,10 @@ def _solve_arrow(task: Task, model: Any, free: Array, slots: int) -> Array:
     The rank-one part -v vᵀ / s comes from the level of the soft maximum. As an unknown of the first
     group, with the column -v and the diagonal entry s, that level leaves the arrow intact.
     """
-    count, shares = free.shape[1], int(task.free_allocation)
-    level, stiffness = -model.vectors[0][0] * free, -1 / model.scales[0]
+    count = free.shape[1]
+    shares = int(task.free_allocation)
+    level = -model.vectors[0][0] * free
+    stiffness = -1 / model.scales[0]
     sums = 1.0 * np.array([np.arange(count + 1) < slots, np.arange(count + 1) == count - 1])
     right = jnp.where(free > 0, -model.gradient, 0.0)[..., None]
 
@@ -125,7 +130,8 @@ def _solve_arrow(task: Task, model: Any, free: Array, slots: int) -> Array:
 
     own = model.blocks[0] + model.contrasts[:, :count, :count].sum(0)
     own = jnp.block([[own, level[0, :, None]], [level[:1], stiffness[None]]])
-    diagonal, first_free = jnp.append(model.diagonal[0], 0.0), jnp.append(free[0], 1.0)
+    diagonal = jnp.append(model.diagonal[0], 0.0)
+    first_free = jnp.append(free[0], 1.0)
     first = _bordered(own, diagonal, first_free, sums[: 1 + shares], 1)
     if shares:
         # The other groups' shares may be free where the first's is not.

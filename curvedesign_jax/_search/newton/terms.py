@@ -55,7 +55,8 @@ def _squares(task: Task, slopes: Array, weights: Array) -> Float[Array, "contras
 
 def information_term(local: Linearisation) -> Quadratic:
     """The curvature of M⁻¹: 2 tr(∂M B ∂M)."""
-    changes, target = local.changes, local.target
+    changes = local.changes
+    target = local.target
     bent = product(target, changes.reshape(*target.shape[:3], -1)).reshape(changes.shape)
     left, right = (x.swapaxes(0, 1).reshape(x.shape[1], -1, x.shape[3]) for x in (changes, bent))
     return Quadratic(blocks=2 * product(left.mT, right))
@@ -129,7 +130,8 @@ def shares_step(
 def limit_term(task: Task, weights: tuple[Array, Array], allocation: tuple | None) -> Quadratic:
     """The barrier on the weights and on the allocation, from their `barrier_parts`."""
     # Each group has a copy of a common design's unknowns, and the copies' terms are added up.
-    copies, slots = task.groups // task.designs, weights[0].shape[1]
+    copies = task.groups // task.designs
+    slots = weights[0].shape[1]
     gradient, diagonal = (
         by_unknown(task, slots, of_weights / copies, 0.0, of_allocation)
         for of_weights, of_allocation in zip(weights, allocation or (0.0, 0.0), strict=True)

@@ -1,0 +1,1 @@
+"""What the data say of a comparison: fits, bands, tests and checks."""

@@ -1,0 +1,189 @@
+"""Putting a regression together from observations. Each of them enters it once."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._curves.model import Model, with_values
+from .._curves.noise import Noise, PowerOfMean, frozen_variance
+from .._formats.observations import Observations
+from .._runtime.errors import CurveDesignError
+from .._runtime.precision import float64
+from .arm import Arm, check_doses, limits_by_group, observed_arm, per_trial
+from .best_fit import each_alone
+from .options import Modelling, of_group
+from .regression import Regression
+
+
+class Assembly(NamedTuple):
+    """A regression of observations.
+
+    Attributes:
+        rows: The positions of each arm's rows among the observations.
+        tested: The shared parameters that the user chose, and that can be tested.
+    """
+
+    regression: Regression
+    rows: list[np.ndarray]
+    tested: list[str]
+    notes: list[str]
+
+
+def _check_covariates(arms: Sequence[Arm], shared: Sequence[str]) -> None:
+    """Refuse a covariate whose effect in some group cannot be told from that group's level."""
+
+    def first_lost(table: np.ndarray, labels: Sequence[str]) -> str | None:
+        scaled = table / (np.abs(table).max(0, initial=0.0) + 1e-300)
+        ranks = (np.linalg.matrix_rank(scaled[:, : k + 1], 1e-8) for k in range(len(labels)))
+        return next((labels[k] for k, rank in enumerate(ranks) if rank <= k), None)
+
+    names = np.array(arms[0].covariates)
+    is_own = ~np.isin(names, shared)
+    tables = [arm.data.cells.covariates[:, :, 0, 0].T for arm in arms]
+    for arm, table in zip(arms, tables, strict=True):
+        if lost := first_lost(np.c_[np.ones(len(table)), table[:, is_own]], ["", *names[is_own]]):
+            raise CurveDesignError(
+                f"In group {arm.name!r}, covariate {lost} does not vary, or only as the others do, "
+                "so its effect there is unknown. List the covariate in shared, or leave it out."
+            )
+    if lost := first_lost(np.vstack([table - table.mean(0) for table in tables]), list(names)):
+        raise CurveDesignError(
+            f"Covariate {lost} varies only with the groups or the other covariates, so its effect "
+            "cannot be told from theirs. Leave it out."
+        )
+
+
+def _check_one_sign(arm: Arm) -> None:
+    means = arm.data.means
+    if isinstance(arm.noise.variance, PowerOfMean) and means.min() <= 0 <= means.max():
+        raise CurveDesignError(
+            f"The mean response of group {arm.name!r} reaches 0 near dose "
+            f"{arm.doses[np.abs(means).argmin()]:.6g}, where a variance that is a power of the "
+            "mean "
+            "would be 0. Give the responses before their background is subtracted, or use a "
+            "constant variance."
+        )
+
+
+def _arm(
+    seen: Observations,
+    name: str,
+    rows: np.ndarray,
+    models: Mapping[str, Model],
+    modelling: Modelling,
+) -> Arm:
+    model = models[name]
+    family = of_group(modelling.family, name)
+    if clash := set(seen.covariates) & set(model.names):
+        raise CurveDesignError(
+            f"Covariate {clash.pop()!r} has the name of a parameter. Rename its column."
+        )
+    check_doses(name, model, seen.dose[rows], len(model.names))
+    response = per_trial(
+        family,
+        seen.response[rows, None],
+        seen.size[rows],
+        lambda k: f"The response in row {seen.places[rows[k]]}",
+    )
+    with float64():
+        noise = Noise(family, variance=frozen_variance(of_group(modelling.variance, name)))
+    return observed_arm(
+        name,
+        model,
+        noise,
+        seen.dose[rows],
+        (response[:, 0], seen.size[rows], seen.spread[rows]),
+        limits_by_group(modelling.limits, models)[name],
+        {key: values[rows] for key, values in seen.covariates.items()},
+    )
+
+
+def _baseline(arms: Sequence[Arm], shared: Sequence[str]) -> list[str] | None:
+    """What else the curves must share to be equal at dose 0; None if one parameter will not do.
+
+    Which parameter that is can depend on the data: a falling curve starts at its top.
+    """
+    regression, theta = each_alone(Regression(arms))
+    if any(arm.family != arms[0].family for arm in arms):
+        return None
+    random = np.random.default_rng(0)
+    names = {name for arm in arms for name in arm.model.estimated}
+    factors = {name: random.uniform(0.9, 0.99) for name in sorted(names)}
+    models = []
+    involved = set()
+    for arm, own in zip(arms, regression.by_group(theta), strict=True):
+        # Shaken, since a fitted value of exactly 0 could hide another parameter's part.
+        values = {
+            name: x * factors[name] for name, x in zip(arm.model.estimated, own[:, 0], strict=False)
+        }
+        models.append(with_values(arm.model, values))
+        gradient = np.abs(models[-1].gradient(0.0))
+        involved |= {
+            name
+            for name, x in zip(values, gradient, strict=True)
+            if not x <= 1e-12 * gradient.max()
+        }
+    missing = sorted(involved - set(shared))
+    if len(missing) > 1 or any(involved - set(arm.model.estimated) for arm in arms):
+        return None
+    common = {name: factors[name] / 2 for name in involved}
+    at_zero = [with_values(model, common)(0.0) for model in models]
+    return missing if np.allclose(at_zero, at_zero[0], 1e-9, 0) else None
+
+
+def _with_controls(
+    seen: Observations, models: Mapping[str, Model], modelling: Modelling
+) -> tuple[dict[str, np.ndarray], list[str], list[str]]:
+    """Each group's rows, the parameters that a control arm makes them share, and a note."""
+    rows = {name: seen.groups[name] for name in models}
+    first = next(iter(models))
+    if not seen.controls.size or len(models) == 1:
+        return rows | {first: np.append(rows[first], seen.controls)}, [], []
+    lead = f"The {seen.controls.size} control rows serve every group"
+    copies = [
+        _arm(seen, k, np.append(x, seen.controls), models, modelling) for k, x in rows.items()
+    ]
+    baseline = _baseline(copies, [])
+    if baseline is None:
+        baseline = _baseline(copies, modelling.shared)
+    if baseline is not None:
+        how = f"the curves share {baseline[0]}, and " if baseline else ""
+        note = f"{lead}: {how}the controls count once, with {first}."
+        return rows | {first: np.append(rows[first], seen.controls)}, baseline, [note]
+    controls = np.sort(seen.controls)
+    dealt = {
+        name: np.append(own, controls[k :: len(rows)]) for k, (name, own) in enumerate(rows.items())
+    }
+    note = (
+        f"{lead}. These models have no common baseline to share, so the rows are dealt out to the "
+        "groups in turn, and each counts once."
+    )
+    return dealt, [], [note]
+
+
+def assemble(
+    seen: Observations, models: Mapping[str, Model], modelling: Modelling, target: Any
+) -> Assembly:
+    """The checked regression of some groups. `target` is the user's function, or None."""
+    for name in models:
+        if not seen.dose[seen.groups[name]].any():
+            raise CurveDesignError(
+                f"Group {name!r} has too few doses: only dose 0. If it is a control arm of the "
+                f"other groups, give --control {name}."
+            )
+    rows, baseline, notes = _with_controls(seen, models, modelling)
+    asked = list(dict.fromkeys(modelling.shared))
+    covariates = [key for key in seen.covariates if key in asked or key.rpartition("[")[0] in asked]
+    chosen = [x for x in asked if not any(key.partition("[")[0] == x for key in covariates)]
+    shared = list(dict.fromkeys([*baseline, *chosen, *covariates]))
+    arms = [_arm(seen, name, own, models, modelling) for name, own in rows.items()]
+    regression = Regression(arms, shared, modelling.pooled, target)
+    regression.check_data()
+    for arm in arms:
+        _check_one_sign(arm)
+    if seen.covariates:
+        _check_covariates(arms, shared)
+    return Assembly(
+        regression, list(rows.values()), [x for x in chosen if x not in baseline], notes
+    )

@@ -1,0 +1,88 @@
+"""The best fit of the observed data: each curve from every start, and then all together."""
+
+import numpy as np
+
+from .._estimation.descent import Box
+from .._estimation.estimate import Estimate
+from .._estimation.one_curve import impossible_cells
+from .._estimation.search import search
+from .._runtime.blocks import pick
+from .arm import impossible, not_finite
+from .regression import FULLY, Regression
+
+_TRIED = 128
+# The groups whose own estimates of the shared parameters are starts, and the steps to their median.
+_GROUPS_TRIED = 8
+_STEPS = 5
+
+
+def _best_of(regression: Regression, starts: np.ndarray) -> Estimate:
+    data = regression.data.pick(np.zeros(starts.shape[-1], int))
+    found = regression.estimate(data, starts)
+    logs = np.log(np.maximum(found.variances, 1e-300)) * np.maximum(regression.freedom, 0.5)
+    logs -= (data.cells.counts * np.log(found.relative)).sum(0)
+    counted = [[arm.family.is_counted] for arm in regression.arms]
+    score = np.where(counted, found.misfits, logs).sum(0)
+    return pick(found, [np.argmin(np.nan_to_num(score, nan=np.inf) - 1e-9 * found.converged)])
+
+
+def shared_starts(regression: Regression, apart: np.ndarray) -> np.ndarray:
+    """Starts for shared parameters: each group's own estimate, and on the way to their median."""
+    own = regression.own
+    groups = apart.shape[1]
+    each = apart[own:, np.linspace(0, groups - 1, min(groups, _GROUPS_TRIED)).astype(int), 0]
+    shares = np.linspace(0, 1, _STEPS)[:, None]
+    middle = np.median(apart[own:], 1)
+    common = (each[:, None] * shares + middle[:, None] * (1 - shares)).reshape(len(each), 1, -1)
+    starts = np.repeat(apart, common.shape[-1], -1)
+    starts[own:] = common
+    return starts
+
+
+def _searched_again(regression: Regression, found: Estimate) -> Estimate:
+    """Search each curve's own parameters again, with the shared ones held where they are."""
+    thetas = regression.by_group(found.theta)
+    for k, arm in enumerate(regression.arms):
+        held = np.isin(arm.names, regression.shared)[:, None]
+        others = arm.starts[:, :: 1 + arm.starts.shape[1] // _TRIED]
+        starts = np.where(held | arm.straight[:, None], thetas[k], np.c_[thetas[k], others])
+        box = Box(*(np.where(held, thetas[k], end)[:, None] for end in arm.box))
+        data = regression.data.of([k])
+        tried = regression.part(k).descend(data, starts[:, None], found.weights[:, [k]], box)
+        thetas[k] = tried.theta[:, 0, [np.nan_to_num(tried.misfit[0], nan=np.inf).argmin()]]
+    return _best_of(regression, np.concatenate([found.theta, regression.joined(thetas)], -1))
+
+
+def each_alone(regression: Regression) -> tuple[Regression, np.ndarray]:
+    """The regression with the limits that its data allow, and each curve's best fit alone."""
+    arms = []
+    thetas = []
+    for k, arm in enumerate(regression.arms):
+        part = regression.part(k)
+        found = search(arm.frozen, part.system, arm.unknowns, part.data)[0]
+        if not np.isfinite(found.misfit).all():
+            raise not_finite(arm.name, arm.doses)
+        if arm.family.is_counted:
+            cells = impossible_cells(part.data, part.expected(found.theta)[0])
+            if cells.any():
+                raise impossible(arm.name, arm.doses[cells.argmax()])
+        thetas.append(found.theta[:, 0])
+        arms.append(arm.holding(thetas[-1][:, 0]))
+    return regression.changed(arms), regression.joined(thetas)
+
+
+def together(regression: Regression, apart: np.ndarray) -> Estimate:
+    """The best fit, from each curve's own."""
+    if regression.shared:
+        found = _best_of(regression, shared_starts(regression, apart))
+        apart = _searched_again(regression, found).theta
+    elif any(arm.noise.variance is not None for arm in regression.arms):
+        # The search knew no weights, with which another start may be the better one.
+        apart = _searched_again(regression, regression.estimate(regression.data, apart)).theta
+    return regression.estimate(regression.data, apart, FULLY)
+
+
+def best_fit(regression: Regression) -> tuple[Regression, Estimate]:
+    """The regression with the limits that its data allow, and the best fit of those data."""
+    regression, apart = each_alone(regression)
+    return regression, together(regression, apart)

@@ -1,0 +1,129 @@
+"""What an analysis finds, before it is put into words."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from .._formats.display import Tabular
+from .fitted import Fit
+from .points import Points
+from .settings import name_of_test
+
+SHOWN = {True: "yes", False: "not shown", None: ""}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Band:
+    """The simultaneous confidence band for the first curve minus the second.
+
+    With several contrasts, `difference`, `lower` and `upper` have a row for each.
+
+    Attributes:
+        doses: Where it is given.
+        difference: The estimated difference.
+        lower: The band's lower edge.
+        upper: Its upper edge.
+        critical_value: Its half width in standard errors; for a likelihood band, the greatest
+            excess deviance within it.
+        failed_refits: Bootstrap refits that did not converge, and were left out.
+        method: `"wald"` or `"likelihood"`.
+    """
+
+    doses: Float[np.ndarray, " grid"]
+    difference: Float[np.ndarray, "*contrasts grid"]
+    lower: Float[np.ndarray, "*contrasts grid"]
+    upper: Float[np.ndarray, "*contrasts grid"]
+    critical_value: float
+    failed_refits: int
+    method: str = "wald"
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class SimilarityTest(Tabular):
+    """One test that every contrast is within a margin. For a dose target, all figures are ratios.
+
+    Attributes:
+        name: `"band"`, `"pointwise"` or `"bootstrap"`.
+        similar: Whether it shows that; None without a margin.
+        smallest_margin: The margin above which it would.
+        lower: The lowest of the lower bounds, for the first two tests.
+        upper: The highest of the upper bounds.
+        p_value: That of the bootstrap test.
+        failed_refits: Bootstrap refits that did not converge, and were left out.
+    """
+
+    name: str
+    similar: bool | None
+    smallest_margin: float
+    lower: float | None = None
+    upper: float | None = None
+    p_value: float | None = None
+    failed_refits: int = 0
+
+    def _lead(self) -> list[str]:
+        return [
+            f"By {name_of_test(self.name)}, the data support any margin above "
+            f"{self.smallest_margin:.4g}."
+        ]
+
+    def _tables(self) -> list[list[dict[str, Any]]]:
+        fields = {key.replace("_", " "): value for key, value in dataclasses.asdict(self).items()}
+        return [[{"test": fields.pop("name")} | fields | {"similar": SHOWN[self.similar]}]]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Findings(Tabular):
+    """The fields of an `Analysis`, whose docstring says what each is."""
+
+    fits: tuple[Fit, ...]
+    max_difference: float
+    max_difference_dose: float
+    band: Band
+    tests: dict[str, SimilarityTest]
+    test: str
+    margin: Any
+    alpha: float
+    region: tuple[float, float]
+    shared: tuple[str, ...]
+    replicates: int
+    seed: int
+    dropped_rows: int
+    comparisons: tuple[dict[str, Any], ...] = ()
+    target_doses: tuple[dict[str, Any], ...] = ()
+    compare: Any = "reference"
+    target: Any = "curve"
+    levels: Any = None
+    effects: Any = None
+    scale: str = "linear"
+    unit: str | None = None
+    interval_method: str = "wald"
+    pooled: bool = False
+    covariates: dict[str, Any] = dataclasses.field(default_factory=dict)
+    lack_of_fit: dict[str, Any] | None = None
+    parallelism: dict[str, Any] | None = None
+    dispersion: dict[str, Any] | None = None
+    unused_rows: int = 0
+    notes: tuple[str, ...] = ()
+    assumptions: tuple[dict[str, Any], ...] = ()
+    outliers: tuple[dict[str, Any], ...] = ()
+    experimental_unit: str | None = None
+    units: int | None = None
+    source: dict[str, str] | None = None
+    options: dict[str, Any] = dataclasses.field(default_factory=dict)
+    _points: tuple[Points, ...] = ()
+
+    @property
+    def _failed(self) -> list[dict[str, Any]]:
+        return [each for each in self.assumptions if each["held"] is False]
+
+    @property
+    def similar(self) -> bool | None:
+        """Whether the chosen test shows similarity, and no check fails; None without a margin."""
+        return self.tests[self.test].similar and not self._failed
+
+    @property
+    def smallest_margin(self) -> float:
+        """The margin above which the chosen test shows similarity."""
+        return self.tests[self.test].smallest_margin

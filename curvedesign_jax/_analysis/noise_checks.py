@@ -1,0 +1,113 @@
+"""Is the noise as it was modelled? Equal variance, and units that were not named."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from .._estimation.scatter import squares
+from .evidence import Evidence
+from .model_checks import beside_units, f_test
+from .units import Linearised
+
+# Bartlett's test takes the cells with this many degrees of freedom, in which ties are rare.
+_BARTLETT = 3
+# A cell's variance counts as at least this share of its group's, since rounding can make it 0.
+_ROUNDED = 0.02
+# A curve of its own is fitted to each unit only if there are no more units than this.
+_MOST_UNITS = 5000
+
+
+class VarianceTest(NamedTuple):
+    """The test of equal variance.
+
+    Attributes:
+        ratio: About how many times the smallest standard deviation the largest is.
+        grows: Whether it clearly grows with the size of the response.
+    """
+
+    p_value: float
+    ratio: float
+    grows: bool
+
+
+def _bartlett(
+    sums: Float[np.ndarray, "cells strata"], freedom: np.ndarray
+) -> tuple[float, float] | None:
+    """The p-value of equal variances within each stratum, and the largest ratio of their roots."""
+    from scipy.special import chdtrc
+
+    freedom = np.where(freedom >= _BARTLETT, freedom, 0.0)
+    freedom = np.where((freedom > 0).sum(0) > 1, freedom, 0.0)
+    used = freedom > 0
+    if not used.any():
+        return None
+    totals = freedom.sum(0)
+    common = (sums * used).sum(0) / np.maximum(totals, 1) + 1e-300
+    relative = np.maximum(sums / np.maximum(freedom, 1) / common, _ROUNDED)[used]
+    count = used.sum() - used.any(0).sum()
+    correction = 1 + ((1 / freedom[used]).sum() - (1 / totals[totals > 0]).sum()) / (3 * count)
+    statistic = max(-freedom[used] @ np.log(relative), 0.0) / correction
+    return float(chdtrc(count, statistic)), float(np.sqrt(relative.max() / relative.min()))
+
+
+def _trend(
+    sums: Float[np.ndarray, "cells strata"], freedom: np.ndarray, means: np.ndarray
+) -> tuple[float, float]:
+    """The score of a variance that changes with the mean, and the ratio of roots it implies."""
+    totals = np.maximum(freedom.sum(0), 1e-300)
+    centred = np.where(freedom > 0, means - (freedom * means).sum(0) / totals, 0.0)
+    centred /= np.abs(centred).max(0) + 1e-300
+    information = (freedom * centred**2).sum() + 1e-300
+    score = (sums * totals / (sums.sum(0) + 1e-300) * centred).sum()
+    return score / np.sqrt(2 * information), np.exp(abs(score) / information * np.ptp(centred) / 2)
+
+
+def variance_test(evidence: Evidence) -> VarianceTest:
+    """Whether normal responses scatter alike at every dose, once they are weighted."""
+    from scipy.special import ndtr
+
+    regression = evidence.regression
+    fits = evidence.estimate
+    data = regression.by_cell_data
+    expected = regression.expected(fits.theta)[1]
+    counts = data.cells.counts[..., 0]
+    pure = (data.within * fits.relative)[..., 0]
+    freedom = np.maximum(counts - 1, 0)
+    # The spread within the cells shows the noise even where the curve is wrong.
+    sums = pure
+    sizes = freedom
+    if 3 * freedom.sum() < counts.sum():
+        sums = (squares(data, expected) * fits.relative)[..., 0]
+        sizes = counts
+    tables = [pure, freedom, sums, sizes, np.abs(expected[..., 0])]
+    found = []
+    if regression.pooled:
+        found.append(_bartlett(sums.sum(0)[:, None], sizes.sum(0)[:, None]))
+        tables = [each.reshape(-1, 1) for each in tables]
+    score, ratio = _trend(*tables[2:])
+    found += [_bartlett(*tables[:2]), (2 * ndtr(-abs(score)), ratio)]
+    made = [each for each in found if each is not None]
+    p, ratio = min(made)
+    return VarianceTest(min(len(made) * float(p), 1.0), float(ratio), bool(score > 2))
+
+
+def unit_test(model: Linearised) -> float | None:
+    """The p-value of units that do not differ, in level or in shape; None if nothing can tell."""
+    total = model.residual @ model.residual + model.within[0]
+    rows = model.unit.size + model.within[1]
+    parameters = model.basis.shape[1]
+    groups = model.group.max() + 1
+    index = np.unique(model.unit * groups + model.group, return_inverse=True)[1]
+    count = index.max() + 1
+    sizes = np.bincount(index, model.root**2) + 1e-300
+    gains = {count - groups: (np.bincount(index, model.root * model.residual) ** 2 / sizes).sum()}
+    if count <= _MOST_UNITS:
+        left, rank = beside_units(model, model.residual[:, None])
+        gains[rank - parameters] = model.residual @ model.residual - (left**2).sum()
+    found = [
+        f_test(gain, extra, total - gain, rows - parameters - extra)["p_value"]
+        for extra, gain in gains.items()
+        if extra >= 1 and rows - parameters - extra >= 1
+    ]
+    return min(len(found) * min(found), 1.0) if found else None

@@ -1,0 +1,159 @@
+"""The options of `analyze`, checked and sorted by what they are about."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._curves.families import NORMAL, Family, family_named
+from .._curves.model import Model
+from .._curves.noise import checked_variance
+from .._problem.comparison import SCALES, checked_target
+from .._problem.problem import Problem
+from .._runtime.errors import CurveDesignError, brief, unknown
+from .._runtime.names import meant
+from .._runtime.values import choice, interval
+from .doses import is_dilution_series
+
+
+def names_in(given: Any) -> list[str]:
+    """One name or several, as a list."""
+    if given is None:
+        return []
+    return [given] if isinstance(given, str) else [str(each) for each in given]
+
+
+@dataclasses.dataclass(frozen=True)
+class Modelling:
+    """How the groups' responses are modelled.
+
+    Attributes:
+        family: That of all groups, or each one's by name; and so is `variance`.
+        dispersion: `"auto"`, `"estimate"` or `"1"`.
+    """
+
+    models: Any
+    family: Family | dict[str, Family]
+    variance: Any
+    dispersion: str
+    shared: Sequence[str]
+    limits: Any
+    pooled: bool
+    drops_outliers: bool
+
+    @classmethod
+    def checked(
+        cls, models: Any, family: Any, variance: Any, dispersion: Any, outliers: Any, **others: Any
+    ) -> "Modelling":
+        """The options. A study, in place of the models, gives those that are not set."""
+        family = None if family is None else family_named(family)
+        is_set = variance is not None
+        variance = checked_variance(variance, may_estimate=True)
+        if isinstance(models, Problem):
+            groups = {str(group.name): group for group in models.groups}
+            family = family or {name: family_named(each.family) for name, each in groups.items()}
+            variance = (
+                variance if is_set else {name: each.variance for name, each in groups.items()}
+            )
+            others["shared"] = others["shared"] or models.shared
+            models = {name: each.model for name, each in groups.items()}
+        dispersion = choice(
+            "dispersion", str(dispersion).removesuffix(".0"), ("auto", "estimate", "1")
+        )
+        drops = choice("outliers", outliers, ("keep", "drop")) == "drop"
+        found = cls(models, family or NORMAL, variance, dispersion, drops_outliers=drops, **others)
+        counted = [each.is_counted for each in found.families]
+        if is_set and variance is not None and any(counted):
+            raise CurveDesignError(
+                "variance is for a normal response. The mean of binary and count data sets theirs, "
+                "and dispersion allows for more."
+            )
+        if dispersion == "estimate" and not all(counted):
+            raise CurveDesignError(
+                "dispersion is for binary and count responses. Give their family, or remove it."
+            )
+        return found
+
+    @property
+    def families(self) -> set[Family]:
+        """Those of all groups."""
+        return set(self.family.values()) if isinstance(self.family, dict) else {self.family}
+
+    def models_of(self, names: list[str]) -> dict[str, Any]:
+        """A model for each group, from one for all, a list in the groups' order, or a mapping."""
+        if isinstance(self.models, Mapping):
+            return dict(zip(names, self.models.values(), strict=True))
+        listed = self.models
+        if isinstance(listed, (str, Model)):
+            listed = [x.strip() for x in listed.split(",")] if isinstance(listed, str) else [listed]
+        if not isinstance(listed, Sequence) or len(listed) not in (1, len(names)):
+            raise CurveDesignError(
+                f"models must give one model, or one for each of the {len(names)} groups "
+                f"{brief(names)}, not {brief(self.models)}. To use some groups only, name them, as "
+                f"in {names[0]}=emax."
+            )
+        return dict(zip(names, list(listed) * (len(names) // len(listed)), strict=True))
+
+
+def of_group(option: Any, name: str) -> Any:
+    """A group's own, of an option that may be by group."""
+    return option[name] if isinstance(option, dict) else option
+
+
+@dataclasses.dataclass(frozen=True)
+class Question:
+    """What is compared, as a study has it. `region` and `scale` may wait for the doses."""
+
+    compare: Any
+    target: Any
+    levels: Any
+    effects: Any
+    region: Any
+    scale: str | None
+    reference: Any
+
+    @classmethod
+    def checked(cls, study: Any, **given: Any) -> "Question":
+        """The options. A study gives those that are not set."""
+        if isinstance(study, Problem):
+            own = {"region": study.region, "compare": study.compare, "target": study.target}
+            own["scale"] = "log" if study.scale == "log" else None
+            if given["target"] in (None, study.target):
+                own |= {"levels": study.levels, "effects": study.effects}
+            given |= {key: value for key, value in own.items() if given[key] is None}
+        goals = checked_target(given["target"] or "curve", given["levels"], given["effects"])
+        scale = None if given["scale"] is None else choice("scale", given["scale"], SCALES)
+        compare = "reference" if given["compare"] is None else given["compare"]
+        return cls(compare, *goals, given["region"], scale, given["reference"])
+
+    def in_order(self, names: list[str]) -> list[str]:
+        """The groups, with the reference first."""
+        if self.reference is None:
+            return names
+        if (first := meant(self.reference, names)) is None:
+            raise unknown("reference group", self.reference, names)
+        return [first, *(name for name in names if name != first)]
+
+    def on(self, doses: list[np.ndarray]) -> "Question":
+        """The question with its scale and region, for each group's doses.
+
+        A scale that the user names is as in a study. A recognised one keeps the controls in.
+        """
+        is_log = self.scale == "log"
+        if is_log and any(each.min() < 0 or not each.any() for each in doses):
+            raise CurveDesignError(
+                'scale = "log" needs doses from 0 up. If they are logarithms already, give '
+                "log_dose."
+            )
+        region = self.region
+        if region is None:
+            lowest = max(each[each > 0].min() if is_log else each.min() for each in doses)
+            highest = min(each.max() for each in doses)
+            if lowest > highest and self.target == "curve":
+                raise CurveDesignError(
+                    "The groups' doses do not overlap. Give the region on which to compare them."
+                )
+            region = sorted([lowest, highest])
+        scale = self.scale or ("log" if all(map(is_dilution_series, doses)) else "linear")
+        return dataclasses.replace(self, region=interval("region", region, point=True), scale=scale)

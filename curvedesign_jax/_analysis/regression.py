@@ -1,0 +1,379 @@
+"""Any number of arms, perhaps with shared parameters, fitted to many data sets."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._curves.curves import Curve, slots_of
+from .._curves.noise import OfDose, PowerOfMean
+from .._curves.shape import gives_response
+from .._curves.targets import target_snapshot
+from .._estimation import scatter, system
+from .._estimation.data import Data, side_by_side
+from .._estimation.descent import Box, Descent, descend
+from .._estimation.estimate import Estimate, Uncertainty, uncertainty
+from .._estimation.starts import Projection, on_model_scale, projection, ranked
+from .._runtime.errors import CurveDesignError, unknown
+from .._runtime.padding import extended, padded_size
+from .._runtime.precision import float64, in_float64
+from .arm import Arm, check_doses, no_freedom
+
+_CELLS_A_SIZE = 4
+_DOSES_A_SIZE = 32
+_FEWEST_DOSES = 96
+# Rounds of fitting and then weighting by the noise: for resampled data, and for the observed ones.
+ROUGHLY = 6
+FULLY = 60
+# They end when no weight changes by more than this share.
+_SETTLED = 1e-9
+# Starts times cells, up to which every refit can rank the starts.
+_RANKED = 2_000_000
+
+
+class Frame(NamedTuple):
+    """The number of cells and the top dose, which the parts of a regression have from the whole."""
+
+    size: int
+    top: float
+
+
+def _at_doses(variance: OfDose, doses: Any) -> Any:
+    return jax.vmap(variance)(doses, doses)
+
+
+class Regression:
+    """Arms with their parameters in slots, as `_estimation` has them.
+
+    Args:
+        arms: One for each group.
+        shared: The parameters that they have in common.
+        pooled: Whether they have one sigma. A dispersion is always one for all.
+        target: The user's target function, if there is one.
+        frame: That of a larger regression of which this is a part.
+
+    Attributes:
+        slots: The slot of each of an arm's parameters.
+        own: The slots below this are each group's own.
+        scaled: Whether each group's sigma or dispersion is estimated.
+        freedom: Each group's degrees of freedom.
+    """
+
+    def __init__(
+        self,
+        arms: Sequence[Arm],
+        shared: Sequence[str] = (),
+        pooled: bool = False,
+        target: Any = None,
+        frame: Frame | None = None,
+    ) -> None:
+        for arm in arms:
+            for name in set(shared) - set(arm.names):
+                kind = f"name in shared (not an estimated parameter of group {arm.name!r}):"
+                raise unknown(kind, name, arm.names)
+        self.arms = list(arms)
+        self.shared = tuple(shared)
+        self.pooled = pooled or all(arm.noise.dispersed for arm in arms)
+        self.target = target
+        self.frame = frame or Frame(
+            padded_size(max(arm.doses.size for arm in arms), _CELLS_A_SIZE),
+            max(np.abs(arm.doses).max() for arm in arms),
+        )
+        common = [*(name for name in arms[0].covariates if name not in shared), *shared]
+        self.slots = [np.array(each) for each in slots_of([arm.names for arm in arms], common)]
+        self.own = int(max(map(max, self.slots))) + 1 - len(shared)
+        self.scaled = np.array([[arm.noise.has_scale] for arm in arms])
+        # A shared parameter costs each group its share of a degree of freedom.
+        saved = len(shared) * (1 - 1 / len(arms))
+        self.freedom = np.array([[arm.size - len(arm.names) + saved] for arm in arms])
+        self._parts: dict[tuple[int, ...], Regression] = {}
+
+    @property
+    def is_counted(self) -> bool:
+        """Whether any group's responses are numbers of events."""
+        return any(arm.family.is_counted for arm in self.arms)
+
+    @property
+    def by_cell(self) -> bool:
+        """Whether the noise is estimated with a variance that differs between cells."""
+        return any(arm.noise.variance is not None or arm.noise.dispersed for arm in self.arms)
+
+    @property
+    def separable(self) -> bool:
+        """Whether there are several curves, and each can be fitted alone."""
+        return len(self.arms) > 1 and not self.shared
+
+    @functools.cached_property
+    def by_cell_data(self) -> Data:
+        """The arms' own data."""
+        return side_by_side([arm.data for arm in self.arms], self.frame.size)
+
+    @functools.cached_property
+    def data(self) -> Data:
+        """The same, with one sum of squares for each group if that is enough."""
+        found = self.by_cell_data
+        return found if self.by_cell else found._replace(within=found.within.sum(0, keepdims=True))
+
+    @functools.cached_property
+    def box(self) -> Box:
+        """The limits. A shared parameter has the widest of any group's."""
+        lower, upper = (self.joined(ends) for ends in zip(*(a.box for a in self.arms), strict=True))
+        lower[self.own :] = lower[self.own :].min(1, keepdims=True)
+        upper[self.own :] = upper[self.own :].max(1, keepdims=True)
+        return Box(lower, upper)
+
+    @functools.cached_property
+    def system(self) -> system.System:
+        """The curves, as the kernels take them."""
+        with float64():
+            curves = [
+                Curve(
+                    arm.frozen, arm.noise, self.target and target_snapshot(self.target, arm.model)
+                )
+                for arm in self.arms
+            ]
+        linear = self.joined([arm.linear[:, None] for arm in self.arms]) > 0
+        linear[self.own :] = linear[self.own :].all(1, keepdims=True)
+        slots = [each.tolist() for each in self.slots]
+        return system.system_of(curves, slots, linear, self.own, float(self.frame.top))
+
+    def joined(self, by_group: Sequence[np.ndarray]) -> Float[np.ndarray, "slots groups sets"]:
+        """Each group's parameters in their slots. Shared ones stay as each group has them."""
+        found = np.zeros((self.own + len(self.shared), len(by_group), by_group[0].shape[-1]))
+        for k, (slots, own) in enumerate(zip(self.slots, by_group, strict=True)):
+            found[slots, k] = own
+        return found
+
+    def by_group(self, theta: np.ndarray) -> list[Float[np.ndarray, "parameters sets"]]:
+        """The inverse of `joined`."""
+        return [theta[slots, k] for k, slots in enumerate(self.slots)]
+
+    def changed(
+        self, arms: Sequence[Arm] | None = None, shared: Sequence[str] | None = None
+    ) -> "Regression":
+        """The regression with other limits or noise, or with other shared parameters."""
+        shared = self.shared if shared is None else shared
+        return Regression(arms or self.arms, shared, self.pooled, self.target, self.frame)
+
+    def part(self, *groups: int) -> "Regression":
+        """Some of the curves on their own, with nothing shared."""
+        if groups not in self._parts:
+            arms = [self.arms[k] for k in groups]
+            self._parts[groups] = Regression(arms, (), False, self.target, self.frame)
+        return self._parts[groups]
+
+    def fits_of(self, groups: Sequence[int], fits: Estimate) -> Estimate:
+        """Some groups' share of the fits, as their `part` has it."""
+        part = self.part(*groups)
+        listed = list(groups)
+        moves = None
+        if fits.moves is not None:
+            moves = np.array(
+                [part.joined([u[self.slots[k], k] for k in groups]) for u in fits.moves]
+            )
+        return fits._replace(
+            theta=part.joined([fits.theta[self.slots[k], k] for k in groups]),
+            misfits=fits.misfits[listed],
+            variances=fits.variances[listed],
+            relative=fits.relative[:, listed],
+            moves=moves,
+        )
+
+    def for_contrast(
+        self, weights: np.ndarray, fits: Estimate
+    ) -> tuple[list[int], "Regression", Estimate]:
+        """The groups whose fits a contrast can move, their regression, and their part of `fits`."""
+        if self.shared:
+            return list(range(len(self.arms))), self, fits
+        groups = np.flatnonzero(weights).tolist()
+        return groups, self.part(*groups), self.fits_of(groups, fits._replace(moves=None))
+
+    def check_data(self) -> None:
+        """Refuse data that are too few for the parameters, or for the variances."""
+        shared = len(self.shared) if len(self.arms) > 1 else 0
+        for arm, freedom in zip(self.arms, self.freedom[:, 0], strict=True):
+            check_doses(arm.name, arm.model, arm.doses, shared)
+            if arm.noise.has_scale and (self.freedom.sum() if self.pooled else freedom) < 0.99:
+                raise no_freedom(arm.name, arm.size, len(arm.names))
+        if sum(arm.doses.size for arm in self.arms) < self.parameters:
+            raise CurveDesignError(
+                f"The groups have too few doses for their {self.parameters} parameters. Choose "
+                "smaller models."
+            )
+
+    @property
+    def parameters(self) -> int:
+        """How many are estimated in all."""
+        return round(sum(arm.size for arm in self.arms) - self.freedom.sum())
+
+    def descend(
+        self,
+        data: Data,
+        start: np.ndarray,
+        weights: np.ndarray,
+        box: Box | None = None,
+        **options: Any,
+    ) -> Descent:
+        """Local fits with fixed weights. The options are those of `_estimation.descent`."""
+        if not self.separable or options.get("pin") is not None:
+            return descend(self.system, data, start, box or self.box, weights, **options)
+        parts: list[Descent] = [
+            self.part(k).descend(data.of([k]), own[:, None], weights[:, [k]], **options)
+            for k, own in enumerate(self.by_group(start))
+        ]
+        return parts[0]._replace(
+            theta=self.joined([each.theta[:, 0] for each in parts]),
+            misfit=np.concatenate([each.misfit for each in parts]),
+            converged=np.all([each.converged for each in parts], 0),
+        )
+
+    def variances(
+        self, squares: Float[np.ndarray, "groups sets"]
+    ) -> Float[np.ndarray, "groups sets"]:
+        """The unbiased variances that go with these weighted sums of squares."""
+        if self.pooled:
+            common = (squares * self.scaled).sum(0) / max((self.freedom * self.scaled).sum(), 1)
+            return np.where(self.scaled, common, 1.0)
+        return np.where(self.scaled, squares / np.maximum(self.freedom, 0.5), 1.0)
+
+    def relative_weights(
+        self, means: np.ndarray, power: Any = None
+    ) -> Float[np.ndarray, "cells groups sets"]:
+        """One over each variance function, at means of this size and any estimated power."""
+        found = np.ones_like(means)
+        for k, arm in enumerate(self.arms):
+            if isinstance(variance := arm.noise.variance, PowerOfMean):
+                found[:, k] = means[:, k] ** -(power if variance.estimated else variance.power)
+            elif variance is not None:
+                doses = self.data.cells.doses[:, k, 0]
+                found[:, k] = 1 / in_float64(_at_doses, variance, doses)[:, None]
+        return found
+
+    def with_noise(
+        self, data: Data, theta: np.ndarray, misfits: np.ndarray, converged: Any
+    ) -> Estimate:
+        """Fits with the noise that their residuals show."""
+        if not self.by_cell:
+            variances = self.variances(data.within.sum(0) + misfits)
+            return Estimate(theta, misfits, variances, np.ones((1, *misfits.shape)), converged)
+        expected = self.expected(theta)[1]
+        power = None
+        if any(getattr(arm.noise.variance, "estimated", False) for arm in self.arms):
+            power = scatter.likeliest_power(data, expected, self.pooled)
+        relative = self.relative_weights(scatter.size_of_mean(data, expected), power)
+        own = system.by_family(self.system, lambda each: each.variance(expected) + 0 * expected)
+        pearson = scatter.squares(data, expected) * relative / np.where(own > 1e-100, own, np.inf)
+        about_means = (data.cells.counts * relative * (data.means - expected) ** 2).sum(0)
+        misfits = np.where([[arm.family.is_counted] for arm in self.arms], misfits, about_means)
+        return Estimate(theta, misfits, self.variances(pearson.sum(0)), relative, converged, power)
+
+    def estimate(
+        self, data: Data, start: np.ndarray, rounds: int = ROUGHLY, near: Estimate | None = None
+    ) -> Estimate:
+        """Local fits from `start`, weighted by the noise that they show; at first by `near`'s."""
+        shape: Any = (len(self.arms), start.shape[-1])
+        has_function = any(arm.noise.variance is not None for arm in self.arms)
+        one_scale = not self.scaled.any() or (self.pooled and self.scaled.all())
+        relative = np.ones((1, *shape))
+        variances = np.ones(shape)
+        if near is not None and has_function:
+            relative = near.relative
+            variances = near.variances
+        for _ in range(rounds if has_function or (self.shared and not one_scale) else 1):
+            weights = relative / variances
+            found = self.descend(data, start, weights)
+            fits = self.with_noise(data, found.theta, found.misfit * variances, found.converged)
+            start = fits.theta
+            relative = np.nan_to_num(fits.relative, nan=1.0)
+            variances = np.maximum(np.nan_to_num(fits.variances), 1e-150)
+            if np.allclose(relative / variances, weights, _SETTLED, 0):
+                break
+        return fits
+
+    @functools.cached_property
+    def _projection(self) -> Projection | None:
+        """For a regression of one arm, its starts, if a refit should rank them."""
+        arm = self.arms[0]
+        is_plain = arm.unknowns.is_builtin and not arm.family.is_counted and not self.by_cell
+        if not is_plain or not arm.straight.any() or arm.linear.all():
+            return None
+        if arm.starts.shape[1] * self.frame.size > _RANKED:
+            return None
+        return projection(self.system, self.data.cells, arm.starts[..., None], arm.straight)
+
+    def refit(self, data: Data, near: Estimate) -> Estimate:
+        """Fit data sets that were drawn from `near`, each from its best start."""
+        starts: list[np.ndarray] = self.by_group(
+            np.broadcast_to(near.theta, (*near.theta.shape[:2], data.sets))
+        )
+        for k, arm in enumerate(self.arms):
+            if not self.shared and (table := self.part(k)._projection) is not None:
+                target = on_model_scale(arm.family, gives_response(arm.model), data.of([k]))
+                starts[k] = ranked(table, target, arm.straight)[:, 0]
+        return self.estimate(data, self.joined(starts), near=near)
+
+    def uncertainty(self, fits: Estimate) -> list[Uncertainty]:
+        """How well each group's parameters are determined, in their own order."""
+        if self.separable:
+            groups = range(len(self.arms))
+            return [self.part(k).uncertainty(self.fits_of([k], fits))[0] for k in groups]
+        found = uncertainty(self.system, self.data.cells, fits, self.box)
+        return [
+            Uncertainty(
+                found.covariance[np.ix_(slots, slots, [k])],
+                found.errors[np.ix_(slots, [k])],
+                found.on_limit[np.ix_(slots, [k])],
+                found.separated[[k]],
+            )
+            for k, slots in enumerate(self.slots)
+        ]
+
+    def is_separated(self, fits: Estimate) -> Bool[np.ndarray, "groups sets"]:
+        """Whether each curve's likelihood still rises as its logit or log rate goes to infinity."""
+        if not self.is_counted:
+            return np.zeros(fits.variances.shape, bool)
+        return np.concatenate([each.separated for each in self.uncertainty(fits)])
+
+    def _side_by_side(self, parts: Sequence[Any]) -> Any:
+        """The results of each arm alone, as one. Those by parameter go to their slots."""
+
+        def joined(*by_group: np.ndarray) -> np.ndarray:
+            if by_group[0].ndim == 3:
+                return np.concatenate(by_group, -2)
+            _, rows, _, sets = by_group[0].shape
+            flat = self.joined([each.reshape(len(each), -1) for each in by_group])
+            return flat.reshape(len(flat), -1, rows, sets).swapaxes(1, 2)
+
+        return jax.tree.map(joined, *parts)
+
+    def estimands(self, fits: Estimate, target: str, z: np.ndarray, form: str = "values") -> Any:
+        """Each group's target as (z, groups, sets), in a form of `_estimation.system.estimands`.
+
+        `z` is a vector, or has a column for each data set.
+        """
+        if self.separable:
+            alone = fits._replace(moves=None)
+            return self._side_by_side(
+                [
+                    self.part(k).estimands(self.fits_of([k], alone), target, z, form)
+                    for k in range(len(self.arms))
+                ]
+            )
+        is_grid = target == "curve" and len(z) > 1
+        size = max(padded_size(len(z), _DOSES_A_SIZE), _FEWEST_DOSES) if is_grid else len(z)
+        padded = extended(z.reshape(len(z), 1, -1), size)
+        weights = fits.weights if form in ("standard", "variances") else None
+        found = system.estimands(
+            self.system, self.data.cells, target, form, fits.theta, weights, padded
+        )
+        return jax.tree.map(lambda each: each[..., : len(z), :, :], found)
+
+    def expected(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The predictor, the expected response and the predictor's gradient, in each cell."""
+        if self.separable:
+            pairs = enumerate(self.by_group(theta))
+            return self._side_by_side([self.part(k).expected(own[:, None]) for k, own in pairs])
+        return system.expected(self.system, self.data.cells, theta)

@@ -1,0 +1,213 @@
+"""The families of responses. Each is one class, and no other code asks which it has.
+
+A model gives the *predictor*: the mean, the logit or the log rate. Every method takes NumPy arrays
+and traced ones alike, except those that draw random numbers.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .._runtime.values import choice, namespace, special
+
+
+def _x_log_x(x: Any) -> Any:
+    """With the value 0, and a finite derivative, at 0."""
+    xp = namespace(x)
+    return x * xp.log(xp.where(x > 0, x, 1.0))
+
+
+class Family:
+    """The normal family, and what the others change.
+
+    Attributes:
+        response_name: What its expected response is called.
+        least: The lowest expected response.
+        most: The highest.
+        is_counted: Whether a response is a number of events, whose mean sets its variance.
+        has_trials: Whether those events are out of a whole number of trials.
+    """
+
+    name = "normal"
+    response_name = "mean response"
+    least = -np.inf
+    most = np.inf
+    is_counted = False
+    has_trials = False
+
+    def response(self, predictor: Any) -> Any:
+        """The expected response."""
+        return predictor
+
+    def predictor(self, response: Any) -> Any:
+        """The link: the inverse of `response`."""
+        return response
+
+    def variance(self, response: Any) -> Any:
+        """The variance of one observation, apart from any sigma or dispersion."""
+        return 1.0
+
+    def root_slope(self, predictor: Any) -> Any:
+        """The root of `slope`, in a form whose derivative stays finite where that underflows."""
+        return 1.0
+
+    def slope(self, predictor: Any) -> Any:
+        """The derivative of the response in the predictor, which is also its `variance`."""
+        return self.root_slope(predictor) ** 2
+
+    def is_certain(self, predictor: Any) -> Any:
+        """Whether the response is at an end of its range, as a control's can be."""
+        return False
+
+    def misfit(self, predictor: Any, observed: Any) -> Any:
+        """The deviance of one observation, less `saturated`."""
+        return (predictor - observed) ** 2
+
+    def saturated(self, observed: Any) -> Any:
+        """The part of the deviance that depends on the data alone."""
+        return 0 * observed
+
+    def deviance(self, observed: Any, expected: Any) -> Any:
+        """The deviance of one observation with this mean response."""
+        return (observed - expected) ** 2
+
+    def log_chance(self, observed: Any, size: Any) -> Any:
+        """The log likelihood of counted rows, under a model that fits each exactly."""
+        raise NotImplementedError
+
+    def draw(self, random: np.random.Generator, expected: Any, size: Any, scale: Any) -> Any:
+        """Means of `size` observations, each with `scale` times its `variance`."""
+        return self.at_scores(random.standard_normal(expected.shape), expected, size, scale)
+
+    def at_scores(self, scores: Any, expected: Any, size: Any, scale: Any) -> Any:
+        """Such means, at the quantiles of some standard normal scores."""
+        return expected + scores * np.sqrt(scale / size)
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self)
+
+    def __hash__(self) -> int:
+        return hash(self.name)
+
+    def __repr__(self) -> str:
+        return f"Family({self.name})"
+
+
+class Binomial(Family):
+    """Events out of trials. The predictor is the logit."""
+
+    name = "binomial"
+    response_name = "probability"
+    least = 0.0
+    most = 1.0
+    is_counted = True
+    has_trials = True
+
+    def response(self, predictor: Any) -> Any:
+        return special(predictor).expit(predictor)
+
+    def predictor(self, response: Any) -> Any:
+        xp = namespace(response)
+        return xp.log(response) - xp.log1p(-response)
+
+    def variance(self, response: Any) -> Any:
+        return response * (1 - response)
+
+    def root_slope(self, predictor: Any) -> Any:
+        xp = namespace(predictor)
+        return xp.exp(predictor / 2 - xp.logaddexp(0, predictor))
+
+    def slope(self, predictor: Any) -> Any:
+        response = self.response(predictor)
+        return response * self.response(-predictor)
+
+    def is_certain(self, predictor: Any) -> Any:
+        return abs(predictor) == np.inf
+
+    def misfit(self, predictor: Any, observed: Any) -> Any:
+        return 2 * (namespace(predictor).logaddexp(0, predictor) - observed * predictor)
+
+    def saturated(self, observed: Any) -> Any:
+        return 2 * (_x_log_x(observed) + _x_log_x(1 - observed))
+
+    def deviance(self, observed: Any, expected: Any) -> Any:
+        xlogy = special(observed, expected).xlogy
+        chance = xlogy(observed, expected) + xlogy(1 - observed, 1 - expected)
+        return self.saturated(observed) - 2 * chance
+
+    def log_chance(self, observed: Any, size: Any) -> Any:
+        gammaln = special(observed, size).gammaln
+        events = observed * size
+        ways = gammaln(size + 1) - gammaln(events + 1) - gammaln(size - events + 1)
+        return ways + size * self.saturated(observed) / 2
+
+    def _trials(self, size: Any, scale: Any) -> Any:
+        """Fewer trials give a mean with more spread."""
+        return np.maximum(np.round(size / scale), 1).astype(int)
+
+    def draw(self, random: np.random.Generator, expected: Any, size: Any, scale: Any) -> Any:
+        trials = self._trials(size, scale)
+        return random.binomial(trials, expected) / trials
+
+    def at_scores(self, scores: Any, expected: Any, size: Any, scale: Any) -> Any:
+        from scipy import stats
+
+        trials = self._trials(size, scale)
+        return stats.binom.ppf(special().ndtr(scores), trials, expected) / trials
+
+
+class Poisson(Family):
+    """Counts in an exposure. The predictor is the logarithm of the rate."""
+
+    name = "poisson"
+    response_name = "rate"
+    least = 0.0
+    is_counted = True
+
+    def response(self, predictor: Any) -> Any:
+        return namespace(predictor).exp(predictor)
+
+    def predictor(self, response: Any) -> Any:
+        return namespace(response).log(response)
+
+    def variance(self, response: Any) -> Any:
+        return response
+
+    def root_slope(self, predictor: Any) -> Any:
+        return self.response(predictor / 2)
+
+    def is_certain(self, predictor: Any) -> Any:
+        return predictor == -np.inf
+
+    def misfit(self, predictor: Any, observed: Any) -> Any:
+        return 2 * (self.response(predictor) - observed * predictor)
+
+    def saturated(self, observed: Any) -> Any:
+        return 2 * (_x_log_x(observed) - observed)
+
+    def deviance(self, observed: Any, expected: Any) -> Any:
+        chance = special(observed, expected).xlogy(observed, expected) - expected
+        return self.saturated(observed) - 2 * chance
+
+    def log_chance(self, observed: Any, size: Any) -> Any:
+        events = observed * size
+        return self.saturated(events) / 2 - special(events).gammaln(events + 1)
+
+    def draw(self, random: np.random.Generator, expected: Any, size: Any, scale: Any) -> Any:
+        exposure = size / scale
+        return random.poisson(np.minimum(exposure * expected, 1e15)) / exposure
+
+    def at_scores(self, scores: Any, expected: Any, size: Any, scale: Any) -> Any:
+        from scipy import stats
+
+        exposure = size / scale
+        return stats.poisson.ppf(special().ndtr(scores), exposure * expected) / exposure
+
+
+NORMAL = Family()
+FAMILIES = {each.name: each for each in (NORMAL, Binomial(), Poisson())}
+
+
+def family_named(name: Any) -> Family:
+    """The family of this name, in any case."""
+    return FAMILIES[choice("family", name, tuple(FAMILIES))]

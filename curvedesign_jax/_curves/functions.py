@@ -1,0 +1,93 @@
+"""The functions in a problem: the package's own, and snapshots of the user's."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._runtime.errors import CurveDesignError
+from .._runtime.programs import Program, trace
+from .parameters import as_structure, is_number
+
+
+class Mean:
+    """A mean function of the package's own, which can be written to a file.
+
+    Attributes:
+        study: The keys that name it in a study file.
+        smooth: Whether it is safe at dose 0, and its gradient shows every feature that it has.
+        landmarks: Doses at which a narrow feature may lie.
+    """
+
+    study: dict[str, str]
+    smooth: bool = False
+    landmarks: tuple[float, ...] = ()
+
+    def __call__(self, t: Any, parameters: Any) -> Any:
+        raise NotImplementedError
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Mean) and self.study == other.study
+
+    def __hash__(self) -> int:
+        return hash(tuple(self.study.values()))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Snapshot:
+    """A user's function as it is now: its trace, and the numbers that it holds or closes over."""
+
+    constants: list[Any]
+    held: list[Any]
+    program: Program = dataclasses.field(metadata={"static": True})
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.program(self.constants, *self.held, *jax.tree.leaves(arguments))
+
+
+def as_pytree(function: Callable[..., Any]) -> Any:
+    """A function with numbers as its only leaves. A bare one is a leaf, which `jit` refuses."""
+    return jax.tree.map(as_structure, function)
+
+
+def one_real_number(what: str, value: Any) -> Any:
+    """A function's result as a float, or the error that says what else it is."""
+    value = jnp.asarray(value)
+    if value.size != 1:
+        raise CurveDesignError(
+            f"{what} must give one number for one dose, and this one gives shape {value.shape}."
+        )
+    if jnp.iscomplexobj(value):
+        raise CurveDesignError(
+            f"{what} must give a real number, and this one gives a complex one. Return its "
+            "real part or its modulus."
+        )
+    return value.reshape(()).astype(float)
+
+
+def snapshot(
+    function: Any, scalars: int, call: Callable[[Any, list[Any]], Any], structure: Any = None
+) -> Snapshot:
+    """Trace a user's function. Call this in float64.
+
+    Args:
+        function: The function, as a pytree.
+        scalars: How many numbers the snapshot takes.
+        call: `call(function, numbers)` applies it to them.
+        structure: That of any other pytree that `call` passes to it.
+    """
+    leaves, tree = jax.tree.flatten(function)
+    places = [k for k, leaf in enumerate(leaves) if is_number(leaf)]
+
+    def flat(*arguments: Any) -> Any:
+        given = dict(zip(places, arguments, strict=False))
+        rebuilt = jax.tree.unflatten(tree, [given.get(k, leaf) for k, leaf in enumerate(leaves)])
+        return call(rebuilt, list(arguments[len(places) :]))
+
+    shapes = [np.shape(leaves[k]) for k in places] + [()] * scalars
+    program, constants = trace(flat, shapes, (tree, structure))
+    return Snapshot(constants, [leaves[k] for k in places], program)

@@ -1,0 +1,101 @@
+"""How a group's responses scatter about its curve."""
+
+import dataclasses
+import re
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._runtime.errors import CurveDesignError, brief
+from .._runtime.values import namespace, static
+from .families import NORMAL, Family
+from .functions import Snapshot, as_pytree, one_real_number, snapshot
+
+_POWER = re.compile(r"mean\s*(?:(?:\^|\*\*)\s*([0-9]*\.?[0-9]+(?:e-?[0-9]+)?))?")
+# Beyond this power, the standard deviation would grow faster than the square of the mean.
+HIGHEST_POWER = 4.0
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class PowerOfMean:
+    """A variance in proportion to a power of the mean. With the power 2, the CV is constant."""
+
+    power: Any
+    estimated: bool = static(default=False)
+
+    def __call__(self, dose: Any, mean: Any) -> Any:
+        return namespace(mean).abs(mean) ** self.power
+
+    def __str__(self) -> str:
+        return "cv" if self.power == 2 else f"mean^{float(self.power)!r}".removesuffix(".0")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class OfDose:
+    """A variance in proportion to the user's function of the dose."""
+
+    function: Snapshot
+
+    def __call__(self, dose: Any, mean: Any) -> Any:
+        return self.function(dose)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Noise:
+    """The variance of one observation is sigma² × the variance function × the family's variance.
+
+    Attributes:
+        sigma: For counted responses, the root of the dispersion.
+        variance: `variance(dose, mean)`; None for a constant.
+        dispersed: Whether a fit of counted responses estimates their dispersion.
+    """
+
+    family: Family = static(default=NORMAL)
+    sigma: Any = 1.0
+    variance: PowerOfMean | OfDose | None = None
+    dispersed: bool = static(default=False)
+
+    @property
+    def has_scale(self) -> bool:
+        """Whether a fit estimates sigma."""
+        return self.dispersed or not self.family.is_counted
+
+    def spread(self, dose: Any, mean: Any) -> Any:
+        """The standard deviation at one dose, apart from the family's own."""
+        if self.variance is None:
+            return self.sigma
+        return self.sigma * self.variance(dose, mean) ** 0.5
+
+
+def checked_variance(given: Any, *, may_estimate: bool = False) -> Any:
+    """The user's `variance`: None for a constant, a `PowerOfMean`, or a function of the dose."""
+    if given is None or isinstance(given, PowerOfMean):
+        return given
+    if callable(given):
+        return as_pytree(given)
+    text = given.strip().lower() if isinstance(given, str) else ""
+    if text == "constant":
+        return None
+    if text == "cv" or (text == "power" and may_estimate):
+        return PowerOfMean(np.float64(2), estimated=text == "power")
+    match = _POWER.fullmatch(text)
+    if match is None or float(match[1] or 1) > HIGHEST_POWER:
+        estimated = ', "power"' if may_estimate else ""
+        raise CurveDesignError(
+            f'variance must be "constant", "cv"{estimated}, a power of the mean from 0 to 4 such '
+            "as "
+            f'"mean^1.5", or a function of the dose, not {brief(given)}. For a constant, use sigma.'
+        )
+    power = np.float64(match[1] or 1)
+    return PowerOfMean(power) if power else None
+
+
+def frozen_variance(variance: Any) -> PowerOfMean | OfDose | None:
+    """A checked variance, with a snapshot for a function of the user's. Call this in float64."""
+    if variance is None or isinstance(variance, (PowerOfMean, OfDose)):
+        return variance
+    return OfDose(snapshot(variance, 1, lambda own, t: one_real_number("variance", own(t[0]))))

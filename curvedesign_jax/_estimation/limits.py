@@ -1,0 +1,154 @@
+"""The limits of one curve's parameters, and the values at which its fit may start."""
+
+import itertools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._curves.families import Family
+from .._curves.model import Model, values_of
+from .._curves.roles import UNLIMITED, Exponent, Level, Range, Role, Slope, Span
+from .._curves.shape import gives_response, shape_of
+from .._runtime.blocks import arrays
+from .descent import Box
+
+# Starts along the first, second and third nonlinear parameter: in equal ratios, and equal steps.
+_NODES = ((40, 16), (8, 4), (4, 1))
+_SHAKEN = 32
+# A probability or a rate stays this far inside its range, where its logit or logarithm is finite.
+_INSIDE = 1e-10
+
+
+class Unknowns(NamedTuple):
+    """A curve's estimated parameters, and then its covariates. Doses and limits may be traced.
+
+    Attributes:
+        roles: What each does; for a user's model, nothing is known.
+        ranges: Each one's default limits, and then the others that it may have.
+        guess: The model's own values.
+        span: That of the doses.
+    """
+
+    roles: list[Role]
+    ranges: list[list[Range]]
+    guess: list[Any]
+    span: Span
+    is_builtin: bool
+
+    @property
+    def straight(self) -> Bool[np.ndarray, " parameters"]:
+        """Whether each is known to enter the model linearly."""
+        return np.array([role.linear for role in self.roles])
+
+    def linear(self, family: Family) -> Bool[np.ndarray, " parameters"]:
+        """Whether least squares can solve for each exactly."""
+        unlimited = np.array([own[0] is UNLIMITED for own in self.ranges])
+        return self.straight & unlimited & (not family.is_counted)
+
+
+def _ranges(role: Role, span: Span, bounded_by: Family | None) -> list[Range]:
+    if isinstance(role, Level) and bounded_by is not None:
+        return [(bounded_by.least + _INSIDE, bounded_by.most - _INSIDE)]
+    if isinstance(role, Slope):
+        return [role.limits, (-role.limits[1], -role.limits[0])]
+    return role.ranges(span)
+
+
+def unknowns_of(
+    model: Model, family: Family, doses: Any, given: Mapping[str, Range], covariates: int = 0
+) -> Unknowns:
+    """The unknowns of a model at some doses. The `given` limits replace all others."""
+    shape = shape_of(model)
+    span = Span.of(doses) if shape is None else shape.span(doses)
+    roles = [Role() if shape is None else shape.role(name) for name in model.estimated]
+    bounded_by = family if family.is_counted and gives_response(model) else None
+    ranges = [
+        [given[name]] if name in given else _ranges(role, span, bounded_by)
+        for name, role in zip(model.estimated, roles, strict=True)
+    ]
+    return Unknowns(
+        roles + [Level()] * covariates,
+        ranges + [[UNLIMITED]] * covariates,
+        [values_of(model)[name] for name in model.estimated] + [0.0] * covariates,
+        span,
+        shape is not None,
+    )
+
+
+def box_of(ranges: list[Range]) -> Box:
+    """One range for each parameter, as arrays."""
+    return Box(*(arrays().array(ends, float)[:, None] for ends in zip(*ranges, strict=True)))
+
+
+class Choice(NamedTuple):
+    """Limits to try. They are `wide`, or are for data that go in one `direction`, or neither."""
+
+    ranges: list[Range]
+    wide: bool
+    direction: int
+
+
+def choices(unknowns: Unknowns) -> list[Choice]:
+    """The default limits, and then each set of wide ones."""
+    pairs = list(zip(unknowns.roles, unknowns.ranges, strict=True))
+    if any(isinstance(role, Slope) and len(own) > 1 for role, own in pairs):
+        rising = [own[0] for _, own in pairs]
+        falling = [own[-1] if isinstance(role, Slope) else own[0] for role, own in pairs]
+        return [Choice(rising, False, 1), Choice(falling, False, -1)]
+    found = [Choice([own[0] for _, own in pairs], False, 0)]
+    if any(len(own) > 1 for _, own in pairs):
+        wide = itertools.product(*(own[1:] or own for _, own in pairs))
+        found += [Choice(list(each), True, 0) for each in wide]
+    return found
+
+
+def _axis(role: Role, limits: Range, span: Span, counts: tuple[int, int]) -> Float[Any, " nodes"]:
+    """Values that cover the limits of a nonlinear parameter, as far as it usually goes."""
+    xp = arrays()
+    unit = 1.0 if isinstance(role, Exponent) else span.top
+    lower, upper = limits
+    upper = xp.where(xp.isfinite(upper), upper, xp.maximum(100 * unit, 10 * lower))
+    lower = xp.where(xp.isfinite(lower), lower, xp.minimum(-unit, upper - unit))
+    far = xp.maximum(abs(lower), abs(upper))
+    near = xp.minimum(abs(lower), abs(upper))
+    near = xp.where(near > 0, near, 1e-6 * far)
+    first, last = (xp.clip(end, near, far) for end in role.usual(span))
+    is_narrow = last < 2 * first
+    first = xp.where(is_narrow, near, first)
+    last = xp.where(is_narrow, far, last)
+    ratios = first * (last / first) ** np.linspace(0, 1, counts[0])
+    steps = first + (last - first) * np.linspace(0, 1, counts[1] + 2)[1:-1]
+    one_sided = xp.where(upper <= 0, -1, 1) * xp.concatenate([ratios, steps])
+    across = lower + (upper - lower) * np.linspace(0, 1, sum(counts))
+    return xp.where((lower < 0) & (upper > 0), across, one_sided)
+
+
+def _on_grid(unknowns: Unknowns, ranges: list[Range]) -> Float[Any, "parameters starts"]:
+    xp = arrays()
+    counts = itertools.chain(_NODES, itertools.repeat(_NODES[-1]))
+    axes = [
+        xp.zeros(1) if role.linear else _axis(role, limits, unknowns.span, next(counts))
+        for role, limits in zip(unknowns.roles, ranges, strict=True)
+    ]
+    return xp.stack([each.ravel() for each in xp.meshgrid(*axes, indexing="ij")])
+
+
+def _around_guess(unknowns: Unknowns) -> Float[Any, "parameters starts"]:
+    """The guess; then with each parameter as a dose or its logarithm, as it may be; then shaken."""
+    xp = arrays()
+    guess = xp.array(unknowns.guess, float)[:, None]
+    start, lowest, top = unknowns.span
+    middle = xp.sqrt(lowest * top)
+    doses = [start + middle, start + top / 2, start + 2 * lowest, xp.log10(middle), xp.log(middle)]
+    alone = np.eye(len(guess), dtype=bool)[:, ~unknowns.straight]
+    factors = np.exp(np.random.default_rng(0).normal(size=(_SHAKEN, len(guess))).T)
+    as_doses = [xp.where(alone, dose, guess) for dose in doses]
+    return xp.concatenate([guess, *as_doses, guess * factors], 1)
+
+
+def starts_within(unknowns: Unknowns, ranges: list[Range]) -> Float[Any, "parameters starts"]:
+    """Starting values that cover some limits; for a user's model, values around its own."""
+    found = _on_grid(unknowns, ranges) if unknowns.is_builtin else _around_guess(unknowns)
+    return arrays().clip(found, *box_of(ranges))

@@ -1,0 +1,223 @@
+"""The best fit of one curve to each data set: from many starts, with limits that give way.
+
+A single data set is fitted from many starts side by side. Each of several is fitted from its best
+start, and from others only where that leaves a doubt.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from .._curves.families import Family
+from .._curves.model import Model, values_of
+from .._curves.shape import gives_response
+from .._runtime.blocks import arrays, either, in_turn, lanes_as_sets, tiled
+from .._runtime.compiled import transforming
+from .data import Data, binned
+from .descent import Box, descend
+from .limits import Unknowns, box_of, choices, starts_within
+from .starts import best_starts, on_model_scale
+from .system import System
+
+# Data with more cells than this are pooled into so many bins to find a start.
+_BINS = 200
+_TRIED = 128
+# Default limits give way if a test of them has a p-value below this.
+_CLEARLY = 0.02
+# The linear estimate of what wide limits gain can be too small, so this share is enough to look.
+_WORTH_A_LOOK = 0.25
+# A user's model is settled if it leaves less than this share of what a constant leaves.
+_EXPLAINED = 0.05
+# Two fits whose deviances differ by less than this share are the same.
+_SAME = 1e-7
+
+
+class _Recipe(NamedTuple):
+    """What is known of a search before its numbers are. `wide` and `directions` are by attempt."""
+
+    straight: tuple[bool, ...]
+    is_builtin: bool
+    gives_response: bool
+    wide: tuple[bool, ...]
+    directions: tuple[int, ...]
+
+
+class _Attempt(NamedTuple):
+    """Limits, and the starts within them."""
+
+    box: Box
+    starts: Float[Any, "... parameters starts sets"]
+
+
+class Found(NamedTuple):
+    """The best fits. `misfit` is the deviance from the cells' means; `attempt` had their limits."""
+
+    theta: Float[Any, "parameters 1 sets"]
+    misfit: Float[Any, " sets"]
+    converged: Bool[Any, " sets"]
+    attempt: Int[Any, " sets"]
+
+
+class _Progress(NamedTuple):
+    """The best fits so far, and what more to try.
+
+    Attributes:
+        goal: The misfit that wide limits must get below; 0 where they are not worth trying.
+        settled: Whether no other start is needed.
+    """
+
+    found: Found
+    goal: Float[Any, " sets"]
+    settled: Bool[Any, " sets"]
+
+
+@functools.cache
+def _critical_values() -> tuple[np.ndarray, np.ndarray]:
+    """The quantile of F with one degree of freedom, by the reciprocal of the other degrees."""
+    from scipy.special import fdtri
+
+    freedom = np.r_[1e9, 1000, 300, np.arange(120.0, 0, -1)]
+    return 1 / freedom, fdtri(1, freedom, 1 - _CLEARLY)
+
+
+def _needed_gain(family: Family, data: Data, parameters: int, misfit: Any) -> Any:
+    """How much wide limits must lower the deviance for the default ones to give way."""
+    xp = arrays()
+    if family.is_counted:
+        return _critical_values()[1][0]
+    freedom = xp.maximum(data.cells.counts.sum((0, 1)) - parameters, 1)
+    ratio = xp.interp(1 / freedom, *_critical_values()) / freedom
+    return (data.within.sum((0, 1)) + misfit) * ratio / (1 + ratio)
+
+
+def flat_misfit(family: Family, data: Data) -> Float[Any, "groups sets"]:
+    """The deviance of the cells' means from a constant."""
+    counts = data.cells.counts
+    mean = (counts * data.means).sum(0) / arrays().maximum(counts.sum(0), 1e-300)
+    return (counts * family.deviance(data.means, mean)).sum(0)
+
+
+def _direction(model: Model, data: Data) -> Float[Any, " sets"]:
+    """1 where the response moves from the curve's bottom to its top as the dose rises, or -1."""
+    xp = arrays()
+    counts = data.cells.counts[:, 0]
+    total = xp.maximum(counts.sum(0), 1e-300)
+    mean = (counts * data.means[:, 0]).sum(0) / total
+    rank = xp.cumsum(counts, 0) - counts / 2
+    trend = (counts * rank * (data.means[:, 0] - mean)).sum(0)
+    known = {name: values_of(model)[name] for name in model.known}
+    height = known.get("top", mean) - known.get("bottom", mean)
+    return xp.where((trend < 0) == (height < 0), 1.0, -1.0)
+
+
+def _from_each(system: System, data: Data, starts: Any, box: Box, needed: Any) -> tuple[Any, ...]:
+    """For each set, the best descent from its starts: theta, misfit, converged and held back."""
+    xp = arrays()
+    count = starts.shape[1]
+    starts = xp.broadcast_to(starts, (len(starts), count, needed.size))
+    system, data, box = tiled((system, data, Box(*(end[:, None] for end in box))), count)
+    flat = starts.reshape(len(starts), 1, -1)
+    found = descend(system, data, flat, box, xp.ones((1, 1, 1)), needed=xp.tile(needed, count))
+    misfit = xp.nan_to_num(found.misfit[0], nan=np.inf, posinf=np.inf)
+    figures = (found.theta, misfit, found.converged, found.held_back)
+    if count == 1:
+        return figures
+    scores = (misfit * xp.where(found.converged, 1.0, 1 + _SAME)).reshape(count, -1)
+    best = scores.argmin(0) * needed.size + np.arange(needed.size)
+    return tuple(each[..., best] for each in figures)
+
+
+def _search(
+    recipe: _Recipe, system: System, data: Data, attempts: _Attempt, direction: Any
+) -> Found:
+    xp = arrays()
+    family = system.families[0]
+    straight = np.array(recipe.straight)
+    sets = max(each.shape[-1] for each in jax.tree.leaves((system, data, attempts, direction)))
+    is_single = sets == 1
+    can_rank = recipe.is_builtin and straight.any()
+    labels = (np.arange(len(recipe.wide)), np.array(recipe.wide), np.array(recipe.directions))
+    if not recipe.is_builtin and not is_single:
+        # Each start is an attempt of its own, for the sets that are not yet settled.
+        attempts = _Attempt(attempts.box, attempts.starts[0].swapaxes(0, 1)[:, :, None])
+        again = np.zeros(len(attempts.starts), int)
+        attempts = attempts._replace(box=Box(*(end[again] for end in attempts.box)))
+        labels = (again, again > 0, again)
+    target = on_model_scale(family, recipe.gives_response, data)
+    target = xp.broadcast_to(target, (len(target), sets))
+    flat = flat_misfit(family, data)[0]
+
+    def best_of(attempt: _Attempt, needed: Any) -> tuple[Any, ...]:
+        starts = attempt.starts
+        if can_rank:
+            count = min(_TRIED, starts.shape[1]) if is_single else 1
+            starts = best_starts(system, data.cells, starts, target, straight, count, needed)
+        elif recipe.is_builtin:
+            starts = starts[:, :: 1 + starts.shape[1] // (4 * _TRIED if is_single else 8)]
+        return _from_each(system, data, starts, attempt.box, needed)
+
+    def step(progress: _Progress, item: tuple[_Attempt, tuple[Any, ...]]) -> _Progress:
+        attempt, (number, is_wide, its_direction) = item
+        kept, goal, settled = progress
+        needed = xp.where(is_wide, goal > 0, ~settled & (its_direction * direction >= 0))
+        if not transforming() and not needed.any():
+            return progress
+        theta, misfit, converged, held_back = best_of(attempt, needed)
+        is_better = needed & (misfit < xp.where(is_wide, goal, kept.misfit * (1 - _SAME)))
+        found = either(is_better, Found(theta, misfit, converged, number + 0 * kept.attempt), kept)
+        gain = _needed_gain(family, data, straight.size, misfit)
+        is_held_back = is_single | (held_back > _WORTH_A_LOOK * gain)
+        first_goal = xp.where(is_held_back, xp.maximum(misfit - gain, 0.0), 0.0)
+        goal = xp.where(is_better, xp.where(is_wide, misfit, first_goal), goal)
+        is_repeated = (abs(misfit - kept.misfit) <= _SAME * misfit) & (misfit < 0.9 * flat)
+        is_close = is_better & (misfit <= _EXPLAINED * flat)
+        return _Progress(found, goal, settled | (needed & converged & (is_close | is_repeated)))
+
+    nothing = xp.full(sets, np.inf)
+    theta = xp.full((straight.size, 1, sets), np.nan)
+    blank = Found(theta, nothing, nothing < 0, xp.zeros(sets, int))
+    return in_turn(step, _Progress(blank, nothing, nothing < 0), (attempts, labels)).found
+
+
+def _in_two_stages(
+    recipe: _Recipe, system: System, data: Data, attempts: _Attempt, direction: Any
+) -> Found:
+    """The search; for data with many cells, on few bins and then once on all."""
+    with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
+        if len(data.means) <= _BINS:
+            return _search(recipe, system, data, attempts, direction)
+        rough = _search(recipe, system, binned(data, _BINS), attempts, direction)
+        box = _chosen(attempts.box, rough.attempt)
+        theta, misfit, converged, _ = _from_each(system, data, rough.theta, box, rough.attempt >= 0)
+        return Found(theta, misfit, converged, rough.attempt)
+
+
+def _chosen(boxes: Box, attempt: Int[Any, " sets"]) -> Box:
+    xp = arrays()
+    return Box(*(xp.take_along_axis(xp.asarray(end), attempt[None, None], 0)[0] for end in boxes))
+
+
+def search(model: Model, system: System, unknowns: Unknowns, data: Data) -> tuple[Found, Box]:
+    """The best fits of a system of one curve, and their limits. Only these carry a derivative."""
+    xp = arrays()
+    listed = choices(unknowns)
+    recipe = _Recipe(
+        tuple(unknowns.straight.tolist()),
+        unknowns.is_builtin,
+        gives_response(model),
+        tuple(each.wide for each in listed),
+        tuple(each.direction for each in listed),
+    )
+    boxes = jax.tree.map(lambda *x: xp.stack(x), *(box_of(each.ranges) for each in listed))
+    starts = xp.stack([starts_within(unknowns, each.ranges) for each in listed])[..., None]
+    direction = _direction(model, data) if any(recipe.directions) else xp.zeros(1)
+    arguments = (system, data, _Attempt(boxes, starts), direction)
+    work = functools.partial(_in_two_stages, recipe)
+    if transforming():
+        found = lanes_as_sets(work)(*jax.tree.map(xp.asarray, jax.lax.stop_gradient(arguments)))
+    else:
+        found = work(*arguments)
+    return found, Box(*(end[:, None] for end in _chosen(boxes, found.attempt)))

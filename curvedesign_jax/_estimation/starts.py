@@ -1,0 +1,145 @@
+"""Ranking the starts of one curve, with its straight parameters solved for at each."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._curves.families import Family
+from .._runtime.blocks import arrays, in_blocks, tiled, where_needed
+from .._runtime.compiled import transforming
+from .data import Cells, Data
+from .system import System, as_given
+
+# A column with less than this share of its length left, beside those before it, adds nothing.
+_DEPENDENT = 1e-10
+# Starts times data sets, or times their cells too, in one block.
+_BLOCK = 200_000
+
+
+class Projection(NamedTuple):
+    """Least squares in the straight parameters, with the others at each start.
+
+    Attributes:
+        basis: An orthonormal basis of their weighted columns.
+        back: For each vector of it, the change of the straight parameters that gives that.
+        offset: The weighted mean before they are changed.
+    """
+
+    starts: Float[Any, "parameters starts sets"]
+    basis: Float[Any, "straight cells starts sets"]
+    back: Float[Any, "straight straight starts sets"]
+    offset: Float[Any, "cells starts sets"]
+
+
+def projection(
+    system: System,
+    cells: Cells,
+    starts: Float[Any, "parameters starts sets"],
+    straight: Bool[np.ndarray, " parameters"],
+) -> Projection:
+    """The projection of a system of one curve."""
+    xp = arrays()
+    count = starts.shape[1]
+    sets = max(each.shape[-1] for each in (starts, *cells, *(x.values for x in system.curves)))
+    starts = xp.broadcast_to(starts, (len(starts), count, sets))
+    value, rows = as_given(*tiled((system, cells), count), starts.reshape(len(starts), 1, -1))
+    root = xp.sqrt(cells.counts)
+    offset = xp.where(xp.isfinite(value), value, 1e100).reshape(-1, count, sets) * root
+    basis: list[Any] = []
+    back: list[Any] = []
+    for row, unit in zip(rows[straight], np.eye(straight.sum()), strict=True):
+        column = xp.nan_to_num(row, posinf=0, neginf=0).reshape(offset.shape) * root
+        scale = abs(column).max(0) + 1e-300
+        column = column / scale
+        change = unit[:, None, None] / scale
+        for vector, its_change in zip(basis, back, strict=True):
+            along = (vector * column).sum(0)
+            column = column - along * vector
+            change = change - along * its_change
+        length = xp.sqrt((column**2).sum(0))
+        length = xp.where(length > _DEPENDENT, length, np.inf)
+        basis.append(column / length)
+        back.append(change / length)
+    return Projection(starts, xp.stack(basis), xp.stack(back), offset)
+
+
+def _over_cells(
+    table: Float[Any, "... cells starts sets"], values: Float[Any, "cells sets"]
+) -> Any:
+    if table.shape[-1] == 1:
+        return table[..., 0].mT @ values
+    return (table * values[:, None]).sum(-3)
+
+
+def _best(
+    table: Projection, target: Float[Any, "cells sets"], straight: np.ndarray, count: int
+) -> Float[Any, "parameters count sets"]:
+    xp = arrays()
+    along = _over_cells(table.basis, target) - (table.basis * table.offset).sum(1)
+    squares = (table.offset**2).sum(0) - 2 * _over_cells(table.offset, target)
+    squares -= xp.einsum("lns,lns->ns", along, along)
+    choice = squares.argmin(0)[None] if count == 1 else squares.argsort(0)[:count]
+    sets = np.arange(target.shape[-1])
+    of_table = sets if table.offset.shape[-1] > 1 else 0
+    changes = (table.back[:, :, choice, of_table] * along[:, None, choice, sets]).sum(0)
+    moves = dict(zip(np.flatnonzero(straight).tolist(), changes, strict=True))
+    starts = table.starts[:, choice, of_table]
+    return xp.stack([row + moves.get(k, 0.0) for k, row in enumerate(starts)])
+
+
+def on_model_scale(family: Family, direct: bool, data: Data) -> Float[Any, "cells sets"]:
+    """The weighted means as the model gives them. `direct` is for one that gives the response."""
+    counts = data.cells.counts[:, 0]
+    means = data.means[:, 0]
+    if family.is_counted:
+        # Half an event more keeps the logit or the logarithm finite.
+        room = 1.0 if family.has_trials else 1e-100
+        means = (means * counts + 0.5) / (counts + room)
+        means = means if direct else family.predictor(means)
+    return means * arrays().sqrt(counts)
+
+
+def ranked(table: Projection, target: Any, straight: np.ndarray) -> Float[Any, "parameters 1 sets"]:
+    """Each data set's best start, from a projection that serves them all."""
+    size = min(max(_BLOCK // table.starts.shape[1], 1), target.shape[-1])
+    return in_blocks(lambda _, own: _best(table, own, straight, 1), (), target, size)
+
+
+def best_starts(
+    system: System,
+    cells: Cells,
+    starts: Float[Any, "parameters starts sets"],
+    target: Float[Any, "cells sets"],
+    straight: Bool[np.ndarray, " parameters"],
+    count: int,
+    needed: Bool[Any, " sets"],
+) -> Float[Any, "parameters count sets"]:
+    """For each needed data set, the `count` starts that fit best.
+
+    Sets with the same cells have one projection. A set with a missing well has its own.
+    """
+    xp = arrays()
+    found = xp.zeros((len(starts), count, needed.size))
+    size = int(
+        np.clip(_BLOCK // starts.shape[1], 1, min(needed.size, 128 if transforming() else 1024))
+    )
+    full = cells._replace(counts=cells.counts.max(-1, keepdims=True), rows=cells.rows[..., :1])
+    numbers = (starts, cells.doses, cells.covariates, *(x.values for x in system.curves))
+    if all(each.shape[-1] == 1 for each in numbers):
+        table = projection(system, full, starts, straight)
+        is_full = (cells.counts == full.counts).all((0, 1))
+
+        def shared(_: Any, own: Any) -> Any:
+            return _best(table, own, straight, count)
+
+        found = where_needed(shared, (), target, size, needed & is_full, found)
+        needed = needed & ~is_full
+        if cells.counts.shape[-1] == 1:
+            return found
+
+    def alone(common: tuple[System, Cells, Any], own: Any) -> Any:
+        return _best(projection(*common, straight), own, straight, count)
+
+    size = max(size // len(target), 1) if starts.shape[1] * len(target) * size > _BLOCK else size
+    return where_needed(alone, (system, cells, starts), target, size, needed, found)

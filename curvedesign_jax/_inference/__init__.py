@@ -1,1 +1,0 @@
-"""From data to decision: fits, bands, tests and simulation."""

@@ -1,0 +1,25 @@
+"""Padding arrays to a few sizes, so that similar sizes compile once."""
+
+from typing import Any
+
+from .values import namespace
+
+
+def padded_size(count: int, step: int) -> int:
+    """The next of 1, 2, 3, 4, 6, 8, 12, 16, ... times `step`."""
+    step *= 2 ** max((count // step).bit_length() - 2, 0)
+    return max(count + -count % step, step)
+
+
+def extended(array: Any, size: int, axis: int = 0, mode: str = "edge") -> Any:
+    """The array with `size` entries on an axis: its last is repeated, or `"constant"` adds 0."""
+    if size <= array.shape[axis]:
+        return array
+    widths = [(0, 0)] * array.ndim
+    widths[axis] = (0, size - array.shape[axis])
+    return namespace(array).pad(array, widths, mode)
+
+
+def padded(array: Any, step: int, axis: int = 0, mode: str = "edge") -> Any:
+    """The array `extended` to its `padded_size`."""
+    return extended(array, padded_size(array.shape[axis], step), axis, mode)

@@ -1,0 +1,1 @@
+"""What a trial would say: `simulate`, `sample_size` and `simulated_design`."""

@@ -1,0 +1,218 @@
+"""`simulated_design`: whole-subject designs with the narrowest band at the study's own n."""
+
+import contextlib
+import dataclasses
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._analysis.settings import Settings
+from .._formats.display import Tabular, finite_or_none
+from .._planning.baselines import usual_designs
+from .._planning.listing import design_dicts
+from .._planning.rounding import ExactDesign, round_design, with_subjects
+from .._planning.solve import solve
+from .._problem.design import Design
+from .._problem.problem import Problem, rebuilt
+from .._problem.study_writer import FORMAT, describe
+from .._runtime.errors import CurveDesignError
+from .common_numbers import Judge
+from .design_search import improve, proposals
+from .simulation import simulate
+
+# Trials and replicates for the figures that are reported: from tables, and from constrained fits.
+_REPORTED = {True: (1000, 99), False: (240, 39)}
+# A design replaces a simpler one only if its band is narrower by this share, which is above noise.
+_WORTH = 0.01
+_FINALISTS = 3
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class SimulatedDesign(Tabular):
+    """A design chosen by simulation. It has no certificate.
+
+    Attributes:
+        design: Its doses and subjects.
+        figures: For `"simulated"`, `"large-sample optimum"` and `"usual"` doses: the mean of the
+            band's greatest `width`, its `coverage`, and their Monte Carlo errors. They come from
+            trials that played no part in the choice.
+        usual: What the usual doses are: evenly spaced, a dilution series, or the list.
+        band: The band that was narrowed.
+        trials: How many trials each figure is from.
+        seed: What reproduces it.
+    """
+
+    design: ExactDesign
+    figures: dict[str, dict[str, float]]
+    usual: str
+    band: str
+    trials: int
+    seed: int
+
+    @property
+    def designs(self) -> tuple[Design, ...]:
+        """Each group's doses, with its counts as weights."""
+        return self.design.designs
+
+    @property
+    def counts(self) -> tuple[Int[np.ndarray, " support"], ...]:
+        """The subjects at those doses."""
+        return self.design.counts
+
+    @property
+    def allocation(self) -> Float[np.ndarray, " groups"]:
+        """The groups' shares of the subjects."""
+        return self.design.allocation
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result in plain JSON types."""
+        problem = self.design.problem
+        settings = {
+            key: getattr(self, key) for key in ("band", "trials", "seed", "usual", "figures")
+        }
+        return finite_or_none(
+            {"format": FORMAT, "n": problem.n, **self.figures["simulated"], **settings}
+            | {
+                "allocation": self.allocation,
+                "designs": design_dicts(problem, self.designs, self.counts),
+            }
+            | {"study": describe(problem)}
+        )
+
+    def _lead(self) -> list[str]:
+        own, optimum, usual = (each["width"] for each in self.figures.values())
+        logs = (
+            ""
+            if self.design.problem.target in ("curve",) or callable(self.design.problem.target)
+            else " in log dose"
+        )
+        return [
+            f"With this design for {self.design.problem.n} subjects, the {self.band} band is "
+            f"{own:.3g} wide{logs} at its widest on average, against {optimum:.3g} with the "
+            f"large-sample optimum and {usual:.3g} with {self.usual}.",
+            "It was chosen by simulation, and has no certificate. The figures are from "
+            f"{self.trials} fresh trials each.",
+        ]
+
+    def _tables(self) -> list[list[dict[str, Any]]]:
+        names = {"usual": self.usual}
+        figures = [
+            {
+                "design": names.get(name, name),
+                "mean width": each["width"],
+                "its error": each["width_error"],
+            }
+            | {"coverage": each["coverage"], "error of coverage": each["coverage_error"]}
+            for name, each in self.figures.items()
+        ]
+        return [self.design._tables()[0], figures]
+
+
+@contextlib.contextmanager
+def _progress(shown: bool | None) -> Iterator[Callable[[str, float], None]]:
+    """A function that shows a stage's name and the share of all the work that is done."""
+    from rich.console import Console
+    from rich.progress import Progress
+
+    if shown is None:
+        shown = sys.stderr.isatty() or "ipykernel" in sys.modules
+    with Progress(console=Console(stderr=True), disable=not shown) as bar:
+        task = bar.add_task("Solving", total=1.0)
+        yield lambda stage, done: bar.update(task, description=stage, completed=done)
+
+
+def _figures(judge: Judge, exact: ExactDesign | None, seed: int) -> dict[str, float]:
+    """The width and coverage of a design, as `simulate` finds them, averaged over the scenarios."""
+    trials, replicates = _REPORTED[judge.quick]
+    options: Any = {
+        "band": judge.settings.band,
+        "trials": max(trials // len(judge.truths), 2),
+        "replicates": replicates,
+    }
+    try:
+        found = [
+            simulate(
+                rebuilt(judge.problem, groups=groups, scenarios=(), robust="average"),
+                exact,
+                seed=seed + k,
+                **options,
+            )
+            for k, groups in enumerate(judge.truths * (exact is not None))
+        ]
+    except CurveDesignError:
+        found = []
+    figures = dict.fromkeys(("width", "width_error", "coverage", "coverage_error"), np.nan)
+    for key in ("width", "coverage") if found else ():
+        figures[key] = float(judge.shares @ [getattr(each, key) for each in found])
+        figures[f"{key}_error"] = float(
+            np.linalg.norm(judge.shares * [getattr(each, f"{key}_error") for each in found])
+        )
+    return figures
+
+
+def simulated_design(
+    problem: Problem,
+    n: int | None = None,
+    *,
+    band: str = "likelihood",
+    seed: int = 0,
+    progress: bool | None = None,
+) -> SimulatedDesign:
+    """Find whole-subject designs with the least expected width of the band at this n.
+
+    It starts from the certified optima for the parameters that the data will leave plausible, and
+    improves the best by simulation with common random numbers. It keeps to the problem's lists and
+    limits, and averages over its scenarios. The search is local, and proves nothing.
+
+    Args:
+        problem: What to design for.
+        n: The new subjects in all; the problem's by default.
+        band: `"likelihood"` or `"wald"`: the band that the analysis will use.
+        seed: The same seed gives the same result.
+        progress: Whether to show a bar; by default, on a terminal and in a notebook.
+    """
+    problem = with_subjects(problem, n)
+    settings = Settings.checked(None, 0.05, 99, seed, band, problem.target)
+    with _progress(progress) as show:
+        solution = solve(problem)
+        optimum = round_design(problem, solution)
+        designs, allocation, name = usual_designs(problem, solution)
+        usual = None
+        with contextlib.suppress(CurveDesignError):
+            usual = round_design(problem, designs, allocation=allocation)
+        judge = Judge(problem, solution, settings, [optimum, usual])
+        show("Proposing designs", 0.1)
+        ranked = improve(
+            judge,
+            [optimum, usual, *proposals(judge, solution, optimum)],
+            lambda done: show("Improving the best", 0.15 + 0.6 * done),
+        )
+        show("Choosing", 0.75)
+        # On new draws, since the search has fitted its own. A simpler design wins a close race.
+        finalists = [optimum, usual, *ranked[:_FINALISTS]]
+        referee = judge.afresh()
+        widths = [referee.width(each) * (1 + _WORTH * (k > 0)) for k, each in enumerate(finalists)]
+        if not np.isfinite(widths).any():
+            raise CurveDesignError(
+                f"With n = {problem.n}, no design that was tried can be analysed. Raise n."
+            )
+        chosen = finalists[int(np.argmin(widths))]
+        figures: dict[str, Any] = {}
+        for k, (key, each) in enumerate(
+            (("simulated", chosen), ("large-sample optimum", optimum), ("usual", usual))
+        ):
+            show("Checking on fresh trials", 0.82 + 0.06 * k)
+            same = k > 0 and each is chosen
+            figures[key] = (
+                figures["simulated"]
+                if same
+                else _figures(judge, each, int(settings.random(7).integers(2**40)))
+            )
+        show("Done", 1.0)
+    assert chosen is not None
+    return SimulatedDesign(
+        chosen, figures, name, settings.band, _REPORTED[judge.quick][0], settings.seed
+    )

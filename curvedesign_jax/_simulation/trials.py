@@ -1,0 +1,155 @@
+"""Simulated trials of one design: their true contrasts, and the band that each would give."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from .._analysis.arm import Arm, limits_by_group
+from .._analysis.bands import BRISK, Banding
+from .._analysis.bootstrap import draw, standardised_errors, upper_quantiles
+from .._analysis.comparison import (
+    Comparison,
+    contrast_matrix,
+    differences,
+    target_positions,
+    with_errors,
+)
+from .._analysis.doses import curve_mesh, dose_grid, is_dilution_series, thinned_grid
+from .._analysis.regression import Regression
+from .._analysis.settings import Settings
+from .._curves.model import values_of
+from .._estimation.data import Cells, Data
+from .._estimation.estimate import Estimate
+from .._problem.group import Group, noise_of
+from .._problem.problem import Problem, names_of
+from .._problem.spaces import compares_curves, region_of
+from .._runtime.blocks import pick
+from .._runtime.errors import CurveDesignError
+from .._runtime.precision import float64
+from .._theory.task import Atoms
+
+_LIKELIHOOD_DOSES = 28
+# A quantile from the true parameters is the mean of those at these multiples of alpha.
+_SMOOTHED = np.linspace(0.6, 1.4, 9)
+
+
+def true_doses(problem: Problem, groups: Sequence[Group], tested: np.ndarray) -> np.ndarray | None:
+    """The doses at which simulated bands are given; None for a target other than the curve."""
+    if not compares_curves(problem):
+        return None
+    if problem.measure is not None:
+        return np.unique(problem.measure.points)
+    log = problem.scale == "log" or is_dilution_series(tested)
+    return dose_grid(curve_mesh(groups, np.asarray(region_of(problem)), log), tested, log)
+
+
+def _planned_arm(group: Group, counted: Atoms, given: Any) -> tuple[Arm, np.ndarray]:
+    """The arm of a group's doses and counts, which has no data yet, and its true parameters."""
+    points, counts = counted
+    if group.observed is not None:
+        points = np.append(points, group.observed.points)
+        counts = np.append(counts, np.round(group.observed.counts))
+    doses, index = np.unique(points[counts > 0], return_inverse=True)
+    counts = np.bincount(index, counts[counts > 0])[:, None, None]
+    cells = Cells(doses[:, None, None], counts, counts, np.zeros((0, *counts.shape)))
+    with float64():
+        noise = noise_of(group)
+    arm = Arm(str(group.name), group.model, noise, Data(cells, 0 * counts, 0 * counts), None, given)
+    truth = np.array([values_of(group.model)[key] for key in arm.names])
+    arm = arm.holding(truth)
+    for key, value, (lower, upper) in zip(arm.names, truth, arm.ranges, strict=True):
+        if not lower <= value <= upper:
+            raise CurveDesignError(
+                f"{arm.name}.{key} = {value:g} is outside the limits of its fit, {lower:g} to "
+                f"{upper:g}. Give limits that hold it."
+            )
+    return arm, truth[:, None]
+
+
+def _planned(
+    problem: Problem, groups: Sequence[Group], counted: Sequence[Atoms], limits: Any
+) -> tuple[Regression, Estimate]:
+    """The regression of a trial with doses and counts, and the truth: these groups' guesses."""
+    given = limits_by_group(limits, {str(group.name): group.model for group in groups})
+    arms, truths = zip(*map(_planned_arm, groups, counted, given.values()), strict=True)
+    target = problem.target if callable(problem.target) else None
+    regression = Regression(arms, problem.shared, False, target)
+    regression.check_data()
+    theta = regression.joined(truths)
+    variances = np.array([[float(arm.noise.sigma) ** 2] for arm in arms])
+    relative = np.ones((1, *variances.shape))
+    if regression.by_cell:
+        relative = regression.relative_weights(np.abs(regression.expected(theta)[1]))
+    return regression, Estimate(theta, 0 * variances, variances, relative, np.ones(1, bool))
+
+
+class Trials:
+    """The trials of a design, with these groups' guesses as the truth.
+
+    Attributes:
+        truth: The true contrasts, at the doses of the band or at the levels or effects.
+        banding: Gives each trial its band, as `analyze` finds it.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        groups: Sequence[Group],
+        counted: Sequence[Atoms],
+        doses: Any,
+        settings: Settings,
+        limits: Any = None,
+    ) -> None:
+        self.settings = settings
+        self.regression, self.true_fit = _planned(problem, groups, counted, limits)
+        if doses is None:
+            doses = target_positions(self.regression, problem.levels, problem.effects)
+        elif settings.band == "likelihood" and problem.measure is None:
+            doses = thinned_grid(doses, _LIKELIHOOD_DOSES)
+        weights = contrast_matrix(problem.compare, names_of(problem))
+        self.comparison = Comparison(weights, settings.target, doses)
+        self.banding = Banding(self.regression, self.comparison, settings, self.true_fit, BRISK)
+        self.truth = differences(self.regression, self.comparison, self.true_fit)
+        self.expected = self.regression.expected(self.true_fit.theta)[1]
+
+    @property
+    def tabulated(self) -> bool:
+        """Whether bands come from tables, with no fit."""
+        return self.banding.likelihood is not None and self.banding.likelihood.tables is not None
+
+    def _true_fits(self, count: int) -> Estimate:
+        return pick(self.true_fit, np.zeros(count, int))
+
+    def draw(self, count: int, random: np.random.Generator) -> Data:
+        """The data of `count` trials."""
+        return draw(
+            self.regression, self.expected.repeat(count, -1), self._true_fits(count), random
+        )
+
+    def fit(self, data: Data) -> Estimate:
+        """Their fits."""
+        return self.regression.refit(data, self._true_fits(data.sets))
+
+    def quick_widths(self, data: Data, count: int) -> Float[np.ndarray, " count"]:
+        """The greatest widths of the first `count` bands, with all these trials' critical value.
+
+        That value is the one at the true parameters, so no trial needs a bootstrap of its own.
+        """
+        likelihood = self.banding.likelihood
+        truth = self.truth.repeat(data.sets, -1)
+        if likelihood is None:
+            fits = self.fit(data)
+            statistics = standardised_errors(self.regression, self.comparison, fits, truth)
+        else:
+            statistics = likelihood.statistic(data, self._true_fits(data.sets), truth)
+        alphas = self.settings.alpha * _SMOOTHED
+        critical = np.mean([upper_quantiles(statistics[None], alpha)[0] for alpha in alphas])
+        if likelihood is None:
+            error = with_errors(self.regression, self.comparison, pick(fits, slice(count)))[1]
+            return 2 * critical * error.max((0, 1))
+        data = data.pick(slice(count))
+        some = self._true_fits(count) if self.tabulated else self.fit(data)
+        ends = likelihood.edges(data, some, np.full(count, critical), 0).ends
+        return (ends[1] - ends[0]).max((0, 1))

@@ -1,0 +1,125 @@
+"""The groups' curves on arrays of doses: h, and the gradient of the response.
+
+With f the gradient of the predictor, s the slope of the response in it, and σ the noise's spread,
+h = f √s / σ, and the gradient of the response is f s.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from .._curves.curves import Curves, predictor_of, scaled_gradient
+from .._curves.model import mean_at
+from .._curves.noise import PowerOfMean
+from .._runtime.fusion import fusing
+from .._runtime.linalg import product, select, stack_rows
+from .task import Task
+
+
+class Gradients(NamedTuple):
+    """h, whose outer products are the information, and the gradient of the expected response."""
+
+    h: Float[Array, "scenarios groups rows doses"]
+    response: Float[Array, "scenarios groups rows doses"]
+
+
+def in_rows(
+    curves: Curves, members: np.ndarray, width: int, rows: list[Array]
+) -> Float[Array, "scenarios members rows n"]:
+    """A vector by estimated parameter, placed in the rows of each member's block."""
+    places = np.array(curves.slots)[members]
+    if (places == np.arange(len(rows))).all():
+        return stack_rows([*rows, *[jnp.zeros_like(rows[0])] * (width - len(rows))])
+    return product(
+        jnp.asarray(places[:, None] == np.arange(width)[:, None], float), stack_rows(rows)
+    )
+
+
+# Compiled apart, so that a model is traced once for each shape and not for each use.
+@jax.jit(static_argnums=(0, 2, 3))
+def _on_doses(
+    _fused: bool, curves: Curves, members: tuple[int, ...], width: int, t: Array
+) -> Gradients:
+    over_doses = jax.vmap(
+        lambda values, dose: scaled_gradient(curves.curve(values), dose), (None, 0)
+    )
+    values = select(curves.values, np.array(members), 1)
+    shape = t.shape
+    found = jax.vmap(over_doses)(values.reshape(-1, values.shape[-1]), t.reshape(-1, shape[-1]))
+    rows, to_h, to_response = jax.tree.map(lambda each: each.reshape(shape), found)
+    f = in_rows(curves, np.array(members), width, rows)
+    return Gradients(f * to_h[:, :, None], f * to_response[:, :, None])
+
+
+def over_curves(
+    task: Task,
+    groups: Int[np.ndarray, " groups"],
+    t: Float[Array, "scenarios groups ..."],
+    function: Callable[[Curves, tuple[int, ...], Array], Any],
+) -> Any:
+    """`function(curves, members, t)` for each model, put together by scenario and group."""
+    runs = []
+    start = 0
+    for run in task.curves:
+        stop = start + run[0].values.shape[0]
+        parts = []
+        done = []
+        for curves in run:
+            if (asked := np.flatnonzero(np.isin(groups, curves.groups))).size:
+                members = tuple(curves.groups.index(group) for group in groups[asked])
+                parts.append(function(curves, members, select(t[start:stop], asked, 1)))
+                done += list(asked)
+        order = np.argsort(done)
+        runs.append(jax.tree.map(lambda *x, k=order: select(jnp.concatenate(x, 1), k, 1), *parts))
+        start = stop
+    return jax.tree.map(lambda *each: jnp.concatenate(each), *runs)
+
+
+def gradients(
+    task: Task, t: Float[Array, "*scenarios_and_groups doses"], groups: np.ndarray | None = None
+) -> Gradients:
+    """The gradients of every group, or of the listed ones, each at its own doses."""
+    groups = np.arange(task.groups) if groups is None else groups
+    t = jnp.broadcast_to(t, (task.scenarios, groups.size, t.shape[-1]))
+    return over_curves(
+        task,
+        groups,
+        t,
+        lambda curves, members, own: _on_doses(fusing(), curves, members, task.width, own),
+    )
+
+
+def idle_rows(task: Task) -> Bool[np.ndarray, "scenarios blocks rows"]:
+    """The rows of the information that only pad a block to the common size."""
+    parts = []
+    for run in task.curves:
+        idle = np.ones((run[0].values.shape[0], task.blocks, task.width), bool)
+        for curves in run:
+            for group, rows in zip(curves.groups, curves.slots, strict=True):
+                idle[:, group % task.blocks, rows] = False
+        parts.append(idle)
+    return np.concatenate(parts)
+
+
+def are_sane(task: Task, t: Float[Array, "groups doses"]) -> Bool[Array, ""]:
+    """Whether each mean is a number at exactly these doses, and each variance is above 0."""
+
+    def check(curves: Curves, _: Any, doses: Array) -> Array:
+        def one(values: Array, own: Array) -> Array:
+            model, noise, _ = curves.curve(values)
+            # A built-in model's gradient is finite only where it is, except as a limit at 0.
+            asked = own[:1] if curves.smooth else own
+            means = predictor_of(model, noise.family, jax.vmap(lambda t: mean_at(model, t))(asked))
+            sane = (noise.sigma > 0) & (jnp.isfinite(means) | noise.family.is_certain(means)).all()
+            if isinstance(noise.variance, PowerOfMean):
+                sane &= (means > 0).all() | (means < 0).all()
+            return sane
+
+        return jax.vmap(jax.vmap(one))(curves.values, doses)
+
+    t = jnp.broadcast_to(t, (task.scenarios, *t.shape))
+    return over_curves(task, np.arange(task.groups), t, check).all()
