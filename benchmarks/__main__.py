@@ -15,8 +15,11 @@ from typing import Any
 import jax
 
 from . import (
+    compiler,
+    derivatives,
     groups,
     inference,
+    noise,
     paper,
     peak,
     random_problems,
@@ -39,7 +42,10 @@ PARTS = {
         peak,
         trials,
         inference,
+        noise,
         small_n,
+        derivatives,
+        compiler,
         random_problems,
     )
 }

@@ -4,9 +4,10 @@ import functools
 import tempfile
 from typing import Any
 
+import jax
 import numpy as np
 import pandas as pd
-from scipy.optimize import least_squares, minimize
+from scipy.optimize import least_squares, leastsq, minimize
 from scipy.special import expit, rel_entr
 
 import curvedesign_jax as cd
@@ -14,39 +15,56 @@ import curvedesign_jax as cd
 from .harness import Run, race, study_of, whole_process, with_noise
 
 _DOSES = np.array([0, 0.05, 0.2, 0.6, 1])
-_TRIALS, _LIMITS = 100, {"ed50": (0.001, 1.5)}
+_ONES = np.ones(_DOSES.size)
+_TRIALS = 100
+_LIMITS = {"ed50": (0.001, 1.5)}
 
 
 def _scipy_refit(means: np.ndarray) -> float:
-    """From the generating values, on the dose means, with an analytic Jacobian."""
-    return (
-        2
-        * least_squares(
-            lambda q: q[0] + q[1] * _DOSES / (q[2] + _DOSES) - means,
-            [0.2, 0.7, 0.2],
-            lambda q: (
-                np.array(
-                    [np.ones(5), _DOSES / (q[2] + _DOSES), -q[1] * _DOSES / (q[2] + _DOSES) ** 2]
-                ).T
-            ),
-            ([-np.inf, -np.inf, 0.001], [np.inf, np.inf, 1.5]),
-        ).cost
-    )
+    """MINPACK from the generating values, with an analytic Jacobian; bounded only if it must be."""
+
+    def residuals(q: np.ndarray) -> np.ndarray:
+        return q[0] + q[1] * _DOSES / (q[2] + _DOSES) - means
+
+    def columns(q: np.ndarray) -> np.ndarray:
+        shape = _DOSES / (q[2] + _DOSES)
+        return np.array([_ONES, shape, -q[1] * shape / (q[2] + _DOSES)])
+
+    start = [0.2, 0.7, 0.2]
+    lower, upper = _LIMITS["ed50"]
+    q = leastsq(residuals, start, Dfun=columns, col_deriv=True, full_output=True)[0]
+    if not lower <= q[2] <= upper:
+        bounds = ([-np.inf, -np.inf, lower], [np.inf, np.inf, upper])
+        q = least_squares(residuals, start, lambda q: columns(q).T, bounds).x
+    return (residuals(q) ** 2).sum()
 
 
 def _scipy_binomial(events: np.ndarray) -> float:
-    """The deviance, from the generating values and with an analytic gradient."""
+    """The deviance by Fisher scoring from the generating values; by L-BFGS-B where that fails."""
+
+    def at(q: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        shape = _DOSES / (q[2] + _DOSES)
+        return q[0] + q[1] * shape, np.array([_ONES, shape, -q[1] * shape / (q[2] + _DOSES)])
 
     def loss(q: np.ndarray) -> tuple[float, np.ndarray]:
-        shape = _DOSES / (q[2] + _DOSES)
-        logit = q[0] + q[1] * shape
-        rows = np.array([np.ones(5), shape, -q[1] * shape / (q[2] + _DOSES)])
+        logit, rows = at(q)
         value = _TRIALS * np.logaddexp(0, logit).sum() - events @ logit
         return value, rows @ (_TRIALS * expit(logit) - events)
 
-    bounds = [(None, None), (None, None), (0.001, 1.5)]
-    q = minimize(loss, [-1.5, 3, 0.2], jac=True, bounds=bounds, method="L-BFGS-B").x
-    expected = _TRIALS * expit(q[0] + q[1] * _DOSES / (q[2] + _DOSES))
+    start = q = np.array([-1.5, 3, 0.2])
+    lower, upper = _LIMITS["ed50"]
+    for _ in range(20):
+        logit, rows = at(q)
+        chance = expit(logit)
+        score = rows @ (events - _TRIALS * chance)
+        step = np.linalg.solve(rows * (_TRIALS * chance * (1 - chance)) @ rows.T, score)
+        q = q + step
+        if step @ score < 1e-8 or not lower <= q[2] <= upper:
+            break
+    if step @ score >= 1e-8:
+        bounds = [(None, None), (None, None), (lower, upper)]
+        q = minimize(loss, start, jac=True, bounds=bounds, method="L-BFGS-B").x
+    expected = _TRIALS * expit(at(q)[0])
     return 2 * (rel_entr(events, expected) + rel_entr(_TRIALS - events, _TRIALS - expected)).sum()
 
 
@@ -76,6 +94,20 @@ def _refits(suite: Run) -> None:
         )
     suite.table("Emax refits", rows)
     suite.faults += [f"Refits: {row}" for row in rows if row["worst excess in deviance"] > 1e-6]
+
+
+def _traced_fits(suite: Run) -> None:
+    errors = np.random.default_rng(0).normal(size=(10_240, 5))
+    rows = []
+    with jax.enable_x64(True):
+        traced = jax.jit(jax.vmap(lambda y: cd.fit("emax", _DOSES, y).rss))
+        for noise in (0.05, 0.33):
+            sets = 0.2 + 0.7 * _DOSES / (0.2 + _DOSES) + noise * errors
+            work = {"matrix": lambda y=sets: cd.fit("emax", _DOSES, y).rss}
+            times = race(work | {"traced": functools.partial(traced, sets)})
+            row = {"noise": noise} | {f"{key}, ms": 1e3 * warm for key, (_, warm) in times.items()}
+            rows.append(row | {"share of the rate": times["matrix"][1] / times["traced"][1]})
+    suite.table("10,240 Emax fits: jit(vmap(fit)) against the fit of a matrix", rows)
 
 
 def _error_rates(suite: Run) -> None:
@@ -170,7 +202,7 @@ def _commands(suite: Run) -> None:
 
 def run(suite: Run) -> None:
     """All of these; in a quick run, the refits."""
-    for part in (_refits, _error_rates, _coverage, _by_groups, _commands)[
+    for part in (_refits, _traced_fits, _error_rates, _coverage, _by_groups, _commands)[
         : 1 if suite.quick else None
     ]:
         part(suite)

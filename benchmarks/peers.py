@@ -6,7 +6,7 @@ Each gets whitened analytic gradients, and tables that are worked out once.
 import contextlib
 import logging
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -97,18 +97,18 @@ def pyswarms(study: Study, grid: int, particles: int = 64, steps: int = 500) -> 
         return designs(swarm.optimize(values, steps, verbose=False)[1])
 
 
-def cvxpy(study: Study) -> list[Found]:
-    """The semidefinite program on a list of doses, solved by Clarabel."""
+def cvxpy(study: Study) -> Callable[[], list[Found]]:
+    """The semidefinite program on a list of doses, built once, as a call that Clarabel solves."""
     import cvxpy as cp
 
-    groups, p = [_Group(study, side, GRID) for side in range(2)], float(study.get("p", "inf"))
-    weights, constraints, variance = (
-        [cp.Variable(group.doses.size, nonneg=True) for group in groups],
-        [],
-        0,
-    )
+    groups = [_Group(study, side, GRID) for side in range(2)]
+    p = float(study.get("p", "inf"))
+    weights = [cp.Variable(group.doses.size, nonneg=True) for group in groups]
+    constraints = []
+    variance = 0
     for group, w in zip(groups, weights, strict=True):
-        f, size = group.at(group.doses), group.size
+        f = group.at(group.doses)
+        size = group.size
         information = cp.reshape(
             (f[:, :, None] * f[:, None]).reshape(len(f), -1).T @ w, (size, size), order="C"
         )
@@ -119,18 +119,22 @@ def cvxpy(study: Study) -> list[Found]:
         ]
         variance += group.pairs.T @ cp.vec(inverse, order="C")
     share = _trapezoid(GRID)
-    objective = (
-        cp.max(variance)
-        if p == np.inf
-        else share @ variance
-        if p == 1
-        else cp.pnorm(cp.multiply(share ** (1 / p), variance), p)
-    )
-    cp.Problem(cp.Minimize(objective), constraints).solve(solver="CLARABEL")
-    return [
-        Found(group.doses, w.value.clip(0) / w.value.clip(0).sum())
-        for group, w in zip(groups, weights, strict=True)
-    ]
+    if p == np.inf:
+        objective = cp.max(variance)
+    elif p == 1:
+        objective = share @ variance
+    else:
+        objective = cp.pnorm(cp.multiply(share ** (1 / p), variance), p)
+    program = cp.Problem(cp.Minimize(objective), constraints)
+
+    def solve() -> list[Found]:
+        program.solve(solver="CLARABEL")
+        return [
+            Found(group.doses, w.value.clip(0) / w.value.clip(0).sum())
+            for group, w in zip(groups, weights, strict=True)
+        ]
+
+    return solve
 
 
 class ListProgram:

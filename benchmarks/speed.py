@@ -37,7 +37,7 @@ def exact_peers(study: plain.Study) -> dict[str, Any]:
     ]
     return {
         "slsqp": functools.partial(peers.slsqp, study, starts),
-        "cvxpy": functools.partial(peers.cvxpy, study),
+        "cvxpy": peers.cvxpy(study),
     }
 
 
@@ -48,8 +48,10 @@ def _against_peers(suite: Run) -> None:
         others = exact_peers(study) | {
             "pyswarms": functools.partial(peers.pyswarms, study, _SWARM_GRID + 1)
         }
+        # Without a key, the swarm would run only if the Newton method alone failed.
         ours = {
-            method: functools.partial(cd.solve, problem, method) for method in ("swarm", "newton")
+            "swarm": functools.partial(cd.solve, problem, "swarm", key=1),
+            "newton": functools.partial(cd.solve, problem, "newton"),
         }
         times, optimum = (
             race(ours | others, 3 if suite.quick else 5),

@@ -18,11 +18,10 @@ def _dose_lists(suite: Run) -> None:
     rows = []
     for doses in suite.track(lists[: 1 if suite.quick else None]):
         study = study_of("emax", "exponential", doses=doses)
-        ours, peer = (
-            functools.partial(cd.solve, cd.Problem.from_dict(study)),
-            functools.partial(peers.cvxpy, study),
-        )
-        times, found = race({"ours": ours, "cvxpy": peer}, 3), ours()
+        ours = functools.partial(cd.solve, cd.Problem.from_dict(study))
+        found = ours()
+        peer = peers.list_program(study, float(found.value)).solve
+        times = race({"ours": ours, "cvxpy": peer}, 3)
         rows.append(
             {
                 "doses": len(doses),

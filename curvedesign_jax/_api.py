@@ -11,7 +11,7 @@ from ._formats.study_file import load
 from ._planning.baselines import d_optimal_design, standard_design
 from ._planning.certify import Certificate, certify, paper_bound
 from ._planning.evaluate import Evaluation, efficiency, evaluate
-from ._planning.exchange import exact_design
+from ._planning.exact import exact_design
 from ._planning.extrapolation import extrapolation_designs
 from ._planning.rounding import ExactDesign, efficient_rounding, round_design
 from ._planning.scoring import criterion, variance

@@ -18,7 +18,10 @@ from curvedesign_jax._formats.request import Request
 from .helpers import FAULTS, refused
 
 DOSES = [1, 10, 100, 1000]
-Y = {"A": [[9, 3.7], [19, 15.4], [76.2, 70], [1250.5, 92.9]], "B": [[2, 3.1], [9.3, 8], [49, 48.5], [85, 85.1]]}
+Y = {
+    "A": [[9, 3.7], [19, 15.4], [76.2, 70], [1250.5, 92.9]],
+    "B": [[2, 3.1], [9.3, 8], [49, 48.5], [85, 85.1]],
+}
 LONG = [(g, t, y) for g, own in Y.items() for t, ys in zip(DOSES, own, strict=True) for y in ys]
 
 
@@ -38,7 +41,9 @@ def read(tmp_path, content, group="g", response="y", dose="d", **options):
 
 
 def rows(found):
-    return sorted((g, found.dose[k], found.response[k]) for g, own in found.groups.items() for k in own)
+    return sorted(
+        (g, found.dose[k], found.response[k]) for g, own in found.groups.items() for k in own
+    )
 
 
 def with_y(text):
@@ -85,7 +90,11 @@ def test_each_form_gives_the_clean_rows(tmp_path, name):
 @pytest.mark.parametrize(
     ("content", "options", "message"),
     [
-        (CLEAN.replace(";9\n", ";9%\n", 1).replace("1250.5", "0.5"), {"counted": True}, "percentage"),
+        (
+            CLEAN.replace(";9\n", ";9%\n", 1).replace("1250.5", "0.5"),
+            {"counted": True},
+            "percentage",
+        ),
         ("g;d;y\nA;1;45%\nA;2;0.5\n", {}, "may be shares"),
         ("g;d;y\nA;1:40;1\nA;80;2\n", {}, "not a dilution"),
         (CLEAN + "A;1;#DIV/0!\nB;1;#REF!\n", {}, "Row 18.*#DIV/0! is an error.*row 19"),
@@ -164,11 +173,17 @@ def test_parquet_keeps_the_column_that_was_its_index(tmp_path):
 @pytest.mark.parametrize(
     ("heading", "base"),
     [
-        *((x, 10) for x in ("log[agonist] M", "log10 conc (nM)", "logconc", "LogDose", "dose_log10")),
+        *(
+            (x, 10)
+            for x in ("log[agonist] M", "log10 conc (nM)", "logconc", "LogDose", "dose_log10")
+        ),
         *((x, -10) for x in ("-log(M)", "pIC50", "neg log conc")),
         ("log2 dose", 2),
         ("ln(dose)", np.e),
-        *((x, 0) for x in ("dose", "analog", "logistic dose", "Conc (pM)", "biological dose", "pH")),
+        *(
+            (x, 0)
+            for x in ("dose", "analog", "logistic dose", "Conc (pM)", "biological dose", "pH")
+        ),
     ],
 )
 def test_headings_of_logarithms_are_recognised(heading, base):

@@ -5,7 +5,9 @@ import doctest
 import importlib
 import inspect
 import json
+import re
 import shutil
+from pathlib import Path
 
 import pytest
 
@@ -72,14 +74,21 @@ def test_public_names_and_signatures_are_kept():
     assert issubclass(cd.CurveDesignError, ValueError)
 
 
-def test_a_stored_study_and_result_open_whole():
-    stored = json.loads((STORED / "result.json").read_text())
+@pytest.mark.parametrize("folder", [STORED, STORED / "58772ad"], ids=["1338e39", "58772ad"])
+def test_a_stored_study_and_result_open_whole(folder):
+    stored = json.loads((folder / "result.json").read_text())
     assert (
-        cd.load(STORED / "study.toml").to_dict()
-        == cd.load(STORED / "result.json").to_dict()
+        cd.load(folder / "study.toml").to_dict()
+        == cd.load(folder / "result.json").to_dict()
         == stored["study"]
     )
-    read = cd.Solution.from_dict(stored).to_dict()
+    solution = cd.Solution.from_dict(stored)
+    read = solution.to_dict()
+    # The command adds these two.
+    if "expected_width" in stored:
+        assert solution.expected_width == pytest.approx(stored.pop("expected_width"))
+    assert set(stored.pop("warnings", ())) <= set(solution.warnings)
+    read.pop("warnings", None)
     assert read.pop("rounded_efficiency") == pytest.approx(stored.pop("rounded_efficiency"))
     assert read == stored
 
@@ -91,6 +100,38 @@ def test_a_stored_sweep_opens_and_is_recognised(problem, tmp_path):
     assert cd.sweep(problem, {"a.ed50": [0.1, 0.2, 0.3]}, folder=folder)["value"].equals(
         found["value"]
     )
+
+
+def resumed(name, tmp_path, *arguments, **options):
+    folder = shutil.copytree(STORED / "58772ad" / name, tmp_path / name)
+    stored = cd.read_sweep(folder)
+    (folder / "chunk-00000001.parquet").unlink()
+    found = cd.sweep(*arguments, folder=folder, **options)
+    assert list(found) == list(stored)
+    assert found["value"].to_numpy() == pytest.approx(stored["value"].to_numpy(), rel=2e-6)
+
+
+def test_a_stored_sweep_of_a_function_resumes(problem, tmp_path):
+    model = cd.Model(
+        lambda t, p: p["e0"] + p["emax"] * t / (p["ed50"] + t),
+        {"e0": 0.2, "emax": 0.7, "ed50": 0.2},
+    )
+    groups = [cd.Group(model, 1.478, "a", variance=lambda t: 1 + t), problem.groups[1]]
+    study = cd.Problem(groups, space=(0, 1))
+    resumed("function_sweep", tmp_path, study, {"a.ed50": [0.1, 0.2, 0.3]})
+
+
+@pytest.mark.slow
+def test_a_stored_sweep_that_scores_designs_resumes(tmp_path):
+    plan = cd.Solution.from_dict(json.loads((STORED / "58772ad" / "result.json").read_text()))
+    resumed("scored_sweep", tmp_path, plan.problem, {"a.ed50": [2, 3, 4]}, designs=plan)
+
+
+def test_few_files_name_a_family():
+    files = Path(cd.__file__).parent.rglob("*.py")
+    naming = [each.name for each in files if re.search("(?i)binomial|poisson", each.read_text())]
+    assert "families.py" in naming
+    assert len(naming) <= 6
 
 
 @pytest.mark.parametrize(

@@ -32,7 +32,11 @@ def doses(found):
 @pytest.mark.parametrize(
     ("name", "options", "expected"),
     [
-        ("log_dose_potency", {"dose": "log10 conc (nM)", "models": "logistic"}, [0.4704, 0.401, 0.552]),
+        (
+            "log_dose_potency",
+            {"dose": "log10 conc (nM)", "models": "logistic"},
+            [0.4704, 0.401, 0.552],
+        ),
         ("log_dose_potency", {"dose": "log10 conc (nM)"}, [0.4704, 0.401, 0.552]),
         slow("log_dose_negative", {"dose": "log[agonist] M", "models": "logistic"}, [0.2163]),
         ("log_dose_negative", {"dose": "log[agonist] M"}, [0.2163]),
@@ -74,7 +78,11 @@ def test_a_column_that_only_looks_like_logarithms_stops_a_potency():
     table = pd.read_csv(FAULTS / "log_dose_potency.csv").set_axis(["group", "dose", "y"], axis=1)
     with refused("--log-dose 10"):
         analysed(table, models="logistic")
-    for base, column in ((10, table["dose"]), (-10, -table["dose"]), ("e", table["dose"] * np.log(10))):
+    for base, column in (
+        (10, table["dose"]),
+        (-10, -table["dose"]),
+        ("e", table["dose"] * np.log(10)),
+    ):
         found = analysed(table.assign(dose=column), log_dose=base, margin=1.25)
         assert (figures(found)[0], found.similar) == (pytest.approx(0.4704, rel=1e-3), False)
 
@@ -95,7 +103,9 @@ def test_controls_count_once_with_a_formula():
     found = analysed("control_rows", models=model, shared=["d"], pooled=True)
     assert sum(fit.n for fit in found.fits) == 36
     first = found.fits[0]
-    assert (first.parameters["d"], first.standard_errors["d"]) == pytest.approx((100.663, 1.7057), rel=1e-4)
+    assert (first.parameters["d"], first.standard_errors["d"]) == pytest.approx(
+        (100.663, 1.7057), rel=1e-4
+    )
 
 
 @pytest.mark.slow
@@ -112,7 +122,9 @@ def test_a_compound_without_the_effect_costs_only_itself(band):
     good = found.target_doses[:2]
     assert doses(found)[:2] == pytest.approx([0.3007, 1.754], rel=1e-3)
     assert [each["standard_error"] for each in good] == pytest.approx([0.071, 0.059], abs=1e-3)
-    assert all(each["dose"] / 1.4 < each["lower"] < each["upper"] < 1.4 * each["dose"] for each in good)
+    assert all(
+        each["dose"] / 1.4 < each["lower"] < each["upper"] < 1.4 * each["dose"] for each in good
+    )
     assert np.isfinite(figures(found)).all()
     assert "c3 has no dose for effect -50" in str(found)
 

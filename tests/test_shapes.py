@@ -24,7 +24,10 @@ IN_DRC = {
 }
 OURS = {
     "LL.4": (cd.models.log_logistic(0.1, 0.8, 10, -1.7), (1.7, 0.1, 0.8, 10)),
-    "LL.5": (cd.models.log_logistic(0.1, 0.8, hill=1.7, location=10, asymmetry=0.6), (-1.7, 0.1, 0.8, 10, 0.6)),
+    "LL.5": (
+        cd.models.log_logistic(0.1, 0.8, hill=1.7, location=10, asymmetry=0.6),
+        (-1.7, 0.1, 0.8, 10, 0.6),
+    ),
     "W1.4": (cd.models.weibull(0.1, 0.8, 10, -1.2), (1.2, 0.1, 0.8, 10)),
     "W2.4": (cd.models.weibull(0.1, 0.8, 10, 1.2, kind=2), (1.2, 0.1, 0.8, 10)),
     "LN.4": (cd.models.log_normal(0.1, 0.8, 10, -0.9), (-0.9, 0.1, 0.8, 10)),
@@ -41,7 +44,9 @@ def test_each_shape_is_drcs_and_is_sound_at_dose_zero(name):
     assert np.isfinite(model.gradient([1e-300, 1e200])).all()
 
 
-@pytest.mark.parametrize("name", [name for name, shape in SHAPES.items() if shape.roles and name[-1] not in "23"])
+@pytest.mark.parametrize(
+    "name", [name for name, shape in SHAPES.items() if shape.roles and name[-1] not in "23"]
+)
 def test_each_shapes_equation_is_its_function(name):
     values = {key: 1.2 + 0.3 * k for k, key in enumerate(SHAPES[name].roles)}
     group = {"model": name, "parameters": values}
@@ -109,5 +114,11 @@ def test_drcs_fits_need_nothing_but_the_models_name(name):
         target="potency",
         replicates=19,
     )
-    assert case["deviance"] * 0.99 <= sum(fit.rss for fit in found.fits) <= case["deviance"] * (1 + 1e-9)
-    assert {each["group"]: each["dose"] for each in found.target_doses} == pytest.approx(case["ed50"], rel=0.01)
+    assert (
+        case["deviance"] * 0.99
+        <= sum(fit.rss for fit in found.fits)
+        <= case["deviance"] * (1 + 1e-9)
+    )
+    assert {each["group"]: each["dose"] for each in found.target_doses} == pytest.approx(
+        case["ed50"], rel=0.01
+    )

@@ -23,20 +23,28 @@ def figures(found):
 
 
 def own_model(scale):
-    return cd.Model(lambda t, p: p["a"] + p["b"] * t / (scale * p["c"] + t), {"a": 0, "b": 1, "c": 0.3})
+    return cd.Model(
+        lambda t, p: p["a"] + p["b"] * t / (scale * p["c"] + t), {"a": 0, "b": 1, "c": 0.3}
+    )
 
 
 CASES = {
     "normal": (lambda _: "emax", Y, {}),
     "own": (own_model, Y, {}),
-    "on a default limit": (lambda _: "emax", DOSE + 0.05 * RANDOM.normal(size=DOSE.size) + 0.1 * DOSE**2, {}),
+    "on a default limit": (
+        lambda _: "emax",
+        DOSE + 0.05 * RANDOM.normal(size=DOSE.size) + 0.1 * DOSE**2,
+        {},
+    ),
     "binomial": (lambda _: "emax", EVENTS, {"family": "binomial", "total": 30}),
     "poisson": (lambda _: "LL.4", EVENTS, {"family": "poisson"}),
     "missing": (lambda _: "W1.4", np.where(np.arange(DOSE.size) == 3, np.nan, Y), {}),
 }
 
 
-@pytest.mark.parametrize("name", ["normal", "on a default limit", *map(slow, ["own", "binomial", "poisson", "missing"])])
+@pytest.mark.parametrize(
+    "name", ["normal", "on a default limit", *map(slow, ["own", "binomial", "poisson", "missing"])]
+)
 def test_derivatives_match_differences_in_both_modes(name):
     model, response, options = CASES[name]
 
@@ -50,7 +58,9 @@ def test_derivatives_match_differences_in_both_modes(name):
     assert plain.on_limit.get("ed50", False) == (name == "on a default limit")
     value = quick_jit(fitted)
     assert value(x) == pytest.approx(figures(plain), rel=1e-6)
-    expected = np.transpose([(value(x + 1e-4 * e) - value(x - 1e-4 * e)) / 2e-4 for e in np.eye(x.size)])
+    expected = np.transpose(
+        [(value(x + 1e-4 * e) - value(x - 1e-4 * e)) / 2e-4 for e in np.eye(x.size)]
+    )
     scale = np.abs(expected).max(1, keepdims=True) + 1e-9
     for mode in (jax.jacfwd, jax.jacrev):
         assert quick_jit(mode(fitted))(x) / scale == pytest.approx(expected / scale, abs=1e-4)
@@ -92,7 +102,12 @@ def test_lanes_agree_with_plain_fits_and_a_failed_one_spoils_no_other(model):
 
 
 @pytest.mark.parametrize(
-    ("name", "model"), [("decay", "exponential"), slow("shallow_hill", "sigmoid_emax"), slow("no_plateau", "sigmoid_emax")]
+    ("name", "model"),
+    [
+        ("decay", "exponential"),
+        slow("shallow_hill", "sigmoid_emax"),
+        slow("no_plateau", "sigmoid_emax"),
+    ],
 )
 def test_limits_give_way_in_lanes_with_doses_of_their_own(name, model):
     table = pd.read_csv(FAULTS / f"{name}.csv").sample(frac=1, random_state=0)
@@ -108,7 +123,9 @@ def test_an_adaptive_trial_runs_as_one_scan():
 
     def stage(counts, key):
         noise = 0.05 * jax.random.normal(key, (6, 12))
-        wells = jnp.where(np.arange(12) < counts[:, None], 0.7 * (doses / (0.2 + doses))[:, None] + noise, np.nan)
+        wells = jnp.where(
+            np.arange(12) < counts[:, None], 0.7 * (doses / (0.2 + doses))[:, None] + noise, np.nan
+        )
         found = cd.fit("emax", doses.repeat(12), wells.ravel())
         ed50 = found.parameters["ed50"]
         group = cd.Group(found.model, found.sigma, "a", observed=(doses, counts))
@@ -141,7 +158,9 @@ def test_rounding_is_the_same_when_traced():
         lambda problem, _: cd.simulate(problem, n=20),
         lambda problem, x: cd.Problem(problem.groups, (0, 1), n=x),
         lambda _, x: cd.efficient_rounding([0.5, 0.5], x),
-        lambda _, x: cd.analyze({"t": DOSE, "y": Y * x}, group=None, dose="t", response="y", models="emax"),
+        lambda _, x: cd.analyze(
+            {"t": DOSE, "y": Y * x}, group=None, dose="t", response="y", models="emax"
+        ),
     ],
 )
 def test_what_cannot_be_traced_says_so(call):

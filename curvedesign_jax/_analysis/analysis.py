@@ -45,7 +45,7 @@ class Analysis(Findings):
         lack_of_fit: The test of the curves against a free mean at each dose, if there is one.
         parallelism: The test of the shared parameters against separate curves, with their
             `differences` in those.
-        dispersion: For binomial and count responses, Pearson's `factor` with its `p_value`.
+        dispersion: For binary and count responses, Pearson's `factor` with its `p_value`.
         unused_rows: Rows of groups that were not asked for.
         notes: How the table was read, and what else to know.
         assumptions: Each check: its `name`, its `p_value`, whether it `held` (None if it was not

@@ -18,14 +18,17 @@ from .._theory.tables import (
     subdivided,
 )
 from .._theory.task import FIXED, INTERVAL, LIMITED, Atoms, Task
-from .rounding import ExactDesign, count_limits, exact_of, rounded_counts, too_few, with_subjects
-from .scoring import stated
-from .solve import solve
+from .rounding import ExactDesign, count_limits, exact_of, round_design, rounded_counts, too_few
+from .scoring import scores, stated
 
+# Rounding is poor below this efficiency. Other doses are worth it if they gain this factor.
+POOR = 0.95
+_WORTHWHILE = 1.002
 _CANDIDATES = 32
 _GRID = 200
 # Restarts after a few random exchanges, and the arithmetic that they may take in all.
 _KICKS = 200
+_FEW_KICKS = 3
 _BUDGET = 4e8
 # Ranks singular designs, by how singular they are, behind all regular ones.
 _RIDGE = 1e-9
@@ -146,11 +149,11 @@ class _Search:
             counts = trials[values.argmin()]
         return value, counts
 
-    def best(self) -> list[Atoms]:
+    def best(self, kicks: int) -> list[Atoms]:
         """The best counts found by descents from the rounded design and from shaken ones."""
         random = np.random.default_rng(0)
         least, kept = self.descend(self.start)
-        for _ in range(_KICKS):
+        for _ in range(kicks):
             if self.spent > _BUDGET:
                 break
             counts = kept
@@ -165,30 +168,28 @@ class _Search:
         return [Atoms(x[c > 0], c[c > 0]) if c.any() else Atoms(x[:1], c[:1]) for x, c in found]
 
 
-def exact_design(problem: Problem, n: int | None = None, *, solution: Any = None) -> ExactDesign:
-    """The best whole numbers of subjects found by rounding the optimum and exchanging subjects.
-
-    The search is seeded and local, so it proves nothing; the result's `efficiency`, against the
-    certified approximate optimum, shows how little could still be gained.
-
-    Args:
-        problem: What to design for.
-        n: The subjects in all; the problem's by default.
-        solution: The problem's solution, if it is at hand.
-    """
-    problem = with_subjects(problem, n)
-    solution = solve(problem) if solution is None else solution
+def exchanged(
+    problem: Problem, designs: Any, allocation: Any = None, kicks: int = _KICKS
+) -> ExactDesign:
+    """Designs rounded to the problem's n, and then improved by exchanging subjects."""
     with float64():
-        task, basis, plan = stated(problem, solution, None)
+        task, basis, plan = stated(problem, designs, allocation)
+        ideal = float(scores(task, basis, plan)[0])
         counted = rounded_counts(problem, task, basis, plan)
-        improved = _Search(task, basis, counted, problem.n or 0).best()
+        improved = _Search(task, basis, counted, problem.n or 0).best(kicks)
         found = min(
-            (
-                exact_of(problem, task, basis, each, float(solution.value))
-                for each in (counted, improved)
-            ),
+            (exact_of(problem, task, basis, each, ideal) for each in (counted, improved)),
             key=lambda each: each.value,
         )
     if not np.isfinite(found.value):
         raise too_few(problem)
     return found
+
+
+def as_run(problem: Problem, designs: Any, allocation: Any = None) -> ExactDesign:
+    """An optimum in whole subjects: rounded, and exchanged where rounding costs much."""
+    rounded = round_design(problem, designs, allocation=allocation)
+    if rounded.efficiency >= POOR:
+        return rounded
+    improved = exchanged(problem, designs, allocation, _FEW_KICKS)
+    return improved if improved.efficiency > rounded.efficiency * _WORTHWHILE else rounded

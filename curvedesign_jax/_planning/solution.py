@@ -1,6 +1,5 @@
 """The result of `solve`."""
 
-import functools
 import weakref
 from typing import Any
 
@@ -9,10 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._formats.display import Tabular, percent_floor
-from .._problem import tolerances
 from .._problem.design import Design
 from .._problem.problem import Problem, names_of
-from .._problem.spaces import compares_curves
 from .._problem.study import check_format
 from .._problem.study_writer import FORMAT, describe
 from .._runtime.errors import CurveDesignError
@@ -21,62 +18,11 @@ from .._runtime.precision import traced
 from .._search.outcome import OPTIMAL, STATUSES
 from .._theory.task import Atoms
 from .listing import criterion_name, design_dicts, design_rows
-from .plans import support
-from .printing import printed_doses
-from .rounding import ExactDesign, RoundingError, round_design
-
-
-class _Presentation:
-    """What a solution shows beyond its fields. Each part takes some work, and is done once."""
-
-    def __init__(self, problem: Problem, designs: Any, allocation: Any) -> None:
-        self.problem = problem
-        self.allocation = np.asarray(allocation)
-        self.designs = [support(Atoms(design.points, design.weights)) for design in designs]
-        self.exact: ExactDesign | None = None
-        self.counts: list[np.ndarray] | None = None
-        self.notes = self._singular()
-        try:
-            if problem.n is not None:
-                self._add_counts(round_design(problem, self.designs, allocation=allocation))
-        except RoundingError as error:
-            self.notes.append(f"Only the weights are shown, and no subjects: {error}")
-
-    def _add_counts(self, exact: ExactDesign) -> None:
-        """Tight limits can send a subject to a dose with no weight, and rounding can skip one."""
-        self.exact = exact
-        self.counts = []
-        for k, (design, counts) in enumerate(zip(exact.designs, exact.counts, strict=True)):
-            doses = np.union1d(self.designs[k].points, design.points)
-            weights = np.zeros(doses.size)
-            subjects = np.zeros(doses.size, int)
-            weights[np.searchsorted(doses, self.designs[k].points)] = self.designs[k].weights
-            subjects[np.searchsorted(doses, design.points)] = counts
-            self.designs[k] = Atoms(doses, weights)
-            self.counts.append(subjects)
-
-    def _singular(self) -> list[str]:
-        pairs = zip(self.problem.groups, self.designs, strict=True)
-        names = [str(g.name) for g, design in pairs if design.weights.min() < tolerances.VANISHING]
-        if compares_curves(self.problem) or not names:
-            return []
-        more = {"potency": "levels", "target_dose": "effects"}.get(
-            str(self.problem.target), "targets"
-        )
-        return [
-            "This optimum is singular: it estimates the target, but cannot estimate every "
-            f"parameter of {', '.join(names)}. Its tiny weights only keep it defined, and whole "
-            "subjects go to just enough of those doses to fit the curves. For a design that can "
-            f"also check them, add min_weights on a list of doses, or more {more}."
-        ]
-
-    @functools.cached_property
-    def printed(self) -> tuple[list, list[str]]:
-        return printed_doses(self.problem, self.designs, self.allocation)
-
+from .presentation import Presentation
 
 # By the identity of a living Solution: an Equinox module can hold nothing beside its fields.
-_presentations: dict[int, _Presentation] = {}
+_presentations: dict[int, Presentation] = {}
+_stored_subjects: dict[int, list[Atoms]] = {}
 
 
 class Solution(Tabular, eqx.Module):
@@ -141,14 +87,16 @@ class Solution(Tabular, eqx.Module):
     def _single(self) -> bool:
         return not traced(self) and np.ndim(self.value) == 0 and bool(np.isfinite(self.value))
 
-    def _presented(self) -> _Presentation:
+    def _presented(self) -> Presentation:
         if not self._single():
             raise CurveDesignError(
                 "This Solution is traced, a batch, or has no designs. Take one solved problem from "
                 "it first, as with jax.tree.map(lambda x: x[0], solution)."
             )
         if id(self) not in _presentations:
-            _presentations[id(self)] = _Presentation(self.problem, self.designs, self.allocation)
+            _presentations[id(self)] = Presentation(
+                self.problem, self.designs, self.allocation, _stored_subjects.get(id(self))
+            )
             weakref.finalize(self, _presentations.pop, id(self), None)
         return _presentations[id(self)]
 
@@ -201,31 +149,38 @@ class Solution(Tabular, eqx.Module):
             order = order_by_name([d.get("name", name) for d, name in pairs], names, "The result")
             fields[0] = tuple(fields[0][k] for k in order)
             fields[1] = fields[1][order]
+            subjects = _subjects_in([result["designs"][k] for k in order], fields[7].n)
         except CurveDesignError:
             raise
         except (KeyError, TypeError, ValueError) as error:
             raise CurveDesignError(
                 f"This is not a whole result of solve ({error!r}). Solve its study again."
             ) from None
-        return cls(*fields)
+        solution = cls(*fields)
+        if subjects is not None:
+            _stored_subjects[id(solution)] = subjects
+            weakref.finalize(solution, _stored_subjects.pop, id(solution), None)
+        return solution
 
     def _lead(self) -> list[str]:
         if not self._single():
             return [f"Status: {self.status}"]
         bound = percent_floor(float(self.efficiency_bound))
-        lines = [
-            f"Optimal design: its efficiency is proven to be at least {bound}."
-            if self.certified
-            else "Not certified: this is the best design found, and its efficiency is at least "
-            f"{bound}.",
-            f"Value: {float(self.value):.6g} ({criterion_name(self.problem)}).",
-        ]
-        if (exact := self._presented().exact) is not None:
-            lines.append(
-                f"Rounded to {self.problem.n} subjects, its efficiency is {exact.efficiency:.2%}."
+        shown = self._presented()
+        efficiency = "its efficiency" if shown.exact is None else "before rounding, its efficiency"
+        proof = f"Optimal design: {efficiency} is proven to be at least {bound}."
+        if not self.certified:
+            proof = (
+                f"Not certified: this is the best design found, and {efficiency} is at least "
+                f"{bound}."
             )
-            lines += exact._outlook.sentences
-        return lines + self.warnings
+        return [
+            *shown.headline,
+            proof,
+            f"Value: {float(self.value):.6g} ({criterion_name(self.problem)}).",
+            *([] if shown.exact is None else shown.exact._outlook.sentences),
+            *self.warnings,
+        ]
 
     def _main_table(self) -> list[dict[str, Any]]:
         if not self._single():
@@ -255,6 +210,16 @@ class Solution(Tabular, eqx.Module):
                 ]
             )
         return tables
+
+
+def _subjects_in(designs: list[dict[str, Any]], n: int | None) -> list[Atoms] | None:
+    """The whole subjects of stored designs, which may have been run; None unless they sum to n."""
+    if any(len(each.get("counts", ())) != len(each["points"]) for each in designs):
+        return None
+    found = [Atoms(np.array(d["points"], float), np.array(d["counts"], int)) for d in designs]
+    if sum(each.weights.sum() for each in found) != n:
+        return None
+    return [Atoms(x[c > 0], c[c > 0]) if c.any() else Atoms(x, c) for x, c in found]
 
 
 def _changes(settings: dict[str, Any]) -> str:

@@ -10,9 +10,11 @@ from jaxtyping import Float
 from .._analysis.margin_test import MarginTest
 from .._analysis.settings import TESTS, Margin, Settings, margin_ends, margin_text, name_of_test
 from .._formats.display import Tabular, finite_or_none
+from .._planning.exchange import as_run
 from .._planning.listing import design_dicts
 from .._planning.outlook import left_out
 from .._planning.rounding import ExactDesign, round_design, with_subjects
+from .._planning.solution import Solution
 from .._planning.solve import solve
 from .._problem.comparison import is_dose_target
 from .._problem.problem import Problem
@@ -214,9 +216,11 @@ def simulate(
     names = [settings.checked_test(name) for name in ([tests] if isinstance(tests, str) else tests)]
     if margin is None:
         names = []
-    exact = round_design(
-        problem, solve(problem) if designs is None else designs, allocation=allocation
-    )
+    designs = solve(problem) if designs is None else designs
+    if isinstance(designs, Solution):
+        exact = as_run(problem, designs, allocation)
+    else:
+        exact = round_design(problem, designs, allocation=allocation)
     counted = [
         Atoms(d.points, counts) for d, counts in zip(exact.designs, exact.counts, strict=True)
     ]
