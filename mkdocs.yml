@@ -24,6 +24,7 @@ nav:
   - transformations.md
   - sweeps.md
   - analysis.md
+  - noise.md
   - data.md
   - plots.md
   - drc.md

@@ -37,8 +37,9 @@ _RANGES = {
     "scenario's weight": (0.2, 2.0),
 }
 _LIST = np.array([0, 0.04, 0.12, 0.3, 0.6, 1])
-_STEP = 2e-4
-TOLERANCE = 1e-4
+# A weight is solved to about 1e-7, so smaller steps would give differences that are only noise.
+_STEP = 3e-3
+TOLERANCE = 3e-4
 
 
 def drawn_options(seed: int) -> dict[str, Any]:

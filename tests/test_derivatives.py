@@ -34,7 +34,7 @@ def test_averaged_scenarios_also_where_a_weight_or_a_limit_is_zero():
     along = quick_jit(lambda numbers, k: jax.jvp(results, (numbers,), (jnp.eye(4)[k],)))
 
     def at(*numbers, k):
-        return along(jnp.array(numbers), k)
+        return np.array(along(jnp.array(numbers), k))
 
     # SciPy's differences give 0.16388.
     assert at(0.4, 0.05, 0.64, 0.0, k=2)[1][2] == pytest.approx(0.16387, abs=3e-5)

@@ -8,7 +8,7 @@ from benchmarks import plain
 from benchmarks.harness import study_of
 from benchmarks.random_problems import MODELS
 from curvedesign_jax._analysis.arm import observed_arm
-from curvedesign_jax._analysis.best_fit import best_fit
+from curvedesign_jax._analysis.best_fit import each_alone, together
 from curvedesign_jax._analysis.comparison import Comparison
 from curvedesign_jax._analysis.margin_test import MarginTest
 from curvedesign_jax._analysis.regression import Regression
@@ -94,7 +94,8 @@ def test_the_constrained_fit_is_the_best_on_the_margin():
         observed_arm(name, as_model(name, 1), Noise(), DOSE, (row, 1 + 0 * row, 0 * row), {}, {})
         for name, row in zip(("linear", "emax"), y, strict=True)
     ]
-    regression, fits = best_fit(Regression(arms))
+    regression, apart = each_alone(Regression(arms))
+    fits = together(regression, apart)
     t = np.linspace(0, 1, 2001)
     comparison = Comparison(np.array([[1.0, -1.0]]), "curve", t[::20])
     test = MarginTest(regression, comparison, regression.data, fits, None)

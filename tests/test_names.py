@@ -43,7 +43,7 @@ def test_stored_designs_go_by_their_names(command):
 
 
 def test_a_column_that_every_scenario_overrides_is_refused():
-    problem = make(scenarios=cd.scenarios({"a.ed50": [0.1, 0.3]}))
+    problem = make(scenarios=[{"set": {"a.ed50": each}} for each in (0.1, 0.3)])
     with refused("a.ed50"):
         cd.sweep(problem, {"a.ed50": [0.01, 0.2, 5]})
 

@@ -33,7 +33,7 @@ CASES = {
     "own": (own_model, Y, {}),
     "on a default limit": (
         lambda _: "emax",
-        DOSE + 0.05 * RANDOM.normal(size=DOSE.size) + 0.1 * DOSE**2,
+        DOSE / (2 + DOSE) + 0.02 * np.tile([-1, 1], 6),
         {},
     ),
     "binomial": (lambda _: "emax", EVENTS, {"family": "binomial", "total": 30}),
@@ -43,7 +43,7 @@ CASES = {
 
 
 @pytest.mark.parametrize(
-    "name", ["normal", "on a default limit", *map(slow, ["own", "binomial", "poisson", "missing"])]
+    "name", ["normal", *map(slow, ["on a default limit", "own", "binomial", "poisson", "missing"])]
 )
 def test_derivatives_match_differences_in_both_modes(name):
     model, response, options = CASES[name]
@@ -57,13 +57,14 @@ def test_derivatives_match_differences_in_both_modes(name):
     plain = cd.fit(model(1.0), DOSE, response, **options)
     assert plain.on_limit.get("ed50", False) == (name == "on a default limit")
     value = quick_jit(fitted)
-    assert value(x) == pytest.approx(figures(plain), rel=1e-6)
+    assert np.asarray(value(x)) == pytest.approx(np.asarray(figures(plain)), rel=1e-6)
     expected = np.transpose(
         [(value(x + 1e-4 * e) - value(x - 1e-4 * e)) / 2e-4 for e in np.eye(x.size)]
     )
     scale = np.abs(expected).max(1, keepdims=True) + 1e-9
     for mode in (jax.jacfwd, jax.jacrev):
-        assert quick_jit(mode(fitted))(x) / scale == pytest.approx(expected / scale, abs=1e-4)
+        slopes = np.asarray(quick_jit(mode(fitted))(x))
+        assert slopes / scale == pytest.approx(expected / scale, abs=1e-4)
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """`analyze`: from a table of observations to a verdict."""
 
 import dataclasses
+import functools
 import hashlib
 import re
 from collections.abc import Mapping, Sequence
@@ -26,6 +27,7 @@ from .assumptions import assumptions_of
 from .comparison import Comparison, contrast_matrix, target_positions
 from .doses import curve_mesh, dose_grid
 from .evidence import Evidence, evidence_of
+from .findings import Band
 from .log_doses import on_their_axis
 from .model_checks import lack_of_fit, parallel_test, sharing_test
 from .options import Modelling, Question, names_in
@@ -108,6 +110,10 @@ def _evidence(
     )
 
 
+def _wald_band(evidence: Evidence, curves: Comparison, settings: Settings) -> Band:
+    return band_of(*curve_bands(evidence, curves, dataclasses.replace(settings, band="wald")))
+
+
 def _analysis(
     evidence: Evidence, question: Question, settings: Settings, **others: Any
 ) -> Analysis:
@@ -128,12 +134,13 @@ def _analysis(
     if settings.target == "curve":
         banding, bands = curve_bands(evidence, curves, settings)
         compared = compare_curves(evidence, banding, bands, mesh, largest)
+        band: Any = band_of(banding, bands)
     else:
         z = target_positions(regression, question.levels, question.effects)
         compared = compare_targets(
             evidence, Comparison(curves.weights, settings.target, z), settings
         )
-        banding, bands = curve_bands(evidence, curves, dataclasses.replace(settings, band="wald"))
+        band = functools.partial(_wald_band, evidence, curves, settings)
     of_potency = settings.target == "potency" and len(fits) > 1
     fit = lack_of_fit(evidence)
     sharing = sharing_test(evidence, curves, settings)
@@ -143,7 +150,7 @@ def _analysis(
         fits=tuple(fits),
         max_difference=float(largest[0].max()),
         max_difference_dose=float(furthest),
-        band=band_of(banding, bands),
+        band=band,
         margin=settings.margin,
         alpha=settings.alpha,
         region=tuple(question.region.tolist()),

@@ -80,9 +80,3 @@ def together(regression: Regression, apart: np.ndarray) -> Estimate:
         # The search knew no weights, with which another start may be the better one.
         apart = _searched_again(regression, regression.estimate(regression.data, apart)).theta
     return regression.estimate(regression.data, apart, FULLY)
-
-
-def best_fit(regression: Regression) -> tuple[Regression, Estimate]:
-    """The regression with the limits that its data allow, and the best fit of those data."""
-    regression, apart = each_alone(regression)
-    return regression, together(regression, apart)

@@ -14,7 +14,7 @@ from .._estimation.one_curve import figures_of
 from .._formats.observations import Observations
 from .._runtime.errors import CurveDesignError
 from .assembly import assemble
-from .best_fit import best_fit
+from .best_fit import each_alone, together
 from .dispersion import dispersion_test, with_dispersion
 from .fitted import Fit, fit_of
 from .options import Modelling, of_group
@@ -31,6 +31,7 @@ class Evidence:
     """Observations with their regression and its best fit.
 
     Attributes:
+        alone: Each curve's parameters, when it is fitted on its own.
         rows: The positions of each arm's rows among the observations.
         tested: The shared parameters that the user chose, and that can be tested.
         dispersion: The test of a dispersion of 1, for counted responses.
@@ -41,6 +42,7 @@ class Evidence:
     modelling: Modelling
     regression: Regression
     estimate: Estimate
+    alone: list[np.ndarray]
     rows: list[np.ndarray]
     tested: list[str]
     notes: list[str]
@@ -69,7 +71,7 @@ class Evidence:
         )
         try:
             regression.check_data()
-            regression, estimate = best_fit(regression)
+            estimate = together(regression, regression.joined(self.alone))
             return dataclasses.replace(
                 self, regression=regression, estimate=estimate, tested=[]
             ).with_units()
@@ -108,7 +110,9 @@ def _fitted(
     seen: Observations, models: Mapping[str, Model], modelling: Modelling, target: Any
 ) -> Evidence:
     regression, rows, tested, notes = assemble(seen, models, modelling, target)
-    regression, estimate = best_fit(regression)
+    regression, apart = each_alone(regression)
+    alone = regression.by_group(apart)
+    estimate = together(regression, apart)
     for arm, variance in zip(
         regression.arms, estimate.variances / estimate.relative.max(0), strict=True
     ):
@@ -123,7 +127,7 @@ def _fitted(
         regression, estimate = with_dispersion(
             regression, estimate, modelling.dispersion == "estimate"
         )
-    return Evidence(seen, modelling, regression, estimate, rows, tested, notes, test)
+    return Evidence(seen, modelling, regression, estimate, alone, rows, tested, notes, test)
 
 
 def evidence_of(

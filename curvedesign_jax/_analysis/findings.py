@@ -40,6 +40,23 @@ class Band:
     method: str = "wald"
 
 
+class _OnFirstUse:
+    """A field that may be given as a function, which is called when someone first looks at it."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, instance: Any, owner: type) -> Any:
+        if instance is None:
+            raise AttributeError(self._name)
+        if callable(value := vars(instance)[self._name]):
+            value = vars(instance)[self._name] = value()
+        return value
+
+    def __set__(self, instance: Any, value: Any) -> None:
+        vars(instance)[self._name] = value
+
+
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class SimilarityTest(Tabular):
     """One test that every contrast is within a margin. For a dose target, all figures are ratios.
@@ -80,7 +97,8 @@ class Findings(Tabular):
     fits: tuple[Fit, ...]
     max_difference: float
     max_difference_dose: float
-    band: Band
+    # For a dose target no verdict rests on it, so its bootstrap waits.
+    band: _OnFirstUse = _OnFirstUse()
     tests: dict[str, SimilarityTest]
     test: str
     margin: Any
@@ -113,6 +131,9 @@ class Findings(Tabular):
     source: dict[str, str] | None = None
     options: dict[str, Any] = dataclasses.field(default_factory=dict)
     _points: tuple[Points, ...] = ()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"band": self.band}
 
     @property
     def _failed(self) -> list[dict[str, Any]]:

@@ -13,6 +13,8 @@ _MOST = 0.3
 # Huber's constant in units of the median absolute residual, and the rounds of his weights.
 _HUBER = 1.345 / 0.6745
 _ROUNDS = 10
+# They end when no residual changes by more than this share of the median one.
+_SETTLED = 0.1
 # A group's own scale is noisy, so that of all groups replaces it, up to this factor.
 _BORROWED = 1.5
 _FEWEST_FREEDOM = 4
@@ -43,8 +45,9 @@ def _robust_residuals(regression: Regression, fits: Estimate) -> list[np.ndarray
     theta = fits.theta
     counts = regression.data.cells.counts.copy()
     means = regression.data.means.copy()
+    found = _residuals(regression, fits, theta)
     for _ in range(_ROUNDS):
-        pairs = zip(regression.arms, _residuals(regression, fits, theta), strict=True)
+        pairs = zip(regression.arms, found, strict=True)
         for k, (arm, residuals) in enumerate(pairs):
             assert arm.rows is not None
             cell, response, size, _ = arm.rows
@@ -57,7 +60,11 @@ def _robust_residuals(regression: Regression, fits: Estimate) -> list[np.ndarray
             cells=regression.data.cells._replace(counts=counts), means=means
         )
         theta = regression.descend(data, theta, fits.weights, passes=1).theta
-    return _residuals(regression, fits, theta)
+        before = np.concatenate(found)
+        found = _residuals(regression, fits, theta)
+        if np.abs(np.concatenate(found) - before).max() <= _SETTLED * np.median(before):
+            break
+    return found
 
 
 def outlier_scores(regression: Regression, fits: Estimate) -> list[Float[np.ndarray, " rows"]]:

@@ -21,8 +21,10 @@ def read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:
     """The contents of a file of at most `limit` bytes."""
     try:
         with Path(path).open("rb") as file:
-            too_large = os.fstat(file.fileno()).st_size > limit
-            content = b"" if too_large else file.read(limit + 1)
+            size = os.fstat(file.fileno()).st_size
+            too_large = size > limit
+            # A pipe has no size, and may have no end.
+            content = b"" if too_large else file.read(-1 if size else limit + 1)
     except (OSError, ValueError, TypeError) as error:
         raise CurveDesignError(
             f"Cannot read {path}: {getattr(error, 'strerror', None) or error}. Check the path."

@@ -68,6 +68,16 @@ def _rough_numbers(cells: np.ndarray) -> np.ndarray:
     return np.array([read_number(cell).value for cell in distinct], float)[index]
 
 
+def _numbers_units(heading: str, cells: np.ndarray) -> bool:
+    """Whether a column numbers plates or animals. Under "mouse" there may be responses too."""
+    if not UNIT_HEADING.fullmatch(plain(heading)):
+        return False
+    numbers = _rough_numbers(cells)
+    distinct = np.unique(numbers[np.isfinite(numbers)])
+    are_labels = (np.diff(distinct) == 1).all() or 2 * distinct.size <= numbers.size
+    return bool(are_labels and not (distinct % 1).any())
+
+
 def _columns(table: Columns, request: Request, keys: list[str]) -> tuple[Columns, list[_Column]]:
     """The table without a second row of headings, and the columns that hold numbers."""
     below = first_row(table)
@@ -90,11 +100,8 @@ def _columns(table: Columns, request: Request, keys: list[str]) -> tuple[Columns
         cells = rows.cells[key][int(has_units_row(rows, [key])) :]
         if not heading or not (labels_of(rows.cells[key]) != "").any():
             continue
-        if (
-            holds_words(cells)
-            or _NOTES.fullmatch(heading)
-            or UNIT_HEADING.fullmatch(plain(heading))
-        ):
+        is_unit = request.wide != "groups" and _numbers_units(heading, cells)
+        if holds_words(cells) or _NOTES.fullmatch(heading) or is_unit:
             found.append(_Column(key, heading, "text"))
             continue
         stem, statistic = (heading, None) if request.wide == "groups" else statistic_in(heading)
@@ -198,7 +205,8 @@ def _blocks(table: Columns, request: Request, columns: list[_Column]) -> list[Bl
     for heading, run in itertools.groupby(columns, lambda each: each.heading):
         own = _with_triples_named(table, request.wide, list(run))
         by_heading.setdefault(heading, []).extend(own)
-    stems = {stem_of(each.heading) for each in columns if each.statistic is None}
+    named = itertools.chain(*by_heading.values())
+    stems = {stem_of(each.heading) for each in named if each.statistic is None}
     summaries: list[Block] = []
     replicates: list[_Column] = []
     unused: list[_Column] = []

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from .values import namespace
 
 
@@ -15,9 +17,16 @@ def extended(array: Any, size: int, axis: int = 0, mode: str = "edge") -> Any:
     """The array with `size` entries on an axis: its last is repeated, or `"constant"` adds 0."""
     if size <= array.shape[axis]:
         return array
+    xp = namespace(array)
+    if xp is np:
+        # NumPy's pad takes ten times as long.
+        found = array.take(np.arange(size), axis, mode="clip")
+        if mode != "edge":
+            found.swapaxes(0, axis)[array.shape[axis] :] = 0
+        return found
     widths = [(0, 0)] * array.ndim
     widths[axis] = (0, size - array.shape[axis])
-    return namespace(array).pad(array, widths, mode)
+    return xp.pad(array, widths, mode)
 
 
 def padded(array: Any, step: int, axis: int = 0, mode: str = "edge") -> Any:
