@@ -23,9 +23,10 @@ from ._problem.problem import Problem
 from ._problem.scenario import Scenario, scenarios
 from ._runtime.cache import enable_cache
 from ._runtime.errors import CurveDesignError
+from ._simulation.result import Simulation
 from ._simulation.sample_size import sample_size
 from ._simulation.simulated_design import SimulatedDesign, simulated_design
-from ._simulation.simulation import Simulation, simulate
+from ._simulation.simulation import simulate
 from ._sweep.sweep import read_sweep, sweep
 from ._sweep.table import grid
 from ._views.report import report

@@ -69,7 +69,8 @@ def test_public_names_and_signatures_are_kept():
             continue
         positional = [each for each in released if not each.startswith("*")]
         assert now[name][: len(positional)] == positional, name
-        assert set(released) <= set(now[name]), name
+        # A keyword that was required may gain a default.
+        assert set(released) <= {*now[name], *(x.partition("=")[0] for x in now[name])}, name
         assert all("=" in each for each in set(now[name]) - set(released)), name
     assert issubclass(cd.CurveDesignError, ValueError)
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._curves.targets import is_curve_target
 from .._formats.display import Dose, finite_or_none
 from .._problem.comparison import contrast_name, is_dose_target
 from .._problem.problem import Problem
@@ -54,6 +55,9 @@ class Analysis(Findings):
         experimental_unit: The columns of that, if they were named; `units` is how many there are.
         source: The name and the SHA-256 checksum of the data's file.
         options: Those that were given to `analyze`.
+        candidates: For each `group` and candidate `model`: its `fit`, `aic`, Akaike `weight` and
+            `excess_deviance`, and whether that leaves it `standing` within the band. `fits` are
+            those with the least AIC.
     """
 
     @property
@@ -75,7 +79,10 @@ class Analysis(Findings):
         lower, upper = (
             self.region if not options.keys() & {"space", "doses"} else found.get("space", (1, 1))
         )
-        if found.get("target", "curve") == "curve" and not options.keys() & {"measure", "region"}:
+        if is_curve_target(found.get("target", "curve")) and not options.keys() & {
+            "measure",
+            "region",
+        }:
             if found["scale"] == "log" and lower <= 0:
                 found["region"] = (min(doses[doses > 0].min(), upper), upper)
             elif not options.keys() & {"space", "doses"}:
@@ -94,6 +101,7 @@ class Analysis(Findings):
         }
         result |= {
             "fits": [each.to_dict() for each in self.fits],
+            "candidates": [each | {"fit": each["fit"].to_dict()} for each in self.candidates],
             "band": dataclasses.asdict(self.band),
             "tests": {name: dataclasses.asdict(each) for name, each in self.tests.items()},
             "compare": str(self.compare) if isinstance(self.compare, str) else self.compare,
@@ -128,7 +136,7 @@ class Analysis(Findings):
 
     def _named_tables(self) -> dict[str, list[dict[str, Any]]]:
         """Each table that has rows, by its heading in a report. The first is the one exported."""
-        several = len(self.comparisons) > 1 or self.target != "curve"
+        several = len(self.comparisons) > 1 or not is_curve_target(self.target)
         compares = len(self.fits) > 1
         doses = [
             {
@@ -150,6 +158,11 @@ class Analysis(Findings):
             else [],
             "Each group's target dose": doses,
             "The tests": tests if compares else [],
+            "The candidates": [
+                {"group": x["group"], "shape": x["model"], "AIC": x["aic"], "weight": x["weight"]}
+                | {"standing": "yes" if x["standing"] else "no"}
+                for x in self.candidates
+            ],
             "The fits": [row for each in self.fits for row in each._tables()[0]],
             "The shared parameters, in separate curves": differences,
             "The checks": [

@@ -1,42 +1,31 @@
 """`analyze`: from a table of observations to a verdict."""
 
 import dataclasses
-import functools
 import hashlib
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
-from .._curves.builtin import as_model
 from .._formats.doses import check_unit
 from .._formats.logarithms import checked_base
 from .._formats.observations import Observations, read_observations
 from .._formats.request import Request
 from .._formats.tables import is_path
 from .._formats.wide import LAYOUTS
-from .._problem.comparison import checked_compare
 from .._problem.problem import Problem
 from .._runtime.compiled import plain_values_only
 from .._runtime.errors import CurveDesignError
 from .._runtime.values import choice
 from .analysis import Analysis
-from .assumptions import assumptions_of
-from .comparison import Comparison, contrast_matrix, target_positions
-from .doses import curve_mesh, dose_grid
-from .evidence import Evidence, evidence_of
-from .findings import Band
-from .log_doses import on_their_axis
-from .model_checks import lack_of_fit, parallel_test, sharing_test
-from .options import Modelling, Question, names_in
-from .points import points_of
+from .conclusion import concluded, gathered
+from .options import Modelling, Question, checked_candidates, names_in
 from .settings import Settings
-from .similarity import band_of, compare_curves, compare_targets, curve_bands, largest_differences
 
 _MARKS = {"point": ".", ".": ".", "comma": ",", ",": ","}
-_STANDARD = re.compile(r"(?<![a-z])(?:standard|std|reference|ref|originator|innovator)(?![a-z])")
 
 
 def _columns(given: Any) -> Any:
@@ -54,6 +43,34 @@ def _check_request(request: Request, modelling: Modelling) -> None:
         raise CurveDesignError(
             "total is for binary and count responses, and sd, se and n are for normal ones. Change "
             "the family, or remove them."
+        )
+    if request.covariance is not None and (request.sd or request.se or request.n):
+        raise CurveDesignError("covariance gives the errors. Remove sd, se and n.")
+    if request.experimental_unit and modelling.candidates:
+        raise CurveDesignError(
+            "candidates cannot go with experimental_unit: no likelihood describes how units "
+            "differ. Fit a mixed model elsewhere, and give its estimates by dose with their "
+            "covariance."
+        )
+
+
+def _check_estimates(seen: Observations, request: Request, modelling: Modelling) -> None:
+    variances = (
+        modelling.variance.values()
+        if isinstance(modelling.variance, dict)
+        else [modelling.variance]
+    )
+    given = {
+        "family": any(family.is_counted for family in modelling.families),
+        "variance": any(each is not None for each in variances),
+        "covariates": request.covariates,
+        "experimental_unit": request.experimental_unit,
+        "outliers": modelling.drops_outliers,
+    }
+    if seen.are_estimates and (names := [name for name, value in given.items() if value]):
+        raise CurveDesignError(
+            f"{names[0]} has no meaning for estimates with known errors: it belongs to the model "
+            "that gave them. Remove it. For means of some observations, give n too."
         )
 
 
@@ -76,118 +93,13 @@ def _source(data: Any) -> dict[str, str] | None:
         return {"file": Path(data).name, "sha256": hashlib.file_digest(file, "sha256").hexdigest()}
 
 
-def _reference_hint(names: list[str], question: Question) -> list[str]:
-    likely = [name for name in names if _STANDARD.search(name.casefold())]
-    if question.reference is not None or not likely or names[0] in likely:
-        return []
-    return [
-        f"The reference is {names[0]}, the first group, though {likely[0]!r} is named like a "
-        f"standard. To compare with that, give --reference {likely[0]!r}."
-    ]
-
-
-def _evidence(
-    seen: Observations,
-    request: Request,
-    modelling: Modelling,
-    question: Question,
-    settings: Settings,
-) -> Evidence:
-    given = modelling.models_of(list(seen.groups))
-    names = question.in_order(list(given))
-    if settings.margin is not None and len(names) == 1:
-        raise CurveDesignError(
-            f"The data have one group, {names[0]!r}, and a margin needs two or more. Check the "
-            "column of groups, or remove margin."
-        )
-    models = {
-        name: as_model(given[name], np.abs(seen.dose[seen.groups[name]]).max(initial=0))
-        for name in names
-    }
-    seen, models = on_their_axis(seen, models, request, modelling, of_doses=settings.ratios)
-    return evidence_of(
-        seen, models, modelling, question.target if callable(question.target) else None
-    )
-
-
-def _wald_band(evidence: Evidence, curves: Comparison, settings: Settings) -> Band:
-    return band_of(*curve_bands(evidence, curves, dataclasses.replace(settings, band="wald")))
-
-
-def _analysis(
-    evidence: Evidence, question: Question, settings: Settings, **others: Any
-) -> Analysis:
-    regression = evidence.regression
-    seen = evidence.seen
-    fits = evidence.fits
-    names = [fit.name for fit in fits]
-    # A control arm of every group lets them all be compared at dose 0.
-    doses = [np.append(arm.doses, seen.dose[seen.controls[:1]]) for arm in regression.arms]
-    question = question.on(doses)
-    compare = checked_compare(question.compare, names)
-    is_log = question.scale == "log"
-    mesh = curve_mesh([fit.to_group() for fit in fits], question.region, is_log)
-    curves = Comparison(contrast_matrix(compare, names), "curve", mesh)
-    largest = largest_differences(evidence, curves)
-    furthest = largest[1][largest[0].argmax()]
-    curves = curves.at(np.union1d(dose_grid(mesh, np.concatenate(doses), is_log), furthest))
-    if settings.target == "curve":
-        banding, bands = curve_bands(evidence, curves, settings)
-        compared = compare_curves(evidence, banding, bands, mesh, largest)
-        band: Any = band_of(banding, bands)
-    else:
-        z = target_positions(regression, question.levels, question.effects)
-        compared = compare_targets(
-            evidence, Comparison(curves.weights, settings.target, z), settings
-        )
-        band = functools.partial(_wald_band, evidence, curves, settings)
-    of_potency = settings.target == "potency" and len(fits) > 1
-    fit = lack_of_fit(evidence)
-    sharing = sharing_test(evidence, curves, settings)
-    parallel = parallel_test(evidence, curves, settings) if of_potency else None
-    notes = [*seen.notes, *evidence.notes, *_reference_hint(names, question), *others.pop("notes")]
-    return Analysis(
-        fits=tuple(fits),
-        max_difference=float(largest[0].max()),
-        max_difference_dose=float(furthest),
-        band=band,
-        margin=settings.margin,
-        alpha=settings.alpha,
-        region=tuple(question.region.tolist()),
-        shared=regression.shared,
-        replicates=settings.replicates,
-        seed=settings.seed,
-        dropped_rows=seen.dropped,
-        compare=compare,
-        target=question.target,
-        levels=question.levels,
-        effects=question.effects,
-        scale=str(question.scale),
-        unit=seen.unit,
-        interval_method=settings.band,
-        pooled=evidence.modelling.pooled,
-        covariates=seen.compared_at,
-        lack_of_fit=fit,
-        parallelism=sharing,
-        dispersion=evidence.dispersion,
-        unused_rows=seen.unused,
-        notes=tuple(notes),
-        assumptions=assumptions_of(evidence, fit, sharing, parallel, of_potency=of_potency),
-        outliers=evidence.outliers,
-        units=None if evidence.units is None else evidence.units.has.shape[1],
-        _points=points_of(evidence),
-        **compared._asdict(),
-        **others,
-    )
-
-
 def analyze(
     data: Any,
     *,
     group: str | Sequence[str] | None,
     dose: str,
     response: str | Sequence[str] | None,
-    models: Any,
+    models: Any = None,
     margin: float | tuple[float, float] | None = None,
     alpha: float = 0.05,
     test: str = "band",
@@ -208,7 +120,7 @@ def analyze(
     total: str | None = None,
     sd: str | None = None,
     se: str | None = None,
-    n: str | None = None,
+    n: str | bool | None = None,
     covariates: Sequence[str] = (),
     band: str = "wald",
     unit: str | None = None,
@@ -221,6 +133,8 @@ def analyze(
     dispersion: Any = "auto",
     experimental_unit: str | Sequence[str] | None = None,
     outliers: str = "keep",
+    candidates: Any = None,
+    covariance: Any = None,
 ) -> Analysis:
     """Fit a curve to each group, compare them, and test whether they are similar.
 
@@ -254,8 +168,9 @@ def analyze(
         total: The column of trials, if a binary response is a number of events; or of the
             exposure of a count.
         sd: The column of standard deviations, if the response is a mean of `n` observations.
-        se: That of standard errors, in place of `sd`.
-        n: That of the numbers of observations.
+        se: That of standard errors, in place of `sd`. Without `n`, the rows are independent
+            estimates with these known errors.
+        n: That of the numbers of observations; False to pass over a column of that name.
         covariates: Columns that enter each group's model linearly. `"factor(site)"` makes a column
             of numbers categorical.
         band: `"wald"`, the paper's, or `"likelihood"`, which also holds where a fit is flagged.
@@ -274,6 +189,10 @@ def analyze(
         experimental_unit: The column, or columns, of what was independently repeated: the plate,
             run, subject, tank or dilution series. By default, each row.
         outliers: `"keep"` names them, and `"drop"` also leaves them out.
+        candidates: In place of `models`, the shapes that each group may have, by name or as
+            `Model`s. The band is then the likelihood band, and holds whichever is true.
+        covariance: That of the rows, if they are estimates from an earlier model, in their order:
+            an array, a data frame or a file.
 
     Examples:
         >>> dose = [0, 1, 3, 10, 30, 100] * 2
@@ -287,6 +206,11 @@ def analyze(
     """
     given = dict(locals())
     plain_values_only("analyze", "Use fit there.")
+    shapes = checked_candidates(candidates, limits)
+    if (models is None) == (not shapes) and not isinstance(models, Problem):
+        raise CurveDesignError(
+            "Give models, or candidates if the shape is not known, and not both."
+        )
     question = Question.checked(
         models,
         compare=compare,
@@ -297,10 +221,12 @@ def analyze(
         scale=scale,
         reference=reference,
     )
-    settings = Settings.checked(margin, alpha, replicates, seed, band, question.target)
+    settings = Settings.checked(
+        margin, alpha, replicates, seed, band, question.target, bool(shapes)
+    )
     test = settings.checked_test(test)
     modelling = Modelling.checked(
-        models,
+        next(iter(shapes.values())) if models is None else models,
         family,
         variance,
         dispersion,
@@ -308,6 +234,7 @@ def analyze(
         shared=names_in(shared),
         limits=limits,
         pooled=bool(pooled),
+        candidates=shapes,
     )
     request = Request(
         group=_columns(group),
@@ -316,7 +243,7 @@ def analyze(
         total=_columns(total),
         sd=_columns(sd),
         se=_columns(se),
-        n=_columns(n),
+        n=None if n is False else _columns(n),
         covariates=names_in(covariates),
         experimental_unit=_columns(experimental_unit),
         wanted=names_in(modelling.models) if isinstance(modelling.models, Mapping) else (),
@@ -328,15 +255,18 @@ def analyze(
         decimal=decimal and _MARKS[choice("decimal", decimal, tuple(_MARKS))],
         wide=wide and choice("wide", wide, LAYOUTS),
         log_dose=checked_base(log_dose),
+        estimates=covariance is not None or n is False,
+        covariance=covariance,
     )
     _check_request(request, modelling)
     request, notes = _without_units_as_covariates(request)
     if notes:
         kept = [name for name in modelling.shared if name not in names_in(experimental_unit)]
         modelling = dataclasses.replace(modelling, shared=kept)
-    evidence = _evidence(read_observations(data, request), request, modelling, question, settings)
-    return _analysis(
-        evidence,
+    seen = read_observations(data, request)
+    _check_estimates(seen, request, modelling)
+    return concluded(
+        *gathered(seen, request, modelling, question, settings),
         question,
         settings,
         test=test,
@@ -353,8 +283,12 @@ def _recorded(given: dict[str, Any]) -> dict[str, Any]:
     def plain(value: Any) -> Any:
         if isinstance(value, Mapping):
             return {str(key): plain(each) for key, each in value.items()}
-        if isinstance(value, (list, tuple)) or getattr(value, "ndim", 0) > 0:
+        if isinstance(value, (list, tuple)) or (
+            isinstance(value, np.ndarray | jax.Array) and value.ndim
+        ):
             return [plain(each) for each in (value.tolist() if hasattr(value, "tolist") else value)]
+        if isinstance(value, Path):
+            return value.name
         if isinstance(value, (str, int, float, np.generic)) or value is None:
             return value
         return "own function" if callable(value) else type(value).__name__

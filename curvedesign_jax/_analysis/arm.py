@@ -30,6 +30,7 @@ class Arm:
         given: The user's limits, which never give way.
         covariates: The names of the data's covariates.
         held: The limits that the data, or the true values, have settled on; None for the defaults.
+        correlations: For estimates, those of its cells with each group's cells, by name.
     """
 
     name: str
@@ -40,6 +41,7 @@ class Arm:
     given: Mapping[str, Range]
     covariates: tuple[str, ...] = ()
     held: list[Range] | None = None
+    correlations: Mapping[str, np.ndarray] | None = None
 
     @property
     def family(self) -> Family:
@@ -134,7 +136,7 @@ def observed_arm(
     """The arm of some rows, each with its mean response, its size and its sum of squares."""
     cells, cell = cells_of(dose, covariates)
     own = Rows(cell, *(each[:, None] for each in rows))
-    data = pooled_rows(own, cells[0], cells[1:], noise.family.is_counted)
+    data = pooled_rows(own, cells[0], cells[1:], not noise.family.has_sigma)
     return Arm(name, model, noise, data, own, given, tuple(covariates))
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._curves.families import ESTIMATES
 from .._curves.model import Model, with_values
 from .._curves.noise import Noise, PowerOfMean, frozen_variance
 from .._formats.observations import Observations
@@ -12,6 +13,8 @@ from .._runtime.errors import CurveDesignError
 from .._runtime.precision import float64
 from .arm import Arm, check_doses, limits_by_group, observed_arm, per_trial
 from .best_fit import each_alone
+from .correlations import correlated
+from .covariates import check_covariates, columns_of_group, nested_factors
 from .options import Modelling, of_group
 from .regression import Regression
 
@@ -28,30 +31,6 @@ class Assembly(NamedTuple):
     rows: list[np.ndarray]
     tested: list[str]
     notes: list[str]
-
-
-def _check_covariates(arms: Sequence[Arm], shared: Sequence[str]) -> None:
-    """Refuse a covariate whose effect in some group cannot be told from that group's level."""
-
-    def first_lost(table: np.ndarray, labels: Sequence[str]) -> str | None:
-        scaled = table / (np.abs(table).max(0, initial=0.0) + 1e-300)
-        ranks = (np.linalg.matrix_rank(scaled[:, : k + 1], 1e-8) for k in range(len(labels)))
-        return next((labels[k] for k, rank in enumerate(ranks) if rank <= k), None)
-
-    names = np.array(arms[0].covariates)
-    is_own = ~np.isin(names, shared)
-    tables = [arm.data.cells.covariates[:, :, 0, 0].T for arm in arms]
-    for arm, table in zip(arms, tables, strict=True):
-        if lost := first_lost(np.c_[np.ones(len(table)), table[:, is_own]], ["", *names[is_own]]):
-            raise CurveDesignError(
-                f"In group {arm.name!r}, covariate {lost} does not vary, or only as the others do, "
-                "so its effect there is unknown. List the covariate in shared, or leave it out."
-            )
-    if lost := first_lost(np.vstack([table - table.mean(0) for table in tables]), list(names)):
-        raise CurveDesignError(
-            f"Covariate {lost} varies only with the groups or the other covariates, so its effect "
-            "cannot be told from theirs. Leave it out."
-        )
 
 
 def _check_one_sign(arm: Arm) -> None:
@@ -74,7 +53,7 @@ def _arm(
     modelling: Modelling,
 ) -> Arm:
     model = models[name]
-    family = of_group(modelling.family, name)
+    family = ESTIMATES if seen.are_estimates else of_group(modelling.family, name)
     if clash := set(seen.covariates) & set(model.names):
         raise CurveDesignError(
             f"Covariate {clash.pop()!r} has the name of a parameter. Rename its column."
@@ -94,8 +73,8 @@ def _arm(
         noise,
         seen.dose[rows],
         (response[:, 0], seen.size[rows], seen.spread[rows]),
-        limits_by_group(modelling.limits, models)[name],
-        {key: values[rows] for key, values in seen.covariates.items()},
+        limits_by_group(modelling.limits_of(models), models)[name],
+        columns_of_group(seen, rows, nested_factors(seen, modelling.shared)),
     )
 
 
@@ -144,8 +123,8 @@ def _with_controls(
     copies = [
         _arm(seen, k, np.append(x, seen.controls), models, modelling) for k, x in rows.items()
     ]
-    baseline = _baseline(copies, [])
-    if baseline is None:
+    baseline = None
+    if not modelling.candidates and (baseline := _baseline(copies, [])) is None:
         baseline = _baseline(copies, modelling.shared)
     if baseline is not None:
         how = f"the curves share {baseline[0]}, and " if baseline else ""
@@ -173,17 +152,25 @@ def assemble(
                 f"other groups, give --control {name}."
             )
     rows, baseline, notes = _with_controls(seen, models, modelling)
-    asked = list(dict.fromkeys(modelling.shared))
+    nested = nested_factors(seen, modelling.shared)
+    notes += [
+        f"The groups have other levels of {name}. Its effects are estimated within each group, "
+        "whose curve is the mean over its own levels."
+        for name in nested
+    ]
+    asked = [name for name in dict.fromkeys(modelling.shared) if name not in nested]
     covariates = [key for key in seen.covariates if key in asked or key.rpartition("[")[0] in asked]
     chosen = [x for x in asked if not any(key.partition("[")[0] == x for key in covariates)]
     shared = list(dict.fromkeys([*baseline, *chosen, *covariates]))
     arms = [_arm(seen, name, own, models, modelling) for name, own in rows.items()]
+    if seen.covariance is not None:
+        arms = correlated(arms, list(rows.values()), seen.covariance)
     regression = Regression(arms, shared, modelling.pooled, target)
-    regression.check_data()
+    regression.check_data(as_candidate=bool(modelling.candidates))
     for arm in arms:
         _check_one_sign(arm)
     if seen.covariates:
-        _check_covariates(arms, shared)
+        check_covariates(arms, shared)
     return Assembly(
         regression, list(rows.values()), [x for x in chosen if x not in baseline], notes
     )

@@ -36,7 +36,13 @@ def _equal_variance(evidence: Evidence) -> Assumption:
         return _remark("equal variance", "Not assumed: the units' own scatter gives the errors.")
     p, ratio, grows = variance_test(evidence)
     arms = evidence.regression.arms
-    if any(arm.noise.variance is not None for arm in arms):
+    if not all(map(has_single_rows, arms)):
+        advice = (
+            "With n, the rows' errors are pooled. If they are estimates from a model, give --se "
+            "with --n none (n=False), or --covariance, and each keeps its own. If they are plain "
+            "means, try --variance power."
+        )
+    elif any(arm.noise.variance is not None for arm in arms):
         advice = 'Give --variance power (variance="power") to estimate how, or try another power.'
     elif grows:
         advice = (
@@ -61,9 +67,9 @@ def _fit(evidence: Evidence, test: Test | None) -> Assumption:
         )
     finding = (
         f"The curves do not fit the data (lack of fit, p = {test['p_value']:.2g}): try another "
-        "model."
+        "model, or more shapes as --candidates."
     )
-    if evidence.units is None:
+    if evidence.units is None and not evidence.seen.are_estimates:
         finding += (
             " Or the replicates are not independent, as when one tube is read several times: then "
             "name what was repeated as --experimental-unit (experimental_unit), which for tubes is "
@@ -101,7 +107,7 @@ def _independence(evidence: Evidence) -> list[Assumption]:
     columns = evidence.seen.likely_units
     for column, labels in columns.items():
         used = np.concatenate(evidence.rows)
-        if len(set(labels[used])) == used.size:
+        if len(set(labels[used])) == used.size or evidence.seen.are_estimates:
             continue
         name = f"independent rows within {column}"
         advice = f'give --experimental-unit {column} (experimental_unit="{column}")'
@@ -155,7 +161,7 @@ def assumptions_of(
     """Every check that applies, from the tests of lack of fit, of sharing and of parallelism."""
     counted = [arm.family.is_counted for arm in evidence.regression.arms]
     found = []
-    if not any(counted):
+    if all(arm.family.has_sigma for arm in evidence.regression.arms):
         found.append(_equal_variance(evidence))
     found.append(_fit(evidence, fit))
     if all(counted):

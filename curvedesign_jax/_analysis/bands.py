@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 from .._estimation.data import Data
 from .._estimation.estimate import Estimate
 from .bootstrap import critical_values
+from .candidates import Candidates
 from .comparison import ByContrast, Comparison, with_errors
 from .doses import thinned_grid
 from .intervals import t_field_quantile, t_intervals, t_quantile
@@ -25,7 +26,7 @@ class Care(NamedTuple):
         starts: Other starts of each curve from which the edge of a likelihood band is tried.
         draws: Those for a quantile of several t.
         calibrated: The doses at which that band's critical value is simulated; all, if None.
-            Its edges then come from constrained fits, and not from tables.
+            The edges for one shape then come from constrained fits, and not from tables.
     """
 
     starts: int
@@ -76,6 +77,7 @@ class Banding:
         near: Estimate,
         care: Care,
         units: Units | None = None,
+        candidates: Candidates | None = None,
     ) -> None:
         self.regression = regression
         self.comparison = comparison
@@ -84,16 +86,18 @@ class Banding:
         self.units = units
         self.likelihood = None
         if settings.band == "likelihood":
-            if comparison.target == "curve" and care.calibrated:
+            if comparison.is_of_curves and care.calibrated:
                 comparison = comparison.at(thinned_grid(comparison.z, care.calibrated))
-            self.likelihood = Likelihood(regression, comparison, None if units else near)
+            self.likelihood = Likelihood(
+                regression, comparison, None if units else near, candidates
+            )
 
     def _spread(self, fits: Estimate, random: np.random.Generator) -> tuple[np.ndarray, ...]:
         """Estimates, errors and degrees of freedom; and a critical value that needs no refit."""
         regression = self.regression
         comparison = self.comparison
         alpha = self.settings.alpha
-        if self.units is None and comparison.target == "curve":
+        if self.units is None and comparison.is_of_curves:
             dispersed = all(arm.noise.dispersed for arm in regression.arms)
             freedom = np.array(regression.freedom.sum() if dispersed else np.inf)
             return *with_errors(regression, comparison, fits), freedom, np.empty(0)
@@ -119,6 +123,8 @@ class Banding:
         if comparison is None and not self.care.calibrated:
             return self.likelihood.edges(data, fits, critical, self.care.starts)
         comparison = comparison or self.comparison
+        if self.likelihood.candidates is not None:
+            return self.likelihood.of(comparison).edges(data, fits, critical, self.care.starts)
         if self.units is not None:
             # The deviance knows no units, so it is scaled by how much they add to each variance.
             true, assumed = (
@@ -138,7 +144,7 @@ class Banding:
         failed = np.zeros(1, int)
         if self.likelihood is not None:
             if self.units is None:
-                critical, failed = self.likelihood.critical_values(fits, settings, random)
+                critical, failed = self.likelihood.critical_values(data, fits, settings, random)
             else:
                 critical = critical**2
             ends, is_open = self.edges(data, fits, critical)

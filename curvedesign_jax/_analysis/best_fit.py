@@ -21,14 +21,14 @@ def _best_of(regression: Regression, starts: np.ndarray) -> Estimate:
     found = regression.estimate(data, starts)
     logs = np.log(np.maximum(found.variances, 1e-300)) * np.maximum(regression.freedom, 0.5)
     logs -= (data.cells.counts * np.log(found.relative)).sum(0)
-    counted = [[arm.family.is_counted] for arm in regression.arms]
-    score = np.where(counted, found.misfits, logs).sum(0)
+    has_sigma = [[arm.family.has_sigma] for arm in regression.arms]
+    score = np.where(has_sigma, logs, found.misfits).sum(0)
     return pick(found, [np.argmin(np.nan_to_num(score, nan=np.inf) - 1e-9 * found.converged)])
 
 
 def shared_starts(regression: Regression, apart: np.ndarray) -> np.ndarray:
     """Starts for shared parameters: each group's own estimate, and on the way to their median."""
-    own = regression.own
+    own = regression.first_shared
     groups = apart.shape[1]
     each = apart[own:, np.linspace(0, groups - 1, min(groups, _GROUPS_TRIED)).astype(int), 0]
     shares = np.linspace(0, 1, _STEPS)[:, None]

@@ -36,18 +36,28 @@ def draw(
             freedom = freedom if regression.by_cell else freedom.sum(keepdims=True)
             squares = 2 * random.standard_gamma(freedom / 2, (len(mean), freedom.size))
             within[own, k] = (squares * scale * arm.family.variance(mean)).T
+    if (root := regression.correlation_root) is not None:
+        precision = np.sqrt(cells.counts)
+        mixed = root @ ((means - expected) * precision).reshape(len(root), -1)
+        means = expected + mixed.reshape(means.shape) / np.where(precision > 0, precision, np.inf)
     return Data(cells, means, within)
 
 
 def replicates(
-    regression: Regression, fits: Estimate, count: int, random: np.random.Generator, width: int = 1
+    regression: Regression,
+    fits: Estimate,
+    count: int,
+    random: np.random.Generator,
+    width: int = 1,
+    means: np.ndarray | None = None,
 ) -> Iterator[tuple[Int[np.ndarray, " sets"], Estimate, Data]]:
     """`count` data sets drawn from each fit, in blocks, each with its fit's number and that fit.
 
-    `width` is how many curves of a hundred doses the caller holds for each.
+    `width` is how many curves of a hundred doses the caller holds for each. `means` are the
+    expected responses, if they are not those of the fits.
     """
     total = fits.sets * count
-    means = regression.expected(fits.theta)[1]
+    means = regression.expected(fits.theta)[1] if means is None else means
     size = max(_BLOCK // max(means[..., 0].size, 100 * width), 1)
     for start in range(0, total, size):
         source = np.arange(start, min(start + size, total)) // count

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._curves.targets import function_target, target_snapshot
+from .._curves.targets import function_target, is_curve_target, target_snapshot
 from .._estimation.estimate import Estimate
 from .._problem.comparison import contrasts_of
 from .._runtime.precision import float64, in_float64
@@ -19,14 +19,24 @@ class Comparison(NamedTuple):
     """Contrasts of a target at some z.
 
     Attributes:
-        target: `"curve"`, `"potency"`, `"target_dose"`, `"function"`, or `"shift"` for the log dose
-            at which each curve reaches a response.
+        target: As in a study; or `"function"`; or `"shift"`, for the log dose at which each curve
+            reaches a response.
         z: The doses, levels, effects, entries or responses; a vector, or a column for each set.
     """
 
     weights: Float[np.ndarray, "contrasts groups"]
     target: str
     z: Float[np.ndarray, " z"]
+
+    @property
+    def is_of_curves(self) -> bool:
+        """Whether z are doses."""
+        return is_curve_target(self.target)
+
+    @property
+    def is_of_doses(self) -> bool:
+        """Whether the target is the logarithm of a dose."""
+        return not self.is_of_curves and self.target != "function"
 
     def at(self, z: np.ndarray) -> "Comparison":
         """The same contrasts at other z."""

@@ -15,6 +15,7 @@ from .._formats.observations import Observations
 from .._runtime.errors import CurveDesignError
 from .assembly import assemble
 from .best_fit import each_alone, together
+from .candidates import Candidates
 from .dispersion import dispersion_test, with_dispersion
 from .fitted import Fit, fit_of
 from .options import Modelling, of_group
@@ -36,6 +37,7 @@ class Evidence:
         tested: The shared parameters that the user chose, and that can be tested.
         dispersion: The test of a dispersion of 1, for counted responses.
         outliers: Each one's group, row, dose, response and distance, and whether it was dropped.
+        candidates: The shapes that the groups may have. The regression has those of least AIC.
     """
 
     seen: Observations
@@ -49,6 +51,7 @@ class Evidence:
     dispersion: dict[str, Any] | None
     units: Units | None = None
     outliers: tuple[dict[str, Any], ...] = ()
+    candidates: Candidates | None = None
 
     def by_unit(self, labels: np.ndarray) -> Linearised:
         """The fit as a linear model of the units that a column names."""
@@ -97,7 +100,9 @@ class Evidence:
             assert arm.rows is not None
             own = regression.fits_of([k], self.estimate._replace(moves=None))
             own = own._replace(relative=own.relative[: arm.doses.size])
-            figures = figures_of(arm.family, arm.rows, arm.data, own, doubts)
+            figures = figures_of(
+                arm.family, arm.rows, arm.data, own, doubts, bends=not arm.straight.all()
+            )
             fit = fit_of(arm.name, arm.model, arm.family, figures, arm.data, arm.covariates)
             dispersion = own.variances.item() if arm.noise.dispersed else None
             found.append(
@@ -106,9 +111,10 @@ class Evidence:
         return found
 
 
-def _fitted(
+def fitted(
     seen: Observations, models: Mapping[str, Model], modelling: Modelling, target: Any
 ) -> Evidence:
+    """The evidence, before any look at outliers or units."""
     regression, rows, tested, notes = assemble(seen, models, modelling, target)
     regression, apart = each_alone(regression)
     alone = regression.by_group(apart)
@@ -134,7 +140,7 @@ def evidence_of(
     seen: Observations, models: Mapping[str, Model], modelling: Modelling, target: Any
 ) -> Evidence:
     """The evidence of some groups' observations. `target` is the user's function, or None."""
-    found = _fitted(seen, models, modelling, target)
+    found = fitted(seen, models, modelling, target)
     scores = outlier_scores(found.regression, found.estimate)
     outliers = {
         row: {
@@ -152,5 +158,5 @@ def evidence_of(
         out = list(outliers)
         groups = {name: rows[~np.isin(rows, out)] for name, rows in seen.groups.items()}
         kept = seen._replace(groups=groups, controls=seen.controls[~np.isin(seen.controls, out)])
-        found = _fitted(kept, models, modelling, target)
+        found = fitted(kept, models, modelling, target)
     return dataclasses.replace(found, outliers=tuple(outliers.values())).with_units()

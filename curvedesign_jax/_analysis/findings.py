@@ -43,12 +43,15 @@ class Band:
 class _OnFirstUse:
     """A field that may be given as a function, which is called when someone first looks at it."""
 
+    def __init__(self, default: Any = dataclasses.MISSING) -> None:
+        self._default = default
+
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
 
     def __get__(self, instance: Any, owner: type) -> Any:
         if instance is None:
-            raise AttributeError(self._name)
+            return self._default
         if callable(value := vars(instance)[self._name]):
             value = vars(instance)[self._name] = value()
         return value
@@ -130,10 +133,13 @@ class Findings(Tabular):
     units: int | None = None
     source: dict[str, str] | None = None
     options: dict[str, Any] = dataclasses.field(default_factory=dict)
+    candidates: tuple[dict[str, Any], ...] = ()
     _points: tuple[Points, ...] = ()
+    _missing: tuple[tuple[str, float], ...] = ()
+    _by_shape: _OnFirstUse = _OnFirstUse(())
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"band": self.band}
+        return vars(self) | {"band": self.band, "_by_shape": self._by_shape}
 
     @property
     def _failed(self) -> list[dict[str, Any]]:

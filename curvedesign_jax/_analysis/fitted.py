@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._curves.families import FAMILIES, NORMAL, Family
+from .._curves.families import ESTIMATES, FAMILIES, NORMAL, Family
 from .._curves.model import Model, own_mean, values_of, with_values
 from .._curves.shape import shape_of
 from .._estimation.data import Data
@@ -31,7 +31,7 @@ class Fit(Tabular):
         standard_errors: Asymptotic ones; infinite where the data do not determine the parameter.
         on_limit: Whether each estimate is on a limit, where its standard error means little.
         flagged: Whether an estimate is on a limit or not determined, the search did not converge,
-            the curve fits no better than a constant by AIC, or binary or count data are separated.
+            a nonlinear curve fits no better than a constant, or binary or count data are separated.
         sigma: The residual standard deviation, from the unbiased variance; 1 if not normal.
         rss: The residual sum of squares; for binary and count responses, the deviance.
         aic: Akaike's criterion, counting sigma, as R does.
@@ -47,6 +47,8 @@ class Fit(Tabular):
         estimated: The names of the estimated parameters, and then of the covariates.
         variance: What the variance is `sigma**2` times, as a `Group` takes it; None for 1.
         dispersion: That of binary or count data, if it was estimated.
+        from_estimates: Whether the data were estimates with known errors. Then `n` counts those,
+            `counts` are one over their variances, and `rss` is the generalised sum of squares.
     """
 
     name: str = dataclasses.field(metadata={"static": True})
@@ -70,6 +72,7 @@ class Fit(Tabular):
     estimated: tuple[str, ...] = static(default=())
     variance: Any = static(default=None)
     dispersion: Any = None
+    from_estimates: bool = static(default=False)
 
     @property
     def converged(self) -> Any:
@@ -114,6 +117,11 @@ class Fit(Tabular):
 
     def to_group(self) -> Group:
         """A group with the estimates as its guesses, for planning the next trial."""
+        if self.from_estimates:
+            raise CurveDesignError(
+                "Estimates do not tell the sigma of one subject, which a plan needs. Write the "
+                "group yourself, as Group(fit.model, sigma)."
+            )
         noise = {"family": self.family, "variance": self.variance, "dispersion": self.dispersion}
         return Group(self.model, self.sigma, self.name, **noise)
 
@@ -122,7 +130,9 @@ class Fit(Tabular):
         mean = own_mean(self._template)
         keys = ("parameters", "standard_errors", "on_limit", "flagged", "sigma", "rss", "aic", "n")
         more = ["family", "deviance", "separated"] if self._is_counted else []
-        more += [key for key in ("covariates", "dispersion") if getattr(self, key)]
+        more += [
+            key for key in ("covariates", "dispersion", "from_estimates") if getattr(self, key)
+        ]
         if isinstance(self.variance, str):
             more.append("variance")
         return finite_or_none(
@@ -142,7 +152,11 @@ class Fit(Tabular):
         noise = f"deviance {self.rss:.6g}" if self._is_counted else f"sigma {self.sigma:.6g}"
         if isinstance(self.variance, str):
             noise += f" with the variance {self.variance}"
-        lines = [f"Group {self.name}: {kind}, {self.n} observations, {noise}, AIC {self.aic:.6g}."]
+        rows = "observations"
+        if self.from_estimates:
+            rows = "estimates"
+            noise = f"generalised sum of squares {self.rss:.6g}"
+        lines = [f"Group {self.name}: {kind}, {self.n} {rows}, {noise}, AIC {self.aic:.6g}."]
         if self.flagged:
             lines.append(
                 f"Take care with group {self.name}: {self._fault()}, so its standard errors and "
@@ -222,8 +236,8 @@ def fit_of(
     doses = data.cells.doses[:, 0, 0]
     counts = data.cells.counts[:, 0]
     means = data.means[:, 0]
-    is_exposure = family.is_counted and not family.has_trials
-    size = if_alike((data.cells.rows[:, 0] if is_exposure else counts).sum(0).round().astype(int))
+    by_row = not family.has_sigma and not family.has_trials
+    size = if_alike((data.cells.rows[:, 0] if by_row else counts).sum(0).round().astype(int))
     if covariates:
         doses, first = np.unique(doses, return_index=True)
         totals = np.add.reduceat(counts * means, first)
@@ -240,7 +254,7 @@ def fit_of(
         standard_errors=by_name(figures.errors, (*model.estimated, *covariates)),
         on_limit=by_name(figures.on_limit, model.estimated),
         flagged=shaped(figures.flagged),
-        sigma=shaped(xp.ones_like(sigma) if family.is_counted else sigma),
+        sigma=shaped(sigma if family.has_sigma else xp.ones_like(sigma)),
         rss=shaped(figures.deviance),
         aic=shaped(figures.aic),
         n=int(size) if xp is np and not size.ndim else size,
@@ -254,4 +268,5 @@ def fit_of(
         covariance=shaped(figures.covariance),
         status_code=shaped(figures.code),
         estimated=(*model.estimated, *covariates),
+        from_estimates=family == ESTIMATES,
     )

@@ -1,5 +1,10 @@
-"""The likelihood band: its critical value C, simulated from the fit, and its edges."""
+"""The likelihood band: its critical value C, simulated from the fit, and its edges.
 
+With candidates, the shape is one more parameter of each group, and C is simulated from the fits
+with the least AIC. W comes from tables where the curves allow, and otherwise from constrained fits.
+"""
+
+import copy
 import statistics
 
 import numpy as np
@@ -8,24 +13,43 @@ from jaxtyping import Float, Int
 from .._estimation.data import Data
 from .._estimation.estimate import Estimate
 from .bootstrap import replicates, upper_quantiles
+from .candidates import Candidates
 from .comparison import ByContrast, Comparison, differences
+from .nodes import has_nodes
 from .profile import Edges, Profile, edges
 from .regression import Regression
 from .settings import Settings
-from .tabulated import Tables, can_tabulate
+from .shape_profile import ShapeProfiles
+from .tabulated import Tables
 
 
 class Likelihood:
     """The likelihood band of a comparison. Tables may give it, for data near the fit `near`."""
 
     def __init__(
-        self, regression: Regression, comparison: Comparison, near: Estimate | None
+        self,
+        regression: Regression,
+        comparison: Comparison,
+        near: Estimate | None,
+        candidates: Candidates | None = None,
     ) -> None:
         self.regression = regression
         self.comparison = comparison
+        self.candidates = candidates
         self.tables = None
-        if near is not None and comparison.target == "curve" and can_tabulate(regression):
-            self.tables = Tables(regression, comparison, near)
+        own = [[regression.part(k)] for k in range(len(regression.arms))]
+        shapes = own if candidates is None else candidates.parts
+        is_plain = not regression.by_cell and (candidates is not None or not regression.linked)
+        have_nodes = all(has_nodes(part.arms[0]) for each in shapes for part in each)
+        if near is not None and comparison.is_of_curves and is_plain and have_nodes:
+            self.tables = Tables(regression, shapes, comparison, near)
+
+    def of(self, comparison: Comparison) -> "Likelihood":
+        """The same for a part of the comparison, or at other doses."""
+        other = copy.copy(self)
+        other.comparison = comparison
+        other.tables = self.tables and self.tables.of(comparison)
+        return other
 
     def _profiles(self, data: Data, fits: Estimate) -> list[Profile]:
         contrasts = range(len(self.comparison.weights))
@@ -38,6 +62,8 @@ class Likelihood:
         if self.tables is not None:
             return self.tables.statistic(data, truth)
         fits = self.regression.refit(data, source)
+        if self.candidates is not None:
+            return ShapeProfiles(self.candidates, self.comparison, data, fits).statistic(truth)
         each = zip(self._profiles(data, fits), self.comparison.weights, truth, strict=True)
         found = [
             profile.statistic(own, self.regression.for_contrast(weights, source)[2].theta)
@@ -46,25 +72,33 @@ class Likelihood:
         return np.where(fits.converged, np.max(found, 0), np.nan)
 
     def critical_values(
-        self, fits: Estimate, settings: Settings, random: np.random.Generator
+        self, data: Data, fits: Estimate, settings: Settings, random: np.random.Generator
     ) -> tuple[Float[np.ndarray, " sets"], Int[np.ndarray, " sets"]]:
         """C for each fit, and how many replicates failed."""
-        truth = differences(self.regression, self.comparison, fits)
+        means = None
+        if self.candidates is None:
+            truth = differences(self.regression, self.comparison, fits)
+        else:
+            contest = self.candidates.contest(data, fits)
+            means, truth = self.candidates.winning(contest, self.comparison)
         width = len(truth) * (1 if self.tables else 8)
-        drawn = replicates(self.regression, fits, settings.replicates, random, width)
-        parts = [self.statistic(data, source, truth[..., number]) for number, source, data in drawn]
+        drawn = replicates(self.regression, fits, settings.replicates, random, width, means)
+        parts = [self.statistic(own, source, truth[..., number]) for number, source, own in drawn]
         by_fit = np.concatenate(parts).reshape(-1, settings.replicates)
         critical, failed = upper_quantiles(by_fit, settings.alpha)
         # A fit at which every response is 0 or 1 draws the same data each time, and would give 0.
-        return np.maximum(
-            critical, statistics.NormalDist().inv_cdf(settings.alpha / 2) ** 2
-        ), failed
+        least = statistics.NormalDist().inv_cdf(settings.alpha / 2) ** 2
+        return np.maximum(critical, least), failed
 
     def edges(self, data: Data, fits: Estimate, critical: np.ndarray, starts: int) -> Edges:
-        """The bands, as (2, contrasts, z, sets). Without tables, C may be by contrast and z too."""
+        """The bands, as (2, contrasts, z, sets). For one shape's own fits, C may be by z too."""
         if self.tables is not None:
             found = self.tables.edges(data, critical)
             return Edges(found, np.zeros(found.shape, bool))
+        if self.candidates is not None:
+            return ShapeProfiles(self.candidates, self.comparison, data, fits).edges(
+                critical, starts
+            )
         shape = (len(self.comparison.weights), len(self.comparison.z), fits.sets)
         pairs = zip(self._profiles(data, fits), np.broadcast_to(critical, shape), strict=True)
         parts = [edges(profile, own, starts) for profile, own in pairs]

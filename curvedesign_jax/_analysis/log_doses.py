@@ -89,8 +89,8 @@ def on_their_axis(
     models: Mapping[str, Model],
     request: Request,
     modelling: Modelling,
-    *,
     of_doses: bool,
+    needs_concentrations: bool,
 ) -> tuple[Observations, dict[str, Model]]:
     """The observations and models to fit. `of_doses` says whether the target is a dose."""
     if not seen.log_base:
@@ -99,7 +99,7 @@ def on_their_axis(
         return seen, dict(models)
     takes_logs = _takes_logs(models, seen, modelling)
     name = name_of_base(seen.log_base)
-    needs_concentrations = of_doses or (seen.dose == 0).any() or request.unit
+    needs_concentrations |= bool((seen.dose == 0).any() or request.unit)
     if request.log_dose is None and all(takes_logs.values()) and not needs_concentrations:
         notes = [*seen.notes, f"The curves are fitted and compared on {name} dose, as it is given."]
         logs = (np.log(seen.dose) / log_of_base(seen.log_base)).round(12) + 0.0

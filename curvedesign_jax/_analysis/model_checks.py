@@ -93,6 +93,10 @@ def lack_of_fit(evidence: Evidence) -> Test | None:
     fits = evidence.estimate
     if evidence.seen.units is not None:
         return _lack_of_fit_by_unit(evidence.by_unit(evidence.seen.units))
+    if evidence.seen.are_estimates:
+        count = round(regression.freedom.sum())
+        scatter = fits.misfits.sum() + regression.data.within.sum()
+        return f_test(scatter, count) if count else None
     if regression.scaled.any() != regression.scaled.all():
         return None
     expected = (

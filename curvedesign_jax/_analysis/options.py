@@ -6,15 +6,22 @@ from typing import Any
 
 import numpy as np
 
+from .._curves.builtin import as_model
 from .._curves.families import NORMAL, Family, family_named
-from .._curves.model import Model
+from .._curves.model import Model, own_mean
 from .._curves.noise import checked_variance
+from .._curves.targets import is_curve_target
 from .._problem.comparison import SCALES, checked_target
 from .._problem.problem import Problem
 from .._runtime.errors import CurveDesignError, brief, unknown
 from .._runtime.names import meant
 from .._runtime.values import choice, interval
 from .doses import is_dilution_series
+
+NOTHING_SHARED = (
+    "shared has no meaning with candidates: the groups may have different shapes, whose parameters "
+    "are not the same. Remove one of them."
+)
 
 
 def names_in(given: Any) -> list[str]:
@@ -31,6 +38,7 @@ class Modelling:
     Attributes:
         family: That of all groups, or each one's by name; and so is `variance`.
         dispersion: `"auto"`, `"estimate"` or `"1"`.
+        candidates: The shapes that each group may have, by their names; none if `models` are known.
     """
 
     models: Any
@@ -41,6 +49,7 @@ class Modelling:
     limits: Any
     pooled: bool
     drops_outliers: bool
+    candidates: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def checked(
@@ -69,6 +78,8 @@ class Modelling:
                 "variance is for a normal response. The mean of binary and count data sets theirs, "
                 "and dispersion allows for more."
             )
+        if found.candidates and found.shared:
+            raise CurveDesignError(NOTHING_SHARED)
         if dispersion == "estimate" and not all(counted):
             raise CurveDesignError(
                 "dispersion is for binary and count responses. Give their family, or remove it."
@@ -79,6 +90,10 @@ class Modelling:
     def families(self) -> set[Family]:
         """Those of all groups."""
         return set(self.family.values()) if isinstance(self.family, dict) else {self.family}
+
+    def limits_of(self, models: Mapping[str, Model]) -> Any:
+        """The limits for these models. Those of other candidates are no concern of theirs."""
+        return limits_for(self.limits, models) if self.candidates else self.limits
 
     def models_of(self, names: list[str]) -> dict[str, Any]:
         """A model for each group, from one for all, a list in the groups' order, or a mapping."""
@@ -94,6 +109,49 @@ class Modelling:
                 f"in {names[0]}=emax."
             )
         return dict(zip(names, list(listed) * (len(names) // len(listed)), strict=True))
+
+
+def limits_for(limits: Any, models: Mapping[str, Model]) -> Any:
+    """Those of the limits that name a parameter of these models."""
+    if not isinstance(limits, Mapping):
+        return limits
+    paths = {x for name, m in models.items() for key in m.estimated for x in (key, f"{name}.{key}")}
+    return {path: ends for path, ends in limits.items() if path in paths}
+
+
+def checked_candidates(
+    given: Any, limits: Any, groups: Sequence[str] | None = None
+) -> dict[str, Any]:
+    """The user's candidates by their names; none for None. Each of the limits must suit one."""
+    if given is None:
+        return {}
+    listed = [x.strip() for x in given.split(",")] if isinstance(given, str) else given
+    listed = [listed] if isinstance(listed, Model) else listed
+    if isinstance(listed, Mapping):
+        named = [(str(name), each) for name, each in listed.items()]
+    elif isinstance(listed, Sequence):
+        named = [(_name_of(as_model(each, 1.0)), each) for each in listed]
+    else:
+        named = []
+    if not named:
+        raise CurveDesignError(
+            f'candidates must list shapes, such as ["linear", "emax"], not {brief(given)}.'
+        )
+    found: dict[str, Any] = {}
+    for name, each in named:
+        if not (isinstance(each, str) and isinstance(found.get(name), str)):
+            found[f"{name} ({len(found) + 1})" if name in found else name] = each
+    valid = dict.fromkeys(key for each in found.values() for key in as_model(each, 1.0).estimated)
+    for path in limits if isinstance(limits, Mapping) else ():
+        group, _, key = str(path).rpartition(".")
+        if key not in valid or (group and groups is not None and group not in groups):
+            raise unknown("parameter in limits:", path, valid)
+    return found
+
+
+def _name_of(model: Model) -> str:
+    mean = own_mean(model)
+    return next(iter(mean.study.values())) if mean else "own function"
 
 
 def of_group(option: Any, name: str) -> Any:
@@ -150,7 +208,7 @@ class Question:
         if region is None:
             lowest = max(each[each > 0].min() if is_log else each.min() for each in doses)
             highest = min(each.max() for each in doses)
-            if lowest > highest and self.target == "curve":
+            if lowest > highest and is_curve_target(self.target):
                 raise CurveDesignError(
                     "The groups' doses do not overlap. Give the region on which to compare them."
                 )

@@ -25,7 +25,7 @@ def has_single_rows(arm: Arm) -> bool:
     assert arm.rows is not None
     if arm.family.has_trials:
         return bool(arm.rows.size.max() > 1)
-    return arm.family.is_counted or bool(arm.rows.size.max() == 1)
+    return arm.family.is_counted or (arm.family.has_sigma and bool(arm.rows.size.max() == 1))
 
 
 def _residuals(regression: Regression, fits: Estimate, theta: np.ndarray) -> list[np.ndarray]:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .arm import Arm
 from .dispersion import rows_of
 from .evidence import Evidence
 
@@ -16,18 +17,33 @@ class Points(NamedTuple):
     Attributes:
         residual: Pearson's.
         unit: The experimental unit of each, if that was named.
+        adjusted: The mean at each distinct dose, moved to the covariates at which the curves are
+            compared; None without covariates.
     """
 
     dose: np.ndarray
     response: np.ndarray
     residual: np.ndarray
     unit: np.ndarray | None
+    adjusted: np.ndarray | None
+
+
+def _adjusted(arm: Arm, predictor: np.ndarray, theta: np.ndarray) -> np.ndarray | None:
+    """The curve at each dose, plus the mean residual there."""
+    if not arm.covariates:
+        return None
+    effects = theta[-len(arm.covariates) :, 0] @ arm.data.cells.covariates[:, :, 0, 0]
+    moved = arm.family.response(predictor - effects) - arm.family.response(predictor)
+    index = np.unique(arm.doses, return_inverse=True)[1]
+    sums = np.bincount(index, arm.counts * (arm.data.means[:, 0, 0] + moved))
+    return np.clip(sums / np.bincount(index, arm.counts), arm.family.least, arm.family.most)
 
 
 def points_of(evidence: Evidence) -> tuple[Points, ...]:
     """Each group's points."""
     fits = evidence.estimate
-    expected = evidence.regression.expected(fits.theta)[1][..., 0]
+    predictor, expected, _ = (each[..., 0] for each in evidence.regression.expected(fits.theta))
+    thetas = evidence.regression.by_group(fits.theta)
     weights = np.broadcast_to(fits.weights[..., 0], expected.shape)
     found = []
     for k, (arm, rows) in enumerate(zip(evidence.regression.arms, evidence.rows, strict=True)):
@@ -44,6 +60,7 @@ def points_of(evidence: Evidence) -> tuple[Points, ...]:
                 observed[some],
                 residual[some],
                 None if units is None else units[some],
+                _adjusted(arm, predictor[: arm.doses.size, k], thetas[k]),
             )
         )
     return tuple(found)

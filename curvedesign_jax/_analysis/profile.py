@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .._curves.targets import is_curve_target
 from .._estimation.data import Data
 from .._estimation.descent import Box, Pin
 from .._estimation.estimate import Estimate
@@ -21,7 +22,7 @@ from .comparison import Comparison, with_errors
 from .regression import Regression
 
 # The pin is this much stiffer than the data.
-_STIFF = 300.0
+STIFF = 300.0
 # An edge is found when √W is this close to √C.
 _FOUND = 1e-4
 _STEPS = 30
@@ -47,16 +48,17 @@ class Profile:
         comparison = comparison.only([0], groups)
         (self.weights,), target, self.z = comparison
         self.target = target
+        self.is_of_doses = comparison.is_of_doses
         self.data = data.of(groups)
         self.least = self.fits.misfits / self.fits.variances
         found = with_errors(self.regression, comparison, self.fits._replace(moves=None))
         self.estimate, error = (each[0] for each in found)
         # At a fit on a limit a standard error can be far too large, so it is capped by the usual
         # one.
-        usual = np.nan_to_num(np.median(error, 0), nan=1.0) if target == "curve" else 1.0
+        usual = np.nan_to_num(np.median(error, 0), nan=1.0) if is_curve_target(target) else 1.0
         largest = np.nan_to_num(error).max(0)
         self.forced = (error <= 1e-9 * largest) & (not whole.is_counted)
-        if whole.is_counted and target == "curve":
+        if whole.is_counted and is_curve_target(target):
             usual = np.maximum(usual, 1 / max(arm.counts.sum() for arm in self.regression.arms))
             error = np.maximum(error, 0.03 * usual)
         usual = np.maximum(usual, 1e-6 * largest) if target != "function" else largest
@@ -69,10 +71,12 @@ class Profile:
         value: np.ndarray,
         start: np.ndarray,
         passes: int = 2,
+        stiffness: np.ndarray | None = None,
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Fits pinned near `value`: their parameters, their contrast, and its W."""
         coefficients = np.repeat(self.weights[:, None], sets.size, 1)
-        pin = Pin(self.z[row], coefficients, value, _STIFF / self.scale[row, sets] ** 2)
+        stiffness = STIFF / self.scale[row, sets] ** 2 if stiffness is None else stiffness
+        pin = Pin(self.z[row], coefficients, value, stiffness)
         weights = self.fits.weights[..., sets]
         found = self.regression.descend(
             self.data.pick(sets), start, weights, pin=pin, target=self.target, passes=passes
@@ -101,7 +105,7 @@ class Profile:
                 row[lanes], sets[lanes], value[lanes], start[..., sets[lanes]], 1
             )
             # The pin's pull is the slope of W, which carries it the rest of the way.
-            rest = 2 * _STIFF * ((reached - value[lanes]) / self.scale.ravel()[lanes]) ** 2
+            rest = 2 * STIFF * ((reached - value[lanes]) / self.scale.ravel()[lanes]) ** 2
             least[lanes] = np.fmin(least[lanes], excess + rest)
             least[idle] = 0.0
         return least.reshape(truth.shape).max(0)
@@ -160,7 +164,7 @@ class _Search:
         self.inside = np.zeros((2, side.size))
         self.outside = np.full((2, side.size), np.inf)
         self.usable = ~profile.forced[self.row, self.sets] & np.isfinite(self.centre + self.goal)
-        self.farthest = _FARTHEST_LOG if profile.target not in ("curve", "function") else np.inf
+        self.farthest = _FARTHEST_LOG if profile.is_of_doses else np.inf
 
     def guess(self, lanes: np.ndarray) -> np.ndarray:
         """Where √W reaches its goal, on the line through the points in hand."""
@@ -182,7 +186,7 @@ class _Search:
         """Fits near a distance: their parameters, their own distance, and its √W."""
         # The pin gives way to the data by about this much.
         slack = (self.goal[lanes] * self.scale[lanes]) ** 2 / (
-            _STIFF * np.maximum(distance, self.scale[lanes])
+            STIFF * np.maximum(distance, self.scale[lanes])
         )
         value = self.centre[lanes] + self.sign[lanes] * (distance + slack)
         theta, reached, excess = self.profile.at(self.row[lanes], self.sets[lanes], value, start)

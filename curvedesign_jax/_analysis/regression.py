@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 from .._curves.curves import Curve, slots_of
 from .._curves.noise import OfDose, PowerOfMean
 from .._curves.shape import gives_response
-from .._curves.targets import target_snapshot
+from .._curves.targets import is_curve_target, target_snapshot
 from .._estimation import scatter, system
 from .._estimation.data import Data, side_by_side
 from .._estimation.descent import Box, Descent, descend
@@ -21,6 +21,7 @@ from .._runtime.errors import CurveDesignError, unknown
 from .._runtime.padding import extended, padded_size
 from .._runtime.precision import float64, in_float64
 from .arm import Arm, check_doses, no_freedom
+from .correlations import are_linked, correlation_root
 
 _CELLS_A_SIZE = 4
 _DOSES_A_SIZE = 32
@@ -45,6 +46,20 @@ def _at_doses(variance: OfDose, doses: Any) -> Any:
     return jax.vmap(variance)(doses, doses)
 
 
+def _slots(arms: Sequence[Arm], shared: Sequence[str], all_common: bool) -> list[np.ndarray]:
+    """Covariates go by their place, since each group may have sites of its own."""
+
+    def keys(arm: Arm) -> list[str]:
+        own = [
+            x if x in shared or not all_common else f"{arm.name}.{x}" for x in arm.model.estimated
+        ]
+        return [*own, *(x if x in shared else f"#{k}" for k, x in enumerate(arm.covariates))]
+
+    names = [keys(arm) for arm in arms]
+    others = [x for own in names for x in own if x not in shared and (all_common or x[0] == "#")]
+    return [np.array(each) for each in slots_of(names, [*dict.fromkeys(others), *shared])]
+
+
 class Regression:
     """Arms with their parameters in slots, as `_estimation` has them.
 
@@ -57,7 +72,10 @@ class Regression:
 
     Attributes:
         slots: The slot of each of an arm's parameters.
-        own: The slots below this are each group's own.
+        own: The slots below this are each group's own. Groups whose estimates are correlated have
+            none: every parameter then has a slot to itself, which all groups hold.
+        first_shared: The slot of the first shared parameter.
+        linked: Whether the fit of one group can move that of another.
         scaled: Whether each group's sigma or dispersion is estimated.
         freedom: Each group's degrees of freedom.
     """
@@ -82,9 +100,11 @@ class Regression:
             padded_size(max(arm.doses.size for arm in arms), _CELLS_A_SIZE),
             max(np.abs(arm.doses).max() for arm in arms),
         )
-        common = [*(name for name in arms[0].covariates if name not in shared), *shared]
-        self.slots = [np.array(each) for each in slots_of([arm.names for arm in arms], common)]
-        self.own = int(max(map(max, self.slots))) + 1 - len(shared)
+        correlated = are_linked(arms)
+        self.linked = correlated or bool(shared)
+        self.slots = _slots(arms, shared, correlated)
+        self.first_shared = int(max(map(max, self.slots))) + 1 - len(shared)
+        self.own = 0 if correlated else self.first_shared
         self.scaled = np.array([[arm.noise.has_scale] for arm in arms])
         # A shared parameter costs each group its share of a degree of freedom.
         saved = len(shared) * (1 - 1 / len(arms))
@@ -104,7 +124,7 @@ class Regression:
     @property
     def separable(self) -> bool:
         """Whether there are several curves, and each can be fitted alone."""
-        return len(self.arms) > 1 and not self.shared
+        return len(self.arms) > 1 and not self.linked
 
     @functools.cached_property
     def by_cell_data(self) -> Data:
@@ -138,13 +158,24 @@ class Regression:
         linear = self.joined([arm.linear[:, None] for arm in self.arms]) > 0
         linear[self.own :] = linear[self.own :].all(1, keepdims=True)
         slots = [each.tolist() for each in self.slots]
-        return system.system_of(curves, slots, linear, self.own, float(self.frame.top))
+        root = self.correlation_root
+        whitener = None if root is None else np.linalg.inv(root)
+        return system.system_of(curves, slots, linear, self.own, float(self.frame.top), whitener)
+
+    @functools.cached_property
+    def correlation_root(self) -> np.ndarray | None:
+        """That of estimates with a covariance, by cell and group."""
+        return correlation_root(self.arms, self.frame.size)
 
     def joined(self, by_group: Sequence[np.ndarray]) -> Float[np.ndarray, "slots groups sets"]:
         """Each group's parameters in their slots. Shared ones stay as each group has them."""
-        found = np.zeros((self.own + len(self.shared), len(by_group), by_group[0].shape[-1]))
+        found = np.zeros(
+            (self.first_shared + len(self.shared), len(by_group), by_group[0].shape[-1])
+        )
         for k, (slots, own) in enumerate(zip(self.slots, by_group, strict=True)):
             found[slots, k] = own
+        held_by_all = slice(self.own, self.first_shared)
+        found[held_by_all] = found[held_by_all].sum(1, keepdims=True)
         return found
 
     def by_group(self, theta: np.ndarray) -> list[Float[np.ndarray, "parameters sets"]]:
@@ -186,19 +217,24 @@ class Regression:
         self, weights: np.ndarray, fits: Estimate
     ) -> tuple[list[int], "Regression", Estimate]:
         """The groups whose fits a contrast can move, their regression, and their part of `fits`."""
-        if self.shared:
+        if self.linked:
             return list(range(len(self.arms))), self, fits
         groups = np.flatnonzero(weights).tolist()
         return groups, self.part(*groups), self.fits_of(groups, fits._replace(moves=None))
 
-    def check_data(self) -> None:
-        """Refuse data that are too few for the parameters, or for the variances."""
+    def check_data(self, *, as_candidate: bool = False) -> None:
+        """Refuse data that are too few for the parameters, or for the variances.
+
+        A built-in candidate needs doses for its linear parameters only: limits bound the others.
+        """
         shared = len(self.shared) if len(self.arms) > 1 else 0
         for arm, freedom in zip(self.arms, self.freedom[:, 0], strict=True):
-            check_doses(arm.name, arm.model, arm.doses, shared)
+            is_bounded = as_candidate and arm.unknowns.is_builtin
+            excused = int((~arm.straight).sum()) if is_bounded else shared
+            check_doses(arm.name, arm.model, arm.doses, excused)
             if arm.noise.has_scale and (self.freedom.sum() if self.pooled else freedom) < 0.99:
                 raise no_freedom(arm.name, arm.size, len(arm.names))
-        if sum(arm.doses.size for arm in self.arms) < self.parameters:
+        if sum(arm.doses.size for arm in self.arms) < self.parameters and not as_candidate:
             raise CurveDesignError(
                 f"The groups have too few doses for their {self.parameters} parameters. Choose "
                 "smaller models."
@@ -304,16 +340,19 @@ class Regression:
             return None
         return projection(self.system, self.data.cells, arm.starts[..., None], arm.straight)
 
+    def best_starts(self, data: Data, near: np.ndarray) -> Float[np.ndarray, "slots groups sets"]:
+        """For each data set, its best start if those can be ranked, and otherwise `near`."""
+        starts = self.by_group(np.broadcast_to(near, (*near.shape[:2], data.sets)))
+        for k, arm in enumerate(self.arms):
+            part = self.part(k)
+            if not self.shared and (table := part._projection) is not None:
+                target = on_model_scale(part.system, gives_response(arm.model), data.of([k]))
+                starts[k] = ranked(table, target, arm.straight)[:, 0]
+        return self.joined(starts)
+
     def refit(self, data: Data, near: Estimate) -> Estimate:
         """Fit data sets that were drawn from `near`, each from its best start."""
-        starts: list[np.ndarray] = self.by_group(
-            np.broadcast_to(near.theta, (*near.theta.shape[:2], data.sets))
-        )
-        for k, arm in enumerate(self.arms):
-            if not self.shared and (table := self.part(k)._projection) is not None:
-                target = on_model_scale(arm.family, gives_response(arm.model), data.of([k]))
-                starts[k] = ranked(table, target, arm.straight)[:, 0]
-        return self.estimate(data, self.joined(starts), near=near)
+        return self.estimate(data, self.best_starts(data, near.theta), near=near)
 
     def uncertainty(self, fits: Estimate) -> list[Uncertainty]:
         """How well each group's parameters are determined, in their own order."""
@@ -362,7 +401,7 @@ class Regression:
                     for k in range(len(self.arms))
                 ]
             )
-        is_grid = target == "curve" and len(z) > 1
+        is_grid = is_curve_target(target) and len(z) > 1
         size = max(padded_size(len(z), _DOSES_A_SIZE), _FEWEST_DOSES) if is_grid else len(z)
         padded = extended(z.reshape(len(z), 1, -1), size)
         weights = fits.weights if form in ("standard", "variances") else None

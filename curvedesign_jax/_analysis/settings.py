@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._curves.targets import is_curve_target
 from .._problem.comparison import is_dose_target
 from .._runtime import sizes
 from .._runtime.errors import CurveDesignError, brief
@@ -12,13 +13,17 @@ from .._runtime.values import choice, numbers, positive, whole
 
 TESTS = ("band", "pointwise", "bootstrap")
 BANDS = ("wald", "likelihood")
+LEFT_OUT = (
+    "The pointwise and the bootstrap test take the shape as known, and cannot allow for its choice "
+    "among candidates."
+)
 _OF_CURVES = {"band": "the simultaneous band", "pointwise": "the pointwise bounds"}
 _OF_NUMBERS = {"band": "the simultaneous intervals", "pointwise": "the one-sided bounds"}
 
 
 def name_of_test(test: str, target: str = "curve", band: str = "wald") -> str:
     """A test in words."""
-    name = (_OF_CURVES if target == "curve" else _OF_NUMBERS).get(test, "the bootstrap test")
+    name = (_OF_CURVES if is_curve_target(target) else _OF_NUMBERS).get(test, "the bootstrap test")
     return name.replace("simultaneous", "simultaneous likelihood") if band == "likelihood" else name
 
 
@@ -77,6 +82,7 @@ class Settings:
     seed: int
     band: str
     target: str
+    over_shapes: bool = False
 
     @classmethod
     def checked(
@@ -87,19 +93,27 @@ class Settings:
         seed: Any,
         band: Any = "wald",
         target: Any = "curve",
+        over_shapes: bool = False,
     ) -> "Settings":
         """The settings, or the error that names a bad one."""
         if not 0 < numbers("alpha", alpha, 0) < 0.5:
             raise CurveDesignError(
                 f"alpha must be between 0 and 0.5, such as 0.05, not {brief(alpha)}."
             )
+        band = choice("band", band, BANDS)
+        if over_shapes and not isinstance(target, str):
+            raise CurveDesignError(
+                "A target function has no meaning with candidates, whose parameters differ. Use "
+                "the target curve or target_dose."
+            )
         return cls(
             None if margin is None else _checked_margin(margin, is_dose_target(target)),
             float(alpha),
             whole("replicates", replicates, int(np.ceil(1 / alpha - 1 - 1e-9)), sizes.REPLICATES),
             whole("seed", seed, 0, 2**53),
-            choice("band", band, BANDS),
+            "likelihood" if over_shapes else band,
             str(target) if isinstance(target, str) else "function",
+            over_shapes,
         )
 
     @property
@@ -115,9 +129,17 @@ class Settings:
         ends = margin_ends(self.margin, self.ratios)
         return Margin(*(np.log(ends) if self.ratios else ends))
 
+    @property
+    def tests(self) -> tuple[str, ...]:
+        """Those that apply."""
+        return TESTS[: 1 if self.over_shapes else 3 if is_curve_target(self.target) else 2]
+
     def checked_test(self, test: Any) -> str:
         """The name of a test that suits the target."""
-        if (name := choice("test", test, TESTS)) == "bootstrap" and self.target != "curve":
+        name = choice("test", test, TESTS)
+        if self.over_shapes and name != "band":
+            raise CurveDesignError(f"{LEFT_OUT} Use the test band, or one model.")
+        if name == "bootstrap" and not is_curve_target(self.target):
             raise CurveDesignError(
                 "The bootstrap test is about the largest difference of curves. For this target, "
                 "use the test band or pointwise."

@@ -8,10 +8,12 @@ from jaxtyping import Float
 from .._planning.diagnosis import no_target_dose
 from .._runtime.errors import CurveDesignError
 from .bands import THOROUGH, Banding, Bands
+from .candidates import check_plateaus
 from .comparison import Comparison, differences, with_errors
 from .doses import highest
 from .evidence import Evidence
 from .findings import Band, SimilarityTest
+from .likelihood import Likelihood
 from .margin_test import MarginTest
 from .model_checks import shape_parameters
 from .settings import Settings
@@ -30,7 +32,13 @@ class Compared(NamedTuple):
 
 def _banding(evidence: Evidence, comparison: Comparison, settings: Settings) -> Banding:
     return Banding(
-        evidence.regression, comparison, settings, evidence.estimate, THOROUGH, evidence.units
+        evidence.regression,
+        comparison,
+        settings,
+        evidence.estimate,
+        THOROUGH,
+        evidence.units,
+        evidence.candidates,
     )
 
 
@@ -135,21 +143,12 @@ def band_of(banding: Banding, bands: Bands) -> Band:
     )
 
 
-def compare_curves(
-    evidence: Evidence,
-    banding: Banding,
-    bands: Bands,
-    mesh: np.ndarray,
-    largest: tuple[np.ndarray, np.ndarray],
-) -> Compared:
-    """The three tests, and each contrast's figures."""
+def _tests_of_one_shape(
+    evidence: Evidence, banding: Banding, bands: Bands, mesh: np.ndarray, largest: float
+) -> list[SimilarityTest]:
     regression = evidence.regression
     comparison = banding.comparison
     settings = banding.settings
-    if settings.band == "likelihood":
-        extremes = _likelihood_extremes(evidence, banding, bands)
-    else:
-        extremes = _wald_extremes(evidence, comparison, mesh, bands.critical, bands.trusted)
     pointwise = _wald_extremes(evidence, comparison, mesh, bands.one_sided[:, :1], bands.trusted)
     least = np.inf
     p = None if settings.margin is None else 1.0
@@ -158,15 +157,44 @@ def compare_curves(
         test = MarginTest(
             regression, comparison, regression.data, evidence.estimate, settings, evidence.units
         )
-        least, p, failed = test.smallest_margin(
-            float(largest[0].max()), 1.2 * np.abs(pointwise).max(0)
-        )
+        least, p, failed = test.smallest_margin(largest, 1.2 * np.abs(pointwise).max(0))
     similar = None if p is None else p <= settings.alpha
-    tests = [
-        _test("band", settings, extremes, bands.failed),
+    return [
         _test("pointwise", settings, pointwise),
         SimilarityTest("bootstrap", similar, least, None, None, p, failed),
     ]
+
+
+def if_shape_were_known(evidence: Evidence, banding: Banding, bands: Bands) -> list[SimilarityTest]:
+    """The test of the band for each candidate as every group's shape, with the same C."""
+    assert evidence.candidates is not None
+    regression = evidence.regression
+    found = []
+    for number in range(len(evidence.candidates.parts[0])):
+        alone = evidence.candidates.only(number)
+        likelihood = Likelihood(regression, banding.comparison, evidence.estimate, alone)
+        ends = likelihood.edges(regression.data, evidence.estimate, bands.critical, 2).ends
+        found.append(_test("band", banding.settings, ends))
+    return found
+
+
+def compare_curves(
+    evidence: Evidence,
+    banding: Banding,
+    bands: Bands,
+    mesh: np.ndarray,
+    largest: tuple[np.ndarray, np.ndarray],
+) -> Compared:
+    """The tests, and each contrast's figures."""
+    comparison = banding.comparison
+    settings = banding.settings
+    if settings.band == "likelihood":
+        extremes = _likelihood_extremes(evidence, banding, bands)
+    else:
+        extremes = _wald_extremes(evidence, comparison, mesh, bands.critical, bands.trusted)
+    tests = [_test("band", settings, extremes, bands.failed)]
+    if not settings.over_shapes:
+        tests += _tests_of_one_shape(evidence, banding, bands, mesh, float(largest[0].max()))
     comparisons = tuple(
         {
             "weights": _named(evidence, comparison.weights[k]),
@@ -199,7 +227,8 @@ def _rows(
         ends = bands.ends[:, k, j, 0]
         row: dict[str, Any] = {"weights": _named(evidence, comparison.weights[k])}
         row |= {key: float(comparison.z[j])} if key else {"entry": j}
-        row |= {"estimate": float(estimate), "standard_error": float(bands.error[k, j, 0])}
+        error = np.nan if settings.over_shapes else bands.error[k, j, 0]
+        row |= {"estimate": float(estimate), "standard_error": float(error)}
         if settings.ratios:
             row[scaled] = float(np.exp(estimate))
         with np.errstate(over="ignore"):
@@ -250,11 +279,16 @@ def _as_shift(evidence: Evidence, comparison: Comparison, values: np.ndarray) ->
     raise CurveDesignError(f"The fitted curve of group {fit.name!r} {reason}")
 
 
-def compare_targets(evidence: Evidence, comparison: Comparison, settings: Settings) -> Compared:
-    """The intervals of a target's contrasts, their two tests, and each group's own target doses."""
+def compare_targets(
+    evidence: Evidence, comparison: Comparison, settings: Settings
+) -> tuple[Compared, float]:
+    """The intervals of a target's contrasts, with their tests and each group's own; and their C."""
     values = evidence.regression.estimands(evidence.estimate, comparison.target, comparison.z)
     # One group without a target dose costs only its own contrasts, even if those are all.
     has_any = np.isfinite(values).any()
+    if evidence.candidates is not None:
+        names = list(evidence.modelling.candidates)
+        check_plateaus(evidence.candidates, names, comparison, evidence.estimate)
     if not has_any and not np.isfinite(comparison.combined(values)).any():
         comparison = _as_shift(evidence, comparison, values)
     bands = _intervals(evidence, comparison, settings)
@@ -266,4 +300,5 @@ def compare_targets(evidence: Evidence, comparison: Comparison, settings: Settin
     rows = tuple(_rows(evidence, comparison, settings, bands, "ratio"))
     has_doses = comparison.target in ("potency", "target_dose")
     doses = _target_doses(evidence, comparison, settings, bands) if has_doses else ()
-    return Compared({each.name: each for each in tests}, rows, doses)
+    critical = bands.critical.item()
+    return Compared({x.name: x for x in tests if x.name in settings.tests}, rows, doses), critical

@@ -6,121 +6,36 @@ each group,
 
     W(z, δ) = Σ D + (Σ a m - δ)² / Σ a² v,
 
-and a group that may spend b of the deviance reaches a m + |a| √((b - D) v). The nodes are spread
-over the plausible values, which makes this fast enough for nested simulation.
+and a group that may spend b of the deviance reaches a m + |a| √((b - D) v). Candidate shapes are
+just more nodes. Those that no data set of a block needs are skipped, which makes this fast enough
+for nested simulation.
 """
 
-import itertools
+import copy
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from .._curves.roles import Midpoint
 from .._estimation.data import Data
 from .._estimation.estimate import Estimate
-from .._estimation.starts import projection
-from .._estimation.system import as_given
 from .._runtime.blocks import in_blocks
 from .._runtime.compiled import Compiled
 from .._runtime.options import TUNED
-from .._runtime.padding import padded
 from .._runtime.precision import float64
-from .arm import Arm
+from .budgets import SIGNS, best_edges, budget_shares
 from .comparison import ByContrast, Comparison
+from .nodes import Nodes, Table, joined_tables, widened
 from .regression import Regression
 
-# Nodes along each nonlinear parameter, by how many of those there are.
-_NODES = {0: (), 1: (32,), 2: (26, 18)}
-# The nodes cover the parameters whose expected excess deviance is below this: eight standard
-# errors.
-_PLAUSIBLE = 64.0
-_NARROWINGS = 6
 _SWEEPS = 2
 _BUDGETS = 24
-_SETS = 128
-_MOST_CELLS = 200
-# Designs with similar numbers of doses compile once.
-_CELLS_A_SIZE = 8
-_DOSES_A_SIZE = 64
-
-
-class Table(NamedTuple):
-    """One curve at its nodes.
-
-    Attributes:
-        basis: An orthonormal basis of the weighted columns of its linear parameters.
-        offset: Its weighted mean in the cells when those are 0.
-        rows: The response at each z for a unit of each coordinate of `basis`.
-        base: The response at each z when they are 0.
-    """
-
-    basis: Float[Any, "nodes linear cells"]
-    offset: Float[Any, "nodes cells"]
-    rows: Float[Any, "nodes linear z"]
-    base: Float[Any, "nodes z"]
-    root: Float[Any, " cells"]
-
-
-def can_tabulate(regression: Regression) -> bool:
-    """Whether every curve is linear but for a few parameters with finite limits."""
-
-    def suits(arm: Arm) -> bool:
-        bent = ~arm.linear
-        limited = np.isfinite(arm.box)[:, bent].all()
-        plain = arm.unknowns.is_builtin and not arm.covariates and arm.doses.size <= _MOST_CELLS
-        few = arm.linear.any() and not arm.straight[bent].any() and bent.sum() in _NODES
-        return bool(plain and limited and few)
-
-    return not regression.shared and not regression.by_cell and all(map(suits, regression.arms))
-
-
-def _nodes(arm: Arm, lower: np.ndarray, upper: np.ndarray) -> list[np.ndarray]:
-    """Values between the limits for each nonlinear parameter, in equal ratios where they can be."""
-    roles = [role for role in arm.unknowns.roles if not role.linear]
-    return [
-        (np.geomspace if a * b > 0 and not isinstance(role, Midpoint) else np.linspace)(a, b, count)
-        for role, a, b, count in zip(roles, lower, upper, _NODES[lower.size], strict=True)
-    ]
-
-
-def _widened(array: np.ndarray, axis: int) -> np.ndarray:
-    return padded(array, _CELLS_A_SIZE, axis, "constant")
-
-
-def table_of(part: Regression, near: Estimate, z: np.ndarray) -> Table:
-    """The table of a regression of one arm, for data drawn near a fit."""
-    arm = part.arms[0]
-    cells = part.data.cells
-    bent = ~arm.linear
-    root = np.sqrt(cells.counts[:, 0, 0])
-    weighted = part.expected(near.theta)[1][:, 0] * root[:, None]
-    lower, upper = (end[bent, 0] for end in arm.box)
-    for _ in range(_NARROWINGS):
-        axes = _nodes(arm, lower, upper)
-        lengths = np.array([len(each) for each in axes], int)
-        theta = np.zeros((bent.size, lengths.prod(), 1))
-        theta[bent, :, 0] = np.transpose(list(itertools.product(*axes)))
-        _, basis, back, offset = (x[..., 0] for x in projection(part.system, cells, theta, ~bent))
-        residual = weighted - offset
-        squares = (residual**2).sum(0) - ((basis * residual).sum(1) ** 2).sum(0)
-        excess = squares.reshape(lengths) / near.variances.item()
-        plausible = np.argwhere(excess <= max(_PLAUSIBLE, 4 * excess.min()))
-        first = np.maximum(plausible.min(0) - 1, 0)
-        last = np.minimum(plausible.max(0) + 1, lengths - 1)
-        if (last - first >= 0.8 * (lengths - 1)).all():
-            break
-        lower, upper = (
-            np.array([each[k] for each, k in zip(axes, end, strict=True)]) for end in (first, last)
-        )
-    at_z = padded(z, _DOSES_A_SIZE)[:, None, None]
-    doses = cells._replace(doses=at_z, counts=at_z, rows=at_z, covariates=at_z[None][:0])
-    base, columns = (x[..., : z.size, 0, :] for x in as_given(part.system, doses, theta.mT))
-    rows = np.einsum("jin,izn->njz", back, np.nan_to_num(columns[~bent], posinf=0, neginf=0))
-    basis, offset, root = (_widened(x, -1) for x in (basis.transpose(2, 0, 1), offset.T, root))
-    return Table(basis, offset, rows, base.T, root)
+_SETS = 64
+_FEW_SETS = 8
 
 
 class _AtNodes(NamedTuple):
@@ -131,14 +46,21 @@ class _AtNodes(NamedTuple):
     variance: Float[Array, " sets"]
 
 
+class _Term(NamedTuple):
+    """A group's D, a m and a² v, or their sums over groups, for each z and data set."""
+
+    excess: Array
+    response: Array
+    spread: Array
+
+
 def _squares(table: Table, means: Array) -> tuple[Array, Array]:
     """The sum of squares about the cells' means at each node, and the linear coordinates."""
-    weighted = means * table.root[:, None]
-    coordinates = table.basis @ weighted - (table.basis * table.offset[:, None]).sum(
-        -1, keepdims=True
-    )
-    fitted = table.offset[..., None] + table.basis.mT @ coordinates
-    return ((weighted - fitted) ** 2).sum(1), coordinates
+    moved = table.root @ (means - table.centre)
+    coordinates = table.basis @ moved
+    unfitted = (moved**2).sum(0) + 2 * table.misfit @ moved + (table.misfit**2).sum(1)[:, None]
+    fitted = sum(coordinates[:, k] ** 2 for k in range(coordinates.shape[1]))
+    return unfitted - fitted, coordinates
 
 
 def _fitted(table: Table, means: Array, variance: Array) -> _AtNodes:
@@ -146,21 +68,33 @@ def _fitted(table: Table, means: Array, variance: Array) -> _AtNodes:
     return _AtNodes((squares - squares.min(0)) / variance, coordinates, variance)
 
 
-def _at_node(
-    table: Table, fits: _AtNodes, weight: Array, node: Array
-) -> tuple[Array, Array, Array]:
-    """D, a m and a² v at one node, for each z and data set."""
+def _at_node(table: Table, fits: _AtNodes, weight: Array, node: Array) -> _Term:
+    """The term at one node."""
     rows = table.rows[node]
     coordinates = fits.coordinates[node]
-    response = table.base[node][:, None] + sum(
-        rows[k][:, None] * coordinates[k] for k in range(len(rows))
-    )
+    change = sum(rows[k][:, None] * coordinates[k] for k in range(len(rows)))
     spread = (rows**2).sum(0)[:, None] * fits.variance
-    return (
-        jnp.broadcast_to(fits.excess[node], response.shape),
-        weight * response,
-        weight**2 * spread,
+    return _Term(
+        fits.excess[node], weight * (table.base[node][:, None] + change), weight**2 * spread
     )
+
+
+def _at_nodes(table: Table, fits: _AtNodes, weight: Array, nodes: Array) -> _Term:
+    """The term at a node of its own for each z and data set."""
+    z, sets = np.indices(nodes.shape, sparse=True)
+    rows = [table.rows[nodes, k, z] for k in range(table.rows.shape[1])]
+    change = sum(row * fits.coordinates[nodes, k, sets] for k, row in enumerate(rows))
+    spread = sum(row**2 for row in rows) * fits.variance
+    return _Term(
+        fits.excess[nodes, sets], weight * (table.base[nodes, z] + change), weight**2 * spread
+    )
+
+
+def _over(needed: Bool[Array, "nodes sets"], step: Callable[[Array, Any], Any], start: Any) -> Any:
+    """`step(node, state)` for each node that some data set needs."""
+    used = needed.any(1)
+    nodes = jnp.nonzero(used, size=len(used))[0]
+    return jax.lax.fori_loop(0, used.sum(), lambda k, state: step(nodes[k], state), start)
 
 
 def _statistic(
@@ -168,81 +102,49 @@ def _statistic(
 ) -> Array:
     """The largest W over z, from each group's best node in turn, which can only overstate it."""
     fits = [_fitted(*each) for each in zip(tables, means, variances, strict=True)]
-    tiny = 1e-24 * sum(w**2 * f.variance for w, f in zip(weights, fits, strict=True))
+    groups = list(zip(tables, fits, weights, strict=True))
+    tiny = 1e-24 * sum(weight**2 * own.variance for _, own, weight in groups)
 
-    def best_node(k: int, others: Any, start: Any) -> Any:
-        def consider(node: Array, kept: Any) -> Any:
-            own = _at_node(tables[k], fits[k], weights[k], node)
-            value = (
-                own[0]
-                if others is None
-                else own[0]
-                + others[0]
-                + (own[1] + others[1] - truth) ** 2 / (own[2] + others[2] + tiny)
-            )
-            return jax.tree.map(
-                lambda new, old: jnp.where(value < kept[0], new, old), (value, own), kept
-            )
+    def value(terms: list[_Term]) -> Array:
+        excess, response, spread = map(sum, zip(*terms, strict=True))
+        return excess + (response - truth) ** 2 / (spread + tiny)
 
-        return jax.lax.fori_loop(
-            0, len(fits[k].excess), consider, (jnp.full(truth.shape, jnp.inf), start)
-        )
+    def best_node(k: int, others: list[_Term], kept: tuple[Array, Array]) -> tuple[Array, Array]:
+        def consider(node: Array, kept: tuple[Array, Array]) -> tuple[Array, Array]:
+            tried = value([_at_node(*groups[k], node), *others])
+            return jnp.minimum(tried, kept[0]), jnp.where(tried < kept[0], node, kept[1])
 
-    zero = (jnp.zeros(truth.shape),) * 3
-    chosen = []
-    for table, own, weight in zip(tables, fits, weights, strict=True):
-        node = own.excess.argmin(0)
-        coordinates = jnp.take_along_axis(own.coordinates, node[None, None], 0)[0]
-        rows = table.rows[node].transpose(1, 2, 0)
-        response = table.base[node].T + (rows * coordinates[:, None]).sum(0)
-        chosen.append((zero[0], weight * response, weight**2 * (rows**2).sum(0) * own.variance))
+        return _over(fits[k].excess < kept[0].max(0), consider, kept)
 
     def sweep(_: Any, state: Any) -> Any:
-        _, chosen = state
-        for k in range(len(tables)):
-            others = jax.tree.map(lambda *each: sum(each), zero, *chosen[:k], *chosen[k + 1 :])
-            least, chosen[k] = best_node(k, others, chosen[k])
-        return least, chosen
+        least, nodes, terms = state
+        for k, group in enumerate(groups):
+            least, nodes[k] = best_node(k, [*terms[:k], *terms[k + 1 :]], (least, nodes[k]))
+            terms[k] = _at_nodes(*group, nodes[k])
+        return least, nodes, terms
 
-    return jax.lax.fori_loop(0, _SWEEPS, sweep, (zero[0], chosen))[0].max(0)
+    nodes = [jnp.broadcast_to(own.excess.argmin(0), truth.shape) for own in fits]
+    terms = [_at_nodes(*group, own) for group, own in zip(groups, nodes, strict=True)]
+    return jax.lax.fori_loop(0, _SWEEPS, sweep, (value(terms), nodes, terms))[0].max(0)
+
+
+def _reach(table: Table, fits: _AtNodes, weight: Array, spent: Array) -> Array:
+    def consider(node: Array, kept: Array) -> Array:
+        excess, response, spread = _at_node(table, fits, weight, node)
+        left = spent - excess
+        reach = SIGNS * response + jnp.sqrt(jnp.abs(left)) * jnp.sqrt(spread)
+        return jnp.maximum(kept, jnp.where(left >= 0, reach, -jnp.inf))
+
+    empty = jnp.full((2, len(spent), table.base.shape[1], spent.shape[-1]), -jnp.inf)
+    return _over(fits.excess <= spent[-1], consider, empty)
 
 
 def _edges(
     tables: list[Table], weights: Array, means: list[Array], variances: Array, critical: Array
 ) -> Array:
-    """Both edges, by sharing the deviance C among the groups in the best way."""
-    budgets = np.linspace(0, 1, _BUDGETS + 1)
-    if len(tables) == 2:
-        # Even in the angle, since a reach is the root of its budget. The shares still pair up to 1.
-        budgets = np.sin(budgets * np.pi / 2) ** 2
-    spent = budgets[:, None, None] * critical
-    signs = np.array([-1.0, 1.0])[:, None, None, None]
-    reaches = []
-    for table, weight, own, variance in zip(tables, weights, means, variances, strict=True):
-        fits = _fitted(table, own, variance)
-
-        def consider(
-            node: Array,
-            kept: Array,
-            table: Table = table,
-            fits: _AtNodes = fits,
-            weight: Array = weight,
-        ) -> Array:
-            _, response, spread = _at_node(table, fits, weight, node)
-            left = spent - fits.excess[node]
-            room = jnp.where(left >= 0, jnp.sqrt(jnp.abs(left)), 0.0)
-            return jnp.maximum(
-                kept, signs * response + room * jnp.sqrt(spread) - jnp.where(left >= 0, 0, jnp.inf)
-            )
-
-        empty = jnp.full((2, budgets.size, table.base.shape[1], critical.size), -jnp.inf)
-        reaches.append(jax.lax.fori_loop(0, len(fits.excess), consider, empty))
-    total, *others = reaches
-    for own in others[:-1]:
-        total = jnp.stack(
-            [(total[:, : b + 1] + own[:, b::-1]).max(1) for b in range(budgets.size)], 1
-        )
-    return signs[:, 0] * ((total + others[-1][:, ::-1]).max(1) if others else total[:, -1])
+    spent = budget_shares(len(tables), _BUDGETS)[:, None, None] * critical
+    each = zip(tables, weights, means, variances, strict=True)
+    return best_edges([_reach(x, _fitted(x, y, variance), a, spent) for x, a, y, variance in each])
 
 
 def _least_squares(table: Table, means: Array) -> Array:
@@ -254,42 +156,65 @@ _compiled_edges = Compiled(_edges, static=0, options=TUNED)
 _compiled_least = Compiled(_least_squares, static=0, options=TUNED)
 
 
-def _in_blocks(kernel: Any, fixed: tuple, arguments: tuple) -> np.ndarray:
+def _in_blocks(kernel: Any, fixed: tuple, arguments: tuple, size: int = _SETS) -> np.ndarray:
     with float64():
         fixed = jax.device_put(fixed)
-    return in_blocks(lambda _, own: kernel(*fixed, *own), (), arguments, _SETS)
+    return in_blocks(lambda _, own: kernel(*fixed, *own), (), arguments, size)
 
 
 class Tables:
-    """The tables of a regression's comparison, for data drawn near a fit."""
+    """The tables of a comparison, for data drawn near a fit. `shapes` are each group's."""
 
-    def __init__(self, regression: Regression, comparison: Comparison, near: Estimate) -> None:
-        self.regression = regression
-        self.weights = comparison.weights
-        self.tables = [
-            table_of(regression.part(k), regression.fits_of([k], near), comparison.z)
-            for k in range(len(regression.arms))
+    def __init__(
+        self,
+        regression: Regression,
+        shapes: list[list[Regression]],
+        comparison: Comparison,
+        near: Estimate,
+    ) -> None:
+        self._regression = regression
+        self._comparison = comparison
+        centre = regression.expected(near.theta)[1]
+        self._nodes = [
+            [Nodes(part, centre[:, k], near.variances[k].item()) for part in own]
+            for k, own in enumerate(shapes)
         ]
 
-    def _by_contrast(self, kernel: Any, data: Data, last: Any) -> list[np.ndarray]:
+    def of(self, comparison: Comparison) -> "Tables":
+        """The same nodes, for other contrasts or doses."""
+        other = copy.copy(self)
+        other._comparison = comparison
+        vars(other).pop("_tables", None)
+        return other
+
+    @functools.cached_property
+    def _tables(self) -> list[Table]:
+        _, target, z = self._comparison
+        adjusted = target == "placebo_adjusted"
+        return [joined_tables([x.table(z, adjusted=adjusted) for x in own]) for own in self._nodes]
+
+    def _by_contrast(self, kernel: Any, size: int, data: Data, last: Any) -> list[np.ndarray]:
         """A kernel's result for each contrast, with each sigma² estimated at the best node."""
-        means = list(_widened(data.means, 0).swapaxes(0, 1))
-        pairs = zip(self.tables, means, strict=True)
-        least = [_in_blocks(_compiled_least, (table,), (own,)) for table, own in pairs]
-        variances = self.regression.variances(data.within.sum(0) + least)
+        means = list(widened(data.means, 0).swapaxes(0, 1))
+        pairs = zip(self._tables, means, strict=True)
+        least = [
+            _in_blocks(_compiled_least, (table._replace(rows=None, base=None),), (own,), 4 * _SETS)
+            for table, own in pairs
+        ]
+        variances = self._regression.variances(data.within.sum(0) + least)
         found = []
-        for weights, own in zip(self.weights, last, strict=True):
+        for weights, own in zip(self._comparison.weights, last, strict=True):
             groups = np.flatnonzero(weights)
-            fixed = [self.tables[k] for k in groups], weights[groups]
-            found.append(
-                _in_blocks(kernel, fixed, ([means[k] for k in groups], variances[groups], own))
-            )
+            fixed = [self._tables[k] for k in groups], weights[groups]
+            arguments = ([means[k] for k in groups], variances[groups], own)
+            found.append(_in_blocks(kernel, fixed, arguments, size))
         return found
 
     def statistic(self, data: Data, truth: ByContrast) -> Float[np.ndarray, " sets"]:
         """The largest W at the true contrasts."""
-        return np.max(self._by_contrast(_compiled_statistic, data, truth), 0)
+        return np.max(self._by_contrast(_compiled_statistic, _SETS, data, truth), 0)
 
     def edges(self, data: Data, critical: np.ndarray) -> Float[np.ndarray, "2 contrasts z sets"]:
         """The bands."""
-        return np.stack(self._by_contrast(_compiled_edges, data, [critical] * len(self.weights)), 1)
+        each = [critical] * len(self._comparison.weights)
+        return np.stack(self._by_contrast(_compiled_edges, _FEW_SETS, data, each), 1)

@@ -2,13 +2,19 @@
 
 from typing import Any
 
+from .._curves.targets import is_curve_target
 from .._formats.columns import listed
 from .._formats.display import Dose
 from .._problem.comparison import contrast_name, is_dose_target
 from .findings import Findings
-from .settings import margin_text, name_of_test
+from .settings import LEFT_OUT, margin_text, name_of_test
 
-_SUBJECTS = {"curve": "curves", "potency": "potencies", "target_dose": "target doses"}
+SUBJECTS = {
+    "curve": "curves",
+    "placebo_adjusted": "placebo-adjusted curves",
+    "potency": "potencies",
+    "target_dose": "target doses",
+}
 
 
 def goal_of(row: dict[str, Any]) -> str:
@@ -37,6 +43,8 @@ def answer(result: Findings) -> str:
     how = (
         f"by {name_of_test(result.test, target, result.interval_method)} at level {result.alpha:g}"
     )
+    if result.candidates:
+        how += f", whichever of the {len({x['model'] for x in result.candidates})} shapes is true"
     factor = "a factor of " if is_dose_target(result.target) else ""
     least = f"The smallest margin that the data support is {factor}{result.smallest_margin:.4g}"
     if not result.smallest_margin < float("inf"):
@@ -59,7 +67,7 @@ def answer(result: Findings) -> str:
         return f"{lead}{least}, {how}."
     within = "" if isinstance(result.margin, tuple) and factor else factor or "a margin of "
     claim = (
-        f"that the {_SUBJECTS.get(target, 'targets')} are similar within "
+        f"that the {SUBJECTS.get(target, 'targets')} are similar within "
         f"{within}{margin_text(result.margin)}"
     )
     if result.tests[result.test].similar and result._failed:
@@ -83,9 +91,10 @@ def _figures(test: dict[str, Any]) -> str:
 def doubts(result: Findings) -> list[str]:
     """The reasons not to take the answer at its word, each with the way out."""
     found = []
-    if ends := [
+    ends = [
         f"{fit.name}.{key}" for fit in result.fits for key, flag in fit.on_limit.items() if flag
-    ]:
+    ]
+    if ends:
         found.append(
             f"But {listed(ends)} ended on a limit, so this rests on the limit and not on the data "
             f"alone: set another with --limit {ends[0]}=LOWER,UPPER (limits, from Python)."
@@ -98,11 +107,21 @@ def doubts(result: Findings) -> list[str]:
     if result.interval_method == "wald" and (
         flagged := [fit.name for fit in result.fits if fit.flagged]
     ):
-        what = "this band is" if result.target == "curve" else "these intervals are"
+        what = "this band is" if is_curve_target(result.target) else "these intervals are"
         found.append(
             f"The fit of {listed(flagged)} is flagged, so {what} unreliable: use --band likelihood."
         )
     found += [each["finding"] for each in result._failed]
+    unchecked = [
+        fit for fit in result.fits if fit.doses.size <= len(fit.estimated) - len(fit.covariates)
+    ]
+    if unchecked and not result.candidates and not result.lack_of_fit:
+        found.append(
+            f"But {unchecked[0].doses.size} doses cannot check the shape of the curve of "
+            f"{listed(fit.name for fit in unchecked)}: it passes through every mean, right or "
+            "wrong, and between the doses all rests on the model. If the shape is in doubt, give "
+            "--candidates (candidates, from Python)."
+        )
     if any(fit.dispersion for fit in result.fits):
         found += [each["finding"] for each in result.assumptions if each["name"] == "dispersion"]
     if result.outliers:
@@ -126,7 +145,7 @@ def _of_curves(result: Findings) -> str:
     name = contrast_name(worst["weights"]).replace(" - ", " minus ")
     which = f" ({name}). Bounds are" if len(result.comparisons) > 1 else f". Bounds are for {name},"
     return (
-        "The fitted curves differ most at dose "
+        f"The fitted {SUBJECTS[result.target]} differ most at dose "
         f"{Dose(result.max_difference_dose, result.unit, digits=4)}, by "
         f"{result.max_difference:.6g}{which} {where}."
     )
@@ -170,11 +189,16 @@ def _covariate(name: str, value: Any) -> str:
 
 def details(result: Findings) -> list[str]:
     """All else that is said in words."""
-    lines = [_of_curves(result)] if result.target == "curve" else _of_targets(result)
+    lines = [_of_curves(result)] if is_curve_target(result.target) else _of_targets(result)
     if result.covariates:
         values = "; ".join(_covariate(*each) for each in result.covariates.items())
         lines.append(
             f"The curves are compared at the same covariate values, their means: {values}."
+        )
+    if result.candidates:
+        lines.append(
+            "The estimates are those of each group's shape with the least AIC, and the bounds "
+            f"allow for every shape that the data leave standing. {LEFT_OUT} So they are left out."
         )
     lines += [line for each in result.fits for line in each._lead()]
     if result.lack_of_fit:

@@ -65,6 +65,8 @@ def analyze(
     dispersion: str = "auto",
     experimental_unit: str | None = None,
     outliers: str = "keep",
+    candidates: str | None = None,
+    covariance: Path | None = None,
     json: Json = False,
     report: Report = None,
 ) -> None:
@@ -90,7 +92,7 @@ def analyze(
         sheet: The sheet of a spreadsheet.
         next_study: Write a study for the next trial here, as JSON, with the estimates as guesses.
         compare: reference, pairs, or a contrast like east=1,west=-1, which may be repeated.
-        target: curve, potency or target_dose.
+        target: curve, placebo_adjusted, potency or target_dose.
         levels: Shares of the full effect for potency, like 0.1,0.5,0.9.
         effects: Differences from the mean at dose 0 for target_dose, like 0.2,0.4.
         scale: linear or log. By default a dilution series is recognised.
@@ -99,8 +101,8 @@ def analyze(
         family: normal, binomial or poisson.
         total: The column of trials, if a response is a number of events; or a count's exposure.
         sd: The column of standard deviations, if the response is a mean.
-        se: The column of standard errors, in place of --sd.
-        n: The column of the numbers of observations in each mean.
+        se: The column of standard errors, in place of --sd. Without --n, the rows are estimates.
+        n: The column of the numbers of observations in each mean; none to pass over a column n.
         covariates: Columns that enter linearly, like age,factor(site).
         band: wald, the paper's, or likelihood, which also holds where a fit is flagged.
         unit: The unit to convert doses to, and that of any written without one.
@@ -114,12 +116,15 @@ def analyze(
         dispersion: For binary and count data: auto, estimate or 1.
         experimental_unit: The column, or columns, of what was independently repeated, like plate.
         outliers: keep names them, and drop also leaves them out.
+        candidates: In place of --models, the shapes that each group may have, like linear,emax.
+        covariance: A file with the covariance matrix of the rows, if they are estimates.
     """
-    if (models is None) == (study is None):
+    if bool(models) == bool(study or candidates):
         raise CurveDesignError(
-            "Give the models with --models, like linear,emax, or with --study, and not both."
+            "Give the models with --models, like linear,emax, or with --study, and not both. If "
+            "the shape is not known, give --candidates in place of --models."
         )
-    check_outputs([report, next_study], [data, study])
+    check_outputs([report, next_study], [data, study, covariance])
     with working("Fitting and resampling", quick=False):
         from .._formats.output import write_text
         from .arguments import (
@@ -137,7 +142,7 @@ def analyze(
             group=group or None,
             dose=dose,
             response=response or None,
-            models=model_list(models or "") if study is None else load_study(study),
+            models=model_list(models) if models else study and load_study(study),
             margin=margin_of(margin),
             alpha=alpha,
             test=test,
@@ -158,7 +163,7 @@ def analyze(
             total=total,
             sd=sd,
             se=se,
-            n=n,
+            n=False if n == "none" else n,
             covariates=words(",".join(covariates or ())),
             band=band,
             unit=unit,
@@ -171,6 +176,8 @@ def analyze(
             dispersion=dispersion,
             experimental_unit=experimental_unit,
             outliers=outliers,
+            candidates=candidates,
+            covariance=covariance,
         )
         if next_study is not None:
             write_text(json_format.dumps(result.to_problem().to_dict(), indent=2), next_study)
@@ -193,6 +200,8 @@ def simulate(
     limit: Limits = None,
     seed: Whole = 0,
     band: str = "wald",
+    candidates: str | None = None,
+    over: str = "guess",
     json: Json = False,
     report: Report = None,
 ) -> None:
@@ -209,8 +218,12 @@ def simulate(
         replicates: The size of the bootstrap in each.
         seed: The same seed gives the same result.
         band: wald, the paper's, or likelihood.
+        candidates: The shapes over which each trial is analysed, like linear,emax.
+        over: For --width or --power, whose figure counts: guess, or the worst or mean scenario.
     """
     check_outputs([report], [study, designs])
+    if over != "guess" and width is None and power is None:
+        raise CurveDesignError("--over goes with --width or --power. Add one, or remove it.")
     with working("Simulating", quick=False):
         from .arguments import fit_limits, margin_of, own_designs
 
@@ -228,12 +241,13 @@ def simulate(
             "limits": fit_limits(limit),
             "seed": seed,
             "band": band,
+            "candidates": candidates,
         }
         if width is None and power is None:
             result = cd.simulate(problem, given, **options, **({"tests": [test]} if test else {}))  # type: ignore[arg-type]
         else:
             result = cd.sample_size(
-                problem, given, width=width, power=power, test=test or "band", **options
+                problem, given, width=width, power=power, test=test or "band", over=over, **options
             )
         text = rendered(result, json, report)
     print(

@@ -66,6 +66,7 @@ def design(
     exact: bool = False,
     simulated: bool = False,
     band: str | None = None,
+    candidates: str | None = None,
     method: str = "swarm",
     seed: Whole = 0,
     tolerance: float = 1e-6,
@@ -81,6 +82,7 @@ def design(
         exact: Also improve the rounded design by exchanging subjects.
         simulated: Find the design with the narrowest band at this n, by simulation. No proof.
         band: For --simulated, the band that the analysis will use: likelihood or wald.
+        candidates: For --simulated, the shapes over which the trial will be analysed.
         method: swarm or newton.
         seed: The seed of the simulation, or of the swarm. With 0 the swarm runs only if needed.
         tolerance: The efficiency that may be left unproven.
@@ -88,12 +90,18 @@ def design(
         csv: Write the table of doses here.
     """
     check_outputs([csv, report], [study])
-    if (simulated and exact) or (band and not simulated):
-        raise CurveDesignError("--band goes with --simulated, and --exact without it. Remove one.")
+    if (simulated and exact) or ((band or candidates) and not simulated):
+        raise CurveDesignError(
+            "--band and --candidates go with --simulated, and --exact without it. Remove one."
+        )
     if simulated:
         with working(None, quick=False):
             found = cd.simulated_design(
-                load_study(study, n), band=band or "likelihood", seed=seed, progress=True
+                load_study(study, n),
+                band=band or "likelihood",
+                seed=seed,
+                progress=True,
+                candidates=candidates,
             )
             text = rendered(found, json, report, csv)
         print(text)

@@ -26,6 +26,7 @@ class Family:
         most: The highest.
         is_counted: Whether a response is a number of events, whose mean sets its variance.
         has_trials: Whether those events are out of a whole number of trials.
+        has_sigma: Whether the variance has a scale that must be estimated.
     """
 
     name = "normal"
@@ -34,6 +35,7 @@ class Family:
     most = np.inf
     is_counted = False
     has_trials = False
+    has_sigma = True
 
     def response(self, predictor: Any) -> Any:
         """The expected response."""
@@ -93,6 +95,15 @@ class Family:
         return f"Family({self.name})"
 
 
+class Estimates(Family):
+    """Normal estimates from an earlier model. The size of each is one over its known variance."""
+
+    has_sigma = False
+
+    def __repr__(self) -> str:
+        return "Family(estimates)"
+
+
 class Binomial(Family):
     """Events out of trials. The predictor is the logit."""
 
@@ -102,6 +113,7 @@ class Binomial(Family):
     most = 1.0
     is_counted = True
     has_trials = True
+    has_sigma = False
 
     def response(self, predictor: Any) -> Any:
         return special(predictor).expit(predictor)
@@ -163,6 +175,7 @@ class Poisson(Family):
     response_name = "rate"
     least = 0.0
     is_counted = True
+    has_sigma = False
 
     def response(self, predictor: Any) -> Any:
         return namespace(predictor).exp(predictor)
@@ -205,6 +218,7 @@ class Poisson(Family):
 
 
 NORMAL = Family()
+ESTIMATES = Estimates()
 FAMILIES = {each.name: each for each in (NORMAL, Binomial(), Poisson())}
 
 

@@ -62,7 +62,7 @@ class Noise:
     @property
     def has_scale(self) -> bool:
         """Whether a fit estimates sigma."""
-        return self.dispersed or not self.family.is_counted
+        return self.dispersed or self.family.has_sigma
 
     def spread(self, dose: Any, mean: Any) -> Any:
         """The standard deviation at one dose, apart from the family's own."""

@@ -20,6 +20,8 @@ from .model import Model, gradient_of, is_elementary, mean_at, values_of, with_v
 from .parameters import scalars_of, with_scalars
 from .shape import shape_of
 
+# The response at each dose; and the same, less that at dose 0.
+CURVE_TARGETS = ("curve", "placebo_adjusted")
 # Where the smallest dose with an effect is sought, as multiples of the top dose.
 _SCAN = np.union1d(np.r_[0.0, np.logspace(-16, 6, 177)], np.linspace(0, 2, 81))
 _ZOOM = np.linspace(0, 1, 17)
@@ -30,6 +32,11 @@ _FAR = 10.0 ** np.array([1, 2, 3, 4, 6, 9, 12, 18, 27, 40, 60, 90, 130])
 _FARTHEST_LOOP = 1e12
 # A plateau is level, and a root is met, to this share of the effect.
 _LEVEL = 1e-6
+
+
+def is_curve_target(target: Any) -> bool:
+    """Whether the target is a function of the dose, and not a few numbers of each group."""
+    return isinstance(target, str) and target in CURVE_TARGETS
 
 
 def _response(model: Model, family: Family, t: Any) -> Array:

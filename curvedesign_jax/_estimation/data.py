@@ -60,7 +60,13 @@ def side_by_side(parts: Sequence[Data], size: int) -> Data:
     def joined(*by_group: Any) -> Any:
         return np.concatenate([extended(each, size, -3, "constant") for each in by_group], -2)
 
-    found = jax.tree.map(joined, *parts)
+    def widened(data: Data) -> Data:
+        own = data.cells.covariates
+        extra = np.zeros((most - len(own), *own.shape[1:]))
+        return data._replace(cells=data.cells._replace(covariates=np.concatenate([own, extra])))
+
+    most = max(len(each.cells.covariates) for each in parts)
+    found = jax.tree.map(joined, *map(widened, parts))
     doses = np.concatenate([extended(each.cells.doses, size) for each in parts], -2)
     return found._replace(cells=found.cells._replace(doses=doses))
 
@@ -97,9 +103,9 @@ def pooled_rows(
     rows: Rows,
     doses: Float[Any, " cells"],
     covariates: Float[Any, "covariates cells"],
-    counted: bool,
+    one_each: bool,
 ) -> Data:
-    """One group's data. A row of `counted` events is one response, whatever its size."""
+    """One group's data. With `one_each`, a row is one response whatever its size, as events are."""
     xp = arrays()
 
     def total(values: Any) -> Any:
@@ -108,7 +114,7 @@ def pooled_rows(
     counts = total(rows.size)
     means = total(rows.size * rows.response) / xp.where(counts > 0, counts, 1.0)
     within = total(rows.spread + rows.size * (rows.response - means[rows.cell]) ** 2)
-    responses = total(1.0 * (rows.size > 0)) if counted else counts
+    responses = total(1.0 * (rows.size > 0)) if one_each else counts
     cells = Cells(
         doses[:, None, None], counts[:, None], responses[:, None], covariates[..., None, None]
     )

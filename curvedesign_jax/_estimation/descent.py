@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from .._curves.targets import CURVE_TARGETS
 from .._runtime.blocks import arrays, in_turn, where_needed
 from .._runtime.compiled import Compiled
 from .._runtime.options import TUNED
@@ -23,6 +24,7 @@ from .system import (
     block_size,
     by_family,
     in_cells,
+    independent,
     information,
     over_groups,
     targets,
@@ -135,12 +137,17 @@ class _Objective:
     def at(self, theta: Array) -> _Point:
         means = self.sets.means
         predictor, rows, response, variance = in_cells(self.system, self.cells, theta)
+        weights = self.weights
+        if self.system.whitener is not None:
+            means, response, *rows = independent(self.system, weights, [means, response, *rows])
+            predictor = response
+            weights = jnp.ones(())
         factors = jnp.where(self.logged, theta, 1.0)
         each = by_family(self.system, lambda family: family.misfit(predictor, means))
-        misfit = total(self.weights * (each + self.saturated))
-        scores = self.weights * (response - means)
+        misfit = total(weights * (each + self.saturated))
+        scores = weights * (response - means)
         slope = jnp.stack([total(scores * row) for row in rows]) * factors
-        matrix = information(rows, self.weights * variance) * factors * factors[:, None]
+        matrix = information(rows, weights * variance) * factors * factors[:, None]
         if (pin := self.sets.pin) is None:
             return _Point(theta, total(misfit), misfit, slope, matrix, 0 * self.floor, None)
         values, rows = targets(self.system, self.target, theta, pin.z[None, None])
@@ -177,7 +184,7 @@ class _Objective:
         """The point with its linear parameters solved for."""
         point = self.at(theta)
         linear = np.array(self.system.linear_slots, int)
-        if not linear.size or self.target != "curve":
+        if not linear.size or self.target not in CURVE_TARGETS:
             return point
         free = self.system.linear & (self.sets.box.lower < self.sets.box.upper)
         step = self.step(point, free[linear], 0.0, linear)

@@ -49,9 +49,12 @@ class Figures(NamedTuple):
 
 
 def figures_of(
-    family: Family, rows: Rows, data: Data, fits: Estimate, doubts: Uncertainty
+    family: Family, rows: Rows, data: Data, fits: Estimate, doubts: Uncertainty, *, bends: bool
 ) -> Figures:
-    """The figures of one group, from arrays that hold that group alone."""
+    """The figures of one group, from arrays that hold that group alone.
+
+    Only a curve that `bends`, with a nonlinear parameter, is in doubt where the data are flat.
+    """
     xp = arrays()
     count = len(fits.theta)
     counts = data.cells.counts
@@ -63,6 +66,10 @@ def figures_of(
         deviance = misfit + within - (counts * family.saturated(data.means)).sum((0, 1))
         aic = deviance - 2 * family.log_chance(rows.response, rows.size).sum(0) + 2 * count
         is_featureless = gain <= 2 * (count - 1) * fits.variances[0]
+    elif not family.has_sigma:
+        deviance = misfit
+        aic = deviance + 2 * count
+        is_featureless = gain <= 2 * (count - 1)
     else:
         n = xp.maximum(counts.sum((0, 1)), 1)
         deviance = misfit + (data.within * fits.relative).sum((0, 1))
@@ -80,7 +87,7 @@ def figures_of(
         deviance,
         aic,
         doubts.separated[0],
-        is_doubtful | ~fits.converged | (is_featureless & (count > 1)),
+        is_doubtful | ~fits.converged | (is_featureless & (bends and count > 1)),
         xp.where(is_singular, SINGULAR, xp.where(fits.converged, CONVERGED, UNCONVERGED)),
     )
 
@@ -119,7 +126,9 @@ def _prepared(
     return _Prepared(system, unknowns, data)
 
 
-def _figures(system: System, rows: Rows, data: Data, found: Found, box: Box) -> Figures:
+def _figures(
+    system: System, rows: Rows, data: Data, found: Found, box: Box, bends: bool
+) -> Figures:
     xp = arrays()
     family = system.families[0]
     variance = xp.ones_like(found.misfit)
@@ -128,7 +137,9 @@ def _figures(system: System, rows: Rows, data: Data, found: Found, box: Box) -> 
         variance = (data.within.sum((0, 1)) + found.misfit) / freedom
     relative = xp.ones((1, 1, 1))
     fits = Estimate(found.theta, found.misfit[None], variance[None], relative, found.converged)
-    return figures_of(family, rows, data, fits, uncertainty(system, data.cells, fits, box))
+    return figures_of(
+        family, rows, data, fits, uncertainty(system, data.cells, fits, box), bends=bends
+    )
 
 
 def _with_derivatives(inputs: Inputs, found: Found, sound: Any) -> tuple[Inputs, Found]:
@@ -166,13 +177,16 @@ def fit_curve(
     if family.is_counted:
         predictor = expected(still[0], still[2].cells, found.theta)[0]
         valid &= ~impossible_cells(data, predictor).any((0, 1))
-    figures = _figures(*still)
+    bends = not unknowns.straight.all()
+    figures = _figures(*still, bends)  # type: ignore[call-arg]
     code = xp.where(valid, figures.code, INVALID)
     if transforming():
         sound = code == CONVERGED
         inputs, found = _with_derivatives(Inputs(system, data.cells, data.means, box), found, sound)
         moving = Data(inputs.cells, inputs.means, still_unless(sound, data.within))
-        figures = still_unless(sound, _figures(inputs.system, rows, moving, found, inputs.box))
+        figures = still_unless(
+            sound, _figures(inputs.system, rows, moving, found, inputs.box, bends)
+        )
     lost = jax.tree.map(lambda x: np.nan if x.dtype.kind == "f" else x, figures)
     figures = either(valid, figures, lost)
     return figures._replace(code=code, flagged=figures.flagged | ~valid), data

@@ -23,7 +23,7 @@ from .starts import best_starts, on_model_scale
 from .system import System
 
 # Data with more cells than this are pooled into so many bins to find a start.
-_BINS = 200
+BINS = 200
 _TRIED = 128
 # Default limits give way if a test of them has a p-value below this.
 _CLEARLY = 0.02
@@ -86,7 +86,7 @@ def _critical_values() -> tuple[np.ndarray, np.ndarray]:
 def _needed_gain(family: Family, data: Data, parameters: int, misfit: Any) -> Any:
     """How much wide limits must lower the deviance for the default ones to give way."""
     xp = arrays()
-    if family.is_counted:
+    if not family.has_sigma:
         return _critical_values()[1][0]
     freedom = xp.maximum(data.cells.counts.sum((0, 1)) - parameters, 1)
     ratio = xp.interp(1 / freedom, *_critical_values()) / freedom
@@ -146,7 +146,7 @@ def _search(
         again = np.zeros(len(attempts.starts), int)
         attempts = attempts._replace(box=Box(*(end[again] for end in attempts.box)))
         labels = (again, again > 0, again)
-    target = on_model_scale(family, recipe.gives_response, data)
+    target = on_model_scale(system, recipe.gives_response, data)
     target = xp.broadcast_to(target, (len(target), sets))
     flat = flat_misfit(family, data)[0]
 
@@ -187,9 +187,9 @@ def _in_two_stages(
 ) -> Found:
     """The search; for data with many cells, on few bins and then once on all."""
     with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
-        if len(data.means) <= _BINS:
+        if len(data.means) <= BINS:
             return _search(recipe, system, data, attempts, direction)
-        rough = _search(recipe, system, binned(data, _BINS), attempts, direction)
+        rough = _search(recipe, system, binned(data, BINS), attempts, direction)
         box = _chosen(attempts.box, rough.attempt)
         theta, misfit, converged, _ = _from_each(system, data, rough.theta, box, rough.attempt >= 0)
         return Found(theta, misfit, converged, rough.attempt)

@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._curves.families import Family
 from .._runtime.blocks import arrays, in_blocks, tiled, where_needed
 from .._runtime.compiled import transforming
 from .data import Cells, Data
-from .system import System, as_given
+from .system import System, as_given, whitened
 
 # A column with less than this share of its length left, beside those before it, adds nothing.
 _DEPENDENT = 1e-10
@@ -46,10 +45,12 @@ def projection(
     value, rows = as_given(*tiled((system, cells), count), starts.reshape(len(starts), 1, -1))
     root = xp.sqrt(cells.counts)
     offset = xp.where(xp.isfinite(value), value, 1e100).reshape(-1, count, sets) * root
+    offset = whitened(system, offset)
     basis: list[Any] = []
     back: list[Any] = []
     for row, unit in zip(rows[straight], np.eye(straight.sum()), strict=True):
         column = xp.nan_to_num(row, posinf=0, neginf=0).reshape(offset.shape) * root
+        column = whitened(system, column)
         scale = abs(column).max(0) + 1e-300
         column = column / scale
         change = unit[:, None, None] / scale
@@ -88,8 +89,9 @@ def _best(
     return xp.stack([row + moves.get(k, 0.0) for k, row in enumerate(starts)])
 
 
-def on_model_scale(family: Family, direct: bool, data: Data) -> Float[Any, "cells sets"]:
+def on_model_scale(system: System, direct: bool, data: Data) -> Float[Any, "cells sets"]:
     """The weighted means as the model gives them. `direct` is for one that gives the response."""
+    family = system.families[0]
     counts = data.cells.counts[:, 0]
     means = data.means[:, 0]
     if family.is_counted:
@@ -97,7 +99,7 @@ def on_model_scale(family: Family, direct: bool, data: Data) -> Float[Any, "cell
         room = 1.0 if family.has_trials else 1e-100
         means = (means * counts + 0.5) / (counts + room)
         means = means if direct else family.predictor(means)
-    return means * arrays().sqrt(counts)
+    return whitened(system, means * arrays().sqrt(counts))
 
 
 def ranked(table: Projection, target: Any, straight: np.ndarray) -> Float[Any, "parameters 1 sets"]:

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._curves.curves import Curve, Curves, predictor_and_gradient, stacked
+from .._curves.curves import Curve, Curves, alike, predictor_and_gradient, stacked
 from .._curves.families import Family
 from .._curves.model import mean_and_gradient, with_values
 from .._curves.noise import Noise
-from .._curves.targets import function_target, log_dose
+from .._curves.targets import CURVE_TARGETS, function_target, log_dose
 from .._runtime.blocks import arrays, in_blocks
 from .._runtime.compiled import Compiled
 from .._runtime.linalg import select
@@ -49,6 +49,7 @@ class System:
         own: The slots below this are each group's own, and the others shared.
         covariates: The slot of each covariate.
         linear_slots: Those in which some group's parameter is linear.
+        whitener: The inverse root of the correlations of the cells' means, if they have any.
     """
 
     curves: tuple[Curves, ...]
@@ -57,6 +58,7 @@ class System:
     own: int = static()
     covariates: tuple[int, ...] = static()
     linear_slots: tuple[int, ...] = static()
+    whitener: Float[Any, "cells*groups cells*groups 1"] | None = None
 
     @property
     def families(self) -> list[Family]:
@@ -71,20 +73,32 @@ def system_of(
     linear: Bool[np.ndarray, "slots groups 1"],
     own: int,
     top: Any,
+    whitener: np.ndarray | None = None,
 ) -> System:
     """The system of frozen curves. `slots` are each model's, and then its covariates'."""
     # Weights reach the kernels as numbers, so that these are the same for every variance.
     bare = [curve._replace(noise=Noise(curve.noise.family)) for curve in curves]
     counts = [len(curve.model.estimated) for curve in curves]
     of_models = [tuple(each[:count]) for each, count in zip(slots, counts, strict=True)]
-    stacks = stacked([bare], lambda _: of_models)[0][1]
+    stacks = [
+        dataclasses.replace(
+            like,
+            values=like.values[:, np.array(members)].transpose(1, 2, 0),
+            groups=tuple(like.groups[k] for k in members),
+            slots=tuple(like.slots[k] for k in members),
+        )
+        for like in stacked([bare], lambda _: of_models)[0][1]
+        for members in alike(like.slots)
+    ]
+    covariates = (tuple(each[count:]) for each, count in zip(slots, counts, strict=True))
     return System(
-        tuple(dataclasses.replace(x, values=x.values.transpose(1, 2, 0)) for x in stacks),
+        tuple(stacks),
         linear,
         arrays().reshape(top, (1,)),
         own,
-        tuple(slots[0][counts[0] :]),
+        max(covariates, key=len),
         tuple(np.flatnonzero(linear.any((1, 2))).tolist()),
+        None if whitener is None else whitener[..., None],
     )
 
 
@@ -140,6 +154,25 @@ def _predictor(curve: Curve, t: Array, _: Any = None) -> tuple[Array, Slots]:
     return predictor, rows
 
 
+def _response(curve: Curve, t: Array) -> tuple[Array, Slots]:
+    family = curve.noise.family
+    predictor, rows = _predictor(curve, t)
+    return family.response(predictor), [row * family.slope(predictor) for row in rows]
+
+
+def whitened(system: System, standardised: Float[Any, "cells ..."]) -> Any:
+    """Values by cell and group that have the variance 1, made uncorrelated."""
+    if system.whitener is None:
+        return standardised
+    flat = standardised.reshape(len(system.whitener), -1)
+    return (system.whitener[..., 0] @ flat).reshape(standardised.shape)
+
+
+def independent(system: System, weights: Array, by_cell: list[Array]) -> list[Array]:
+    """Values in correlated cells with these weights, as in uncorrelated ones of the weight 1."""
+    return [whitened(system, jnp.sqrt(weights) * each) for each in by_cell]
+
+
 def by_family(system: System, function: Callable[[Family], Any]) -> Any:
     """`function(family)`, arrays of (..., groups, sets), with each group's from its own family."""
     first, *others = dict.fromkeys(system.families)
@@ -162,7 +195,8 @@ class Fitted(NamedTuple):
 def _with_covariates(
     system: System, cells: Cells, theta: Array, value: Array, rows: Slots
 ) -> tuple[Array, Slots]:
-    for slot, column in zip(system.covariates, cells.covariates, strict=True):
+    # Beside a group with more covariates, one has columns of 0 that no slot needs.
+    for slot, column in zip(system.covariates, cells.covariates, strict=False):
         value += theta[slot] * column
         rows[slot] = jnp.broadcast_to(column, value.shape)
     return value, rows
@@ -184,8 +218,12 @@ def targets(system: System, target: str, theta: Array, z: Array) -> tuple[Array,
     def function(curve: Curve, at: Array, top: Array) -> tuple[Array, Slots]:
         family = curve.noise.family
         if target == "curve":
-            predictor, rows = _predictor(curve, at)
-            return family.response(predictor), [row * family.slope(predictor) for row in rows]
+            return _response(curve, at)
+        if target == "placebo_adjusted":
+            change = jax.tree.map(
+                jnp.subtract, _response(curve, at), _response(curve, jnp.zeros(()))
+            )
+            return jax.tree.map(lambda each: jnp.where(at == 0, 0.0, each), change)
         if curve.target is None:
             return log_dose(curve.model, family, target, at, top)
         found = function_target(curve.model, curve.target)
@@ -244,8 +282,12 @@ def _root(common: tuple[System, Cells], own: tuple[Array, Array]) -> Array:
     system, cells = common
     theta, weights = own
     fitted = in_cells(system, cells, theta)
-    matrix = information(fitted.rows, cells.counts * weights * fitted.slope)
-    return arrow_root(system.own, matrix, True)
+    weights = cells.counts * weights * fitted.slope
+    rows = fitted.rows
+    if system.whitener is not None:
+        rows = independent(system, weights, rows)
+        weights = jnp.ones(())
+    return arrow_root(system.own, information(rows, weights), True)
 
 
 def _estimands(target: str, form: str, common: tuple[System, Cells], own: tuple[Any, ...]) -> Any:
@@ -312,7 +354,7 @@ def estimands(
     The `form` `"values"` gives q alone; `"gradients"` adds ∇q, and `"standard"` R ∇q. With
     `"variances"` it adds the sum of squares of R ∇q in the own slots, and a list of the others.
     """
-    most = _SETS_A_CALL if target == "curve" else _SETS_A_CALL // 2
+    most = _SETS_A_CALL if target in CURVE_TARGETS else _SETS_A_CALL // 2
     size = block_size(max(len(z), len(cells.doses)), theta.shape[1], most)
     kernel = functools.partial(_compiled_estimands, target, form)
     return in_blocks(kernel, (system, cells), (theta, weights, z), size)

@@ -41,6 +41,15 @@ def read_covariate(table: Columns, covariate: str, notation: Notation) -> Covari
     return Covariate(name, labels, ~np.isin(labels, missing))
 
 
+def level_columns(
+    name: str, labels: np.ndarray, rows: np.ndarray, sizes: np.ndarray
+) -> tuple[dict[str, np.ndarray], dict[str, float]]:
+    """A column for each category in some rows but the first, centred there; and their shares."""
+    levels = np.unique(labels[rows])
+    shares = {x: float(np.average(labels[rows] == x, weights=sizes[rows])) for x in levels}
+    return {f"{name}[{x}]": (labels == x) - shares[x] for x in levels[1:]}, shares
+
+
 def centred_columns(
     covariates: list[Covariate], rows: np.ndarray, sizes: np.ndarray
 ) -> tuple[dict[str, np.ndarray], dict[str, Any], list[str]]:
@@ -56,11 +65,8 @@ def centred_columns(
             )
         if values.dtype == object:
             at_most(f"The number of categories of {name!r}", distinct.size, _MOST_COLUMNS)
-            shares = {
-                x: float(np.average(values[rows] == x, weights=sizes[rows])) for x in distinct
-            }
-            columns |= {f"{name}[{x}]": (values == x) - shares[x] for x in distinct[1:]}
-            at[name] = shares
+            own, at[name] = level_columns(name, values, rows, sizes)
+            columns |= own
             continue
         at[name] = float(np.average(values[rows], weights=sizes[rows]))  # type: ignore[assignment]
         columns[name] = values - at[name]

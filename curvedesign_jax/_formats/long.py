@@ -35,7 +35,7 @@ def _block(table: Columns, request: Request, response: str, unnamed: list[str]) 
     given = Block(response, None, request.n or request.total, request.sd, request.se)
     usual = {_USUAL_KEYS[plain(name)]: name for name in unnamed if plain(name) in _USUAL_KEYS}
     has_spread = bool(given.sd or given.se)
-    if not usual or request.total or (has_spread and given.size):
+    if not usual or request.total or request.estimates or (has_spread and given.size):
         return given
     found = given._replace(size=given.size or usual.get("n"))
     if not has_spread:
@@ -75,14 +75,14 @@ def read_long(data: Any, given: Request) -> tuple[Columns, Request, list[Block]]
     table = columns_of(data, choose, given.sheet)
     responses = list(request.response or ())
     if len(responses) > 1:
-        if request.sd or request.se or request.n:
+        if request.sd or request.se or request.n or request.estimates:
             raise CurveDesignError("Summary data have one column of means. Name one response.")
         return table, request, [Block(name, size=request.total) for name in responses]
     block = _block(table, request, responses[0], [name for name in unnamed if name in table.cells])
-    if bool(block.sd or block.se) != bool(block.size and not request.total) or (
-        block.sd and block.se
-    ):
+    has_n = bool(block.size and not request.total)
+    if (block.sd and (block.se or not has_n)) or (has_n and not (block.sd or block.se)):
         raise CurveDesignError(
-            "Summary data need the column n, and one of sd and se. Give both, or neither."
+            "Summary data need the column n, and one of sd and se. Give both, or neither; or se "
+            "alone, for estimates from an earlier model."
         )
     return table, request, [block]

@@ -21,10 +21,14 @@ class Observations(NamedTuple):
         controls: Those of a control arm that belongs to every group.
         dose: The doses; concentrations, if the table has their logarithms.
         log_base: The base of those logarithms, negative for -log; 0 if they are none.
-        size: The observations, trials or exposure in each row.
+        size: The observations, trials or exposure in each row; for an estimate, its precision.
         spread: The sum of squares within each row.
         covariates: Centred columns.
         compared_at: The covariates' values on which they are centred.
+        factors: The labels of each categorical covariate.
+        are_estimates: Whether the rows are estimates with known errors.
+        covariance: That of all rows, if it was given.
+        missing: The group and the dose of each row that lacks its response or a covariate.
         units: Each row's experimental unit, if that was named.
         likely_units: The labels in each column that looks like a unit's, and was not named.
         places: Each row's number in its file.
@@ -42,6 +46,10 @@ class Observations(NamedTuple):
     spread: np.ndarray
     covariates: dict[str, np.ndarray]
     compared_at: dict[str, Any]
+    factors: dict[str, np.ndarray]
+    are_estimates: bool
+    covariance: np.ndarray | None
+    missing: list[tuple[str, float]]
     units: np.ndarray | None
     likely_units: dict[str, np.ndarray]
     places: np.ndarray
@@ -52,10 +60,12 @@ class Observations(NamedTuple):
 
 
 def _either_layout(data: Any, request: Request) -> Rows:
-    may_be_wide = not (request.sd or request.se or request.n)
+    may_be_wide = not (request.sd or request.se or request.n or request.estimates)
     if request.wide or not request.response:
         if not may_be_wide:
-            raise CurveDesignError("sd, se and n go with one column of means. Name it as response.")
+            raise CurveDesignError(
+                "sd, se, n and covariance go with one column of means. Name it as response."
+            )
         return rows_of(*read_wide(data, request))
     try:
         layout = read_long(data, request)
@@ -95,6 +105,7 @@ def read_observations(data: Any, request: Request) -> Observations:
         )
     used = np.concatenate([controls, *groups.values()])
     columns, compared_at, more = centred_columns(rows.covariates, used, rows.size)
+    lacking = ~complete & np.isfinite(dose)
     return Observations(
         groups=groups,
         controls=controls,
@@ -105,6 +116,10 @@ def read_observations(data: Any, request: Request) -> Observations:
         spread=rows.spread,
         covariates=columns,
         compared_at=compared_at,
+        factors={x.name: x.values for x in rows.covariates if x.values.dtype == object},
+        are_estimates=rows.are_estimates,
+        covariance=rows.covariance,
+        missing=list(zip(rows.labels[lacking], dose[lacking].tolist(), strict=True)),
         units=rows.units,
         likely_units=rows.likely_units,
         places=rows.places,

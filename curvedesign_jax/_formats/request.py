@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._runtime.names import matches
 from .columns import named
@@ -18,6 +18,7 @@ class Request:
         counted: Whether the responses are numbers of events.
         log_dose: The base of the doses' logarithms, negative for -log; 0 if they are none; None
             if the heading is to tell.
+        estimates: Whether the rows are estimates with known errors, even if there is a column n.
     """
 
     group: str | Sequence[str] | None
@@ -38,6 +39,8 @@ class Request:
     decimal: str | None = None
     wide: str | None = None
     log_dose: float | None = None
+    estimates: bool = False
+    covariance: Any = None
 
     def spelled_out(self, header: list[str]) -> "Request":
         """The request with a list for each option that may name several of these columns."""

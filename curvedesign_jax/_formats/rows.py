@@ -11,6 +11,7 @@ from .._runtime.errors import CurveDesignError
 from .._runtime.names import plain
 from .cells import MISSING, Notation, label_column, labels_of, number_columns, where_text
 from .columns import Columns
+from .covariance import read_covariance
 from .covariates import Covariate, read_covariate
 from .doses import DoseColumn, is_control, unit_in
 from .extra_rows import (
@@ -50,6 +51,8 @@ class Rows(NamedTuple):
     places: np.ndarray
     unit: str | None
     blank_wells: int
+    are_estimates: bool
+    covariance: np.ndarray | None
     notes: list[str]
 
 
@@ -117,6 +120,20 @@ def _spread(table: Columns, block: Block, numbers: dict[str, np.ndarray]) -> np.
     return np.where(size > 1, variance * (size - 1), 0.0)
 
 
+def _sizes(
+    table: Columns, block: Block, numbers: dict[str, np.ndarray], covariance: np.ndarray | None
+) -> np.ndarray:
+    """The observations, trials or exposure in each row; for an estimate, one over its variance."""
+    if covariance is not None:
+        return 1 / np.diag(covariance)
+    if block.size or not block.se:
+        return numbers[block.size] if block.size else np.ones(table.rows.size)
+    errors = numbers[block.se]
+    if (bad := ~(errors > 0) & np.isfinite(numbers[block.response])).any():
+        raise table.fault(block.se, int(bad.argmax()), "this must be a number above 0. Correct it.")
+    return 1 / np.where(errors > 0, errors, np.nan) ** 2
+
+
 def _check_columns(table: Columns, request: Request, values: list[str]) -> None:
     if blank := [word for word in request.control if is_blank_well(word)]:
         raise CurveDesignError(
@@ -181,13 +198,15 @@ def rows_of(table: Columns, request: Request, blocks: list[Block]) -> Rows:
         return _joined([*own, from_heading] if block.group or not own else own)
 
     ones = np.ones(dose.size)
+    given = request.covariance
+    covariance = None if given is None else read_covariance(given, dose.size)
     return Rows(
         labels=np.concatenate([labels(block) for block in blocks]),
         group_column=",".join(groups),
         dose=repeated(dose),
         log_base=base,
         response=np.concatenate([numbers[block.response] for block in blocks]),
-        size=np.concatenate([numbers[b.size] if b.size else ones for b in blocks]),
+        size=np.concatenate([_sizes(table, block, numbers, covariance) for block in blocks]),
         spread=np.concatenate([_spread(table, block, numbers) for block in blocks]),
         covariates=[each._replace(values=repeated(each.values)) for each in covariates],
         units=repeated(_joined(unit_labels)) if units else None,
@@ -196,5 +215,7 @@ def rows_of(table: Columns, request: Request, blocks: list[Block]) -> Rows:
         places=repeated(table.rows),
         unit=unit,
         blank_wells=blank_wells,
+        are_estimates=covariance is not None or bool(blocks[0].se and not blocks[0].size),
+        covariance=covariance,
         notes=table.notes,
     )

@@ -21,7 +21,7 @@ from .text import decode, read_bytes
 
 # How far down a header is looked for, below any title.
 _TITLE_ROWS = 50
-_DELIMITERS = ("\t", ";", ",", "|", " ")
+DELIMITERS = ("\t", ";", ",", "|", " ")
 # A field in quotes that runs over more lines than this has lost its closing mark.
 _LINES_A_FIELD = 20
 _TOTALS = frozenset({"Total", "total", "TOTAL", "Totals", "Grand Total", "Sum", "SUM"})
@@ -44,7 +44,8 @@ class _NoHeader(NamedTuple):
     error: CurveDesignError
 
 
-def _text_rows(text: str, delimiter: str) -> NumberedRows:
+def text_rows(text: str, delimiter: str) -> NumberedRows:
+    """The fields of each row of a text."""
     lines = (match[0] for match in re.finditer(r".*\n|.+", text))
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t")
     start = 1
@@ -136,8 +137,8 @@ def _likeliest_error(misses: list[_NoHeader]) -> CurveDesignError:
 def _delimited(text: str, choose: Chooser) -> Columns:
     found = {}
     misses = []
-    for delimiter in _DELIMITERS:
-        header = _header(functools.partial(_text_rows, text, delimiter), choose)
+    for delimiter in DELIMITERS:
+        header = _header(functools.partial(text_rows, text, delimiter), choose)
         if isinstance(header, _NoHeader):
             if delimiter != " ":
                 misses.append(header)
@@ -148,7 +149,7 @@ def _delimited(text: str, choose: Chooser) -> Columns:
     if not found:
         raise _likeliest_error(misses)
     delimiter, header = max(found.items(), key=lambda each: each[1].width)
-    source = functools.partial(_text_rows, text, delimiter)
+    source = functools.partial(text_rows, text, delimiter)
     offset = int(_has_row_names(_body(source, header), header.width))
     rows = _within_width(_body(source, header), header.width + offset)
     table = _collect(rows, {name: place + offset for name, place in header.places.items()})

@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 
 from .._formats.display import Tabular, finite_or_none
 from .._problem.design import Design, unchecked
-from .._problem.problem import Problem, rebuilt
+from .._problem.problem import Problem, names_of, rebuilt
+from .._problem.scenario import changes_of
 from .._problem.spaces import compares_curves
 from .._problem.study_writer import FORMAT
 from .._runtime import sizes
@@ -20,7 +21,7 @@ from .._runtime.errors import CurveDesignError
 from .._runtime.precision import float64, traced
 from .._runtime.values import namespace
 from .._theory.information import Plan
-from .._theory.task import Atoms
+from .._theory.task import Atoms, in_order
 from .listing import design_dicts, design_rows
 from .outlook import Outlook, outlook
 from .plans import by_group, infeasibility, support
@@ -72,6 +73,8 @@ class Evaluation(Tabular):
         extra_share: How many more subjects they need to match the optimum, as a fraction.
         extra_subjects: The same as a count, if the problem has n.
         optimum: The problem's solution.
+        scenarios: For each scenario, the `efficiency` and the `widening` against that solution,
+            and the `own_efficiency` against the best design for that scenario alone.
     """
 
     designs: tuple[Design, ...]
@@ -82,6 +85,7 @@ class Evaluation(Tabular):
     extra_share: float
     extra_subjects: int | None
     optimum: Solution
+    scenarios: tuple[dict[str, Any], ...] = ()
 
     @functools.cached_property
     def _outlook(self) -> Outlook | None:
@@ -117,6 +121,7 @@ class Evaluation(Tabular):
                 "warnings": self.warnings,
                 "designs": design_dicts(self.optimum.problem, self.designs),
             }
+            | ({"scenarios": finite_or_none(self.scenarios)} if self.scenarios else {})
             | {"study": optimum.pop("study"), "optimum": optimum}
         )
 
@@ -131,13 +136,24 @@ class Evaluation(Tabular):
             f"Efficiency: {self.efficiency:.2%} (value {self.value:.6g}, against the optimum's "
             f"{float(self.optimum.value):.6g}).",
             f"The confidence {band} is {self.widening:.1%} wider than with the optimal design.",
+            *self._of_which(),
             f"To match it, these designs need {self.extra_share:.1%} more subjects{count}.",
             *([] if self._outlook is None else self._outlook.sentences),
             *self.warnings,
         ]
-        return lines + ["The optimum is not certified, so the efficiency may be lower."] * (
-            not self.optimum.certified
-        )
+        if not self.optimum.certified:
+            lines.append("The optimum is not certified, so the efficiency may be lower.")
+        return lines
+
+    def _of_which(self) -> list[str]:
+        if not self.scenarios:
+            return []
+        which = "the weighted mean over the scenarios"
+        if self.optimum.problem.robust == "maximin":
+            worst = min(self.scenarios, key=lambda each: each["own_efficiency"])
+            which = f"the worst scenario, number {worst['scenario']}"
+        least, *_, most = sorted(each["widening"] for each in self.scenarios * 2)
+        return [f"That is for {which}. By scenario, it is from {least:.1%} to {most:.1%} wider."]
 
     def _tables(self) -> list[list[dict[str, Any]]]:
         problem = self.optimum.problem
@@ -148,7 +164,32 @@ class Evaluation(Tabular):
             "yours": design_rows(problem, self.designs, self.allocation),
             "optimal": design_rows(problem, best, optimum.allocation, None, shown),
         }
-        return [[{"design": name} | row for name, rows in both.items() for row in rows]]
+        table = [{"design": name} | row for name, rows in both.items() for row in rows]
+        by_scenario = [
+            {key.replace("_", " "): x for key, x in each.items()} for each in self.scenarios
+        ]
+        return [table, by_scenario] if by_scenario else [table]
+
+
+def _by_scenario(problem: Problem, plan: Plan, optimum: Solution) -> tuple[dict[str, Any], ...]:
+    if optimum.scenario_efficiencies is None:
+        return ()
+    values = []
+    with float64():
+        for designs, shares in ((optimum, None), (by_group(plan.designs), plan.allocation)):
+            task, basis, own = stated(rebuilt(problem, robust="average"), designs, shares)
+            values.append(in_order(task, scores(task, basis, own)[1]))
+    ratios = values[0] / values[1]
+    return tuple(
+        {
+            "scenario": k + 1,
+            "changes": changes_of(problem.scenarios[k], names_of(problem)),
+            "efficiency": float(ratio),
+            "widening": float(ratio**-0.5 - 1),
+            "own_efficiency": float(ratio * optimum.scenario_efficiencies[k]),
+        }
+        for k, ratio in enumerate(ratios)
+    )
 
 
 def _matching_size(problem: Problem, plan: Plan, target: float) -> int:
@@ -191,4 +232,5 @@ def evaluate(problem: Problem, designs: Any, *, allocation: Any = None) -> Evalu
         share,
         None if n is None else max(math.ceil(n * (share - 1e-6)), 0),
         optimum,
+        _by_scenario(problem, plan, optimum),
     )

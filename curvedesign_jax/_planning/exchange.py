@@ -37,9 +37,10 @@ _RIDGE = 1e-9
 class _Search:
     """Counts over all groups' candidate doses, as one vector, and the criterion on a grid."""
 
-    def __init__(self, task: Task, basis: Basis, counted: list[Atoms], n: int) -> None:
+    def __init__(self, task: Task, basis: Basis, counted: list[Atoms], problem: Problem) -> None:
         self.task = task
-        self.n = n
+        n = problem.n or 0
+        self.most_doses = problem.max_doses or np.inf
         self.spent = 0.0
         self.doses = [self._candidates(basis, k, counted) for k in range(task.groups)]
         self.side = np.repeat(np.arange(task.groups), [len(each) for each in self.doses])
@@ -136,6 +137,8 @@ class _Search:
             own = trials[:, side == k]
             least, most = count_limits(task, k, own.sum(1, keepdims=True))
             fine &= ((own >= least) & (own <= most)).all(1)
+            if task.kinds[k] != FIXED:
+                fine &= (own > 0).sum(1) <= self.most_doses
         return trials[fine]
 
     def descend(self, counts: np.ndarray) -> tuple[float, np.ndarray]:
@@ -176,7 +179,7 @@ def exchanged(
         task, basis, plan = stated(problem, designs, allocation)
         ideal = float(scores(task, basis, plan)[0])
         counted = rounded_counts(problem, task, basis, plan)
-        improved = _Search(task, basis, counted, problem.n or 0).best(kicks)
+        improved = _Search(task, basis, counted, problem).best(kicks)
         found = min(
             (exact_of(problem, task, basis, each, ideal) for each in (counted, improved)),
             key=lambda each: each.value,

@@ -173,7 +173,9 @@ def extrapolation_designs(problem: Problem) -> tuple[Design, ...]:
     """
     plain_values_only("extrapolation_designs", "Use solve there.")
     check_problem(problem)
-    _assume(compares_curves(problem), "the target is the curve")
+    _assume(compares_curves(problem) and problem.target == "curve", "the target is the curve")
+    is_plain = problem.max_doses is None and all(g.dropout is None for g in problem.groups)
+    _assume(is_plain, "there is no dropout and no max_doses")
     _assume(problem.p == np.inf and problem.measure is None, "p is inf, over an interval")
     _assume(
         not (problem.shared or problem.common_design or problem.scenarios),

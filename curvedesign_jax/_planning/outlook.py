@@ -19,8 +19,8 @@ from .._curves.curves import Curve, scaled_gradient
 from .._curves.model import frozen, values_of, with_values
 from .._problem.comparison import contrast_name, contrasts_of, is_dose_target, target_names
 from .._problem.group import Group, is_counted, noise_of
-from .._problem.problem import Problem, names_of, rebuilt
-from .._problem.spaces import compares_curves
+from .._problem.problem import Problem, guesses, names_of, under
+from .._problem.spaces import compares_curves, retained_at
 from .._runtime.padding import padded
 from .._runtime.precision import float64, in_float64
 from .._theory.statement import make_task
@@ -29,6 +29,8 @@ from .._theory.task import Atoms
 from .scoring import basis_of
 
 ALPHA = 0.05
+# Each scenario gets figures of its own in full, up to this many.
+LISTED_SCENARIOS = 20
 _DOSES_A_SIZE = 128
 _GRID = 96
 _STANDARD_ERRORS = 2.0
@@ -68,16 +70,22 @@ def _tables(curve: Curve, theta: Array, doses: Array) -> tuple[Array, Array]:
     return jax.vmap(jax.vmap(at, (None, 0)), (0, None))(theta, doses)
 
 
+def responding(problem: Problem, group: Group, enrolled: Atoms) -> Atoms:
+    """The subjects at each dose that are expected to give a response."""
+    return Atoms(enrolled.points, enrolled.weights * retained_at(problem, group, enrolled.points))
+
+
 class _Observed:
     """A group's observations, and its information and gradients at any parameters."""
 
-    def __init__(self, group: Group, counted: Atoms, grid: np.ndarray) -> None:
-        seen: list[Any] = [counted]
+    def __init__(self, problem: Problem, group: Group, counted: Atoms, grid: np.ndarray) -> None:
+        seen: list[Any] = [responding(problem, group, counted)]
         if group.observed is not None:
             seen.append((group.observed.points, group.observed.counts))
         doses, self.counts = (np.concatenate(each) for each in zip(*seen, strict=True))
         self.group = group
-        self.doses = np.concatenate([doses, grid])
+        self.is_adjusted = compares_curves(problem) and problem.target == "placebo_adjusted"
+        self.doses = np.concatenate([doses, grid, [0.0]])
         self.theta = np.array([values_of(group.model)[name] for name in group.model.estimated])
 
     def at(self, theta: Float[np.ndarray, "cases parameters"]) -> tuple[np.ndarray, np.ndarray]:
@@ -85,7 +93,10 @@ class _Observed:
         curve = Curve(frozen(self.group.model), noise_of(self.group))
         h, gradient = in_float64(_tables, curve, theta, padded(self.doses, _DOSES_A_SIZE))
         count = self.counts.size
-        return (h[:, :count].mT * self.counts) @ h[:, :count], gradient[:, count : self.doses.size]
+        rows = gradient[:, count : self.doses.size - 1]
+        if self.is_adjusted:
+            rows = rows - gradient[:, -1:]
+        return (h[:, :count].mT * self.counts) @ h[:, :count], rows
 
 
 def _inverse(information: np.ndarray) -> np.ndarray:
@@ -121,10 +132,11 @@ def _critical_value(directions: np.ndarray, continuous: bool) -> float:
     return upper
 
 
-def _described(problem: Problem, widths: np.ndarray) -> tuple[float, list[dict], list[str]]:
+def _described(
+    problem: Problem, widths: np.ndarray, lead: str
+) -> tuple[float, list[dict], list[str]]:
     """The widest interval, a row for each, and the sentence."""
     contrasts = contrasts_of(problem.compare, names_of(problem))
-    lead = f"With {problem.n} subjects"
     if not is_dose_target(problem.target):
         rows = [
             {"contrast": contrast_name(each), "expected width": float(own.max())}
@@ -189,7 +201,14 @@ def left_out(problem: Problem) -> list[str]:
 
 def outlook(problem: Problem, counted: Sequence[Atoms]) -> Outlook:
     """The outlook of doses with their numbers of subjects, under the problem's own guess."""
-    problem = rebuilt(problem, scenarios=(), robust="average") if problem.scenarios else problem
+    lead = f"With {problem.n} subjects"
+    if any(group.dropout is not None for group in problem.groups):
+        pairs = zip(problem.groups, counted, strict=True)
+        count = sum(responding(problem, *each).weights.sum() for each in pairs)
+        lead += f" enrolled, of whom about {count:.0f} respond"
+    if problem.scenarios:
+        lead += ", and under the study's own guess"
+        problem = under(problem, problem.groups)
     with float64(), np.errstate(all="ignore"):
         task = make_task(problem)
         if task.targets is not None:
@@ -197,7 +216,9 @@ def outlook(problem: Problem, counted: Sequence[Atoms]) -> Outlook:
         else:
             region = np.asarray(basis_of(problem, task).region)
             grids = [region if task.measure else subdivided(region, _GRID)] * task.groups
-        curves = [_Observed(*each) for each in zip(problem.groups, counted, grids, strict=True)]
+        curves = [
+            _Observed(problem, *each) for each in zip(problem.groups, counted, grids, strict=True)
+        ]
         own = {k: r for c in task.curves[0] for k, r in zip(c.groups, c.slots, strict=True)}
         places = [k % task.blocks * task.width + np.array(own[k]) for k in range(task.groups)]
         found = [curve.at(np.tile(curve.theta, (2 * curve.theta.size + 1, 1))) for curve in curves]
@@ -220,5 +241,12 @@ def outlook(problem: Problem, counted: Sequence[Atoms]) -> Outlook:
             _doubt(curve, part[0], covariance[np.ix_(place, place)])
             for curve, (part, _), place in zip(curves, found, places, strict=True)
         ]
-        width, rows, sentences = _described(problem, 2 * critical * errors)
+        width, rows, sentences = _described(problem, 2 * critical * errors, lead)
     return Outlook(width, rows, max(doubts), sentences, _caution(curves, doubts))
+
+
+def widths_by_scenario(problem: Problem, counted: Sequence[Atoms]) -> list[float]:
+    """The expected width under each scenario; none if there are too many to list."""
+    if not 0 < len(problem.scenarios) <= LISTED_SCENARIOS:
+        return []
+    return [outlook(under(problem, groups), counted).width for groups in guesses(problem)]

@@ -189,6 +189,13 @@ def _forbidden(task: Task, group: int, design: Atoms) -> str | None:
     return None
 
 
+def has_too_many_doses(problem: Problem, designs: Any) -> bool:
+    """Whether a free group's design uses more than `max_doses`."""
+    pairs = zip(problem.groups, designs, strict=True)
+    counts = [np.count_nonzero(each.weights) for group, each in pairs if group.design is None]
+    return problem.max_doses is not None and max(counts, default=0) > problem.max_doses
+
+
 def infeasibility(problem: Problem, task: Task, designs: Any, allocation: Any) -> str | None:
     """What the problem forbids in these designs, one for each group, if anything."""
     if traced(task, designs, allocation):
@@ -196,6 +203,8 @@ def infeasibility(problem: Problem, task: Task, designs: Any, allocation: Any) -
     for k, (group, design) in enumerate(zip(problem.groups, designs, strict=True)):
         if fault := _forbidden(task, k, support(design)):
             return f"The design of group {group.name!r} {fault}"
+    if has_too_many_doses(problem, designs):
+        return f"A design has more than max_doses = {problem.max_doses} doses. Raise max_doses."
     if task.common and not all(_equal(designs[0], other) for other in designs[1:]):
         return "The designs differ, and the problem has common_design. Give one for all groups."
     if not task.free_allocation and not np.allclose(

@@ -87,6 +87,24 @@ class Presentation:
             text += " Whole subjects cannot follow the weights closely at this n."
         return [text]
 
+    @property
+    def unchecked_shape(self) -> list[str]:
+        """That a group has too few doses for its data to object to its model, if one has."""
+        shared = len(self.problem.shared)
+        for k, group in enumerate(self.problem.groups):
+            points, weights = self.designs[k]
+            used = points[
+                weights >= tolerances.VANISHING if self.counts is None else self.counts[k] > 0
+            ]
+            count = np.union1d(used, () if group.observed is None else group.observed.points).size
+            if 0 < count <= len(group.model.estimated) - shared:
+                return [
+                    f"With {count} doses, the data cannot check the shape of the curve of "
+                    f"{group.name}. If it is in doubt, add other shapes as scenarios, or "
+                    "min_weights on more doses, and analyse with candidates."
+                ]
+        return []
+
     @functools.cached_property
     def printed(self) -> tuple[list, list[str]]:
         """The doses as they are printed, and warnings about them."""

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 from .._formats.display import Tabular, percent_floor
 from .._problem.design import Design
 from .._problem.problem import Problem, names_of
+from .._problem.scenario import changes_of
 from .._problem.study import check_format
 from .._problem.study_writer import FORMAT, describe
 from .._runtime.errors import CurveDesignError
@@ -177,6 +178,7 @@ class Solution(Tabular, eqx.Module):
         return [
             *shown.headline,
             proof,
+            *shown.unchecked_shape,
             f"Value: {float(self.value):.6g} ({criterion_name(self.problem)}).",
             *([] if shown.exact is None else shown.exact._outlook.sentences),
             *self.warnings,
@@ -205,7 +207,11 @@ class Solution(Tabular, eqx.Module):
             pairs = zip(self.problem.scenarios, self.scenario_efficiencies, strict=True)
             tables.append(
                 [
-                    {"scenario": k + 1, "changes": _changes(each.set), "efficiency": float(figure)}
+                    {
+                        "scenario": k + 1,
+                        "changes": changes_of(each, names_of(self.problem)),
+                        "efficiency": float(figure),
+                    }
                     for k, (each, figure) in enumerate(pairs)
                 ]
             )
@@ -220,12 +226,3 @@ def _subjects_in(designs: list[dict[str, Any]], n: int | None) -> list[Atoms] | 
     if sum(each.weights.sum() for each in found) != n:
         return None
     return [Atoms(x[c > 0], c[c > 0]) if c.any() else Atoms(x, c) for x, c in found]
-
-
-def _changes(settings: dict[str, Any]) -> str:
-    def shown(value: Any) -> str:
-        if isinstance(value, str):
-            return value
-        return "another model" if isinstance(value, eqx.Module) else f"{float(value):.4g}"
-
-    return ", ".join(f"{path} = {shown(value)}" for path, value in settings.items()) or "none"

@@ -7,9 +7,9 @@ import numpy as np
 
 from .._problem import tolerances
 from .._problem.design import unchecked
-from .._problem.problem import Problem
+from .._problem.problem import Problem, rebuilt
 from .._runtime import sizes
-from .._runtime.compiled import for_one_answer, transforming
+from .._runtime.compiled import for_one_answer, plain_values_only, transforming
 from .._runtime.errors import CurveDesignError, at_most, brief
 from .._runtime.precision import float64, for_the_caller, to_host, traced
 from .._runtime.values import choice, namespace, numbers, replace, whole
@@ -22,6 +22,7 @@ from .diagnosis import explain
 from .plans import as_start, check_problem, designs_of, support
 from .scoring import index_set
 from .solution import Solution
+from .subsets import best_subset, with_limits
 
 METHODS = ("swarm", "newton")
 _LEVELS = 3
@@ -204,6 +205,8 @@ def solve_with(
     goal = goal_of(tolerance)
     cells = cells_of(mesh)
     key = key_data(key)
+    if problem.max_doses is not None:
+        raise CurveDesignError("A stage alone cannot keep to max_doses. Use solve, or remove it.")
     with float64():
         task = make_task(problem)
         if search is not None and task.moves_points:
@@ -260,4 +263,12 @@ def solve(
     search = None
     if choice("method", method, METHODS) == "swarm":
         search = Search(whole("particles", particles, 2, sizes.PARTICLES), always=key is not None)
-    return solve_with(problem, search, key, tolerance, start, mesh)[0]
+    check_problem(problem)
+    if problem.max_doses is None or all(group.design is not None for group in problem.groups):
+        whole_list = problem if problem.max_doses is None else rebuilt(problem, max_doses=None)
+        return solve_with(whole_list, search, key, tolerance, start, mesh)[0]
+    plain_values_only("max_doses", "Give the chosen doses as the list there.")
+    # The whole list has the faults of its models explained, before any subset hides them.
+    solve_with(with_limits(problem), None, key, tolerance, start, mesh)
+    with float64():
+        return _solution(problem, *best_subset(problem, goal_of(tolerance), cells_of(mesh)))

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from .._curves.functions import as_pytree
+from .._curves.targets import CURVE_TARGETS
 from .._runtime import sizes
 from .._runtime.errors import CurveDesignError, at_most, brief, unknown
 from .._runtime.precision import traced
 from .._runtime.values import Word, choice, numbers, require
 
-TARGETS = ("curve", "potency", "target_dose")
+TARGETS = (*CURVE_TARGETS, "potency", "target_dose")
 SCALES = ("linear", "log")
 Contrast = dict[str, Any]
 
@@ -116,7 +117,7 @@ def _listed(key: str, value: Any) -> Any:
 
 def is_dose_target(target: Any) -> bool:
     """Whether the target is the logarithm of a dose."""
-    return isinstance(target, str) and target != "curve"
+    return isinstance(target, str) and target not in CURVE_TARGETS
 
 
 def target_names(target: Any, levels: Any, effects: Any) -> list[str]:

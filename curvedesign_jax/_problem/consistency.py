@@ -1,19 +1,23 @@
 """The checks that a problem's options agree with each other."""
 
+import math
+
 import numpy as np
 
 from .._curves.model import values_of
+from .._runtime import sizes
 from .._runtime.errors import CurveDesignError, unknown
 from .._runtime.values import require
 from .fields import Fields
 from .group import Group, check_limits
-from .spaces import compares_curves, dose_list, dose_range, region_of, weight_limits
+from .spaces import compares_curves, dose_list, dose_range, region_of, retention, weight_limits
 
 
 def check_spaces(problem: Fields) -> None:
     """Refuse doses, limits and a region that do not fit together."""
     for group in problem.groups:
         dose_range(problem, group)
+        retention(problem, group)
         if (bounds := weight_limits(problem, group)) is not None:
             check_limits(f"group {group.name!r}", dose_list(problem, group), *bounds)
     require(
@@ -67,10 +71,34 @@ def _check_common(problem: Fields) -> None:
         require(np.array_equal, message, own[0], other)
 
 
+def _check_max_doses(problem: Fields, most: int) -> None:
+    for group in (each for each in problem.groups if each.design is None):
+        if (doses := dose_list(problem, group)) is None:
+            raise CurveDesignError(
+                f"max_doses chooses from a list, and group {group.name!r} has none. Give doses in "
+                "place of space."
+            )
+        if math.comb(doses.size, min(most, doses.size)) > sizes.SUBSETS:
+            raise CurveDesignError(
+                f"{doses.size} doses are too long a list for max_doses = {most}: there are more "
+                f"than {sizes.SUBSETS:,} ways to choose. Solve without max_doses, and keep the "
+                "doses near those that it uses."
+            )
+        if (limits := weight_limits(problem, group)) is not None:
+            require(
+                lambda floors: (floors > 0).sum() <= most,
+                f"min_weights {{}} of group {group.name!r} put subjects on more than max_doses = "
+                f"{most} doses. Set some to 0.",
+                limits[0],
+            )
+
+
 def check_options(problem: Fields) -> None:
     """Refuse options that together have no meaning, or are not convex."""
     if problem.common_design:
         _check_common(problem)
+    if problem.max_doses is not None:
+        _check_max_doses(problem, problem.max_doses)
     if problem.scale == "log":
         _check_log_scale(problem)
     if problem.measure is not None and not compares_curves(problem):

@@ -33,3 +33,4 @@ class Fields(Module):
     scale: str = eqx.field(static=True)
     unit: str | None = eqx.field(static=True)
     experimental_unit: str | None = eqx.field(static=True)
+    max_doses: int | None = eqx.field(static=True)

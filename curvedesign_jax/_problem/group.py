@@ -40,6 +40,16 @@ def weight_limit(key: str, value: Any) -> Any:
     return array
 
 
+def checked_dropout(value: Any) -> Any:
+    """Shares that leave some subjects, or None."""
+    if value is None:
+        return None
+    array = numbers("dropout", value)
+    message = "dropout is a share from 0 to below 1, unlike {}. Write 0.1 for 10%."
+    require(lambda x: (x >= 0) & (x < 1), message, array)
+    return array
+
+
 class Group(Module):
     """A curve, and how it may be observed.
 
@@ -57,6 +67,7 @@ class Group(Module):
         variance: What a normal response's variance is `sigma**2` times: `"cv"` for the square of
             the mean, `"mean^1.5"` for another power of it, or a JAX function of the dose.
         dispersion: How many times the family's variance a binary or count response has.
+        dropout: The share of its subjects that gives no response, or one for each listed dose.
     """
 
     model: Model
@@ -71,6 +82,7 @@ class Group(Module):
     max_weights: Float[Array, " doses"] | None
     variance: Any
     dispersion: Float[Array, ""] | None
+    dropout: Float[Array, "*doses"] | None
 
     def __init__(
         self,
@@ -87,6 +99,7 @@ class Group(Module):
         max_weights: Any = None,
         variance: str | Callable[[Any], Any] | None = None,
         dispersion: ArrayLike | None = None,
+        dropout: Any = None,
     ) -> None:
         if not isinstance(model, Model):
             raise CurveDesignError(
@@ -105,6 +118,7 @@ class Group(Module):
         self.max_weights = weight_limit("max_weights", max_weights)
         self.variance = checked_variance(variance)
         self.dispersion = None if dispersion is None else positive("dispersion", dispersion)
+        self.dropout = checked_dropout(dropout)
         _check_noise(self)
         if self.design is not None and is_limited(self):
             raise CurveDesignError(

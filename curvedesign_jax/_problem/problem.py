@@ -24,8 +24,9 @@ from .comparison import SCALES, checked_compare, checked_target
 from .consistency import check_options, check_shared, check_spaces
 from .design import Design, coerce, shares
 from .fields import Fields
-from .group import Group, space_or_doses, weight_limit
+from .group import Group, checked_dropout, space_or_doses, weight_limit
 from .scenario import Scenario, apply
+from .shape_scenario import spelled_out
 from .study import options_of
 from .study_writer import to_dict
 
@@ -135,8 +136,9 @@ class Problem(Fields):
         robust: `"average"` of the criterion over the scenarios, or `"maximin"` efficiency.
         compare: `"reference"` for the first group against each other one, `"pairs"` for all
             pairs, or a list of contrasts such as `{"east": 1, "west": -0.5, "south": -0.5}`.
-        target: What is compared: the `"curve"`, `"potency"` at `levels`, the `"target_dose"` for
-            `effects`, or a JAX function of a group's parameters that gives a number or a vector.
+        target: What is compared: the `"curve"`; the `"placebo_adjusted"` curve, less its value at
+            dose 0; `"potency"` at `levels`; the `"target_dose"` for `effects`; or a JAX function
+            of a group's parameters that gives a number or a vector.
         levels: Shares of the full effect, for potency. By default 0.5, the ED50.
         effects: Differences from the mean at dose 0, for target doses. A fall is negative.
         scale: `"linear"` or `"log"`: the axis on which a finite p averages, and plots are drawn.
@@ -145,6 +147,8 @@ class Problem(Fields):
         max_weights: The same.
         experimental_unit: What the experiment repeats, such as `"plate"`, if its subjects are not
             independent. No design allows for that, so the plan says what it leaves out.
+        max_doses: The most doses of its list that a group may use, placebo included.
+        dropout: That of every group that has none of its own. `n` is then the number to enrol.
 
     Examples:
         >>> import curvedesign_jax as cd
@@ -178,8 +182,13 @@ class Problem(Fields):
         min_weights: Any = None,
         max_weights: Any = None,
         experimental_unit: str | None = None,
+        max_doses: int | None = None,
+        dropout: Any = None,
     ) -> None:
-        self.groups = _with_limits(_named(groups), min_weights=min_weights, max_weights=max_weights)
+        named = _with_limits(_named(groups), min_weights=min_weights, max_weights=max_weights)
+        if (dropout := checked_dropout(dropout)) is not None:
+            named = tuple(replace(g, dropout=dropout) if g.dropout is None else g for g in named)
+        self.groups = named
         self.space, self.doses = space_or_doses(space, doses)
         if isinstance(region, (Design, Mapping)) and measure is None:
             region, measure = None, region
@@ -196,13 +205,16 @@ class Problem(Fields):
         self.shared = tuple(dict.fromkeys([shared] if isinstance(shared, str) else shared))
         scenarios = list(scenarios)
         at_most("The number of scenarios", len(scenarios), sizes.SCENARIOS)
-        self.scenarios = tuple(_scenario(each) for each in scenarios)
+        self.scenarios = tuple(spelled_out(self, _scenario(each)) for each in scenarios)
         self.robust = choice("robust", robust, ("average", "maximin"))
         self.compare = checked_compare(compare, names_of(self))
         self.target, self.levels, self.effects = checked_target(target, levels, effects)
         self.scale = choice("scale", scale, SCALES)
         self.unit = _text("unit", unit, "mg")
         self.experimental_unit = _text("experimental_unit", experimental_unit, "plate")
+        self.max_doses = (
+            None if max_doses is None else whole("max_doses", max_doses, 1, sizes.DOSES)
+        )
 
     def __check_init__(self) -> None:
         check_spaces(self)
@@ -236,3 +248,8 @@ def guesses(problem: Problem) -> list[tuple[Group, ...]]:
     """The groups under each scenario; the problem's own if it has none."""
     changed = [apply(problem.groups, each.set, problem.shared) for each in problem.scenarios]
     return changed or [problem.groups]
+
+
+def under(problem: Problem, groups: Sequence[Group]) -> Problem:
+    """The problem with these groups as its only guess."""
+    return rebuilt(problem, groups=groups, scenarios=(), robust="average")

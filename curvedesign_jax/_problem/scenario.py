@@ -23,7 +23,9 @@ class Scenario(eqx.Module):
 
     Args:
         set: New values by path: `"a.ed50"`, `"a.sigma"`, or `"a.model"` with a `Model` or the name
-            of a built-in one. A named model keeps the parameters that it has in common.
+            of a built-in one. A named model keeps the parameters that it has in common. Or a
+            `"shape"` for all groups, with its `"placebo"` response, its `"max_effect"` and its
+            nonlinear parameters.
         weight: Its weight in the average, relative to the others'.
     """
 
@@ -41,7 +43,8 @@ class Scenario(eqx.Module):
 def _setting(path: str, value: Any) -> Any:
     if isinstance(value, Model):
         return value
-    return Word(value) if path.endswith(".model") else numbers(path, value, 0)
+    is_name = path.endswith(".model") or (isinstance(value, str) and path.endswith("shape"))
+    return Word(value) if is_name else numbers(path, value, 0)
 
 
 def split_path(path: str, groups: Sequence[Group]) -> tuple[int, str]:
@@ -145,3 +148,21 @@ def scenarios(guesses: Mapping[str, Any], points: int = 5) -> tuple[Scenario, ..
         )
         for combination in itertools.product(*axes)
     )
+
+
+def changes_of(scenario: Scenario, names: Sequence[str]) -> str:
+    """What a scenario sets, in words. What it sets alike in all of several groups is said once."""
+
+    def shown(value: Any) -> str:
+        if isinstance(value, str):
+            return value
+        return "another model" if isinstance(value, Model) else f"{float(value):.4g}"
+
+    texts = {path: shown(value) for path, value in scenario.set.items()}
+    found = {}
+    for path, text in texts.items():
+        key = path.rpartition(".")[2]
+        is_common = len(names) > 1 and all(texts.get(f"{name}.{key}") == text for name in names)
+        found[key if is_common else path] = text
+    shape = [found.pop("model")] if "model" in found else []
+    return ", ".join([*shape, *(f"{key} = {text}" for key, text in found.items())]) or "none"

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._curves.targets import is_curve_target
 from .._runtime.errors import CurveDesignError
 from .._runtime.values import namespace
 from .fields import Fields
@@ -12,7 +13,7 @@ from .group import Group, is_limited
 
 def compares_curves(problem: Fields) -> bool:
     """Whether the target is the curve on a region, and not a few numbers of each group."""
-    return isinstance(problem.target, str) and problem.target == "curve"
+    return is_curve_target(problem.target)
 
 
 def dose_list(problem: Fields, group: Group) -> Any:
@@ -90,3 +91,26 @@ def weight_limits(problem: Fields, group: Group) -> tuple[Any, Any] | None:
         if each.max_weights is not None:
             upper = xp.where(each.max_weights > upper, upper, each.max_weights)
     return lower, upper
+
+
+def retention(problem: Fields, group: Group) -> tuple[Any, Any]:
+    """Some doses in rising order, and the share of the subjects at each that gives a response."""
+    if group.dropout is None or not group.dropout.ndim:
+        kept = 1.0 if group.dropout is None else 1 - group.dropout
+        return np.array([0.0, 1.0]), kept * np.ones(2)
+    doses = dose_list(problem, group) if group.design is None else group.design.points
+    if doses is None or doses.shape != group.dropout.shape:
+        raise CurveDesignError(
+            f"dropout of group {group.name!r} has {group.dropout.size} entries for "
+            f"{'no list of' if doses is None else doses.size} doses. Give one number, or one for "
+            "each listed dose."
+        )
+    xp = namespace(doses, group.dropout)
+    order = xp.argsort(doses)
+    return xp.asarray(doses)[order], 1 - xp.asarray(group.dropout)[order]
+
+
+def retained_at(problem: Fields, group: Group, doses: Any) -> Any:
+    """That share at any doses."""
+    listed, kept = retention(problem, group)
+    return namespace(doses, listed, kept).interp(doses, listed, kept)

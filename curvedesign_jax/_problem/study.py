@@ -41,6 +41,8 @@ _STUDY_KEYS = (
     "min_weights",
     "max_weights",
     "experimental_unit",
+    "max_doses",
+    "dropout",
 )
 _MODEL_KEYS = ("model", "formula", "parameters", "known")
 _GROUP_KEYS = (
@@ -208,8 +210,11 @@ def _flattened(table: Any, prefix: str = "") -> dict[str, Any]:
 def _scenario(entry: Any, index: int, groups: list[Group]) -> Scenario:
     with _within("scenarios", index, f"scenario {index + 1}"):
         table = _keys(entry, ("set", "weight"), "Each of scenarios")
+        flat = _flattened(table.get("set", {}))
+        if "shape" in flat:
+            return Scenario(typed_number(flat), table.get("weight", 1.0))
         changes: list[dict[str, Any]] = [{} for _ in groups]
-        for path, value in _flattened(table.get("set", {})).items():
+        for path, value in flat.items():
             side, key = split_path(path, groups)
             changes[side][key] = value if key in _MODEL_KEYS else typed_number(value)
         settings: dict[str, Any] = {}

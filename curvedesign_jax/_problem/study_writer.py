@@ -50,7 +50,9 @@ def _group(group: Group) -> dict[str, Any]:
         {"name": group.name}
         | _model(group.model)
         | _given(group, ("family", "dispersion") if is_counted(group) else ("sigma",))
-        | _given(group, ("space", "doses", "design", "observed", "min_weights", "max_weights"))
+        | _given(
+            group, ("space", "doses", "design", "observed", "min_weights", "max_weights", "dropout")
+        )
         | _variance(group.variance)
     )
 
@@ -91,7 +93,7 @@ def describe(problem: Fields) -> dict[str, Any]:
     """The study of a problem. A Python function appears by name only, under `function`."""
     study = {"format": FORMAT} | _given(problem, ("space", "doses", "region", "measure"))
     study |= {"p": "inf" if problem.p == np.inf else float(problem.p)} | _given(
-        problem, ("allocation", "n")
+        problem, ("allocation", "n", "max_doses")
     )
     study |= {
         key: _plain(getattr(problem, key))

@@ -12,13 +12,14 @@ import numpy as np
 
 from .._analysis.settings import Settings
 from .._estimation.data import Data
+from .._planning.plans import has_too_many_doses
 from .._planning.rounding import ExactDesign
 from .._planning.solution import Solution
 from .._planning.solve import solve
-from .._problem.problem import Problem, guesses, rebuilt
+from .._problem.problem import Problem, guesses, rebuilt, under
 from .._runtime.errors import CurveDesignError
 from .._theory.task import Atoms
-from .trials import Trials, true_doses
+from .trials import Fitting, Trials, true_doses
 
 # Trials for the critical value and for the width: when they are cheap, and when each needs fits.
 _TRIALS = {True: (3072, 384), False: (384, 64)}
@@ -52,10 +53,16 @@ class Judge:
     """
 
     def __init__(
-        self, problem: Problem, solution: Solution, settings: Settings, known: list[Any]
+        self,
+        problem: Problem,
+        solution: Solution,
+        settings: Settings,
+        fitting: Fitting,
+        known: list[Any],
     ) -> None:
         self.problem = problem
         self.settings = settings
+        self.fitting = fitting
         self._stream = 5
         self._more = 1
         weights = np.array([float(each.weight) for each in problem.scenarios] or [1.0])
@@ -66,10 +73,10 @@ class Judge:
         tested = np.concatenate([design.points for design in solution.designs])
         self._doses = [true_doses(problem, groups, tested) for groups in self.truths]
         self._units = np.ones(chosen.size)
-        if problem.robust == "maximin":
-            alone = (
-                rebuilt(problem, groups=g, scenarios=(), robust="average") for g in self.truths
-            )
+        # Over candidates, a scenario's own optimum is no yardstick: it cannot tell shapes apart.
+        self._is_maximin = problem.robust == "maximin" and not fitting.candidates
+        if self._is_maximin:
+            alone = (rebuilt(under(problem, groups), max_doses=None) for groups in self.truths)
             self._units = np.sqrt([float(solve(each).value) for each in alone])
         first = self.trials(next(filter(self._can_fit, known), known[0]))
         self.quick = first.tabulated or settings.band == "wald"
@@ -98,6 +105,7 @@ class Judge:
             _counted(design),
             self._doses[scenario],
             self.settings,
+            self.fitting,
         )
 
     @property
@@ -147,7 +155,7 @@ class Judge:
 
     def width(self, design: ExactDesign | None) -> float:
         """The mean of the band's greatest width; infinite for a design that cannot be analysed."""
-        if design is None:
+        if design is None or has_too_many_doses(self.problem, design.designs):
             return np.inf
         key = tuple(tuple(np.append(*each)) for each in _counted(design))
         if key not in self._seen:
@@ -164,8 +172,6 @@ class Judge:
                 ]
             )
             self._seen[key] = float(
-                (means / self._units).max()
-                if self.problem.robust == "maximin"
-                else self.shares @ means
+                (means / self._units).max() if self._is_maximin else self.shares @ means
             )
         return self._seen[key]

@@ -11,7 +11,7 @@ from .._planning.plans import on_list, support, within_limits
 from .._planning.rounding import ExactDesign, round_design
 from .._planning.solution import Solution
 from .._planning.solve import solve
-from .._problem.problem import Problem, rebuilt
+from .._problem.problem import Problem, under
 from .._problem.scenario import apply
 from .._problem.spaces import dose_list, dose_range, weight_limits
 from .._runtime.errors import CurveDesignError
@@ -44,7 +44,9 @@ class _Axis:
         if listed is None:
             followed = problem.groups if problem.common_design else [group]
             self.doses = curve_mesh(
-                followed, np.asarray(dose_range(problem, group)), problem.scale == "log"
+                [(g.model, g.family) for g in followed],
+                np.asarray(dose_range(problem, group)),
+                problem.scale == "log",
             )
         else:
             self.doses = np.sort(listed)
@@ -127,7 +129,7 @@ def _optimum_at(judge: Judge, design: ExactDesign, quantile: float) -> Solution:
             if key not in problem.shared or curve is trials.regression.arms[0]
         }
     groups = apply(judge.truths[0], settings, problem.shared)
-    return solve(rebuilt(problem, groups=groups, scenarios=(), robust="average"))
+    return solve(under(problem, groups))
 
 
 def proposals(

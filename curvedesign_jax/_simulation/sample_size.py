@@ -1,18 +1,20 @@
 """The smallest trial that gives a wanted width or power."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 
 from .._analysis.settings import Settings, margin_text
 from .._planning.plans import check_problem
-from .._planning.rounding import with_subjects
+from .._planning.rounding import ExactDesign, with_subjects
 from .._planning.solve import solve
-from .._problem.problem import Problem
+from .._problem.problem import Problem, guesses
 from .._runtime import sizes
 from .._runtime.errors import CurveDesignError, brief
-from .._runtime.values import numbers, positive
-from .simulation import Simulation, simulate
+from .._runtime.values import choice, numbers, positive
+from .result import Simulation
+from .simulation import Options, in_subjects, simulated, with_scenarios
 
 _FIRST_TRY = 400
 # The search ends when n is known to this share, far inside the Monte Carlo error.
@@ -45,6 +47,63 @@ def _check_reachable(found: Simulation, settings: Settings) -> None:
         )
 
 
+def _mean(by_scenario: list[Simulation], weights: np.ndarray) -> Simulation:
+    """The weighted mean of the figures. The band and the difference are the heaviest scenario's."""
+    shares = weights / weights.sum()
+
+    def mean(key: str, test: str | None = None) -> float:
+        values = [getattr(each, key) for each in by_scenario]
+        return float(shares @ [x if test is None else x[test] for x in values])
+
+    # The scenarios have the same random numbers, so their errors are added as if they were one.
+    keys = ("width", "width_error", "median_width", "coverage", "coverage_error")
+    first = by_scenario[weights.argmax()]
+    figures: dict[str, Any] = {key: mean(key) for key in keys}
+    figures |= {key: {x: mean(key, x) for x in first.power} for key in ("power", "power_error")}
+    return dataclasses.replace(first, truth="the mean over the scenarios", **figures)
+
+
+class _Goal:
+    """What a trial must reach, and under which truths."""
+
+    def __init__(
+        self, problem: Problem, over: str, width: Any, power: Any, options: Options
+    ) -> None:
+        self.over = choice("over", over, ("guess", "worst", "mean"))
+        if self.over != "guess" and not problem.scenarios:
+            raise CurveDesignError(f'over = "{over}" needs scenarios. Add some, or remove over.')
+        self.width = width
+        self.power = power
+        self.options = options
+        self.truths = [problem.groups] if self.over == "guess" else guesses(problem)
+        self.weights = np.array([float(each.weight) for each in problem.scenarios])
+        self.order = list(range(len(self.truths)))
+
+    def shortfall(self, found: Simulation) -> float:
+        if self.power is None:
+            return found.width - self.width
+        return self.power - found.power[self.options.tests[0]]
+
+    def met_by(self, exact: ExactDesign) -> tuple[Simulation, dict[int, Simulation]] | None:
+        """The simulation that counts, and each scenario's; None if it falls short."""
+        each = {}
+        for k in self.order:
+            each[k] = simulated(exact, self.truths[k], self.options)
+            if self.power is not None and (self.over != "mean" or len(self.truths) == 1):
+                _check_reachable(each[k], self.options.settings)
+            if self.over != "mean" and self.shortfall(each[k]) > 0:
+                # The scenario that failed goes first next time.
+                self.order.sort(key=lambda other: other != k)
+                return None
+        if self.over == "guess":
+            return each[0], {}
+        if self.over == "mean":
+            mean = _mean(list(each.values()), self.weights)
+            return (mean, each) if self.shortfall(mean) <= 0 else None
+        worst = max(each, key=lambda k: self.shortfall(each[k]))
+        return dataclasses.replace(each[worst], truth=f"scenario {worst + 1}, the worst"), each
+
+
 def sample_size(
     problem: Problem,
     designs: Any = None,
@@ -54,6 +113,8 @@ def sample_size(
     margin: Any = None,
     test: str = "band",
     band: str = "wald",
+    over: str = "guess",
+    candidates: Any = None,
     **options: Any,
 ) -> Simulation:
     """The simulation at the smallest n that reaches a goal. Its `n` is the answer.
@@ -68,22 +129,21 @@ def sample_size(
         margin: The margin of similarity.
         test: The test whose power counts.
         band: `"wald"`, the paper's, or `"likelihood"`.
+        over: Whose figure must reach the goal: the study's own `"guess"`, its `"worst"` scenario,
+            or the weighted `"mean"` of its scenarios.
+        candidates: As for `simulate`.
         **options: Those of `simulate`.
     """
     check_problem(problem)
     _check_goal(width, power, margin)
-    settings = Settings.checked(margin, 0.05, 19, 0, band, problem.target)
-    test = settings.checked_test(test)
-    options = options | {"band": band}
+    allocation = options.pop("allocation", None)
+    checked = Options.checked(problem, margin, [test], band, candidates, **options)
+    goal = _Goal(problem, over, width, power, checked)
     if designs is None and all(group.observed is None for group in problem.groups):
         designs = solve(problem)
 
-    def attempt(n: int) -> Simulation | None:
-        found = simulate(with_subjects(problem, n), designs, margin=margin, tests=[test], **options)
-        if power is not None:
-            _check_reachable(found, settings)
-        reached = found.width <= width if width is not None else found.power[test] >= (power or 0.0)
-        return found if reached else None
+    def attempt(n: int) -> tuple[Simulation, dict[int, Simulation]] | None:
+        return goal.met_by(in_subjects(with_subjects(problem, n), designs, allocation))
 
     lower = 0
     upper = _FIRST_TRY * max(len(problem.groups) // 2, 1)
@@ -100,4 +160,4 @@ def sample_size(
             # All else was checked at a larger n, so this one is too small to fit or to round to.
             found = None
         lower, upper, kept = (middle, upper, kept) if found is None else (lower, middle, found)
-    return kept
+    return with_scenarios(kept[0], checked, kept[1])

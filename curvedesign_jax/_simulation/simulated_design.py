@@ -15,13 +15,15 @@ from .._planning.baselines import usual_designs
 from .._planning.listing import design_dicts
 from .._planning.rounding import ExactDesign, round_design, with_subjects
 from .._planning.solve import solve
+from .._problem.comparison import is_dose_target
 from .._problem.design import Design
-from .._problem.problem import Problem, rebuilt
+from .._problem.problem import Problem, under
 from .._problem.study_writer import FORMAT, describe
 from .._runtime.errors import CurveDesignError
 from .common_numbers import Judge
 from .design_search import improve, proposals
 from .simulation import simulate
+from .trials import Fitting
 
 # Trials and replicates for the figures that are reported: from tables, and from constrained fits.
 _REPORTED = {True: (1000, 99), False: (240, 39)}
@@ -43,6 +45,7 @@ class SimulatedDesign(Tabular):
         band: The band that was narrowed.
         trials: How many trials each figure is from.
         seed: What reproduces it.
+        candidates: The shapes that the band allows for, if any.
     """
 
     design: ExactDesign
@@ -51,6 +54,7 @@ class SimulatedDesign(Tabular):
     band: str
     trials: int
     seed: int
+    candidates: tuple[str, ...] = ()
 
     @property
     def designs(self) -> tuple[Design, ...]:
@@ -71,7 +75,8 @@ class SimulatedDesign(Tabular):
         """The result in plain JSON types."""
         problem = self.design.problem
         settings = {
-            key: getattr(self, key) for key in ("band", "trials", "seed", "usual", "figures")
+            key: getattr(self, key)
+            for key in ("band", "trials", "seed", "usual", "figures", "candidates")
         }
         return finite_or_none(
             {"format": FORMAT, "n": problem.n, **self.figures["simulated"], **settings}
@@ -84,13 +89,10 @@ class SimulatedDesign(Tabular):
 
     def _lead(self) -> list[str]:
         own, optimum, usual = (each["width"] for each in self.figures.values())
-        logs = (
-            ""
-            if self.design.problem.target in ("curve",) or callable(self.design.problem.target)
-            else " in log dose"
-        )
+        logs = " in log dose" if is_dose_target(self.design.problem.target) else ""
+        over = f" over {len(self.candidates)} shapes" if self.candidates else ""
         return [
-            f"With this design for {self.design.problem.n} subjects, the {self.band} band is "
+            f"With this design for {self.design.problem.n} subjects, the {self.band} band{over} is "
             f"{own:.3g} wide{logs} at its widest on average, against {optimum:.3g} with the "
             f"large-sample optimum and {usual:.3g} with {self.usual}.",
             "It was chosen by simulation, and has no certificate. The figures are from "
@@ -131,11 +133,12 @@ def _figures(judge: Judge, exact: ExactDesign | None, seed: int) -> dict[str, fl
         "band": judge.settings.band,
         "trials": max(trials // len(judge.truths), 2),
         "replicates": replicates,
+        "candidates": judge.fitting.candidates or None,
     }
     try:
         found = [
             simulate(
-                rebuilt(judge.problem, groups=groups, scenarios=(), robust="average"),
+                under(judge.problem, groups),
                 exact,
                 seed=seed + k,
                 **options,
@@ -160,6 +163,7 @@ def simulated_design(
     band: str = "likelihood",
     seed: int = 0,
     progress: bool | None = None,
+    candidates: Any = None,
 ) -> SimulatedDesign:
     """Find whole-subject designs with the least expected width of the band at this n.
 
@@ -173,9 +177,14 @@ def simulated_design(
         band: `"likelihood"` or `"wald"`: the band that the analysis will use.
         seed: The same seed gives the same result.
         progress: Whether to show a bar; by default, on a terminal and in a notebook.
+        candidates: The shapes over which the trial will be analysed. The design then has the least
+            mean width over the scenarios, also in a maximin study.
     """
     problem = with_subjects(problem, n)
-    settings = Settings.checked(None, 0.05, 99, seed, band, problem.target)
+    fitting = Fitting.checked(problem, None, candidates)
+    settings = Settings.checked(
+        None, 0.05, 99, seed, band, problem.target, bool(fitting.candidates)
+    )
     with _progress(progress) as show:
         solution = solve(problem)
         optimum = round_design(problem, solution)
@@ -183,7 +192,7 @@ def simulated_design(
         usual = None
         with contextlib.suppress(CurveDesignError):
             usual = round_design(problem, designs, allocation=allocation)
-        judge = Judge(problem, solution, settings, [optimum, usual])
+        judge = Judge(problem, solution, settings, fitting, [optimum, usual])
         show("Proposing designs", 0.1)
         ranked = improve(
             judge,
@@ -214,5 +223,11 @@ def simulated_design(
         show("Done", 1.0)
     assert chosen is not None
     return SimulatedDesign(
-        chosen, figures, name, settings.band, _REPORTED[judge.quick][0], settings.seed
+        chosen,
+        figures,
+        name,
+        settings.band,
+        _REPORTED[judge.quick][0],
+        settings.seed,
+        tuple(fitting.candidates),
     )

@@ -1,14 +1,17 @@
 """Simulated trials of one design: their true contrasts, and the band that each would give."""
 
-from collections.abc import Sequence
-from typing import Any
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from .._analysis.arm import Arm, limits_by_group
 from .._analysis.bands import BRISK, Banding
+from .._analysis.best_fit import each_alone
 from .._analysis.bootstrap import draw, standardised_errors, upper_quantiles
+from .._analysis.candidates import Candidates, check_plateaus
 from .._analysis.comparison import (
     Comparison,
     contrast_matrix,
@@ -17,11 +20,16 @@ from .._analysis.comparison import (
     with_errors,
 )
 from .._analysis.doses import curve_mesh, dose_grid, is_dilution_series, thinned_grid
+from .._analysis.nodes import has_nodes
+from .._analysis.options import NOTHING_SHARED, checked_candidates, limits_for
 from .._analysis.regression import Regression
 from .._analysis.settings import Settings
-from .._curves.model import values_of
+from .._curves.builtin import as_model
+from .._curves.model import Model, values_of
+from .._curves.shape import shape_of
 from .._estimation.data import Cells, Data
 from .._estimation.estimate import Estimate
+from .._planning.outlook import responding
 from .._problem.group import Group, noise_of
 from .._problem.problem import Problem, names_of
 from .._problem.spaces import compares_curves, region_of
@@ -35,6 +43,27 @@ _LIKELIHOOD_DOSES = 28
 _SMOOTHED = np.linspace(0.6, 1.4, 9)
 
 
+class Fitting(NamedTuple):
+    """How simulated trials are fitted: within the user's limits, and as any candidates."""
+
+    limits: Any
+    candidates: Mapping[str, Any]
+
+    @classmethod
+    def checked(cls, problem: Problem, limits: Any, candidates: Any) -> "Fitting":
+        """The options, or the error that names a bad one."""
+        shapes = checked_candidates(candidates, limits, names_of(problem))
+        if shapes and problem.shared:
+            raise CurveDesignError(NOTHING_SHARED)
+        return cls(limits, shapes)
+
+    def limits_of(self, models: Mapping[str, Model]) -> dict[str, Any]:
+        """Each group's limits, if it has this model."""
+        return limits_by_group(
+            limits_for(self.limits, models) if self.candidates else self.limits, models
+        )
+
+
 def true_doses(problem: Problem, groups: Sequence[Group], tested: np.ndarray) -> np.ndarray | None:
     """The doses at which simulated bands are given; None for a target other than the curve."""
     if not compares_curves(problem):
@@ -42,12 +71,17 @@ def true_doses(problem: Problem, groups: Sequence[Group], tested: np.ndarray) ->
     if problem.measure is not None:
         return np.unique(problem.measure.points)
     log = problem.scale == "log" or is_dilution_series(tested)
-    return dose_grid(curve_mesh(groups, np.asarray(region_of(problem)), log), tested, log)
+    return dose_grid(
+        curve_mesh([(g.model, g.family) for g in groups], np.asarray(region_of(problem)), log),
+        tested,
+        log,
+    )
 
 
 def _planned_arm(group: Group, counted: Atoms, given: Any) -> tuple[Arm, np.ndarray]:
     """The arm of a group's doses and counts, which has no data yet, and its true parameters."""
-    points, counts = counted
+    points = counted.points
+    counts = np.diff(np.cumsum(counted.weights).round(), prepend=0)
     if group.observed is not None:
         points = np.append(points, group.observed.points)
         counts = np.append(counts, np.round(group.observed.counts))
@@ -69,20 +103,52 @@ def _planned_arm(group: Group, counted: Atoms, given: Any) -> tuple[Arm, np.ndar
 
 
 def _planned(
-    problem: Problem, groups: Sequence[Group], counted: Sequence[Atoms], limits: Any
+    problem: Problem, groups: Sequence[Group], counted: Sequence[Atoms], fitting: Fitting
 ) -> tuple[Regression, Estimate]:
     """The regression of a trial with doses and counts, and the truth: these groups' guesses."""
-    given = limits_by_group(limits, {str(group.name): group.model for group in groups})
-    arms, truths = zip(*map(_planned_arm, groups, counted, given.values()), strict=True)
+    given = fitting.limits_of({str(group.name): group.model for group in groups})
+    answered = [responding(problem, *each) for each in zip(groups, counted, strict=True)]
+    arms, truths = zip(*map(_planned_arm, groups, answered, given.values()), strict=True)
     target = problem.target if callable(problem.target) else None
     regression = Regression(arms, problem.shared, False, target)
-    regression.check_data()
+    regression.check_data(as_candidate=bool(fitting.candidates))
     theta = regression.joined(truths)
     variances = np.array([[float(arm.noise.sigma) ** 2] for arm in arms])
     relative = np.ones((1, *variances.shape))
     if regression.by_cell:
         relative = regression.relative_weights(np.abs(regression.expected(theta)[1]))
     return regression, Estimate(theta, 0 * variances, variances, relative, np.ones(1, bool))
+
+
+def _candidates(regression: Regression, truth: Estimate, fitting: Fitting) -> Candidates:
+    """The candidates of a trial, whose fits start from those of the true means."""
+    means = regression.expected(truth.theta)[1]
+    arms: list[list[Arm]] = [[] for _ in regression.arms]
+    for name, shape in fitting.candidates.items():
+        models = {arm.name: as_model(shape, np.abs(arm.doses).max()) for arm in regression.arms}
+        given = fitting.limits_of(models)
+        for k, arm in enumerate(regression.arms):
+            model = models[arm.name]
+            is_true = (shape_of(model), model.estimated) == (
+                shape_of(arm.model),
+                arm.model.estimated,
+            )
+            data = arm.data._replace(means=means[: arm.doses.size, [k]])
+            held = arm.held if is_true and arm.unknowns.is_builtin else None
+            arms[k].append(
+                dataclasses.replace(arm, model=model, data=data, given=given[arm.name], held=held)
+            )
+        try:
+            Regression([own[-1] for own in arms]).check_data(as_candidate=True)
+        except CurveDesignError as error:
+            raise CurveDesignError(f"With the candidate {name}: {error}") from None
+
+    def start(arm: Arm) -> np.ndarray:
+        if has_nodes(arm) and not regression.by_cell:
+            return arm.starts[:, :1]
+        return each_alone(Regression([arm], frame=regression.frame))[1][:, 0]
+
+    return Candidates.of(arms, [[start(arm) for arm in own] for own in arms], regression.frame)
 
 
 class Trials:
@@ -100,17 +166,23 @@ class Trials:
         counted: Sequence[Atoms],
         doses: Any,
         settings: Settings,
-        limits: Any = None,
+        fitting: Fitting,
     ) -> None:
         self.settings = settings
-        self.regression, self.true_fit = _planned(problem, groups, counted, limits)
+        self.regression, self.true_fit = _planned(problem, groups, counted, fitting)
         if doses is None:
             doses = target_positions(self.regression, problem.levels, problem.effects)
         elif settings.band == "likelihood" and problem.measure is None:
             doses = thinned_grid(doses, _LIKELIHOOD_DOSES)
         weights = contrast_matrix(problem.compare, names_of(problem))
         self.comparison = Comparison(weights, settings.target, doses)
-        self.banding = Banding(self.regression, self.comparison, settings, self.true_fit, BRISK)
+        candidates = None
+        if fitting.candidates:
+            candidates = _candidates(self.regression, self.true_fit, fitting)
+            check_plateaus(candidates, list(fitting.candidates), self.comparison, self.true_fit)
+        self.banding = Banding(
+            self.regression, self.comparison, settings, self.true_fit, BRISK, None, candidates
+        )
         self.truth = differences(self.regression, self.comparison, self.true_fit)
         self.expected = self.regression.expected(self.true_fit.theta)[1]
 

@@ -54,6 +54,10 @@ def make_job(
     check_problem(problem)
     plain_values_only("sweep", "Use jax.vmap(solve) there.")
     goal_of(tolerance)
+    if problem.max_doses is not None:
+        raise CurveDesignError(
+            "A sweep cannot search subsets for max_doses. Solve once, and list the doses it chose."
+        )
     paths, rows = read_table(problem, table)
     job = Job(problem, paths, len(rows), tolerance, None, None)
     check_size(task := task_of(job), effort_for(task))

@@ -110,6 +110,8 @@ def _valid(task: Task) -> Bool[Array, ""]:
         checks.append((task.ends >= 0).all() & ((task.region[0] > 0) | (task.measure is not None)))
     if task.observed is not None:
         checks.append((task.observed.weights >= 0).all())
+    if task.retained is not None:
+        checks.append((task.retained.weights <= 1).all())
     if task.lists is not None:
         _, lower, upper = task.lists
         excess = jnp.maximum(lower.sum(-1) - 1, 1 - upper.sum(-1)) * ~task.of_kind(INTERVAL)[:, 0]

@@ -17,7 +17,7 @@ from .._curves.model import mean_at
 from .._curves.noise import PowerOfMean
 from .._runtime.fusion import fusing
 from .._runtime.linalg import product, select, stack_rows
-from .task import Task
+from .task import Atoms, Task
 
 
 class Gradients(NamedTuple):
@@ -85,12 +85,27 @@ def gradients(
     """The gradients of every group, or of the listed ones, each at its own doses."""
     groups = np.arange(task.groups) if groups is None else groups
     t = jnp.broadcast_to(t, (task.scenarios, groups.size, t.shape[-1]))
-    return over_curves(
+    asked = jnp.concatenate([t, jnp.zeros_like(t[..., :1])], -1) if task.adjusted else t
+    h, response = over_curves(
         task,
         groups,
-        t,
+        asked,
         lambda curves, members, own: _on_doses(fusing(), curves, members, task.width, own),
     )
+    if task.adjusted:
+        h = h[..., :-1]
+        response = response[..., :-1] - response[..., -1:]
+    if task.retained is not None:
+        h *= jnp.sqrt(_retained_at(task.retained, groups, t))[:, :, None]
+    return Gradients(h, response)
+
+
+def _retained_at(retained: Atoms, groups: np.ndarray, t: Array) -> Array:
+    """The share that responds, on straight lines between the doses that have one."""
+    doses, kept = (select(each, groups, 0)[:, None] for each in retained)
+    gaps = jnp.diff(doses)
+    passed = jnp.clip((t[..., None] - doses[..., :-1]) / jnp.where(gaps > 0, gaps, 1.0), 0, 1)
+    return kept[..., 0] + (passed * jnp.where(gaps > 0, jnp.diff(kept), 0.0)).sum(-1)
 
 
 def idle_rows(task: Task) -> Bool[np.ndarray, "scenarios blocks rows"]:

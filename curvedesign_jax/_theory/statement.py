@@ -13,7 +13,15 @@ from .._problem.comparison import contrasts_of
 from .._problem.frozen import frozen_problem
 from .._problem.group import Group, noise_of
 from .._problem.problem import Problem, guesses, names_of
-from .._problem.spaces import compares_curves, dose_list, dose_range, region_of, weight_limits
+from .._problem.spaces import (
+    compares_curves,
+    dose_list,
+    dose_range,
+    region_of,
+    retained_at,
+    retention,
+    weight_limits,
+)
 from .._runtime.precision import traced
 from .._runtime.values import namespace
 from .targets import target_gradients
@@ -81,11 +89,21 @@ _NOTHING = np.zeros(1)
 def _observed(problem: Problem, lists: tuple[Any, ...]) -> Atoms | None:
     if problem.n is None or all(group.observed is None for group in problem.groups):
         return None
-    rows = [
-        (own[0][:1], _NOTHING) if seen is None else (seen.points, seen.counts / problem.n)
-        for seen, own in zip((group.observed for group in problem.groups), lists, strict=True)
-    ]
+    rows = []
+    for group, own in zip(problem.groups, lists, strict=True):
+        if (seen := group.observed) is None:
+            rows.append((own[0][:1], _NOTHING))
+            continue
+        # h allows for dropout, and these subjects have responded already.
+        kept = 1.0 if group.dropout is None else retained_at(problem, group, seen.points)
+        rows.append((seen.points, seen.counts / problem.n / kept))
     return Atoms(*stacked_atoms(rows))
+
+
+def _retained(problem: Problem) -> Atoms | None:
+    if all(group.dropout is None for group in problem.groups):
+        return None
+    return Atoms(*stacked_atoms([retention(problem, group) for group in problem.groups]))
 
 
 def contrast_table(compare: Any, names: tuple[str, ...]) -> tuple[Any, Any]:
@@ -122,6 +140,7 @@ def make_task(problem: Problem) -> Task:
         ends=namespace(ends).array(ends),
         lists=None if set(kinds) == {INTERVAL} else Lists(*stacked_atoms(list(lists))),
         observed=_observed(problem, lists),
+        retained=_retained(problem),
         coefficients=coefficients,
         targets=None,
         region=region,
@@ -143,6 +162,7 @@ def make_task(problem: Problem) -> Task:
         shared=bool(problem.shared),
         maximin=problem.robust == "maximin",
         log_scale=problem.scale == "log",
+        adjusted=isinstance(problem.target, str) and problem.target == "placebo_adjusted",
         order=order,
         one_space=one_space or problem.common_design,
         region_is_space=one_space and problem.region is None and problem.measure is None,

@@ -53,6 +53,7 @@ class Task:
         curves: For each run of scenarios with the same models, its curves.
         ends: Each group's lowest and highest dose.
         observed: Earlier observations, as shares of the new ones.
+        retained: The share of the new subjects that responds, at some doses; None for all.
         coefficients: The weight of each of `members` in its contrast.
         targets: Each group's gradient of its target at each level; None if curves are compared.
         measure: The values of z with their weights; None if z runs over `region`.
@@ -64,6 +65,7 @@ class Task:
         lengths: The length of each group's list.
         members: The groups that take part in each contrast.
         width: The size of a block of the information.
+        adjusted: Whether each curve is compared less its value at dose 0.
         order: The scenarios' positions in the problem.
         one_space: Whether all groups have the same space, and so can share a mesh.
         region_is_space: Whether the region is that space too.
@@ -73,6 +75,7 @@ class Task:
     ends: Float[Numbers, "groups 2"]
     lists: Lists | None
     observed: Atoms | None
+    retained: Atoms | None
     coefficients: Float[Numbers, "contrasts members"]
     targets: Float[Numbers, "scenarios groups rows levels"] | None
     region: Float[Numbers, "2"]
@@ -92,6 +95,7 @@ class Task:
     shared: bool = static()
     maximin: bool = static()
     log_scale: bool = static()
+    adjusted: bool = static()
     order: tuple[int, ...] = static()
     one_space: bool = static()
     region_is_space: bool = static()

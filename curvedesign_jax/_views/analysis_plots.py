@@ -15,7 +15,7 @@ from .._problem.comparison import contrast_name, contrasts_of, is_dose_target
 from .._problem.problem import names_of
 from .._problem.spaces import compares_curves
 from .._runtime.errors import CurveDesignError
-from .._simulation.simulation import Simulation
+from .._simulation.result import Simulation
 from .axes import (
     GREY,
     dose_axis,

@@ -19,8 +19,8 @@ from .._problem.problem import Problem, rebuilt
 from .._problem.study_writer import FORMAT, describe
 from .._runtime.errors import CurveDesignError, brief
 from .._runtime.values import replace
+from .._simulation.result import Simulation
 from .._simulation.simulated_design import SimulatedDesign
-from .._simulation.simulation import Simulation
 from .._version import __version__
 from . import analysis_plots as plots
 from . import sections

@@ -1,0 +1,175 @@
+"""From observations to their evidence, and from that to the findings of an analysis."""
+
+import dataclasses
+import functools
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._curves.builtin import as_model
+from .._curves.model import Model
+from .._curves.targets import is_curve_target
+from .._formats.observations import Observations
+from .._formats.request import Request
+from .._problem.comparison import checked_compare
+from .._runtime.errors import CurveDesignError
+from .analysis import Analysis
+from .assumptions import assumptions_of
+from .comparison import Comparison, contrast_matrix, target_positions
+from .doses import curve_mesh, dose_grid
+from .evidence import Evidence, evidence_of
+from .findings import Band
+from .log_doses import on_their_axis
+from .model_checks import lack_of_fit, parallel_test, sharing_test
+from .options import Modelling, Question, checked_candidates
+from .points import points_of
+from .settings import Settings
+from .shape_choice import over_candidates
+from .similarity import (
+    band_of,
+    compare_curves,
+    compare_targets,
+    curve_bands,
+    if_shape_were_known,
+    largest_differences,
+)
+
+_STANDARD = re.compile(r"(?<![a-z])(?:standard|std|reference|ref|originator|innovator)(?![a-z])")
+# Gives each candidate's figures, for the band's critical value.
+Listing = Callable[[float], tuple[dict[str, Any], ...]]
+
+
+def _reference_hint(names: list[str], question: Question) -> list[str]:
+    likely = [name for name in names if _STANDARD.search(name.casefold())]
+    if question.reference is not None or not likely or names[0] in likely:
+        return []
+    return [
+        f"The reference is {names[0]}, the first group, though {likely[0]!r} is named like a "
+        f"standard. To compare with that, give --reference {likely[0]!r}."
+    ]
+
+
+def gathered(
+    seen: Observations,
+    request: Request,
+    modelling: Modelling,
+    question: Question,
+    settings: Settings,
+) -> tuple[Evidence, Listing]:
+    """The evidence of the observations."""
+    given = modelling.models_of(list(seen.groups))
+    names = question.in_order(list(given))
+    if settings.margin is not None and len(names) == 1:
+        raise CurveDesignError(
+            f"The data have one group, {names[0]!r}, and a margin needs two or more. Check the "
+            "column of groups, or remove margin."
+        )
+
+    def placed(by_group: dict[str, Any]) -> tuple[Observations, dict[str, Model]]:
+        tops = {name: np.abs(seen.dose[seen.groups[name]]).max(initial=0) for name in names}
+        models = {name: as_model(by_group[name], tops[name]) for name in names}
+        needs_concentrations = settings.ratios or settings.target == "placebo_adjusted"
+        return on_their_axis(
+            seen,
+            models,
+            request,
+            modelling,
+            settings.ratios,
+            needs_concentrations or settings.over_shapes,
+        )
+
+    if not modelling.candidates:
+        target = question.target if callable(question.target) else None
+        return evidence_of(*placed(given), modelling, target), lambda _: ()
+    checked_candidates(modelling.candidates, modelling.limits, names)
+    shapes = {key: placed(dict.fromkeys(names, x)) for key, x in modelling.candidates.items()}
+    notes = dict.fromkeys(note for own, _ in shapes.values() for note in own.notes)
+    models = {key: own for key, (_, own) in shapes.items()}
+    return over_candidates(seen._replace(notes=list(notes)), models, modelling)
+
+
+def _side_band(evidence: Evidence, curves: Comparison, settings: Settings) -> Band:
+    """The band of the curves, where the verdict is about doses."""
+    method = "likelihood" if settings.over_shapes else "wald"
+    return band_of(*curve_bands(evidence, curves, dataclasses.replace(settings, band=method)))
+
+
+def concluded(
+    evidence: Evidence, listing: Listing, question: Question, settings: Settings, **others: Any
+) -> Analysis:
+    """The analysis. `others` are those of its fields that only the caller knows."""
+    regression = evidence.regression
+    seen = evidence.seen
+    fits = evidence.fits
+    names = [fit.name for fit in fits]
+    # A control arm of every group lets them all be compared at dose 0.
+    doses = [np.append(arm.doses, seen.dose[seen.controls[:1]]) for arm in regression.arms]
+    question = question.on(doses)
+    compare = checked_compare(question.compare, names)
+    is_log = question.scale == "log"
+    shown = [each["fit"] for each in listing(np.inf)] or fits
+    mesh = curve_mesh([(fit.model, fit.family) for fit in shown], question.region, is_log)
+    of_curves = is_curve_target(settings.target)
+    curves = Comparison(
+        contrast_matrix(compare, names), settings.target if of_curves else "curve", mesh
+    )
+    largest = largest_differences(evidence, curves)
+    furthest = largest[1][largest[0].argmax()]
+    curves = curves.at(np.union1d(dose_grid(mesh, np.concatenate(doses), is_log), furthest))
+    by_shape: Any = ()
+    if of_curves:
+        banding, bands = curve_bands(evidence, curves, settings)
+        compared = compare_curves(evidence, banding, bands, mesh, largest)
+        band: Any = band_of(banding, bands)
+        critical = band.critical_value
+        if settings.over_shapes:
+            by_shape = functools.partial(if_shape_were_known, evidence, banding, bands)
+    else:
+        z = target_positions(regression, question.levels, question.effects)
+        compared, critical = compare_targets(
+            evidence, Comparison(curves.weights, settings.target, z), settings
+        )
+        band = functools.partial(_side_band, evidence, curves, settings)
+    of_potency = settings.target == "potency" and len(fits) > 1
+    fit = lack_of_fit(evidence)
+    sharing = sharing_test(evidence, curves, settings)
+    parallel = parallel_test(evidence, curves, settings) if of_potency else None
+    notes = [*seen.notes, *evidence.notes, *_reference_hint(names, question), *others.pop("notes")]
+    return Analysis(
+        fits=tuple(fits),
+        max_difference=float(largest[0].max()),
+        max_difference_dose=float(furthest),
+        band=band,
+        margin=settings.margin,
+        alpha=settings.alpha,
+        region=tuple(question.region.tolist()),
+        shared=regression.shared,
+        replicates=settings.replicates,
+        seed=settings.seed,
+        dropped_rows=seen.dropped,
+        compare=compare,
+        target=question.target,
+        levels=question.levels,
+        effects=question.effects,
+        scale=str(question.scale),
+        unit=seen.unit,
+        interval_method=settings.band,
+        pooled=evidence.modelling.pooled,
+        covariates=seen.compared_at,
+        lack_of_fit=fit,
+        parallelism=sharing,
+        dispersion=evidence.dispersion,
+        unused_rows=seen.unused,
+        notes=tuple(notes),
+        assumptions=assumptions_of(evidence, fit, sharing, parallel, of_potency=of_potency),
+        outliers=evidence.outliers,
+        units=None if evidence.units is None else evidence.units.has.shape[1],
+        candidates=listing(critical),
+        _points=points_of(evidence),
+        _missing=tuple(seen.missing),
+        _by_shape=by_shape,
+        **compared._asdict(),
+        **others,
+    )

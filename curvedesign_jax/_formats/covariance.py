@@ -1,0 +1,110 @@
+"""The covariance matrix of some estimates: an array, a data frame, or a file."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from .._runtime import sizes
+from .._runtime.errors import CurveDesignError, brief
+from .cells import read_number
+from .frames import PARQUET, as_pandas, read_parquet
+from .sheets import WORKBOOKS, sheets_of
+from .tables import DELIMITERS, is_path, text_rows
+from .text import decode, read_bytes
+
+# A matrix that was printed with few digits is symmetric only to this share of its errors' product.
+_ROUNDED = 1e-3
+# Correlations with an eigenvalue below this are singular to rounding.
+_SINGULAR = 1e-10
+
+Grid = list[list[Any]]
+
+
+def _filled(rows: Iterable[Sequence[Any]]) -> Grid:
+    """The rows that hold anything, without the empty cells at their ends."""
+    found = []
+    for row in rows:
+        used = [k for k, cell in enumerate(row) if str(cell).strip()]
+        if used:
+            found.append(list(row[: used[-1] + 1]))
+    return found
+
+
+def _grids(given: Any) -> list[tuple[Grid, str | None]]:
+    """Each way to read the cells, with its decimal mark."""
+    if is_path(given):
+        content = read_bytes(given, sizes.DATA_BYTES)
+        if content.startswith(WORKBOOKS):
+            return [
+                (_filled(row for _, row in x.rows()), None) for x in sheets_of(content).values()
+            ]
+        if not content.startswith(PARQUET):
+            text = decode(content, given)
+            return [
+                (_filled(row for _, row in text_rows(text, each)), "." if each == "," else None)
+                for each in DELIMITERS
+            ]
+        given = read_parquet(content)
+    if hasattr(given, "columns") or hasattr(given, "keys"):
+        given = as_pandas(given).to_numpy()
+    cells = np.asarray(given, object)
+    return [(cells.tolist(), None)] if cells.ndim == 2 else []
+
+
+def _square(grid: Grid, decimal: str | None, size: int) -> Float[np.ndarray, "size size"] | None:
+    """The matrix in the last rows and columns. There may be one row and one column of names."""
+    if len(grid) - size not in (0, 1) or {len(row) - size for row in grid[-size:]} not in (
+        {0},
+        {1},
+    ):
+        return None
+    values = [[read_number(x, decimal).value for x in row[-size:]] for row in grid[-size:]]
+    return np.array(values, float)
+
+
+def _is_larger(grid: Grid, size: int) -> bool:
+    """Whether what would be names is the first row and column of a larger symmetric matrix."""
+    larger = _square(grid, None, size + 1) if len(grid) > size else None
+    return larger is not None and np.isfinite(larger).all() and larger[0, 0] > 0
+
+
+def _checked(matrix: np.ndarray) -> np.ndarray:
+    if not np.isfinite(matrix).all():
+        row, column = np.argwhere(~np.isfinite(matrix))[0] + 1
+        raise CurveDesignError(
+            f"covariance has no number in row {row}, column {column}. Give the whole matrix."
+        )
+    scale = np.sqrt(np.abs(np.outer(np.diag(matrix), np.diag(matrix)))) + 1e-300
+    if (uneven := np.abs(matrix - matrix.T) > _ROUNDED * scale).any():
+        row, column = np.argwhere(uneven)[0]
+        raise CurveDesignError(
+            f"covariance is not symmetric: it has {matrix[row, column]:g} in row {row + 1}, column "
+            f"{column + 1}, and {matrix[column, row]:g} opposite. Check how it was exported."
+        )
+    matrix = (matrix + matrix.T) / 2
+    if np.linalg.eigvalsh(matrix / scale).min() <= _SINGULAR:
+        raise CurveDesignError(
+            "covariance is not positive definite: some combination of the estimates would have no "
+            "variance. Export it with more digits, and leave out any estimate that is fixed or "
+            "follows from the others, such as placebo minus itself."
+        )
+    return matrix
+
+
+def read_covariance(given: Any, size: int) -> Float[np.ndarray, "size size"]:
+    """The checked covariance of so many estimates."""
+    grids = _grids(given)
+    for grid, decimal in grids:
+        matrix = _square(grid, decimal, size)
+        has_names = len(grid) == size + 1 or all(isinstance(row[0], str) for row in grid)
+        is_whole = matrix is not None and (len(grid[-1]) == size or has_names)
+        if matrix is not None and is_whole and not _is_larger(grid, size):
+            return _checked(matrix)
+    shapes = [(len(grid), len(grid[-1])) for grid, _ in grids if grid]
+    found = "{} rows of {}".format(*max(shapes, key=min)) if shapes else brief(given)
+    raise CurveDesignError(
+        f"covariance has the wrong size: {found}, for {size} rows of estimates. Give a {size} by "
+        f"{size} matrix, in the order of those rows."
+    )

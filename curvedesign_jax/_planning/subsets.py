@@ -1,0 +1,151 @@
+"""`max_doses`: the best subset of each list, by branch and bound.
+
+Each subset is a convex problem, and a list's certificate bounds all its subsets. So a list whose
+optimum has too many doses is split into shorter ones, each without one of those doses, until no
+list that is left can beat the best design in hand.
+"""
+
+import dataclasses
+import heapq
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool
+
+from .._problem import tolerances
+from .._problem.problem import Problem, rebuilt
+from .._runtime.errors import CurveDesignError
+from .._runtime.values import replace
+from .._search.effort import effort_for
+from .._search.outcome import OPTIMAL, SINGULAR, UNCERTIFIED, Outcome
+from .._search.pipeline import run, with_own_optima
+from .._theory.statement import make_task
+from .._theory.task import FIXED, Task
+
+# After so many lists the search ends uncertified, with the bound that it has reached.
+_MOST_LISTS = 5000
+# A smaller weight is the barrier's trace.
+_UNUSED = 1e-10
+Mask = Bool[np.ndarray, "designs doses"]
+
+
+class _Lists(NamedTuple):
+    """The doses that may be used, and those of them that count as used in any case."""
+
+    allowed: Mask
+    counted: Mask
+
+
+def with_limits(problem: Problem) -> Problem:
+    """The problem without `max_doses`, in which each free group's weights can be held at 0."""
+    groups = [
+        g
+        if g.design is not None or g.max_weights is not None
+        else replace(g, max_weights=np.float64(1))
+        for g in problem.groups
+    ]
+    return rebuilt(problem, groups=groups, max_doses=None)
+
+
+class _Search:
+    """The search, with the best design in hand."""
+
+    def __init__(self, task: Task, most: int, goal: float, cells: int | None) -> None:
+        assert task.lists is not None
+        self.task = task
+        self.lists = task.lists
+        self.most = most
+        self.goal = goal
+        self.effort = effort_for(task, 0, cells)
+        self.is_free = ~task.of_kind(FIXED)[: task.designs, 0]
+        self.best: Outcome | None = None
+
+    def solved(self, allowed: Mask) -> Outcome | None:
+        """The optimum on some doses; None if no design there can estimate the curves."""
+        upper = self.lists.upper * allowed
+        if (upper.sum(1) < 1 - tolerances.COMPUTED_SUM).any():
+            return None
+        task = dataclasses.replace(self.task, lists=self.lists._replace(upper=upper))
+        found = run(task, self.effort, None, None, self.goal)
+        return None if found.code == SINGULAR else found
+
+    def weights(self, found: Outcome) -> np.ndarray:
+        return found.plan.designs.weights[: self.task.designs, : self.lists.doses.shape[1]]
+
+    def keep(self, found: Outcome) -> None:
+        """Take an optimum with few enough doses, if it is the best so far."""
+        weights = self.weights(found)
+        again: Outcome | None = found
+        if ((weights > 0).sum(1) > self.most)[self.is_free].any():
+            again = self.solved((weights > _UNUSED) | ~self.is_free[:, None])
+        if again is not None and again.value < (np.inf if self.best is None else self.best.value):
+            self.best = again
+
+    def split(self, lists: _Lists, found: Outcome) -> Iterator[_Lists]:
+        """Shorter lists that hold every allowed subset; none if the optimum is allowed itself."""
+        weights = np.nan_to_num(self.weights(found), nan=1.0) * lists.allowed
+        used = (weights > _UNUSED) | lists.counted
+        over = np.where(self.is_free, used.sum(1) - self.most, 0)
+        if over[design := over.argmax()] <= 0:
+            return
+        counted = lists.counted.copy()
+        for dose in np.argsort(-weights[design], kind="stable"):
+            allowed = lists.allowed.copy()
+            if counted[design].sum() == self.most:
+                allowed[design] = counted[design]
+                yield _Lists(allowed, counted)
+                return
+            if not counted[design, dose]:
+                allowed[design, dose] = False
+                yield _Lists(allowed, counted.copy())
+                counted[design, dose] = True
+
+    def lower_bound(self) -> float:
+        """Search, and give a value below which no allowed design lies."""
+        own = slice(self.task.designs)
+        order = itertools.count()
+        waiting = [(0.0, next(order), _Lists(self.lists.upper[own] > 0, self.lists.lower[own] > 0))]
+        closed = np.inf
+        for _ in range(_MOST_LISTS):
+            if not waiting or (
+                self.best is not None and waiting[0][0] >= self.best.value * self.goal
+            ):
+                break
+            # Until there is a design to prune by, the newest list goes first.
+            if self.best is None:
+                waiting.sort(key=lambda each: each[1])
+                lower, _, lists = waiting.pop()
+                heapq.heapify(waiting)
+            else:
+                lower, _, lists = heapq.heappop(waiting)
+            if (found := self.solved(lists.allowed)) is None:
+                continue
+            lower = max(lower, np.nan_to_num(found.value * found.bound))
+            shorter = list(self.split(lists, found))
+            for each in shorter:
+                heapq.heappush(waiting, (lower, next(order), each))
+            if not shorter:
+                closed = min(closed, lower)
+                self.keep(found)
+        return min(closed, waiting[0][0] if waiting else np.inf)
+
+
+def best_subset(problem: Problem, goal: float, cells: int | None) -> tuple[Task, Outcome]:
+    """The optimum among designs with few enough doses, and its bound among those. Use float64."""
+    assert problem.max_doses is not None
+    task = make_task(with_limits(problem))
+    referenced = with_own_optima(task, 0, goal) if problem.scenarios else task
+    search = _Search(referenced if task.maximin else task, problem.max_doses, goal, cells)
+    lower = search.lower_bound()
+    if search.best is None:
+        raise CurveDesignError(
+            f"No design with max_doses = {problem.max_doses} can estimate the curves within the "
+            "limits on its weights. A group needs as many doses as its model has parameters: raise "
+            "max_doses."
+        )
+    bound = np.minimum(lower / search.best.value, 1.0)
+    code = np.int64(OPTIMAL if bound >= goal else UNCERTIFIED)
+    optima = referenced.reference if problem.scenarios else None
+    return task, search.best._replace(bound=bound, code=code, optima=optima)
