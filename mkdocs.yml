@@ -25,6 +25,7 @@ nav:
   - sweeps.md
   - analysis.md
   - noise.md
+  - shapes.md
   - data.md
   - plots.md
   - drc.md

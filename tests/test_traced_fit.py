@@ -75,7 +75,7 @@ def test_a_parameter_moves_with_its_limit_and_has_second_derivatives():
     assert [quick_jit(jax.grad(ed50))(lower) for lower in (0.01, 0.9)] == [0, 1]
     first = jax.grad(lambda s: cd.fit("emax", DOSE, Y + s * DOSE**2).parameters["ed50"])
     slope = quick_jit(first)
-    expected = (slope(1e-4) - slope(-1e-4)) / 2e-4
+    expected = float(slope(1e-4) - slope(-1e-4)) / 2e-4
     assert quick_jit(jax.grad(first))(0.0) == pytest.approx(expected, rel=1e-4)
 
 

@@ -146,6 +146,9 @@ def test_a_plates_report_gives_the_gain_of_its_whole_wells(tmp_path):
     cd.report(found, tmp_path / "plan.html")
     page = (tmp_path / "plan.html").read_text()
     usual = cd.criterion(plate, cd.Design(plate.doses), allocation=[1, 1, 1, 1])
-    gain = 1 - (cd.criterion(plate, cd.round_design(plate, found)) / usual) ** 0.5
+    gain = 1 - (cd.criterion(plate, found._presented().exact) / usual) ** 0.5
     assert f"In whole subjects it is {gain:.1%} narrower" in page
-    assert "compound C 18 subjects, at the doses in the table." in page
+    assert " subjects, at the doses in the table." in page
+    # Plain rounding leaves 82%.
+    assert 0.92 < found.to_dict()["rounded_efficiency"] > cd.round_design(plate, found).efficiency
+    assert str(found).startswith("Rounded to 96 subjects, the plan is 92.")

@@ -53,21 +53,24 @@ def _searched_again(regression: Regression, found: Estimate) -> Estimate:
     return _best_of(regression, np.concatenate([found.theta, regression.joined(thetas)], -1))
 
 
-def each_alone(regression: Regression) -> tuple[Regression, np.ndarray]:
+def _searched(part: Regression) -> np.ndarray:
+    arm = part.arms[0]
+    found = search(arm.frozen, part.system, arm.unknowns, part.data)[0]
+    if not np.isfinite(found.misfit).all():
+        raise not_finite(arm.name, arm.doses)
+    if arm.family.is_counted:
+        cells = impossible_cells(part.data, part.expected(found.theta)[0])
+        if cells.any():
+            raise impossible(arm.name, arm.doses[cells.argmax()])
+    return found.theta[:, 0]
+
+
+def each_alone(
+    regression: Regression, known: list[np.ndarray] | None = None
+) -> tuple[Regression, np.ndarray]:
     """The regression with the limits that its data allow, and each curve's best fit alone."""
-    arms = []
-    thetas = []
-    for k, arm in enumerate(regression.arms):
-        part = regression.part(k)
-        found = search(arm.frozen, part.system, arm.unknowns, part.data)[0]
-        if not np.isfinite(found.misfit).all():
-            raise not_finite(arm.name, arm.doses)
-        if arm.family.is_counted:
-            cells = impossible_cells(part.data, part.expected(found.theta)[0])
-            if cells.any():
-                raise impossible(arm.name, arm.doses[cells.argmax()])
-        thetas.append(found.theta[:, 0])
-        arms.append(arm.holding(thetas[-1][:, 0]))
+    thetas = known or [_searched(regression.part(k)) for k in range(len(regression.arms))]
+    arms = [arm.holding(own[:, 0]) for arm, own in zip(regression.arms, thetas, strict=True)]
     return regression.changed(arms), regression.joined(thetas)
 
 

@@ -32,10 +32,15 @@ class Contest(NamedTuple):
 
 
 class Candidates(NamedTuple):
-    """For each group and candidate: a regression of that arm alone, and where its fits start."""
+    """For each group and candidate: a regression of that arm alone, and where its fits start.
+
+    Attributes:
+        are_chosen: Whether the fits that get a band have the shapes of least AIC already.
+    """
 
     parts: list[list[Regression]]
     starts: list[list[np.ndarray]]
+    are_chosen: bool = False
 
     @classmethod
     def of(
@@ -47,7 +52,9 @@ class Candidates(NamedTuple):
 
     def only(self, candidate: int) -> "Candidates":
         """The same, if every group is known to have this shape."""
-        return Candidates(*([[own[candidate]] for own in each] for each in self))  # type: ignore[arg-type]
+        return Candidates(
+            [[own[candidate]] for own in self.parts], [[own[candidate]] for own in self.starts]
+        )
 
     def contest(self, data: Data, noise: Estimate) -> Contest:
         """The fits, all with the weights of `noise`, so that their deviances can be compared."""
@@ -93,7 +100,10 @@ def check_plateaus(
         return bool(np.isfinite(part.estimands(at_fit, "potency", comparison.z)).all())
 
     for k, name in enumerate(names if comparison.target == "potency" else ()):
-        if not any(has_potency(x[k], own[k]) for x, own in zip(*candidates, strict=True)):
+        if not any(
+            has_potency(x[k], own[k])
+            for x, own in zip(candidates.parts, candidates.starts, strict=True)
+        ):
             raise CurveDesignError(
                 f"A potency has no meaning for the candidate {name}, which has no plateau. Leave "
                 "that out, or compare the doses for an effect, with --target target_dose."

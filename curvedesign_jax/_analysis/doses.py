@@ -89,7 +89,10 @@ def dose_grid(mesh: np.ndarray, tested: np.ndarray, log: bool) -> Float[np.ndarr
         np.concatenate([_some(mesh, _FOLLOWING), even, _some(tested, _TESTED)]).clip(lower, upper)
     )
     # Twins that differ by rounding would make the grid depend on the unit of dose.
-    return found[np.diff(found, append=np.inf) > 1e-9 * np.abs(found)]
+    found = found[np.diff(found, append=np.inf) > 1e-9 * np.abs(found)]
+    for dose in _some(tested, _TESTED):
+        found[np.abs(found - dose).argmin()] = dose
+    return found
 
 
 def thinned_grid(grid: np.ndarray, count: int) -> Float[np.ndarray, " count"]:

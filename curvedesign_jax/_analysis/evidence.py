@@ -112,11 +112,15 @@ class Evidence:
 
 
 def fitted(
-    seen: Observations, models: Mapping[str, Model], modelling: Modelling, target: Any
+    seen: Observations,
+    models: Mapping[str, Model],
+    modelling: Modelling,
+    target: Any,
+    alone: list[np.ndarray] | None = None,
 ) -> Evidence:
-    """The evidence, before any look at outliers or units."""
+    """The evidence, before any look at outliers or units. Each curve's fit `alone` may be known."""
     regression, rows, tested, notes = assemble(seen, models, modelling, target)
-    regression, apart = each_alone(regression)
+    regression, apart = each_alone(regression, alone)
     alone = regression.by_group(apart)
     estimate = together(regression, apart)
     for arm, variance in zip(
@@ -137,10 +141,14 @@ def fitted(
 
 
 def evidence_of(
-    seen: Observations, models: Mapping[str, Model], modelling: Modelling, target: Any
+    seen: Observations,
+    models: Mapping[str, Model],
+    modelling: Modelling,
+    target: Any,
+    alone: list[np.ndarray] | None = None,
 ) -> Evidence:
     """The evidence of some groups' observations. `target` is the user's function, or None."""
-    found = fitted(seen, models, modelling, target)
+    found = fitted(seen, models, modelling, target, alone)
     scores = outlier_scores(found.regression, found.estimate)
     outliers = {
         row: {

@@ -76,7 +76,7 @@ class Likelihood:
     ) -> tuple[Float[np.ndarray, " sets"], Int[np.ndarray, " sets"]]:
         """C for each fit, and how many replicates failed."""
         means = None
-        if self.candidates is None:
+        if self.candidates is None or self.candidates.are_chosen:
             truth = differences(self.regression, self.comparison, fits)
         else:
             contest = self.candidates.contest(data, fits)

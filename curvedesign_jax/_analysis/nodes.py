@@ -1,13 +1,12 @@
 """A built-in curve as a list of linear models, one for each value of its nonlinear parameters."""
 
-import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from .._curves.roles import Midpoint
+from .._curves.roles import Midpoint, Role
 from .._estimation.starts import projection
 from .._estimation.system import as_given, whitened
 from .._runtime.padding import extended, padded
@@ -19,6 +18,8 @@ _NODES = {0: (), 1: (32,), 2: (26, 18)}
 # The nodes cover the parameters whose expected excess deviance is below this: 8 standard errors.
 _PLAUSIBLE = 64.0
 _NARROWINGS = 6
+# They are close enough once the plausible ones span this share of them.
+_FILLED = 0.75
 _MOST_CELLS = 200
 # Designs with similar numbers of doses compile once.
 _CELLS_A_SIZE = 8
@@ -53,17 +54,27 @@ def has_nodes(arm: Arm) -> bool:
     return bool(plain and limited and few)
 
 
-def _axes(arm: Arm, lower: np.ndarray, upper: np.ndarray) -> list[np.ndarray]:
-    """Values between the limits for each nonlinear parameter, in equal ratios where they can be."""
-    roles = [role for role in arm.unknowns.roles if not role.linear]
-    return [
-        (np.geomspace if a * b > 0 and not isinstance(role, Midpoint) else np.linspace)(a, b, count)
-        for role, a, b, count in zip(roles, lower, upper, _NODES[lower.size], strict=True)
-    ]
+def _spaced(role: Role, lower: Any, upper: Any, count: int) -> np.ndarray:
+    """Values between limits, in equal ratios where they can be."""
+    by_ratio = np.all(lower * upper > 0) and not isinstance(role, Midpoint)
+    return (np.geomspace if by_ratio else np.linspace)(lower, upper, count)
+
+
+def _around(values: np.ndarray, plausible: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Along the first axis: the values just outside the plausible ones, and the share between."""
+    last_place = len(values) - 1
+    first = np.maximum(plausible.argmax(0) - 1, 0)
+    last = np.minimum(last_place - plausible[::-1].argmax(0) + 1, last_place)
+    ends = (np.take_along_axis(values, place[None], 0)[0] for place in (first, last))
+    return *ends, (last - first) / last_place  # type: ignore[return-value]
 
 
 class Nodes:
-    """The nodes of a regression of one arm, for data with about these means and this variance."""
+    """The nodes of a regression of one arm, for data with about these means and this variance.
+
+    Two nonlinear parameters can be plausible along a thin ridge. So the first has a range of its own
+    for each value of the second.
+    """
 
     def __init__(
         self, part: Regression, centre: Float[np.ndarray, "cells 1"], variance: float
@@ -71,26 +82,54 @@ class Nodes:
         arm = part.arms[0]
         self._part = part
         self._centre = centre
+        self._variance = variance
         self._root = whitened(part.system, np.diag(np.sqrt(part.data.cells.counts[:, 0, 0])))
+        self._roles = [role for role in arm.unknowns.roles if not role.linear]
         lower, upper = (end[~arm.linear, 0] for end in arm.box)
-        for _ in range(_NARROWINGS):
-            axes = _axes(arm, lower, upper)
-            lengths = np.array([len(each) for each in axes], int)
-            self._fit_at(axes)
-            excess = (self._misfit**2).sum(0).reshape(lengths) / variance
-            plausible = np.argwhere(excess <= max(_PLAUSIBLE, 4 * excess.min()))
-            first = np.maximum(plausible.min(0) - 1, 0)
-            last = np.minimum(plausible.max(0) + 1, lengths - 1)
-            if (last - first >= 0.8 * (lengths - 1)).all():
-                break
-            lower = np.array([each[k] for each, k in zip(axes, first, strict=True)])
-            upper = np.array([each[k] for each, k in zip(axes, last, strict=True)])
+        if not self._roles:
+            self._fit_at(np.zeros((0, 1)))
+        elif len(self._roles) == 1:
+            self._narrow_first(lower[:1], upper[:1], [])
+        else:
+            self._narrow_both(lower, upper)
 
-    def _fit_at(self, axes: list[np.ndarray]) -> None:
+    def _narrow_first(
+        self, lower: np.ndarray, upper: np.ndarray, second: list[np.ndarray]
+    ) -> tuple[np.ndarray, ...]:
+        """Place the first parameter's nodes, between limits for each value of any second one.
+
+        This gives the least excess deviance at each of those, and the limits that it ended on.
+        """
+        for _ in range(_NARROWINGS):
+            first = _spaced(self._roles[0], lower, upper, _NODES[len(self._roles)][0])
+            self._fit_at(np.reshape(np.broadcast_arrays(first, *second), (-1, first.size)))
+            excess = (self._misfit**2).sum(0).reshape(first.shape) / self._variance
+            least = excess.min(0)
+            most = max(_PLAUSIBLE, 4 * least.min())
+            plausible = excess <= np.maximum(most, least)
+            lower, upper, share = _around(first, plausible)
+            if np.median(share[least <= most]) >= _FILLED:
+                break
+        return least, lower, upper
+
+    def _narrow_both(self, lower: np.ndarray, upper: np.ndarray) -> None:
+        count = _NODES[2][1]
+        ends = (np.full(count, lower[0]), np.full(count, upper[0]))
+        lowest, highest = lower[1], upper[1]
+        for _ in range(_NARROWINGS):
+            second = _spaced(self._roles[1], lowest, highest, count)
+            least, *found = self._narrow_first(*ends, [second])
+            plausible = least <= max(_PLAUSIBLE, 4 * least.min())
+            lowest, highest, share = _around(second, plausible)
+            if share >= _FILLED:
+                break
+            near = (second >= lowest) & (second <= highest)
+            ends = (np.full(count, found[0][near].min()), np.full(count, found[1][near].max()))
+
+    def _fit_at(self, values: Float[np.ndarray, "nonlinear nodes"]) -> None:
         linear = self._part.arms[0].linear
-        values = list(itertools.product(*axes))
-        self._theta = np.zeros((linear.size, len(values), 1))
-        self._theta[~linear, :, 0] = np.transpose(values)
+        self._theta = np.zeros((linear.size, values.shape[1], 1))
+        self._theta[~linear, :, 0] = values
         found = projection(self._part.system, self._part.data.cells, self._theta, linear)
         _, self._basis, self._back, offset = (each[..., 0] for each in found)
         residual = self._root @ self._centre - offset

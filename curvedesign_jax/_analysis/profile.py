@@ -101,13 +101,15 @@ class Profile:
             # A second start can matter only where W could be the largest of its data set.
             highest = least.reshape(truth.shape).max(0)[sets]
             lanes = np.flatnonzero((least >= 0.6 * highest) & ~idle)
+            least[idle] = 0.0
+            if not lanes.size:
+                break
             _, reached, excess = self.at(
                 row[lanes], sets[lanes], value[lanes], start[..., sets[lanes]], 1
             )
             # The pin's pull is the slope of W, which carries it the rest of the way.
             rest = 2 * STIFF * ((reached - value[lanes]) / self.scale.ravel()[lanes]) ** 2
             least[lanes] = np.fmin(least[lanes], excess + rest)
-            least[idle] = 0.0
         return least.reshape(truth.shape).max(0)
 
     def plausible_starts(

@@ -45,14 +45,16 @@ def over_candidates(
     groups = list(next(iter(shapes.values())))
     by_number = list(shapes.values())
 
-    def best() -> Models:
+    def best() -> tuple[Models, Modelling, None, list[np.ndarray]]:
         winners = _criteria(fitted_as).round(TIE_DIGITS).argmin(1)
-        return {name: by_number[k][name] for name, k in zip(groups, winners, strict=True)}
+        models = {name: by_number[j][name] for name, j in zip(groups, winners, strict=True)}
+        alone = [list(fitted_as.values())[j].alone[k] for k, j in enumerate(winners)]
+        return models, modelling, None, alone
 
-    evidence = evidence_of(seen, best(), modelling, None)
+    evidence = evidence_of(seen, *best())
     if evidence.outliers and modelling.drops_outliers:
         fitted_as = _each_fitted(evidence.seen, shapes, modelling)
-        refitted = fitted(evidence.seen, best(), modelling, None)
+        refitted = fitted(evidence.seen, *best())
         evidence = dataclasses.replace(refitted, outliers=evidence.outliers)
     regression = evidence.regression
     arms = [
@@ -64,6 +66,7 @@ def over_candidates(
     ]
     thetas = [each.regression.by_group(each.estimate.theta) for each in fitted_as.values()]
     candidates = Candidates.of(arms, list(zip(*thetas, strict=True)), regression.frame)
+    candidates = candidates._replace(are_chosen=True)
     criteria = _criteria(fitted_as)
     weights = np.exp((criteria.min(1, keepdims=True) - criteria) / 2)
     weights /= weights.sum(1, keepdims=True)

@@ -188,7 +188,10 @@ def compare_curves(
     """The tests, and each contrast's figures."""
     comparison = banding.comparison
     settings = banding.settings
-    if settings.band == "likelihood":
+    if settings.over_shapes:
+        # Its nodes limit its accuracy more than its doses do.
+        extremes = np.array([bands.ends[0].min((1, 2)), bands.ends[1].max((1, 2))])
+    elif settings.band == "likelihood":
         extremes = _likelihood_extremes(evidence, banding, bands)
     else:
         extremes = _wald_extremes(evidence, comparison, mesh, bands.critical, bands.trusted)

@@ -32,7 +32,6 @@ from .comparison import ByContrast, Comparison
 from .nodes import Nodes, Table, joined_tables, widened
 from .regression import Regression
 
-_SWEEPS = 2
 _BUDGETS = 24
 _SETS = 64
 _FEW_SETS = 8
@@ -80,8 +79,8 @@ def _at_node(table: Table, fits: _AtNodes, weight: Array, node: Array) -> _Term:
 
 
 def _at_nodes(table: Table, fits: _AtNodes, weight: Array, nodes: Array) -> _Term:
-    """The term at a node of its own for each z and data set."""
-    z, sets = np.indices(nodes.shape, sparse=True)
+    """The term at a node of its own for each data set, and perhaps for each z."""
+    z, sets = np.indices((table.base.shape[1], nodes.shape[1]), sparse=True)
     rows = [table.rows[nodes, k, z] for k in range(table.rows.shape[1])]
     change = sum(row * fits.coordinates[nodes, k, sets] for k, row in enumerate(rows))
     spread = sum(row**2 for row in rows) * fits.variance
@@ -100,7 +99,11 @@ def _over(needed: Bool[Array, "nodes sets"], step: Callable[[Array, Any], Any], 
 def _statistic(
     tables: list[Table], weights: Array, means: list[Array], variances: Array, truth: Array
 ) -> Array:
-    """The largest W over z, from each group's best node in turn, which can only overstate it."""
+    """The largest W over z, from a search for one node at a time, which can only overstate it.
+
+    A group that chose first would take on the whole miss, and the others could not undo that. So
+    those that have yet to choose count with the variance that their best node alone has shown.
+    """
     fits = [_fitted(*each) for each in zip(tables, means, variances, strict=True)]
     groups = list(zip(tables, fits, weights, strict=True))
     tiny = 1e-24 * sum(weight**2 * own.variance for _, own, weight in groups)
@@ -109,23 +112,29 @@ def _statistic(
         excess, response, spread = map(sum, zip(*terms, strict=True))
         return excess + (response - truth) ** 2 / (spread + tiny)
 
-    def best_node(k: int, others: list[_Term], kept: tuple[Array, Array]) -> tuple[Array, Array]:
+    def best_node(k: int, terms: list[_Term], bound: Array) -> tuple[Array, Array]:
+        others = [*terms[:k], *terms[k + 1 :]]
+
         def consider(node: Array, kept: tuple[Array, Array]) -> tuple[Array, Array]:
             tried = value([_at_node(*groups[k], node), *others])
             return jnp.minimum(tried, kept[0]), jnp.where(tried < kept[0], node, kept[1])
 
-        return _over(fits[k].excess < kept[0].max(0), consider, kept)
+        start = (jnp.full(truth.shape, jnp.inf), jnp.zeros(truth.shape, int))
+        return _over(fits[k].excess <= bound.max(0), consider, start)
 
-    def sweep(_: Any, state: Any) -> Any:
-        least, nodes, terms = state
-        for k, group in enumerate(groups):
-            least, nodes[k] = best_node(k, [*terms[:k], *terms[k + 1 :]], (least, nodes[k]))
-            terms[k] = _at_nodes(*group, nodes[k])
-        return least, nodes, terms
-
-    nodes = [jnp.broadcast_to(own.excess.argmin(0), truth.shape) for own in fits]
-    terms = [_at_nodes(*group, own) for group, own in zip(groups, nodes, strict=True)]
-    return jax.lax.fori_loop(0, _SWEEPS, sweep, (value(terms), nodes, terms))[0].max(0)
+    fitted = [_at_nodes(*group, group[1].excess.argmin(0)[None]) for group in groups]
+    least = at_fits = value(fitted)
+    spread = sum(each.spread for each in fitted)
+    terms = list(fitted)
+    for k in range(1, len(groups)):
+        alone = best_node(k, fitted, least)[0]
+        gained = spread * (at_fits / jnp.maximum(alone, 1e-300) - 1)
+        terms[k] = fitted[k]._replace(spread=fitted[k].spread + jnp.maximum(gained, 0.0))
+        least = jnp.minimum(least, alone)
+    for k, group in enumerate(groups):
+        found, nodes = best_node(k, terms, least)
+        terms[k] = _at_nodes(*group, nodes)
+    return jnp.minimum(least, found).max(0)
 
 
 def _reach(table: Table, fits: _AtNodes, weight: Array, spent: Array) -> Array:

@@ -16,7 +16,7 @@ from .._runtime.errors import CurveDesignError
 from .curves import Gradient, response_of
 from .families import Family
 from .functions import Snapshot, snapshot
-from .model import Model, gradient_of, is_elementary, mean_at, values_of, with_values
+from .model import Model, gradient_of, is_elementary, is_smooth, mean_at, values_of, with_values
 from .parameters import scalars_of, with_scalars
 from .shape import shape_of
 
@@ -49,6 +49,17 @@ def _responses(model: Model, family: Family, doses: Array) -> Array:
     return jax.vmap(functools.partial(_response, model, family))(doses)
 
 
+def _moving_responses(model: Model, family: Family, doses: Array) -> Array:
+    """The same, where one at an infinite logit or log rate has the derivative 0 and not NaN."""
+    if not family.is_counted or is_smooth(model):
+        return _responses(model, family, doses)
+    still, at = jax.lax.stop_gradient((model, doses))
+    held = _responses(still, family, at)
+    is_certain = (held == family.least) | (held == family.most)
+    moving = _responses(model, family, jnp.where(is_certain, at[is_certain.argmin()], doses))
+    return jnp.where(is_certain, held, moving)
+
+
 def plateau_dose(model: Model, family: Family, top: Any) -> Float[Array, ""]:
     """A dose that stands for infinity; NaN if the curve has no plateau there."""
     doses = top * (_FAR if is_elementary(model) else _FAR[_FAR <= _FARTHEST_LOOP])
@@ -70,12 +81,12 @@ def excess(
         reached, low, high = _responses(model, family, jnp.stack([dose, far / 2, far]))
         return reached - goal, high - low
     if target == "target_dose":
-        base, reached = _responses(model, family, jnp.stack([jnp.zeros(()), dose]))
+        base, reached = _moving_responses(model, family, jnp.stack([jnp.zeros(()), dose]))
         return reached - base - goal, goal
     shape = shape_of(model)
     from_below = shape is not None and shape.two_plateaus and not shape.log_base
     start = -far if from_below else jnp.zeros(())
-    base, reached, plateau = _responses(model, family, jnp.stack([start, dose, far]))
+    base, reached, plateau = _moving_responses(model, family, jnp.stack([start, dose, far]))
     return reached - base - goal * (plateau - base), goal * (plateau - base)
 
 

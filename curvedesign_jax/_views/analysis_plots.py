@@ -11,6 +11,7 @@ from .._analysis.wording import goal_of
 from .._curves.curves import response_of
 from .._curves.families import FAMILIES
 from .._curves.noise import checked_variance
+from .._curves.targets import is_curve_target
 from .._problem.comparison import contrast_name, contrasts_of, is_dose_target
 from .._problem.problem import names_of
 from .._problem.spaces import compares_curves
@@ -40,7 +41,10 @@ def _tested(analysis: Analysis) -> np.ndarray:
 
 
 def fits(analysis: Analysis, *, ax: "Axes | None" = None, log: bool | None = None) -> "Axes":
-    """The data, as the mean at each dose with its standard error, and the fitted curves."""
+    """The data, as the mean at each dose with its standard error, and the fitted curves.
+
+    The means are adjusted for any covariates. Each candidate that stands has a thin line.
+    """
     ax = given(ax)
     doses = _tested(analysis)
     grid = dose_axis(ax, analysis, doses, doses, log)
@@ -48,9 +52,9 @@ def fits(analysis: Analysis, *, ax: "Axes | None" = None, log: bool | None = Non
         t = within(grid, each.doses[[0, -1]])
         edges = np.arange(0, each.doses.size, 1 + each.doses.size // 60)
         counts = np.add.reduceat(each.counts, edges)
-        at, means = (
-            np.add.reduceat(each.counts * x, edges) / counts for x in (each.doses, each.means)
-        )
+        adjusted = analysis._points[k].adjusted
+        shown = (each.doses, each.means if adjusted is None else adjusted)
+        at, means = (np.add.reduceat(each.counts * x, edges) / counts for x in shown)
         family = FAMILIES[each.family]
         spread = each.sigma**2 * (each.dispersion or 1) * family.variance(means)
         if isinstance(each.variance, str) and (power := checked_variance(each.variance)):
@@ -58,6 +62,11 @@ def fits(analysis: Analysis, *, ax: "Axes | None" = None, log: bool | None = Non
         ax.plot(
             t, response_of(each.model, family, each.model(t)), label=literal(each.name), **line(k)
         )
+        for other in analysis.candidates:
+            if other["standing"] and other["group"] == each.name:
+                model = other["fit"].model
+                thin: Any = line(k) | {"linewidth": 0.7, "alpha": 0.6}
+                ax.plot(t, response_of(model, family, model(t)), **thin)
         ax.errorbar(
             at, means, np.sqrt(spread / counts), linestyle="", capsize=2, markersize=4, **mark(k)
         )
@@ -121,7 +130,7 @@ def band(analysis: Analysis, *, ax: "Axes | None" = None, log: bool | None = Non
             label=label,
         )
         ax.plot(found.doses, difference, label="estimate" if alone else name, **line(k))
-    if analysis.margin is not None and analysis.target == "curve":
+    if analysis.margin is not None and is_curve_target(analysis.target):
         _margin(ax.axhline, margin_ends(analysis.margin, False))
     return finished(
         ax, dose_label(analysis), contrasts[0].replace(" - ", " minus ") if alone else "difference"

@@ -12,7 +12,7 @@ from .._planning.listing import estimand_name
 from .._planning.plans import read_designs, support
 from .._problem.comparison import contrast_name, contrasts_of, is_dose_target, target_names
 from .._problem.group import expected_response
-from .._problem.problem import Problem, names_of
+from .._problem.problem import Problem, guesses, names_of
 from .._problem.spaces import compares_curves, dose_list, dose_range, region_of
 from .._runtime.errors import CurveDesignError
 from .._runtime.precision import float64
@@ -62,6 +62,20 @@ def curves(
         ax.scatter(design.points, heights, 8 + 400 * design.weights, alpha=0.7, **mark(k))
     names = dict.fromkeys(FAMILIES[group.family].response_name for group in problem.groups)
     return finished(ax, dose_label(problem), " or ".join(names))
+
+
+def scenario_curves(problem: Problem, *, ax: "Axes | None" = None) -> "Axes":
+    """The curves under each scenario, with a colour for each and a dash for each group."""
+    ax = given(ax)
+    ranges = [dose_range(problem, group) for group in problem.groups]
+    grid = dose_axis(ax, problem, ranges, np.append(ranges, region_of(problem)), None)
+    for number, groups in enumerate(guesses(problem)):
+        for k, group in enumerate(groups):
+            t = within(grid, ranges[k])
+            style: Any = line(k) | {"color": line(number)["color"]}
+            label = None if k else f"scenario {number + 1}"
+            ax.plot(t, expected_response(group, t), label=label, **style)
+    return finished(ax, dose_label(problem), FAMILIES[problem.groups[0].family].response_name)
 
 
 def _levels(problem: Problem) -> tuple[np.ndarray, list[str]]:

@@ -7,13 +7,12 @@ from importlib import metadata, resources
 from typing import Any
 
 from .._analysis.analysis import Analysis
-from .._formats.display import Dose, cell, html_table
+from .._formats.display import cell, html_table
 from .._formats.output import write_text
 from .._planning.certify import certify
 from .._planning.evaluate import Evaluation
 from .._planning.rounding import ExactDesign
 from .._planning.solution import Solution
-from .._problem.comparison import is_dose_target
 from .._problem.design import Design
 from .._problem.problem import Problem, rebuilt
 from .._problem.study_writer import FORMAT, describe
@@ -24,10 +23,10 @@ from .._simulation.simulated_design import SimulatedDesign
 from .._version import __version__
 from . import analysis_plots as plots
 from . import sections
+from .analysis_sections import of_analysis
 from .sections import Section, figure
 
 _SPELLED_OUT = 8
-_MOST_ROWS = 100
 
 
 def _instruction(rows: list[dict[str, Any]]) -> str:
@@ -128,6 +127,9 @@ def _of_designs(result: Solution | ExactDesign) -> list[Section]:
     rounded = result._presented().exact if isinstance(result, Solution) and singular else None
     return [
         Section("", [_instruction(tables[0]), *result._lead()], tables),
+        *sections.scenarios(
+            problem, result if isinstance(result, ExactDesign) else result._presented().exact
+        ),
         *_about_designs(problem, result, bound, {}, [], rounded),
     ]
 
@@ -161,121 +163,12 @@ def _of_simulation(result: Simulation) -> list[Section]:
         for key in ("trials", "replicates", "margin", "alpha", "seed", "band")
     }
     problem = _holding(result.design.problem, result.design)
+    tables = result._tables()
     return [
-        Section("", result._lead(), result._tables()[::-1]),
+        Section("", result._lead(), [tables[1], tables[0], *tables[2:]]),
+        *sections.scenarios(problem, None),
         *_about_designs(problem, result.design, 0.0, {}, [bands], **settings),
     ]
-
-
-_SETTINGS = [
-    "test",
-    "margin",
-    "alpha",
-    "region",
-    "shared",
-    "compare",
-    "target",
-    "levels",
-    "effects",
-    "scale",
-    "unit",
-    "interval_method",
-    "pooled",
-    "covariates",
-    "replicates",
-    "seed",
-    "dropped_rows",
-    "unused_rows",
-]
-_EXPLAINED = {
-    True: "The band holds the true difference at every dose at once, and shows similarity if it "
-    "lies within the margin. The pointwise bounds and the bootstrap test ask only about the "
-    "largest difference, and so are more powerful.",
-    False: "The intervals hold all the true values at once, and show similarity if they lie within "
-    "the margin. The one-sided bounds ask only whether each is within it, and so are more "
-    "powerful.",
-}
-
-
-def _analysis_figures(result: Analysis) -> list[tuple[str, str]]:
-    figures = [
-        figure(
-            "The mean at each dose with its standard error, and the fitted curves.",
-            plots.fits,
-            result,
-        )
-    ]
-    if is_dose_target(result.target):
-        height = min(1.4 + 0.25 * len(result.comparisons), 10)
-        figures.append(
-            figure(
-                "Each comparison with its simultaneous confidence interval.",
-                plots.ratios,
-                result,
-                height=height,
-            )
-        )
-    else:
-        figures.append(
-            figure(
-                "The difference of the fitted curves, with its simultaneous confidence band.",
-                plots.band,
-                result,
-            )
-        )
-    if result.experimental_unit:
-        caption = (
-            f"The data by {result.experimental_unit}: a line for each unit, and a symbol for each."
-        )
-        figures.insert(1, figure(caption, plots.by_unit, result))
-    caption = (
-        "The residuals. Under the right model about 95% lie between the dotted lines, with no "
-        "pattern."
-    )
-    return [*figures, figure(caption, plots.residuals, result)]
-
-
-def _of_analysis(result: Analysis) -> list[Section]:
-    rows = [
-        {
-            "group": each.name,
-            "dose": Dose(dose, result.unit),
-            "subjects": int(count),
-            "mean response": float(mean),
-        }
-        for each in result.fits
-        for dose, count, mean in zip(each.doses, each.counts, each.means, strict=True)
-    ]
-    record = result.to_dict()
-    settings = {"models": {f["name"]: f.get("model", f.get("formula")) for f in record["fits"]}}
-    settings |= {key: record[key] for key in _SETTINGS if record[key] not in (None, {})}
-    explanation = (
-        _EXPLAINED[result.target == "curve"]
-        + " A margin that is not shown is no evidence of a difference."
-    )
-    verdict, *details = result._lead()
-    tables = result._named_tables()
-    checks = [
-        row | {"finding": each["finding"]}
-        for row, each in zip(tables.pop("The checks", ()), result.assumptions, strict=True)
-    ]
-    first = [tables.pop("The comparisons")] if "The comparisons" in tables else []
-    found = [
-        Section("", [verdict], first),
-        Section("The checks", tables=[checks] if checks else []),
-    ]
-    found.append(Section("Plots", figures=_analysis_figures(result)))
-    for heading, table in tables.items():
-        found.append(Section(heading, [explanation] if heading == "The tests" else [], [table]))
-    found.append(Section("How the data were read and fitted", details))
-    if len(rows) <= _MOST_ROWS:
-        found.append(Section("The data", tables=[rows]))
-    origin = "The data were not read from a file."
-    if result.source:
-        origin = f"Input file: `{result.source['file']}`, SHA-256 `{result.source['sha256']}`."
-    record = {"options": record["options"], "in effect": settings}
-    lines = [origin, f"Analysed with curvedesign_jax {__version__}."]
-    return [*found, Section("The record", lines, code=sections.as_json(record))]
 
 
 def _title(kind: str, result: Any) -> str:
@@ -296,7 +189,7 @@ _KINDS: dict[type, tuple[str, Any]] = {
     SimulatedDesign: ("Design", _of_simulated_design),
     Evaluation: ("Evaluation of a design", _of_evaluation),
     Simulation: ("Simulation of a trial", _of_simulation),
-    Analysis: ("Analysis of a trial", _of_analysis),
+    Analysis: ("Analysis of a trial", of_analysis),
 }
 
 

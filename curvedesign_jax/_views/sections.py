@@ -18,12 +18,15 @@ from .._planning.baselines import usual_designs
 from .._planning.certify import Certificate
 from .._planning.evaluate import efficiency
 from .._planning.listing import criterion_name
+from .._planning.outlook import LISTED_SCENARIOS, widths_by_scenario
+from .._planning.rounding import ExactDesign
 from .._planning.scoring import criterion
 from .._problem.group import Group, is_counted
-from .._problem.problem import Problem, rebuilt
-from .._problem.scenario import apply
+from .._problem.problem import Problem, names_of, rebuilt
+from .._problem.scenario import apply, changes_of
 from .._problem.spaces import compares_curves
 from .._runtime.errors import CurveDesignError
+from .._theory.task import Atoms
 from . import design_plots as plots
 
 _FACTORS = {"if it is half": 0.5, "if it is double": 2.0}
@@ -187,6 +190,26 @@ def wrong_guesses(problem: Problem, designs: Any) -> Section:
         * (len(problem.groups) > _MOST_GROUPS)
     )
     return Section("If the guesses are off", [text], [rows])
+
+
+def scenarios(problem: Problem, exact: ExactDesign | None) -> list[Section]:
+    """Each scenario's curves, and the width to expect of some whole subjects under it."""
+    if not 0 < len(problem.scenarios) <= LISTED_SCENARIOS:
+        return []
+    picture = figure("The curves under each scenario.", plots.scenario_curves, problem)
+    if exact is None:
+        return [Section("The scenarios", figures=[picture])]
+    counted = [Atoms(d.points, c) for d, c in zip(exact.designs, exact.counts, strict=True)]
+    pairs = zip(problem.scenarios, widths_by_scenario(problem, counted), strict=True)
+    rows = [
+        {"scenario": k + 1, "changes": changes_of(each, names_of(problem)), "expected width": width}
+        for k, (each, width) in enumerate(pairs)
+    ]
+    text = (
+        "Each width is by large-sample theory, with that scenario's shape known. For each one's "
+        "power at a margin, run `curvedesign simulate` with `--margin` and `--report`."
+    )
+    return [Section("The scenarios", [text], [rows], [picture])]
 
 
 def pictures(problem: Problem, designs: Any, others: dict[str, Any]) -> list[tuple[str, str]]:

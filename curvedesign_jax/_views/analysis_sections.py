@@ -1,0 +1,246 @@
+"""The parts of a report that are about an analysis."""
+
+import collections
+from typing import Any
+
+import numpy as np
+
+from .._analysis.analysis import Analysis
+from .._analysis.findings import SHOWN
+from .._analysis.fitted import Fit
+from .._analysis.settings import LEFT_OUT, margin_ends
+from .._analysis.wording import SUBJECTS
+from .._curves.families import FAMILIES
+from .._curves.model import own_mean
+from .._curves.shape import gives_response, shape_of
+from .._curves.targets import is_curve_target
+from .._formats.display import Dose
+from .._problem.comparison import contrast_name, is_dose_target
+from .._version import __version__
+from . import analysis_plots as plots
+from .sections import Section, as_json, figure
+
+_MOST_ROWS = 100
+_SETTINGS = [
+    "test",
+    "margin",
+    "alpha",
+    "region",
+    "shared",
+    "compare",
+    "target",
+    "levels",
+    "effects",
+    "scale",
+    "unit",
+    "interval_method",
+    "pooled",
+    "covariates",
+    "replicates",
+    "seed",
+    "dropped_rows",
+    "unused_rows",
+]
+_EXPLAINED = {
+    True: "The band holds the true difference at every dose at once, and shows similarity if it "
+    "lies within the margin. The pointwise bounds and the bootstrap test ask only about the "
+    "largest difference, and so are more powerful.",
+    False: "The intervals hold all the true values at once, and show similarity if they lie within "
+    "the margin. The one-sided bounds ask only whether each is within it, and so are more "
+    "powerful.",
+}
+
+
+def _analysis_figures(result: Analysis) -> list[tuple[str, str]]:
+    means = (
+        "mean at each dose, adjusted for the covariates,"
+        if result.covariates
+        else "mean at each dose"
+    )
+    caption = f"The {means} with its standard error, and the fitted curves."
+    if result.candidates:
+        caption += " Thin lines are the other shapes that the data leave standing."
+    figures = [figure(caption, plots.fits, result)]
+    if is_dose_target(result.target):
+        height = min(1.4 + 0.25 * len(result.comparisons), 10)
+        figures.append(
+            figure(
+                "Each comparison with its simultaneous confidence interval.",
+                plots.ratios,
+                result,
+                height=height,
+            )
+        )
+    else:
+        figures.append(
+            figure(
+                "The difference of the fitted curves, with its simultaneous confidence band.",
+                plots.band,
+                result,
+            )
+        )
+    if result.experimental_unit:
+        caption = (
+            f"The data by {result.experimental_unit}: a line for each unit, and a symbol for each."
+        )
+        figures.insert(1, figure(caption, plots.by_unit, result))
+    caption = (
+        "The residuals. Under the right model about 95% lie between the dotted lines, with no "
+        "pattern."
+    )
+    return [*figures, figure(caption, plots.residuals, result)]
+
+
+def _hypotheses(result: Analysis) -> list[str]:
+    if result.margin is None:
+        return [
+            "No margin was given, so nothing is tested. The smallest that the data support is "
+            "shown."
+        ]
+    ratios = is_dose_target(result.target)
+    lower, upper = margin_ends(result.margin, ratios)
+    names = list(
+        dict.fromkeys(contrast_name(x["weights"], ratio=ratios) for x in result.comparisons)
+    )
+    which = names[0] if len(names) == 1 else f"one of the {len(names)} comparisons"
+    subject = (
+        SUBJECTS.get(result.target, "targets") if isinstance(result.target, str) else "targets"
+    )
+    where = ""
+    if is_curve_target(result.target):
+        first, last = (Dose(end, result.unit) for end in result.region)
+        where = f", at some dose from {first} to {last}"
+    return [
+        f"Null hypothesis: for the {subject}, {which} is at most {lower:g} or at least "
+        f"{upper:g}{where}.",
+        "Alternative, which is similarity: it lies between those limits throughout. The level is "
+        f"{result.alpha:g}.",
+    ]
+
+
+def _equation(fit: Fit) -> str:
+    shape = shape_of(fit.model)
+    mean = own_mean(fit.model)
+    text = "a Python function" if mean is None else mean.study.get("formula")
+    terms = [text or (shape.equation if shape else ""), *(f"β {name}" for name in fit.covariates)]
+    family = FAMILIES[fit.family]
+    left = family.response_name
+    if family.is_counted and not gives_response(fit.model):
+        left = f"{'logit' if family.has_trials else 'log'}({left})"
+    return f"{left} = {' + '.join(terms)}"
+
+
+def _models(result: Analysis) -> list[dict[str, Any]]:
+    if not result.candidates:
+        return [{"group": fit.name, "model, at the dose t": _equation(fit)} for fit in result.fits]
+    shapes = {each["model"]: _equation(each["fit"]) for each in result.candidates}
+    return [{"candidate": name, "model, at the dose t": text} for name, text in shapes.items()]
+
+
+def _subjects(result: Analysis) -> list[dict[str, Any]]:
+    missing = collections.Counter(result._missing)
+    rows = []
+    for fit, points in zip(result.fits, result._points, strict=True):
+        places = {dose: k for k, dose in enumerate(fit.doses.tolist())}
+        for dose in sorted({*places, *(x for name, x in missing if name == fit.name)}):
+            k = places.get(dose)
+            row: dict[str, Any] = {"group": fit.name, "dose": Dose(dose, result.unit)}
+            count = 0.0 if k is None else float(fit.counts[k])
+            if fit.from_estimates:
+                row["standard error"] = count**-0.5 if count else None
+            else:
+                row["subjects"] = int(count) if count.is_integer() else count
+            row["missing"] = missing[fit.name, dose]
+            row["mean response"] = None if k is None else float(fit.means[k])
+            if any(each.adjusted is not None for each in result._points):
+                means = fit.means if points.adjusted is None else points.adjusted
+                row["adjusted mean"] = None if k is None else float(means[k])
+            rows.append(row)
+    return rows
+
+
+def _at_tested_doses(result: Analysis) -> list[dict[str, Any]]:
+    band = result.band
+    tested = np.isin(band.doses, np.concatenate([fit.doses for fit in result.fits]))
+    edges = zip(*map(np.atleast_2d, (band.difference, band.lower, band.upper)), strict=True)
+    return [
+        {"comparison": contrast_name(each["weights"]), "dose": Dose(band.doses[k], result.unit)}
+        | dict(zip(("difference", "lower", "upper"), (float(x[k]) for x in own), strict=True))
+        for each, own in zip(result.comparisons, edges, strict=True)
+        for k in np.flatnonzero(tested)
+    ]
+
+
+def _on_the_shape(result: Analysis) -> Section:
+    heading = "How the verdict depends on the shape"
+    if not result.candidates:
+        check = next(each for each in result.assumptions if each["name"] == "lack of fit")
+        seen = (
+            "The data cannot test that."
+            if check["held"] is None
+            else "The test of lack of fit sees only the tested doses."
+        )
+        text = (
+            f"The verdict takes each group's model as true. {seen} For one that holds under any of "
+            "several shapes, analyse with `--candidates`."
+        )
+        return Section(heading, [text])
+    text = "The verdict holds whichever candidate is true, and each group may have another."
+    if not result._by_shape:
+        return Section(heading, [text])
+    names = dict.fromkeys(each["model"] for each in result.candidates)
+    rows = [
+        {"if every group had the shape": name, "lower": test.lower, "upper": test.upper}
+        | {"smallest margin": test.smallest_margin, "similar": SHOWN[test.similar]}
+        | {
+            "standing": "yes"
+            if all(x["standing"] for x in result.candidates if x["model"] == name)
+            else "no"
+        }
+        for name, test in zip(names, result._by_shape, strict=True)
+    ]
+    more = "The table shows what each shape alone would give, with the same critical value."
+    return Section(heading, [f"{text} {more}"], [rows])
+
+
+def of_analysis(result: Analysis) -> list[Section]:
+    """The whole page."""
+    record = result.to_dict()
+    settings = {"models": {f["name"]: f.get("model", f.get("formula")) for f in record["fits"]}}
+    settings |= {key: record[key] for key in _SETTINGS if record[key] not in (None, {})}
+    explanation = LEFT_OUT if result.candidates else _EXPLAINED[is_curve_target(result.target)]
+    explanation += " A margin that is not shown is no evidence of a difference."
+    verdict, *details = result._lead()
+    tables = result._named_tables()
+    checks = [
+        row | {"finding": each["finding"]}
+        for row, each in zip(tables.pop("The checks", ()), result.assumptions, strict=True)
+    ]
+    first = [tables.pop("The comparisons")] if "The comparisons" in tables else []
+    found = [
+        Section("", [verdict], first),
+        Section("The checks", tables=[checks] if checks else []),
+    ]
+    compares = len(result.fits) > 1
+    hypotheses = _hypotheses(result) if compares else []
+    found.append(Section("The hypotheses and the models", hypotheses, [_models(result)]))
+    found.append(Section("Plots", figures=_analysis_figures(result)))
+    if (
+        compares
+        and is_curve_target(result.target)
+        and 0 < len(rows := _at_tested_doses(result)) <= _MOST_ROWS
+    ):
+        text = "The intervals are those of the simultaneous band."
+        found.append(Section("The difference at each tested dose", [text], [rows]))
+    found.append(_on_the_shape(result))
+    for heading, table in tables.items():
+        found.append(Section(heading, [explanation] if heading == "The tests" else [], [table]))
+    found.append(Section("How the data were read and fitted", details))
+    if len(rows := _subjects(result)) <= _MOST_ROWS:
+        found.append(Section("The data", tables=[rows]))
+    origin = "The data were not read from a file."
+    if result.source:
+        origin = f"Input file: `{result.source['file']}`, SHA-256 `{result.source['sha256']}`."
+    record = {"options": record["options"], "in effect": settings}
+    lines = [origin, f"Analysed with curvedesign_jax {__version__}."]
+    return [*found, Section("The record", lines, code=as_json(record))]
