@@ -14,13 +14,16 @@ SHAPES = ["linear", "quadratic", "emax", "exponential", "sigmoid_emax"]
 _FAR = 14
 
 
-def _nodes() -> list[tuple[int, Callable[[np.ndarray], list[np.ndarray]]]]:
+def _nodes(fineness: int) -> list[tuple[int, Callable[[np.ndarray], list[np.ndarray]]]]:
     """Each node's number of parameters, and its columns beside the constant."""
     found: list = [(2, lambda t: [t]), (3, lambda t: [t, t * t])]
     found += [(3, lambda t, k=k: [t / (k + t)]) for k in np.geomspace(0.005, 1.5, 24)]
     found += [(3, lambda t, k=k: [np.exp(t / k)]) for k in np.geomspace(0.1, 2, 10)]
-    for k in np.geomspace(0.05, 1.2, 40):
-        found += [(4, lambda t, k=k, h=h: [t**h / (k**h + t**h)]) for h in np.geomspace(1.2, 7, 9)]
+    for k in np.geomspace(0.05, 1.2, 40 * fineness):
+        found += [
+            (4, lambda t, k=k, h=h: [t**h / (k**h + t**h)])
+            for h in np.geomspace(1.2, 7, 9 * fineness)
+        ]
     return found
 
 
@@ -34,9 +37,9 @@ class Sample(NamedTuple):
 class PlainBand:
     """The band of two groups, with `each` subjects at every one of some doses in [0, 1]."""
 
-    def __init__(self, doses: np.ndarray, each: int) -> None:
+    def __init__(self, doses: np.ndarray, each: int, fineness: int = 1) -> None:
         self.each = each
-        sizes, columns = zip(*_nodes(), strict=True)
+        sizes, columns = zip(*_nodes(fineness), strict=True)
         self.penalty = 2 * np.array(sizes)
         tables = [[np.column_stack([1 + 0 * t, *own(t)]) for t in (doses, Z)] for own in columns]
         self.hat = np.array([x @ np.linalg.pinv(x) for x, _ in tables])

@@ -58,7 +58,9 @@ def test_the_band_is_that_of_plain_numpy_within_its_limits():
         plain.critical(drawn, 499, np.random.default_rng(1)), rel=0.2
     )
     for ours, theirs in zip(
-        (band.lower, band.upper), plain.edges(drawn, band.critical_value), strict=True
+        (band.lower, band.upper),
+        PlainBand(DOSES, 30, fineness=3).edges(drawn, band.critical_value),
+        strict=True,
     ):
         assert np.interp(Z, band.doses, ours) == pytest.approx(theirs, abs=0.025)
 

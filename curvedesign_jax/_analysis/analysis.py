@@ -131,7 +131,10 @@ class Analysis(Findings):
                     row[key.replace("max_", "largest ")] = (
                         Dose(each[key], self.unit) if key == "dose" else each[key]
                     )
-            rows.append(row | ({} if self.margin is None else {"similar": SHOWN[each["similar"]]}))
+            if self.margin is not None:
+                is_withheld = each["similar"] and self._failed
+                row["similar"] = "withheld" if is_withheld else SHOWN[each["similar"]]
+            rows.append(row)
         return rows
 
     def _named_tables(self) -> dict[str, list[dict[str, Any]]]:

@@ -34,7 +34,7 @@ class Care(NamedTuple):
     calibrated: int | None
 
 
-THOROUGH = Care(24, 50_000, 40)
+THOROUGH = Care(24, 50_000, 32)
 BRISK = Care(4, 2000, None)
 
 

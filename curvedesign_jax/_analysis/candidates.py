@@ -46,9 +46,9 @@ class Candidates(NamedTuple):
     def of(
         cls, arms: Sequence[Sequence[Arm]], starts: Sequence[Sequence[np.ndarray]], frame: Frame
     ) -> "Candidates":
-        """The candidates of arms, each with its parameters as (parameters, 1)."""
-        parts = [[Regression([arm], frame=frame) for arm in own] for own in arms]
-        return cls(parts, [[theta[:, None] for theta in own] for own in starts])
+        """The candidates, from each one's arms and their parameters as (parameters, 1)."""
+        parts = [[Regression([arm], frame=frame) for arm in own] for own in zip(*arms, strict=True)]
+        return cls(parts, [[theta[:, None] for theta in own] for own in zip(*starts, strict=True)])
 
     def only(self, candidate: int) -> "Candidates":
         """The same, if every group is known to have this shape."""

@@ -18,6 +18,7 @@ from .._runtime.errors import CurveDesignError
 from .analysis import Analysis
 from .assumptions import assumptions_of
 from .comparison import Comparison, contrast_matrix, target_positions
+from .covariates import nested_factors
 from .doses import curve_mesh, dose_grid
 from .evidence import Evidence, evidence_of
 from .findings import Band
@@ -137,6 +138,7 @@ def concluded(
     sharing = sharing_test(evidence, curves, settings)
     parallel = parallel_test(evidence, curves, settings) if of_potency else None
     notes = [*seen.notes, *evidence.notes, *_reference_hint(names, question), *others.pop("notes")]
+    nested = nested_factors(seen, evidence.modelling.shared)
     return Analysis(
         fits=tuple(fits),
         max_difference=float(largest[0].max()),
@@ -157,7 +159,7 @@ def concluded(
         unit=seen.unit,
         interval_method=settings.band,
         pooled=evidence.modelling.pooled,
-        covariates=seen.compared_at,
+        covariates={key: x for key, x in seen.compared_at.items() if key not in nested},
         lack_of_fit=fit,
         parallelism=sharing,
         dispersion=evidence.dispersion,

@@ -11,6 +11,8 @@ from .fitted import Fit
 from .points import Points
 from .settings import name_of_test
 
+# No verdict rests on the band of a dose target, or on what one shape alone would give.
+_DEFERRED = ("band", "_by_shape")
 SHOWN = {True: "yes", False: "not shown", None: ""}
 
 
@@ -43,15 +45,12 @@ class Band:
 class _OnFirstUse:
     """A field that may be given as a function, which is called when someone first looks at it."""
 
-    def __init__(self, default: Any = dataclasses.MISSING) -> None:
-        self._default = default
-
-    def __set_name__(self, owner: type, name: str) -> None:
+    def __init__(self, name: str) -> None:
         self._name = name
 
     def __get__(self, instance: Any, owner: type) -> Any:
         if instance is None:
-            return self._default
+            return self
         if callable(value := vars(instance)[self._name]):
             value = vars(instance)[self._name] = value()
         return value
@@ -100,8 +99,7 @@ class Findings(Tabular):
     fits: tuple[Fit, ...]
     max_difference: float
     max_difference_dose: float
-    # For a dose target no verdict rests on it, so its bootstrap waits.
-    band: _OnFirstUse = _OnFirstUse()
+    band: Band
     tests: dict[str, SimilarityTest]
     test: str
     margin: Any
@@ -136,10 +134,10 @@ class Findings(Tabular):
     candidates: tuple[dict[str, Any], ...] = ()
     _points: tuple[Points, ...] = ()
     _missing: tuple[tuple[str, float], ...] = ()
-    _by_shape: _OnFirstUse = _OnFirstUse(())
+    _by_shape: tuple[SimilarityTest, ...] = ()
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"band": self.band, "_by_shape": self._by_shape}
+        return vars(self) | {name: getattr(self, name) for name in _DEFERRED}
 
     @property
     def _failed(self) -> list[dict[str, Any]]:
@@ -154,3 +152,7 @@ class Findings(Tabular):
     def smallest_margin(self) -> float:
         """The margin above which the chosen test shows similarity."""
         return self.tests[self.test].smallest_margin
+
+
+for _name in _DEFERRED:
+    setattr(Findings, _name, _OnFirstUse(_name))

@@ -66,14 +66,14 @@ def _around(values: np.ndarray, plausible: np.ndarray) -> tuple[np.ndarray, np.n
     first = np.maximum(plausible.argmax(0) - 1, 0)
     last = np.minimum(last_place - plausible[::-1].argmax(0) + 1, last_place)
     ends = (np.take_along_axis(values, place[None], 0)[0] for place in (first, last))
-    return *ends, (last - first) / last_place  # type: ignore[return-value]
+    return *ends, (last - first) / last_place
 
 
 class Nodes:
     """The nodes of a regression of one arm, for data with about these means and this variance.
 
-    Two nonlinear parameters can be plausible along a thin ridge. So the first has a range of its own
-    for each value of the second.
+    Two nonlinear parameters can be plausible along a thin ridge. So the first has a range of its
+    own for each value of the second.
     """
 
     def __init__(

@@ -362,9 +362,9 @@ class Regression:
         found = uncertainty(self.system, self.data.cells, fits, self.box)
         return [
             Uncertainty(
-                found.covariance[np.ix_(slots, slots, [k])],
-                found.errors[np.ix_(slots, [k])],
-                found.on_limit[np.ix_(slots, [k])],
+                found.covariance[slots][:, slots, k : k + 1],
+                found.errors[slots, k : k + 1],
+                found.on_limit[slots, k : k + 1],
                 found.separated[[k]],
             )
             for k, slots in enumerate(self.slots)

@@ -59,13 +59,13 @@ def over_candidates(
     regression = evidence.regression
     arms = [
         [
-            dataclasses.replace(each.regression.arms[k], noise=arm.noise, data=arm.data)
-            for each in fitted_as.values()
+            dataclasses.replace(own, noise=arm.noise, data=arm.data)
+            for own, arm in zip(each.regression.arms, regression.arms, strict=True)
         ]
-        for k, arm in enumerate(regression.arms)
+        for each in fitted_as.values()
     ]
     thetas = [each.regression.by_group(each.estimate.theta) for each in fitted_as.values()]
-    candidates = Candidates.of(arms, list(zip(*thetas, strict=True)), regression.frame)
+    candidates = Candidates.of(arms, thetas, regression.frame)
     candidates = candidates._replace(are_chosen=True)
     criteria = _criteria(fitted_as)
     weights = np.exp((criteria.min(1, keepdims=True) - criteria) / 2)

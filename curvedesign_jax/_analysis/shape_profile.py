@@ -72,7 +72,7 @@ class ShapeProfiles:
                 value = (left - response)[lanes] / weight
                 stiffness = 1 / (spread[lanes] / weight**2 + profile.scale[lanes] ** 2 / STIFF)
                 start = profile.fits.theta[..., lanes[1]]
-                _, reached, excess = profile.at(*lanes, value, start, 1, stiffness)
+                _, reached, excess = profile.at(lanes[0], lanes[1], value, start, 1, stiffness)
                 if k == len(members) - 1:
                     excess += 2 * stiffness * (reached - value) ** 2
                 total[lanes] += excess
@@ -127,13 +127,13 @@ class ShapeProfiles:
 
     def edges(self, critical: Float[np.ndarray, " sets"], starts: int) -> Edges:
         """The bands, as (2, contrasts, z, sets)."""
-        reaches: dict[tuple[int, bool], np.ndarray] = {}
+        reaches: dict[tuple[int, int], np.ndarray] = {}
         found = []
         for weights in self._comparison.weights:
             groups = np.flatnonzero(weights)
             shares = budget_shares(groups.size, _BUDGETS if groups.size > 1 else 1)
             terms = []
-            for k in groups:
+            for k in groups.tolist():
                 if (key := (k, min(groups.size, 3))) not in reaches:
                     reaches[key] = self._reach(k, shares[:, None] * critical, starts)
                 terms.append(abs(weights[k]) * reaches[key][:: int(np.sign(weights[k]))])

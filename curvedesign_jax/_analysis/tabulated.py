@@ -35,6 +35,10 @@ from .regression import Regression
 _BUDGETS = 24
 _SETS = 64
 _FEW_SETS = 8
+# Nodes with more excess deviance are passed over, in the first search and in the others. That can
+# overstate only a W that is larger still.
+_ROUGH_REACH = 6.0
+_REACH = 20.0
 
 
 class _AtNodes(NamedTuple):
@@ -89,11 +93,21 @@ def _at_nodes(table: Table, fits: _AtNodes, weight: Array, nodes: Array) -> _Ter
     )
 
 
-def _over(needed: Bool[Array, "nodes sets"], step: Callable[[Array, Any], Any], start: Any) -> Any:
-    """`step(node, state)` for each node that some data set needs."""
+def _least_over(
+    needed: Bool[Array, "nodes sets"], value: Callable[[Array], Array], start: Array
+) -> Array:
+    """The least of `start` and of `value(node)`, for the nodes that some data set needs."""
     used = needed.any(1)
     nodes = jnp.nonzero(used, size=len(used))[0]
-    return jax.lax.fori_loop(0, used.sum(), lambda k, state: step(nodes[k], state), start)
+    return jax.lax.fori_loop(0, used.sum(), lambda k, x: jnp.minimum(x, value(nodes[k])), start)
+
+
+def _marked(value: Array, node: Array, mask: int) -> Array:
+    """A value from 0 up as a whole number of the same order, whose last bits name its node.
+
+    One minimum then finds both the least value and its node.
+    """
+    return jnp.abs(value).view(jnp.int64) & ~mask | node
 
 
 def _statistic(
@@ -115,37 +129,39 @@ def _statistic(
     def best_node(k: int, terms: list[_Term], bound: Array) -> tuple[Array, Array]:
         others = [*terms[:k], *terms[k + 1 :]]
 
-        def consider(node: Array, kept: tuple[Array, Array]) -> tuple[Array, Array]:
-            tried = value([_at_node(*groups[k], node), *others])
-            return jnp.minimum(tried, kept[0]), jnp.where(tried < kept[0], node, kept[1])
+        mask = 2 ** len(fits[k].excess).bit_length() - 1
 
-        start = (jnp.full(truth.shape, jnp.inf), jnp.zeros(truth.shape, int))
-        return _over(fits[k].excess <= bound.max(0), consider, start)
+        def marked(node: Array) -> Array:
+            return _marked(value([_at_node(*groups[k], node), *others]), node, mask)
+
+        start = jnp.full(truth.shape, jnp.inf).view(jnp.int64)
+        found = _least_over(fits[k].excess <= bound.max(0), marked, start)
+        return found.view(jnp.float64), found & mask
 
     fitted = [_at_nodes(*group, group[1].excess.argmin(0)[None]) for group in groups]
     least = at_fits = value(fitted)
     spread = sum(each.spread for each in fitted)
     terms = list(fitted)
     for k in range(1, len(groups)):
-        alone = best_node(k, fitted, least)[0]
+        alone = best_node(k, fitted, jnp.minimum(least, _ROUGH_REACH))[0]
         gained = spread * (at_fits / jnp.maximum(alone, 1e-300) - 1)
         terms[k] = fitted[k]._replace(spread=fitted[k].spread + jnp.maximum(gained, 0.0))
         least = jnp.minimum(least, alone)
     for k, group in enumerate(groups):
-        found, nodes = best_node(k, terms, least)
+        found, nodes = best_node(k, terms, jnp.minimum(least, _REACH))
         terms[k] = _at_nodes(*group, nodes)
     return jnp.minimum(least, found).max(0)
 
 
 def _reach(table: Table, fits: _AtNodes, weight: Array, spent: Array) -> Array:
-    def consider(node: Array, kept: Array) -> Array:
+    def shortfall(node: Array) -> Array:
         excess, response, spread = _at_node(table, fits, weight, node)
         left = spent - excess
         reach = SIGNS * response + jnp.sqrt(jnp.abs(left)) * jnp.sqrt(spread)
-        return jnp.maximum(kept, jnp.where(left >= 0, reach, -jnp.inf))
+        return jnp.where(left >= 0, -reach, jnp.inf)
 
-    empty = jnp.full((2, len(spent), table.base.shape[1], spent.shape[-1]), -jnp.inf)
-    return _over(fits.excess <= spent[-1], consider, empty)
+    empty = jnp.full((2, len(spent), table.base.shape[1], spent.shape[-1]), jnp.inf)
+    return -_least_over(fits.excess <= spent[-1], shortfall, empty)
 
 
 def _edges(

@@ -203,8 +203,8 @@ def outlook(problem: Problem, counted: Sequence[Atoms]) -> Outlook:
     """The outlook of doses with their numbers of subjects, under the problem's own guess."""
     lead = f"With {problem.n} subjects"
     if any(group.dropout is not None for group in problem.groups):
-        pairs = zip(problem.groups, counted, strict=True)
-        count = sum(responding(problem, *each).weights.sum() for each in pairs)
+        enrolled = zip(problem.groups, counted, strict=True)
+        count = sum(responding(problem, *each).weights.sum() for each in enrolled)
         lead += f" enrolled, of whom about {count:.0f} respond"
     if problem.scenarios:
         lead += ", and under the study's own guess"

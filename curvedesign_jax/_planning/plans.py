@@ -193,7 +193,7 @@ def has_too_many_doses(problem: Problem, designs: Any) -> bool:
     """Whether a free group's design uses more than `max_doses`."""
     pairs = zip(problem.groups, designs, strict=True)
     counts = [np.count_nonzero(each.weights) for group, each in pairs if group.design is None]
-    return problem.max_doses is not None and max(counts, default=0) > problem.max_doses
+    return problem.max_doses is not None and int(max(counts, default=0)) > problem.max_doses
 
 
 def infeasibility(problem: Problem, task: Task, designs: Any, allocation: Any) -> str | None:

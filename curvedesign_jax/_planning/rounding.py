@@ -276,15 +276,15 @@ def round_design(
     `n` is the problem's by default. The other arguments are those of `criterion`.
     """
     problem = with_subjects(problem, n)
-    with float64():
-        task, basis, plan = stated(problem, designs, allocation)
-        exact = exact_of(
-            problem,
-            task,
-            basis,
-            rounded_counts(problem, task, basis, plan),
-            float(scores(task, basis, plan)[0]),
-        )
+    exact = rounded(problem, designs, allocation)
     if not np.isfinite(exact.value):
         raise too_few(problem)
     return exact
+
+
+def rounded(problem: Problem, designs: Any, allocation: Any) -> ExactDesign:
+    """The designs in the problem's n subjects, even if those cannot estimate its curves."""
+    with float64():
+        task, basis, plan = stated(problem, designs, allocation)
+        counted = rounded_counts(problem, task, basis, plan)
+        return exact_of(problem, task, basis, counted, float(scores(task, basis, plan)[0]))

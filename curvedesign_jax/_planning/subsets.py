@@ -9,7 +9,7 @@ import dataclasses
 import heapq
 import itertools
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool
@@ -122,7 +122,7 @@ class _Search:
                 lower, _, lists = heapq.heappop(waiting)
             if (found := self.solved(lists.allowed)) is None:
                 continue
-            lower = max(lower, np.nan_to_num(found.value * found.bound))
+            lower = max(lower, float(np.nan_to_num(found.value * found.bound)))
             shorter = list(self.split(lists, found))
             for each in shorter:
                 heapq.heappush(waiting, (lower, next(order), each))
@@ -145,7 +145,7 @@ def best_subset(problem: Problem, goal: float, cells: int | None) -> tuple[Task,
             "limits on its weights. A group needs as many doses as its model has parameters: raise "
             "max_doses."
         )
-    bound = np.minimum(lower / search.best.value, 1.0)
-    code = np.int64(OPTIMAL if bound >= goal else UNCERTIFIED)
+    bound: Any = np.minimum(lower / search.best.value, 1.0)
+    code: Any = np.int64(OPTIMAL if bound >= goal else UNCERTIFIED)
     optima = referenced.reference if problem.scenarios else None
     return task, search.best._replace(bound=bound, code=code, optima=optima)

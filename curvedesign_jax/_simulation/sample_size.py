@@ -143,7 +143,7 @@ def sample_size(
         designs = solve(problem)
 
     def attempt(n: int) -> tuple[Simulation, dict[int, Simulation]] | None:
-        return goal.met_by(in_subjects(with_subjects(problem, n), designs, allocation))
+        return goal.met_by(in_subjects(with_subjects(problem, n), designs, allocation, checked))
 
     lower = 0
     upper = _FIRST_TRY * max(len(problem.groups) // 2, 1)

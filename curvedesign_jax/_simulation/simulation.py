@@ -10,7 +10,7 @@ from .._analysis.margin_test import MarginTest
 from .._analysis.settings import TESTS, Settings
 from .._planning.exchange import as_run
 from .._planning.outlook import LISTED_SCENARIOS
-from .._planning.rounding import ExactDesign, round_design, with_subjects
+from .._planning.rounding import ExactDesign, round_design, rounded, with_subjects
 from .._planning.solution import Solution
 from .._planning.solve import solve
 from .._problem.group import Group
@@ -99,11 +99,14 @@ class Options(NamedTuple):
         return cls(settings, fitting, [] if margin is None else names, trials)
 
 
-def in_subjects(problem: Problem, designs: Any, allocation: Any) -> ExactDesign:
+def in_subjects(problem: Problem, designs: Any, allocation: Any, options: Options) -> ExactDesign:
     """The designs as they would be run; the optimal ones, for None."""
     designs = solve(problem) if designs is None else designs
     if isinstance(designs, Solution):
         return as_run(problem, designs, allocation)
+    if options.fitting.candidates:
+        # The band over candidates needs no fit of the true shape, which may have too few doses.
+        return rounded(problem, designs, allocation)
     return round_design(problem, designs, allocation=allocation)
 
 
@@ -227,5 +230,5 @@ def simulate(
         limits=limits,
         seed=seed,
     )
-    exact = in_subjects(problem, designs, allocation)
+    exact = in_subjects(problem, designs, allocation, options)
     return with_scenarios(simulated(exact, problem.groups, options), options, {})

@@ -20,13 +20,11 @@ from .._analysis.comparison import (
     with_errors,
 )
 from .._analysis.doses import curve_mesh, dose_grid, is_dilution_series, thinned_grid
-from .._analysis.nodes import has_nodes
 from .._analysis.options import NOTHING_SHARED, checked_candidates, limits_for
 from .._analysis.regression import Regression
 from .._analysis.settings import Settings
 from .._curves.builtin import as_model
 from .._curves.model import Model, values_of
-from .._curves.shape import shape_of
 from .._estimation.data import Cells, Data
 from .._estimation.estimate import Estimate
 from .._planning.outlook import responding
@@ -121,34 +119,29 @@ def _planned(
 
 
 def _candidates(regression: Regression, truth: Estimate, fitting: Fitting) -> Candidates:
-    """The candidates of a trial, whose fits start from those of the true means."""
+    """The candidates of a trial, with the limits and the fits that typical data would give them."""
     means = regression.expected(truth.theta)[1]
-    arms: list[list[Arm]] = [[] for _ in regression.arms]
+    squares = np.maximum(regression.data.cells.counts - 1, 0) / truth.weights
+    arms = []
+    starts = []
     for name, shape in fitting.candidates.items():
         models = {arm.name: as_model(shape, np.abs(arm.doses).max()) for arm in regression.arms}
         given = fitting.limits_of(models)
+        typical = []
         for k, arm in enumerate(regression.arms):
-            model = models[arm.name]
-            is_true = (shape_of(model), model.estimated) == (
-                shape_of(arm.model),
-                arm.model.estimated,
-            )
-            data = arm.data._replace(means=means[: arm.doses.size, [k]])
-            held = arm.held if is_true and arm.unknowns.is_builtin else None
-            arms[k].append(
-                dataclasses.replace(arm, model=model, data=data, given=given[arm.name], held=held)
-            )
+            own = slice(arm.doses.size), [k]
+            data = Data(arm.data.cells, means[own], squares[own])
+            changes: Any = {"model": models[arm.name], "given": given[arm.name], "held": None}
+            typical.append(dataclasses.replace(arm, data=data, **changes))
         try:
-            Regression([own[-1] for own in arms]).check_data(as_candidate=True)
+            as_shape = Regression(typical, frame=regression.frame)
+            as_shape.check_data(as_candidate=True)
+            as_shape, theta = each_alone(as_shape)
         except CurveDesignError as error:
             raise CurveDesignError(f"With the candidate {name}: {error}") from None
-
-    def start(arm: Arm) -> np.ndarray:
-        if has_nodes(arm) and not regression.by_cell:
-            return arm.starts[:, :1]
-        return each_alone(Regression([arm], frame=regression.frame))[1][:, 0]
-
-    return Candidates.of(arms, [[start(arm) for arm in own] for own in arms], regression.frame)
+        arms.append(as_shape.arms)
+        starts.append(as_shape.by_group(theta))
+    return Candidates.of(arms, starts, regression.frame)
 
 
 class Trials:

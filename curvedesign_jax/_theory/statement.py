@@ -89,7 +89,7 @@ _NOTHING = np.zeros(1)
 def _observed(problem: Problem, lists: tuple[Any, ...]) -> Atoms | None:
     if problem.n is None or all(group.observed is None for group in problem.groups):
         return None
-    rows = []
+    rows: list[Any] = []
     for group, own in zip(problem.groups, lists, strict=True):
         if (seen := group.observed) is None:
             rows.append((own[0][:1], _NOTHING))

@@ -168,6 +168,10 @@ def ratios(analysis: Analysis, *, ax: "Axes | None" = None) -> "Axes":
     ax.set_yticks(np.arange(len(rows)), names, fontsize="small")
     ax.set(xscale="log", xlim=ends, ylim=(len(rows) - 0.5, -0.5))
     ax.xaxis.get_major_locator().set_params(subs=(1, 2, 5) if ends[1] < 300 * ends[0] else (1,))  # type: ignore[call-arg]
+    if ends[1] < 5 * ends[0]:
+        from matplotlib.ticker import MaxNLocator
+
+        ax.xaxis.set_major_locator(MaxNLocator(6))
     ax.xaxis.set_minor_formatter("")
     plain_ticks(ax.xaxis)
     return finished(

@@ -122,7 +122,8 @@ def _equation(fit: Fit) -> str:
     shape = shape_of(fit.model)
     mean = own_mean(fit.model)
     text = "a Python function" if mean is None else mean.study.get("formula")
-    terms = [text or (shape.equation if shape else ""), *(f"β {name}" for name in fit.covariates)]
+    covariates = dict.fromkeys(name.partition("[")[0] for name in fit.covariates)
+    terms = [text or (shape.equation if shape else ""), *(f"effect of {x}" for x in covariates)]
     family = FAMILIES[fit.family]
     left = family.response_name
     if family.is_counted and not gives_response(fit.model):
@@ -181,8 +182,8 @@ def _on_the_shape(result: Analysis) -> Section:
             else "The test of lack of fit sees only the tested doses."
         )
         text = (
-            f"The verdict takes each group's model as true. {seen} For one that holds under any of "
-            "several shapes, analyse with `--candidates`."
+            f"The verdict takes each group's model as true. {seen} For a verdict that holds under "
+            "any of several shapes, analyse with `--candidates`."
         )
         return Section(heading, [text])
     text = "The verdict holds whichever candidate is true, and each group may have another."

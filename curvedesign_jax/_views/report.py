@@ -1,6 +1,7 @@
 """A result as one HTML page, for people who run no Python."""
 
 import html
+import math
 import platform
 import re
 from importlib import metadata, resources
@@ -164,11 +165,13 @@ def _of_simulation(result: Simulation) -> list[Section]:
     }
     problem = _holding(result.design.problem, result.design)
     tables = result._tables()
-    return [
+    first = [
         Section("", result._lead(), [tables[1], tables[0], *tables[2:]]),
         *sections.scenarios(problem, None),
-        *_about_designs(problem, result.design, 0.0, {}, [bands], **settings),
     ]
+    if not math.isfinite(result.design.value):
+        return [*first, Section("Plots", figures=[bands])]
+    return [*first, *_about_designs(problem, result.design, 0.0, {}, [bands], **settings)]
 
 
 def _title(kind: str, result: Any) -> str:
