@@ -59,7 +59,8 @@ def _search(name: str, problem: Problem, search: Search, key: Any, start: Any) -
             sizes.WORKSPACE,
         )
         basis = scoring.basis_of(problem, task, cells)
-        task, effort = scoring.referenced(task), effort_for(task, 0, cells)
+        effort = effort_for(task, 0, cells)
+        task = scoring.referenced(task)
         layout, vector = pack(task)
         if start is None:
             plan = pipeline.begin(layout, effort, vector)[1]

@@ -96,6 +96,7 @@ def test_fits_are_those_of_dosefinding(name, estimates, errors, squares):
     [
         "0.04,0.01\n0.01,0.09\n",
         '"","a","b"\r\n"a",0.04,0.01\r\n"b",0.01,0.09\r\n',
+        "Covariance of the means\n\na,b\n0.04,0.01\n0.01,0.09\n",
         "V1;V2\n0,04;0,01\n0,01;0,09\n\n",
         ",0,1\n0,0.04,0.01\n1,0.01,0.09\n",
         '"a" "b"\n"a" 0.04 0.01\n"b" 0.01 0.09\n',

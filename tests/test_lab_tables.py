@@ -257,3 +257,7 @@ def test_other_sheets_and_stray_cells_are_in_no_way(tmp_path):
 def test_what_a_workbook_hides_is_refused(tmp_path, change, message):
     with refused(message):
         workbook(tmp_path, change)
+
+
+def test_a_row_of_dashes_under_the_header_means_no_units(tmp_path):
+    assert rows(read(tmp_path, "g;d;y\n;-;-\nA;1;2\nA;2;3\n")) == [("A", 1, 2), ("A", 2, 3)]

@@ -75,6 +75,7 @@ def test_the_best_subset_is_that_of_trying_them_all(common):
     assert all(
         each.points.size == 3 for each in (*found.designs, *cd.exact_design(problem).designs)
     )
+    assert not common or cd.certify(problem, found).status == "optimal"
     assert "cannot check the shape" in str(found).splitlines()[2]
     with refused("more than max_doses"):
         cd.evaluate(problem, cd.Design(DOSES))

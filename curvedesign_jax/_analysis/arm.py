@@ -113,7 +113,7 @@ class Arm:
         return dataclasses.replace(self, held=held)
 
 
-def cells_of(
+def _distinct_cells(
     dose: Float[np.ndarray, " rows"], covariates: Mapping[str, np.ndarray]
 ) -> tuple[Float[np.ndarray, "1+covariates cells"], np.ndarray]:
     """The distinct doses with their covariates, sorted by dose, and the cell of each row."""
@@ -134,7 +134,7 @@ def observed_arm(
     covariates: Mapping[str, np.ndarray],
 ) -> Arm:
     """The arm of some rows, each with its mean response, its size and its sum of squares."""
-    cells, cell = cells_of(dose, covariates)
+    cells, cell = _distinct_cells(dose, covariates)
     own = Rows(cell, *(each[:, None] for each in rows))
     data = pooled_rows(own, cells[0], cells[1:], not noise.family.has_sigma)
     return Arm(name, model, noise, data, own, given, tuple(covariates))

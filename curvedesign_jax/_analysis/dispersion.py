@@ -17,7 +17,7 @@ _EXPECTED = {True: 0.25, False: 1.0}
 _CERTAIN = 1e-100
 
 
-def rows_of(arm: Arm) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def rows_with_spread(arm: Arm) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each row's cell, mean and size. Rows of 0 and 1 tell nothing alone, and are pooled."""
     assert arm.rows is not None
     if arm.family.has_trials and not has_single_rows(arm):
@@ -35,7 +35,7 @@ def dispersion_test(regression: Regression, fits: Estimate) -> dict[str, Any] | 
     statistic = deviance = 0.0
     used = uncertain = -regression.parameters
     for k, arm in enumerate(regression.arms):
-        cell, observed, size = rows_of(arm)
+        cell, observed, size = rows_with_spread(arm)
         mean = expected[cell, k, 0]
         variance = arm.family.variance(mean)
         enough = size * variance >= _EXPECTED[arm.family.has_trials]

@@ -96,7 +96,7 @@ def lack_of_fit(evidence: Evidence) -> Test | None:
     if evidence.seen.are_estimates:
         count = round(regression.freedom.sum())
         scatter = fits.misfits.sum() + regression.data.within.sum()
-        return f_test(scatter, count) if count else None
+        return f_test(scatter, count) if count > 0 else None
     if regression.scaled.any() != regression.scaled.all():
         return None
     expected = (

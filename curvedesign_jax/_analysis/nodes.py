@@ -115,7 +115,8 @@ class Nodes:
     def _narrow_both(self, lower: np.ndarray, upper: np.ndarray) -> None:
         count = _NODES[2][1]
         ends = (np.full(count, lower[0]), np.full(count, upper[0]))
-        lowest, highest = lower[1], upper[1]
+        lowest = lower[1]
+        highest = upper[1]
         for _ in range(_NARROWINGS):
             second = _spaced(self._roles[1], lowest, highest, count)
             least, *found = self._narrow_first(*ends, [second])
@@ -147,12 +148,14 @@ class Nodes:
         columns = np.nan_to_num(columns[self._part.arms[0].linear], posinf=0, neginf=0)
         rows = self._back.transpose(2, 0, 1) @ columns.transpose(2, 0, 1)
         base = base.T + (self._coordinates.T[..., None] * rows).sum(1)
-        root = widened(widened(self._root, 0), 1)
-        by_cell = (widened(x, -1) for x in (self._basis.transpose(2, 0, 1), self._misfit.T))
-        return Table(widened(self._centre, 0), root, *by_cell, rows, base)  # type: ignore[call-arg]
+        root = with_empty_cells(with_empty_cells(self._root, 0), 1)
+        by_cell = (
+            with_empty_cells(x, -1) for x in (self._basis.transpose(2, 0, 1), self._misfit.T)
+        )
+        return Table(with_empty_cells(self._centre, 0), root, *by_cell, rows, base)  # type: ignore[call-arg]
 
 
-def widened(array: np.ndarray, axis: int) -> np.ndarray:
+def with_empty_cells(array: np.ndarray, axis: int) -> np.ndarray:
     """An array by cell, with empty cells up to a size that compiles once."""
     return padded(array, _CELLS_A_SIZE, axis, "constant")
 

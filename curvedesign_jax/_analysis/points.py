@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .arm import Arm
-from .dispersion import rows_of
+from .dispersion import rows_with_spread
 from .evidence import Evidence
 
 _PLOTTED = 2_000
@@ -47,7 +47,7 @@ def points_of(evidence: Evidence) -> tuple[Points, ...]:
     weights = np.broadcast_to(fits.weights[..., 0], expected.shape)
     found = []
     for k, (arm, rows) in enumerate(zip(evidence.regression.arms, evidence.rows, strict=True)):
-        cell, observed, size = rows_of(arm)
+        cell, observed, size = rows_with_spread(arm)
         mean = expected[cell, k]
         precision = size * weights[cell, k] / (arm.family.variance(mean) + 1e-100)
         units = evidence.seen.units

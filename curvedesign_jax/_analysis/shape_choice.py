@@ -19,6 +19,12 @@ Models = Mapping[str, Model]
 def _each_fitted(
     seen: Observations, shapes: Mapping[str, Models], modelling: Modelling
 ) -> dict[str, Evidence]:
+    if seen.covariance is not None:
+        # A group's AIC must not depend on how well the same shape fits another group.
+        group = np.zeros(seen.dose.size)
+        for number, rows in enumerate(seen.groups.values(), 1):
+            group[rows] = number
+        seen = seen._replace(covariance=np.where(group == group[:, None], seen.covariance, 0.0))
     found = {}
     for name, models in shapes.items():
         try:

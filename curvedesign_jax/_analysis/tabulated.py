@@ -29,7 +29,7 @@ from .._runtime.options import TUNED
 from .._runtime.precision import float64
 from .budgets import SIGNS, best_edges, budget_shares
 from .comparison import ByContrast, Comparison
-from .nodes import Nodes, Table, joined_tables, widened
+from .nodes import Nodes, Table, joined_tables, with_empty_cells
 from .regression import Regression
 
 _BUDGETS = 24
@@ -220,7 +220,7 @@ class Tables:
 
     def _by_contrast(self, kernel: Any, size: int, data: Data, last: Any) -> list[np.ndarray]:
         """A kernel's result for each contrast, with each sigma² estimated at the best node."""
-        means = list(widened(data.means, 0).swapaxes(0, 1))
+        means = list(with_empty_cells(data.means, 0).swapaxes(0, 1))
         pairs = zip(self._tables, means, strict=True)
         least = [
             _in_blocks(_compiled_least, (table._replace(rows=None, base=None),), (own,), 4 * _SETS)

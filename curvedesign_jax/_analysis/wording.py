@@ -17,7 +17,7 @@ SUBJECTS = {
 }
 
 
-def goal_of(row: dict[str, Any]) -> str:
+def name_of_goal(row: dict[str, Any]) -> str:
     """What a row of a dose target is of."""
     if "level" in row:
         return f"ED{100 * row['level']:g}"
@@ -37,7 +37,7 @@ def answer(result: Findings) -> str:
             return f"One group, {result.fits[0].name}, was fitted, so there is nothing to compare."
         own = result.target_doses[0]
         return (
-            f"The {goal_of(own)} is {Dose(own['dose'], result.unit, digits=4)} "
+            f"The {name_of_goal(own)} is {Dose(own['dose'], result.unit, digits=4)} "
             f"({_interval(result, own, result.unit)})."
         )
     how = (
@@ -58,11 +58,13 @@ def answer(result: Findings) -> str:
     if factor and len(result.comparisons) == 1:
         name = contrast_name(first["weights"], ratio=True)
         lead = (
-            f"The {goal_of(first)} ratio {name} is {first['ratio']:.4g} "
+            f"The {name_of_goal(first)} ratio {name} is {first['ratio']:.4g} "
             f"({_interval(result, first)}). "
         )
         if first["ratio"] != first["ratio"]:
-            lead = f"There is no ratio {name}, since one of the curves has no {goal_of(first)}. "
+            lead = (
+                f"There is no ratio {name}, since one of the curves has no {name_of_goal(first)}. "
+            )
     if result.margin is None:
         return f"{lead}{least}, {how}."
     within = "" if isinstance(result.margin, tuple) and factor else factor or "a margin of "
@@ -157,13 +159,13 @@ def _of_targets(result: Findings) -> list[str]:
     for row in result.target_doses:
         if row["dose"] != row["dose"]:
             lines.append(
-                f"The fitted curve of {row['group']} has no {goal_of(row)}, so neither has its "
-                "ratio: it has no plateau, or does not reach that effect."
+                f"The fitted curve of {row['group']} has no {name_of_goal(row)}, so neither has "
+                "its ratio: it has no plateau, or does not reach that effect."
             )
         elif row["extrapolated"]:
             lines.append(
-                f"The {goal_of(row)} of {row['group']} lies outside the tested doses, and is an "
-                "extrapolation."
+                f"The {name_of_goal(row)} of {row['group']} lies outside the tested doses, and is "
+                "an extrapolation."
             )
     for row in (*result.comparisons, *result.target_doses):
         if row.get("open"):

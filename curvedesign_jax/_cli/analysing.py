@@ -11,8 +11,8 @@ import curvedesign_jax as cd
 from .._runtime.errors import CurveDesignError
 from .options import (
     Designs,
+    FitLimits,
     Json,
-    Limits,
     MayBeLeftOut,
     Report,
     Signed,
@@ -36,7 +36,7 @@ def analyze(
     test: str = "band",
     region: Signed = None,
     shared: str | None = None,
-    limit: Limits = None,
+    limit: FitLimits = None,
     replicates: Whole = 1999,
     seed: Whole = 0,
     sheet: str | None = None,
@@ -197,7 +197,7 @@ def simulate(
     alpha: float = 0.05,
     trials: Whole = 1000,
     replicates: Whole = 199,
-    limit: Limits = None,
+    limit: FitLimits = None,
     seed: Whole = 0,
     band: str = "wald",
     candidates: str | None = None,

@@ -15,7 +15,7 @@ from .._runtime.precision import float64, in_float64
 from .._runtime.saturation import saturating
 from .._runtime.values import Module, namespace, numbers, replace
 from .functions import Mean, Snapshot, as_pytree, one_real_number, snapshot
-from .parameters import as_parameters, names_of, scalars_of, with_scalars
+from .parameters import as_parameters, parameter_names, scalars_of, with_scalars
 
 # Doses that stand in for 0 where a function is undefined there. The first that works is taken.
 _ALMOST_ZERO = np.array([1e-150, 1e-75, 1e-40, 1e-25])
@@ -69,7 +69,7 @@ class Model(Module):
         typed = [str(key) for key in parameters] if isinstance(parameters, Mapping) else []
         if parameters is not None:
             parameters = as_parameters(parameters, functools.partial(_accepts, fn))
-        if not (flat := names_of(parameters)):
+        if not (flat := parameter_names(parameters)):
             raise CurveDesignError("The model has no parameters. Give a dict or an array.")
         names = tuple(typed) if sorted(typed) == sorted(flat) else flat
         held: set[str] = set()

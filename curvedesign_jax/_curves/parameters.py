@@ -109,7 +109,7 @@ def as_parameters(given: Any, accepts: Callable[[Any], bool]) -> Any:
     return converted(whole)
 
 
-def names_of(parameters: Any) -> tuple[str, ...]:
+def parameter_names(parameters: Any) -> tuple[str, ...]:
     """A name for each scalar, in JAX's order of leaves."""
     names = []
     for path, leaf in jax.tree.leaves_with_path(parameters):

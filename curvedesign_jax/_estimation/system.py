@@ -34,7 +34,7 @@ CERTAIN = 300.0
 _SETS_A_CALL = 128
 _NUMBERS_A_CALL = 2**19
 
-Slots = list[Array]
+BySlot = list[Array]
 
 
 @jax.tree_util.register_dataclass
@@ -114,7 +114,7 @@ def total(terms: Any) -> Array:
 
 def _by_model(
     system: System, theta: Array, z: Array, function: Callable[..., Any]
-) -> tuple[Array, Slots]:
+) -> tuple[Array, BySlot]:
     """`function(curve, z, top)` and its gradient by slot, as (z, groups, sets)."""
     parts = []
     groups, sets = theta.shape[1:]
@@ -122,8 +122,8 @@ def _by_model(
     for curves in system.curves:
 
         def at(
-            numbers: Array, top: Array, own: Slots, t: Array, curves: Curves = curves
-        ) -> tuple[Array, Slots]:
+            numbers: Array, top: Array, own: BySlot, t: Array, curves: Curves = curves
+        ) -> tuple[Array, BySlot]:
             curve = curves.curve(numbers)
             model = with_values(curve.model, dict(zip(curve.model.estimated, own, strict=True)))
             value, rows = function(curve._replace(model=model), t, top)
@@ -144,7 +144,7 @@ def _by_model(
     return jax.tree.map(lambda *each: select(jnp.concatenate(each, 1), order, 1), *parts)
 
 
-def _predictor(curve: Curve, t: Array, _: Any = None) -> tuple[Array, Slots]:
+def _predictor(curve: Curve, t: Array, _: Any = None) -> tuple[Array, BySlot]:
     family = curve.noise.family
     predictor, rows = predictor_and_gradient(curve.model, family, t)
     if family.is_counted:
@@ -154,7 +154,7 @@ def _predictor(curve: Curve, t: Array, _: Any = None) -> tuple[Array, Slots]:
     return predictor, rows
 
 
-def _response(curve: Curve, t: Array) -> tuple[Array, Slots]:
+def _response(curve: Curve, t: Array) -> tuple[Array, BySlot]:
     family = curve.noise.family
     predictor, rows = _predictor(curve, t)
     return family.response(predictor), [row * family.slope(predictor) for row in rows]
@@ -187,14 +187,14 @@ class Fitted(NamedTuple):
     """In each cell: the predictor with its covariates, its gradient, and the response's slope."""
 
     predictor: Float[Any, "cells groups sets"]
-    rows: Slots
+    rows: BySlot
     response: Float[Any, "cells groups sets"]
     slope: Any
 
 
 def _with_covariates(
-    system: System, cells: Cells, theta: Array, value: Array, rows: Slots
-) -> tuple[Array, Slots]:
+    system: System, cells: Cells, theta: Array, value: Array, rows: BySlot
+) -> tuple[Array, BySlot]:
     # Beside a group with more covariates, one has columns of 0 that no slot needs.
     for slot, column in zip(system.covariates, cells.covariates, strict=False):
         value += theta[slot] * column
@@ -212,10 +212,10 @@ def in_cells(system: System, cells: Cells, theta: Array) -> Fitted:
     return Fitted(predictor, rows, response, slope)
 
 
-def targets(system: System, target: str, theta: Array, z: Array) -> tuple[Array, Slots]:
+def targets(system: System, target: str, theta: Array, z: Array) -> tuple[Array, BySlot]:
     """Each group's target and its gradient: the response at doses, a log dose, or a function."""
 
-    def function(curve: Curve, at: Array, top: Array) -> tuple[Array, Slots]:
+    def function(curve: Curve, at: Array, top: Array) -> tuple[Array, BySlot]:
         family = curve.noise.family
         if target == "curve":
             return _response(curve, at)
@@ -232,7 +232,7 @@ def targets(system: System, target: str, theta: Array, z: Array) -> tuple[Array,
     return _by_model(system, theta, z, function)
 
 
-def information(rows: Slots, weights: Array) -> Float[Array, "slots slots groups sets"]:
+def information(rows: BySlot, weights: Array) -> Float[Array, "slots slots groups sets"]:
     """Σ weights f fᵀ over each group's cells."""
     size = len(rows)
     if size > _UNROLLED:

@@ -1,5 +1,6 @@
 """The covariance matrix of some estimates: an array, a data frame, or a file."""
 
+import itertools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -23,13 +24,13 @@ Grid = list[list[Any]]
 
 
 def _filled(rows: Iterable[Sequence[Any]]) -> Grid:
-    """The rows that hold anything, without the empty cells at their ends."""
+    """The rows that hold anything, without the empty cells at their ends or a title above."""
     found = []
     for row in rows:
         used = [k for k, cell in enumerate(row) if str(cell).strip()]
         if used:
             found.append(list(row[: used[-1] + 1]))
-    return found
+    return list(itertools.dropwhile(lambda row: len(row) < min(len(found[-1]), 2), found))
 
 
 def _grids(given: Any) -> list[tuple[Grid, str | None]]:

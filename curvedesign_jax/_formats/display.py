@@ -48,9 +48,8 @@ class Dose(float):
     ) -> "Dose":
         """The dose `value`, which prints as `shown`."""
         dose = super().__new__(cls, value)
-        dose.text = dose.brief = number_text(
-            value if shown is None else shown, digits
-        ) + f" {unit}" * bool(unit)
+        number = number_text(value if shown is None else shown, digits)
+        dose.text = dose.brief = f"{number} {unit}" if unit else number
         return dose
 
     def __str__(self) -> str:

@@ -36,7 +36,10 @@ def has_units_row(table: Columns, names: Sequence[str]) -> bool:
     first = first_row(table)
     filled = [first[name] for name in names if first[name].lower() not in {*MISSING, "-"}]
     with_digit = [text for text in filled if re.match(r"[-+<>]?[.,]?[0-9]", text)]
-    return bool(filled) and all(map(is_text, filled)) and not with_digit
+    if not filled:
+        # A dash stands for no unit.
+        return len(names) > 1 and all(first[name] == "-" for name in names)
+    return all(map(is_text, filled)) and not with_digit
 
 
 def without_first_row(table: Columns) -> Columns:

@@ -56,7 +56,7 @@ def all_columns(frame: "pd.DataFrame") -> list[tuple[str, Any]]:
     return [*levels, *((str(name), column) for name, column in frame.items())]
 
 
-def cells_of(column: Any) -> np.ndarray:
+def column_cells(column: Any) -> np.ndarray:
     """A column of any of pandas' types, as floats or as objects."""
     if column.dtype.kind in "fiu":
         return column.to_numpy(float, na_value=np.nan)
@@ -68,7 +68,7 @@ def frame_columns(frame: "pd.DataFrame", choose: Chooser) -> Columns:
     columns = all_columns(frame)
     chosen = {name: columns[k][1] for name, k in choose([name for name, _ in columns]).items()}
     return Columns(
-        {name: cells_of(column) for name, column in chosen.items()},
+        {name: column_cells(column) for name, column in chosen.items()},
         np.arange(1, len(frame) + 1),
         categorical=frozenset(name for name in chosen if str(chosen[name].dtype) == "category"),
     ).only(slice(None))

@@ -9,7 +9,7 @@ from .covariates import centred_columns
 from .groups import Labels
 from .long import read_long
 from .request import Request
-from .rows import Rows, rows_of
+from .rows import TableRows, rows_of
 from .wide import NotWideError, read_wide
 
 
@@ -59,7 +59,7 @@ class Observations(NamedTuple):
     notes: list[str]
 
 
-def _either_layout(data: Any, request: Request) -> Rows:
+def _either_layout(data: Any, request: Request) -> TableRows:
     may_be_wide = not (request.sd or request.se or request.n or request.estimates)
     if request.wide or not request.response:
         if not may_be_wide:

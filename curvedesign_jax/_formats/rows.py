@@ -28,7 +28,7 @@ from .long import UNIT_HEADING
 from .request import Block, Request
 
 
-class Rows(NamedTuple):
+class TableRows(NamedTuple):
     """The rows, as `Observations` describes them.
 
     Attributes:
@@ -157,7 +157,7 @@ def _likely_units(table: Columns, request: Request) -> dict[str, np.ndarray]:
     }
 
 
-def rows_of(table: Columns, request: Request, blocks: list[Block]) -> Rows:
+def rows_of(table: Columns, request: Request, blocks: list[Block]) -> TableRows:
     """The rows of a table, each as often as it has responses."""
     groups = list(request.group or ())
     units = list(request.experimental_unit or ())
@@ -200,7 +200,7 @@ def rows_of(table: Columns, request: Request, blocks: list[Block]) -> Rows:
     ones = np.ones(dose.size)
     given = request.covariance
     covariance = None if given is None else read_covariance(given, dose.size)
-    return Rows(
+    return TableRows(
         labels=np.concatenate([labels(block) for block in blocks]),
         group_column=",".join(groups),
         dose=repeated(dose),

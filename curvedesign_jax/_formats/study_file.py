@@ -74,7 +74,8 @@ def _line(text: str, error: CurveDesignError) -> int | None:
         ):
             depth = 0
             for brace in re.compile(r'"[^"\n]*"|[{}]').finditer(text, opening.end()):
-                marks += [brace.start()] * (brace[0] == "{" and depth == 0)
+                if brace[0] == "{" and depth == 0:
+                    marks.append(brace.start())
                 depth += {"{": 1, "}": -1}.get(brace[0], 0)
         if error.index < len(marks):
             start, stop = [*marks, stop][error.index : error.index + 2]

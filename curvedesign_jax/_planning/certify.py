@@ -32,7 +32,7 @@ from .._theory.task import Task
 from .listing import criterion_name
 from .plans import by_group, infeasibility
 from .scoring import index_set, stated
-from .solve import goal_of, measure_of
+from .solve import goal_of, measure_of, solve
 from .witness import columns, masses
 
 # Atoms for ρ beside the peaks of φ, shared out among the scenarios and contrasts.
@@ -232,6 +232,10 @@ def certify(
                 break
     bound = float(verdict.bound)
     regular = np.isfinite(verdict.value)
+    if problem.max_doses is not None and regular and bound < goal:
+        # The theorem compares with the whole list. Only a search bounds the allowed subsets.
+        best = solve(problem, tolerance=tolerance)
+        bound = max(bound, min(float(best.value * best.efficiency_bound / verdict.value), 1.0))
     rho = Design(np.unique(task.region))
     extremal = np.empty(0)
     own = np.ones(task.groups)

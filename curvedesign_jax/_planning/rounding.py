@@ -159,7 +159,7 @@ class ExactDesign(Tabular):
         rows = design_rows(
             self.problem, self.designs, self.allocation, self.counts, self._printed[0]
         )
-        return [rows, *[self._outlook.rows] * (len(self._outlook.rows) > 1)]
+        return [rows, self._outlook.rows] if len(self._outlook.rows) > 1 else [rows]
 
 
 def exact_of(

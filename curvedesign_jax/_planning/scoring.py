@@ -24,7 +24,7 @@ from .._theory.comparison import contrasts_on
 from .._theory.criterion import by_scenario, combine
 from .._theory.information import Plan, precision_of, variance_of
 from .._theory.statement import make_task
-from .._theory.tables import stacked
+from .._theory.tables import stacked_designs
 from .._theory.task import FIXED, Lists, Task, in_order
 from .diagnosis import explain, unusable_doses
 from .plans import read_designs
@@ -61,7 +61,7 @@ def referenced(task: Task) -> Task:
 
 def plan_of(task: Task, designs: Any, allocation: Any) -> Plan:
     """The designs with an allocation: the best one for them, if it is None."""
-    designs = stacked(designs)
+    designs = stacked_designs(designs)
     if allocation is None:
         held = dataclasses.replace(
             task,
@@ -153,7 +153,9 @@ def variance(
         if not traced(found) and np.isnan(found).any():
             dose = z[np.isnan(found).any((0, 1)).argmax()]
             raise CurveDesignError(f"A model is not finite at t = {dose:.6g}. Leave that dose out.")
-        axes = [task.scenarios] * bool(problem.scenarios) + [task.contrasts] * (task.contrasts > 1)
+        axes = [task.scenarios] if problem.scenarios else []
+        if task.contrasts > 1:
+            axes.append(task.contrasts)
         return for_the_caller(in_order(task, found).reshape((*axes, *asked.shape))[()])
 
 

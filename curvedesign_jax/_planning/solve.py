@@ -55,7 +55,7 @@ def goal_of(tolerance: Any) -> float:
     return 1 - float(tolerance)
 
 
-def cells_of(mesh: int | None) -> int | None:
+def checked_cells(mesh: int | None) -> int | None:
     """The checked number of mesh cells."""
     return None if mesh is None else whole("mesh", mesh, 24, sizes.MESH)
 
@@ -203,7 +203,7 @@ def solve_with(
     """`solve`, with the solver's own record."""
     check_problem(problem)
     goal = goal_of(tolerance)
-    cells = cells_of(mesh)
+    cells = checked_cells(mesh)
     key = key_data(key)
     if problem.max_doses is not None:
         raise CurveDesignError("A stage alone cannot keep to max_doses. Use solve, or remove it.")
@@ -271,4 +271,4 @@ def solve(
     # The whole list has the faults of its models explained, before any subset hides them.
     solve_with(with_limits(problem), None, key, tolerance, start, mesh)
     with float64():
-        return _solution(problem, *best_subset(problem, goal_of(tolerance), cells_of(mesh)))
+        return _solution(problem, *best_subset(problem, goal_of(tolerance), checked_cells(mesh)))

@@ -25,7 +25,7 @@ _DOSES = 600
 _LEAST_DOSES = 100
 
 
-class Columns(NamedTuple):
+class _Traces(NamedTuple):
     """What one unit of mass on each atom adds to the parts of the bound."""
 
     own: Float[np.ndarray, "blocks atoms"]
@@ -48,7 +48,7 @@ def columns(
     plan: Plan,
     root: np.ndarray,
     targets: Float[np.ndarray, "scenarios blocks atoms rows rows"],
-) -> Columns:
+) -> _Traces:
     """The columns for atoms that each add one of `targets` to B, where M is the identity."""
 
     def traces(matrices: np.ndarray) -> np.ndarray:
@@ -62,7 +62,7 @@ def columns(
         table = np.einsum("six,saij,sjx->xsa", h, own, h, optimize=True)
         tables.append(table.reshape(len(table), -1))
     identity = np.broadcast_to(np.eye(task.width), root.shape)
-    return Columns(traces(identity), traces(root @ earlier_table(task, basis) @ root.mT), tables)
+    return _Traces(traces(identity), traces(root @ earlier_table(task, basis) @ root.mT), tables)
 
 
 def _by_design(task: Task, allocation: np.ndarray, tables: list[np.ndarray]) -> list[np.ndarray]:
@@ -81,7 +81,7 @@ def _most(task: Task, design: int, sensitivity: np.ndarray) -> float:
 
 
 def _program(
-    task: Task, allocation: np.ndarray, table: Columns, scales: np.ndarray, sums: np.ndarray
+    task: Task, allocation: np.ndarray, table: _Traces, scales: np.ndarray, sums: np.ndarray
 ) -> np.ndarray | None:
     """The mass that maximises Σ 2 t L - t² N."""
     from scipy import optimize, sparse  # JAX itself depends on SciPy.
@@ -138,7 +138,7 @@ def _program(
 
 
 def _best_scales(
-    task: Task, allocation: np.ndarray, table: Columns, mass: np.ndarray
+    task: Task, allocation: np.ndarray, table: _Traces, mass: np.ndarray
 ) -> np.ndarray:
     """t = L / N for each block."""
     own = table.own @ mass
@@ -154,7 +154,7 @@ def _best_scales(
 
 
 def masses(
-    task: Task, allocation: np.ndarray, table: Columns
+    task: Task, allocation: np.ndarray, table: _Traces
 ) -> Iterator[Float[np.ndarray, "scenarios atoms"]]:
     """Good masses for the columns, the first of which is the best one near an optimal design."""
     atoms = table.own.shape[1]

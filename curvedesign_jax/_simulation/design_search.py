@@ -29,7 +29,7 @@ _SAME = 0.02
 # A dose with this share of the mean weight is sparse. It goes if the band widens by less than this.
 _SPARSE = 0.5
 _SIMPLER = 0.004
-Plan = tuple[list[Atoms], np.ndarray]
+_Proposal = tuple[list[Atoms], np.ndarray]
 
 
 class _Axis:
@@ -80,7 +80,7 @@ class _Axis:
         return support(Atoms(np.array(rounded).clip(*self.doses[[0, -1]]), total[total > 0]))
 
 
-def _exact(problem: Problem, plan: Plan) -> ExactDesign | None:
+def _exact(problem: Problem, plan: _Proposal) -> ExactDesign | None:
     designs, allocation = plan
     designs = [
         d if g.design is None else Atoms(g.design.points, g.design.weights)
@@ -96,7 +96,7 @@ def _exact(problem: Problem, plan: Plan) -> ExactDesign | None:
         return None
 
 
-def _mixed(axes: Sequence[_Axis], results: Sequence[Any]) -> Plan:
+def _mixed(axes: Sequence[_Axis], results: Sequence[Any]) -> _Proposal:
     designs = []
     for k, axis in enumerate(axes):
         both = Atoms(
@@ -151,7 +151,7 @@ def _changed(
     design: ExactDesign,
     step: float,
     random: np.random.Generator,
-) -> Iterator[Plan]:
+) -> Iterator[_Proposal]:
     """A random small change to a design, and then the opposite change."""
     free = [k for k, group in enumerate(problem.groups) if group.design is None]
     k = 0 if problem.common_design or not free else int(random.choice(free))

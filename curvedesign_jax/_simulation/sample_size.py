@@ -14,7 +14,7 @@ from .._runtime import sizes
 from .._runtime.errors import CurveDesignError, brief
 from .._runtime.values import choice, numbers, positive
 from .result import Simulation
-from .simulation import Options, in_subjects, simulated, with_scenarios
+from .simulation import TrialOptions, in_subjects, simulated, with_scenarios
 
 _FIRST_TRY = 400
 # The search ends when n is known to this share, far inside the Monte Carlo error.
@@ -67,7 +67,7 @@ class _Goal:
     """What a trial must reach, and under which truths."""
 
     def __init__(
-        self, problem: Problem, over: str, width: Any, power: Any, options: Options
+        self, problem: Problem, over: str, width: Any, power: Any, options: TrialOptions
     ) -> None:
         self.over = choice("over", over, ("guess", "worst", "mean"))
         if self.over != "guess" and not problem.scenarios:
@@ -137,7 +137,7 @@ def sample_size(
     check_problem(problem)
     _check_goal(width, power, margin)
     allocation = options.pop("allocation", None)
-    checked = Options.checked(problem, margin, [test], band, candidates, **options)
+    checked = TrialOptions.checked(problem, margin, [test], band, candidates, **options)
     goal = _Goal(problem, over, width, power, checked)
     if designs is None and all(group.observed is None for group in problem.groups):
         designs = solve(problem)

@@ -63,7 +63,7 @@ def _block(trials: Trials, count: int, names: Sequence[str], streams: list[Any])
     return figures | {name: hits[good] for name, hits in shown.items()}
 
 
-class Options(NamedTuple):
+class TrialOptions(NamedTuple):
     """The checked options of a simulation. `tests` are those to run."""
 
     settings: Settings
@@ -85,7 +85,7 @@ class Options(NamedTuple):
         replicates: int = 199,
         limits: Any = None,
         seed: int = 0,
-    ) -> "Options":
+    ) -> "TrialOptions":
         """The options, or the error that names a bad one."""
         fitting = Fitting.checked(problem, limits, candidates)
         over_shapes = bool(fitting.candidates)
@@ -99,7 +99,9 @@ class Options(NamedTuple):
         return cls(settings, fitting, [] if margin is None else names, trials)
 
 
-def in_subjects(problem: Problem, designs: Any, allocation: Any, options: Options) -> ExactDesign:
+def in_subjects(
+    problem: Problem, designs: Any, allocation: Any, options: TrialOptions
+) -> ExactDesign:
     """The designs as they would be run; the optimal ones, for None."""
     designs = solve(problem) if designs is None else designs
     if isinstance(designs, Solution):
@@ -110,7 +112,7 @@ def in_subjects(problem: Problem, designs: Any, allocation: Any, options: Option
     return round_design(problem, designs, allocation=allocation)
 
 
-def simulated(exact: ExactDesign, groups: Sequence[Group], options: Options) -> Simulation:
+def simulated(exact: ExactDesign, groups: Sequence[Group], options: TrialOptions) -> Simulation:
     """The simulation of a design, with these groups as the truth."""
     problem = exact.problem
     settings, fitting, names, trials = options
@@ -163,7 +165,7 @@ def simulated(exact: ExactDesign, groups: Sequence[Group], options: Options) -> 
 
 
 def with_scenarios(
-    found: Simulation, options: Options, known: Mapping[int, Simulation]
+    found: Simulation, options: TrialOptions, known: Mapping[int, Simulation]
 ) -> Simulation:
     """The simulation with the figures of each scenario, of which some may be `known`."""
     problem = found.design.problem
@@ -218,7 +220,7 @@ def simulate(
         candidates: The shapes over which each trial is analysed, as for `analyze`.
     """
     problem = with_subjects(problem, n)
-    options = Options.checked(
+    options = TrialOptions.checked(
         problem,
         margin,
         tests,

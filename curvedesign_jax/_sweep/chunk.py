@@ -100,7 +100,9 @@ def _solve(
 
 def column_names(paths: Any, groups: Any, *, scored: bool) -> list[str]:
     """The columns of a sweep's results."""
-    figures = ["value", "efficiency", "efficiency_bound", "optimal_value"][:: 1 if scored else 2]
+    figures = ["value", "efficiency_bound"]
+    if scored:
+        figures = ["value", "efficiency", "efficiency_bound", "optimal_value"]
     own = [f"{name}.{key}" for name in groups for key in ("share", "points", "weights")]
     return [*paths, *figures, "status", *own]
 

@@ -71,10 +71,11 @@ def paths_of(problem: Problem) -> list[str]:
         if not is_counted(group) or path != f"{group.name}.sigma"
     ]
     intervals = [f"{group.name}.space" for group in problem.groups if group.space is not None]
-    intervals += ["space"] * (problem.space is not None) + ["region"] * (
-        problem.measure is None and compares_curves(problem)
-    )
-    shares = ["allocation"] * (len(problem.groups) > 1)
+    if problem.space is not None:
+        intervals.append("space")
+    if problem.measure is None and compares_curves(problem):
+        intervals.append("region")
+    shares = ["allocation"] if len(problem.groups) > 1 else []
     return [*paths, "p", *shares, *(f"{name}.{end}" for name in intervals for end in _ENDS)]
 
 

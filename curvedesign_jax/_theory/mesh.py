@@ -252,7 +252,9 @@ def follow(task: Task, cells: int, near: Meshes | None = None) -> Meshes:
     mesh = _first_mesh(task, lower, upper, cells)
     if near is not None:
         rows = [near.spaces] if domains.spaces else []
-        old = jnp.vstack(rows + [near.region] * (domains.region == domains.spaces))  # type: ignore[arg-type]
+        if domains.region == domains.spaces:
+            rows.append(near.region)
+        old = jnp.vstack(rows)  # type: ignore[arg-type]
         moved = carried(old, (old[:, :1], old[:, -1:]), (lower, upper))
         mesh = jnp.where(near.resolved, moved, mesh)
     no = jnp.array(False)

@@ -70,7 +70,7 @@ def beside(
     return np.clip(points[:, None] + cell[:, None] * offsets, mesh[0], mesh[-1]).ravel()
 
 
-def stacked(designs: Sequence[Atoms]) -> Atoms:
+def stacked_designs(designs: Sequence[Atoms]) -> Atoms:
     """Designs as one array, padded so that those of similar size compile once."""
     size = max(design.points.size for design in designs)
     return Atoms(*stacked_atoms(list(designs), padded_size(size, _POINTS_A_SIZE)))

@@ -91,7 +91,7 @@ def dose_axis(
         else np.outer(np.append(decades[:1] / 10, decades), [1, 2, 5]).ravel()
     )
     marks = marks[(marks >= max(lower, threshold)) & (marks <= upper)][::-1][:: 1 + marks.size // 9]
-    ticks.set_ticks(np.append(marks, [0.0] * (lower == 0)) if marks.size else [lower, upper])
+    ticks.set_ticks(np.append(marks, [0.0] if lower == 0 else []) if marks.size else [lower, upper])
     plain_ticks(ticks)
     getattr(ax, f"set_{axis}lim")(lower, upper)
     return np.union1d(grid, np.geomspace(max(lower, threshold / 30), upper, 300))

@@ -40,7 +40,9 @@ def _supports(problem: Problem, designs: Any) -> list[Any]:
 def doses_of(problem: Problem, designs: Any) -> np.ndarray:
     """The doses that an axis must tell apart: the designs', and on a log scale the region's."""
     used = [design.points for design in _supports(problem, designs)]
-    return np.concatenate(used + [region_of(problem)] * (problem.scale == "log"))
+    if problem.scale == "log":
+        used.append(region_of(problem))
+    return np.concatenate(used)
 
 
 def curves(
@@ -130,7 +132,7 @@ def variance(
             several = len(names) > 1
             style: Any = line(j) | {
                 "color": line(k if several else j)["color"],
-                "marker": "o" * (z.size == 1),
+                "marker": "o" if z.size == 1 else "",
             }
             ax.plot(
                 z, own, label=f"{name}, {literal(label)}" if several else literal(label), **style
@@ -165,9 +167,13 @@ def sensitivity(
     ):
         doses = dose_list(problem, group)
         t = within(grid, ranges[k]) if doses is None else np.sort(doses)
-        label = literal(group.name) + " (fixed)" * (group.design is not None)
+        label = literal(group.name if group.design is None else f"{group.name} (fixed)")
         ax.plot(
-            t, certificate.sensitivity(k, t), label=label, marker="." * (t.size < 50), **line(k)
+            t,
+            certificate.sensitivity(k, t),
+            label=label,
+            marker="." if t.size < 50 else "",
+            **line(k),
         )
         ax.scatter(design.points, certificate.sensitivity(k, design.points), **mark(k))
     return finished(ax, dose_label(problem), "sensitivity")

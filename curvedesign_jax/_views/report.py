@@ -59,7 +59,7 @@ def _instruction(rows: list[dict[str, Any]]) -> str:
     if max(map(len, lists)) > _SPELLED_OUT:
         return f"Give {', '.join(sizes)}, at the doses in the table."
     return " ".join(
-        f"Give {size}{': ' * bool(doses)}{', '.join(doses)}."
+        f"Give {size}: {', '.join(doses)}." if doses else f"Give {size}."
         for size, doses in zip(sizes, lists, strict=True)
     )
 
@@ -75,6 +75,10 @@ def _about_designs(
 ) -> list[Section]:
     certificate = certify(problem, designs)
     how = "Save this as a .json file, and give it to the curvedesign command as the study."
+    lines = [how]
+    if settings:
+        given = (f"{key} = {value}" for key, value in settings.items() if value is not None)
+        lines.append(f"Settings: {', '.join(given)}.")
     whole = designs._presented().exact if isinstance(designs, Solution) else None
     return [
         sections.gain(problem, designs, 1.0 if whole is None else whole.efficiency),
@@ -85,17 +89,7 @@ def _about_designs(
         Section("Plots", figures=figures + sections.pictures(problem, designs, others)),
         Section(
             "The study",
-            [
-                how,
-                *[
-                    "Settings: "
-                    + ", ".join(
-                        f"{key} = {value}" for key, value in settings.items() if value is not None
-                    )
-                    + "."
-                ]
-                * bool(settings),
-            ],
+            lines,
             code=sections.as_json(describe(problem)),
         ),
     ]

@@ -58,7 +58,7 @@ def convergence(*stages: Any, ax: "Axes | None" = None) -> "Axes":
             start + np.arange(gaps.size),
             gaps,
             label=stage.name,
-            marker="o" * (gaps.size < 20),
+            marker="o" if gaps.size < 20 else "",
             **line(k),
         )
         start += gaps.size

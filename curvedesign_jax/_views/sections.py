@@ -30,6 +30,7 @@ from .._theory.task import Atoms
 from . import design_plots as plots
 
 _FACTORS = {"if it is half": 0.5, "if it is double": 2.0}
+_MOST_DOSES = 13
 _MOST_GROUPS = 8
 _MOST_GUESSES = 8
 _HEADINGS = {"evenly spaced doses": "an evenly spaced design"}
@@ -75,16 +76,15 @@ def as_json(record: dict[str, Any]) -> str:
 
 def _listed(problem: Problem, designs: Sequence[Any]) -> str:
     """Each group's doses, or those of all groups if they are the same."""
-    texts = [
-        (
-            ", ".join(str(Dose(x, None, digits=4)) for x in d.points)
-            if d.points.size <= 13
-            else f"{d.points.size} doses"
-        )
-        + f" {problem.unit}" * bool(problem.unit and d.points.size <= 13)
-        + " (fixed)" * (group.design is not None)
-        for group, d in zip(problem.groups, designs, strict=True)
-    ]
+
+    def listed(group: Group, points: Any) -> str:
+        text = f"{points.size} doses"
+        if points.size <= _MOST_DOSES:
+            text = ", ".join(str(Dose(x, None, digits=4)) for x in points)
+            text += f" {problem.unit}" if problem.unit else ""
+        return text if group.design is None else f"{text} (fixed)"
+
+    texts = [listed(group, d.points) for group, d in zip(problem.groups, designs, strict=True)]
     if len(set(texts)) == 1:
         return texts[0]
     return "; ".join(
@@ -116,7 +116,7 @@ def gain(problem: Problem, designs: Any, kept: float = 1.0) -> Section:
     limited = any(g.min_weights is not None or g.max_weights is not None for g in problem.groups)
     which = (
         f"The comparison gives the groups {sizes}, and equal numbers at each dose"
-        f"{', as far as the limits allow' * limited}: {_listed(problem, usual)}."
+        f"{', as far as the limits allow' if limited else ''}: {_listed(problem, usual)}."
     )
     return Section(f"The gain over {_HEADINGS.get(name, name)}", [text, which])
 
@@ -186,9 +186,9 @@ def wrong_guesses(problem: Problem, designs: Any) -> Section:
     text = (
         "The efficiency of this design, against the best one for the true values, if one guess "
         "at a time is wrong."
-        + f" Only the first {_MOST_GROUPS} groups are shown."
-        * (len(problem.groups) > _MOST_GROUPS)
     )
+    if len(problem.groups) > _MOST_GROUPS:
+        text += f" Only the first {_MOST_GROUPS} groups are shown."
     return Section("If the guesses are off", [text], [rows])
 
 

@@ -223,7 +223,7 @@ def _first_findings(task: Task, basis: Basis, effort: Effort, plan: Plan) -> _Fi
     )
 
 
-def either(condition: Array, first: _Tree, second: _Tree) -> _Tree:
+def _either(condition: Array, first: _Tree, second: _Tree) -> _Tree:
     """One of two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
@@ -241,7 +241,7 @@ def _schedule(effort: Effort, goal: Array, number: Array, bound: Array, warm: bo
     nearby = Schedule(
         tolerances.BARRIER, 1.0, 1.0, tolerances.SETTLED_NEARBY, _NEARBY_STEPS, reserve
     )
-    return either(number < 0, nearby, cold) if warm else cold
+    return _either(number < 0, nearby, cold) if warm else cold
 
 
 def finish(
@@ -304,8 +304,8 @@ def finish(
         )
         better = (found.bound > kept.bound) | ((kept.bound == 0) & (found.value < kept.value))
         return (
-            either(jnp.isfinite(found.value) & (number >= 0), new, findings),
-            either(better | (number <= 0), found, kept),
+            _either(jnp.isfinite(found.value) & (number >= 0), new, findings),
+            _either(better | (number <= 0), found, kept),
             history.at[number].set(jnp.stack([found.value, found.bound, steps])),
             number + 1,
         )
