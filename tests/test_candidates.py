@@ -50,6 +50,7 @@ def test_three_doses_cannot_check_a_shape_and_candidates_show_it(tmp_path):
         assert text in page
 
 
+@pytest.mark.slow
 def test_the_band_is_that_of_plain_numpy_within_its_limits():
     plain, drawn = samples()
     limits = {"hill": (1.2, 7)}

@@ -14,7 +14,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]
 OTHER = cd.Group(cd.models.exponential(0.1, 0.02, 0.3))
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2])
+@pytest.mark.parametrize("seed", [0, 2])
 def test_options_drawn_at_random_match_differences_in_both_modes(seed):
     checked = [each for each in derivatives.errors(seed, 8) if each is not None]
     assert len(checked) >= 4

@@ -35,7 +35,7 @@ def test_unequal_errors_with_n_are_caught_and_the_way_out_works():
     assert found.smallest_margin == pytest.approx(0.2270, abs=1e-4)
 
 
-@pytest.mark.parametrize("between", [0.0, 0.4])
+@pytest.mark.parametrize("between", [0.0, pytest.param(0.4, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("band", ["wald", pytest.param("likelihood", marks=pytest.mark.slow)])
 def test_lines_are_those_of_generalised_least_squares(between, band):
     table = pd.read_csv(MEANS).sample(frac=1, random_state=0)
@@ -132,6 +132,7 @@ def test_a_bad_covariance_is_named(matrix, message):
         read_covariance(matrix, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shared", [[], ["site"]])
 def test_sites_nested_in_regions_are_a_covariate(shared, tmp_path):
     random = np.random.default_rng(0)

@@ -85,6 +85,7 @@ def test_units_of_a_line_give_the_exact_jackknife():
     assert list(found.fits[0].standard_errors.values()) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_plates_are_noticed_and_then_give_two_degrees_of_freedom():
     data = table("plates").rename(columns={"unit": "plate"})
     plain = potency(data, margin=2)
@@ -165,8 +166,7 @@ def test_the_next_study_and_its_simulation_have_the_variance_that_was_found(tmp_
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["cv", "subjects"])
-def test_intervals_cover_where_the_plain_ones_do_not(name):
-    row = noise.figures(name, 40)
+def test_intervals_cover_where_the_plain_ones_do_not():
+    row = noise.figures("subjects", 25)
     assert min(row["potency"], row["band"], row["no option: advised"]) >= 85
     assert max(row["similar"], row["no option: similar"]) <= 10

@@ -57,7 +57,8 @@ def test_one_group_may_differ_within_a_shape():
             cd.Problem(pair(), space=(0, 1), scenarios=[{"set": changes}])
 
 
-@pytest.mark.parametrize("common", [True, pytest.param(False, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("common", [True, False])
 def test_the_best_subset_is_that_of_trying_them_all(common):
     problem = cd.Problem(pair(), doses=DOSES, max_doses=3, common_design=common, n=14)
     found = cd.solve(problem)

@@ -32,7 +32,7 @@ def doses(found):
 @pytest.mark.parametrize(
     ("name", "options", "expected"),
     [
-        (
+        slow(
             "log_dose_potency",
             {"dose": "log10 conc (nM)", "models": "logistic"},
             [0.4704, 0.401, 0.552],
@@ -40,7 +40,7 @@ def doses(found):
         ("log_dose_potency", {"dose": "log10 conc (nM)"}, [0.4704, 0.401, 0.552]),
         slow("log_dose_negative", {"dose": "log[agonist] M", "models": "logistic"}, [0.2163]),
         ("log_dose_negative", {"dose": "log[agonist] M"}, [0.2163]),
-        ("log_dose_vehicle", {"dose": "logconc", "models": "logistic"}, [0.3337]),
+        slow("log_dose_vehicle", {"dose": "logconc", "models": "logistic"}, [0.3337]),
         ("prism_mean_sd_n", WIDE | {"dose": "conc", "wide": "mean-sd-n"}, [0.5536, 0.418, 0.733]),
         ("average_column", WIDE, [0.4043]),
         ("group_and_replicates", {"response": None}, [0.4043]),
@@ -48,9 +48,9 @@ def doses(found):
         ("percent_signs", {}, [0.4043]),
         ("dilutions", {}, [0.1086]),
         slow("logit_formula", DEATHS | {"study": True}, [2.384, 1.82, 3.12]),
-        ("formula_molar", {"study": True}, [0.3416]),
-        ("lc50_counts", DEATHS | {"models": "LL.2", "family": "binomial"}, [2.042, 1.39, 3.0]),
-        ("parallel_line", {"study": True, "shared": ["b"]}, [0.677]),
+        slow("formula_molar", {"study": True}, [0.3416]),
+        slow("lc50_counts", DEATHS | {"models": "LL.2", "family": "binomial"}, [2.042, 1.39, 3.0]),
+        slow("parallel_line", {"study": True, "shared": ["b"]}, [0.677]),
     ],
 )
 def test_the_ratio_is_right(name, options, expected):
@@ -98,6 +98,7 @@ def test_a_formula_gets_the_axis_that_it_was_written_for(text, guess):
     assert found.to_problem().to_dict()["space"][0] == 1
 
 
+@pytest.mark.slow
 def test_controls_count_once_with_a_formula():
     model = cd.models.formula("d / (1 + (t / e)^b)", {"d": 100, "e": 10, "b": 1})
     found = analysed("control_rows", models=model, shared=["d"], pooled=True)
@@ -129,6 +130,7 @@ def test_a_compound_without_the_effect_costs_only_itself(band):
     assert "c3 has no dose for effect -50" in str(found)
 
 
+@pytest.mark.slow
 def test_a_constant_cv_is_noticed_and_then_weighted():
     options = {"target": "curve", "margin": 4000, "replicates": 199}
     plain = analysed("constant_cv", **options)
@@ -148,6 +150,7 @@ def test_curves_that_are_not_parallel_have_no_relative_potency():
     assert "--reference 'Standard'" in str(found)
 
 
+@pytest.mark.slow
 def test_counts_may_have_an_exposure():
     options = {"group": None, "response": "count", "total": "exposure", "family": "poisson"}
     found = analysed("poisson_exposure", models="linear", target="curve", **options)

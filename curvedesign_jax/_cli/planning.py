@@ -92,7 +92,8 @@ def design(
     check_outputs([csv, report], [study])
     if (simulated and exact) or ((band or candidates) and not simulated):
         raise CurveDesignError(
-            "--band and --candidates go with --simulated, and --exact without it. Remove one."
+            "--band goes with --simulated, as --candidates does, and --exact without it. Remove "
+            "one."
         )
     if simulated:
         with working(None, quick=False):
