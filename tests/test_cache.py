@@ -9,7 +9,7 @@ import pytest
 import curvedesign_jax as cd
 from curvedesign_jax._runtime import cache, compiled
 
-from .helpers import refused
+from .helpers import python, refused
 
 
 @pytest.fixture
@@ -53,3 +53,22 @@ def test_a_folder_that_others_can_write_is_refused(tmp_path):
     tmp_path.chmod(0o777)
     with refused("only you can write"):
         cd.enable_cache(tmp_path)
+
+
+ANALYSES = """
+import curvedesign_jax as cd
+cd.enable_cache({folder!r})
+table = {{"dose": [0, 1, 3, 10, 30, 100], "y": [1, 24, 51, 76, 92, 96]}}
+own = cd.Model(lambda t, p: p["a"] + p["b"] * t / (p["c"] + t), {{"a": 0, "b": 90, "c": 2}})
+for model in ("emax", cd.models.formula("a + b * t / (c + t)", own.parameters), own):
+    print(round(cd.fit(model, table["dose"], table["y"]).rss, 6))
+"""
+
+
+@pytest.mark.slow
+def test_fits_from_the_cache_are_those_that_filled_it(tmp_path):
+    first = python(ANALYSES.format(folder=str(tmp_path)))
+    stored = set(tmp_path.iterdir())
+    assert python(ANALYSES.format(folder=str(tmp_path))) == first
+    assert len(set(first.split())) == 1
+    assert stored == set(tmp_path.iterdir()) != set()

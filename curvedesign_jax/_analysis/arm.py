@@ -149,7 +149,7 @@ def check_doses(name: str, model: Model, doses: np.ndarray, shared: int = 0) -> 
             "no meaning. If they are logarithms, give --log-dose 10 (log_dose, for analyze), or "
             "the doses themselves."
         )
-    informative = np.unique(doses[doses != 0] if shape is find("michaelis_menten") else doses).size
+    informative = np.unique(doses[doses != 0] if shape == find("michaelis_menten") else doses).size
     if informative < len(model.estimated) - shared:
         raise CurveDesignError(
             f"Group {name!r} has too few doses: {informative} that tell about the "

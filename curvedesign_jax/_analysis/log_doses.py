@@ -74,7 +74,7 @@ def _takes_logs(
 
 
 def _check_not_logarithms(seen: Observations, models: Mapping[str, Model], column: str) -> None:
-    suspected = any(shape_of(model) is find("logistic") for model in models.values())
+    suspected = any(shape_of(model) == find("logistic") for model in models.values())
     doses = [seen.dose[rows] for rows in seen.groups.values()]
     if any(look_like_logarithms(each, suspected=suspected and not seen.unit) for each in doses):
         raise CurveDesignError(

@@ -35,7 +35,7 @@ def _settings(group: Group, doses: np.ndarray, given: dict[str, Any]) -> dict[st
     needed = [
         key for key, role in shape.roles.items() if not (role.linear or isinstance(role, Known))
     ]
-    if shape is builtin.find("quadratic"):
+    if shape == builtin.find("quadratic"):
         needed = ["delta"]
     if not linear:
         raise CurveDesignError(f"The shape {shape.name} has no placebo response or effect to set.")

@@ -104,12 +104,15 @@ class Executables:
                 return jitted(*arguments)
             digest = hashlib.sha256((label + _build()).encode()).hexdigest()
             file = self._folder / (digest + _SUFFIX)
-            program = self._read(file) or self._write(file, jitted.lower(*arguments).compile())
+            program = self._read(file, arguments) or self._write(
+                file, jitted.lower(*arguments).compile()
+            )
             self._loaded = dict(list(self._loaded.items())[-40:]) | {key: program}
         return program(*arguments)
 
     @staticmethod
-    def _read(file: Path) -> Any:
+    def _read(file: Path, arguments: tuple[Any, ...]) -> Any:
+        import jax
         from jax.experimental.serialize_executable import deserialize_and_load
 
         with contextlib.suppress(Exception):
@@ -117,7 +120,9 @@ class Executables:
             if hashlib.sha256(content[32:]).digest() == content[:32]:
                 with contextlib.suppress(OSError):
                     os.utime(file, ns=(time.time_ns(), file.stat().st_mtime_ns))
-                return deserialize_and_load(*pickle.loads(content[32:]))
+                code, results = pickle.loads(content[32:])
+                # A stored copy of the arguments' structure need not equal the structure itself.
+                return deserialize_and_load(code, jax.tree.structure((arguments, {})), results)
         return None
 
     def _write(self, file: Path, compiled: Any) -> Any:
@@ -125,7 +130,8 @@ class Executables:
 
         with contextlib.suppress(Exception):
             with atomic(file, mode=0o600) as temporary:
-                content = pickle.dumps(serialize(compiled))
+                code, _, results = serialize(compiled)
+                content = pickle.dumps((code, results))
                 temporary.write_bytes(hashlib.sha256(content).digest() + content)
             _evict(self._folder)
         return compiled
