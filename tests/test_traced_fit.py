@@ -59,7 +59,7 @@ def test_derivatives_match_differences_in_both_modes(name):
     value = quick_jit(fitted)
     assert np.asarray(value(x)) == pytest.approx(np.asarray(figures(plain)), rel=1e-6)
     expected = np.transpose(
-        [(value(x + 1e-4 * e) - value(x - 1e-4 * e)) / 2e-4 for e in np.eye(x.size)]
+        [(value(x + 1e-3 * e) - value(x - 1e-3 * e)) / 2e-3 for e in np.eye(x.size)]
     )
     scale = np.abs(expected).max(1, keepdims=True) + 1e-9
     for mode in (jax.jacfwd, jax.jacrev):

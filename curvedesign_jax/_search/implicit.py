@@ -91,11 +91,13 @@ def _stepped(task: Task, basis: Basis, found: Finish) -> Iterate:
     state = origin.state
     # A point at an end is left out of the equations: the slope of t**hill at 0 can be infinite.
     at_end = (solved.points == setting.spans).any(0)
+    # A peak on the border of two cells must be free to move into either.
+    cells = jnp.broadcast_to(task.region.reshape(2, 1, 1, 1), setting.cells.shape)
     setting = setting._replace(
         weights=_inside(solved.weights, setting.weights),
         allocation=setting.allocation and _inside(solved.allocation, setting.allocation),
         spans=jnp.where(at_end, state.points, spans_of(task, state.points)),
-        cells=stretched(task, base, setting.cells),
+        cells=cells,
         measure=_measure(task, found),
     )
     regions = trust_regions(task, basis, solved, (1.0, 1.0))
