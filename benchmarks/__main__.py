@@ -15,6 +15,7 @@ from typing import Any
 import jax
 
 from . import (
+    accelerator,
     compiler,
     derivatives,
     groups,
@@ -40,6 +41,7 @@ PARTS = {
         scaling,
         groups,
         sweeps,
+        accelerator,
         peak,
         trials,
         inference,

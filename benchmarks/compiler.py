@@ -45,6 +45,7 @@ def run(suite: Run) -> None:
         return
     balanced = [name for name, _ in options.BALANCED]
     tuned = [name for name, _ in options.TUNED if name not in balanced]
-    by_job = {"one design": balanced, "the swarm": tuned, "a sweep of 20,000 rows": tuned}
+    swept = tuned + [name for name, _ in options.ONE_THREAD]
+    by_job = {"one design": balanced, "the swarm": tuned, "a sweep of 20,000 rows": swept}
     cases = [(job, x) for job, names in by_job.items() for x in ("nothing", *names, _DEFAULTS)]
     suite.table("Compiler options", [alone(measure, *case) for case in suite.track(cases)])

@@ -8,6 +8,7 @@ import functools
 import os
 from collections.abc import Callable
 from typing import Any
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -16,14 +17,13 @@ from jax.extend.core import ClosedJaxpr, Literal
 
 import curvedesign_jax as cd
 from curvedesign_jax._runtime.options import QUICK, supported
-from curvedesign_jax._runtime.precision import pack
-from curvedesign_jax._search.effort import LEAN
-from curvedesign_jax._sweep import kernel
-from curvedesign_jax._sweep.table import close, tour
+from curvedesign_jax._sweep import batches, kernel
+from curvedesign_jax._sweep.job import make_job, task_of
+from curvedesign_jax._sweep.seeds import waves_for
 
 from .harness import Run, race
 from .speed import SWARM, SWARM_EVALUATIONS
-from .sweeps import RANGES, STUDY
+from .sweeps import RANGES, STUDY, random_table
 
 # Each counts as one operation for each entry, however long it takes.
 _ARITHMETIC = {
@@ -106,25 +106,27 @@ def run(suite: Run) -> None:
     if suite.quick or jax.default_backend() != "cpu":
         return
     problem, matrix = cd.Problem.from_dict(STUDY), np.ones((2000, 2000))
-    rows = np.random.default_rng(0).uniform(*np.transpose([*RANGES.values()]), (4096, 2))
-    rows = rows[tour(rows)][:1024]
+    job, table = make_job(problem, random_table(RANGES, 100_000), None, None, 1e-6)
+    rows = table[:960]
     with jax.enable_x64(True):
-        layout, vector = pack((problem, None, None))
-        recipe = kernel.Recipe(layout, tuple(RANGES), True, LEAN, False, True)
-        arguments = vector, 1 - 1e-6, rows, close(rows), len(rows)
-        batch = kernel.fused_batch
+        waves = waves_for(batches.Batches(job, task_of(job), False), job.sample)
+        numbers = waves.atlas.nearest(rows)[1]
+
+        def wave() -> Any:
+            return [found.value for _, found in waves.warm(rows, numbers, waves.first)]
+
+        with mock.patch.object(batches, "launch", wraps=batches.launch) as launch:
+            wave()
+        work, recipe, shape, *arguments = launch.call_args.args
         counts = {
             "matrix product": 2 * len(matrix) ** 3 / (os.cpu_count() or 1),
             "swarm": operations(lambda problem: SWARM(problem).history, problem),
-            "sweep": operations(functools.partial(kernel.batch, recipe), *arguments),
+            "sweep": operations(
+                functools.partial(kernel.batch, work, recipe, shape.lanes), *arguments
+            ),
         }
-        times = race(
-            {
-                "matrix product": lambda: matrix @ matrix,
-                "swarm": lambda: SWARM(problem),
-                "sweep": lambda: batch(recipe, *arguments),
-            }
-        )
+        works = {"matrix product": lambda: matrix @ matrix, "swarm": lambda: SWARM(problem)}
+        times = race(works | {"sweep": wave})
     rates = {name: count / times[name][1] for name, count in counts.items()}
     units = {"matrix product": 1, "swarm": SWARM_EVALUATIONS, "sweep": len(rows)}
     suite.table(

@@ -38,12 +38,21 @@ TRIALS = {
     "potency": regions(2, doses=DOSES, target="potency"),
 }
 _TRIAL_RANGES = {"g0.ed50": (0.05, 0.8), "g1.ed50": (0.05, 0.8)}
+_SIX = {"a.e0": (0, 1), "a.emax": (0.3, 1.5), "b.base": (0, 1), "b.scale": (0.01, 0.1)} | RANGES
+_GUESSES = [{"set": {"a.ed50": ed50}} for ed50 in (0.1, 0.2, 0.4)]
+_OTHERS = {
+    "two sigmoids": (study_of(SIGMOID, SIGMOID), _SIGMOID_RANGES),
+    "p = 2": (STUDY | {"p": 2}, RANGES),
+    "six numbers": (STUDY, _SIX),
+    "three scenarios": (STUDY | {"scenarios": _GUESSES}, {"a.sigma": (1, 2), "b.delta": (0.15, 1)}),
+}
 _CHAINED = "slsqp from a neighbour's optimum"
 # About the step, in each parameter, between neighbours among 100,000 rows.
 _SPACING = 0.0015
 
 
-def _table(ranges: dict[str, tuple[float, float]], rows: int) -> dict[str, np.ndarray]:
+def random_table(ranges: dict[str, tuple[float, float]], rows: int) -> dict[str, np.ndarray]:
+    """Rows drawn evenly from these ranges, the same in every run."""
     random = np.random.default_rng(0)
     return {path: random.uniform(*ends, rows) for path, ends in ranges.items()}
 
@@ -63,7 +72,7 @@ def _ready(peer: str, settings: dict[str, float]) -> Callable[[], Any]:
 
 def _loop(peer: str, rows: int) -> float:
     """One process's rate, without its imports and its starting designs."""
-    work = [_ready(peer, settings) for settings in _settings(_table(RANGES, rows))]
+    work = [_ready(peer, settings) for settings in _settings(random_table(RANGES, rows))]
     work[0]()
     return len(work) / sum(map(seconds, work))
 
@@ -71,7 +80,7 @@ def _loop(peer: str, rows: int) -> float:
 def _cvxpy_loop(name: str, optimum: float) -> float:
     """The rate of a trial's compiled program, without working out its matrices."""
     program, times = peers.list_program(TRIALS[name], optimum), []
-    for settings in _settings(_table(_TRIAL_RANGES, 100)):
+    for settings in _settings(random_table(_TRIAL_RANGES, 100)):
         program.load(plain.under(TRIALS[name], settings))
         times.append(seconds(program.solve))
     return len(times) / sum(times)
@@ -104,8 +113,8 @@ def _concentration(t: Any, p: Any) -> Any:
 def _case(name: str) -> tuple[cd.Problem, dict[str, tuple[float, float]]]:
     if name in TRIALS:
         return cd.Problem.from_dict(TRIALS[name]), _TRIAL_RANGES
-    if name == "two sigmoids":
-        return cd.Problem.from_dict(study_of(SIGMOID, SIGMOID)), _SIGMOID_RANGES
+    if name in _OTHERS:
+        return cd.Problem.from_dict(_OTHERS[name][0]), _OTHERS[name][1]
     if name == "an ODE":
         model = cd.Model(_concentration, {"e0": 0, "vmax": 0.5, "km": 0.2})
         groups = [cd.Group(model, name=name) for name in "ab"]
@@ -124,7 +133,7 @@ def _row(name: str, rows: int, certified: Callable[[], Any]) -> dict[str, Any]:
 def swept(name: str, rows: int) -> dict[str, Any]:
     """The figures of one sweep."""
     problem, ranges = _case(name)
-    table = _table(ranges, rows)
+    table = random_table(ranges, rows)
     return _row(name, rows, lambda: (cd.sweep(problem, table)["status"] == "optimal").sum())
 
 
@@ -136,7 +145,7 @@ def _users_vmap(rows: int) -> Callable[[], Any]:
         curves = cd.models.emax(0.2, 0.7, ed50), cd.models.exponential(0.183, 0.017, delta)
         return cd.solve(cd.Problem([cd.Group(m, 1.478) for m in curves], space=(0, 1)))
 
-    work, table = jax.jit(jax.vmap(solve)), _table(RANGES, rows)
+    work, table = jax.jit(jax.vmap(solve)), random_table(RANGES, rows)
     return lambda: work(*table.values()).certified.sum()
 
 
@@ -147,8 +156,11 @@ def vmapped(rows: int) -> dict[str, Any]:
 
 def in_turns(rows: int) -> dict[str, Any]:
     """Each way's share of the built-in models' rate. Taking turns, they share any noise."""
-    table = _table(RANGES, rows)
+    table = random_table(RANGES, rows)
     work = {form: lambda form=form: len(cd.sweep(written_as(form), table)) for form in _FORMS}
+    problem = cd.Problem.from_dict(STUDY)
+    designs = cd.solve(problem).designs
+    work["scoring alone"] = lambda: len(cd.sweep(problem, table, designs=designs, optimise=False))
     times = race(work | {"vmap": _users_vmap(rows // 10)})
     shares = {name: times["built-in"][1] / warm for name, (_, warm) in times.items()}
     return shares | {"vmap": shares["vmap"] / 10}
@@ -157,7 +169,10 @@ def in_turns(rows: int) -> dict[str, Any]:
 def _every_model(suite: Run) -> list[dict[str, Any]]:
     if suite.quick:
         return [swept("built-in", 2000)]
-    cases = [*((form, 100_000) for form in _FORMS), ("two sigmoids", 20_000), ("an ODE", 1000)]
+    cases = [(name, 100_000) for name in (*_FORMS, *_OTHERS)] + [
+        ("built-in", 1000),
+        ("an ODE", 1000),
+    ]
     rows = [alone(swept, *case) for case in suite.track(cases)] + [alone(vmapped, 10_000)]
     if suite.other_python:
         rows.append(alone(swept, *cases[0], python=suite.other_python))

@@ -13,7 +13,6 @@ from curvedesign_jax._runtime import compiled, fusion
 from curvedesign_jax._runtime.batching import one_by_one
 from curvedesign_jax._search import pipeline
 from curvedesign_jax._search.effort import Search
-from curvedesign_jax._sweep.table import close, tour
 
 from .helpers import EXAMPLE, OPTIMUM
 
@@ -29,7 +28,7 @@ def test_numpy_cannot_refute_a_fused_solve(unhurried, p):
 
 
 @pytest.mark.slow
-def test_a_chained_sweep_is_true_and_bad_rows_do_not_spread(unhurried, problem):
+def test_a_sweep_in_waves_is_true_and_bad_rows_do_not_spread(unhurried, problem):
     ranges = {"a.ed50": (0.05, 0.8), "space.upper": (0.8, 1.1), "region.lower": (0, 0.5)}
     random = np.random.default_rng(0)
     table = {path: random.uniform(*ends, 10_000) for path, ends in ranges.items()}
@@ -52,15 +51,6 @@ def test_a_chained_sweep_is_true_and_bad_rows_do_not_spread(unhurried, problem):
             patch.setenv("CURVEDESIGN_COMPILE", "quick")
             alone = cd.solve(cd.Problem.from_dict(study), "newton")
         assert row["value"] * row["efficiency_bound"] <= alone.value <= row["value"] * (1 + 1e-6)
-
-
-def test_a_tour_visits_every_row_in_short_steps():
-    rows = np.random.default_rng(0).uniform(size=(4096, 2)) * [1, 1e6]
-    order = tour(rows)
-    assert sorted(order) == list(range(4096))
-    # The shortest tour of n random points in the unit square has steps of about 0.71 / √n.
-    assert np.hypot(*np.diff(rows[order] / [1, 1e6], axis=0).T).mean() < 1 / 64
-    assert close(rows[order]).mean() > 0.99 > 0.5 > close(rows).mean()
 
 
 def test_a_crowded_process_drops_its_older_programs(monkeypatch):

@@ -100,12 +100,11 @@ def test_a_workers_proof_tells_models_apart_where_the_rows_hide_their_values():
 
         group = cd.Group(cd.Model(mean, {"a": 0, "b": 0, "c": 1}, known=["c"]))
         problem = cd.Problem([group, group], space=(0, 1), region=(1, 2))
-        found, rows = make_job(problem, {"group1.c": [1.0, 1.5]}, None, None, 1e-6)
-        return frozen_job(found), rows
+        return frozen_job(make_job(problem, {"group1.c": [1.0, 1.5]}, None, None, 1e-6)[0])
 
-    proof = cluster._proof(*job(1))
-    assert proof.holds(job(1)[0])
-    assert not proof.holds(job(2)[0])
+    proof = cluster._proof(job(1))
+    assert proof.holds(job(1))
+    assert not proof.holds(job(2))
 
 
 def test_a_cluster_without_workers_warns_and_then_gives_up(problem, monkeypatch):
@@ -118,7 +117,7 @@ def test_a_cluster_without_workers_warns_and_then_gives_up(problem, monkeypatch)
         def nthreads(self):
             return {}
 
-    pool = cluster.Cluster(Idle(), *make_job(problem, TABLE, None, None, 1e-6))
+    pool = cluster.Cluster(Idle(), make_job(problem, TABLE, None, None, 1e-6)[0])
     monkeypatch.setattr(cluster, "_RECOUNT", 0)
     monkeypatch.setattr(cluster, "_QUIET_WAIT", 0)
     with pytest.warns(UserWarning, match="no workers"):

@@ -17,10 +17,10 @@ import pytest
 import curvedesign_jax as cd
 from benchmarks import plain
 from curvedesign_jax._runtime.precision import pack
-from curvedesign_jax._sweep.batches import lanes_for
+from curvedesign_jax._sweep import batches
 from curvedesign_jax._sweep.cluster import Cluster
 from curvedesign_jax._sweep.job import Job, make_job, task_of
-from curvedesign_jax._sweep.kernel import Recipe, batch
+from curvedesign_jax._sweep.kernel import Recipe, batch, cold
 from curvedesign_jax._sweep.schedule import run_chunks
 
 from .helpers import COMMAND, EXAMPLE, HERE, OPTIMUM, make, python, quick_jit, refused
@@ -41,6 +41,12 @@ def test_rows_are_certified_in_order_and_true(unbroken):
         assert plain.criterion(plain.under(EXAMPLE, row), designs) == pytest.approx(
             row["value"], rel=1e-7
         )
+
+
+def test_a_row_does_not_depend_on_its_chunk(problem, unbroken):
+    pd.testing.assert_frame_equal(
+        cd.sweep(problem, TABLE, chunk_size=77), unbroken, check_exact=True
+    )
 
 
 def test_every_row_has_its_own_status(problem):
@@ -158,22 +164,22 @@ jax.config.update("jax_num_cpu_devices", 2)
 import curvedesign_jax as cd, numpy as np
 from curvedesign_jax._sweep import batches
 from tests.helpers import make
-found = cd.sweep(make(), {"a.ed50": np.linspace(0.05, 0.8, 600)[:80]})
-print(len({device for *_, device in batches._warm}), found["value"].sum())
+launch, devices = batches.launch, set()
+batches.launch = lambda *given: devices.update(given[4][0].devices()) or launch(*given)
+found = cd.sweep(make(), {"a.ed50": np.linspace(0.05, 0.8, 600)})
+print(len(devices), found["value"].sum())
 """
     devices, total = map(float, python(code).split())
-    assert (devices, total) == (2, pytest.approx(unbroken["value"][:80].sum(), rel=1e-12))
+    assert (devices, total) == (2, pytest.approx(unbroken["value"].sum(), rel=1e-12))
 
 
-def test_the_accelerator_kernel_lowers_for_cuda_without_callbacks(x64, problem):
+def test_the_accelerator_kernel_lowers_for_cuda_without_callbacks(x64, problem, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     layout, vector = pack((problem, None, None))
-    kernel = jax.jit(
-        lambda *arguments: batch(Recipe(layout, ("a.ed50",), True, 0, True, False), *arguments)[:3]
-    )
-    text = jax.export.export(kernel, platforms=["cuda"])(
-        vector, 0.999999, np.ones((64, 1)), np.ones(64, bool), 64
-    ).mlir_module()
-    assert "tensor<64xf64>" in text
+    kernel = jax.jit(functools.partial(batch, cold, Recipe(layout, ("a.ed50",), True, 0), 64))
+    exported = jax.export.export(kernel, platforms=["cuda"])
+    text = exported((vector, 0.999999), (np.ones((64, 1)),), 64).mlir_module()
+    assert "x64xf64>" in text
     assert "custom_call" not in text
 
 
@@ -220,16 +226,26 @@ def test_any_damage_to_a_chunks_footer_is_found_or_harmless(tmp_path):
 
 
 @pytest.mark.slow
-def test_an_accelerators_batch_fits_its_memory_by_xlas_own_account(x64):
+def test_an_accelerators_batch_fits_its_memory_by_xlas_own_account(x64, monkeypatch):
     model = cd.models.formula("a + b / (1 + (c / t)^d)", {"a": 0, "b": 1, "c": 0.3, "d": 2})
     problem = cd.Problem([cd.Group(model, name=name) for name in "ab"], space=(0, 1), p=2)
-    job = Job(problem, ("a.c",), 10**6, 1e-6, None, None, 4096)
-    lanes = lanes_for(job, task_of(job), 2 * 2**30)
-    assert lanes_for(job._replace(chunk_size=8), task_of(job), None) == 8 < lanes
+    job = Job(problem, ("a.c",), 10**6, np.ones((1, 1)), 1e-6, chunk_size=4096)
+    monkeypatch.setattr(batches, "on_accelerator", lambda: True)
+    monkeypatch.setattr(batches, "free_memory", lambda: 2**30)
+    lanes = batches.Batches(job, task_of(job), False).least_lanes(0)
     layout, vector = pack((problem, None, None))
-    kernel = quick_jit(functools.partial(batch, Recipe(layout, job.paths, False, 0, True, False)))
-    program = kernel.lower(vector, 0.9, np.ones((lanes, 1)), np.ones(lanes, bool), lanes).compile()
+    kernel = quick_jit(functools.partial(batch, cold, Recipe(layout, job.paths, False, 0), lanes))
+    program = kernel.lower((vector, 0.9), (np.ones((lanes, 1)),), lanes).compile()
     assert 2**26 < program.memory_analysis().temp_size_in_bytes < 2**30
+
+
+@pytest.mark.slow
+def test_the_path_of_an_accelerator_gives_the_same_rows(problem, unbroken, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(batches, "_FEW_LANES", 600)
+    found = cd.sweep(problem, TABLE)
+    assert (found["status"] == "optimal").all()
+    assert found["value"].to_numpy() == pytest.approx(unbroken["value"].to_numpy(), rel=1e-6)
 
 
 ON_WORKERS = """
@@ -293,13 +309,13 @@ def test_late_workers_get_work_and_a_lost_scheduler_is_one_clear_error(problem, 
     local |= {"processes": False, "protocol": "tcp://", "threads_per_worker": 4}
     job, rows = make_job(problem, TABLE, None, None, 1e-6)
     with LocalCluster(n_workers=0, **local) as cluster, Client(cluster) as client:
-        pool = Cluster(client, job, rows)
+        pool = Cluster(client, job)
         assert pool.threads() == 1
         cluster.scale(2)
         client.wait_for_workers(2)
         time.sleep(1.1)
         assert pool.threads() == 8
-        chunks = run_chunks(job, rows, enumerate(np.split(rows, 60)), client)
+        chunks = run_chunks(job, enumerate(np.split(rows[:], 60)), client)
         next(chunks)
         client.shutdown()
         with refused("scheduler or its workers were lost"):

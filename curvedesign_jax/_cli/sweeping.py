@@ -11,8 +11,6 @@ from typing import Annotated, Any
 
 from cyclopts import Parameter
 
-import curvedesign_jax as cd
-
 from .._runtime.errors import CurveDesignError
 from .options import (
     Designs,
@@ -60,6 +58,7 @@ def sweep(
     scheduler: str | None = None,
     chunk_size: OptionalWhole = None,
     tolerance: float = 1e-6,
+    optimise: Annotated[bool, Parameter(negative="--no-optimise")] = True,
     json: Json = False,
 ) -> int:
     """Solve a table of scenarios, or score given designs across them.
@@ -73,6 +72,7 @@ def sweep(
         scheduler: The address of a Dask scheduler to run on.
         chunk_size: The rows in a chunk.
         tolerance: The efficiency that may be left unproven.
+        optimise: With --no-optimise, score the given designs and solve nothing.
     """
     if (grid is None) == (table is None):
         raise CurveDesignError("Give the scenarios with --grid or with --table, and not both.")
@@ -93,24 +93,34 @@ def sweep(
     statuses: collections.Counter[str] = collections.Counter()
 
     def counted(chunk: Any) -> Any:
-        statuses.update(chunk["status"].to_pylist())
+        counts = chunk["status"].value_counts().to_pylist()
+        statuses.update({each["values"]: each["counts"] for each in counts})
         return chunk
 
     with working(None, quick=False), _cluster(scheduler) as client:
         from .._sweep.sweep import print_chunks, sweep_chunks, write_chunks
-        from .._sweep.table import table_in
+        from .._sweep.table import Axes, table_in
         from .arguments import axes, own_designs
 
         problem, given, allocation = (
             (load_study(study), None, None)
-            if designs is None
+            if designs is None and optimise
             else own_designs(load_study(study), designs)
         )
-        rows = cd.grid(axes(grid)) if grid else table_in(problem, table)
+        rows = Axes(axes(grid)) if grid else table_in(problem, table)
         chunks = map(
             counted,
             sweep_chunks(
-                problem, rows, given, allocation, folder, client, chunk_size, tolerance, None
+                problem,
+                rows,
+                given,
+                allocation,
+                folder,
+                client,
+                chunk_size,
+                tolerance,
+                None,
+                optimise,
             ),
         )
         if output is not None:
@@ -126,4 +136,4 @@ def sweep(
             ", ".join(f"{count:,} {status}" for status, count in statuses.items()),
             file=sys.stdout if stored else sys.stderr,
         )
-    return int(statuses["optimal"] < statuses.total())
+    return int(statuses["optimal" if optimise else "scored"] < statuses.total())

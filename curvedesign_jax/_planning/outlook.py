@@ -1,12 +1,9 @@
 """What a design should give at its n, by large-sample theory, and whether to trust that theory.
 
-Nothing is simulated. The band's critical value comes from the tube formula of Hotelling and Naiman.
-The theory is doubted if the standard error of a curve would change much, were the true parameters
-two standard errors away from the guess.
+Nothing is simulated. The theory is doubted if the standard error of a curve would change much, were
+the true parameters two standard errors away from the guess.
 """
 
-import math
-import statistics
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -26,13 +23,12 @@ from .._runtime.precision import float64, in_float64
 from .._theory.statement import make_task
 from .._theory.tables import subdivided
 from .._theory.task import Atoms
+from .expected_width import CELLS, critical_value
 from .scoring import basis_of
 
-ALPHA = 0.05
 # Each scenario gets figures of its own in full, up to this many.
 LISTED_SCENARIOS = 20
 _DOSES_A_SIZE = 128
-_GRID = 96
 _STANDARD_ERRORS = 2.0
 # The theory is doubtful if a standard error may change by this factor; see the benchmark `small_n`.
 _DOUBTFUL = 1.1
@@ -115,21 +111,6 @@ def _doubt(curve: _Observed, own: np.ndarray, covariance: np.ndarray) -> float:
     borrowed = _inverse(covariance) - own
     errors = np.sqrt(((rows @ _inverse(information + borrowed)) * rows).sum(-1).max(-1))
     return float(np.exp(np.nan_to_num(np.abs(np.log(errors / errors[0])), nan=np.inf).max()))
-
-
-def _critical_value(directions: np.ndarray, continuous: bool) -> float:
-    """The 95% quantile of the largest standardised error, from its unit vectors by contrast."""
-    count = len(directions) * (1 if continuous else directions.shape[1])
-    cosines = np.abs((directions[:, 1:] * directions[:, :-1]).sum(-1))
-    length = np.arccos(np.minimum(cosines[cosines > 0], 1)).sum() if continuous else 0.0
-    lower = 0.0
-    upper = 10.0
-    normal = statistics.NormalDist()
-    for _ in range(30):
-        middle = (lower + upper) / 2
-        tail = 2 * count * normal.cdf(-middle) + length / math.pi * math.exp(-(middle**2) / 2)
-        lower, upper = (middle, upper) if tail > ALPHA else (lower, middle)
-    return upper
 
 
 def _described(
@@ -215,7 +196,7 @@ def outlook(problem: Problem, counted: Sequence[Atoms]) -> Outlook:
             grids = [np.asarray(design.points) for design in counted]
         else:
             region = np.asarray(basis_of(problem, task).region)
-            grids = [region if task.measure else subdivided(region, _GRID)] * task.groups
+            grids = [region if task.measure else subdivided(region, CELLS)] * task.groups
         curves = [
             _Observed(problem, *each) for each in zip(problem.groups, counted, grids, strict=True)
         ]
@@ -236,7 +217,8 @@ def outlook(problem: Problem, counted: Sequence[Atoms]) -> Outlook:
         pairs = zip(task.members, task.coefficients, strict=True)
         c = np.array([sum(a * by_group[k] for k, a in zip(*pair, strict=True)) for pair in pairs])
         errors = np.linalg.norm(c, axis=-1)
-        critical = _critical_value(np.nan_to_num(c / errors[..., None]), task.measure is None)
+        cosines = (c[:, 1:] * c[:, :-1]).sum(-1) / (errors[:, 1:] * errors[:, :-1])
+        critical = critical_value(cosines, task.measure is None)
         doubts = [
             _doubt(curve, part[0], covariance[np.ix_(place, place)])
             for curve, (part, _), place in zip(curves, found, places, strict=True)

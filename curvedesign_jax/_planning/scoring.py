@@ -75,12 +75,17 @@ def plan_of(task: Task, designs: Any, allocation: Any) -> Plan:
     return Plan(designs, allocation)
 
 
-def _criterion(layout: Layout, vector: Array, basis: Basis) -> tuple[Array, Array]:
-    task, plan = unpack(layout, vector)
+def score(task: Task, basis: Basis, plan: Plan) -> tuple[Array, Array]:
+    """`scores`, inside compiled code."""
     values = by_scenario(task, basis, precision_of(task, basis, plan)) * jnp.where(
         usable(basis), 1.0, jnp.nan
     )
     return jnp.where(jnp.isinf(values).any(), jnp.inf, combine(task, values)), values
+
+
+def _criterion(layout: Layout, vector: Array, basis: Basis) -> tuple[Array, Array]:
+    task, plan = unpack(layout, vector)
+    return score(task, basis, plan)
 
 
 def _variance(layout: Layout, vector: Array, basis: Basis) -> Array:

@@ -10,6 +10,8 @@ TYPED_SHARE = 2e-6
 SAME_DOSE = 1e-9
 # Shares that were computed, and limits on them, agree to rounding.
 COMPUTED_SUM = 1e-12
+# The same for shares that went from one problem to another.
+CARRIED_SUM = 1e-10
 
 # A gradient this close to the span of the others, relative to its size, is rounding error.
 DEPENDENT = 1e-13

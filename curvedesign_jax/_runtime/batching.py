@@ -1,5 +1,6 @@
-"""How a search runs under the caller's `vmap`."""
+"""How a function of one problem runs on many: in a sweep, and under the caller's `vmap`."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -8,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .abreast import abreast
+
 # Fewer lanes than this lie too far apart to gain from each other's results.
 _MANY = 1000
 # A share of each column's range. Further apart, the peaks of φ that matter are often other ones.
-CLOSE = 0.1
+_CLOSE = 0.1
 _BITS = 10
 
 
@@ -30,7 +33,7 @@ def _z_order(
     digits = jnp.floor(0.999 * shares[:, None] * 2.0**level) % 2
     order = jnp.argsort((digits * 0.5 ** (level * varies.sum() + varies.cumsum())).sum((1, 2)))
     steps = jnp.diff(shares[order], axis=0, prepend=jnp.inf)
-    return order, (jnp.abs(steps) <= CLOSE).all(1)
+    return order, (jnp.abs(steps) <= _CLOSE).all(1)
 
 
 def one_by_one(search: Callable[..., Any], *, chained: bool) -> Callable[..., Any]:
@@ -79,3 +82,35 @@ def one_by_one(search: Callable[..., Any], *, chained: bool) -> Callable[..., An
         return found, jax.tree.map(lambda _: True, found)
 
     return batchable
+
+
+def by_rows(function: Callable[..., Any], rows: Any, count: Any, lanes: int) -> Any:
+    """`function(row)` for the first `count` rows, `lanes` at a time. What follows is of no use.
+
+    Args:
+        function: It is written for one row.
+        rows: Arrays whose first axis is a multiple of `lanes`, as that of the results is.
+        count: It may be traced.
+        lanes: How many rows run side by side.
+    """
+    size = len(jax.tree.leaves(rows)[0])
+
+    @functools.partial(jax.jit, inline=True)
+    def of_block(start: Any) -> Any:
+        block = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, lanes), rows)
+        if lanes == 1:
+            return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], block)))
+        found = abreast(function)(jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), block))
+        return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), found)
+
+    def fill(number: Any, results: Any) -> Any:
+        start = number * lanes
+        put = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
+        return jax.tree.map(put, results, of_block(start))
+
+    if size == lanes:
+        return of_block(0)
+    first = jnp.zeros((), int)
+    shapes = of_block.eval_shape(first)
+    empty = jax.tree.map(lambda each: jnp.zeros((size, *each.shape[1:]), each.dtype), shapes)
+    return jax.lax.fori_loop(first, -(-count // lanes), fill, empty)

@@ -70,6 +70,11 @@ def _same(array: Array) -> Array:
     return array * 1
 
 
+def held(array: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
+    """The array, worked out once. XLA would redo each entry at every use."""
+    return set_xla_metadata(_same(array), inlineable="false") if available() else array
+
+
 def stored(array: Shaped[Array, "*shape"]) -> Shaped[Array, "*shape"]:
-    """The array, worked out once. In fused code XLA would redo each entry at every use."""
-    return set_xla_metadata(_same(array), inlineable="false") if fusing() else array
+    """The array, `held` in fused code."""
+    return held(array) if fusing() else array

@@ -27,6 +27,11 @@ TUNED: Options = (
     ("xla_cpu_experimental_ynn_fusion_type", ""),
     ("xla_cpu_prefer_vector_width", 512),
 )
+# For kernels of which every core runs its own: XLA's threads would only wait for each other.
+ONE_THREAD: Options = (
+    ("xla_disable_hlo_passes", "cpu-parallel-task-assigner"),
+    ("xla_cpu_enable_concurrency_optimized_scheduler", False),
+)
 
 
 def chosen_mode() -> str | None:

@@ -26,6 +26,7 @@ from .._theory.task import Task, single
 from .effort import Search, effort_for, is_plain
 from .implicit import attach
 from .landscape import plan_at, position_of, survey
+from .newton.nearby import Seed, seed_of
 from .newton.rounds import Effort, Finish, finish, zeros
 from .newton.start import first_plan
 from .outcome import INVALID, OPTIMAL, Outcome, is_answered, outcome_of
@@ -227,16 +228,12 @@ def run_lean(task: Task, effort: Effort, goal: float, *, whole: bool) -> Outcome
     return program(layout, effort, np.append(vector, goal)).opened()
 
 
-def run_after(
-    task: Task, effort: Effort, goal: Array, near: Neighbour | None
-) -> tuple[Outcome, Neighbour]:
-    """The Newton finish from the optimum of a similar task, inside compiled code."""
+def run_cold(task: Task, effort: Effort, goal: Array) -> tuple[Outcome, Seed]:
+    """The Newton finish from the cheap start, inside compiled code."""
     task = unpack(*pack(task))
-    basis = prepare(task, effort.cells, near and near.meshes)
-    found, history = finish(task, basis, effort, None, goal, near and (near.found, near.region))
-    return outcome_of(task, basis, found, history, goal), Neighbour(
-        found, basis.meshes, task.region
-    )
+    basis = prepare(task, effort.cells)
+    found, history = finish(task, basis, effort, None, goal)
+    return outcome_of(task, basis, found, history, goal), seed_of(task, basis, found)
 
 
 def own_optima(task: Task, level: int, goal: Any, *, differentiable: bool) -> tuple[Array, Array]:
@@ -250,7 +247,7 @@ def own_optima(task: Task, level: int, goal: Any, *, differentiable: bool) -> tu
         if differentiable:
             found = run(one, effort, None, None, tighter)
         else:
-            found = run_after(one, effort, tighter, None)[0]
+            found = run_cold(one, effort, tighter)[0]
         return found.value, found.bound
 
     parts = []

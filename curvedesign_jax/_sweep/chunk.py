@@ -1,145 +1,138 @@
-"""Solving one chunk of a sweep, wherever it runs: Newton first, and the swarm for what is left."""
+"""Solving the chunks of a sweep, wherever they run: in waves, and with the swarm what is left."""
 
+import threading
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from .._planning.solve import solve_with
+from .._problem.problem import names_of
 from .._problem.study_writer import FORMAT
 from .._runtime.errors import CurveDesignError
 from .._runtime.precision import float64
-from .._search.effort import LEAN, Search, is_light
+from .._search.effort import LEAN, Search
 from .._search.outcome import INVALID, OPTIMAL, SINGULAR, STATUSES, UNCERTIFIED
-from .._theory.task import Task
-from .batches import MODEL_ERRORS, run_rows
+from . import kernel
+from .batches import MODEL_ERRORS, Batches, is_arithmetic
 from .job import Job, task_of
-from .table import tour, with_row
+from .paths import are_allowed, places_of, with_row
+from .results import SCORED_STATUSES, Optima, column_names
+from .scores import Scores
+from .seeds import waves_for
+from .waves import Waves
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
-# Fewer rows than this do not repay the compilation of a faster kernel, or of a second one.
-_LARGE = 10_000
+# Fewer rows than this do not repay the compilation of another kernel.
 _WORTH_A_KERNEL = 256
 
 
-class _Results:
-    """A chunk's results so far. Designs are padded with empty points to the widest."""
+class _Kind:
+    """What works on a job's rows with p = ∞, or on its others. It holds their seeds."""
 
-    def __init__(self, count: int, groups: int) -> None:
-        self.value = np.full(count, np.nan)
-        self.bound = np.zeros(count)
-        self.code = np.full(count, INVALID)
-        self.shares = np.full((count, groups), np.nan)
-        self.designs = np.zeros((2, count, groups, 1))
+    def __init__(self, batches: Batches, sample: np.ndarray) -> None:
+        job = batches.job
+        self.waves = waves_for(batches, sample) if job.optimise else None
+        self.criterion = Scores(batches, kernel.criterion, sample) if job.designs else None
+        self.width = Scores(batches, kernel.width, sample) if "n" in job.paths else None
 
-    def keep(self, where: np.ndarray, value: Any, bound: Any, code: Any, plan: Any) -> None:
-        """Take the results that are better than those in hand."""
-        better = (bound > self.bound[where]) | (self.code[where] > UNCERTIFIED)
-        rows = where[better]
-        size = plan.designs.points.shape[-1]
-        self.value[rows] = value[better]
-        self.bound[rows] = bound[better]
-        self.code[rows] = code[better]
-        self.shares[rows] = plan.allocation[better]
-        if (extra := size - self.designs.shape[-1]) > 0:
-            self.designs = np.pad(self.designs, [(0, 0)] * 3 + [(0, extra)])
-        self.designs[:, rows] = 0.0
-        self.designs[:, rows, :, :size] = [each[better] for each in plan.designs]
 
-    def void(self, row: int) -> None:
-        """Mark a row as invalid."""
-        self.code[row] = INVALID
-        self.value[row] = np.nan
-        self.bound[row] = 0.0
-        self.shares[row] = np.nan
-        self.designs[:, row] = 0.0
+class Solver:
+    """Solves the chunks of a frozen job, in any thread. A row's results are the same in all."""
 
-    def lists(self, group: int) -> list["pa.Array"]:
-        """A group's points and weights, sorted and without the empty ones."""
+    def __init__(self, job: Job) -> None:
+        self.job = job
+        self._task = task_of(job)
+        places = places_of(job.problem)
+        self._places = [places[path] for path in job.paths]
+        self._kinds: dict[bool, _Kind] = {}
+        self._sowing = threading.Lock()
+
+    def _are_of_kind(self, rows: np.ndarray, supremum: bool) -> Bool[np.ndarray, " rows"]:
+        infinite = (rows[:, np.array(self.job.paths) == "p"] == np.inf).any(1)
+        return are_allowed(self._places, rows) & (infinite == supremum)
+
+    def _kind(self, supremum: bool) -> _Kind:
+        with self._sowing:
+            if supremum not in self._kinds:
+                sample = self.job.sample[self._are_of_kind(self.job.sample, supremum)]
+                self._kinds[supremum] = _Kind(Batches(self.job, self._task, supremum), sample)
+        return self._kinds[supremum]
+
+    def _solve(
+        self, waves: Waves, rows: np.ndarray, where: np.ndarray, supremum: bool, optima: Optima
+    ) -> None:
+        def unsolved() -> np.ndarray:
+            return where[np.isin(optima.code[where], (UNCERTIFIED, SINGULAR))]
+
+        for index, found in waves.solve(rows[where]):
+            optima.keep(where[index], found)
+        left = unsolved()
+        if waves.level == LEAN and left.size >= _WORTH_A_KERNEL:
+            for index, found in Waves(waves.batches, 0).cold(rows[left]):
+                optima.keep(left[index], found)
+        for row in unsolved():
+            try:
+                problem = with_row(self.job.problem, self.job.paths, rows[row], supremum)
+                outcome = solve_with(problem, Search(), None, self.job.tolerance, None, None)[1]
+            except CurveDesignError:
+                if optima.code[row] == UNCERTIFIED:
+                    optima.void(row)
+            except MODEL_ERRORS:
+                if is_arithmetic(self._task):
+                    raise
+            else:
+                optima.keep(np.array([row]), jax.tree.map(lambda x: np.asarray(x)[None], outcome))
+
+    def _columns(self, rows: np.ndarray) -> list[Any]:
+        """The results' columns after the table's own."""
         import pyarrow as pa
 
-        own = self.designs[:, :, group]
-        points, weights = np.take_along_axis(own, own[:1].argsort(-1), -1)
-        used = weights > 0
-        offsets = pa.array(np.concatenate([[0], used.sum(1).cumsum()]), pa.int32())
-        return [pa.ListArray.from_arrays(offsets, each[used]) for each in (points, weights)]
-
-
-def _solve(
-    job: Job, task: Task, rows: np.ndarray, where: np.ndarray, supremum: bool, results: _Results
-) -> None:
-    large = job.rows >= _LARGE and jax.default_backend() == "cpu"
-    lean = large and is_light(task) and "p" not in job.paths
-    chained = large and task.scenarios == 1 and not task.maximin
-    where = where[tour(rows[where])]
-    for level in (LEAN, 0) if lean else (0,):
-        for index, found in run_rows(
-            job, task, rows[where], supremum, level, fuse=lean, chained=chained
-        ):
-            results.keep(where[index], *found)
-        where = where[np.isin(results.code[where], (UNCERTIFIED, SINGULAR))]
-        if where.size < _WORTH_A_KERNEL:
-            break
-    for row in where:
-        try:
-            problem = with_row(job.problem, job.paths, rows[row], supremum)
-            found = solve_with(problem, Search(), None, job.tolerance, None, None)[1]
-        except CurveDesignError:
-            if results.code[row] == UNCERTIFIED:
-                results.void(row)
-        except MODEL_ERRORS:
-            if all(curves.elementary for curves in task.all_curves):
-                raise
-        else:
-            one = (found.value, found.bound, found.code, found.plan)
-            results.keep(np.array([row]), *jax.tree.map(lambda x: np.asarray(x)[None], one))
-
-
-def column_names(paths: Any, groups: Any, *, scored: bool) -> list[str]:
-    """The columns of a sweep's results."""
-    figures = ["value", "efficiency_bound"]
-    if scored:
-        figures = ["value", "efficiency", "efficiency_bound", "optimal_value"]
-    own = [f"{name}.{key}" for name in groups for key in ("share", "points", "weights")]
-    return [*paths, *figures, "status", *own]
-
-
-def solve_chunk(job: Job, rows: Float[np.ndarray, "rows paths"]) -> "pa.Table":
-    """A frozen job's rows with their results. They do not depend on where the chunk runs."""
-    import pyarrow as pa
-
-    task = task_of(job)
-    names = [group.name for group in job.problem.groups]
-    results = _Results(len(rows), task.groups)
-    scored = np.full(len(rows), np.nan)
-    is_p = np.array([path == "p" for path in job.paths])
-    infinite = (rows[:, is_p] == np.inf).any(1)
-    valid = (np.isfinite(rows) | (is_p & (rows == np.inf))).all(1) & (rows[:, is_p] >= 1).all(1)
-    with float64():
+        job = self.job
+        optima = Optima(len(rows), self._task.groups)
+        scored = np.full(len(rows), np.nan)
+        width = np.full(len(rows), np.nan)
+        code = np.full(len(rows), INVALID)
         for supremum in (True, False):
-            if (where := np.flatnonzero(valid & (infinite == supremum))).size:
-                _solve(job, task, rows, where, supremum, results)
-            if where.size and job.designs is not None:
-                for index, found in run_rows(
-                    job, task, rows[where], supremum, None, fuse=False, chained=False
-                ):
-                    scored[where[index]] = found
-    figures = [results.value, results.bound]
-    if job.designs is not None:
-        efficiency = np.minimum(results.value / scored, 1.0)
-        figures = [scored, efficiency, np.nan_to_num(efficiency * results.bound), results.value]
-        results.code[(results.code == OPTIMAL) & np.isnan(scored)] = INVALID
-    columns = [*rows.T, *figures, pa.array(STATUSES).take(results.code)]
-    for group in range(task.groups):
-        columns += [results.shares[:, group], *results.lists(group)]
-    return pa.table(
-        dict(
-            zip(
-                column_names(job.paths, names, scored=job.designs is not None), columns, strict=True
-            )
-        ),
-        metadata={"curvedesign_format": str(FORMAT)},
-    )
+            if not (where := np.flatnonzero(self._are_of_kind(rows, supremum))).size:
+                continue
+            kind = self._kind(supremum)
+            if kind.waves:
+                self._solve(kind.waves, rows, where, supremum, optima)
+            if kind.criterion:
+                scored[where], code[where] = kind.criterion.of(rows[where])
+            if kind.width:
+                plans = None if job.designs else optima.plans(where)
+                width[where] = kind.width.of(rows[where], plans)[0]
+        widths = [width] if "n" in job.paths else []
+        if not job.optimise:
+            return [scored, *widths, pa.array(SCORED_STATUSES).take(code)]
+        figures = [optima.value, optima.bound]
+        if job.designs:
+            efficiency = np.minimum(optima.value / scored, 1.0)
+            figures = [scored, efficiency, np.nan_to_num(efficiency * optima.bound), optima.value]
+            optima.code[(optima.code == OPTIMAL) & np.isnan(scored)] = INVALID
+            optima.code[(optima.code == OPTIMAL) & (code == UNCERTIFIED)] = UNCERTIFIED
+        designs = [each for group in range(self._task.groups) for each in optima.columns(group)]
+        return [*figures, *widths, pa.array(STATUSES).take(optima.code), *designs]
+
+    def chunk(self, rows: Float[np.ndarray, "rows paths"]) -> "pa.Table":
+        """Some rows with their results."""
+        import pyarrow as pa
+
+        job = self.job
+        scored = job.designs is not None
+        names = column_names(
+            job.paths, names_of(job.problem), scored=scored, optimised=job.optimise
+        )
+        with float64():
+            columns = [*rows.T, *self._columns(rows)]
+        return pa.table(columns, names, metadata={"curvedesign_format": str(FORMAT)})
+
+
+def values_of_few(job: Job, rows: Float[np.ndarray, "rows paths"]) -> Float[np.ndarray, " rows"]:
+    """The column `value` of a frozen job in a few rows, without the work of its seeds."""
+    return Solver(job._replace(rows=len(rows), sample=rows)).chunk(rows)["value"].to_numpy()

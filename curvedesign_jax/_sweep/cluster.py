@@ -16,7 +16,7 @@ import numpy as np
 
 from .._runtime.errors import CurveDesignError
 from .._runtime.precision import float64
-from .chunk import solve_chunk
+from .chunk import Solver, values_of_few
 from .fingerprint import agree, fingerprint, has_functions
 from .job import Job, frozen_job
 
@@ -77,25 +77,19 @@ class _Proof(NamedTuple):
 
     def holds(self, job: Job) -> bool:
         if self.solved:
-            return np.allclose(_values(job, self.rows), self.figures, 3 * job.tolerance, 0)
+            return np.allclose(values_of_few(job, self.rows), self.figures, 3 * job.tolerance, 0)
         return agree(fingerprint(job, self.rows).values, self.figures)
 
 
-def _values(job: Job, rows: np.ndarray) -> np.ndarray:
-    return solve_chunk(job._replace(rows=len(rows)), rows)["value"].to_numpy()
-
-
-def _proof(job: Job, rows: np.ndarray) -> _Proof | None:
+def _proof(job: Job) -> _Proof | None:
     """Figures that other functions would not give; None for a job that has no function."""
     if not has_functions(job.problem):
         return None
-    usable = np.flatnonzero(~np.isnan(rows).any(1))
-    count = min(usable.size, _PROOF_ROWS)
-    sample = rows[usable[np.linspace(0, usable.size - 1, count).astype(int)]]
+    sample = job.sample[~np.isnan(job.sample).any(1)][:_PROOF_ROWS]
     marks = fingerprint(job, sample)
     if marks.telling.any():
         return _Proof(sample, marks.values, solved=False)
-    values = _values(job, sample) if count else np.empty(0)
+    values = values_of_few(job, sample) if len(sample) else np.empty(0)
     if not np.isfinite(values).any():
         raise CurveDesignError(
             "The model functions have no values in the rows that were tried, so the workers' "
@@ -105,8 +99,8 @@ def _proof(job: Job, rows: np.ndarray) -> _Proof | None:
 
 
 @functools.lru_cache(4)
-def _opened(message: bytes, pickled_proof: bytes) -> Job:
-    """The frozen job on a worker. It is kept, so that its functions are compiled once."""
+def _opened(message: bytes, pickled_proof: bytes) -> Solver:
+    """The job's solver on a worker. It is kept, so that its seeds are solved once."""
     proof = pickle.loads(pickled_proof)
     try:
         with float64():
@@ -124,21 +118,21 @@ def _opened(message: bytes, pickled_proof: bytes) -> Job:
             f"A Dask worker does not have the same model functions as this process: {fault}. Put "
             "them in a module that every worker has in the same version, or use formulas."
         )
-    return job
+    return Solver(job)
 
 
 def _solve_on_worker(message: bytes, proof: bytes, rows: np.ndarray) -> "pa.Table":
     with _opening:
-        job = _opened(message, proof)
-    return solve_chunk(job, rows)
+        solver = _opened(message, proof)
+    return solver.chunk(rows)
 
 
 class Cluster:
     """A Dask client as a pool that solves chunks."""
 
-    def __init__(self, client: Any, job: Job, rows: np.ndarray) -> None:
+    def __init__(self, client: Any, job: Job) -> None:
         self._client = client
-        self._message = _pickled(job), pickle.dumps(_proof(frozen_job(job), rows))
+        self._message = _pickled(job), pickle.dumps(_proof(frozen_job(job)))
         self._executor = client.get_executor(pure=False)
         self._threads = 0
         self._counted = -np.inf

@@ -20,7 +20,8 @@ from .._runtime.padding import extended
 from .._runtime.precision import in_float64
 from .batches import sparing_faults
 from .job import Job
-from .table import with_row
+from .paths import with_row
+from .table import Rows
 
 _SHARES = np.union1d(np.linspace(0.03, 0.97, 14), np.geomspace(1e-9, 0.02, 10))
 _BATCH = 256
@@ -86,7 +87,7 @@ def _of_rows(problem: Problem, paths: tuple[str, ...], rows: Array) -> Fingerpri
     return jax.lax.map(of_row, rows)
 
 
-def fingerprint(job: Job, rows: Float[np.ndarray, "rows paths"]) -> Fingerprint:
+def fingerprint(job: Job, rows: Rows | Float[np.ndarray, "rows paths"]) -> Fingerprint:
     """The fingerprint of a frozen job that `has_functions`."""
     found = Fingerprint(np.zeros(len(rows)), np.zeros(len(rows), bool))
 

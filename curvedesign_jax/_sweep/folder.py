@@ -21,9 +21,11 @@ from .._runtime.errors import CurveDesignError
 from .._runtime.files import atomic
 from .._runtime.precision import float64, in_float64
 from .batches import MODEL_ERRORS
-from .chunk import column_names, solve_chunk
+from .chunk import values_of_few
 from .fingerprint import Fingerprint, agree, fingerprint, has_functions
 from .job import Job, frozen_job
+from .results import column_names
+from .table import Rows
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -62,16 +64,20 @@ def _samples(job: Job) -> list[str]:
     return [f"{value:.9g}" for value in found]
 
 
-def _identity(job: Job, rows: np.ndarray) -> dict[str, Any]:
+def _identity(job: Job, rows: Rows) -> dict[str, Any]:
+    table = hashlib.sha256()
+    for part in rows.parts():
+        table.update(np.ascontiguousarray(part, "<f8").data)
     scored = jax.tree.leaves((job.designs, job.allocation))
     return {
         "study": describe(job.problem),
         "functions": _samples(job),
         "paths": list(job.paths),
         "rows": job.rows,
-        "table_sha256": hashlib.sha256(np.ascontiguousarray(rows, "<f8").data).hexdigest(),
+        "table_sha256": table.hexdigest(),
         "scored": [np.asarray(each).tolist() for each in scored],
         "tolerance": job.tolerance,
+        "optimise": None if job.optimise else False,
     }
 
 
@@ -110,7 +116,9 @@ class Folder:
             self.rows = int(self.manifest["rows"])
             names = [group["name"] for group in self.manifest["study"]["groups"]]
             scored = bool(self.manifest["scored"])
-            self.columns = column_names(self.manifest["paths"], names, scored=scored)
+            optimised = self.manifest.get("optimise") is not False
+            paths = self.manifest["paths"]
+            self.columns = column_names(paths, names, scored=scored, optimised=optimised)
             self.chunks = -(-self.rows // self.chunk_size)
         except CurveDesignError:
             raise
@@ -129,7 +137,7 @@ class Folder:
             return json.loads(file.read_bytes())
 
     @classmethod
-    def claim(cls, path: Any, job: Job, rows: np.ndarray, chunk_size: int) -> "Folder":
+    def claim(cls, path: Any, job: Job, rows: Rows, chunk_size: int) -> "Folder":
         """Start a folder for this sweep, or take up the one that it left."""
         identity = _identity(job, rows)
         marks = fingerprint(frozen_job(job), rows) if has_functions(job.problem) else None
@@ -169,7 +177,7 @@ class Folder:
                 "again with a folder of its own."
             )
 
-    def _has_functions(self, job: Job, rows: np.ndarray, marks: Fingerprint) -> bool:
+    def _has_functions(self, job: Job, rows: Rows, marks: Fingerprint) -> bool:
         """Whether the stored rows came from the job's functions."""
         if _IN_ROWS in self.manifest and marks.telling.any():
             sums = _in_rows(marks.values)
@@ -181,8 +189,8 @@ class Folder:
         if not (done := np.flatnonzero(np.isfinite(stored))).size:
             return True
         chosen = done[np.linspace(0, done.size - 1, _SOLVED_AGAIN).astype(int)]
-        again = solve_chunk(frozen_job(job)._replace(rows=chosen.size), rows[chosen])["value"]
-        return np.allclose(again.to_numpy(), stored[chosen], 3 * job.tolerance, 0)
+        again = values_of_few(frozen_job(job), rows[chosen])
+        return np.allclose(again, stored[chosen], 3 * job.tolerance, 0)
 
     def _file(self, number: int) -> Path:
         return self.path / f"chunk-{number:08d}.parquet"

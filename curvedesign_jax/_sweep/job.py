@@ -3,18 +3,25 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from .._planning.plans import check_problem, infeasibility, read_designs
 from .._planning.solve import goal_of
 from .._problem.frozen import frozen_problem
 from .._problem.problem import Problem
 from .._runtime.compiled import plain_values_only
-from .._runtime.errors import CurveDesignError
+from .._runtime.errors import CurveDesignError, brief
 from .._runtime.precision import float64
 from .._search.effort import check_size, effort_for
 from .._theory.statement import make_task
 from .._theory.task import Atoms, Task
-from .table import read_table, with_row
+from .paths import are_allowed, places_of, with_row
+from .table import Rows, read_table
+
+# The most rows that others start from.
+MOST_SEEDS = 4096
+# The fields that say which designs are allowed.
+_BOUNDING = ("space", "doses", "min_weights", "max_weights", "design")
 
 
 class Job(NamedTuple):
@@ -22,16 +29,20 @@ class Job(NamedTuple):
 
     Attributes:
         rows: How many there are in all.
+        sample: Some of them at random, from which the seeds are taken.
         designs: With `allocation`, the designs to score, if any.
+        optimise: Whether each row is solved.
         chunk_size: The most rows that are solved at a time.
     """
 
     problem: Problem
     paths: tuple[str, ...]
     rows: int
+    sample: Float[np.ndarray, "seeds paths"]
     tolerance: float
-    designs: tuple[Atoms, ...] | None
-    allocation: Any
+    designs: tuple[Atoms, ...] | None = None
+    allocation: Any = None
+    optimise: bool = True
     chunk_size: int = 1
 
 
@@ -42,38 +53,58 @@ def frozen_job(job: Job) -> Job:
 
 
 def task_of(job: Job) -> Task:
-    """The task of the job's own problem, whose structure every row has."""
+    """The task of the job's own problem, whose sizes every row has."""
     with float64():
         return make_task(job.problem)
 
 
+def _check_designs(job: Job, rows: Rows, allocation: Any) -> None:
+    """The designs must be allowed in every row, and so at each column's least and greatest."""
+    places = places_of(job.problem)
+    bounding = {
+        path: column[are_allowed([places[path]], column[:, None])]
+        for path, column in zip(job.paths, rows.columns, strict=True)
+        if any(step in _BOUNDING for place in places[path] for step in place.steps)
+    }
+    bounding = {path: column for path, column in bounding.items() if column.size}
+    for extreme in (np.min, np.max) if bounding else (np.min,):
+        row = np.array([extreme(column) for column in bounding.values()])
+        problem = with_row(job.problem, tuple(bounding), row, True)
+        task = task_of(job._replace(problem=problem))
+        if fault := infeasibility(problem, task, job.designs, allocation):
+            where = ", ".join(f"{path} = {x:g}" for path, x in zip(bounding, row, strict=True))
+            raise CurveDesignError(f"With {where}: {fault}" if bounding else fault)
+
+
 def make_job(
-    problem: Problem, table: Any, designs: Any, allocation: Any, tolerance: float
-) -> tuple[Job, np.ndarray]:
+    problem: Problem,
+    table: Any,
+    designs: Any,
+    allocation: Any,
+    tolerance: float,
+    optimise: bool = True,
+) -> tuple[Job, Rows]:
     """The checked job, and its rows."""
     check_problem(problem)
     plain_values_only("sweep", "Use jax.vmap(solve) there.")
     goal_of(tolerance)
-    if problem.max_doses is not None:
+    if not isinstance(optimise, (bool, np.bool_)):
+        raise CurveDesignError(f"optimise must be true or false, not {brief(optimise)}.")
+    if problem.max_doses is not None and optimise:
         raise CurveDesignError(
             "A sweep cannot search subsets for max_doses. Solve once, and list the doses it chose."
         )
+    if designs is None and not optimise:
+        raise CurveDesignError("A sweep that does not optimise needs designs to score. Give some.")
     paths, rows = read_table(problem, table)
-    job = Job(problem, paths, len(rows), tolerance, None, None)
+    job = Job(
+        problem, paths, len(rows), rows.sample(MOST_SEEDS), tolerance, optimise=bool(optimise)
+    )
     check_size(task := task_of(job), effort_for(task))
     if designs is None:
         return job, rows
     designs, allocation = read_designs(problem, designs, allocation)
-    # The designs must be allowed in every row, and so in the narrowest space of any.
-    spaces = {
-        path: rows[:, k] for k, path in enumerate(paths) if path.split(".")[-2:-1] == ["space"]
-    }
-    ends = [(np.nanmax if path.endswith("lower") else np.nanmin)(x) for path, x in spaces.items()]
-    narrowest = with_row(problem, tuple(spaces), np.array(ends), True)
-    if fault := infeasibility(
-        problem, task_of(job._replace(problem=narrowest)), designs, allocation
-    ):
-        raise CurveDesignError(fault)
-    return job._replace(
-        designs=designs, allocation=None if "allocation" in paths else allocation
-    ), rows
+    is_swept = any(path.partition(".")[0] == "allocation" for path in paths)
+    job = job._replace(designs=designs, allocation=None if is_swept else allocation)
+    _check_designs(job, rows, allocation)
+    return job, rows

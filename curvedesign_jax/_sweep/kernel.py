@@ -1,22 +1,32 @@
-"""The compiled part of a sweep: a batch of rows in, a vector of results for each out."""
+"""The compiled parts of a sweep. Each is written for one row, and `batch` runs it on many."""
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float, Int
 
-from .._planning.scoring import criterion
+from .._planning.expected_width import expected_width
+from .._planning.plans import read_designs
+from .._planning.scoring import plan_of, referenced, score
+from .._problem.problem import Problem
+from .._runtime.batching import by_rows
 from .._runtime.compiled import Compiled
-from .._runtime.options import TUNED
-from .._runtime.precision import Layout, unpack
+from .._runtime.options import BALANCED, ONE_THREAD, TUNED
+from .._runtime.precision import Layout, Parcel, pack, unpack
+from .._runtime.values import replace
 from .._search.effort import effort_for
-from .._search.newton.rounds import zeros
-from .._search.pipeline import Neighbour, own_optima, run_after
+from .._search.newton.nearby import Seed
+from .._search.outcome import INVALID, OPTIMAL, SINGULAR, UNCERTIFIED, Outcome
+from .._search.pipeline import own_optima, run_cold
+from .._search.warm import Attempt, run_warm
+from .._theory.basis import Basis, prepare, usable
+from .._theory.information import Plan
 from .._theory.statement import make_task
-from .table import with_row
+from .._theory.task import Task
+from .paths import with_row
 
 
 class Recipe(NamedTuple):
@@ -24,60 +34,149 @@ class Recipe(NamedTuple):
 
     Attributes:
         layout: That of the problem, and of the designs to score if there are any.
-        level: The effort of the Newton finish; None to score the designs.
-        in_step: Whether rows run side by side under `vmap`, and not one after another.
-        chained: Whether a row may start from the optimum of the one before it.
+        level: The effort of the Newton finish.
+        seed: The layout of a seed, for a kernel that starts from one.
+        peaks: How many peaks of each function such a kernel refines; 0 for all.
+        own_guess: Whether the scenarios are left out.
     """
 
     layout: Layout
     paths: tuple[str, ...]
     supremum: bool
-    level: int | None
-    in_step: bool
-    chained: bool
+    level: int
+    seed: Layout | None = None
+    peaks: int = 0
+    own_guess: bool = False
 
 
-def _row(
-    recipe: Recipe, vector: Array, goal: Array, row: Array, near: Neighbour | None = None
-) -> tuple[Any, Neighbour | None]:
-    """A row's results, and what the next row starts from if they are chained."""
-    problem, designs, allocation = unpack(recipe.layout, vector)
-    problem = with_row(problem, recipe.paths, row, recipe.supremum)
-    if recipe.level is None:
-        return criterion(problem, designs, allocation=allocation), None
-    task = make_task(problem)
+class Seeds(NamedTuple):
+    """Solved rows, as a kernel takes them.
+
+    Attributes:
+        vectors: Each one's packed `Seed`, or its `Meshes` if nothing is solved.
+        slopes: Those of its packed `Iterate` in each swept number.
+    """
+
+    rows: Float[Any, "seeds paths"]
+    vectors: Float[Any, "seeds numbers"]
+    slopes: Float[Any, "seeds paths unknowns"]
+
+
+class Result(NamedTuple):
+    """What a kernel finds for a row.
+
+    Attributes:
+        steps: The Newton steps of its first round.
+        seed: What other rows can start from.
+        moved: How far its optimum is from that of its own seed.
+    """
+
+    value: Any
+    code: Any
+    seed: Any
+    bound: Any = None
+    plan: Any = None
+    steps: Any = None
+    moved: Any = None
+
+
+def _problem(recipe: Recipe, vector: Array, row: Array) -> Problem:
+    return with_row(unpack(recipe.layout, vector)[0], recipe.paths, row, recipe.supremum)
+
+
+def _parcel(tree: Any) -> Parcel:
+    return Parcel(*pack(tree)[::-1])
+
+
+def _result(found: Outcome, seed: Seed) -> Result:
+    steps = found.history[0, 2]
+    return Result(found.value, found.code, _parcel(seed), found.bound, found.plan, steps)
+
+
+def cold(recipe: Recipe, vector: Array, goal: Array, row: Array) -> Result:
+    """Solve a row from the cheap start."""
+    task = make_task(_problem(recipe, vector, row))
     if task.maximin:
         optima, bounds = own_optima(task, recipe.level, goal, differentiable=False)
         task = dataclasses.replace(task, reference=optima, trust=bounds.min())
-    found, near = run_after(task, effort_for(task, recipe.level), goal, near)
-    return (found.value, found.bound, found.code, found.plan), near if recipe.chained else None
+    return _result(*run_cold(task, effort_for(task, recipe.level), goal))
 
 
-def batch(
+def warm(
     recipe: Recipe,
     vector: Array,
     goal: Array,
-    rows: Float[Array, "batch paths"],
-    close: Bool[Array, " batch"],
-    count: Array,
-) -> Any:
-    """Results for the first `count` rows. In a chain, a `close` one follows the row before it.
-
-    A CPU is fastest on one row after another, since under `vmap` every lane waits for the slowest.
-    """
-    one = jax.jit(lambda *arguments: _row(recipe, *arguments), inline=True)
-    if recipe.in_step:
-        return jax.vmap(one, (None, None, 0))(vector, goal, rows)[0]
-
-    def fill(k: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
-        found, near = one(vector, goal, rows[k], carry[1] and carry[1].only_if(close[k]))
-        put = functools.partial(jax.lax.dynamic_update_index_in_dim, index=k, axis=0)
-        return jax.tree.map(put, carry[0], found), near
-
-    shapes, near = one.eval_shape(vector, goal, rows[0], None)
-    results = jax.tree.map(lambda s: jnp.zeros((len(rows), *s.shape), s.dtype), shapes)
-    return jax.lax.fori_loop(0, count, fill, (results, zeros(near)))[0]
+    seeds: Seeds,
+    attempt: Attempt,
+    row: Array,
+    number: Int[Array, ""],
+) -> Result:
+    """Solve a row from the optimum that the seed of this number predicts for it."""
+    assert recipe.seed is not None
+    task = make_task(_problem(recipe, vector, row))
+    there, numbers, slopes = (each[number] for each in seeds)
+    seed = unpack(recipe.seed, numbers)
+    way = jnp.where(row == there, 0.0, row - there)
+    change = unpack(pack(seed.origin.state)[0], (way[:, None] * slopes).sum(0))
+    effort = effort_for(task, recipe.level)
+    found, own, moved = run_warm(task, effort, recipe.peaks, goal, seed, change, attempt)
+    return _result(found, own)._replace(moved=pack(moved)[1])
 
 
-compiled_batch = Compiled(batch, static=1)
-fused_batch = Compiled(batch, static=1, options=TUNED, whole=True)
+def _prepared(recipe: Recipe, problem: Problem, seed: Array | None) -> tuple[Task, Basis]:
+    if recipe.own_guess:
+        problem = replace(problem, scenarios=(), robust="average")
+    task = unpack(*pack(make_task(problem)))
+    near = None if recipe.seed is None or seed is None else unpack(recipe.seed, seed)
+    return task, prepare(task, effort_for(task, recipe.level).cells, near)
+
+
+def _given(recipe: Recipe, vector: Array, problem: Problem, task: Task) -> Plan:
+    _, designs, allocation = unpack(recipe.layout, vector)
+    return plan_of(task, *read_designs(problem, designs, allocation))
+
+
+def _scored(value: Array, basis: Basis) -> Result:
+    code = jnp.where(basis.resolved, OPTIMAL, UNCERTIFIED)
+    code = jnp.where(usable(basis) & ~jnp.isinf(value), code, SINGULAR)
+    code = jnp.where(basis.finite & ~(usable(basis) & jnp.isnan(value)), code, INVALID)
+    return Result(jnp.where(usable(basis), value, jnp.nan), code, _parcel(basis.meshes))
+
+
+def meshes(recipe: Recipe, vector: Array, row: Array) -> Result:
+    """A row's meshes, as a seed."""
+    return _scored(jnp.zeros(()), _prepared(recipe, _problem(recipe, vector, row), None)[1])
+
+
+def criterion(
+    recipe: Recipe, vector: Array, seeds: Seeds | None, row: Array, number: Array
+) -> Result:
+    """The criterion of the given designs."""
+    problem = _problem(recipe, vector, row)
+    task, basis = _prepared(recipe, problem, seeds and seeds.vectors[number])
+    task = referenced(task)
+    found = _scored(score(task, basis, _given(recipe, vector, problem, task))[0], basis)
+    return found._replace(seed=None)
+
+
+def width(
+    recipe: Recipe, vector: Array, seeds: Seeds | None, row: Array, number: Array, plan: Plan | None
+) -> Result:
+    """The expected width of a plan, or else of the given designs."""
+    problem = _problem(recipe, vector, row)
+    task, basis = _prepared(recipe, problem, seeds and seeds.vectors[number])
+    plan = plan or _given(recipe, vector, problem, referenced(make_task(problem)))
+    return _scored(expected_width(problem, task, basis, plan), basis)._replace(seed=None)
+
+
+def batch(
+    work: Callable[..., Result], recipe: Recipe, lanes: int, common: tuple, own: tuple, count: Array
+) -> Result:
+    """`work(recipe, *common, *row)` for the first `count` rows of the arrays `own`."""
+    of_row = functools.partial(work, recipe, *common)
+    return by_rows(lambda row: of_row(*row), own, count, lanes)
+
+
+one_after_another = Compiled(batch, static=3, options=(*BALANCED, *ONE_THREAD))
+side_by_side = Compiled(batch, static=3, options=(*TUNED, *ONE_THREAD))
+as_one_function = Compiled(batch, static=3, options=TUNED, whole=True)

@@ -33,12 +33,13 @@ def sweep_chunks(
     chunk_size: int | None,
     tolerance: float,
     progress: bool | None,
+    optimise: bool,
 ) -> Iterator["pa.Table"]:
     """Run the sweep, and then give its chunks in order. With a folder, none is held in memory."""
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 
-    job, rows = make_job(problem, table, designs, allocation, tolerance)
+    job, rows = make_job(problem, table, designs, allocation, tolerance, optimise)
     size = (
         default_chunk(job)
         if chunk_size is None
@@ -47,19 +48,15 @@ def sweep_chunks(
     store = None if folder is None else Folder.claim(folder, job, rows, size)
     size = size if store is None else store.chunk_size
     numbers = range(-(-len(rows) // size))
-    left = [
-        (k, rows[k * size : (k + 1) * size])
-        for k in numbers
-        if store is None or store.read(k) is None
-    ]
+    left = [k for k in numbers if store is None or store.read(k) is None]
+    chunks = ((k, rows[k * size : (k + 1) * size]) for k in left)
+    done = len(rows) - sum(min(size, len(rows) - k * size) for k in left)
     held: dict[int, pa.Table] = {}
     shown = sys.stderr.isatty() if progress is None else progress
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
     with Progress(*columns, console=Console(stderr=True), disable=not shown) as bar:
-        counter = bar.add_task(
-            "Sweep", total=len(rows), completed=len(rows) - sum(len(part) for _, part in left)
-        )
-        for number, result in run_chunks(job._replace(chunk_size=size), rows, left, client):
+        counter = bar.add_task("Sweep", total=len(rows), completed=done)
+        for number, result in run_chunks(job._replace(chunk_size=size), chunks, client):
             (held.__setitem__ if store is None else store.write)(number, result)
             bar.advance(counter, result.num_rows)
     return map(held.pop if store is None else store.whole, numbers)
@@ -125,6 +122,7 @@ def sweep(
     chunk_size: int | None = None,
     tolerance: float = tolerances.CERTIFIED,
     progress: bool | None = None,
+    optimise: bool = True,
 ) -> "pd.DataFrame":
     """Solve a table of scenarios, on every core and device. Each row has its own status.
 
@@ -132,7 +130,7 @@ def sweep(
         problem: What the rows change.
         table: Paths with columns of equal length, such as `"weekly.ed50"`, `"weekly.sigma"`, `"p"`,
             `"allocation"` (the first group's share; the others keep their ratios),
-            `"space.upper"` or `"region.lower"`.
+            `"space.upper"`, `"doses.1"`, `"weekly.min_weights.0"`, `"scenarios.0.weight"` or `"n"`.
         designs: Designs to score in each row. `value` and `efficiency_bound` are then theirs, and
             `efficiency` and `optimal_value` are added.
         folder: Where finished chunks are kept. The same call resumes from them.
@@ -140,13 +138,16 @@ def sweep(
         chunk_size: The rows in a chunk.
         tolerance: As for `solve`.
         progress: Whether to show a bar; by default, on a terminal.
+        optimise: With False, the `designs` are only scored: the result has `value` and `status`.
 
     Returns:
         The table in its order, with `value`, `efficiency_bound`, `status`, and for each group the
-        optimal `share`, `points` and `weights`.
+        optimal `share`, `points` and `weights`. Where `n` is swept, it has `expected_width` too.
     """
     return _frame(
-        sweep_chunks(problem, table, designs, None, folder, client, chunk_size, tolerance, progress)
+        sweep_chunks(
+            problem, table, designs, None, folder, client, chunk_size, tolerance, progress, optimise
+        )
     )
 
 

@@ -1,25 +1,56 @@
-"""The table of a sweep: its columns, and what a row does to the problem."""
+"""The table of a sweep: its columns, checked, and its rows."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float
 
 from .._formats.frames import as_pandas
 from .._formats.sweep_table import read_sweep_table
-from .._problem.group import is_counted
 from .._problem.problem import Problem, guesses
-from .._problem.scenario import apply, group_paths
-from .._problem.spaces import compares_curves, dose_range, region_of
+from .._problem.spaces import dose_list, dose_range
 from .._runtime import sizes
-from .._runtime.batching import CLOSE
 from .._runtime.errors import CurveDesignError, at_most, brief, unknown
-from .._runtime.values import INFINITY, namespace, replace
+from .paths import Place, places_of, with_row
 
-_ENDS = ("lower", "upper")
+_ROWS_A_PART = 1_000_000
+
+
+class Axes(NamedTuple):
+    """Stands for the table that `grid` would make of these values, and takes no memory for it."""
+
+    values: Mapping[str, Any]
+
+
+class Rows:
+    """A table's rows, made as they are asked for. With `crossed`, the columns are a grid's axes."""
+
+    def __init__(self, columns: list[Float[np.ndarray, " _"]], *, crossed: bool = False) -> None:
+        self.columns = columns
+        self._shape = tuple(map(len, columns if crossed else columns[:1]))
+        at_most("The number of rows", math.prod(self._shape), sizes.SWEEP_ROWS)
+
+    def __len__(self) -> int:
+        return math.prod(self._shape)
+
+    def __getitem__(self, index: Any) -> Float[np.ndarray, "rows paths"]:
+        if len(self._shape) == 1:
+            return np.stack([column[index] for column in self.columns], 1)
+        numbers = np.arange(*index.indices(len(self))) if isinstance(index, slice) else index
+        places = np.unravel_index(numbers, self._shape)
+        return np.stack([x[k] for x, k in zip(self.columns, places, strict=True)], 1)
+
+    def parts(self) -> Iterator[Float[np.ndarray, "rows paths"]]:
+        """All the rows, in parts that take little memory."""
+        return (self[k : k + _ROWS_A_PART] for k in range(0, len(self), _ROWS_A_PART))
+
+    def sample(self, count: int) -> Float[np.ndarray, "rows paths"]:
+        """Up to `count` rows at random, which are the same in every run."""
+        chosen = np.random.default_rng(0).choice(len(self), min(count, len(self)), replace=False)
+        return self[chosen]
 
 
 def _column(path: str, values: Any) -> Float[np.ndarray, " rows"]:
@@ -62,23 +93,6 @@ def grid(axes: Mapping[str, Any]) -> dict[str, Float[np.ndarray, " rows"]]:
     )
 
 
-def paths_of(problem: Problem) -> list[str]:
-    """What a sweep of this problem can vary."""
-    paths = [
-        path
-        for group in problem.groups
-        for path in group_paths([group])
-        if not is_counted(group) or path != f"{group.name}.sigma"
-    ]
-    intervals = [f"{group.name}.space" for group in problem.groups if group.space is not None]
-    if problem.space is not None:
-        intervals.append("space")
-    if problem.measure is None and compares_curves(problem):
-        intervals.append("region")
-    shares = ["allocation"] if len(problem.groups) > 1 else []
-    return [*paths, "p", *shares, *(f"{name}.{end}" for name in intervals for end in _ENDS)]
-
-
 def _of_frame(paths: list[str], table: Any) -> Any:
     """A data frame's columns. An index is one of them if it has the name of a path."""
     if not hasattr(table, "columns") and not hasattr(table, "collect"):
@@ -88,107 +102,70 @@ def _of_frame(paths: list[str], table: Any) -> Any:
     return read_sweep_table(paths, frame.rename_axis(index=others))
 
 
-def _check_has_effect(problem: Problem, path: str) -> None:
-    """Refuse a column whose number is overridden wherever it could count."""
+def _overridden(problem: Problem, path: str, places: list[Place]) -> str | None:
+    """Why a column's number could count nowhere, if that is so."""
+    field = places[0].steps if places else ()
+    if field[:1] == ("scenarios",) and field[2] == "weight":
+        if problem.robust == "maximin":
+            return "a maximin design does not weigh its scenarios"
+        return "there is one scenario" if len(problem.scenarios) == 1 else None
+    if field not in ((), ("space",), ("doses",)):
+        return None
 
     def numbers_with(value: float) -> list[Any]:
         changed = with_row(problem, (path,), np.array([value]), False)
-        ranges = [dose_range(changed, group) for group in changed.groups]
+        doses = [(dose_range(changed, g), dose_list(changed, g)) for g in changed.groups]
         curves = [(group.model, group.sigma) for groups in guesses(changed) for group in groups]
-        return jax.tree.leaves((curves, ranges, changed.region, changed.p, changed.allocation))
+        return jax.tree.leaves((curves, doses))
 
     if all(map(np.array_equal, numbers_with(0.25), numbers_with(0.75))):
-        cause = (
-            "every group has doses of its own"
-            if path.startswith("space.")
-            else "every scenario sets it"
-        )
-        raise CurveDesignError(
-            f"The column {path} would change nothing, since {cause}. Remove it from the table, "
-            "or from the study."
-        )
+        return "every group has doses of its own" if field else "every scenario sets it"
+    return None
 
 
-def read_table(
-    problem: Problem, table: Any
-) -> tuple[tuple[str, ...], Float[np.ndarray, "rows paths"]]:
+def _check_paths(problem: Problem, paths: tuple[str, ...]) -> None:
+    places = places_of(problem)
+    taken: dict[Place, str] = {}
+    for path in paths:
+        if path not in places:
+            raise unknown("path", path, list(places))
+        if cause := _overridden(problem, path, places[path]):
+            raise CurveDesignError(
+                f"The column {path} would change nothing, since {cause}. Remove it from the "
+                "table, or from the study."
+            )
+        for place in places[path]:
+            if taken.setdefault(place, path) != path:
+                raise CurveDesignError(
+                    f"The columns {taken[place]} and {path} set the same number. Keep one."
+                )
+
+
+def read_table(problem: Problem, table: Any) -> tuple[tuple[str, ...], Rows]:
     """A table's paths, and its rows."""
-    valid = paths_of(problem)
-    columns = _columns(table if isinstance(table, Mapping) else _of_frame(valid, table))
-    for path in columns:
-        if path not in valid:
-            raise unknown("path", path, valid)
-        _check_has_effect(problem, path)
+    if crossed := isinstance(table, Axes):
+        table = table.values
+    if not isinstance(table, Mapping):
+        table = _of_frame(list(places_of(problem)), table)
+    columns = _columns(table)
+    paths = tuple(columns)
+    _check_paths(problem, paths)
     lengths = {path: len(column) for path, column in columns.items()}
-    if len(set(lengths.values())) > 1:
+    if len(set(lengths.values())) > 1 and not crossed:
         raise CurveDesignError(
             f"The columns differ in length: {lengths}. For every combination of them, use grid."
         )
+    rows = Rows(list(columns.values()), crossed=crossed)
     for name in problem.shared:
-        given = [columns[path] for g in problem.groups if (path := f"{g.name}.{name}") in columns]
-        if not all(np.array_equal(given[0], other, equal_nan=True) for other in given[1:]):
-            raise CurveDesignError(
-                f"{name} is shared, and its columns differ. Keep one: it sets every group."
-            )
-    at_most("The number of rows", max(lengths.values()), sizes.SWEEP_ROWS)
-    return tuple(columns), np.stack(list(columns.values()), 1)
-
-
-def tour(rows: Float[np.ndarray, "rows paths"]) -> Int[np.ndarray, " rows"]:
-    """An order in which each row is close to the one before: up one strip and down the next."""
-    count, paths = rows.shape
-    strips = (count / 3) ** (1 / paths)
-    keys = []
-    turns = np.zeros(count, int)
-    for k, column in enumerate(rows.T):
-        rank = np.searchsorted(np.sort(column), column)
-        strip = np.unique(rank if k == paths - 1 else rank * strips // count, return_inverse=True)[
-            1
-        ]
-        keys.append(np.where(turns % 2, -strip, strip))
-        turns += strip
-    return np.lexsort(keys[::-1])
-
-
-def close(rows: Float[np.ndarray, "rows paths"]) -> Bool[np.ndarray, " rows"]:
-    """Which rows differ so little from the one before that its optimum is the better start."""
-    rows = np.nan_to_num(rows, posinf=0.0)
-    return (np.abs(np.diff(rows, axis=0, prepend=rows[:1])) <= CLOSE * np.ptp(rows, 0)).all(1)
+        given = [paths.index(path) for g in problem.groups if (path := f"{g.name}.{name}") in paths]
+        for part in rows.parts() if len(given) > 1 else ():
+            if not all(np.array_equal(part[:, given[0]], part[:, k], True) for k in given[1:]):
+                raise CurveDesignError(
+                    f"{name} is shared, and its columns differ. Keep one: it sets every group."
+                )
+    return paths, rows
 
 
 def table_in(problem: Problem, path: Any) -> Any:
     """A sweep's table from a Parquet, CSV, TSV or spreadsheet file."""
-    return read_sweep_table(paths_of(problem), path)
-
-
-def with_row(problem: Problem, paths: tuple[str, ...], row: Any, supremum: bool) -> Problem:
-    """The problem with one row's values, which may be traced and are not checked."""
-    settings = {path: row[k] for k, path in enumerate(paths)}
-    xp = namespace(problem, row)
-
-    def ends(name: str, old: Any) -> Any:
-        if not any(f"{name}.{end}" in settings for end in _ENDS):
-            return None
-        return xp.stack([settings.pop(f"{name}.{end}", old[k]) for k, end in enumerate(_ENDS)])
-
-    def moved(module: Any, name: str) -> Any:
-        space = ends(name, module.space)
-        return module if space is None else replace(module, space=space)
-
-    problem = replace(
-        moved(problem, "space"), groups=tuple(moved(g, f"{g.name}.space") for g in problem.groups)
-    )
-    if (
-        any(path.startswith("region.") for path in paths)
-        and (region := ends("region", region_of(problem))) is not None
-    ):
-        problem = replace(problem, region=region)
-    if (p := settings.pop("p", None)) is not None:
-        problem = replace(problem, p=INFINITY if supremum else p)
-    if (share := settings.pop("allocation", None)) is not None:
-        # The other groups divide the rest as they did.
-        others = np.ones(len(problem.groups) - 1)
-        if others.size > 1 and not isinstance(problem.allocation, str):
-            others = problem.allocation[1:]
-        problem = replace(problem, allocation=xp.append(share, (1 - share) * others / others.sum()))
-    return replace(problem, groups=apply(problem.groups, settings, problem.shared))
+    return read_sweep_table(list(places_of(problem)), path)

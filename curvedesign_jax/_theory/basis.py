@@ -119,10 +119,10 @@ def _valid(task: Task) -> Bool[Array, ""]:
     return jnp.stack(checks).all()
 
 
-def prepare(task: Task, cells: int, near: Meshes | None = None) -> Basis:
-    """The basis of a task, on meshes of `cells` cells. `near` are those of a similar task."""
+def prepare(task: Task, cells: int, near: Meshes | None = None, anew: Any = False) -> Basis:
+    """The basis of a task, on the meshes that `follow` gives."""
     task = jax.lax.stop_gradient(task)
-    spaces, region, resolved = follow(task, cells, near)
+    spaces, region, resolved = follow(task, cells, near, anew)
     if task.measure is not None:
         points, weights = task.measure
         region = jnp.where(weights > 0, points, points[weights.argmax()])

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from .._problem import tolerances
 from .._runtime.linalg import amounts_before, gram, product
@@ -161,6 +161,7 @@ def _maxima(
     target: Array,
     allocation: Array,
     count: int,
+    closeness: Float[ArrayLike, ""],
     of_variance: bool,
 ) -> tuple[Array, Peaks | None, Peaks]:
     """The sensitivities on their candidates, and their peaks and those of φ from one search."""
@@ -197,18 +198,25 @@ def _maxima(
         heights = variance_of(task, precision, c).reshape(-1, t.shape[1])
         return jnp.concatenate([jnp.where(moving, sensitivity(h), 0.0), heights])
 
-    found = climb(evaluate, jnp.concatenate(meshes), jnp.concatenate(values), count)
+    found = climb(evaluate, jnp.concatenate(meshes), jnp.concatenate(values), count, closeness)
     if of_variance:
         peaks = Peaks(*(each[first:].reshape(*shape, *each.shape[1:]) for each in found))
     return table, Peaks(*(each[:first] for each in found)) if first else None, peaks
 
 
 def assess(
-    task: Task, basis: Basis, plan: Plan, witness: Witness, count: int, crowds: int
+    task: Task,
+    basis: Basis,
+    plan: Plan,
+    witness: Witness,
+    count: int,
+    crowds: int,
+    closeness: Float[ArrayLike, ""] = tolerances.PEAK,
 ) -> Verdict:
     """The value and the efficiency bound of a plan.
 
-    It refines `count` peaks of each function. For finite p the nodes crowd at `crowds` of φ's.
+    It refines `count` peaks of each function to the share `closeness`, which the bound then loses.
+    For finite p the nodes crowd at `crowds` of φ's.
     """
     precision = precision_of(task, basis, plan)
     seen = transformed(task, precision.standardiser, contrasts_at(task, witness.points))
@@ -217,7 +225,7 @@ def assess(
     target = second_moment(task, seen, beta)
     needs_peaks = task.measure is None and (task.supremum or crowds > 0)
     table, entries, peaks = _maxima(
-        task, basis, precision, target, plan.allocation, count, needs_peaks
+        task, basis, precision, target, plan.allocation, count, closeness, needs_peaks
     )
 
     own = (target * jnp.eye(task.width)).sum((0, 2, 3))

@@ -214,8 +214,11 @@ def _first_mesh(task: Task, lower: Array, upper: Array, cells: int) -> Array:
     return jnp.where(even == 1, upper, jnp.where(even == 0, lower, jnp.clip(mesh, lower, upper)))
 
 
-def follow(task: Task, cells: int, near: Meshes | None = None) -> Meshes:
-    """Meshes of `cells` cells, starting from those of a similar task if they are resolved."""
+def follow(task: Task, cells: int, near: Meshes | None = None, anew: Any = False) -> Meshes:
+    """Meshes of `cells` cells, starting from those of a similar task if they are resolved.
+
+    With `anew`, those are spread again even if they would serve.
+    """
     domains = _domains(task)
     if not len(domains.ends):
         return Meshes(None, None, jnp.array(True))
@@ -246,8 +249,9 @@ def follow(task: Task, cells: int, near: Meshes | None = None) -> Meshes:
         ignored = (narrow & (beside[:, 2:] + beside[:, :-2] < 1e-4 * chords)) | (upper == lower)
         even = (ignored | (shares * cells <= tolerances.UNEVEN)).all()
         resolved = even & (ignored | (chords <= tolerances.RESOLVED)).all()
-        done = resolved | (even & (passes > 2)) | (passes == _PASSES)
-        return jnp.where(done, mesh, _spread(mesh, shares)), done, resolved, passes + 1
+        done = (resolved & (passes >= anew)) | (even & (passes > 2)) | (passes == _PASSES)
+        mesh = jax.lax.cond(done, lambda old, _: old, _spread, mesh, shares)
+        return mesh, done, resolved, passes + 1
 
     mesh = _first_mesh(task, lower, upper, cells)
     if near is not None:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._problem import tolerances
 from .._runtime.linalg import best, is_among, join, sample, take
@@ -98,8 +98,12 @@ def climb(
     mesh: Float[Array, "functions mesh"],
     values: Float[Array, "functions mesh"],
     count: int,
+    closeness: Float[ArrayLike, ""] = tolerances.PEAK,
 ) -> Peaks:
-    """Refine the `count` highest local maxima of each function, by sampling ever closer."""
+    """Refine the `count` highest local maxima of each function, by sampling ever closer.
+
+    It stops when the ceiling is within the share `closeness` of the highest sample.
+    """
     shoulder = jnp.pad(_shoulders(values), ((0, 0), (_GRADES.size, _GRADES.size)))
     mesh, values = _graded(function, mesh, values)
     rows, size = values.shape
@@ -142,7 +146,7 @@ def climb(
 
     def unsettled(state: tuple[Array, ...]) -> Array:
         _, heights, margin, zooms = state
-        above = heights + margin > heights.max(-1, keepdims=True) * (1 + tolerances.PEAK)
+        above = heights + margin > heights.max(-1, keepdims=True) * (1 + closeness)
         return (zooms <= _LEAST_ZOOMS) | (above.any() & (zooms <= _MOST_ZOOMS))
 
     bracket = take(mesh, (chosen[..., None] + around).reshape(rows, -1)).reshape(rows, count, 3)

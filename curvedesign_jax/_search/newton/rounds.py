@@ -153,7 +153,7 @@ def _set_up(task: Task, basis: Basis, effort: Effort, found: _Findings, reserve:
     return renewed(task, basis, Origin(designs, slots.place, setting, state, reserve, reserved))
 
 
-def _borrow(task: Task, basis: Basis, near: Origin, region: Array) -> Origin:
+def borrowed(task: Task, basis: Basis, near: Origin, region: Array) -> Origin:
     """The optimum of a problem that differs only in its models, intervals, allocation or p."""
     setting = near.setting
     state = near.state
@@ -187,9 +187,16 @@ def plan_from(task: Task, origin: Origin, state: Iterate) -> Plan:
     return Plan(designs, allocation_of(task, state))
 
 
-def _round(
-    task: Task, basis: Basis, count: int, crowds: int, origin: Origin, schedule: Schedule
+def one_round(
+    task: Task,
+    basis: Basis,
+    count: int,
+    crowds: int,
+    origin: Origin,
+    schedule: Schedule,
+    closeness: Any = tolerances.PEAK,
 ) -> tuple[Finish, Verdict, Array]:
+    """A run of Newton steps, its certificate, and how many steps it took."""
     run = follow_path(task, basis, origin.setting, origin.state, schedule, origin.reserved)
     state = settle(task, basis, origin.setting, run)
     end = origin._replace(state=run.state, reserved=run.reserved)
@@ -198,15 +205,20 @@ def _round(
     witness = Witness(
         state.atoms, state.inner.mass.reshape(measure.shape), measure, state.outer.mass
     )
-    verdict = assess(task, basis, plan, witness, count, crowds)
+    verdict = assess(task, basis, plan, witness, count, crowds, closeness)
     found = Finish(plan, verdict.value, verdict.bound, verdict.values, verdict.beta, state, end)
     return found, verdict, run.steps
+
+
+def refined_peaks(task: Task, effort: Effort) -> int:
+    """How many peaks of each function a round's certificate refines."""
+    return min(max(peak_count(task), (effort.slots + 2) * task.moves_points), effort.cells + 1)
 
 
 def _first_findings(task: Task, basis: Basis, effort: Effort, plan: Plan) -> _Findings:
     """Evenly spread doses, in place of the peaks that no certificate has found yet."""
     size = effort.cells + 1
-    count = min(max(peak_count(task), (effort.slots + 2) * task.moves_points), size)
+    count = refined_peaks(task, effort)
     spread = np.argsort(-scatter(size))[:count]
     watched = count if task.scenarios == 1 else min(count, peak_count(task) + effort.slots // 8)
     peaks = basis.region[:count] if task.measure is not None else basis.region[spread]
@@ -233,10 +245,15 @@ def zeros(shapes: Any) -> Any:
     return jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), shapes)
 
 
+def reserve_for(goal: Array) -> Array:
+    """The share of the reserve design that a singular optimum can keep, and still reach `goal`."""
+    return tolerances.RESERVE * jnp.clip(1 - goal, 1e-9, tolerances.CERTIFIED)
+
+
 def _schedule(effort: Effort, goal: Array, number: Array, bound: Array, warm: bool) -> Schedule:
     release = jnp.where(number == 0, 1.0, 0.01 * jnp.clip(1 - bound, 1e-7, 0.1))
     radius = jnp.array(_RADII)[number % len(_RADII)]
-    reserve = tolerances.RESERVE * jnp.clip(1 - goal, 1e-9, tolerances.CERTIFIED)
+    reserve = reserve_for(goal)
     cold = Schedule(FIRST_BARRIER, release, radius, tolerances.SETTLED, effort.steps, reserve)
     nearby = Schedule(
         tolerances.BARRIER, 1.0, 1.0, tolerances.SETTLED_NEARBY, _NEARBY_STEPS, reserve
@@ -278,7 +295,7 @@ def finish(
         )
 
     count = max(first.peaks.shape[-1], 0 if first.entries is None else first.entries.shape[-1])
-    attempt = jax.jit(functools.partial(_round, task, basis, count, effort.crowds), inline=True)
+    attempt = jax.jit(functools.partial(one_round, task, basis, count, effort.crowds), inline=True)
     schedule_for = functools.partial(_schedule, effort, goal, warm=near is not None)
 
     def advance(carry: tuple) -> tuple:
@@ -286,7 +303,7 @@ def finish(
         if near is None:
             origin = set_up(findings, number)
         else:
-            borrow = functools.partial(_borrow, task, basis, near[0].end, near[1])
+            borrow = functools.partial(borrowed, task, basis, near[0].end, near[1])
             origin = jax.lax.cond(number < 0, lambda *_: borrow(), set_up, findings, number)
         found, verdict, steps = attempt(origin, schedule_for(number, kept.bound))
         state = found.state

@@ -1,0 +1,61 @@
+"""The width that a band should have at a given n, by the tube formula of Hotelling and Naiman."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from .._problem.comparison import is_dose_target
+from .._problem.problem import Problem
+from .._runtime.values import namespace
+from .._theory.basis import Basis
+from .._theory.comparison import contrasts_on, transformed
+from .._theory.information import Plan, precision_of, squared_length
+from .._theory.task import Task
+
+ALPHA = 0.05
+# The cells of the region on which the band is looked at.
+CELLS = 96
+_NEWTON_STEPS = 5
+
+
+def critical_value(cosines: Float[Any, "contrasts cells"], continuous: bool) -> Float[Any, ""]:
+    """The 95% quantile of the largest standardised error.
+
+    Args:
+        cosines: The correlation of each error with the next one of its contrast.
+        continuous: Whether those errors lie along a curve, and are not all there is.
+    """
+    xp = namespace(cosines)
+    erfc: Any = math.erfc if xp is np else jax.lax.erfc
+    count = len(cosines) * (1 if continuous else cosines.shape[1] + 1)
+    cosines = xp.abs(cosines)
+    angles = xp.where(cosines > 0, xp.arccos(xp.minimum(cosines, 1)), 0.0)
+    tube = angles.sum() / np.pi if continuous else 0.0
+    # The logarithm of the tail is nearly a straight line in the square of the value.
+    square = 2 * xp.log((count + tube) / ALPHA)
+    for _ in range(_NEWTON_STEPS):
+        density = xp.exp(-square / 2)
+        tail = count * erfc(xp.sqrt(square / 2)) + tube * density
+        slope = density * (count / xp.sqrt(2 * np.pi * square) + tube / 2)
+        square += xp.log(tail / ALPHA) * tail / slope
+    return xp.sqrt(square)
+
+
+def expected_width(problem: Problem, task: Task, basis: Basis, plan: Plan) -> Float[Array, ""]:
+    """The width in `Outlook`, for weights that are not rounded. The task has one scenario."""
+    z = basis.region
+    if task.measure is None:
+        along = np.linspace(0, z.size - 1, CELLS + 1)
+        cell = np.minimum(along.astype(int), z.size - 2)
+        z = z[cell] + (along - cell) * (z[cell + 1] - z[cell])
+    precision = precision_of(task, basis, plan)
+    c = transformed(task, precision.standardiser, contrasts_on(task, z))
+    errors = jnp.sqrt(squared_length(c)[0])
+    cosines = (c[0, ..., 1:] * c[0, ..., :-1]).sum((1, 2)) / (errors[:, 1:] * errors[:, :-1])
+    found = 2 * critical_value(cosines, task.measure is None) * errors.max() / jnp.sqrt(problem.n)
+    found = jnp.where(precision.regular, found, jnp.inf)
+    return jnp.exp(found) if is_dose_target(problem.target) else found

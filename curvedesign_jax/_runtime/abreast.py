@@ -1,0 +1,302 @@
+"""Running a function of one problem on many at once, with the problems on the last axis.
+
+`vmap` moves its axis to the front at the first reshape, and a CPU vectorises only the last one. So
+this walks the function's jaxpr, and keeps the axis last in every operation. Each problem is a lane.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from .fusion import held
+from .programs import CALLS, ELEMENTARY, bind, body_of, interpret
+
+_ELEMENTWISE = ELEMENTARY | {
+    "bitcast_convert_type",
+    "clamp",
+    "copy",
+    "floor",
+    "round",
+    "rem",
+    "xor",
+}
+# These name their axes, and so do not mind one more at the end.
+_INDIFFERENT = {"concatenate", "rev", "split", "squeeze", "stack", "stop_gradient", "unstack"}
+_REDUCTIONS = {
+    "reduce_sum": (lax.reduce_sum, lax.add),
+    "reduce_max": (lax.reduce_max, lax.max),
+    "reduce_min": (lax.reduce_min, lax.min),
+    "reduce_and": (lax.reduce_and, lax.bitwise_and),
+    "reduce_or": (lax.reduce_or, lax.bitwise_or),
+}
+_MOST_PARTS = 16
+_WRITTEN_OUT = 24
+# An array of this many entries a lane is worth holding, if each is used this often.
+_LEAST_HELD = 20
+_REUSES = 4
+# XLA turns a longer reduction into one over windows, which it does not vectorise.
+_LONGEST_REDUCTION = 32
+# Up to this many entries, comparing with each position is faster than fetching one by one.
+_FEW_ENTRIES = 24
+
+
+class _Lanes(NamedTuple):
+    """A value that differs between the lanes. Any other is a plain array."""
+
+    array: Array
+
+
+def _differs(value: Any) -> bool:
+    return isinstance(value, _Lanes)
+
+
+def _spread(value: Any, count: int) -> Array:
+    """Any value with an axis of lanes."""
+    if _differs(value):
+        return value.array
+    shape = jnp.shape(value)
+    return lax.broadcast_in_dim(value, (*shape, count), range(len(shape)))
+
+
+def _held(value: Any) -> Any:
+    """A value that is worked out once, where XLA would do so again for each use of an entry."""
+    return _Lanes(held(value.array)) if _differs(value) and value.array.dtype != bool else value
+
+
+def _reduced(name: str, array: Array, axis: int) -> Array:
+    reduce, combine = _REDUCTIONS[name]
+    size = array.shape[axis]
+    if size > _LONGEST_REDUCTION * _MOST_PARTS:
+        return reduce(array, (axis,))
+    parts = np.array_split(np.arange(size), -(-size // _LONGEST_REDUCTION))
+    slices = (lax.slice_in_dim(array, part[0], part[-1] + 1, axis=axis) for part in parts)
+    return functools.reduce(combine, (reduce(each, (axis,)) for each in slices))
+
+
+def _gathered(source: Array, index: Array, shape: tuple[int, ...], settings: Any) -> Array:
+    """A gather whose positions are worked out for many lanes at once."""
+    numbers = settings["dimension_numbers"]
+    dropped = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
+    sliced = [k for k in range(source.ndim - 1) if k not in dropped]
+    indexed = [k for k in range(len(shape)) if k not in numbers.offset_dims]
+    # The axis of the result along which each of the source's runs, and where the others start.
+    runs = dict(zip(sliced, numbers.offset_dims, strict=True))
+    pairs = zip(numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True)
+    runs |= {own: indexed[other] for own, other in pairs}
+    runs[source.ndim - 1] = len(shape) - 1
+    runs = {own: k for own, k in runs.items() if source.shape[own] > 1}
+    starts = {}
+    for k, own in enumerate(numbers.start_index_map):
+        if room := source.shape[own] - settings["slice_sizes"][own]:
+            start = jnp.clip(index[..., k, :], 0, room)
+            starts[own] = lax.broadcast_in_dim(start, shape, indexed)
+    is_whole = all(source.shape[own] == shape[k] for own, k in runs.items())
+    if len(starts) == 1 and is_whole and source.dtype.kind == "f":
+        ((axis, start),) = starts.items()
+        if source.shape[axis] <= _FEW_ENTRIES:
+            return _picked(source, axis, start, runs)
+    strides = [math.prod(source.shape[k + 1 :]) for k in range(source.ndim)]
+    terms = [lax.broadcasted_iota(int, shape, k) * strides[own] for own, k in runs.items()]
+    terms += [start * strides[own] for own, start in starts.items()]
+    places = source.reshape(-1).at[sum(terms, jnp.zeros(shape, int))]
+    return places.get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _picked(source: Array, axis: int, index: Array, runs: dict[int, int]) -> Array:
+    """The entries of one axis at `index`, as a sum in which all others are 0."""
+    order = [axis, *sorted(runs, key=runs.__getitem__)]
+    units = [k for k in range(source.ndim) if k not in order]
+    source = source.transpose(*order, *units).reshape([source.shape[k] for k in order])
+    shape = (len(source), *index.shape)
+    source = lax.broadcast_in_dim(source, shape, [0, *(1 + k for k in sorted(runs.values()))])
+    return jnp.where(lax.broadcasted_iota(index.dtype, shape, 0) == index, source, 0).sum(0)
+
+
+def _product(a: Array, b: Array, dimension_numbers: Any) -> Array:
+    """`dot_general` of one problem, as a sum of products."""
+    (inner_a, inner_b), (batch_a, batch_b) = dimension_numbers
+
+    def arranged(x: Array, batch: Sequence[int], inner: Sequence[int]) -> Array:
+        return x.transpose(*batch, *(k for k in range(x.ndim) if k not in (*batch, *inner)), *inner)
+
+    a = arranged(a, batch_a, inner_a)
+    b = arranged(b, batch_b, inner_b)
+    own_a = range(len(batch_a), a.ndim - len(inner_a))
+    own_b = range(own_a.stop, own_a.stop + b.ndim - len(batch_b) - len(inner_b))
+    terms = jnp.expand_dims(a, own_b) * jnp.expand_dims(b, own_a)
+    return terms.sum(range(own_b.stop, terms.ndim))
+
+
+class _Walk:
+    """The operations of a jaxpr, on `count` lanes."""
+
+    def __init__(self, count: int) -> None:
+        self.count = count
+
+    def run(self, closed: Any, values: Sequence[Any]) -> list[Any]:
+        return interpret(closed, values, self._apply)
+
+    def _all(self, values: Sequence[Any]) -> list[Array]:
+        return [_spread(each, self.count) for each in values]
+
+    def _apply(self, equation: Any, values: list[Any]) -> list[Any]:
+        name = equation.primitive.name
+        if not any(map(_differs, values)):
+            return bind(equation, values)
+        if name in CALLS:
+            return self.run(body_of(equation), values)
+        if name in ("while", "scan", "cond"):
+            return getattr(self, f"_{name}")(values, **equation.params)
+        if name == "dot_general":
+            product = functools.partial(
+                _product, dimension_numbers=equation.params["dimension_numbers"]
+            )
+            return self.run(jax.make_jaxpr(product)(*(v.aval for v in equation.invars)), values)
+        size = equation.outvars[0].aval.size
+        if name in _ELEMENTWISE or name == "broadcast_in_dim":
+            sizes = (each.aval.size for each in equation.invars)
+            values = [
+                _held(value) if _LEAST_HELD <= own <= size / _REUSES else value
+                for value, own in zip(values, sizes, strict=True)
+            ]
+        found = self._direct(equation, values)
+        if found is not None and name in _REDUCTIONS and size >= 2 * _LEAST_HELD:
+            return [_held(_Lanes(found[0]))]
+        if found is None:
+            axes = [-1 if _differs(each) else None for each in values]
+            arrays = [each.array if _differs(each) else each for each in values]
+            found = jax.vmap(lambda *x: bind(equation, x), axes, -1)(*arrays)
+        return [_Lanes(each) for each in found]
+
+    def _direct(self, equation: Any, values: list[Any]) -> list[Array] | None:
+        """An operation's results, if it has a form that leaves the lanes in their place."""
+        name = equation.primitive.name
+        settings = equation.params
+        shape = (*equation.outvars[0].aval.shape, self.count)
+        if name in _ELEMENTWISE:
+            return bind(equation, [jnp.broadcast_to(x, shape) for x in self._all(values)])
+        if name in _INDIFFERENT:
+            return bind(equation, self._all(values))
+        first = _spread(values[0], self.count)
+        last = first.ndim - 1
+        others_differ = any(map(_differs, values[1:]))
+        if name in _REDUCTIONS and first.size:
+            for axis in sorted(settings["axes"], reverse=True):
+                first = _reduced(name, first, axis)
+            return [first]
+        if name == "gather" and settings["mode"] != lax.GatherScatterMode.FILL_OR_DROP:
+            source = first if _differs(values[0]) else jnp.asarray(values[0])[..., None]
+            return [_gathered(source, _spread(values[1], self.count), shape, settings)]
+        if name == "broadcast_in_dim":
+            places = (*settings["broadcast_dimensions"], len(shape) - 1)
+            return [lax.broadcast_in_dim(first, shape, places)]
+        if name == "reshape" and settings["dimensions"] is None:
+            return [first.reshape(shape)]
+        if name == "transpose":
+            return [first.transpose(*settings["permutation"], last)]
+        if name == "pad" and not others_differ:
+            return [lax.pad(first, values[1], (*settings["padding_config"], (0, 0, 0)))]
+        if name == "dynamic_update_slice" and not any(map(_differs, values[2:])):
+            start = (*values[2:], jnp.zeros_like(values[2]))
+            update = _spread(values[1], self.count)
+            return [lax.dynamic_update_slice(first, update, start, allow_negative_indices=False)]
+        if name == "dynamic_slice" and not others_differ:
+            start = (*values[1:], jnp.zeros_like(values[1]))
+            return [lax.dynamic_slice(first, start, shape, allow_negative_indices=False)]
+        if name == "slice":
+            strides = settings["strides"] and (*settings["strides"], 1)
+            ends = (*settings["start_indices"], 0), (*settings["limit_indices"], self.count)
+            return [lax.slice(first, *ends, strides)]
+        return None
+
+    def _while(self, values: list[Any], **loop: Any) -> list[Any]:
+        """It goes on while any lane does, and the others keep what they have."""
+        tests = loop["cond_nconsts"]
+        fixed = tests + loop["body_nconsts"]
+
+        def going(carry: list[Array]) -> Array:
+            found = self.run(loop["cond_jaxpr"], [*values[:tests], *map(_Lanes, carry)])
+            return self._all(found)[0]
+
+        def advance(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
+            active, old = state
+            new = self.run(loop["body_jaxpr"], [*values[tests:fixed], *map(_Lanes, old)])
+            carry = [jnp.where(active, *pair) for pair in zip(self._all(new), old, strict=True)]
+            return going(carry), carry
+
+        start = self._all(values[fixed:])
+        found = lax.while_loop(lambda state: state[0].any(), advance, (going(start), start))
+        return [_Lanes(each) for each in found[1]]
+
+    def _scan(self, values: list[Any], **loop: Any) -> list[Any]:
+        """A counter stays the same for all lanes, so that an entry at it is a plain slice."""
+        fixed = loop["num_consts"]
+        carried = loop["num_carry"]
+        start = values[fixed : fixed + carried]
+        differs = list(map(_differs, values))
+        while True:
+            reached = _reached(loop["jaxpr"], differs)[:carried]
+            grown = [a or b for a, b in zip(differs[fixed:], reached, strict=False)]
+            if grown == differs[fixed : fixed + carried]:
+                break
+            differs[fixed : fixed + carried] = grown
+
+        def advance(carry: list[Any], entries: list[Any]) -> tuple[list[Any], list[Any]]:
+            found = self.run(loop["jaxpr"], [*values[:fixed], *carry, *entries])
+            return as_carry(found[:carried]), found[carried:]
+
+        def as_carry(carry: list[Any]) -> list[Any]:
+            pairs = zip(carry, grown, strict=True)
+            return [_Lanes(_spread(x, self.count)) if own else x for x, own in pairs]
+
+        # A GPU needs fewer kernels for a loop that is written out. A CPU is slowed by that.
+        unroll = loop["length"] <= _WRITTEN_OUT and jax.default_backend() != "cpu"
+        entries = values[fixed + carried :]
+        carry, stacked = lax.scan(
+            advance, as_carry(start), entries, loop["length"], loop["reverse"], unroll
+        )
+        return [*carry, *stacked]
+
+    def _cond(self, values: list[Any], branches: Sequence[Any], **_: Any) -> list[Any]:
+        """A branch runs only if some lane takes it."""
+        chosen = _spread(values[0], self.count)
+        found = [jnp.zeros((*aval.shape, self.count), aval.dtype) for aval in branches[0].out_avals]
+        for number, branch in enumerate(branches):
+
+            def taken(old: list[Array], branch: Any = branch, number: int = number) -> list[Array]:
+                pairs = zip(self._all(self.run(branch, values[1:])), old, strict=True)
+                return [jnp.where(chosen == number, *pair) for pair in pairs]
+
+            found = lax.cond((chosen == number).any(), taken, list, found)
+        return [_Lanes(each) for each in found]
+
+
+def _reached(closed: Any, marked: list[bool]) -> list[bool]:
+    """Which results of a jaxpr may depend on its marked arguments."""
+    jaxpr = getattr(closed, "jaxpr", closed)
+    reached = {id(name) for name, mark in zip(jaxpr.invars, marked, strict=True) if mark}
+    for equation in jaxpr.eqns:
+        if any(id(name) in reached for name in equation.invars):
+            reached.update(map(id, equation.outvars))
+    return [id(name) in reached for name in jaxpr.outvars]
+
+
+def abreast(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.vmap(function, -1, -1)`, with that axis last all the way. It has no derivative."""
+
+    def on_lanes(*arguments: Any) -> Any:
+        leaves = jax.tree.leaves(arguments)
+        one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), arguments)
+        closed, results = jax.make_jaxpr(function, return_shape=True)(*one)
+        count = leaves[0].shape[-1]
+        found = _Walk(count).run(closed, [_Lanes(each) for each in leaves])
+        return jax.tree.unflatten(jax.tree.structure(results), [_spread(x, count) for x in found])
+
+    return on_lanes

@@ -1,0 +1,101 @@
+"""The solved rows that the others start from, and which of them lies nearest to a row."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from .._runtime.precision import Layout
+from .batches import device_of_thread
+from .job import MOST_SEEDS
+from .kernel import Seeds
+
+_QUANTILES = np.linspace(0, 1, 33)
+_MOST_NUMBERS = 4_000_000
+_ALIGNMENT = 64
+# A column counts for at least this share of the one that moves the optimum most.
+_LEAST_SAY = 0.01
+
+
+class Ranks:
+    """Each column on a scale on which its values are evenly spread, be they over many decades."""
+
+    def __init__(self, sample: Float[np.ndarray, "rows paths"]) -> None:
+        finite = np.nan_to_num(sample, posinf=0.0)
+        self._knots = [
+            np.unique(each) for each in np.quantile(finite, _QUANTILES, 0, method="nearest").T
+        ]
+
+    def of(self, rows: Float[np.ndarray, "rows paths"]) -> Float[np.ndarray, "rows paths"]:
+        """The ranks, from 0 to 1."""
+        pairs = zip(rows.T, self._knots, strict=True)
+        return np.stack([np.interp(x, k, np.linspace(0, 1, k.size)) for x, k in pairs], 1)
+
+    def units(self, rows: Float[np.ndarray, "rows paths"]) -> Float[np.ndarray, "rows paths"]:
+        """How much each number changes there for a unit of rank, towards the middle one."""
+        found = np.zeros_like(rows)
+        for k, knots in enumerate(self._knots):
+            if knots.size > 1:
+                cell = np.searchsorted(knots[1:-1], rows[:, k])
+                inwards = np.where(rows[:, k] < knots[knots.size // 2], 1, -1)
+                found[:, k] = np.diff(knots)[cell] * (knots.size - 1) * inwards
+        return found
+
+
+def capacity(numbers: int) -> int:
+    """How many seeds of this many numbers an atlas holds."""
+    return max(min(MOST_SEEDS, _MOST_NUMBERS // max(numbers, 1)), 32)
+
+
+def _with_room(array: np.ndarray, size: int) -> np.ndarray:
+    """The array with unset rows up to `size`. It is aligned, so that a CPU does not copy them."""
+    count = size * array[0].size
+    memory = np.empty(count + _ALIGNMENT)
+    start = -memory.ctypes.data % _ALIGNMENT // memory.itemsize
+    found = memory[start : start + count].reshape(size, *array.shape[1:])
+    found[: len(array)] = array
+    return found
+
+
+class Atlas:
+    """Seeds, padded to one size so that their kernel compiles once.
+
+    Args:
+        seeds: At least one.
+        layout: That of each of their vectors.
+        ranks: The scale on which they are sought.
+        says: How much each column counts in a distance.
+    """
+
+    def __init__(self, seeds: Seeds, layout: Layout, ranks: Ranks, says: Any = 1.0) -> None:
+        from scipy.spatial import KDTree
+
+        self.layout = layout
+        self.size = capacity(seeds.vectors[0].size + seeds.slopes[0].size)
+        self.seeds = Seeds(*(each[: self.size] for each in seeds))
+        self._ranks = ranks
+        self._says = np.maximum(says / (np.max(says) or 1.0), _LEAST_SAY)
+        self._tree = KDTree(self._placed(self.seeds.rows))
+        self._on_devices: dict[Any, Seeds] = {}
+
+    def _placed(self, rows: np.ndarray) -> np.ndarray:
+        return self._ranks.of(rows) * self._says
+
+    def nearest(
+        self, rows: Float[np.ndarray, "rows paths"], places: range = range(1)
+    ) -> tuple[Float[np.ndarray, " tries"], Int[np.ndarray, " tries"]]:
+        """The distances and numbers of the seeds at these places in each row's order of distance.
+
+        All the rows' seeds at the first place come first.
+        """
+        wanted = [min(place + 1, self._tree.n) for place in places]
+        distances, numbers = self._tree.query(self._placed(rows), wanted)
+        return distances.T.ravel(), numbers.T.ravel()
+
+    def on_device(self) -> Seeds:
+        """The seeds where this thread's kernels run."""
+        if (device := device_of_thread()) not in self._on_devices:
+            whole = Seeds(*(_with_room(each, self.size) for each in self.seeds))
+            self._on_devices[device] = jax.device_put(whole, device)
+        return self._on_devices[device]

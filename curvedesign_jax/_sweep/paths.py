@@ -1,0 +1,205 @@
+"""The path of each number of a study, and what a row of such numbers does to the problem."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._curves.noise import HIGHEST_POWER, PowerOfMean
+from .._problem import tolerances
+from .._problem.group import Group, is_counted
+from .._problem.problem import Problem
+from .._problem.scenario import apply, group_paths
+from .._problem.spaces import compares_curves, dose_list, region_of
+from .._runtime.values import INFINITY, namespace, replace
+
+_Steps = tuple[Any, ...]
+
+
+class Place(NamedTuple):
+    """Where a number is in a `Problem`.
+
+    Attributes:
+        steps: The attributes, keys and positions that lead to the field.
+        entry: Its position in that field, or None for all of it.
+    """
+
+    steps: _Steps
+    entry: int | None = None
+
+
+def _is_share(x: Any) -> Any:
+    return (x >= 0) & (x <= 1)
+
+
+# What the constructors would refuse, by field. Compiled code finds the rest.
+_ALLOWED: dict[str, Callable[[Any], Any]] = {
+    "p": lambda x: x >= 1,
+    "n": lambda x: x >= 1,
+    "allocation": _is_share,
+    "weights": _is_share,
+    "min_weights": _is_share,
+    "max_weights": _is_share,
+    "dropout": lambda x: (x >= 0) & (x < 1),
+    "dispersion": lambda x: x > 0,
+    "power": lambda x: (x >= 0) & (x <= HIGHEST_POWER),
+    "levels": lambda x: (x > 0) & (x < 1),
+    "effects": lambda x: x != 0,
+}
+# What a field stands for while it is None.
+_UNSET = {"min_weights": 0.0, "max_weights": 1.0, "dropout": 0.0}
+
+
+def _child(node: Any, step: Any) -> Any:
+    return node[step] if isinstance(node, (tuple, dict)) else getattr(node, step)
+
+
+def _put(node: Any, steps: _Steps, value: Any) -> Any:
+    """A copy of `node` with `value` at the end of the steps."""
+    if not steps:
+        return value
+    step = steps[0]
+    new = _put(_child(node, step), steps[1:], value)
+    if isinstance(node, tuple):
+        return (*node[:step], new, *node[step + 1 :])
+    return node | {step: new} if isinstance(node, dict) else replace(node, **{step: new})
+
+
+def _entries(name: str, steps: _Steps, values: Any) -> Iterator[tuple[str, Place]]:
+    for k in range(0 if values is None else len(values)):
+        yield f"{name}.{k}", Place(steps, k)
+
+
+def _ends(name: str, steps: _Steps) -> Iterator[tuple[str, Place]]:
+    yield f"{name}.lower", Place(steps, 0)
+    yield f"{name}.upper", Place(steps, 1)
+    yield from _entries(name, steps, range(2))
+
+
+def _lists(owner: Any, steps: _Steps, names: tuple[str, ...]) -> Iterator[tuple[str, Place]]:
+    """The space and doses of a study or a group, and the lists of those of its parts named."""
+    if owner.space is not None:
+        yield from _ends("space", (*steps, "space"))
+    yield from _entries("doses", (*steps, "doses"), owner.doses)
+    for name in names:
+        for key, values in vars(part).items() if (part := getattr(owner, name)) else ():
+            yield from _entries(f"{name}.{key}", (*steps, name, key), values)
+
+
+def _by_dose(problem: Problem, group: Group, steps: _Steps) -> Iterator[tuple[str, Place]]:
+    """What a group has for each listed dose, and a study may say for all its groups."""
+    doses = dose_list(problem, group) if group.design is None else group.design.points
+    for key in _UNSET if doses is not None and group.design is None else ("dropout",):
+        yield key, Place((*steps, key))
+        yield from _entries(key, (*steps, key), doses)
+
+
+def _of_group(problem: Problem, group: Group, steps: _Steps) -> Iterator[tuple[str, Place]]:
+    yield from _lists(group, steps, ("design", "observed"))
+    yield from _by_dose(problem, group, steps)
+    if is_counted(group):
+        yield "dispersion", Place((*steps, "dispersion"))
+    elif isinstance(group.variance, PowerOfMean):
+        yield "variance", Place((*steps, "variance", "power"))
+        yield "variance.power", Place((*steps, "variance", "power"))
+
+
+def _of_study(problem: Problem) -> Iterator[tuple[str, Place]]:
+    yield "p", Place(("p",))
+    yield "n", Place(("n",))
+    if len(problem.groups) > 1:
+        yield "allocation", Place(("allocation",), 0)
+        yield from _entries("allocation", ("allocation",), problem.groups)
+    yield from _lists(problem, (), ("measure",))
+    if problem.measure is None and compares_curves(problem):
+        yield from _ends("region", ("region",))
+    yield from _entries("levels", ("levels",), problem.levels)
+    yield from _entries("effects", ("effects",), problem.effects)
+    for k, contrast in enumerate(() if isinstance(problem.compare, str) else problem.compare):
+        yield from ((f"compare.{k}.{name}", Place(("compare", k, name))) for name in contrast)
+    for k, scenario in enumerate(problem.scenarios):
+        yield f"scenarios.{k}.weight", Place(("scenarios", k, "weight"))
+        for path in (each for each in scenario.set if not each.endswith(".model")):
+            yield f"scenarios.{k}.set.{path}", Place(("scenarios", k, "set", path))
+
+
+def places_of(problem: Problem) -> dict[str, list[Place]]:
+    """What a sweep can vary. A parameter or a sigma has no place: it is set as a scenario's is."""
+    found: dict[str, list[Place]] = {
+        path: []
+        for group in problem.groups
+        for path in group_paths([group])
+        if not is_counted(group) or path != f"{group.name}.sigma"
+    }
+    for path, place in _of_study(problem):
+        found.setdefault(path, [place])
+    for k, group in enumerate(problem.groups):
+        for path, place in _of_group(problem, group, ("groups", k)):
+            found.setdefault(f"{group.name}.{path}", [place])
+        for path, place in _by_dose(problem, group, ("groups", k)):
+            found.setdefault(path, []).append(place)
+    return found
+
+
+def are_allowed(
+    places: list[list[Place]], rows: Float[np.ndarray, "rows paths"]
+) -> Bool[np.ndarray, " rows"]:
+    """Which rows hold only numbers that their fields may have."""
+    allowed = np.ones(len(rows), bool)
+    for own, column in zip(places, rows.T, strict=True):
+        steps = own[0].steps if own else ("",)
+        allowed &= np.isfinite(column) | (steps == ("p",))
+        if steps[-1] in _ALLOWED and steps[0] != "compare":
+            allowed &= _ALLOWED[steps[-1]](column)
+    return allowed
+
+
+def _field(problem: Problem, steps: _Steps) -> Any:
+    """A field as a list, also where the problem leaves it to a default."""
+    found = functools.reduce(_child, steps, problem)
+    if steps == ("region",):
+        return region_of(problem)
+    if isinstance(found, str):
+        return np.ones(len(problem.groups))
+    if steps[-1] not in _UNSET:
+        return found
+    group = problem.groups[steps[1]]
+    doses = dose_list(problem, group) if group.design is None else group.design.points
+    return (_UNSET[steps[-1]] if found is None else found) * np.ones(len(doses))
+
+
+def _with_entries(old: Any, entries: dict[int, Any], *, are_shares: bool) -> Any:
+    """A list with some entries set. Of shares, the others divide the rest as they did."""
+    xp = namespace(old, entries)
+    is_set = np.isin(np.arange(len(old)), list(entries))
+    new = xp.zeros(len(old))
+    for k, value in entries.items():
+        new = xp.where(np.arange(len(old)) == k, value, new)
+    if not are_shares:
+        return xp.where(is_set, new, old)
+    if is_set.all():
+        return xp.where(abs(new.sum() - 1) <= tolerances.TYPED_SUM, new / new.sum(), np.nan)
+    others = xp.where(is_set, 0.0, old + 1e-300)
+    return new + (1 - new.sum()) * others / others.sum()
+
+
+def with_row(problem: Problem, paths: tuple[str, ...], row: Any, supremum: bool) -> Problem:
+    """The problem with one row's values, which may be traced and are not checked."""
+    places = places_of(problem)
+    fields: dict[_Steps, dict[Any, Any]] = {}
+    for k, path in enumerate(paths):
+        for place in places[path]:
+            fields.setdefault(place.steps, {})[place.entry] = row[k]
+    # The default region follows the doses, so it comes last.
+    for steps in sorted(fields, key=lambda each: each == ("region",)):
+        entries = fields[steps]
+        if (value := entries.pop(None, None)) is not None:
+            problem = _put(problem, steps, INFINITY if steps == ("p",) and supremum else value)
+        if entries:
+            are_shares = steps[-1] in ("allocation", "weights")
+            value = _with_entries(_field(problem, steps), entries, are_shares=are_shares)
+            problem = _put(problem, steps, value)
+    settings = {path: row[k] for k, path in enumerate(paths) if not places[path]}
+    return replace(problem, groups=apply(problem.groups, settings, problem.shared))

@@ -1,0 +1,81 @@
+"""A chunk's results, as they are gathered and as the table that a sweep gives."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._runtime.padding import padded
+from .._search.outcome import INVALID, UNCERTIFIED
+from .._theory.information import Plan
+from .._theory.task import Atoms
+
+# In the place of `STATUSES`, where nothing is solved.
+SCORED_STATUSES = ("scored", "unresolved", "invalid", "singular")
+_POINTS_A_SIZE = 4
+
+
+class Optima:
+    """The best that has been found in each row. Designs are padded with empty points."""
+
+    def __init__(self, count: int, groups: int) -> None:
+        self.value = np.full(count, np.nan)
+        self.bound = np.zeros(count)
+        self.code = np.full(count, INVALID)
+        self.shares = np.full((count, groups), np.nan)
+        self._designs = np.zeros((2, count, groups, 1))
+
+    def keep(self, where: np.ndarray, found: Any) -> None:
+        """Take the results that are better than those in hand."""
+        better = (found.bound > self.bound[where]) | (self.code[where] > UNCERTIFIED)
+        rows = where[better]
+        size = found.plan.designs.points.shape[-1]
+        self.value[rows] = found.value[better]
+        self.bound[rows] = found.bound[better]
+        self.code[rows] = found.code[better]
+        self.shares[rows] = found.plan.allocation[better]
+        if (extra := size - self._designs.shape[-1]) > 0:
+            self._designs = np.pad(self._designs, [(0, 0)] * 3 + [(0, extra)])
+        self._designs[:, rows, :, size:] = 0.0
+        for kept, new in zip(self._designs, found.plan.designs, strict=True):
+            kept[rows, :, :size] = new[better]
+
+    def void(self, row: int) -> None:
+        """Mark a row as invalid."""
+        self.code[row] = INVALID
+        self.value[row] = np.nan
+        self.bound[row] = 0.0
+        self.shares[row] = np.nan
+        self._designs[:, row] = 0.0
+
+    def plans(self, where: np.ndarray) -> Plan:
+        """Some rows' plans, whose empty points lie at a dose that is used."""
+        points, weights = padded(self._designs[:, where], _POINTS_A_SIZE, -1, "constant")
+        heaviest = np.take_along_axis(points, weights.argmax(-1, keepdims=True), -1)
+        return Plan(Atoms(np.where(weights > 0, points, heaviest), weights), self.shares[where])
+
+    def columns(self, group: int) -> list[Any]:
+        """A group's share, and its points and weights, sorted and without the empty ones."""
+        import pyarrow as pa
+
+        own = self._designs[:, :, group]
+        points, weights = np.take_along_axis(own, own[:1].argsort(-1), -1)
+        used = weights > 0
+        offsets = pa.array(np.concatenate([[0], used.sum(1).cumsum()]), pa.int32())
+        lists = [pa.ListArray.from_arrays(offsets, each[used]) for each in (points, weights)]
+        return [self.shares[:, group], *lists]
+
+
+def column_names(
+    paths: Sequence[str], groups: Sequence[str], *, scored: bool, optimised: bool
+) -> list[str]:
+    """The columns of a sweep's results."""
+    figures = ["value"]
+    if optimised:
+        figures += (
+            ["efficiency", "efficiency_bound", "optimal_value"] if scored else ["efficiency_bound"]
+        )
+    if "n" in paths:
+        figures.append("expected_width")
+    own = [f"{name}.{key}" for name in groups for key in ("share", "points", "weights")]
+    return [*paths, *figures, "status", *(own if optimised else [])]

@@ -1,0 +1,112 @@
+"""Solving rows in waves: each starts from its nearest seed, and those that fail try again together.
+
+The seeds belong to the job and to no chunk. So a row's result depends on neither its place in the
+table nor the rows that are solved with it.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from .._search.outcome import INVALID, OPTIMAL, UNCERTIFIED
+from .._search.warm import Attempt
+from . import kernel
+from .atlas import Atlas
+from .batches import Batches, on_accelerator
+from .kernel import Result
+
+# A higher barrier lets a row have other active limits and peaks than its seed.
+RETRY = Attempt(barrier=1e-7, steps=8)
+# The same, where seeds lie so far apart that most rows need it.
+FROM_AFAR = Attempt(barrier=1e-3, steps=20)
+# How many of its nearest seeds a row tries. An accelerator tries them side by side.
+_TRIES_ON_CPU = 2
+_TRIES_ON_ACCELERATOR = 32
+
+Found = Iterator[tuple[np.ndarray, Result]]
+
+
+def joined(parts: list[Any]) -> Any:
+    """Results of several batches as one."""
+    return jax.tree.map(lambda *each: np.concatenate(each), *parts)
+
+
+class Waves(NamedTuple):
+    """The solver of a job's rows with p = ∞, or of its others.
+
+    Attributes:
+        level: The effort of the Newton finish.
+        atlas: The seeds; None if every row starts cold.
+        peaks: How many peaks of each function the first wave's certificate refines.
+        first: How that wave is run.
+    """
+
+    batches: Batches
+    level: int
+    atlas: Atlas | None = None
+    peaks: int = 0
+    first: Attempt = FROM_AFAR
+
+    def cold(self, rows: np.ndarray, *, seeds: bool = False, goal: float | None = None) -> Found:
+        """Results from the cheap start. With `seeds`, they hold what others can start from."""
+        recipe = self.batches.recipe(self.level)
+        common = (np.float64(goal or 1 - self.batches.job.tolerance),)
+        return self.batches.run(kernel.cold, recipe, common, (rows,), in_step=False, seeds=seeds)
+
+    def warm(
+        self, rows: np.ndarray, numbers: np.ndarray, attempt: Attempt, *, seeds: bool = False
+    ) -> Found:
+        """Results from the seeds with these numbers."""
+        assert self.atlas is not None
+        # A CPU keeps to one kernel: compiling another takes longer than the rows that need it.
+        peaks = self.peaks if not on_accelerator() or (attempt is self.first and not seeds) else 0
+        recipe = self.batches.recipe(self.level)._replace(seed=self.atlas.layout, peaks=peaks)
+        goal = np.float64(1 - self.batches.job.tolerance)
+        common = (goal, self.atlas.on_device(), jax.tree.map(np.asarray, attempt))
+        own = (rows, numbers)
+        return self.batches.run(kernel.warm, recipe, common, own, in_step=True, seeds=seeds)
+
+    def wave(
+        self, rows: np.ndarray, places: range, attempt: Attempt, code: np.ndarray, *, seeds: bool
+    ) -> Found:
+        """Each row that certifies, from the first of its nearest seeds in `places` that does.
+
+        A row that certifies, or is invalid, is marked so in `code`.
+        """
+        assert self.atlas is not None
+        distances, numbers = self.atlas.nearest(rows, places)
+        # Rows that lie near their seeds need few steps, and so should share their blocks.
+        order = np.argsort(distances) if len(places) == 1 else np.arange(numbers.size)
+        tried = order % len(rows)
+        for index, found in self.warm(rows[tried], numbers[order], attempt, seeds=seeds):
+            own = tried[index]
+            code[own[found.code == INVALID]] = INVALID
+            done = np.flatnonzero((found.code == OPTIMAL) & (code[own] != OPTIMAL))
+            if len(places) > 1:
+                done = done[np.unique(own[done], return_index=True)[1]]
+            code[own[done]] = OPTIMAL
+            found = found._replace(moved=None)
+            yield own[done], jax.tree.map(lambda each, done=done: each[done], found)
+
+    def solve(self, rows: Float[np.ndarray, "rows paths"], *, seeds: bool = False) -> Found:
+        """Results in batches, each with its rows' positions. A row is in one batch at most."""
+        code = np.full(len(rows), UNCERTIFIED)
+        tries = _TRIES_ON_ACCELERATOR if on_accelerator() else _TRIES_ON_CPU
+        places = range(1)
+        attempt = self.first
+        while self.atlas and places and (left := np.flatnonzero(code == UNCERTIFIED)).size:
+            own = code[left]
+            for index, found in self.wave(rows[left], places, attempt, own, seeds=seeds):
+                yield left[index], found
+            code[left] = own
+            # The lanes of a batch are paid for, so a few rows try several seeds at once.
+            room = self.batches.least_lanes(self.level) // max((own == UNCERTIFIED).sum(), 1)
+            first = places.stop if attempt.barrier >= RETRY.barrier else 0
+            places = range(first, min(first + max(room, 1), tries))
+            attempt = FROM_AFAR if self.first is FROM_AFAR else RETRY
+        left = np.flatnonzero(code != OPTIMAL)
+        for index, found in self.cold(rows[left], seeds=seeds):
+            yield left[index], found
