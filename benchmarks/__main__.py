@@ -7,6 +7,7 @@ import os
 import platform
 import re
 import sys
+import tempfile
 import time
 from importlib import metadata
 from pathlib import Path
@@ -25,6 +26,7 @@ from . import (
     peak,
     random_problems,
     scaling,
+    screens,
     shapes,
     small_n,
     speed,
@@ -45,6 +47,7 @@ PARTS = {
         peak,
         trials,
         inference,
+        screens,
         noise,
         shapes,
         small_n,
@@ -119,4 +122,8 @@ def main() -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    # First calls are timed too, so they must find no cache of an earlier run.
+    with tempfile.TemporaryDirectory() as cache:
+        os.environ["CURVEDESIGN_CACHE"] = cache
+        code = main()
+    sys.exit(code)

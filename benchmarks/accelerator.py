@@ -99,7 +99,7 @@ def modelled(name: str, unit: str, count: int, work: Callable[[], Any]) -> dict[
         "kernels": round(cost.kernels),
         "waits of the host": round(cost.tests),
         "bytes": round(cost.bytes),
-        "memory, MB": round(max(each.memory for each in recorder.programs.values()) / 2**20),
+        "memory, MB": max(each.memory for each in recorder.programs.values()) / 2**20,
         f"modelled_{unit}_a_second": round(count / cost.seconds),
     }
 

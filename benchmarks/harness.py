@@ -4,6 +4,7 @@ import compileall
 import contextlib
 import json
 import os
+import shutil
 import statistics
 import subprocess
 import sys
@@ -174,3 +175,12 @@ def whole_process(
     runs = [(import_seconds(), *process(*arguments, **environment)) for _ in range(rounds)]
     unit, elapsed, peak = map(statistics.median, zip(*runs, strict=True))
     return {"run": name, "s": elapsed, "imports": elapsed / unit, "MB": round(peak)}
+
+
+def rscript(package: str) -> str | None:
+    """The command that runs R, if that is installed with this package."""
+    program = shutil.which("Rscript")
+    if program is None:
+        return None
+    done = subprocess.run([program, "-e", f"library({package})"], capture_output=True, check=False)
+    return None if done.returncode else program

@@ -21,8 +21,9 @@ from ._problem.design import Design, Observed
 from ._problem.group import Group
 from ._problem.problem import Problem
 from ._problem.scenario import Scenario, scenarios
-from ._runtime.cache import enable_cache
+from ._runtime.compiled import enable_cache
 from ._runtime.errors import CurveDesignError
+from ._screening.screen import screen
 from ._simulation.result import Simulation
 from ._simulation.sample_size import sample_size
 from ._simulation.simulated_design import SimulatedDesign, simulated_design
@@ -70,6 +71,7 @@ __all__ = [
     "round_design",
     "sample_size",
     "scenarios",
+    "screen",
     "simulate",
     "simulated_design",
     "solve",

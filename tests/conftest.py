@@ -18,9 +18,12 @@ import jax
 import pytest
 
 import curvedesign_jax as cd
+from curvedesign_jax._runtime.compiled import policy
 
 from .helpers import EXAMPLE
 
+# Some tests change what a kernel traces, which the package's own cache could not know.
+policy.store = None
 # Tracing makes many objects, which the default collector would walk again and again.
 gc.set_threshold(200_000, 20, 100)
 jax.config.update("jax_disable_most_optimizations", True)

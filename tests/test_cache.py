@@ -72,3 +72,23 @@ def test_fits_from_the_cache_are_those_that_filled_it(tmp_path):
     assert python(ANALYSES.format(folder=str(tmp_path))) == first
     assert len(set(first.split())) == 1
     assert stored == set(tmp_path.iterdir()) != set()
+
+
+def test_the_cache_is_on_by_default_and_has_one_switch(tmp_path, monkeypatch):
+    monkeypatch.setattr(compiled, "policy", compiled.Policy())
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setenv("CURVEDESIGN_CACHE", "off")
+    assert compiled.Compiled(pow, static=1)(3, np.float32(2)) == 9
+    assert not list(tmp_path.iterdir())
+    monkeypatch.delenv("CURVEDESIGN_CACHE")
+    assert compiled.Compiled(pow, static=1)(3, np.float32(2)) == 9
+    assert len(list(tmp_path.glob("curvedesign_jax/*"))) == 1
+
+
+def test_another_setting_of_jax_has_its_own_entry(power):
+    call, traced = power
+    call(2)
+    with jax.numpy_rank_promotion("raise"):
+        call(2)
+    call(2)
+    assert traced == [2, 2]

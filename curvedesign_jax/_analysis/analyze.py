@@ -10,68 +10,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._formats.doses import check_unit
-from .._formats.logarithms import checked_base
-from .._formats.observations import Observations, read_observations
+from .._formats.observations import read_observations
 from .._formats.request import Request
 from .._formats.tables import is_path
-from .._formats.wide import LAYOUTS
 from .._problem.problem import Problem
 from .._runtime.compiled import plain_values_only
 from .._runtime.errors import CurveDesignError
-from .._runtime.values import choice
 from .analysis import Analysis
 from .conclusion import concluded, gathered
 from .options import Modelling, Question, checked_candidates, names_in
+from .reading import check_estimates, check_request, column_names, reading_options
 from .settings import Settings
 
-_MARKS = {"point": ".", ".": ".", "comma": ",", ",": ","}
-
-
-def _columns(given: Any) -> Any:
-    """The name of a column, or a list of several."""
-    if given is None:
-        return None
-    return [str(each) for each in given] if isinstance(given, (list, tuple)) else str(given)
-
-
-def _check_request(request: Request, modelling: Modelling) -> None:
-    counted = [family.is_counted for family in modelling.families]
-    if (request.total and not all(counted)) or (
-        (request.sd or request.se or request.n) and any(counted)
-    ):
-        raise CurveDesignError(
-            "total is for binary and count responses, and sd, se and n are for normal ones. Change "
-            "the family, or remove them."
-        )
-    if request.covariance is not None and (request.sd or request.se or request.n):
-        raise CurveDesignError("covariance gives the errors. Remove sd, se and n.")
-    if request.experimental_unit and modelling.candidates:
-        raise CurveDesignError(
-            "candidates cannot go with experimental_unit: no likelihood describes how units "
-            "differ. Fit a mixed model elsewhere, and give its estimates by dose with their "
-            "covariance."
-        )
-
-
-def _check_estimates(seen: Observations, request: Request, modelling: Modelling) -> None:
-    variances = (
-        modelling.variance.values()
-        if isinstance(modelling.variance, dict)
-        else [modelling.variance]
-    )
-    given = {
-        "family": any(family.is_counted for family in modelling.families),
-        "variance": any(each is not None for each in variances),
-        "covariates": request.covariates,
-        "experimental_unit": request.experimental_unit,
-        "outliers": modelling.drops_outliers,
-    }
-    if seen.are_estimates and (names := [name for name, value in given.items() if value]):
-        raise CurveDesignError(
-            f"{names[0]} has no meaning for estimates with known errors: it belongs to the model "
-            "that gave them. Remove it. For means of some observations, give n too."
-        )
+# Wald intervals of doses need no refits, so padding costs little, and one program serves most data.
+_CELLS_FOR_ALL = 12
 
 
 def _without_units_as_covariates(request: Request) -> tuple[Request, list[str]]:
@@ -235,36 +187,24 @@ def analyze(
         limits=limits,
         pooled=bool(pooled),
         candidates=shapes,
+        least_cells=_CELLS_FOR_ALL if settings.ratios and settings.band == "wald" else 0,
     )
+    planned_unit = models.unit if isinstance(models, Problem) else None
     request = Request(
-        group=_columns(group),
-        dose=str(dose),
-        response=_columns(response),
-        total=_columns(total),
-        sd=_columns(sd),
-        se=_columns(se),
-        n=None if n is False else _columns(n),
         covariates=names_in(covariates),
-        experimental_unit=_columns(experimental_unit),
+        experimental_unit=column_names(experimental_unit),
         wanted=names_in(modelling.models) if isinstance(modelling.models, Mapping) else (),
         counted=any(each.is_counted for each in modelling.families),
-        sheet=sheet,
-        unit=check_unit(unit) or (models.unit if isinstance(models, Problem) else None),
-        control=[word.strip().casefold() for word in names_in(control)],
-        common_control=bool(common_control),
-        decimal=decimal and _MARKS[choice("decimal", decimal, tuple(_MARKS))],
-        wide=wide and choice("wide", wide, LAYOUTS),
-        log_dose=checked_base(log_dose),
-        estimates=covariance is not None or n is False,
         covariance=covariance,
+        **reading_options(given | {"unit": unit or planned_unit}),
     )
-    _check_request(request, modelling)
+    check_request(request, modelling)
     request, notes = _without_units_as_covariates(request)
     if notes:
         kept = [name for name in modelling.shared if name not in names_in(experimental_unit)]
         modelling = dataclasses.replace(modelling, shared=kept)
     seen = read_observations(data, request)
-    _check_estimates(seen, request, modelling)
+    check_estimates(seen, request, modelling)
     return concluded(
         *gathered(seen, request, modelling, question, settings),
         question,

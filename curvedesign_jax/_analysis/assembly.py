@@ -165,7 +165,9 @@ def assemble(
     arms = [_arm(seen, name, own, models, modelling) for name, own in rows.items()]
     if seen.covariance is not None:
         arms = correlated(arms, list(rows.values()), seen.covariance)
-    regression = Regression(arms, shared, modelling.pooled, target)
+    regression = Regression(
+        arms, shared, modelling.pooled, target, least_cells=modelling.least_cells
+    )
     regression.check_data(as_candidate=bool(modelling.candidates))
     for arm in arms:
         _check_one_sign(arm)

@@ -7,6 +7,7 @@ from jaxtyping import Float, Int
 
 from .._estimation.data import Data
 from .._estimation.estimate import Estimate
+from .._formats.progress import progress_bar
 from .._runtime.blocks import pick
 from .comparison import Comparison, differences, with_errors
 from .regression import Regression
@@ -14,6 +15,8 @@ from .settings import Settings
 
 # Numbers in one block of replicates, to bound the memory.
 _BLOCK = 4_000_000
+# Refits times cells, from which a terminal shows their progress.
+_LONG = 4_000_000
 
 
 def draw(
@@ -59,10 +62,13 @@ def replicates(
     total = fits.sets * count
     means = regression.expected(fits.theta)[1] if means is None else means
     size = max(_BLOCK // max(means[..., 0].size, 100 * width), 1)
-    for start in range(0, total, size):
-        source = np.arange(start, min(start + size, total)) // count
-        truth = pick(fits, source)
-        yield source, truth, draw(regression, means[..., source], truth, random)
+    is_long = total * means[..., 0].size > _LONG
+    with progress_bar(f"{total:,} refits", total, None if is_long else False) as advance:
+        for start in range(0, total, size):
+            source = np.arange(start, min(start + size, total)) // count
+            truth = pick(fits, source)
+            yield source, truth, draw(regression, means[..., source], truth, random)
+            advance(source.size)
 
 
 def upper_quantiles(

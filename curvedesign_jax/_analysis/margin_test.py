@@ -6,6 +6,7 @@ intersection-union test, which needs no correction.
 """
 
 import dataclasses
+import statistics
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -27,11 +28,19 @@ _CORRECTIONS = 12
 # The constraint holds when it is met to this share of the margin.
 _MET = 1e-7
 _COARSE = 32
-_BISECTIONS = 10
+_TRIES = 12
+# The smallest margin is found when p is this share of its Monte Carlo error below alpha,
+_PRECISE = 0.2
+# or when it is known to this share of itself.
+_NARROW = 1e-3
 ZOOMS = 5
 # A contrast this many standard errors inside the margin, and beyond the worst one, is not tested.
 _INSIDE = 6.0
 _BEYOND = 3.0
+
+
+def _probit(p: float) -> float:
+    return statistics.NormalDist().inv_cdf(min(p, 0.999))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -192,18 +201,29 @@ class MarginTest:
         return test.p_values(Margin(-size, size), self.settings.random(1))[0][:, 0]
 
     def _smallest_for(self, k: int, lower: float, upper: float, most: float) -> float:
-        for _ in range(_BISECTIONS):
-            if upper >= most or self._p_at([k], upper)[0] <= self.settings.alpha:
+        """The probit of p is nearly a straight line in the margin, so a few bootstraps find it."""
+        alpha = self.settings.alpha
+        slack = _PRECISE * np.sqrt(alpha * (1 - alpha) / self.settings.replicates)
+        p_lower = 0.5
+        p_upper = alpha / 10
+        for _ in range(_TRIES):
+            if upper >= most or (p_upper := self._p_at([k], upper)[0]) <= alpha:
                 break
-            lower = upper
+            lower, p_lower = upper, p_upper
             upper = 2 * upper
         else:
             return np.inf
-        upper = min(upper, most)
-        for _ in range(_BISECTIONS if lower < upper else 0):
-            middle = (lower + upper) / 2
-            is_shown = self._p_at([k], middle)[0] <= self.settings.alpha
-            lower, upper = (lower, middle) if is_shown else (middle, upper)
+        if upper >= most:
+            upper, p_upper = most, alpha / 10
+        for _ in range(_TRIES):
+            if p_upper > alpha - slack or upper - lower <= _NARROW * upper:
+                break
+            low, high, aim = (_probit(p) for p in (p_lower, p_upper, alpha - slack / 2))
+            middle = lower + (upper - lower) * np.clip((aim - low) / (high - low), 0.02, 0.98)
+            if (p := self._p_at([k], middle)[0]) <= alpha:
+                upper, p_upper = middle, p
+            else:
+                lower, p_lower = middle, p
         return upper
 
     def smallest_margin(self, least: float, guesses: np.ndarray) -> tuple[float, float | None, int]:

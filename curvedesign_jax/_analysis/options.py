@@ -39,6 +39,7 @@ class Modelling:
         family: That of all groups, or each one's by name; and so is `variance`.
         dispersion: `"auto"`, `"estimate"` or `"1"`.
         candidates: The shapes that each group may have, by their names; none if `models` are known.
+        least_cells: The size to which few cells are padded.
     """
 
     models: Any
@@ -50,6 +51,7 @@ class Modelling:
     pooled: bool
     drops_outliers: bool
     candidates: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    least_cells: int = 0
 
     @classmethod
     def checked(

@@ -69,6 +69,7 @@ class Regression:
         pooled: Whether they have one sigma. A dispersion is always one for all.
         target: The user's target function, if there is one.
         frame: That of a larger regression of which this is a part.
+        least_cells: The size to pad to at the least, if it has no frame.
 
     Attributes:
         slots: The slot of each of an arm's parameters.
@@ -87,6 +88,7 @@ class Regression:
         pooled: bool = False,
         target: Any = None,
         frame: Frame | None = None,
+        least_cells: int = 0,
     ) -> None:
         for arm in arms:
             for name in set(shared) - set(arm.names):
@@ -97,7 +99,7 @@ class Regression:
         self.pooled = pooled or all(arm.noise.dispersed for arm in arms)
         self.target = target
         self.frame = frame or Frame(
-            padded_size(max(arm.doses.size for arm in arms), _CELLS_A_SIZE),
+            max(padded_size(max(arm.doses.size for arm in arms), _CELLS_A_SIZE), least_cells),
             max(np.abs(arm.doses).max() for arm in arms),
         )
         correlated = are_linked(arms)
@@ -404,10 +406,17 @@ class Regression:
         is_grid = is_curve_target(target) and len(z) > 1
         size = max(padded_size(len(z), _DOSES_A_SIZE), _FEWEST_DOSES) if is_grid else len(z)
         padded = extended(z.reshape(len(z), 1, -1), size)
-        weights = fits.weights if form in ("standard", "variances") else None
-        found = system.estimands(
-            self.system, self.data.cells, target, form, fits.theta, weights, padded
+        # For one data set, a second kernel for a dose would take longer to compile than to spare.
+        asked = (
+            "standard"
+            if form == "values" and fits.sets == 1 and not is_curve_target(target)
+            else form
         )
+        weights = fits.weights if asked in ("standard", "variances") else None
+        found = system.estimands(
+            self.system, self.data.cells, target, asked, fits.theta, weights, padded
+        )
+        found = found if asked == form else found[0]
         return jax.tree.map(lambda each: each[..., : len(z), :, :], found)
 
     def expected(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

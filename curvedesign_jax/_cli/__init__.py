@@ -24,9 +24,9 @@ def _fail(message: object) -> int:
 
 
 def _completed(arguments: list[str]) -> list[str]:
-    """A wide table has no column of groups or responses, so analyze may go without those flags."""
+    """A wide table has no column of groups or responses, so those flags may be left out."""
     given = {argument.partition("=")[0] for argument in arguments}
-    if arguments[:1] != ["analyze"] or given & {"--help", "-h"}:
+    if arguments[:1] not in (["analyze"], ["screen"]) or given & {"--help", "-h"}:
         return arguments
     return [
         *arguments,

@@ -6,6 +6,7 @@ import curvedesign_jax as cd
 
 from .analysing import analyze, simulate
 from .planning import design, evaluate, example
+from .screening import screen
 from .sweeping import sweep
 
 app = App(
@@ -17,5 +18,5 @@ app = App(
     version=cd.__version__,
     default_parameter=Parameter(negative=()),
 )
-for _command in (example, design, evaluate, sweep, analyze, simulate):
+for _command in (example, design, evaluate, sweep, analyze, screen, simulate):
     app.command(_command)

@@ -1,28 +1,23 @@
-"""What every command does around its work: the compilation cache, the spinner and the output."""
+"""What every command does around its work: the compilation cache, the progress and the output."""
 
 import contextlib
 import json
-import sys
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from .._runtime.cache import Executables, private_folder
-
 
 @contextlib.contextmanager
 def working(message: str | None, *, quick: bool) -> Iterator[None]:
-    """Set JAX up, with a spinner on a terminal. `quick` suits work that is mostly compilation."""
-    with contextlib.ExitStack() as stack:
-        if message and sys.stderr.isatty():
-            from rich.console import Console
+    """Set JAX up, and show progress on a terminal. `quick` suits work that is mostly compiling."""
+    from .._formats.progress import progress_bar
 
-            stack.enter_context(Console(stderr=True).status(message))
+    with progress_bar(message or "", None, None if message else False):
+        from .._runtime.cache import default_store
         from .._runtime.compiled import using
 
-        folder = private_folder()
-        stack.enter_context(using(quick=quick, store=folder and Executables(folder)))
-        yield
+        with using(quick=quick, store=default_store):
+            yield
 
 
 def check_outputs(outputs: list[Path | None], inputs: list[Path | None]) -> None:

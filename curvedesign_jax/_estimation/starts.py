@@ -14,6 +14,8 @@ from .system import System, as_given, whitened
 _DEPENDENT = 1e-10
 # Starts times data sets, or times their cells too, in one block.
 _BLOCK = 200_000
+# Data sets whose arrays by start a processor's cache holds.
+_IN_CACHE = 48
 
 
 class Projection(NamedTuple):
@@ -89,6 +91,41 @@ def _best(
     return xp.stack([row + moves.get(k, 0.0) for k, row in enumerate(starts)])
 
 
+def _best_reweighted(
+    table: Projection, straight: np.ndarray, target: Float[Any, "cells sets"], kept: Any
+) -> Float[Any, "parameters 1 sets"]:
+    """`_best`, for sets that have only the share `kept` of the table's weight in each cell.
+
+    Their normal equations are products with the table, and are eliminated for all starts at once.
+    """
+    xp = arrays()
+    basis = list(table.basis[..., 0])
+    offset = table.offset[..., 0]
+    rooted = target * xp.sqrt(kept)
+    squares = (offset**2).T @ kept - 2 * offset.T @ rooted
+    right = [each.T @ rooted - (each * offset).T @ kept for each in basis]
+    matrix = [[(a * b).T @ kept for b in basis[: k + 1]] for k, a in enumerate(basis)]
+    count = len(basis)
+    for k in range(count):
+        matrix[k][k] = 1 / (matrix[k][k] + _DEPENDENT)
+        squares -= right[k] ** 2 * matrix[k][k]
+        for i in range(k + 1, count):
+            factor = matrix[i][k] * matrix[k][k]
+            right[i] -= factor * right[k]
+            for j in range(k + 1, i + 1):
+                matrix[i][j] -= factor * matrix[j][k]
+    choice = squares.argmin(0)
+    chosen = (choice, np.arange(target.shape[-1]))
+    along: dict[int, Any] = {}
+    for k in reversed(range(count)):
+        known = sum(matrix[i][k][chosen] * each for i, each in along.items())
+        along[k] = (right[k][chosen] - known) * matrix[k][k][chosen]
+    changes: Any = sum(table.back[k][:, choice, 0] * each for k, each in along.items())
+    moves = dict(zip(np.flatnonzero(straight).tolist(), changes, strict=True))
+    starts = table.starts[:, choice, 0]
+    return xp.stack([row + moves.get(k, 0.0) for k, row in enumerate(starts)])[:, None]
+
+
 def on_model_scale(system: System, direct: bool, data: Data) -> Float[Any, "cells sets"]:
     """The weighted means as the model gives them. `direct` is for one that gives the response."""
     family = system.families[0]
@@ -119,7 +156,7 @@ def best_starts(
 ) -> Float[Any, "parameters count sets"]:
     """For each needed data set, the `count` starts that fit best.
 
-    Sets with the same cells have one projection. A set with a missing well has its own.
+    Sets with the same doses have one projection, also where wells are missing.
     """
     xp = arrays()
     found = xp.zeros((len(starts), count, needed.size))
@@ -139,6 +176,13 @@ def best_starts(
         needed = needed & ~is_full
         if cells.counts.shape[-1] == 1:
             return found
+        if count == 1 and system.whitener is None:
+            kept = (cells.counts / xp.maximum(full.counts, 1e-300))[:, 0]
+
+            def reweighted(_: Any, own: Any) -> Any:
+                return _best_reweighted(table, straight, *own)
+
+            return where_needed(reweighted, (), (target, kept), min(size, _IN_CACHE), needed, found)
 
     def alone(common: tuple[System, Cells, Any], own: Any) -> Any:
         return _best(projection(*common, straight), own, straight, count)

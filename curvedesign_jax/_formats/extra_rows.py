@@ -51,6 +51,8 @@ def without_first_row(table: Columns) -> Columns:
 def _labelled(table: Columns, column: str, test: object, wanted: Collection[str]) -> np.ndarray:
     asked = {name.casefold() for name in wanted}
     rows = where_text(table.cells[column], test)
+    if not asked:
+        return rows
     return rows & ~where_text(table.cells[column], lambda text: text.strip().casefold() in asked)
 
 

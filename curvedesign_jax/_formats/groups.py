@@ -37,18 +37,29 @@ class Labels:
         notes: What was decided about the labels, in words.
     """
 
-    def __init__(self, labels: np.ndarray, doses: np.ndarray, complete: np.ndarray) -> None:
+    def __init__(
+        self, labels: np.ndarray, doses: np.ndarray, complete: np.ndarray, most: int
+    ) -> None:
         import pandas as pd
 
         places = np.flatnonzero(complete)
         index, names = pd.factorize(labels[places])
-        at_most("The number of distinct group labels", len(names), 100 * sizes.GROUPS)
+        self._most = most
+        self._check_count("distinct group labels", len(names), max(100 * sizes.GROUPS, most))
         order = np.argsort(index, kind="stable")
         parts = np.split(places[order], np.cumsum(np.bincount(index))[:-1]) if places.size else []
         self.rows = dict(zip(names, parts, strict=True))
         self._doses = doses
         self.controls = np.empty(0, int)
         self.notes: list[str] = []
+
+    def _check_count(self, what: str, count: int, most: int) -> None:
+        try:
+            at_most(f"The number of {what}", count, most)
+        except CurveDesignError as error:
+            if most == sizes.CURVES:
+                raise
+            raise CurveDesignError(f"{error} To fit each group alone, use screen.") from None
 
     def _dose_count(self, label: str) -> int:
         return np.unique(self._doses[self.rows[label]]).size
@@ -106,7 +117,7 @@ class Labels:
             )
         chosen: dict[str, np.ndarray] = {}
         for name in wanted or sorted(self.rows, key=_order):
-            label = meant(name, list(self.rows))
+            label = name if name in self.rows else meant(name, list(self.rows))
             if label is None:
                 raise unknown(
                     f"group with complete rows in column {column!r}:",
@@ -114,7 +125,7 @@ class Labels:
                     sorted({*self.rows, *chosen}),
                 )
             chosen[name] = self.rows.pop(label)
-        at_most(f"The number of groups in column {column!r}", len(chosen), sizes.GROUPS)
+        self._check_count(f"groups in column {column!r}", len(chosen), self._most)
         unused = {label: rows.size for label, rows in self.rows.items()}
         self.rows = chosen
         if unused:

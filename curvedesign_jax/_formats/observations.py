@@ -86,7 +86,7 @@ def read_observations(data: Any, request: Request) -> Observations:
     wanted = list(request.wanted)
     dose = rows.dose
     complete = np.isfinite(dose + rows.response + rows.size) & rows.present
-    labels = Labels(rows.labels, dose, complete)
+    labels = Labels(rows.labels, dose, complete, request.most_groups)
     labels.take_controls(request.control, wanted)
     dropped = int((~complete).sum()) + labels.drop_unlabelled(wanted)
     labels.merge_spellings(wanted)

@@ -1,6 +1,7 @@
-"""Writing text and CSV files."""
+"""Writing text and tables."""
 
 import json
+import math
 import os
 from collections.abc import Iterable
 from pathlib import Path
@@ -13,6 +14,8 @@ from .._runtime.files import atomic
 
 if TYPE_CHECKING:
     import pandas as pd
+
+TABLE_SUFFIXES = (".csv", ".parquet", ".xlsx")
 
 
 def check_output(path: Any, inputs: Iterable[Any] = ()) -> None:
@@ -56,3 +59,39 @@ def csv_text(frame: "pd.DataFrame", *, header: bool = True) -> str:
 def write_csv(frame: "pd.DataFrame", path: Any) -> None:
     """Write a table as CSV."""
     write_text(csv_text(frame), path)
+
+
+def _write_workbook(frame: "pd.DataFrame", path: Any) -> None:
+    """Text stays text, even if it looks like a formula, a date or a number."""
+    import openpyxl
+    from openpyxl.cell import WriteOnlyCell
+    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+
+    book = openpyxl.Workbook(write_only=True)
+    sheet = book.create_sheet("results")
+
+    def cell(value: Any) -> Any:
+        if not isinstance(value, str):
+            return value if math.isfinite(value) else None
+        text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\N{REPLACEMENT CHARACTER}", value))
+        text.data_type = "s"
+        text.number_format = "@"
+        return text
+
+    sheet.append([cell(name) for name in frame.columns])
+    for row in frame.itertuples(index=False):
+        sheet.append([cell(value) for value in row])
+    book.save(path)
+
+
+def write_table(frame: "pd.DataFrame", path: Any) -> None:
+    """Write a table in the format that its suffix names, which is one of `TABLE_SUFFIXES`."""
+    suffix = Path(path).suffix.lower()
+    if suffix == ".csv":
+        write_csv(frame, path)
+        return
+    with atomic(path) as temporary:
+        if suffix == ".xlsx":
+            _write_workbook(frame, temporary)
+        else:
+            frame.to_parquet(temporary, index=False)

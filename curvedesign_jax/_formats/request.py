@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+from .._runtime import sizes
 from .._runtime.names import matches
 from .columns import named
 from .covariates import column_of
@@ -41,6 +42,7 @@ class Request:
     log_dose: float | None = None
     estimates: bool = False
     covariance: Any = None
+    most_groups: int = sizes.GROUPS
 
     def spelled_out(self, header: list[str]) -> "Request":
         """The request with a list for each option that may name several of these columns."""

@@ -47,6 +47,7 @@ def critical_value(cosines: Float[Any, "contrasts cells"], continuous: bool) -> 
 
 def expected_width(problem: Problem, task: Task, basis: Basis, plan: Plan) -> Float[Array, ""]:
     """The width in `Outlook`, for weights that are not rounded. The task has one scenario."""
+    assert problem.n is not None
     z = basis.region
     if task.measure is None:
         along = np.linspace(0, z.size - 1, CELLS + 1)

@@ -13,14 +13,25 @@ import platform
 import re
 import time
 from collections.abc import Callable
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from .errors import CurveDesignError
+import jax
+
 from .files import atomic, is_temporary
+from .programs import UNSTORABLE
 
 # About two hundred problems' programs. The least recently used go first.
 _MOST_BYTES = 500_000_000
+_MOST_LOADED = 60
+# A file's name covers all of JAX's settings. These are also looked at in every call.
+_CHANGING = (
+    "jax_default_matmul_precision",
+    "jax_default_prng_impl",
+    "jax_threefry_partitionable",
+    "jax_disable_jit",
+)
 _SUFFIX = ".executable"
 # The folder may hold the user's files too, and only names of this form are ours to remove.
 _ENTRY = re.compile(r"[0-9a-f]{64}\.executable")
@@ -47,10 +58,6 @@ def private_folder(chosen: Any = None) -> Path | None:
 @functools.cache
 def _build() -> str:
     """All that an executable depends on beside its arguments: our source, JAX and the machine."""
-    import equinox
-    import jax
-    import jaxlib
-
     source = hashlib.sha256()
     for file in sorted(Path(__file__).parents[1].rglob("*.py")):
         source.update(file.read_bytes())
@@ -58,7 +65,7 @@ def _build() -> str:
     with contextlib.suppress(OSError), Path("/proc/cpuinfo").open() as lines:
         features = next((line for line in lines if line.startswith(("flags", "Features"))), "")
     settings = sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_")))
-    versions = [each.__version__ for each in (jax, jaxlib, equinox)]
+    versions = [metadata.version(each) for each in ("jax", "jaxlib", "equinox", "optax")]
     return repr(
         (source.hexdigest(), versions, features or platform.uname(), settings, jax.devices())
     )
@@ -91,28 +98,28 @@ class Executables:
     def __call__(
         self, name: str, jitted: Any, static: tuple[Any, ...], arguments: tuple[Any, ...]
     ) -> Any:
-        import jax
-
-        from .programs import UNSTORABLE
-
         leaves, tree = jax.tree.flatten(arguments)
-        key = (name, static, tree, tuple(jax.typeof(leaf) for leaf in leaves))
+        settings = tuple(getattr(jax.config, each) for each in _CHANGING)
+        key = (name, static, tree, tuple(jax.typeof(leaf) for leaf in leaves), settings)
         if (program := self._loaded.get(key)) is None:
             # Users' functions reach here as traced programs, whose repr is their fingerprint.
-            label = re.sub(r" at 0x[0-9a-f]+>", ">", repr(key))
-            if UNSTORABLE in label or jax.device_count() > 1:
-                return jitted(*arguments)
-            digest = hashlib.sha256((label + _build()).encode()).hexdigest()
-            file = self._folder / (digest + _SUFFIX)
-            program = self._read(file, arguments) or self._write(
-                file, jitted.lower(*arguments).compile()
-            )
-            self._loaded = dict(list(self._loaded.items())[-40:]) | {key: program}
+            label = re.sub(r" at 0x[0-9a-f]+>", ">", repr((key, sorted(jax.config.values.items()))))
+            program = jitted
+            if (
+                UNSTORABLE not in label
+                and jax.device_count() == 1
+                and not jax.config.values["jax_disable_jit"]
+            ):
+                digest = hashlib.sha256((label + _build()).encode()).hexdigest()
+                file = self._folder / (digest + _SUFFIX)
+                program = self._read(file, arguments) or self._write(
+                    file, jitted.lower(*arguments).compile()
+                )
+            self._loaded = dict(list(self._loaded.items())[-_MOST_LOADED:]) | {key: program}
         return program(*arguments)
 
     @staticmethod
     def _read(file: Path, arguments: tuple[Any, ...]) -> Any:
-        import jax
         from jax.experimental.serialize_executable import deserialize_and_load
 
         with contextlib.suppress(Exception):
@@ -137,23 +144,13 @@ class Executables:
         return compiled
 
 
-def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
-    """Keep compiled code on disk, so that a later process neither traces nor compiles it again.
+@functools.lru_cache(2)
+def _default_for(*_: str | None) -> Executables | None:
+    folder = private_folder()
+    return None if folder is None else Executables(folder)
 
-    It is the cache that the command uses, and holds at most 500 MB. No setting of JAX changes.
 
-    Args:
-        folder: Where to keep it. By default `CURVEDESIGN_CACHE`, or `~/.cache/curvedesign_jax`.
-
-    Returns:
-        The folder.
-    """
-    from .compiled import policy
-
-    if (found := private_folder(folder)) is None:
-        raise CurveDesignError(
-            "The cache needs a folder that only you can write to, and CURVEDESIGN_CACHE must not "
-            "be off. Give another folder."
-        )
-    policy.store = Executables(found)
-    return found
+def default_store(name: str, jitted: Any, static: tuple, arguments: tuple) -> Any:
+    """Run a program through the user's cache, or without one if it is off or cannot be had."""
+    store = _default_for(os.environ.get("CURVEDESIGN_CACHE"), os.environ.get("XDG_CACHE_HOME"))
+    return jitted(*arguments) if store is None else store(name, jitted, static, arguments)

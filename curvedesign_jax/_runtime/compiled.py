@@ -13,6 +13,7 @@ import jax
 import jax.extend
 
 from . import fusion
+from .cache import Executables, default_store, private_folder
 from .errors import CurveDesignError
 from .options import BALANCED, QUICK, Options, chosen_mode, supported
 
@@ -31,7 +32,7 @@ class Policy:
     """
 
     quick: bool = False
-    store: Callable[..., Any] | None = None
+    store: Callable[..., Any] | None = default_store
 
 
 policy = Policy()
@@ -156,3 +157,24 @@ class Compiled:
             except jax.errors.JaxRuntimeError:
                 self._unfusable.add(structure)
         return self._run(False, structure, numbers)
+
+
+def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
+    """Choose the folder in which compiled code is kept for later processes.
+
+    The cache is on without this call, unless `CURVEDESIGN_CACHE` is `off`. It holds at most 500 MB,
+    and no setting of JAX changes.
+
+    Args:
+        folder: Where to keep it. By default `CURVEDESIGN_CACHE`, or `~/.cache/curvedesign_jax`.
+
+    Returns:
+        The folder.
+    """
+    if (found := private_folder(folder)) is None:
+        raise CurveDesignError(
+            "The cache needs a folder that only you can write to, and CURVEDESIGN_CACHE must not "
+            "be off. Give another folder."
+        )
+    policy.store = Executables(found)
+    return found

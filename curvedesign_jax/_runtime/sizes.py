@@ -1,6 +1,7 @@
 """The largest sizes accepted. Each is well above real use and keeps memory within a laptop's."""
 
 GROUPS = 64
+CURVES = 1_000_000
 CONTRASTS = 2_016
 LEVELS = 200
 PARAMETERS = 64

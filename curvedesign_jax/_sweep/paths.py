@@ -158,7 +158,7 @@ def are_allowed(
 
 def _field(problem: Problem, steps: _Steps) -> Any:
     """A field as a list, also where the problem leaves it to a default."""
-    found = functools.reduce(_child, steps, problem)
+    found: Any = functools.reduce(_child, steps, problem)
     if steps == ("region",):
         return region_of(problem)
     if isinstance(found, str):

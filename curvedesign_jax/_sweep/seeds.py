@@ -15,7 +15,7 @@ from .._theory.task import Task
 from .atlas import Atlas, Ranks
 from .batches import Batches, on_accelerator
 from .kernel import Seeds
-from .waves import FROM_AFAR, Found, Waves, joined
+from .waves import FROM_AFAR, RETRY, Found, Waves, joined
 
 # Fewer rows than this do not repay the compilation of a second kernel.
 LEAST_ROWS = 500
@@ -26,7 +26,7 @@ _GROWTH = 10
 # Any round reaches this bound.
 _ONE_ROUND = 1e-9
 # The step of the differences that give a seed's slopes, in units of rank.
-_NUDGE = 1e-4
+_NUDGE = 1e-6
 _MOST_STEPS = 3
 _SETTLING = Attempt(steps=_MOST_STEPS, settled=tolerances.SETTLED, new_meshes=True)
 # What a row that fails costs, in Newton steps.
@@ -56,17 +56,20 @@ def _says(seeds: Seeds, layout: Layout, ranks: Ranks) -> Float[np.ndarray, " pat
 
 
 def _with_slopes(waves: Waves, seeds: Seeds, layout: Layout, ranks: Ranks) -> Seeds:
-    """Seeds with the slopes of their optima: one Newton step after a nudge of each number."""
+    """Seeds with the slopes of their optima: how one Newton step changes with each number."""
     rows = seeds.rows
     count, paths = rows.shape
     waves = waves._replace(atlas=Atlas(seeds, layout, ranks))
     nudges = _NUDGE * ranks.units(rows)
-    nudged = (rows + np.eye(paths)[:, None] * nudges).reshape(-1, paths)
+    # The last copy of each row has no nudge.
+    nudged = (rows + np.eye(paths + 1, paths)[:, None] * nudges).reshape(-1, paths)
+    numbers = np.tile(np.arange(count), paths + 1)
     moved = np.full((len(nudged), seeds.slopes.shape[-1]), np.nan)
-    for index, found in waves.warm(nudged, np.tile(np.arange(count), paths), Attempt(), seeds=True):
+    for index, found in waves.warm(nudged, numbers, Attempt(), seeds=True):
         moved[index] = found.moved
+    moved = moved.reshape(paths + 1, count, -1).swapaxes(0, 1)
     with np.errstate(all="ignore"):
-        slopes = moved.reshape(paths, count, -1).swapaxes(0, 1) / nudges[..., None]
+        slopes = (moved[:, :-1] - moved[:, -1:]) / nudges[..., None]
     return seeds._replace(slopes=np.where(np.isfinite(slopes), slopes, 0.0))
 
 
@@ -109,7 +112,7 @@ def _solved(waves: Waves, rows: np.ndarray) -> Found:
         return waves.solve(rows, seeds=True)
     if waves.atlas is None:
         return waves.cold(rows, seeds=True, goal=_ONE_ROUND)
-    attempt = Attempt(barrier=1e-5, steps=10, settled=tolerances.SETTLED)
+    attempt = RETRY._replace(steps=7, settled=tolerances.SETTLED)
     return waves.wave(rows, range(1), attempt, np.full(len(rows), UNCERTIFIED), seeds=True)
 
 
@@ -155,4 +158,7 @@ def waves_for(batches: Batches, sample: Float[np.ndarray, "rows paths"]) -> Wave
     waves = _sown(Waves(batches, level), chosen, Ranks(sample))
     if waves.atlas is None:
         return waves
+    if on_accelerator():
+        # A trial would take longer there than the rows that it could save.
+        return waves._replace(first=Attempt(steps=2))
     return waves._replace(first=_cheapest(waves, sample[-_LEAST_SEEDS:]))

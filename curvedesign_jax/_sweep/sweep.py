@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._formats.display import finite_or_none
 from .._formats.output import csv_text
+from .._formats.progress import progress_bar
 from .._problem import tolerances
 from .._problem.problem import Problem
 from .._problem.study_writer import FORMAT
@@ -36,9 +37,6 @@ def sweep_chunks(
     optimise: bool,
 ) -> Iterator["pa.Table"]:
     """Run the sweep, and then give its chunks in order. With a folder, none is held in memory."""
-    from rich.console import Console
-    from rich.progress import MofNCompleteColumn, Progress
-
     job, rows = make_job(problem, table, designs, allocation, tolerance, optimise)
     size = (
         default_chunk(job)
@@ -52,13 +50,10 @@ def sweep_chunks(
     chunks = ((k, rows[k * size : (k + 1) * size]) for k in left)
     done = len(rows) - sum(min(size, len(rows) - k * size) for k in left)
     held: dict[int, pa.Table] = {}
-    shown = sys.stderr.isatty() if progress is None else progress
-    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    with Progress(*columns, console=Console(stderr=True), disable=not shown) as bar:
-        counter = bar.add_task("Sweep", total=len(rows), completed=done)
+    with progress_bar(f"{len(rows):,} rows", len(rows), progress, done) as advance:
         for number, result in run_chunks(job._replace(chunk_size=size), chunks, client):
             (held.__setitem__ if store is None else store.write)(number, result)
-            bar.advance(counter, result.num_rows)
+            advance(result.num_rows)
     return map(held.pop if store is None else store.whole, numbers)
 
 

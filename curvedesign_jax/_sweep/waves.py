@@ -104,7 +104,7 @@ class Waves(NamedTuple):
             code[left] = own
             # The lanes of a batch are paid for, so a few rows try several seeds at once.
             room = self.batches.least_lanes(self.level) // max((own == UNCERTIFIED).sum(), 1)
-            first = places.stop if attempt.barrier >= RETRY.barrier else 0
+            first = places.stop if attempt in (RETRY, FROM_AFAR) else 0
             places = range(first, min(first + max(room, 1), tries))
             attempt = FROM_AFAR if self.first is FROM_AFAR else RETRY
         left = np.flatnonzero(code != OPTIMAL)

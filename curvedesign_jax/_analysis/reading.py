@@ -1,0 +1,81 @@
+"""The options that say how a table of observations is read, which analyses and screens share."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from .._formats.doses import check_unit
+from .._formats.logarithms import checked_base
+from .._formats.observations import Observations
+from .._formats.request import Request
+from .._formats.wide import LAYOUTS
+from .._runtime.errors import CurveDesignError
+from .._runtime.values import choice
+from .options import Modelling, names_in
+
+_MARKS = {"point": ".", ".": ".", "comma": ",", ",": ","}
+
+
+def column_names(given: Any) -> Any:
+    """The name of a column, or a list of several."""
+    if given is None:
+        return None
+    return [str(each) for each in given] if isinstance(given, (list, tuple)) else str(given)
+
+
+def check_request(request: Request, modelling: Modelling) -> None:
+    """Refuse columns that have no meaning with this modelling."""
+    counted = [family.is_counted for family in modelling.families]
+    if (request.total and not all(counted)) or (
+        (request.sd or request.se or request.n) and any(counted)
+    ):
+        raise CurveDesignError(
+            "total is for binary and count responses, and sd, se and n are for normal ones. Change "
+            "the family, or remove them."
+        )
+    if request.covariance is not None and (request.sd or request.se or request.n):
+        raise CurveDesignError("covariance gives the errors. Remove sd, se and n.")
+    if request.experimental_unit and modelling.candidates:
+        raise CurveDesignError(
+            "candidates cannot go with experimental_unit: no likelihood describes how units "
+            "differ. Fit a mixed model elsewhere, and give its estimates by dose with their "
+            "covariance."
+        )
+
+
+def check_estimates(seen: Observations, request: Request, modelling: Modelling) -> None:
+    """Refuse options that have no meaning for estimates with known errors."""
+    variances = (
+        modelling.variance.values()
+        if isinstance(modelling.variance, dict)
+        else [modelling.variance]
+    )
+    given = {
+        "family": any(family.is_counted for family in modelling.families),
+        "variance": any(each is not None for each in variances),
+        "covariates": request.covariates,
+        "experimental_unit": request.experimental_unit,
+        "outliers": modelling.drops_outliers,
+    }
+    if seen.are_estimates and (names := [name for name, value in given.items() if value]):
+        raise CurveDesignError(
+            f"{names[0]} has no meaning for estimates with known errors: it belongs to the model "
+            "that gave them. Remove it. For means of some observations, give n too."
+        )
+
+
+def reading_options(given: Mapping[str, Any]) -> dict[str, Any]:
+    """The fields of a `Request`, from the user's options of the same names."""
+    columns = ("group", "response", "total", "sd", "se")
+    decimal = given["decimal"]
+    return {key: column_names(given[key]) for key in columns} | {
+        "dose": str(given["dose"]),
+        "n": None if given["n"] is False else column_names(given["n"]),
+        "sheet": given["sheet"],
+        "unit": check_unit(given["unit"]),
+        "control": [word.strip().casefold() for word in names_in(given["control"])],
+        "common_control": bool(given["common_control"]),
+        "decimal": decimal and _MARKS[choice("decimal", decimal, tuple(_MARKS))],
+        "wide": given["wide"] and choice("wide", given["wide"], LAYOUTS),
+        "log_dose": checked_base(given["log_dose"]),
+        "estimates": given.get("covariance") is not None or given["n"] is False,
+    }

@@ -1,0 +1,1 @@
+"""What is the potency of each of many compounds?"""

@@ -1,0 +1,199 @@
+"""`screen`: from a table of many curves to a row for each."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._analysis import options
+from .._analysis.arm import limits_by_group, per_trial
+from .._analysis.reading import check_estimates, check_request, reading_options
+from .._curves.builtin import as_model
+from .._curves.families import ESTIMATES
+from .._curves.model import Model, values_of
+from .._curves.noise import frozen_variance
+from .._curves.shape import shape_of
+from .._estimation.system import estimands
+from .._formats.cells import MISSING
+from .._formats.doses import is_control
+from .._formats.observations import Observations, read_observations
+from .._formats.output import check_output
+from .._formats.progress import progress_bar
+from .._formats.request import Request
+from .._formats.tables import is_path
+from .._problem.comparison import checked_target
+from .._runtime import sizes
+from .._runtime.compiled import plain_values_only
+from .._runtime.errors import CurveDesignError
+from .._runtime.precision import float64
+from .._runtime.values import numbers
+from .batches import Pooled, batches_of, dose_ranges, pooled
+from .fits import Modelling, fitted
+from .page import CURVE_POINTS, curve_doses, write_page
+from .table import Table
+from .verdicts import Question, verdicts
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def _question(level: Any, effect: Any, alpha: Any) -> Question:
+    if level is not None and effect is not None:
+        raise CurveDesignError("A screen finds one dose for each curve. Give level or effect.")
+    if not 0 < numbers("alpha", alpha, 0) < 0.5:
+        raise CurveDesignError(f"alpha must be between 0 and 0.5, not {alpha}.")
+    if effect is not None:
+        goal = checked_target("target_dose", None, numbers("effect", effect, 0))[2]
+        return Question("target_dose", float(goal[0]), float(alpha))
+    goal = checked_target("potency", numbers("level", 0.5 if level is None else level, 0), None)[1]
+    return Question("potency", float(goal[0]), float(alpha))
+
+
+def _check_table(seen: Observations, cells: Pooled, model: Model, modelling: Modelling) -> None:
+    """Refuse what is wrong with the table as a whole, and is no fault of some curves."""
+    shape = shape_of(model)
+    if shape is not None and shape.from_zero and (cells.doses[cells.first[:-1]] < 0).all():
+        raise CurveDesignError(
+            f"The doses go below 0, where the {shape.name} model has no meaning. If they are "
+            "logarithms, give --log-dose 10 (log_dose), or the doses themselves."
+        )
+    if not cells.possible.any():
+        rows = np.concatenate([seen.controls, *seen.groups.values()])
+        per_trial(
+            modelling.family,
+            seen.response[rows, None],
+            seen.size[rows],
+            lambda k: f"The response in row {seen.places[rows[k]]}",
+        )
+
+
+def _screened(
+    seen: Observations, modelling: Modelling, question: Question, report: Any, progress: bool | None
+) -> "pd.DataFrame":
+    cells = pooled(seen, modelling.family)
+    model = as_model(modelling.model, 1.0)
+    _check_table(seen, cells, model, modelling)
+    table = Table(model, modelling, cells)
+    ranges = dose_ranges(cells)
+    curves = np.full((CURVE_POINTS * (report is not None), len(seen.groups)), np.nan)
+    count = int(table.wanted.sum())
+    with progress_bar(f"{count:,} curves", count, progress) as advance:
+        for batch in batches_of(cells, table.wanted):
+            own = ranges[:, batch.groups]
+            fits = fitted(modelling, batch)
+            known = values_of(as_model(modelling.model, np.abs(batch.span).max()))
+            table.add(batch, fits, *verdicts(fits, batch.data, own, question), known)
+            if report is not None:
+                at = (fits.estimate.theta, None, curve_doses(own)[:, None])
+                curves[:, batch.groups] = estimands(
+                    fits.system, batch.data.cells, "curve", "values", *at
+                )[:, 0]
+            advance(batch.groups.size)
+    labels = dict.fromkeys(label for label, _ in seen.missing if label.lower() not in MISSING)
+    known_names = {name.casefold() for name in seen.groups}
+    empty = [x for x in labels if x.casefold() not in known_names and not is_control(x, ())]
+    frame = table.frame(list(seen.groups), empty)
+    if report is not None:
+        write_page(frame, cells, curves, question, seen.unit, report)
+    return frame
+
+
+def screen(
+    data: Any,
+    *,
+    group: str | Sequence[str] | None,
+    dose: str,
+    response: str | Sequence[str] | None,
+    model: Model | str,
+    level: float | None = None,
+    effect: float | None = None,
+    alpha: float = 0.05,
+    limits: Mapping[str, Any] | None = None,
+    family: str | None = None,
+    variance: Any = None,
+    dispersion: Any = "auto",
+    total: str | None = None,
+    sd: str | None = None,
+    se: str | None = None,
+    n: str | bool | None = None,
+    sheet: str | None = None,
+    unit: str | None = None,
+    control: Sequence[str] = (),
+    common_control: bool = False,
+    decimal: str | None = None,
+    wide: str | None = None,
+    log_dose: Any = None,
+    report: Any = None,
+    progress: bool | None = None,
+) -> "pd.DataFrame":
+    """Fit each of many curves alone, and find its ED50 or another effective dose.
+
+    The table, and every option that is not described here, are as for `analyze`. What the reader
+    decides about the table comes as warnings.
+
+    Args:
+        data: A data frame, or the path of a file.
+        group: The column, or columns, that name the curves.
+        dose: The column of doses.
+        response: The column of responses, or several of replicates.
+        model: The name of a built-in model, or a `Model`.
+        level: The share of the full effect whose dose is wanted; 0.5 by default.
+        effect: In place of `level`, a difference from the response at dose 0.
+        alpha: Each interval has the confidence 1 - alpha.
+        limits: `(lower, upper)` by parameter.
+        family: That of the response.
+        variance: How it changes with the mean or the dose. `"power"` is estimated for each curve.
+        dispersion: For binary and count data, of each curve.
+        total: The column of trials or exposure.
+        sd: That of standard deviations, for means.
+        se: That of standard errors.
+        n: That of the numbers of observations.
+        sheet: The sheet of a workbook.
+        unit: The unit to convert the doses to.
+        control: More words that mean the control.
+        common_control: Whether the rows at dose 0 serve every curve.
+        decimal: `"point"` or `"comma"`.
+        wide: The layout of a wide table.
+        log_dose: The base, if the doses are logarithms.
+        report: Where to write a page with a small plot of each curve.
+        progress: Whether to show a bar; by default, on a terminal.
+
+    Returns:
+        A row for each curve: `group`, `n`, the parameters with their standard errors, as in `ed50`
+        and `ed50_se`, then `dose` with its `lower` and `upper` limit, the noise, and `status`. Only
+        a curve whose status is `"fitted"` has a `dose`.
+
+    Examples:
+        >>> table = {"drug": ["a"] * 6 + ["b"] * 6, "dose": [0, 1, 3, 10, 30, 100] * 2}
+        >>> table["y"] = [1, 24, 51, 76, 92, 96, 3, 1, 4, 2, 1, 3]
+        >>> found = screen(table, group="drug", dose="dose", response="y", model="emax")
+        >>> found["status"].tolist(), round(float(found["dose"][0]), 1)
+        (['fitted', 'flat'], 3.1)
+    """
+    asked = dict(locals())
+    plain_values_only("screen", "Use jax.vmap(fit) there.")
+    question = _question(level, effect, alpha)
+    if report is not None:
+        check_output(report, [data] if is_path(data) else [])
+    given = options.Modelling.checked(
+        None, family, variance, dispersion, "keep", shared=(), limits=None, pooled=False
+    )
+    (kind,) = given.families
+    request = Request(
+        counted=kind.is_counted,
+        most_groups=sizes.CURVES,
+        **reading_options(asked),
+    )
+    check_request(request, given)
+    own_limits = limits_by_group(limits, {"": as_model(model, 1.0)})[""]
+    seen = read_observations(data, request)
+    check_estimates(seen, request, given)
+    for note in seen.notes:
+        warnings.warn(note, stacklevel=2)
+    with float64(), np.errstate(all="ignore"):
+        kind = ESTIMATES if seen.are_estimates else kind
+        modelling = Modelling(
+            model, kind, frozen_variance(given.variance), given.dispersion, own_limits
+        )
+        return _screened(seen, modelling, question, report, progress)
