@@ -24,12 +24,14 @@ nav:
   - transformations.md
   - sweeps.md
   - analysis.md
+  - screens.md
   - noise.md
   - shapes.md
   - data.md
   - plots.md
   - drc.md
   - dosefinding.md
+  - glossary.md
   - method.md
   - newton.md
   - paper.md

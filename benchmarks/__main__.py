@@ -17,6 +17,7 @@ import jax
 
 from . import (
     accelerator,
+    cold_start,
     compiler,
     derivatives,
     groups,
@@ -47,6 +48,7 @@ PARTS = {
         peak,
         trials,
         inference,
+        cold_start,
         screens,
         noise,
         shapes,
