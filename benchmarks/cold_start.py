@@ -1,4 +1,4 @@
-"""What a scientist waits for: first calls in a new process, beside R's drc where it is installed."""
+"""What a scientist waits for: first calls in a new process, beside drc where R is installed."""
 
 import subprocess
 import tempfile

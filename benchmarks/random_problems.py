@@ -44,6 +44,7 @@ COMPARISONS = ("pairs", "weights", "log", "potency", "target dose")
 _WITH_PLATEAU = ("emax", "sigmoid_emax", "michaelis_menten", "logistic")
 
 _KINDS, _COMPARISON_KINDS, _DRAWS = 26, 20, 300
+_SWEPT = 600
 # NumPy's bound can be the weaker one, by a small multiple of the gap.
 _SHARP = 1 - 2e-5
 
@@ -243,6 +244,29 @@ def tally(suite: Run, name: str, listed: list[Any], scale: float = 1) -> dict[st
     return {"kind": name} | row
 
 
+def swept(suite: Run, number: int, models: tuple[str, ...], options: tuple[str, ...]) -> dict:
+    """Sweep a study in waves, and check some rows against NumPy and against solving them alone."""
+    random = np.random.default_rng([number, 0])
+    study = random_study(random, models, tuple(each for each in options if each != "scenarios"))
+    table = {}
+    for group in study["groups"]:
+        key, value = [x for x in group["parameters"].items() if x[0] != "scal"][-1]
+        table[f"{group['name']}.{key}"] = value * random.uniform(0.7, 1.4, _SWEPT)
+    found = cd.sweep(cd.Problem.from_dict(study), table)
+    names = [group["name"] for group in study["groups"]]
+    certified = found[found["status"] == "optimal"]
+    for _, row in certified[::30].iterrows():
+        own = plain.under(study, row)
+        designs = [cd.Design(row[f"{name}.points"], row[f"{name}.weights"]) for name in names]
+        value = plain.criterion(own, designs, np.array([row[f"{name}.share"] for name in names]))
+        best = cd.solve(cd.Problem.from_dict(own)).value
+        if abs(value / row["value"] - 1) > 1e-6 or value * row["efficiency_bound"] > best * (
+            1 + 1e-8
+        ):
+            suite.faults.append(f"Sweep {number} of {models} with {options}: row {row.name}")
+    return {"models": ", ".join(models), "options": ", ".join(options), "certified": len(certified)}
+
+
 def run(suite: Run) -> None:
     """Two curves, and any comparison; in a quick run, one kind of each."""
     listed = {
@@ -251,4 +275,8 @@ def run(suite: Run) -> None:
     }
     with quick_compilation():
         rows = [tally(suite, *each, 0.1 if suite.quick else 1) for each in listed.items()]
-    suite.table("Random problems", rows)
+        suite.table("Random problems", rows)
+        if not suite.quick:
+            every = enumerate([*kinds(len(OPTIONS)), *comparison_kinds(10)])
+            rows = [swept(suite, number, *kind) for number, kind in suite.track(list(every))]
+            suite.table(f"Random studies, swept over {_SWEPT} rows", rows)

@@ -49,7 +49,8 @@ def test_a_bad_curve_has_its_reason_and_no_dose():
         curve("logs", falling(1), DOSE - 1),
     ]
     table = pd.concat([*(curve(*each) for each in curves.items()), *others])
-    found = cd.screen(table, model="LL.4", **COLUMNS).set_index("group")
+    with pytest.warns(UserWarning, match="Only group early has controls"):
+        found = cd.screen(table, model="LL.4", **COLUMNS).set_index("group")
     expected = {name: name for name in curves} | {
         "early": "ED outside the tested doses",
         "constant": "flat",

@@ -152,7 +152,9 @@ class _Walk:
             return bind(equation, values)
         if name in CALLS:
             return self.run(body_of(equation), values)
-        if name in ("while", "scan", "cond"):
+        if name == "scan":
+            return self._scan(values, *_layout_of(equation), **equation.params)
+        if name in ("while", "cond"):
             return getattr(self, f"_{name}")(values, **equation.params)
         if name == "dot_general":
             product = functools.partial(
@@ -235,10 +237,8 @@ class _Walk:
         found = lax.while_loop(lambda state: state[0].any(), advance, (going(start), start))
         return [_Lanes(each) for each in found[1]]
 
-    def _scan(self, values: list[Any], **loop: Any) -> list[Any]:
+    def _scan(self, values: list[Any], fixed: int, carried: int, **loop: Any) -> list[Any]:
         """A counter stays the same for all lanes, so that an entry at it is a plain slice."""
-        fixed = loop["num_consts"]
-        carried = loop["num_carry"]
         start = values[fixed : fixed + carried]
         differs = list(map(_differs, values))
         while True:
@@ -276,6 +276,17 @@ class _Walk:
 
             found = lax.cond((chosen == number).any(), taken, list, found)
         return [_Lanes(each) for each in found]
+
+
+def _layout_of(scan: Any) -> tuple[int, int]:
+    """How many of a scan's operands are fixed, and how many carried. Releases name these apart."""
+    body = body_of(scan)
+
+    def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+        return sum(name.aval.ndim == aval.ndim for name, aval in zip(outer, inner, strict=True))
+
+    carried = unstacked(scan.outvars, body.out_avals)
+    return unstacked(scan.invars, body.in_avals) - carried, carried
 
 
 def _reached(closed: Any, marked: list[bool]) -> list[bool]:
