@@ -53,8 +53,9 @@ def _problem(options: dict[str, Any], numbers: Any) -> cd.Problem:
     count = options["groups"]
     noise = {"cv": {"variance": "cv"}, "binomial": {"family": "binomial"}}.get(options["noise"], {})
     own: list[dict[str, Any]] = [dict(noise) for _ in range(count)]
-    if options["noise"] != "binomial":
-        own[1]["sigma"] = sigma
+    # With equal noise, a shared placebo could go to either group, and the optimum is not unique.
+    for k in range(1, count):
+        own[k]["dispersion" if options["noise"] == "binomial" else "sigma"] = sigma * (2 * k - 1)
     if options["doses"] == "limited list":
         own[0]["min_weights"] = floor * np.array([1, 0, 0, 0, 1, 0])
     if options["observed"]:
