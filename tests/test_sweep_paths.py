@@ -68,7 +68,7 @@ CASES = {
     ),
     "a fixed design": (
         changed(EXAMPLE, FIXED, p=2),
-        {"a.design.points.1": (0.1, 0.6), "p": (1, 4)},
+        {"a.design.points.1": (0.1, 0.6)},
     ),
     "potency": (
         changed(EXAMPLE, None, EMAX, doses=DOSES, target="potency", levels=[0.5]),

@@ -58,8 +58,13 @@ def test_derivatives_match_differences_in_both_modes(name):
     assert plain.on_limit.get("ed50", False) == (name == "on a default limit")
     value = quick_jit(fitted)
     assert np.asarray(value(x)) == pytest.approx(np.asarray(figures(plain)), rel=1e-6)
+    # The step is long enough for the fit's own error, and the stencil makes up for that.
+    stencil = {-2: 1, -1: -8, 1: 8, 2: -1}
     expected = np.transpose(
-        [(value(x + 1e-3 * e) - value(x - 1e-3 * e)) / 2e-3 for e in np.eye(x.size)]
+        [
+            sum(w * value(x + 1e-3 * k * e) for k, w in stencil.items()) / 12e-3
+            for e in np.eye(x.size)
+        ]
     )
     scale = np.abs(expected).max(1, keepdims=True) + 1e-9
     for mode in (jax.jacfwd, jax.jacrev):
