@@ -1,6 +1,7 @@
 import gc
 import os
 import tempfile
+import time
 
 # The tests are mostly compilation, and measure no speed. They run the kernels that users get, fused
 # ones too, with LLVM's optimisation off. Those with the fixture `unhurried` have it on.
@@ -27,6 +28,16 @@ policy.store = None
 # Tracing makes many objects, which the default collector would walk again and again.
 gc.set_threshold(200_000, 20, 100)
 jax.config.update("jax_disable_most_optimizations", True)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--until", type=float, help="skip tests that would start after this Unix time")
+
+
+def pytest_runtest_setup(item):
+    until = item.config.getoption("until")
+    if until is not None and time.time() > until:
+        pytest.skip("out of time on this machine")
 
 
 def pytest_unconfigure():

@@ -1,5 +1,6 @@
 """The cache of compiled code on disk."""
 
+import itertools
 import os
 
 import jax
@@ -92,3 +93,13 @@ def test_another_setting_of_jax_has_its_own_entry(power):
         call(2)
     call(2)
     assert traced == [2, 2]
+
+
+def test_only_the_first_light_jobs_compile_quickly(unhurried, monkeypatch):
+    monkeypatch.setattr(compiled, "_light_jobs", itertools.count(compiled.QUICK_JOBS))
+    seen = []
+    for is_light in (False, True, True):
+        with compiled.light_work(is_light):
+            seen.append((compiled.is_light_work(), compiled.hurried()))
+    assert seen == [(False, False), (True, True), (True, False)]
+    assert not compiled.is_light_work()

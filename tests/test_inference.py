@@ -142,6 +142,15 @@ def test_verdicts_do_not_depend_on_units_and_agree_with_the_smallest_margin():
     assert found.to_problem(n=50).to_dict()["groups"][1]["parameters"] == found.fits[1].parameters
 
 
+def test_the_smallest_margin_is_where_the_verdict_turns_and_takes_few_bootstraps(monkeypatch):
+    at, calls = MarginTest.at, []
+    monkeypatch.setattr(MarginTest, "at", lambda *given: calls.append(1) or at(*given))
+    least = analysis_of(trial()).tests["bootstrap"].smallest_margin
+    assert len(calls) <= 5
+    below, above = (analysis_of(trial(), margin=least * factor) for factor in (0.98, 1.005))
+    assert (below.tests["bootstrap"].similar, above.tests["bootstrap"].similar) == (False, True)
+
+
 def test_a_shared_parameter_is_one_weighted_fit():
     frame = trial()
     found = analysis_of(frame, models="linear", shared=["e0"])

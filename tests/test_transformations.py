@@ -74,6 +74,25 @@ def test_derivatives_match_central_differences(x64, transform, options):
     assert derivative == pytest.approx(differences(function, START), rel=1e-5, abs=1e-5)
 
 
+@pytest.mark.slow
+def test_outside_jit_the_search_is_a_plain_call_and_the_gradient_is_the_same(x64, monkeypatch):
+    stored = []
+
+    def store(name, program, _, numbers):
+        stored.append(name)
+        return program(*numbers)
+
+    def weight(ed50):
+        guesses = [{"set": {}}, {"set": {"a.ed50": 0.6}}]
+        problem = build([ed50, *START[1:]], scenarios=guesses, robust="maximin")
+        return cd.solve(problem).designs[0].weights[0]
+
+    monkeypatch.setattr(compiled.policy, "store", store)
+    slope = jax.grad(weight)(0.2)
+    assert sum("whole_search" in name for name in stored) == 1
+    assert slope == pytest.approx(differences(lambda v: weight(v[0]), START[:1], 1e-3), rel=1e-3)
+
+
 class Enzyme(eqx.Module):
     vmax: jax.Array
     km: jax.Array

@@ -14,7 +14,7 @@ from .._formats.observations import read_observations
 from .._formats.request import Request
 from .._formats.tables import is_path
 from .._problem.problem import Problem
-from .._runtime.compiled import plain_values_only
+from .._runtime.compiled import light_work, plain_values_only
 from .._runtime.errors import CurveDesignError
 from .analysis import Analysis
 from .conclusion import concluded, gathered
@@ -24,6 +24,8 @@ from .settings import Settings
 
 # Wald intervals of doses need no refits, so padding costs little, and one program serves most data.
 _CELLS_FOR_ALL = 12
+# Up to this many rows, they also take much less time than tuned kernels would take to compile.
+_FEW_ROWS = 2000
 
 
 def _without_units_as_covariates(request: Request) -> tuple[Request, list[str]]:
@@ -177,6 +179,7 @@ def analyze(
         margin, alpha, replicates, seed, band, question.target, bool(shapes)
     )
     test = settings.checked_test(test)
+    needs_no_refits = settings.ratios and settings.band == "wald"
     modelling = Modelling.checked(
         next(iter(shapes.values())) if models is None else models,
         family,
@@ -187,7 +190,7 @@ def analyze(
         limits=limits,
         pooled=bool(pooled),
         candidates=shapes,
-        least_cells=_CELLS_FOR_ALL if settings.ratios and settings.band == "wald" else 0,
+        least_cells=_CELLS_FOR_ALL if needs_no_refits else 0,
     )
     planned_unit = models.unit if isinstance(models, Problem) else None
     request = Request(
@@ -205,16 +208,17 @@ def analyze(
         modelling = dataclasses.replace(modelling, shared=kept)
     seen = read_observations(data, request)
     check_estimates(seen, request, modelling)
-    return concluded(
-        *gathered(seen, request, modelling, question, settings),
-        question,
-        settings,
-        test=test,
-        notes=notes,
-        experimental_unit=", ".join(names_in(experimental_unit)) or None,
-        source=_source(data),
-        options=_recorded(given),
-    )
+    with light_work(needs_no_refits and seen.dose.size <= _FEW_ROWS):
+        return concluded(
+            *gathered(seen, request, modelling, question, settings),
+            question,
+            settings,
+            test=test,
+            notes=notes,
+            experimental_unit=", ".join(names_in(experimental_unit)) or None,
+            source=_source(data),
+            options=_recorded(given),
+        )
 
 
 def _recorded(given: dict[str, Any]) -> dict[str, Any]:

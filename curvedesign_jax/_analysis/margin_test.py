@@ -6,7 +6,7 @@ intersection-union test, which needs no correction.
 """
 
 import dataclasses
-import statistics
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -15,7 +15,7 @@ from .._estimation.data import Data
 from .._estimation.descent import Pin
 from .._estimation.estimate import Estimate
 from .._runtime.blocks import pick
-from .bootstrap import replicates
+from .bootstrap import replicates, upper_quantiles
 from .comparison import Comparison, differences, moves_by_unit, with_errors
 from .doses import thinned_grid
 from .regression import Regression
@@ -28,19 +28,30 @@ _CORRECTIONS = 12
 # The constraint holds when it is met to this share of the margin.
 _MET = 1e-7
 _COARSE = 32
-_TRIES = 12
+_TRIES = 20
 # The smallest margin is found when p is this share of its Monte Carlo error below alpha,
 _PRECISE = 0.2
 # or when it is known to this share of itself.
 _NARROW = 1e-3
+# The least and the most that the spare room is taken to rise, for each unit of the margin.
+_SLOPES = (0.1, 3.0)
 ZOOMS = 5
 # A contrast this many standard errors inside the margin, and beyond the worst one, is not tested.
 _INSIDE = 6.0
 _BEYOND = 3.0
 
 
-def _probit(p: float) -> float:
-    return statistics.NormalDist().inv_cdf(min(p, 0.999))
+class Tested(NamedTuple):
+    """The tests of contrasts against "not within the margin".
+
+    Attributes:
+        spare: How much more room the fit leaves than the test needs; positive where p ≤ alpha.
+        failed: How many refits failed.
+    """
+
+    p: Float[np.ndarray, "contrasts sets"]
+    spare: Float[np.ndarray, "contrasts sets"]
+    failed: Int[np.ndarray, " sets"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -167,13 +178,12 @@ class MarginTest:
             estimate + moves @ random.standard_normal((moves.shape[1], count)) / scales
         ).min(0)
 
-    def p_values(
-        self, margin: Margin, random: np.random.Generator, zooms: int = 1
-    ) -> tuple[Float[np.ndarray, "contrasts sets"], Int[np.ndarray, " sets"]]:
-        """Each contrast's p-value against "not within the margin", and how many refits failed."""
+    def at(self, margin: Margin, random: np.random.Generator, zooms: int = 1) -> Tested:
+        """The test of each contrast at a margin."""
         difference, error = with_errors(self.regression, self.comparison, self.fits)
         inside = np.nan_to_num((margin.room(difference) / (error + 1e-300)).min(1), nan=-np.inf)
         p = np.zeros(inside.shape)
+        spare = np.full(inside.shape, np.inf)
         failed = np.zeros(inside.shape[1], int)
         for k, own in enumerate(inside):
             # With few units, even many standard errors are no certainty.
@@ -190,40 +200,35 @@ class MarginTest:
             )
             rooms = drawn.reshape(sets.size, -1)
             found = np.isfinite(rooms).sum(1)
-            p[k, sets] = (1 + (rooms >= test._room(test.fits, margin)[:, None]).sum(1)) / (
-                1 + found
-            )
+            observed = test._room(test.fits, margin)
+            p[k, sets] = (1 + (rooms >= observed[:, None]).sum(1)) / (1 + found)
+            spare[k, sets] = observed - upper_quantiles(rooms, self.settings.alpha)[0]
             failed[sets] += self.settings.replicates - found
-        return p, failed
+        return Tested(p, spare, failed)
 
-    def _p_at(self, contrasts: list[int], size: float) -> np.ndarray:
+    def _at_size(self, contrasts: list[int], size: float) -> Tested:
         test = dataclasses.replace(self, comparison=self.comparison.only(contrasts))
-        return test.p_values(Margin(-size, size), self.settings.random(1))[0][:, 0]
+        return test.at(Margin(-size, size), self.settings.random(1))
 
-    def _smallest_for(self, k: int, lower: float, upper: float, most: float) -> float:
-        """The probit of p is nearly a straight line in the margin, so a few bootstraps find it."""
+    def _smallest_for(self, k: int, lower: float, upper: float, guess: float) -> float:
+        """The spare room rises about as fast as the margin, so a few secant steps find its root."""
         alpha = self.settings.alpha
         slack = _PRECISE * np.sqrt(alpha * (1 - alpha) / self.settings.replicates)
-        p_lower = 0.5
-        p_upper = alpha / 10
+        slope = 1.0
+        last = None
         for _ in range(_TRIES):
-            if upper >= most or (p_upper := self._p_at([k], upper)[0]) <= alpha:
+            if upper - lower <= _NARROW * lower:
                 break
-            lower, p_lower = upper, p_upper
-            upper = 2 * upper
-        else:
-            return np.inf
-        if upper >= most:
-            upper, p_upper = most, alpha / 10
-        for _ in range(_TRIES):
-            if p_upper > alpha - slack or upper - lower <= _NARROW * upper:
-                break
-            low, high, aim = (_probit(p) for p in (p_lower, p_upper, alpha - slack / 2))
-            middle = lower + (upper - lower) * np.clip((aim - low) / (high - low), 0.02, 0.98)
-            if (p := self._p_at([k], middle)[0]) <= alpha:
-                upper, p_upper = middle, p
-            else:
-                lower, p_lower = middle, p
+            halfway = (lower + upper) / 2 if np.isfinite(upper) else 2 * lower
+            size = guess if lower < guess < upper else halfway
+            p, spare, _ = (each.item() for each in self._at_size([k], size))
+            if last is not None and np.isfinite(spare + last[1]):
+                slope = float(np.clip((spare - last[1]) / (size - last[0]), *_SLOPES))
+            if p <= alpha and (p > alpha - slack or spare <= _NARROW * size * slope):
+                return size
+            lower, upper = (lower, size) if p <= alpha else (size, upper)
+            last = (size, spare)
+            guess = size * (1 + _NARROW / 2) - spare / slope
         return upper
 
     def smallest_margin(self, least: float, guesses: np.ndarray) -> tuple[float, float | None, int]:
@@ -236,9 +241,9 @@ class MarginTest:
         failed = 0
         if self.settings.margin is not None:
             margin = self.settings.reach
-            each, failures = self.p_values(margin, self.settings.random(1), ZOOMS)
-            p = float(each.max())
-            failed = int(failures[0])
+            tested = self.at(margin, self.settings.random(1), ZOOMS)
+            p = float(tested.p.max())
+            failed = int(tested.failed[0])
             # The margin that is reported must agree with the verdict at the one that was asked
             # about.
             if p <= self.settings.alpha:
@@ -248,8 +253,8 @@ class MarginTest:
         left = np.argsort(guesses).tolist()
         while left and least < most:
             worst = left.pop()
-            least = self._smallest_for(worst, least, max(guesses[worst], 1.01 * least), most)
+            least = self._smallest_for(worst, least, most, max(guesses[worst], 1.01 * least))
             if left and least < most:
-                others = self._p_at(left, least)
+                others = self._at_size(left, least).p[:, 0]
                 left = [left[k] for k in np.argsort(others) if others[k] > self.settings.alpha]
         return float(least), p, failed

@@ -157,7 +157,7 @@ def _tests_of_one_shape(
         test = MarginTest(
             regression, comparison, regression.data, evidence.estimate, settings, evidence.units
         )
-        least, p, failed = test.smallest_margin(largest, 1.2 * np.abs(pointwise).max(0))
+        least, p, failed = test.smallest_margin(largest, np.abs(pointwise).max(0))
     similar = None if p is None else p <= settings.alpha
     return [
         _test("pointwise", settings, pointwise),

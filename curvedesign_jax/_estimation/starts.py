@@ -141,7 +141,7 @@ def on_model_scale(system: System, direct: bool, data: Data) -> Float[Any, "cell
 
 def ranked(table: Projection, target: Any, straight: np.ndarray) -> Float[Any, "parameters 1 sets"]:
     """Each data set's best start, from a projection that serves them all."""
-    size = min(max(_BLOCK // table.starts.shape[1], 1), target.shape[-1])
+    size = min(max(_BLOCK // table.starts.shape[1], 1), _IN_CACHE, target.shape[-1])
     return in_blocks(lambda _, own: _best(table, own, straight, 1), (), target, size)
 
 

@@ -20,7 +20,7 @@ from .._curves.model import mean_and_gradient, with_values
 from .._curves.noise import Noise
 from .._curves.targets import CURVE_TARGETS, function_target, log_dose
 from .._runtime.blocks import arrays, in_blocks
-from .._runtime.compiled import Compiled
+from .._runtime.compiled import Compiled, is_light_work
 from .._runtime.linalg import select
 from .._runtime.options import TUNED
 from .._runtime.values import static
@@ -325,8 +325,13 @@ _compiled_expected = Compiled(_expected, static=0)
 _compiled_as_given = Compiled(_as_given, static=0)
 
 
-def _size(cells: Cells, most: int = _SETS_A_CALL) -> int:
-    return block_size(len(cells.doses), cells.doses.shape[1], most)
+def _size(cells: Cells) -> int:
+    return block_size(len(cells.doses), cells.doses.shape[1], _fits_a_call())
+
+
+def _fits_a_call() -> int:
+    """Light work has one fit, where other work has its refits too."""
+    return 1 if is_light_work() else _SETS_A_CALL
 
 
 def covariance_root(
@@ -343,7 +348,8 @@ def expected(system: System, cells: Cells, theta: Any) -> tuple[Any, Any, Any]:
 
 def as_given(system: System, cells: Cells, theta: Any) -> tuple[Any, Any]:
     """What the models give in each cell, before any link, and its gradient."""
-    return in_blocks(_compiled_as_given, (system, cells), theta, _size(cells, 2 * _SETS_A_CALL))
+    size = block_size(len(cells.doses), cells.doses.shape[1], 2 * _SETS_A_CALL)
+    return in_blocks(_compiled_as_given, (system, cells), theta, size)
 
 
 def estimands(
@@ -354,7 +360,7 @@ def estimands(
     The `form` `"values"` gives q alone; `"gradients"` adds ∇q, and `"standard"` R ∇q. With
     `"variances"` it adds the sum of squares of R ∇q in the own slots, and a list of the others.
     """
-    most = _SETS_A_CALL if target in CURVE_TARGETS else _SETS_A_CALL // 2
+    most = _SETS_A_CALL if target in CURVE_TARGETS else min(_SETS_A_CALL // 2, _fits_a_call())
     size = block_size(max(len(z), len(cells.doses)), theta.shape[1], most)
     kernel = functools.partial(_compiled_estimands, target, form)
     return in_blocks(kernel, (system, cells), (theta, weights, z), size)

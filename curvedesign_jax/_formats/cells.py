@@ -28,6 +28,7 @@ _CENSORED = re.compile(
     r"b[dq]l|[ab]lq|n\.?[dq]\.?|ovrflw|not detected",
     re.IGNORECASE,
 )
+_SHORT = 10_000
 _ERROR = re.compile(r"#(?!N/A$)[^\W\d][\w/ ]*[!?]|Err:[0-9]{3}|#{3,}", re.IGNORECASE)
 _MARKS = {",": "comma", ".": "point"}
 
@@ -61,12 +62,23 @@ class Reading(NamedTuple):
     sign: str = ""
 
 
-def distinct_cells(cells: np.ndarray) -> tuple[Int[np.ndarray, " rows"], list[Any]]:
-    """Each cell's position among the distinct ones, so that each of those is read once."""
+def factorized(cells: np.ndarray) -> tuple[Int[np.ndarray, " rows"], list[Any]]:
+    """Each cell's position among the distinct ones, and those in the order of the rows."""
+    # A short column of text is done long before pandas would be imported.
+    if cells.size <= _SHORT and all(isinstance(cell, str) for cell in cells):
+        places: dict[str, int] = {}
+        index = [places.setdefault(cell, len(places)) for cell in cells.tolist()]
+        return np.array(index, int), list(places)
     import pandas as pd
 
     index, values = pd.factorize(cells, use_na_sentinel=False)
-    return index, ["" if value != value else value for value in values.tolist()]
+    return np.asarray(index), values.tolist()
+
+
+def distinct_cells(cells: np.ndarray) -> tuple[Int[np.ndarray, " rows"], list[Any]]:
+    """The same with gaps as empty text, so that each distinct cell is read once."""
+    index, values = factorized(cells)
+    return index, ["" if value != value else value for value in values]
 
 
 def is_numeric(cells: np.ndarray) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from .._runtime import sizes
 from .._runtime.errors import CurveDesignError, at_most, brief, unknown
 from .._runtime.names import meant
-from .cells import MISSING
+from .cells import MISSING, factorized
 from .doses import is_control
 
 
@@ -40,10 +40,8 @@ class Labels:
     def __init__(
         self, labels: np.ndarray, doses: np.ndarray, complete: np.ndarray, most: int
     ) -> None:
-        import pandas as pd
-
         places = np.flatnonzero(complete)
-        index, names = pd.factorize(labels[places])
+        index, names = factorized(labels[places])
         self._most = most
         self._check_count("distinct group labels", len(names), max(100 * sizes.GROUPS, most))
         order = np.argsort(index, kind="stable")
@@ -66,8 +64,11 @@ class Labels:
 
     def take_controls(self, words: Collection[str], wanted: list[str]) -> None:
         """Set aside arms at dose 0 that are named as controls, or are unnamed and the only ones."""
-        at_zero = [label for label, rows in self.rows.items() if not self._doses[rows].any()]
-        zeros = sum((self._doses[rows] == 0).sum() for rows in self.rows.values())
+        is_zero = self._doses == 0
+        at_zero = [
+            label for label, rows in self.rows.items() if is_zero[rows[-1]] and is_zero[rows].all()
+        ]
+        zeros = is_zero[np.concatenate(list(self.rows.values()))].sum() if at_zero else 0
         for label in at_zero:
             unnamed = label.lower() in MISSING and self.rows[label].size == zeros
             if (is_control(label, words) or unnamed) and label not in wanted and len(self.rows) > 1:

@@ -135,20 +135,18 @@ def _likeliest_error(misses: list[_NoHeader]) -> CurveDesignError:
 
 
 def _delimited(text: str, choose: Chooser) -> Columns:
-    found = {}
-    misses = []
-    for delimiter in DELIMITERS:
-        header = _header(functools.partial(text_rows, text, delimiter), choose)
-        if isinstance(header, _NoHeader):
-            if delimiter != " ":
-                misses.append(header)
-            continue
-        found[delimiter] = header
-        if header.width > 1:
+    tried = {}
+    # One that is not in the text gives a single column, and takes long to find no header there.
+    for delimiter in sorted(DELIMITERS, key=lambda each: each not in text):
+        header = tried[delimiter] = _header(functools.partial(text_rows, text, delimiter), choose)
+        if isinstance(header, _Header) and header.width > 1:
             break
+    in_order = [(each, tried[each]) for each in DELIMITERS if each in tried]
+    found = [(each, own) for each, own in in_order if isinstance(own, _Header)]
     if not found:
+        misses = [own for each, own in in_order if isinstance(own, _NoHeader) and each != " "]
         raise _likeliest_error(misses)
-    delimiter, header = max(found.items(), key=lambda each: each[1].width)
+    delimiter, header = max(found, key=lambda each: each[1].width)
     source = functools.partial(text_rows, text, delimiter)
     offset = int(_has_row_names(_body(source, header), header.width))
     rows = _within_width(_body(source, header), header.width + offset)

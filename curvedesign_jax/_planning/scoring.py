@@ -18,7 +18,8 @@ from .._runtime.lanes import where_finite
 from .._runtime.precision import Layout, float64, for_the_caller, pack, to_host, traced, unpack
 from .._runtime.values import namespace, numbers
 from .._search.effort import check_size, effort_for
-from .._search.pipeline import begin, run, with_own_optima
+from .._search.pipeline import begin, run
+from .._search.scenarios import with_own_optima
 from .._theory.basis import Basis, usable
 from .._theory.comparison import contrasts_on
 from .._theory.criterion import by_scenario, combine

@@ -15,7 +15,8 @@ from .._runtime.precision import float64, for_the_caller, to_host, traced
 from .._runtime.values import choice, namespace, numbers, replace, whole
 from .._search.effort import LEAN, Search, check_size, effort_for, is_plain
 from .._search.outcome import OPTIMAL, UNCERTIFIED, Outcome
-from .._search.pipeline import run, run_lean, solve_task
+from .._search.pipeline import run, run_lean
+from .._search.scenarios import solve_task
 from .._theory.statement import make_task
 from .._theory.task import FIXED, Task, in_order
 from .diagnosis import explain

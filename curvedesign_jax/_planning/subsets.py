@@ -20,7 +20,8 @@ from .._runtime.errors import CurveDesignError
 from .._runtime.values import replace
 from .._search.effort import effort_for
 from .._search.outcome import OPTIMAL, SINGULAR, UNCERTIFIED, Outcome
-from .._search.pipeline import run, with_own_optima
+from .._search.pipeline import run
+from .._search.scenarios import with_own_optima
 from .._theory.statement import make_task
 from .._theory.task import FIXED, Task
 

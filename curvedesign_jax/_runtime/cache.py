@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 
 from .files import atomic, is_temporary
 from .programs import UNSTORABLE
@@ -27,6 +28,7 @@ _MOST_BYTES = 500_000_000
 _MOST_LOADED = 60
 # A file's name covers all of JAX's settings. These are also looked at in every call.
 _CHANGING = (
+    "jax_enable_x64",
     "jax_default_matmul_precision",
     "jax_default_prng_impl",
     "jax_threefry_partitionable",
@@ -88,6 +90,14 @@ def _evict(folder: Path) -> None:
             file.unlink(missing_ok=True)
 
 
+def _type_of(leaf: Any) -> tuple[Any, ...]:
+    """The shape, the type and its weakness. `jax.typeof` would take longer than a small kernel."""
+    if isinstance(leaf, np.ndarray):
+        return leaf.shape, leaf.dtype, False
+    found = jax.typeof(leaf)
+    return found.shape, found.dtype, found.weak_type
+
+
 class Executables:
     """Keeps executables in a folder. A damaged one is compiled again and replaced."""
 
@@ -100,7 +110,7 @@ class Executables:
     ) -> Any:
         leaves, tree = jax.tree.flatten(arguments)
         settings = tuple(getattr(jax.config, each) for each in _CHANGING)
-        key = (name, static, tree, tuple(jax.typeof(leaf) for leaf in leaves), settings)
+        key = (name, static, tree, tuple(map(_type_of, leaves)), settings)
         if (program := self._loaded.get(key)) is None:
             # Users' functions reach here as traced programs, whose repr is their fingerprint.
             label = re.sub(r" at 0x[0-9a-f]+>", ">", repr((key, sorted(jax.config.values.items()))))

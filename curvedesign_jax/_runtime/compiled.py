@@ -1,9 +1,11 @@
 """Compiling the package's kernels, with options that suit many small operations on a CPU."""
 
 import contextlib
+import contextvars
 import dataclasses
 import functools
 import gc
+import itertools
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -38,6 +40,11 @@ class Policy:
 policy = Policy()
 _programs: dict[tuple, Any] = {}
 _started_in: set[int] = set()
+# The number of this thread's light job among those of the process; 0 outside one.
+_light_job = contextvars.ContextVar("light_job", default=0)
+_light_jobs = itertools.count(1)
+# By then, light jobs have lost about as much time to slow kernels as tuned ones take to compile.
+QUICK_JOBS = 50
 
 
 @contextlib.contextmanager
@@ -51,9 +58,41 @@ def using(**changes: Any) -> Iterator[None]:
         vars(policy).update(vars(before))
 
 
+@contextlib.contextmanager
+def light_work(is_light: bool) -> Iterator[None]:
+    """Mark a job of few fits. It takes narrow blocks, and the first ones compile quickly."""
+    token = _light_job.set(next(_light_jobs) if is_light else 0)
+    try:
+        yield
+    finally:
+        _light_job.reset(token)
+
+
+def is_light_work() -> bool:
+    """Whether the caller is inside a light job."""
+    return _light_job.get() > 0
+
+
 def transforming() -> bool:
     """Whether the caller is inside jit, vmap, grad or the like."""
     return jax.extend.core.get_opaque_trace_state() != _AT_TOP_LEVEL
+
+
+@contextlib.contextmanager
+def without_derivatives(*numbers: Any) -> Iterator[tuple[Any, ...]]:
+    """The numbers with no derivative, for work that is never differentiated.
+
+    Under `grad` or `jvp` alone their values are known. The work then runs as in a plain call, with
+    the package's compiler options and its cache, which no transformation could use.
+    """
+
+    def is_traced(tree: Any) -> bool:
+        return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+    still = jax.lax.stop_gradient(numbers)
+    are_known = is_traced(numbers) and not is_traced(still)
+    with jax.core.eval_context() if are_known else contextlib.nullcontext():
+        yield still
 
 
 def plain_values_only(name: str, way_out: str) -> None:
@@ -66,8 +105,9 @@ def plain_values_only(name: str, way_out: str) -> None:
 
 def hurried() -> bool:
     """Whether to compile fast at the cost of running slower. The kernels are the same."""
-    chosen = chosen_mode()
-    return policy.quick if chosen is None else chosen == "quick"
+    if (chosen := chosen_mode()) is not None:
+        return chosen == "quick"
+    return policy.quick or 0 < _light_job.get() <= QUICK_JOBS
 
 
 def for_one_answer() -> bool:

@@ -3,7 +3,6 @@
 Each compiled stage takes a task packed as a layout, which decides what is compiled, and a vector.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -15,15 +14,15 @@ from jaxtyping import Array
 
 from .._problem import tolerances
 from .._runtime.batching import one_by_one
-from .._runtime.compiled import Compiled, transforming
+from .._runtime.compiled import Compiled, transforming, without_derivatives
 from .._runtime.lanes import still_unless
 from .._runtime.options import TUNED
 from .._runtime.precision import Layout, Parcel, pack, to_host, unpack
 from .._theory.basis import Basis, prepare
 from .._theory.information import Plan
 from .._theory.mesh import Meshes
-from .._theory.task import Task, single
-from .effort import Search, effort_for, is_plain
+from .._theory.task import Task
+from .effort import Search, is_plain
 from .implicit import attach
 from .landscape import plan_at, position_of, survey
 from .newton.nearby import Seed, seed_of
@@ -32,6 +31,9 @@ from .newton.start import first_plan
 from .outcome import INVALID, OPTIMAL, Outcome, is_answered, outcome_of
 from .polish import polish
 from .swarm import swarm
+
+# The basis, the finish and its history.
+Searched = tuple[Basis, Finish, Array]
 
 
 class Neighbour(NamedTuple):
@@ -49,7 +51,7 @@ class Neighbour(NamedTuple):
         )
 
 
-class _Inputs(NamedTuple):
+class Inputs(NamedTuple):
     """What a search takes beside its task: the swarm's key, the bound to reach, and any start."""
 
     key: Any
@@ -101,7 +103,7 @@ def _attempts(
     search: Search | None,
     vector: Array,
     basis: Basis,
-    inputs: _Inputs,
+    inputs: Inputs,
     near: Neighbour | None,
 ) -> tuple[Finish, Array]:
     """The finish with its history: from the cheap start, from the swarm's, or the better one."""
@@ -149,8 +151,8 @@ def _one_lane(
     near: Neighbour | None,
     close: Any,
     vector: Array,
-    inputs: _Inputs,
-) -> tuple[tuple[Basis, Finish, Array], Neighbour]:
+    inputs: Inputs,
+) -> tuple[Searched, Neighbour]:
     """All the stages for one task, and what the next lane may start from."""
     task = unpack(layout, vector)
     if near is not None:
@@ -162,23 +164,26 @@ def _one_lane(
     return (basis._replace(**unused), found, history), Neighbour(found, basis.meshes, task.region)
 
 
-def _differentiable(
-    layout: Layout, effort: Effort, search: Search | None, vector: Array, inputs: _Inputs
-) -> Outcome:
-    """The search, which is never differentiated, with the optimum's derivatives attached."""
-    still, inputs = jax.lax.stop_gradient((vector, inputs))
-    task = unpack(layout, still)
+def whole_search(
+    layout: Layout, effort: Effort, search: Search | None, vector: Array, inputs: Inputs
+) -> Searched:
+    """The whole search as one program, which is never differentiated."""
     starts_cheaply = inputs.start is None and not (search and search.always)
     lane = functools.partial(_one_lane, layout, effort, search)
-    basis, found, history = one_by_one(lane, chained=starts_cheaply and is_plain(task))(
-        still, inputs
-    )
-    is_near = found.bound >= jnp.minimum(inputs.goal, tolerances.DIFFERENTIABLE)
+    chained = starts_cheaply and is_plain(unpack(layout, vector))
+    return one_by_one(lane, chained=chained)(vector, inputs)
+
+
+def differentiable(layout: Layout, vector: Array, searched: Searched, goal: Array) -> Outcome:
+    """What a search found, with the optimum's derivatives attached."""
+    basis, found, history = searched
+    task = unpack(layout, jax.lax.stop_gradient(vector))
+    is_near = found.bound >= jnp.minimum(goal, tolerances.DIFFERENTIABLE)
     sound = is_answered(task, basis, found) & is_near
     moving = attach(layout, still_unless(sound, vector), basis, found)
     plan, value, values = still_unless(sound, (moving.plan, moving.value, moving.values))
     found = found._replace(plan=plan, value=value, values=values)
-    return outcome_of(task, basis, found, history, inputs.goal)
+    return outcome_of(task, basis, found, history, goal)
 
 
 begin = Compiled(_begin, static=2)
@@ -186,7 +191,20 @@ explore = Compiled(_explore, static=3, options=TUNED)
 _compiled_conclude = Compiled(_conclude, static=2)
 _compiled_lean = Compiled(_lean, static=2, options=TUNED, whole=True)
 _compiled_lean_in_parts = Compiled(_lean, static=2)
-_compiled_differentiable = Compiled(_differentiable, static=3)
+_compiled_search = Compiled(whole_search, static=3)
+_compiled_differentiable = Compiled(differentiable, static=1)
+
+
+def _searched(
+    layout: Layout, effort: Effort, search: Search | None, vector: Array, inputs: Inputs
+) -> Searched:
+    with without_derivatives(vector, inputs) as (still, inputs):
+        # Where the numbers are known, the swarm need not be compiled unless it must run.
+        if not transforming() and search is not None and not search.always:
+            alone = _compiled_search(layout, effort, None, still, inputs)
+            if alone[1].bound >= inputs.goal:
+                return alone
+        return _compiled_search(layout, effort, search, still, inputs)
 
 
 def run(
@@ -202,9 +220,9 @@ def run(
     # On dose lists the problem is convex in the weights, and there is no basin to find.
     search = search if task.moves_points else None
     if transforming():
-        return _compiled_differentiable(
-            layout, effort, search, vector, _Inputs(key, jnp.asarray(goal, float), start)
-        )
+        inputs = Inputs(key, jnp.asarray(goal, float), start)
+        searched = _searched(layout, effort, search, vector, inputs)
+        return _compiled_differentiable(layout, vector, searched, inputs.goal)
     basis, plan = begin(layout, effort, vector)
     plan = start or plan
 
@@ -234,59 +252,3 @@ def run_cold(task: Task, effort: Effort, goal: Array) -> tuple[Outcome, Seed]:
     basis = prepare(task, effort.cells)
     found, history = finish(task, basis, effort, None, goal)
     return outcome_of(task, basis, found, history, goal), seed_of(task, basis, found)
-
-
-def own_optima(task: Task, level: int, goal: Any, *, differentiable: bool) -> tuple[Array, Array]:
-    """Each scenario's own optimum and its efficiency bound, inside compiled code."""
-
-    def alone(curves: tuple, numbers: tuple) -> tuple[Array, Array]:
-        one = single(task, curves, *numbers)
-        effort = effort_for(one, level)
-        # Their gaps add to that of a maximin design, so they get a tenth of the allowance.
-        tighter = 1 - (1 - goal) / 10
-        if differentiable:
-            found = run(one, effort, None, None, tighter)
-        else:
-            found = run_cold(one, effort, tighter)[0]
-        return found.value, found.bound
-
-    parts = []
-    start = 0
-    for curves in task.curves:
-        stop = start + curves[0].values.shape[0]
-        targets = None if task.targets is None else task.targets[start:stop]
-        numbers = [each.values for each in curves], targets
-        parts.append(jax.lax.map(functools.partial(alone, curves), numbers))
-        start = stop
-    return jax.tree.map(lambda *each: jnp.concatenate(each), *parts)
-
-
-def _own_optima(layout: Layout, level: int, smooth: bool, vector: Array, goal: Array) -> Any:
-    return own_optima(unpack(layout, vector), level, goal, differentiable=smooth)
-
-
-_compiled_own_optima = Compiled(_own_optima, static=3)
-
-
-def with_own_optima(task: Task, level: int, goal: float) -> Task:
-    """The task with each scenario's own optimum as its `reference`."""
-    layout, vector = pack(task)
-    values, bounds = to_host(_compiled_own_optima(layout, level, transforming(), vector, goal))
-    return dataclasses.replace(task, reference=values, trust=bounds.min())
-
-
-def solve_task(
-    task: Task,
-    level: int,
-    effort: Effort,
-    search: Search | None,
-    key: Any,
-    goal: float,
-    start: Plan | None = None,
-) -> Outcome:
-    """Solve any task, finding the scenarios' own optima first if it has several."""
-    if task.scenarios == 1 and not task.maximin:
-        return run(task, effort, search, key, goal, start)
-    referenced = with_own_optima(task, level, goal)
-    found = run(referenced if task.maximin else task, effort, search, key, goal, start)
-    return found._replace(optima=referenced.reference)

@@ -53,7 +53,7 @@ def _block(trials: Trials, count: int, names: Sequence[str], streams: list[Any])
     )
     if "bootstrap" in names:
         test = MarginTest(trials.regression, trials.comparison, data, fits, settings)
-        p, lost = test.p_values(settings.reach, streams[1])
+        p, _, lost = test.at(settings.reach, streams[1])
         shown["bootstrap"] = trusted & (p.max(0) <= settings.alpha)
         failed += int(lost.sum())
     lower, upper = ends = ends[..., good]

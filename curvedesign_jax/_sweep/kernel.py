@@ -20,7 +20,8 @@ from .._runtime.values import replace
 from .._search.effort import effort_for
 from .._search.newton.nearby import Seed
 from .._search.outcome import INVALID, OPTIMAL, SINGULAR, UNCERTIFIED, Outcome
-from .._search.pipeline import own_optima, run_cold
+from .._search.pipeline import run_cold
+from .._search.scenarios import own_optima
 from .._search.warm import Attempt, run_warm
 from .._theory.basis import Basis, prepare, usable
 from .._theory.information import Plan
@@ -97,7 +98,7 @@ def cold(recipe: Recipe, vector: Array, goal: Array, row: Array) -> Result:
     """Solve a row from the cheap start."""
     task = make_task(_problem(recipe, vector, row))
     if task.maximin:
-        optima, bounds = own_optima(task, recipe.level, goal, differentiable=False)
+        optima, bounds = own_optima(task, recipe.level, goal)
         task = dataclasses.replace(task, reference=optima, trust=bounds.min())
     return _result(*run_cold(task, effort_for(task, recipe.level), goal))
 

@@ -1,0 +1,113 @@
+"""Tasks with several scenarios, each of which is first solved on its own."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._runtime.compiled import Compiled, transforming, without_derivatives
+from .._runtime.precision import Layout, pack, to_host, unpack
+from .._theory.information import Plan
+from .._theory.task import Task, single
+from .effort import Search, effort_for
+from .newton.rounds import Effort
+from .outcome import Outcome
+from .pipeline import Inputs, Searched, differentiable, run, run_cold, whole_search
+
+
+def _by_scenario(task: Task, function: Callable[..., Any], *others: Any) -> Any:
+    """`function(one, *own)` for each scenario's task, with its entries of `others`."""
+
+    def alone(curves: tuple, numbers: tuple) -> Any:
+        values, targets, own = numbers
+        return function(single(task, curves, values, targets), *own)
+
+    parts = []
+    start = 0
+    for k, curves in enumerate(task.curves):
+        stop = start + curves[0].values.shape[0]
+        targets = None if task.targets is None else task.targets[start:stop]
+        numbers = [each.values for each in curves], targets, [each[k] for each in others]
+        parts.append(jax.lax.map(functools.partial(alone, curves), numbers))
+        start = stop
+    return parts
+
+
+def _joined(parts: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    return jax.tree.map(lambda *each: jnp.concatenate(each), *parts)
+
+
+def _tighter(goal: Any) -> Any:
+    """The scenarios' gaps add to that of a maximin design, so they get a tenth of the allowance."""
+    return 1 - (1 - goal) / 10
+
+
+def own_optima(task: Task, level: int, goal: Any) -> tuple[Array, Array]:
+    """Each scenario's own optimum and its efficiency bound, inside compiled code."""
+
+    def alone(one: Task) -> tuple[Array, Array]:
+        found = run_cold(one, effort_for(one, level), _tighter(goal))[0]
+        return found.value, found.bound
+
+    return _joined(_by_scenario(task, alone))
+
+
+def _own_optima(layout: Layout, level: int, vector: Array, goal: Array) -> tuple[Array, Array]:
+    return own_optima(unpack(layout, vector), level, goal)
+
+
+def _own_searches(layout: Layout, level: int, vector: Array, goal: Array) -> list[Searched]:
+    def alone(one: Task) -> Searched:
+        own_layout, own = pack(one)
+        inputs = Inputs(None, _tighter(goal), None)
+        return whole_search(own_layout, effort_for(one, level), None, own, inputs)
+
+    return _by_scenario(unpack(layout, vector), alone)
+
+
+def _own_differentiable(
+    layout: Layout, vector: Array, searches: list[Searched], goal: Array
+) -> tuple[Array, Array]:
+    def alone(one: Task, searched: Searched) -> tuple[Array, Array]:
+        found = differentiable(*pack(one), searched, _tighter(goal))
+        return found.value, found.bound
+
+    return _joined(_by_scenario(unpack(layout, vector), alone, searches))
+
+
+_compiled_own_optima = Compiled(_own_optima, static=2)
+_compiled_own_searches = Compiled(_own_searches, static=2)
+_compiled_own_differentiable = Compiled(_own_differentiable, static=1)
+
+
+def with_own_optima(task: Task, level: int, goal: float) -> Task:
+    """The task with each scenario's own optimum as its `reference`."""
+    layout, vector = pack(task)
+    if transforming():
+        with without_derivatives(vector, goal) as still:
+            searches = _compiled_own_searches(layout, level, *still)
+        values, bounds = _compiled_own_differentiable(layout, vector, searches, goal)
+    else:
+        values, bounds = to_host(_compiled_own_optima(layout, level, vector, goal))
+    return dataclasses.replace(task, reference=values, trust=bounds.min())
+
+
+def solve_task(
+    task: Task,
+    level: int,
+    effort: Effort,
+    search: Search | None,
+    key: Any,
+    goal: float,
+    start: Plan | None = None,
+) -> Outcome:
+    """Solve any task, finding the scenarios' own optima first if it has several."""
+    if task.scenarios == 1 and not task.maximin:
+        return run(task, effort, search, key, goal, start)
+    referenced = with_own_optima(task, level, goal)
+    found = run(referenced if task.maximin else task, effort, search, key, goal, start)
+    return found._replace(optima=referenced.reference)
