@@ -169,10 +169,8 @@ def in_turns(rows: int) -> dict[str, Any]:
 def _every_model(suite: Run) -> list[dict[str, Any]]:
     if suite.quick:
         return [swept("built-in", 2000)]
-    cases = [(name, 100_000) for name in (*_FORMS, *_OTHERS)] + [
-        ("built-in", 1000),
-        ("an ODE", 1000),
-    ]
+    cases = [(name, 100_000) for name in _FORMS] + [(name, 20_000) for name in _OTHERS]
+    cases += [("built-in", 1000), ("an ODE", 1000)]
     rows = [alone(swept, *case) for case in suite.track(cases)] + [alone(vmapped, 10_000)]
     if suite.other_python:
         rows.append(alone(swept, *cases[0], python=suite.other_python))
