@@ -90,7 +90,7 @@ def test_outside_jit_the_search_is_a_plain_call_and_the_gradient_is_the_same(x64
     monkeypatch.setattr(compiled.policy, "store", store)
     slope = jax.grad(weight)(0.2)
     assert sum("whole_search" in name for name in stored) == 1
-    assert slope == pytest.approx(differences(lambda v: weight(v[0]), START[:1], 1e-3), rel=1e-3)
+    assert float(slope) == pytest.approx((weight(0.201) - weight(0.199)) / 0.002, rel=1e-3)
 
 
 class Enzyme(eqx.Module):
