@@ -54,6 +54,16 @@ def test_built_in_models_need_no_start_in_any_unit(name):
         assert not found.flagged
 
 
+def test_a_dose_for_each_subject_gives_the_least_squares_line():
+    random = np.random.default_rng(0)
+    dose = random.uniform(size=400)
+    y = 1 + 2 * dose + random.normal(size=dose.size)
+    slope, intercept = np.polyfit(dose, y, 1)
+    found = cd.fit("linear", dose, y)
+    assert list(found.parameters.values()) == pytest.approx([intercept, slope])
+    assert found.rss == pytest.approx(((y - intercept - slope * dose) ** 2).sum())
+
+
 def test_many_fits_match_scipy_and_noise_is_flagged():
     y = np.random.default_rng(0).normal(size=(40, DOSE.size)) + np.repeat(
         [[3], [0]], 20, 0

@@ -19,6 +19,7 @@ from .._runtime.compiled import Compiled, is_light_work
 from .._runtime.options import TUNED
 from .data import Cells, Data
 from .system import (
+    MANY_CELLS,
     System,
     arrow_root,
     block_size,
@@ -41,7 +42,7 @@ _LONGEST = 2.0
 # These are the steps of each pass, for one, two and three passes.
 _PASSES = ((12,), (12, 30), (8, 34, 160))
 _PINS_A_CALL = 64
-_SETS_A_LIGHT_CALL = 16
+_SETS_A_NARROW_CALL = 16
 
 
 class Pin(NamedTuple):
@@ -272,8 +273,8 @@ def descend(
     size = block_size(len(data.means), groups)
     if pin is not None:
         size = min(size, _PINS_A_CALL)
-    if is_light_work():
-        size = min(size, _SETS_A_LIGHT_CALL)
+    if is_light_work() or len(data.means) > MANY_CELLS:
+        size = min(size, _SETS_A_NARROW_CALL)
 
     def one_pass(found: Descent, steps: Any) -> Descent:
         kernel = functools.partial(_compiled, "curve" if pin is None else target, steps)

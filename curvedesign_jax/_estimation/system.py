@@ -29,6 +29,9 @@ from .data import Cells
 # Added to a scaled information matrix, so that a parameter without effect stays where it is.
 _RIDGE = 1e-14
 _UNROLLED = 8
+# Above this, as with exposures, the time goes to memory and not to arithmetic.
+MANY_CELLS = 200
+_FOLDS = 4
 # A logit or log rate of infinity is taken as this, at which the response is 0 or 1 to rounding.
 CERTAIN = 300.0
 _SETS_A_CALL = 128
@@ -109,7 +112,12 @@ def block_size(rows: int, groups: int, most: int = _SETS_A_CALL) -> int:
 
 def total(terms: Any) -> Array:
     """The sum over the first axis, written out while it is short so that it is vectorised."""
-    return sum(terms[k] for k in range(len(terms))) if len(terms) <= 2 * _UNROLLED else terms.sum(0)  # type: ignore[return-value]
+    if len(terms) <= 2 * _UNROLLED:
+        return sum(terms[k] for k in range(len(terms)))  # type: ignore[return-value]
+    if len(terms) > MANY_CELLS and len(terms) % _FOLDS == 0:
+        # XLA stores all the terms before it reduces them, but it fuses a sum of a few slices.
+        terms = total(terms.reshape(_FOLDS, -1, *terms.shape[1:]))
+    return terms.sum(0)
 
 
 def _by_model(
