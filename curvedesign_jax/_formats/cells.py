@@ -67,8 +67,8 @@ def factorized(cells: np.ndarray) -> tuple[Int[np.ndarray, " rows"], list[Any]]:
     # A short column of text is done long before pandas would be imported.
     if cells.size <= _SHORT and all(isinstance(cell, str) for cell in cells):
         places: dict[str, int] = {}
-        index = [places.setdefault(cell, len(places)) for cell in cells.tolist()]
-        return np.array(index, int), list(places)
+        by_row = [places.setdefault(cell, len(places)) for cell in cells.tolist()]
+        return np.array(by_row, int), list(places)
     import pandas as pd
 
     index, values = pd.factorize(cells, use_na_sentinel=False)
