@@ -183,6 +183,16 @@ def impossible(name: str, dose: float) -> CurveDesignError:
     )
 
 
+def bad_totals(family: Family, total: np.ndarray) -> np.ndarray:
+    """Which numbers of trials, or exposures, a counted family does not allow."""
+    return (total < 1) | (total % 1 != 0) if family.has_trials else total <= 0
+
+
+def bad_counts(family: Family, response: np.ndarray, total: np.ndarray) -> np.ndarray:
+    """Which responses it does not allow with these totals."""
+    return (response < 0) | (response % 1 > 0) | (response > family.most * total)
+
+
 def per_trial(
     family: Family,
     response: Float[np.ndarray, "rows sets"],
@@ -192,7 +202,7 @@ def per_trial(
     """Responses for each trial or unit of exposure, once they suit the family. NaN is missing."""
     if not family.is_counted:
         return response
-    bad = (total < 1) | (total % 1 != 0) if family.has_trials else total <= 0
+    bad = bad_totals(family, total)
     if bad.any():
         wanted = (
             "a whole number of trials from 1 up" if family.has_trials else "an exposure above 0"
@@ -200,7 +210,7 @@ def per_trial(
         raise CurveDesignError(
             f"{where(int(bad.argmax()))} has the total {total[bad][0]:g}. Give {wanted}."
         )
-    bad = (response < 0) | (response % 1 > 0) | (response > family.most * total[:, None])
+    bad = bad_counts(family, response, total[:, None])
     if bad.any():
         row = int(bad.any(1).argmax())
         wanted = "a count: a whole number from 0 up"

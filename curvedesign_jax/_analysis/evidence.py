@@ -11,6 +11,7 @@ from .._curves.model import Model
 from .._curves.noise import OfDose, PowerOfMean
 from .._estimation.estimate import Estimate
 from .._estimation.one_curve import figures_of
+from .._estimation.scatter import DISPERSED
 from .._formats.observations import Observations
 from .._runtime.errors import CurveDesignError
 from .assembly import assemble
@@ -22,9 +23,6 @@ from .options import Modelling, of_group
 from .outliers import outlier_scores
 from .regression import Regression
 from .units import Linearised, Units, linearised, with_units
-
-# `"auto"` estimates the dispersion where the data reject 1 at this level.
-_DISPERSED = 0.05
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -132,7 +130,7 @@ def fitted(
                 "Check the response column."
             )
     test = dispersion_test(regression, estimate)
-    is_rejected = test is not None and test["p_value"] < _DISPERSED
+    is_rejected = test is not None and test["p_value"] < DISPERSED
     if modelling.dispersion == "estimate" or (modelling.dispersion == "auto" and is_rejected):
         regression, estimate = with_dispersion(
             regression, estimate, modelling.dispersion == "estimate"

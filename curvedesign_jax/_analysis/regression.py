@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._curves.curves import Curve, slots_of
-from .._curves.noise import OfDose, PowerOfMean
+from .._curves.noise import PowerOfMean, variance_at_doses
 from .._curves.shape import gives_response
 from .._curves.targets import is_curve_target, target_snapshot
 from .._estimation import scatter, system
@@ -40,10 +40,6 @@ class Frame(NamedTuple):
 
     size: int
     top: float
-
-
-def _at_doses(variance: OfDose, doses: Any) -> Any:
-    return jax.vmap(variance)(doses, doses)
 
 
 def _slots(arms: Sequence[Arm], shared: Sequence[str], all_common: bool) -> list[np.ndarray]:
@@ -287,7 +283,7 @@ class Regression:
                 found[:, k] = means[:, k] ** -(power if variance.estimated else variance.power)
             elif variance is not None:
                 doses = self.data.cells.doses[:, k, 0]
-                found[:, k] = 1 / in_float64(_at_doses, variance, doses)[:, None]
+                found[:, k] = 1 / in_float64(variance_at_doses, variance, doses)[:, None]
         return found
 
     def with_noise(

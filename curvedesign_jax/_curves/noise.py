@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from .._runtime.errors import CurveDesignError, brief
 from .._runtime.values import namespace, static
@@ -99,3 +100,8 @@ def frozen_variance(variance: Any) -> PowerOfMean | OfDose | None:
     if variance is None or isinstance(variance, (PowerOfMean, OfDose)):
         return variance
     return OfDose(snapshot(variance, 1, lambda own, t: one_real_number("variance", own(t[0]))))
+
+
+def variance_at_doses(variance: Any, doses: Float[Any, " doses"]) -> Float[Any, " doses"]:
+    """The user's variance function at each dose."""
+    return jax.vmap(variance)(doses, doses)

@@ -8,6 +8,8 @@ from .._curves.noise import HIGHEST_POWER
 from .._runtime.blocks import arrays
 from .data import Data
 
+# `"auto"` estimates the dispersion where the data reject 1 at this level.
+DISPERSED = 0.05
 _NEWTON_STEPS = 8
 # On the way to a fit, a mean counts as at least this share of the least one observed.
 _FLOOR = 0.2

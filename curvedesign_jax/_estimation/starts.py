@@ -75,6 +75,12 @@ def _over_cells(
     return (table * values[:, None]).sum(-3)
 
 
+def _moved(starts: Any, straight: np.ndarray, changes: Any) -> Float[Any, "parameters ..."]:
+    """The starts, with these changes of their straight parameters."""
+    moves = dict(zip(np.flatnonzero(straight).tolist(), changes, strict=True))
+    return arrays().stack([row + moves.get(k, 0.0) for k, row in enumerate(starts)])
+
+
 def _best(
     table: Projection, target: Float[Any, "cells sets"], straight: np.ndarray, count: int
 ) -> Float[Any, "parameters count sets"]:
@@ -86,9 +92,7 @@ def _best(
     sets = np.arange(target.shape[-1])
     of_table = sets if table.offset.shape[-1] > 1 else 0
     changes = (table.back[:, :, choice, of_table] * along[:, None, choice, sets]).sum(0)
-    moves = dict(zip(np.flatnonzero(straight).tolist(), changes, strict=True))
-    starts = table.starts[:, choice, of_table]
-    return xp.stack([row + moves.get(k, 0.0) for k, row in enumerate(starts)])
+    return _moved(table.starts[:, choice, of_table], straight, changes)
 
 
 def _best_reweighted(
@@ -121,9 +125,7 @@ def _best_reweighted(
         known = sum(matrix[i][k][chosen] * each for i, each in along.items())
         along[k] = (right[k][chosen] - known) * matrix[k][k][chosen]
     changes: Any = sum(table.back[k][:, choice, 0] * each for k, each in along.items())
-    moves = dict(zip(np.flatnonzero(straight).tolist(), changes, strict=True))
-    starts = table.starts[:, choice, 0]
-    return xp.stack([row + moves.get(k, 0.0) for k, row in enumerate(starts)])[:, None]
+    return _moved(table.starts[:, choice, 0], straight, changes)[:, None]
 
 
 def on_model_scale(system: System, direct: bool, data: Data) -> Float[Any, "cells sets"]:

@@ -92,6 +92,12 @@ class Parcel:
     vector: Float[Array, " numbers"]
     layout: Layout = dataclasses.field(metadata={"static": True})
 
+    @classmethod
+    def of(cls, tree: Any) -> "Parcel":
+        """The parcel that holds a pytree."""
+        layout, vector = pack(tree)
+        return cls(vector, layout)
+
     def opened(self) -> Any:
         """The pytree, in NumPy arrays."""
         return unpack(self.layout, np.asarray(self.vector))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from .._analysis.arm import bad_counts, bad_totals
 from .._curves.families import Family
 from .._estimation.data import Cells, Data
 from .._formats.observations import Observations
@@ -58,13 +59,7 @@ def pooled(seen: Observations, family: Family) -> Pooled:
     )
     possible = np.ones(len(parts), bool)
     if family.is_counted:
-        bad = (
-            (size <= 0)
-            | (response < 0)
-            | (response % 1 > 0)
-            | (response > family.most * np.abs(size))
-        )
-        bad |= family.has_trials & (size % 1 > 0)
+        bad = bad_totals(family, size) | bad_counts(family, response, size)
         possible[group[bad]] = False
         size = np.where(bad, 1.0, size)
         response = np.where(bad, 0.0, response) / size
@@ -78,12 +73,19 @@ def pooled(seen: Observations, family: Family) -> Pooled:
     return Pooled(dose[is_first], counts, rows, means, within, first, possible)
 
 
+def _cells_of(cells: Pooled, groups: np.ndarray) -> tuple[Int[np.ndarray, " cells"], ...]:
+    """These groups' cells; for each, its group's position among them and its own in that group."""
+    starts = cells.first[groups]
+    sizes = cells.first[groups + 1] - starts
+    column = np.repeat(np.arange(groups.size), sizes)
+    place = np.arange(column.size) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    return starts[column] + place, column, place
+
+
 def _batch(cells: Pooled, groups: np.ndarray, common: np.ndarray | None, span: np.ndarray) -> Batch:
     """These groups at the `common` doses, or else each at its own."""
     sizes = np.diff(cells.first)[groups]
-    column = np.repeat(np.arange(groups.size), sizes)
-    place = np.arange(column.size) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-    cell = cells.first[groups][column] + place
+    cell, column, place = _cells_of(cells, groups)
     size = padded_size(int(sizes.max()) if common is None else common.size, _CELLS_A_SIZE)
     if common is None:
         doses = cells.doses[cells.first[groups] + np.minimum(np.arange(size)[:, None], sizes - 1)]
@@ -115,7 +117,6 @@ def batches_of(cells: Pooled, wanted: Bool[np.ndarray, " groups"]) -> Iterator[B
     """The wanted groups. Those with one dilution series share their doses, and so much work."""
     sizes = np.diff(cells.first)
     ranges = dose_ranges(cells)
-    by_cell = np.repeat(np.arange(sizes.size), sizes)
     left = wanted.copy()
 
     def parts(groups: np.ndarray) -> list[np.ndarray]:
@@ -123,7 +124,7 @@ def batches_of(cells: Pooled, wanted: Bool[np.ndarray, " groups"]) -> Iterator[B
 
     for members in _alike(ranges[1:]):
         if (groups := members[wanted[members]]).size >= _LEAST_GROUPS:
-            common = np.unique(cells.doses[np.isin(by_cell, groups)])
+            common = np.unique(cells.doses[_cells_of(cells, groups)[0]])
             if common.size <= 2 * sizes[groups].max():
                 left[groups] = False
                 yield from (_batch(cells, part, common, common) for part in parts(groups))

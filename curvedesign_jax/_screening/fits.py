@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -12,7 +11,7 @@ from .._curves.builtin import as_model
 from .._curves.curves import Curve
 from .._curves.families import Family
 from .._curves.model import Model, frozen
-from .._curves.noise import Noise, OfDose, PowerOfMean
+from .._curves.noise import Noise, OfDose, PowerOfMean, variance_at_doses
 from .._curves.roles import Range
 from .._estimation import scatter
 from .._estimation.data import Data
@@ -28,8 +27,6 @@ from .batches import Batch
 # Rounds of fitting and then weighting end when no weight changes by more than this share.
 _SETTLED = 1e-6
 _ROUNDS = 30
-# The level at which a curve's data reject a dispersion of 1.
-_DISPERSED = 0.05
 _CERTAIN = 1e-100
 
 
@@ -65,15 +62,13 @@ class Fits(NamedTuple):
     bent_to_limit: Bool[np.ndarray, " sets"]
 
 
-def _at_doses(variance: OfDose, doses: Any) -> Any:
-    return jax.vmap(variance)(doses, doses)
-
-
 def _relative(variance: PowerOfMean | OfDose, data: Data, means: np.ndarray) -> tuple[Any, Any]:
     """One over the variance function in each cell, and its power if that is estimated."""
     if isinstance(variance, OfDose):
         doses, index = np.unique(data.cells.doses, return_inverse=True)
-        found = in_float64(_at_doses, variance, doses)[index].reshape(data.cells.doses.shape)
+        found = in_float64(variance_at_doses, variance, doses)[index].reshape(
+            data.cells.doses.shape
+        )
         return np.ones_like(means) / found, None
     power = scatter.likeliest_power(data, means, False) if variance.estimated else None
     return scatter.size_of_mean(data, means) ** -(variance.power if power is None else power), power
@@ -112,7 +107,7 @@ def _dispersions(
     is_shown = (freedom > 0) & (
         (data.cells.counts > data.cells.rows).any((0, 1)) | (not modelling.family.has_trials)
     )
-    level = {"auto": _DISPERSED, "estimate": np.inf, "1": -1.0}[modelling.dispersion]
+    level = {"auto": scatter.DISPERSED, "estimate": np.inf, "1": -1.0}[modelling.dispersion]
     is_used = is_shown & (chdtrc(freedom, pearson) < level)
     return np.where(is_used, pearson / freedom, 1.0), np.where(is_used, freedom, np.inf)
 

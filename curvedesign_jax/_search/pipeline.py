@@ -94,7 +94,7 @@ def _lean(layout: Layout, effort: Effort, vector_and_goal: Array) -> Parcel:
     vector = vector_and_goal[:-1]
     goal = vector_and_goal[-1]
     found = _conclude(layout, effort, vector, *_begin(layout, effort, vector), goal)
-    return Parcel(*pack(found)[::-1])
+    return Parcel.of(found)
 
 
 def _attempts(

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from .._curves.model import own_mean
-from .._curves.noise import frozen_variance
+from .._curves.noise import frozen_variance, variance_at_doses
 from .._problem.group import has_variance_function
 from .._problem.problem import guesses
 from .._problem.spaces import dose_range
@@ -45,10 +45,6 @@ _CLUTTER = frozenset({"thumbs.db", "desktop.ini", "icon\r"})
 _SETTLING = 0.5
 
 
-def _at_doses(function: Any, doses: Any) -> Any:
-    return jax.vmap(function)(doses, doses)
-
-
 def _samples(job: Job) -> list[str]:
     """A Python function cannot be stored, so its values at a few doses stand for it."""
     found = []
@@ -60,7 +56,9 @@ def _samples(job: Job) -> list[str]:
                 if own_mean(group.model) is None:
                     found += [*group.model(doses), *group.model.gradient(doses).ravel()]
                 if has_variance_function(group):
-                    found += list(in_float64(_at_doses, frozen_variance(group.variance), doses))
+                    found += list(
+                        in_float64(variance_at_doses, frozen_variance(group.variance), doses)
+                    )
     return [f"{value:.9g}" for value in found]
 
 

@@ -85,13 +85,9 @@ def _problem(recipe: Recipe, vector: Array, row: Array) -> Problem:
     return with_row(unpack(recipe.layout, vector)[0], recipe.paths, row, recipe.supremum)
 
 
-def _parcel(tree: Any) -> Parcel:
-    return Parcel(*pack(tree)[::-1])
-
-
 def _result(found: Outcome, seed: Seed) -> Result:
     steps = found.history[0, 2]
-    return Result(found.value, found.code, _parcel(seed), found.bound, found.plan, steps)
+    return Result(found.value, found.code, Parcel.of(seed), found.bound, found.plan, steps)
 
 
 def cold(recipe: Recipe, vector: Array, goal: Array, row: Array) -> Result:
@@ -141,7 +137,7 @@ def _scored(value: Array, basis: Basis) -> Result:
     code = jnp.where(basis.resolved, OPTIMAL, UNCERTIFIED)
     code = jnp.where(usable(basis) & ~jnp.isinf(value), code, SINGULAR)
     code = jnp.where(basis.finite & ~(usable(basis) & jnp.isnan(value)), code, INVALID)
-    return Result(jnp.where(usable(basis), value, jnp.nan), code, _parcel(basis.meshes))
+    return Result(jnp.where(usable(basis), value, jnp.nan), code, Parcel.of(basis.meshes))
 
 
 def meshes(recipe: Recipe, vector: Array, row: Array) -> Result:

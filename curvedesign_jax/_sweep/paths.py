@@ -88,9 +88,14 @@ def _lists(owner: Any, steps: _Steps, names: tuple[str, ...]) -> Iterator[tuple[
             yield from _entries(f"{name}.{key}", (*steps, name, key), values)
 
 
+def _doses_of(problem: Problem, group: Group) -> Any:
+    """The doses of a group's fixed design, or its list; None on an interval."""
+    return dose_list(problem, group) if group.design is None else group.design.points
+
+
 def _by_dose(problem: Problem, group: Group, steps: _Steps) -> Iterator[tuple[str, Place]]:
     """What a group has for each listed dose, and a study may say for all its groups."""
-    doses = dose_list(problem, group) if group.design is None else group.design.points
+    doses = _doses_of(problem, group)
     for key in _UNSET if doses is not None and group.design is None else ("dropout",):
         yield key, Place((*steps, key))
         yield from _entries(key, (*steps, key), doses)
@@ -166,7 +171,7 @@ def _field(problem: Problem, steps: _Steps) -> Any:
     if steps[-1] not in _UNSET:
         return found
     group = problem.groups[steps[1]]
-    doses = dose_list(problem, group) if group.design is None else group.design.points
+    doses = _doses_of(problem, group)
     return (_UNSET[steps[-1]] if found is None else found) * np.ones(len(doses))
 
 
