@@ -9,10 +9,11 @@ from decimal import Decimal
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float
 
 from .._runtime.errors import brief
 from .columns import Columns, listed
+from .distinct import Distinct
 from .sheets import UNCALCULATED
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", ".", "<na>"})
@@ -28,7 +29,6 @@ _CENSORED = re.compile(
     r"b[dq]l|[ab]lq|n\.?[dq]\.?|ovrflw|not detected",
     re.IGNORECASE,
 )
-_SHORT = 10_000
 _ERROR = re.compile(r"#(?!N/A$)[^\W\d][\w/ ]*[!?]|Err:[0-9]{3}|#{3,}", re.IGNORECASE)
 _MARKS = {",": "comma", ".": "point"}
 
@@ -62,25 +62,6 @@ class Reading(NamedTuple):
     sign: str = ""
 
 
-def factorized(cells: np.ndarray) -> tuple[Int[np.ndarray, " rows"], list[Any]]:
-    """Each cell's position among the distinct ones, and those in the order of the rows."""
-    # A short column of text is done long before pandas would be imported.
-    if cells.size <= _SHORT and all(isinstance(cell, str) for cell in cells):
-        places: dict[str, int] = {}
-        by_row = [places.setdefault(cell, len(places)) for cell in cells.tolist()]
-        return np.array(by_row, int), list(places)
-    import pandas as pd
-
-    index, values = pd.factorize(cells, use_na_sentinel=False)
-    return np.asarray(index), values.tolist()
-
-
-def distinct_cells(cells: np.ndarray) -> tuple[Int[np.ndarray, " rows"], list[Any]]:
-    """The same with gaps as empty text, so that each distinct cell is read once."""
-    index, values = factorized(cells)
-    return index, ["" if value != value else value for value in values]
-
-
 def is_numeric(cells: np.ndarray) -> bool:
     """Whether a column comes as numbers, and not as text."""
     return cells.dtype.kind == "f"
@@ -89,14 +70,6 @@ def is_numeric(cells: np.ndarray) -> bool:
 def is_error(cell: Any) -> bool:
     """Whether a cell holds a spreadsheet's error, such as #DIV/0!."""
     return isinstance(cell, str) and bool(_ERROR.fullmatch(cell.strip()))
-
-
-def where_text(cells: np.ndarray, test: Any) -> Bool[np.ndarray, " rows"]:
-    """The rows whose cell is text that passes a test."""
-    if is_numeric(cells):
-        return np.zeros(cells.size, bool)
-    index, distinct = distinct_cells(cells)
-    return np.array([isinstance(cell, str) and bool(test(cell)) for cell in distinct])[index]
 
 
 def _without_thousands(text: str, decimal: str) -> str:
@@ -146,7 +119,9 @@ def is_text(cell: Any) -> bool:
 
 def holds_words(cells: np.ndarray) -> bool:
     """Whether most of a column's distinct entries are words, as labels and notes are."""
-    filled = [cell for cell in distinct_cells(cells)[1] if str(cell).strip().lower() not in MISSING]
+    filled = [
+        cell for cell in Distinct.of(cells).values if str(cell).strip().lower() not in MISSING
+    ]
     words = [is_text(cell) or isinstance(cell, datetime.date) for cell in filled]
     return 2 * sum(words) > len(words)
 
@@ -171,7 +146,7 @@ def _not_a_number(cell: Any) -> str:
 
 def check_errors(table: Columns, name: str) -> None:
     """Refuse a column's error cells, and formulas that were never calculated."""
-    rows = np.flatnonzero(where_text(table.cells[name], is_error))
+    rows = np.flatnonzero(table.where_text(name, is_error, "#|err:"))
     if not rows.size:
         return
     cell = table.cells[name][rows[0]]
@@ -259,7 +234,7 @@ def number_columns(
 ) -> list[Float[np.ndarray, " rows"]]:
     """Columns as numbers, with NaN for missing values. They must agree on the decimal mark."""
     typed = {
-        name: distinct_cells(cells)
+        name: table.distinct(name)
         for name in names
         if not is_numeric(cells := table.cells[name]) or np.isinf(cells).any()
     }
@@ -289,19 +264,27 @@ def number_columns(
     return [found[name] for name in names]
 
 
-def labels_of(cells: np.ndarray) -> np.ndarray:
+def _as_labels(column: Distinct) -> Distinct:
     """Cells as text, with whole numbers as a CSV file would have them."""
-    index, distinct = distinct_cells(cells)
     texts = [
         str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell).strip()
-        for cell in distinct
+        for cell in column.values
     ]
-    # macOS may store an accent as a character of its own.
-    texts = [unicodedata.normalize("NFC", text) for text in texts]
-    return np.array([re.sub(r"^([0-9]+)[.,]0+$", r"\1", text) for text in texts], object)[index]
+    whole = "".join(texts)
+    if not whole.isascii():
+        # macOS may store an accent as a character of its own.
+        texts = [unicodedata.normalize("NFC", text) for text in texts]
+    if ".0" in whole or ",0" in whole:
+        texts = [re.sub(r"^([0-9]+)[.,]0+$", r"\1", text) for text in texts]
+    return Distinct.merged(column.positions, texts)
 
 
-def label_column(table: Columns, name: str) -> np.ndarray:
-    """A column as text, in which no cell is an error."""
+def labels_of(cells: np.ndarray) -> np.ndarray:
+    """Each cell as a label."""
+    return _as_labels(Distinct.of(cells)).cells()
+
+
+def label_column(table: Columns, name: str) -> Distinct:
+    """A column as labels, in which no cell is an error."""
     check_errors(table, name)
-    return labels_of(table.cells[name])
+    return _as_labels(table.distinct(name))

@@ -5,10 +5,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from .._runtime.errors import CurveDesignError, unknown
 from .._runtime.names import AmbiguousError, matches
+from .distinct import Distinct
 
 # Given a row, the positions of the wanted columns by name; an error if it is not the header.
 Chooser = Callable[[list[str]], dict[str, int]]
@@ -25,6 +26,7 @@ class Columns:
         letters: Each column's letter, in a spreadsheet.
         merged: For each column with cells that were merged downwards, the first such range.
         notes: What was decided in reading, in words. Tables made from this one add to it.
+        known: The distinct cells of the columns for which they have been found.
     """
 
     cells: dict[str, np.ndarray]
@@ -34,17 +36,34 @@ class Columns:
     letters: dict[str, str] = dataclasses.field(default_factory=dict)
     merged: dict[str, str] = dataclasses.field(default_factory=dict)
     notes: list[str] = dataclasses.field(default_factory=list)
+    known: dict[str, Distinct] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not self.rows.size:
+            raise CurveDesignError("The table has no rows of data. Check that it is the right one.")
+
+    def distinct(self, name: str) -> Distinct:
+        """A column's distinct cells."""
+        if name not in self.known:
+            self.known[name] = Distinct.of(self.cells[name])
+        return self.known[name]
+
+    def where_text(
+        self, name: str, test: Callable[[str], Any], clue: str = ""
+    ) -> Bool[np.ndarray, " rows"]:
+        """The rows whose cell in a column is text that passes a test: see `Distinct.where`."""
+        if self.cells[name].dtype != object:
+            return np.zeros(self.rows.size, bool)
+        return self.distinct(name).where(test, clue)
 
     def only(self, kept: Any) -> "Columns":
         """The table with some of its rows."""
-        if not self.rows[kept].size:
-            raise CurveDesignError("The table has no rows of data. Check that it is the right one.")
         cells = {name: column[kept] for name, column in self.cells.items()}
-        return dataclasses.replace(self, cells=cells, rows=self.rows[kept])
+        return dataclasses.replace(self, cells=cells, rows=self.rows[kept], known={})
 
     def with_column(self, name: str, cells: np.ndarray) -> "Columns":
         """The table with other cells in one column."""
-        return dataclasses.replace(self, cells=self.cells | {name: cells})
+        return dataclasses.replace(self, cells=self.cells | {name: cells}, known={})
 
     def place(self, name: str, row: int) -> str:
         """Where a cell is, by its position among the rows."""

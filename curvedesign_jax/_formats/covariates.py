@@ -34,7 +34,7 @@ def read_covariate(table: Columns, covariate: str, notation: Notation) -> Covari
     if not is_marked and not holds_words(table.cells[name]):
         values = number_columns(table, [name], notation._replace(percent=1.0))[0]
         return Covariate(name, values, np.isfinite(values))
-    labels = label_column(table, name)
+    labels = label_column(table, name).cells()
     spelled = {label.casefold(): label for label in sorted(set(labels), reverse=True)}
     labels = np.array([spelled[label.casefold()] for label in labels], object)
     missing = [label for label in spelled.values() if label.lower() in MISSING - {"none"}]

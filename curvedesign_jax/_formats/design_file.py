@@ -41,7 +41,7 @@ def _from_table(problem: Problem, path: Any) -> tuple[list[Design], Any]:
     for note in table.notes:
         warnings.warn(note, stacklevel=2)
     # An exported name that looks like a formula starts with an apostrophe.
-    typed = label_column(table, "group")
+    typed = label_column(table, "group").cells()
     labels = np.array([meant(x, names) or meant(x.removeprefix("'"), names) or x for x in typed])
     for row, label, dose, amount in zip(table.rows, labels, doses, amounts, strict=True):
         if label not in names:

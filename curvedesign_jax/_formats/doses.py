@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._runtime.errors import CurveDesignError, brief
-from .cells import MISSING, distinct_cells, is_numeric, read_number
+from .cells import MISSING, is_numeric, read_number
 from .columns import Columns
 from .logarithms import base_in
 
@@ -43,6 +43,11 @@ def is_control(label: Any, words: Collection[str]) -> bool:
     """Whether a cell names the control, by one of the usual words or one of the user's."""
     text = str(label).strip().casefold()
     return text in words or (bool(text) and set(re.split(r"[\s_-]+", text)) <= CONTROLS)
+
+
+def control_clue(words: Collection[str]) -> str:
+    """A pattern that every name of the control contains."""
+    return "|".join(map(re.escape, [*CONTROLS, *words]))
 
 
 def unit_in(heading: str) -> str | None:
@@ -81,7 +86,7 @@ class DoseColumn:
         self._units: np.ndarray | None = None
         if is_numeric(self.numbers):
             return
-        index, distinct = distinct_cells(self.numbers)
+        index, distinct = table.distinct(name)
         rows = np.unique(index, return_index=True)[1]
         cells = [self._split(*each, controls) for each in zip(distinct, rows, strict=True)]
         self.numbers = np.array([each.number for each in cells], object)[index]

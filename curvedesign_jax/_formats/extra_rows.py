@@ -1,21 +1,23 @@
 """Rows of a table that hold no data: units under the header, totals, and blank wells."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 
-from .cells import MISSING, is_text, labels_of, where_text
+from .cells import MISSING, is_text, labels_of
 from .columns import Columns, listed
 
 _TOTAL = re.compile(
     r"(?:.*\s)?(?:sub)?totals?:?|(?:total|sum|mean|average)(?:\s.*)?:?|sd|stdev|avg|summe|gesamt",
     re.IGNORECASE,
 )
+_TOTAL_CLUE = "total|sum|mean|average|sd|stdev|avg|gesamt"
+_BLANK_WORDS = (
+    r"blanks?|blk|cell[\s_-]*free|no[\s_-]*cells?|medi(?:um|a)[\s_-]*only|background|bkgd?"
+)
 _BLANK = re.compile(
-    r"(?:.*[\s_-])?(?:blanks?|blk|cell[\s_-]*free|no[\s_-]*cells?|medi(?:um|a)[\s_-]*only|"
-    r"background|bkgd?)(?:[\s_-]*(?:wells?|controls?|ctrl|[0-9]+))?",
-    re.IGNORECASE,
+    rf"(?:.*[\s_-])?(?:{_BLANK_WORDS})(?:[\s_-]*(?:wells?|controls?|ctrl|[0-9]+))?", re.IGNORECASE
 )
 # A label with this many doses is a curve of its own, as total binding is.
 _A_CURVE = 3
@@ -48,12 +50,14 @@ def without_first_row(table: Columns) -> Columns:
     return table.only(slice(1, None))
 
 
-def _labelled(table: Columns, column: str, test: object, wanted: Collection[str]) -> np.ndarray:
+def _labelled(
+    table: Columns, column: str, test: Callable[[str], bool], clue: str, wanted: Collection[str]
+) -> np.ndarray:
     asked = {name.casefold() for name in wanted}
-    rows = where_text(table.cells[column], test)
+    rows = table.where_text(column, test, clue)
     if not asked:
         return rows
-    return rows & ~where_text(table.cells[column], lambda text: text.strip().casefold() in asked)
+    return rows & ~table.where_text(column, lambda text: text.strip().casefold() in asked)
 
 
 def without_totals(
@@ -64,9 +68,9 @@ def without_totals(
     def is_total(text: str) -> bool:
         return bool(_TOTAL.fullmatch(text.strip()))
 
-    totals = where_text(table.cells[dose], is_total)
+    totals = table.where_text(dose, is_total)
     for column in groups:
-        rows = _labelled(table, column, is_total, wanted)
+        rows = _labelled(table, column, is_total, _TOTAL_CLUE, wanted)
         for label in set(table.cells[column][rows]):
             own = table.cells[column] == label
             if len(set(table.cells[dose][own])) < _A_CURVE:
@@ -84,7 +88,7 @@ def without_blank_wells(
     blank = np.zeros(table.rows.size, bool)
     words: set[str] = set()
     for column in (dose, *groups):
-        rows = _labelled(table, column, is_blank_well, wanted)
+        rows = _labelled(table, column, is_blank_well, _BLANK_WORDS, wanted)
         words.update(table.cells[column][rows])
         blank |= rows
     if not words:

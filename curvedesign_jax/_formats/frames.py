@@ -7,6 +7,7 @@ import numpy as np
 
 from .._runtime.errors import CurveDesignError, brief
 from .columns import Chooser, Columns
+from .distinct import Distinct
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -63,12 +64,20 @@ def column_cells(column: Any) -> np.ndarray:
     return np.where(np.asarray(column.isna()), "", column.to_numpy(object))
 
 
+def _distinct_text(column: Any) -> Distinct:
+    """A column of pandas' own type for text, without an object for each of its rows."""
+    positions, values = column.array.factorize(use_na_sentinel=False)
+    return Distinct.merged(positions, values.to_numpy(object, na_value="").tolist())
+
+
 def frame_columns(frame: "pd.DataFrame", choose: Chooser) -> Columns:
     """The chosen columns of a frame."""
     columns = all_columns(frame)
     chosen = {name: columns[k][1] for name, k in choose([name for name, _ in columns]).items()}
+    known = {k: _distinct_text(x) for k, x in chosen.items() if x.dtype.name in ("str", "string")}
     return Columns(
-        {name: column_cells(column) for name, column in chosen.items()},
+        {k: known[k].cells() if k in known else column_cells(x) for k, x in chosen.items()},
         np.arange(1, len(frame) + 1),
         categorical=frozenset(name for name in chosen if str(chosen[name].dtype) == "category"),
-    ).only(slice(None))
+        known=known,
+    )

@@ -1,6 +1,7 @@
 """Which group each row belongs to, from labels as people type them."""
 
 import collections
+import contextlib
 from collections.abc import Collection
 
 import numpy as np
@@ -8,7 +9,8 @@ import numpy as np
 from .._runtime import sizes
 from .._runtime.errors import CurveDesignError, at_most, brief, unknown
 from .._runtime.names import meant
-from .cells import MISSING, factorized
+from .cells import MISSING
+from .distinct import Distinct
 from .doses import is_control
 
 
@@ -22,10 +24,11 @@ def filled_down(cells: np.ndarray) -> np.ndarray | None:
 
 
 def _order(label: str) -> tuple[float, str, str]:
-    try:
-        return float(label) if label.lower() not in MISSING else np.inf, label, label
-    except ValueError:
-        return np.inf, label.casefold(), label
+    """Numbers by their size, and then words by the alphabet."""
+    if not label[:1].isalpha():
+        with contextlib.suppress(ValueError):
+            return float(label) if label.lower() not in MISSING else np.inf, label, label
+    return np.inf, label.casefold(), label
 
 
 class Labels:
@@ -38,15 +41,21 @@ class Labels:
     """
 
     def __init__(
-        self, labels: np.ndarray, doses: np.ndarray, complete: np.ndarray, most: int
+        self, labels: Distinct, doses: np.ndarray, complete: np.ndarray, most: int
     ) -> None:
         places = np.flatnonzero(complete)
-        index, names = factorized(labels[places])
+        positions = labels.positions[places]
+        counts = np.bincount(positions)
+        used = np.flatnonzero(counts)
         self._most = most
-        self._check_count("distinct group labels", len(names), max(100 * sizes.GROUPS, most))
-        order = np.argsort(index, kind="stable")
-        parts = np.split(places[order], np.cumsum(np.bincount(index))[:-1]) if places.size else []
-        self.rows = dict(zip(names, parts, strict=True))
+        self._check_count("distinct group labels", used.size, max(100 * sizes.GROUPS, most))
+        places = places[np.argsort(positions, kind="stable")]
+        starts = (np.cumsum(counts) - counts)[used]
+        spans = np.array([used, starts, starts + counts[used]])[:, places[starts].argsort()]
+        self.rows: dict[str, np.ndarray] = {
+            labels.values[k]: places[start:stop]
+            for k, start, stop in zip(*spans.tolist(), strict=True)
+        }
         self._doses = doses
         self.controls = np.empty(0, int)
         self.notes: list[str] = []
@@ -64,7 +73,8 @@ class Labels:
 
     def take_controls(self, words: Collection[str], wanted: list[str]) -> None:
         """Set aside arms at dose 0 that are named as controls, or are unnamed and the only ones."""
-        is_zero = self._doses == 0
+        if not (is_zero := self._doses == 0).any():
+            return
         at_zero = [
             label for label, rows in self.rows.items() if is_zero[rows[-1]] and is_zero[rows].all()
         ]
@@ -76,6 +86,8 @@ class Labels:
 
     def drop_unlabelled(self, wanted: list[str]) -> int:
         """Drop rows whose label is missing, and count them. NA may also be North America."""
+        if MISSING.isdisjoint(map(str.lower, self.rows)):
+            return 0
         named = [rows.size for label, rows in self.rows.items() if label.lower() not in MISSING]
         dropped = 0
         for label in [each for each in self.rows if each.lower() in MISSING and each not in wanted]:
@@ -92,6 +104,8 @@ class Labels:
 
     def merge_spellings(self, wanted: list[str]) -> None:
         """Join labels that differ only in case, unless each is a whole group, like AA and aa."""
+        if len(set(map(str.casefold, self.rows))) == len(self.rows):
+            return
         spellings = collections.defaultdict(list)
         for label in sorted(
             self.rows, key=lambda label: (label not in wanted, -self.rows[label].size)

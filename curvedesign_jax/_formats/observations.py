@@ -1,5 +1,6 @@
 """The observations of a trial or an assay, from a table in any of the layouts that people save."""
 
+import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -80,6 +81,13 @@ def _either_layout(data: Any, request: Request) -> TableRows:
     return rows_of(*layout)
 
 
+def _with_dose_zero(groups: dict[str, np.ndarray], dose: np.ndarray) -> list[str]:
+    """The first two groups that have rows at dose 0."""
+    if not (is_zero := dose == 0).any():
+        return []
+    return list(itertools.islice((name for name, own in groups.items() if is_zero[own].any()), 2))
+
+
 def read_observations(data: Any, request: Request) -> Observations:
     """The observations in a file, a data frame or a mapping of columns."""
     rows = _either_layout(data, request)
@@ -94,7 +102,7 @@ def read_observations(data: Any, request: Request) -> Observations:
     groups = labels.rows
     controls = labels.controls
     notes = rows.notes + labels.notes
-    having = [name for name, own in groups.items() if (dose[own] == 0).any()]
+    having = _with_dose_zero(groups, dose)
     if request.common_control:
         controls = np.concatenate([controls, *(own[dose[own] == 0] for own in groups.values())])
         groups = {name: own[dose[own] != 0] for name, own in groups.items()}
@@ -119,7 +127,7 @@ def read_observations(data: Any, request: Request) -> Observations:
         factors={x.name: x.values for x in rows.covariates if x.values.dtype == object},
         are_estimates=rows.are_estimates,
         covariance=rows.covariance,
-        missing=list(zip(rows.labels[lacking], dose[lacking].tolist(), strict=True)),
+        missing=list(zip(rows.labels.cells(lacking), dose[lacking].tolist(), strict=True)),
         units=rows.units,
         likely_units=rows.likely_units,
         places=rows.places,

@@ -1,6 +1,5 @@
 """A table of either layout as one row for each response, with its numbers and labels read."""
 
-import functools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,11 +8,12 @@ from jaxtyping import Bool, Float
 
 from .._runtime.errors import CurveDesignError
 from .._runtime.names import plain
-from .cells import MISSING, Notation, label_column, labels_of, number_columns, where_text
+from .cells import MISSING, Notation, label_column, labels_of, number_columns
 from .columns import Columns
 from .covariance import read_covariance
 from .covariates import Covariate, read_covariate
-from .doses import DoseColumn, is_control, unit_in
+from .distinct import Distinct
+from .doses import DoseColumn, control_clue, is_control, unit_in
 from .extra_rows import (
     first_row,
     has_units_row,
@@ -37,7 +37,7 @@ class TableRows(NamedTuple):
         blank_wells: How many rows of those were left out.
     """
 
-    labels: np.ndarray
+    labels: Distinct
     group_column: str
     dose: np.ndarray
     log_base: float
@@ -59,26 +59,34 @@ class TableRows(NamedTuple):
 def _filled(table: Columns, name: str) -> Columns:
     """The table with a column filled down, if its labels stand only at the top of their blocks."""
     cells = table.cells[name]
-    empty = (cells == "") if cells.dtype == object else np.isnan(cells)
+    empty = table.where_text(name, lambda x: not x) if cells.dtype == object else np.isnan(cells)
     if 2 * empty.sum() < empty.size or (filled := filled_down(labels_of(cells))) is None:
         return table
     table.notes.append(f"Empty cells in column {name!r} are taken to repeat the one above.")
     return table.with_column(name, filled)
 
 
-def _joined(columns: Sequence[np.ndarray]) -> np.ndarray:
+def _joined(columns: Sequence[Distinct]) -> Distinct:
     """One label from those of several columns; empty if any is."""
-    if len(columns) == 1:
-        return columns[0]
-    joined = functools.reduce(lambda left, right: left + ":" + right, columns)
-    return np.where(np.any([each == "" for each in columns], 0), "", joined)
+    found, *others = columns
+    for other in others:
+        count = len(other.values)
+        pairs, positions = np.unique(found.positions * count + other.positions, return_inverse=True)
+        parts = [
+            (found.values[pair // count], other.values[pair % count]) for pair in pairs.tolist()
+        ]
+        found = Distinct.merged(positions, [":".join(x) if all(x) else "" for x in parts])
+    return found
 
 
 def _control_arm(
-    labels: np.ndarray, values: np.ndarray, request: Request
+    labels: Distinct, values: np.ndarray, request: Request
 ) -> Bool[np.ndarray, " rows"]:
     """The rows of a control arm that have no dose, or only a 0 where logarithms belong."""
-    arm = where_text(labels, lambda x: is_control(x, request.control) and x not in request.wanted)
+    arm = labels.where(
+        lambda x: is_control(x, request.control) and x not in request.wanted,
+        control_clue(request.control),
+    )
     is_dosed = (np.abs(values[arm]) > 0).any()
     return arm & (np.isnan(values) | (not is_dosed))
 
@@ -188,20 +196,20 @@ def rows_of(table: Columns, request: Request, blocks: list[Block]) -> TableRows:
     covariates = [read_covariate(table, each, notation) for each in request.covariates]
     unit_labels = [label_column(table, name) for name in units]
     present = [each.present for each in covariates]
-    present += [~where_text(each, lambda x: x.lower() in MISSING) for each in unit_labels]
+    present += [~each.where(lambda x: x.lower() in MISSING) for each in unit_labels]
 
     def repeated(cells: np.ndarray) -> np.ndarray:
         return np.tile(cells, len(blocks))
 
-    def labels(block: Block) -> np.ndarray:
-        from_heading = np.full(dose.size, block.group or "data", object)
+    def labels(block: Block) -> Distinct:
+        from_heading = Distinct(np.zeros(dose.size, int), [block.group or "data"])
         return _joined([*own, from_heading] if block.group or not own else own)
 
     ones = np.ones(dose.size)
     given = request.covariance
     covariance = None if given is None else read_covariance(given, dose.size)
     return TableRows(
-        labels=np.concatenate([labels(block) for block in blocks]),
+        labels=Distinct.stacked([labels(block) for block in blocks]),
         group_column=",".join(groups),
         dose=repeated(dose),
         log_base=base,
@@ -209,7 +217,7 @@ def rows_of(table: Columns, request: Request, blocks: list[Block]) -> TableRows:
         size=np.concatenate([_sizes(table, block, numbers, covariance) for block in blocks]),
         spread=np.concatenate([_spread(table, block, numbers) for block in blocks]),
         covariates=[each._replace(values=repeated(each.values)) for each in covariates],
-        units=repeated(_joined(unit_labels)) if units else None,
+        units=repeated(_joined(unit_labels).cells()) if units else None,
         likely_units={k: repeated(x) for k, x in _likely_units(table, request).items()},
         present=repeated(np.all([ones > 0, *present], 0)),
         places=repeated(table.rows),

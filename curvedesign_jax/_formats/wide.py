@@ -9,8 +9,9 @@ import numpy as np
 
 from .._runtime.errors import CurveDesignError
 from .._runtime.names import matches, plain
-from .cells import distinct_cells, holds_words, labels_of, read_number
+from .cells import holds_words, labels_of, read_number
 from .columns import Columns, listed
+from .distinct import Distinct
 from .extra_rows import first_row, has_units_row, is_blank_well, without_first_row, without_totals
 from .headings import REPLICATE, are_numbered, groups_of, statistic_in, stem_of
 from .long import UNIT_HEADING
@@ -64,7 +65,7 @@ def _read_all(data: Any, given: Request) -> tuple[Columns, Request, list[str]]:
 
 
 def _rough_numbers(cells: np.ndarray) -> np.ndarray:
-    index, distinct = distinct_cells(cells)
+    index, distinct = Distinct.of(cells)
     return np.array([read_number(cell).value for cell in distinct], float)[index]
 
 

@@ -52,10 +52,11 @@ def pooled(seen: Observations, family: Family) -> Pooled:
         np.repeat(numbers, list(map(len, parts))), np.repeat(numbers, seen.controls.size)
     )
     row = np.concatenate([*parts, np.tile(seen.controls, len(parts))])
-    order = np.lexsort((seen.dose[row], group))
-    group = group[order]
+    # NumPy sorts complex numbers by both parts and, unlike `lexsort`, gains from their order.
+    row = row[np.argsort(group + 1j * seen.dose[row], kind="stable")]
+    group = np.sort(group, kind="stable")
     dose, response, size, spread = (
-        each[row[order]] for each in (seen.dose, seen.response, seen.size, seen.spread)
+        each[row] for each in (seen.dose, seen.response, seen.size, seen.spread)
     )
     possible = np.ones(len(parts), bool)
     if family.is_counted:

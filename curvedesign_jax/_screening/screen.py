@@ -91,7 +91,7 @@ def _screened(
                 )[:, 0]
             advance(batch.groups.size)
     labels = dict.fromkeys(label for label, _ in seen.missing if label.lower() not in MISSING)
-    known_names = {name.casefold() for name in seen.groups}
+    known_names = set(map(str.casefold, seen.groups if labels else ()))
     empty = [x for x in labels if x.casefold() not in known_names and not is_control(x, ())]
     frame = table.frame(list(seen.groups), empty)
     if report is not None:
