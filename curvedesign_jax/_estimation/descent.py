@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float
 from .._curves.targets import CURVE_TARGETS
 from .._runtime.blocks import arrays, in_turn, where_needed
 from .._runtime.compiled import Compiled, is_light_work
+from .._runtime.fusion import held
 from .._runtime.options import TUNED
 from .data import Cells, Data
 from .system import (
@@ -40,7 +41,7 @@ _CLOSE = 1e-8
 _LONGEST = 2.0
 # The sets of a block wait for the slowest, so the slow ones are gathered for further passes.
 # These are the steps of each pass, for one, two and three passes.
-_PASSES = ((12,), (12, 30), (8, 34, 160))
+_PASSES = ((12,), (12, 30), (10, 32, 160))
 _PINS_A_CALL = 64
 _SETS_A_NARROW_CALL = 16
 
@@ -189,7 +190,7 @@ class _Objective:
         if not linear.size or self.target not in CURVE_TARGETS:
             return point
         free = self.system.linear & (self.sets.box.lower < self.sets.box.upper)
-        step = self.step(point, free[linear], 0.0, linear)
+        step = held(self.step(point, free[linear], 0.0, linear))
         moves = dict(zip(self.system.linear_slots, step, strict=True))
         return self.at(jnp.stack([row + moves.get(slot, 0.0) for slot, row in enumerate(theta)]))
 
@@ -202,17 +203,18 @@ def _advance(objective: _Objective, state: _State) -> _State:
     slope = objective.slope(point)
     falls = over_groups(objective.system.own, slope) * jnp.where(upper < 0, -1, 1)
     free = ~((theta <= lower) & (falls >= 0) | (theta >= upper) & (falls <= 0))
-    step = objective.step(point, free, damping)
+    # What is `held` has many users, for each of which XLA would work it out again.
+    step = held(objective.step(point, free, damping))
     hope = -_dot(step, slope)
     taken = step / curvature
     factor = jnp.exp(jnp.clip(taken, -_LONGEST, _LONGEST))
     moved = jnp.clip(jnp.where(objective.logged, theta * factor, theta + taken), lower, upper)
-    trial = objective.projected(jnp.where(is_first_step, theta, moved))
+    trial = objective.projected(held(jnp.where(is_first_step, theta, moved)))
 
     scale = point.loss + objective.floor
     new_slope = objective.slope(trial)
     gains = (trial.loss <= point.loss + 4e-16 * scale) & jnp.isfinite(_dot(new_slope, 1.0))
-    better = is_first_step | (going & gains)
+    better = held(1.0 * (is_first_step | (going & gains))) > 0
     too_long = objective.logged & (jnp.abs(taken) > _LONGEST)
     stopped = free & ((moved <= lower) | (moved >= upper))
     is_whole_step = _dot(too_long | stopped, 1.0) == 0

@@ -15,7 +15,7 @@ _DEPENDENT = 1e-10
 # Starts times data sets, or times their cells too, in one block.
 _BLOCK = 200_000
 # Data sets whose arrays by start a processor's cache holds.
-_IN_CACHE = 48
+_IN_CACHE = 64
 
 
 class Projection(NamedTuple):
@@ -67,31 +67,37 @@ def projection(
     return Projection(starts, xp.stack(basis), xp.stack(back), offset)
 
 
-def _over_cells(
-    table: Float[Any, "... cells starts sets"], values: Float[Any, "cells sets"]
-) -> Any:
-    if table.shape[-1] == 1:
-        return table[..., 0].mT @ values
-    return (table * values[:, None]).sum(-3)
-
-
 def _moved(starts: Any, straight: np.ndarray, changes: Any) -> Float[Any, "parameters ..."]:
     """The starts, with these changes of their straight parameters."""
     moves = dict(zip(np.flatnonzero(straight).tolist(), changes, strict=True))
     return arrays().stack([row + moves.get(k, 0.0) for k, row in enumerate(starts)])
 
 
+def _over_cells(
+    table: Float[Any, "... cells starts sets"], values: Float[Any, "cells sets"]
+) -> Float[Any, "... sets starts"]:
+    """Sums of products. The starts come last, where NumPy finds the least of them fastest."""
+    if table.shape[-1] == 1:
+        return values.T @ table[..., 0]
+    return (table * values[:, None]).sum(-3).mT
+
+
 def _best(
     table: Projection, target: Float[Any, "cells sets"], straight: np.ndarray, count: int
 ) -> Float[Any, "parameters count sets"]:
     xp = arrays()
-    along = _over_cells(table.basis, target) - (table.basis * table.offset).sum(1)
-    squares = (table.offset**2).sum(0) - 2 * _over_cells(table.offset, target)
-    squares -= xp.einsum("lns,lns->ns", along, along)
-    choice = squares.argmin(0)[None] if count == 1 else squares.argsort(0)[:count]
+    along = _over_cells(table.basis, target)
+    gains = xp.zeros(())
+    # The offset is 0 unless some straight parameter is known.
+    if has_offset := transforming() or table.offset.any():
+        along -= (table.basis * table.offset).sum(1).mT
+        gains = 2 * _over_cells(table.offset, target) - (table.offset**2).sum(0).T
+    fitted = xp.einsum("lsn,lsn->sn", along, along)
+    gains = gains + fitted if has_offset else fitted
+    choice = gains.argmax(1)[None] if count == 1 else (-gains).argsort(1)[:, :count].T
     sets = np.arange(target.shape[-1])
     of_table = sets if table.offset.shape[-1] > 1 else 0
-    changes = (table.back[:, :, choice, of_table] * along[:, None, choice, sets]).sum(0)
+    changes = (table.back[:, :, choice, of_table] * along[:, None, sets, choice]).sum(0)
     return _moved(table.starts[:, choice, of_table], straight, changes)
 
 
@@ -106,9 +112,12 @@ def _best_reweighted(
     basis = list(table.basis[..., 0])
     offset = table.offset[..., 0]
     rooted = target * xp.sqrt(kept)
-    squares = (offset**2).T @ kept - 2 * offset.T @ rooted
-    right = [each.T @ rooted - (each * offset).T @ kept for each in basis]
-    matrix = [[(a * b).T @ kept for b in basis[: k + 1]] for k, a in enumerate(basis)]
+    right = [rooted.T @ each for each in basis]
+    squares = xp.zeros(right[0].shape)
+    if transforming() or offset.any():
+        squares = kept.T @ offset**2 - 2 * rooted.T @ offset
+        right = [own - kept.T @ (each * offset) for own, each in zip(right, basis, strict=True)]
+    matrix = [[kept.T @ (a * b) for b in basis[: k + 1]] for k, a in enumerate(basis)]
     count = len(basis)
     for k in range(count):
         matrix[k][k] = 1 / (matrix[k][k] + _DEPENDENT)
@@ -118,8 +127,8 @@ def _best_reweighted(
             right[i] -= factor * right[k]
             for j in range(k + 1, i + 1):
                 matrix[i][j] -= factor * matrix[j][k]
-    choice = squares.argmin(0)
-    chosen = (choice, np.arange(target.shape[-1]))
+    choice = squares.argmin(1)
+    chosen = (np.arange(target.shape[-1]), choice)
     along: dict[int, Any] = {}
     for k in reversed(range(count)):
         known = sum(matrix[i][k][chosen] * each for i, each in along.items())
@@ -174,7 +183,7 @@ def best_starts(
         def shared(_: Any, own: Any) -> Any:
             return _best(table, own, straight, count)
 
-        found = where_needed(shared, (), target, size, needed & is_full, found)
+        found = where_needed(shared, (), target, min(size, _IN_CACHE), needed & is_full, found)
         needed = needed & ~is_full
         if cells.counts.shape[-1] == 1:
             return found

@@ -32,10 +32,14 @@ _UNROLLED = 8
 # Above this, as with exposures, the time goes to memory and not to arithmetic.
 MANY_CELLS = 200
 _FOLDS = 4
+# About how many doses the search for a target dose tries at a time.
+_SCANNED = 48
 # A logit or log rate of infinity is taken as this, at which the response is 0 or 1 to rounding.
 CERTAIN = 300.0
 _SETS_A_CALL = 128
 _NUMBERS_A_CALL = 2**19
+# A kernel without a loop needs this many numbers to take longer than its call.
+_WORTH_A_CALL = 6144
 
 BySlot = list[Array]
 
@@ -333,13 +337,13 @@ _compiled_expected = Compiled(_expected, static=0)
 _compiled_as_given = Compiled(_as_given, static=0)
 
 
-def _size(cells: Cells) -> int:
-    return block_size(len(cells.doses), cells.doses.shape[1], _fits_a_call())
-
-
-def _fits_a_call() -> int:
-    """Light work has one fit, where other work has its refits too."""
-    return 1 if is_light_work() else _SETS_A_CALL
+def _size(cells: Cells, rows: int = 0, *, has_refits: bool = False) -> int:
+    """The block of a kernel that evaluates fits. Light work has one fit, unless it `has_refits`."""
+    rows = max(rows, len(cells.doses))
+    groups = cells.doses.shape[1]
+    if is_light_work():
+        return block_size(rows, groups, _SETS_A_CALL if has_refits else 1)
+    return block_size(rows, groups, max(_SETS_A_CALL, _WORTH_A_CALL // (rows * groups)))
 
 
 def covariance_root(
@@ -368,7 +372,8 @@ def estimands(
     The `form` `"values"` gives q alone; `"gradients"` adds ∇q, and `"standard"` R ∇q. With
     `"variances"` it adds the sum of squares of R ∇q in the own slots, and a list of the others.
     """
-    most = _SETS_A_CALL if target in CURVE_TARGETS else min(_SETS_A_CALL // 2, _fits_a_call())
-    size = block_size(max(len(z), len(cells.doses)), theta.shape[1], most)
+    size = (
+        _size(cells, len(z), has_refits=True) if target in CURVE_TARGETS else _size(cells, _SCANNED)
+    )
     kernel = functools.partial(_compiled_estimands, target, form)
     return in_blocks(kernel, (system, cells), (theta, weights, z), size)

@@ -15,7 +15,7 @@ from jaxtyping import Bool
 
 from .compiled import transforming
 from .padding import extended
-from .precision import float64, to_host
+from .precision import float64
 
 _Tree = TypeVar("_Tree")
 
@@ -55,16 +55,18 @@ def in_turn(step: Callable[[_Tree, Any], _Tree], state: _Tree, items: Any) -> _T
 
 
 def _on_host(kernel: Callable[..., Any], common: Any, own: Any, size: int, sets: np.ndarray) -> Any:
-    def part(lanes: np.ndarray, array: np.ndarray) -> np.ndarray:
-        return np.take(array, lanes, -1, mode="clip")
-
+    # A small kernel takes no longer than a walk through its arguments, so there are few of those.
+    is_shared = all(each.shape[-1] == 1 for each in jax.tree.leaves(common))
+    leaves, tree = jax.tree.flatten(own)
+    leaves = [np.asarray(each) for each in leaves]
     with float64():
         parts = []
-        for start in range(0, sets.size, size):
-            lanes = extended(sets[start : start + size], size)
-            block = jax.tree.map(lambda each, lanes=lanes: part(lanes, each), own)
-            parts.append(kernel(pick_unshared(common, lanes), block))
-        return jax.tree.map(lambda *x: np.concatenate(x, -1)[..., : sets.size], *to_host(parts))
+        for lanes in extended(sets, sets.size + -sets.size % size).reshape(-1, size):
+            block = jax.tree.unflatten(tree, [x.take(lanes, -1, mode="clip") for x in leaves])
+            parts.append(kernel(common if is_shared else pick_unshared(common, lanes), block))
+    if len(parts) == 1:
+        return jax.tree.map(lambda x: np.array(x)[..., : sets.size], parts[0])
+    return jax.tree.map(lambda *x: np.concatenate(x, -1)[..., : sets.size], *parts)
 
 
 def _spread(tree: _Tree, count: int) -> _Tree:
