@@ -25,15 +25,16 @@ from .._estimation.data import Data
 from .._estimation.estimate import Estimate
 from .._runtime.blocks import in_blocks
 from .._runtime.compiled import Compiled
-from .._runtime.options import TUNED
+from .._runtime.options import ONE_THREAD, TUNED
 from .._runtime.precision import float64
+from .._runtime.threads import cores
 from .budgets import SIGNS, best_edges, budget_shares
 from .comparison import ByContrast, Comparison
 from .nodes import Nodes, Table, joined_tables, with_empty_cells
 from .regression import Regression
 
 _BUDGETS = 24
-_SETS = 64
+_SETS = 32
 _FEW_SETS = 8
 # Nodes with more excess deviance are passed over, in the first search and in the others. That can
 # overstate only a W that is larger still.
@@ -176,15 +177,15 @@ def _least_squares(table: Table, means: Array) -> Array:
     return _squares(table, means)[0].min(0)
 
 
-_compiled_statistic = Compiled(_statistic, static=0, options=TUNED)
-_compiled_edges = Compiled(_edges, static=0, options=TUNED)
-_compiled_least = Compiled(_least_squares, static=0, options=TUNED)
+_compiled_statistic = Compiled(_statistic, static=0, options=(*TUNED, *ONE_THREAD))
+_compiled_edges = Compiled(_edges, static=0, options=(*TUNED, *ONE_THREAD))
+_compiled_least = Compiled(_least_squares, static=0, options=(*TUNED, *ONE_THREAD))
 
 
 def _in_blocks(kernel: Any, fixed: tuple, arguments: tuple, size: int = _SETS) -> np.ndarray:
     with float64():
         fixed = jax.device_put(fixed)
-    return in_blocks(lambda _, own: kernel(*fixed, *own), (), arguments, size)
+    return in_blocks(lambda _, own: kernel(*fixed, *own), (), arguments, size, cores())
 
 
 class Tables:
@@ -223,7 +224,7 @@ class Tables:
         means = list(with_empty_cells(data.means, 0).swapaxes(0, 1))
         pairs = zip(self._tables, means, strict=True)
         least = [
-            _in_blocks(_compiled_least, (table._replace(rows=None, base=None),), (own,), 4 * _SETS)
+            _in_blocks(_compiled_least, (table._replace(rows=None, base=None),), (own,), 8 * _SETS)
             for table, own in pairs
         ]
         variances = self._regression.variances(data.within.sum(0) + least)

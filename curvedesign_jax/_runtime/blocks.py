@@ -16,6 +16,7 @@ from jaxtyping import Bool
 from .compiled import transforming
 from .padding import extended
 from .precision import float64
+from .threads import on_threads
 
 _Tree = TypeVar("_Tree")
 
@@ -54,16 +55,27 @@ def in_turn(step: Callable[[_Tree, Any], _Tree], state: _Tree, items: Any) -> _T
     return state
 
 
-def _on_host(kernel: Callable[..., Any], common: Any, own: Any, size: int, sets: np.ndarray) -> Any:
+def _on_host(
+    kernel: Callable[..., Any], common: Any, own: Any, size: int, sets: np.ndarray, threads: int = 1
+) -> Any:
     # A small kernel takes no longer than a walk through its arguments, so there are few of those.
     is_shared = all(each.shape[-1] == 1 for each in jax.tree.leaves(common))
     leaves, tree = jax.tree.flatten(own)
     leaves = [np.asarray(each) for each in leaves]
+
+    def launched(lanes: np.ndarray) -> Any:
+        block = jax.tree.unflatten(tree, [x.take(lanes, -1, mode="clip") for x in leaves])
+        return kernel(common if is_shared else pick_unshared(common, lanes), block)
+
+    def finished(lanes: np.ndarray) -> Any:
+        with float64():
+            return jax.block_until_ready(launched(lanes))
+
+    first, *others = extended(sets, sets.size + -sets.size % size).reshape(-1, size)
     with float64():
-        parts = []
-        for lanes in extended(sets, sets.size + -sets.size % size).reshape(-1, size):
-            block = jax.tree.unflatten(tree, [x.take(lanes, -1, mode="clip") for x in leaves])
-            parts.append(kernel(common if is_shared else pick_unshared(common, lanes), block))
+        # The first block compiles the kernel, which each thread would otherwise do.
+        parts = [launched(first)]
+        parts += on_threads(launched if threads == 1 else finished, others, threads)
     if len(parts) == 1:
         return jax.tree.map(lambda x: np.array(x)[..., : sets.size], parts[0])
     return jax.tree.map(lambda *x: np.concatenate(x, -1)[..., : sets.size], *parts)
@@ -73,12 +85,14 @@ def _spread(tree: _Tree, count: int) -> _Tree:
     return jax.tree.map(lambda x: jnp.broadcast_to(x, (*x.shape[:-1], count)), tree)
 
 
-def in_blocks(kernel: Callable[..., Any], common: Any, own: Any, size: int) -> Any:
+def in_blocks(
+    kernel: Callable[..., Any], common: Any, own: Any, size: int, threads: int = 1
+) -> Any:
     """`kernel(common, own)` for every set. It gets `own` with an entry for each set."""
     count = max(each.shape[-1] for each in jax.tree.leaves((common, own)))
     if transforming():
         return kernel(common, _spread(own, count))
-    return _on_host(kernel, common, own, size, np.arange(count))
+    return _on_host(kernel, common, own, size, np.arange(count), threads)
 
 
 def where_needed(

@@ -1,10 +1,8 @@
 """Running a sweep's kernels on a device, in batches that suit it and fit its memory."""
 
-import concurrent.futures
 import dataclasses
 import itertools
 import operator
-import os
 import threading
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -14,6 +12,7 @@ import numpy as np
 
 from .._runtime.padding import extended
 from .._runtime.precision import float64, pack
+from .._runtime.threads import cores, on_threads
 from .._search.effort import LEAN, effort_for, working_entries
 from .._theory.task import Task
 from . import kernel
@@ -92,11 +91,6 @@ def sparing_faults(
             yield from sparing_faults(work, half, may_raise)
     else:
         yield index, found
-
-
-def cores() -> int:
-    """How many of this machine's cores the process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def launch(work: Any, recipe: Recipe, shape: Shape, common: Any, own: Any, count: int) -> Result:
@@ -196,7 +190,5 @@ class Batches:
         threads = cores() if seeds and not on_accelerator() else 1
         size = min(shape.rows, shape.lanes * -(-max(count, 1) // (shape.lanes * threads)))
         parts = [np.arange(start, min(start + size, count)) for start in range(0, count, size)]
-        if threads == 1 or len(parts) == 1:
-            return itertools.chain.from_iterable(map(spared, parts))
-        with concurrent.futures.ThreadPoolExecutor(threads) as pool:
-            return itertools.chain.from_iterable(pool.map(spared, parts))
+        found = map(spared, parts) if threads == 1 else on_threads(spared, parts, threads)
+        return itertools.chain.from_iterable(found)

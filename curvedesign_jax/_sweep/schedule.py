@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from .batches import cores, is_arithmetic, on_accelerator
+from .._runtime.threads import cores
+from .batches import is_arithmetic, on_accelerator
 from .chunk import Solver
 from .cluster import Cluster
 from .job import Job, frozen_job, task_of
