@@ -42,6 +42,7 @@ class Curves:
         groups: The groups' positions among all.
         slots: For each group, the place of each estimated parameter in the information.
         smooth: Whether the model is a built-in one, which a coarse mesh resolves.
+        is_noise_even: Whether the noise is the same at every dose.
         elementary: Whether its functions are plain arithmetic, and not loops or library calls.
         inspected: Whether interval arithmetic must search them for features that a mesh misses.
         landmarks: The numbers written in them, at which such features often lie.
@@ -53,6 +54,7 @@ class Curves:
     groups: tuple[int, ...] = static()
     slots: tuple[tuple[int, ...], ...] = static()
     smooth: bool = static()
+    is_noise_even: bool = static()
     elementary: bool = static()
     inspected: bool = static()
     landmarks: tuple[float, ...] = static()
@@ -92,6 +94,7 @@ def _nature(curve: Curve) -> dict[str, Any]:
     written = [*(mean.landmarks if mean else ()), *(x for each in programs for x in each.literals)]
     return {
         "smooth": smooth,
+        "is_noise_even": noise.variance is None and not noise.family.is_counted,
         "elementary": all(each.elementary for each in programs),
         "inspected": is_elementary(model) and not evident,
         "landmarks": tuple(written),

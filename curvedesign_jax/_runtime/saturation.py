@@ -5,8 +5,10 @@ At dose 0, `1 / (1 + (ed50 / t)**hill)` is 0 whatever the parameters, but the ch
 limit. So has one that gives NaN, as in the branch of a `where` that is not taken.
 """
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -39,6 +41,25 @@ _PASSED_ON = dict.fromkeys(["add", "sub", "mul"], 2) | dict.fromkeys(
 )
 
 
+# As with `fusing()`, a jitted function that is traced both ways must take it as a static argument.
+_first_order = contextvars.ContextVar("first_order", default=False)
+
+
+def is_first_order() -> bool:
+    """Whether the caller takes first derivatives only, and uses none of what is not finite."""
+    return _first_order.get() or fusing()
+
+
+@contextlib.contextmanager
+def first_order(is_promised: bool) -> Iterator[None]:
+    """Trace code that keeps to that, and so needs fewer guards."""
+    token = _first_order.set(is_promised)
+    try:
+        yield
+    finally:
+        _first_order.reset(token)
+
+
 @jax.custom_jvp
 def _divide(top: Any, bottom: Any) -> Any:
     return jax.lax.div(top, bottom)
@@ -49,6 +70,17 @@ def _divide_slope(values: tuple, slopes: tuple) -> tuple[Any, Any]:
     # JAX's own rule squares the divisor, and loses a term where that overflows.
     ratio = _divide(*values)
     return ratio, jax.lax.div(jax.lax.sub(slopes[0], jax.lax.mul(ratio, slopes[1])), values[1])
+
+
+@jax.custom_jvp
+def _with_slope_of(value: Any, smooth: Any) -> Any:
+    """`value`, with the derivatives of `smooth`. So the guards cost nothing in the value."""
+    return value
+
+
+@_with_slope_of.defjvp
+def _borrowed_slope(values: tuple, slopes: tuple) -> tuple[Any, Any]:
+    return _with_slope_of(*values), slopes[1]
 
 
 def _ratio(top: Any, bottom: Any) -> Any:
@@ -94,13 +126,12 @@ def _guarded(dose: Any, skipped: set[int], equation: Any, operands: list[Any]) -
         for each, varies in zip(operands, varying, strict=True)
     ]
     smooth = _ratio(*safe) if name == "div" else bind(equation, safe)[0]
-    return [jnp.where(flat, value, smooth)]
+    return [_with_slope_of(value, jnp.where(flat, 0, smooth))]
 
 
 def saturating(function: Callable[..., Any], dose: Any, *arguments: Any) -> Any:
     """`function(dose, *arguments)`, with a derivative that takes the limit through infinities."""
     closed = jax.make_jaxpr(function)(dose, *arguments)
     leaves = jax.tree.leaves((dose, arguments))
-    # Fused code takes first derivatives only, and uses none where the function is not finite.
-    skipped = _exposed(closed.jaxpr) if fusing() else set()
+    skipped = _exposed(closed.jaxpr) if is_first_order() else set()
     return interpret(closed, leaves, functools.partial(_guarded, dose, skipped))[0]

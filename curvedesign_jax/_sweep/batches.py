@@ -20,11 +20,12 @@ from .job import Job
 from .kernel import Recipe, Result
 
 # A CPU's lanes fill its vectors of 8 numbers. A power of two would have arrays clash in its cache.
-_CPU_LANES = (120, 56, 24)
+_CPU_LANES = (56, 24)
 # The most `working_entries` of all lanes, beyond which that cache no longer holds a block.
 _CPU_ENTRIES = 2_000_000
-_CPU_BLOCKS = 8
+_CPU_BLOCKS = 16
 _CPU_ROWS = 64
+_FUSED_ROWS = 512
 _FEW_PARAMETERS = 3
 # An accelerator's batches: a narrow one takes as long as a single row would.
 NARROW = 4096
@@ -129,7 +130,7 @@ class Batches:
                 lanes = min(lanes, _FEW_LANES)
             return Shape(lanes, lanes)
         if in_step and level == LEAN and _has_long_rows(self.task):
-            return Shape(_CPU_BLOCKS * _CPU_ROWS, 1, fused=True)
+            return Shape(_FUSED_ROWS, 1, fused=True)
         fitting = [lanes for lanes in _CPU_LANES if lanes * entries <= _CPU_ENTRIES]
         if in_step and fitting and is_arithmetic(self.task):
             return Shape(_CPU_BLOCKS * fitting[0], fitting[0])

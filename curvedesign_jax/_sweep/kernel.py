@@ -16,8 +16,9 @@ from .._runtime.batching import by_rows
 from .._runtime.compiled import Compiled
 from .._runtime.options import BALANCED, ONE_THREAD, TUNED
 from .._runtime.precision import Layout, Parcel, pack, unpack
+from .._runtime.saturation import first_order
 from .._runtime.values import replace
-from .._search.effort import effort_for
+from .._search.effort import LEAN, effort_for
 from .._search.newton.nearby import Seed
 from .._search.outcome import INVALID, OPTIMAL, SINGULAR, UNCERTIFIED, Outcome
 from .._search.pipeline import run_cold
@@ -171,7 +172,8 @@ def batch(
 ) -> Result:
     """`work(recipe, *common, *row)` for the first `count` rows of the arrays `own`."""
     of_row = functools.partial(work, recipe, *common)
-    return by_rows(lambda row: of_row(*row), own, count, lanes)
+    with first_order(recipe.level == LEAN):
+        return by_rows(lambda row: of_row(*row), own, count, lanes)
 
 
 one_after_another = Compiled(batch, static=3, options=(*BALANCED, *ONE_THREAD))

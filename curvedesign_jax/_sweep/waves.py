@@ -23,7 +23,7 @@ RETRY = Attempt(barrier=1e-7, steps=8)
 # The same, where seeds lie so far apart that most rows need it.
 FROM_AFAR = Attempt(barrier=1e-3, steps=20)
 # How many of its nearest seeds a row tries. An accelerator tries them side by side.
-_TRIES_ON_CPU = 2
+_TRIES_ON_CPU = 4
 _TRIES_ON_ACCELERATOR = 32
 
 Found = Iterator[tuple[np.ndarray, Result]]

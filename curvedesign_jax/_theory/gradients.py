@@ -17,6 +17,7 @@ from .._curves.model import mean_at
 from .._curves.noise import PowerOfMean
 from .._runtime.fusion import fusing
 from .._runtime.linalg import product, select, stack_rows
+from .._runtime.saturation import is_first_order
 from .task import Atoms, Task
 
 
@@ -42,7 +43,7 @@ def in_rows(
 # Compiled apart, so that a model is traced once for each shape and not for each use.
 @jax.jit(static_argnums=(0, 2, 3))
 def _on_doses(
-    _fused: bool, curves: Curves, members: tuple[int, ...], width: int, t: Array
+    _way_of_tracing: tuple[bool, bool], curves: Curves, members: tuple[int, ...], width: int, t: Array
 ) -> Gradients:
     over_doses = jax.vmap(
         lambda values, dose: scaled_gradient(curves.curve(values), dose), (None, 0)
@@ -86,11 +87,12 @@ def gradients(
     groups = np.arange(task.groups) if groups is None else groups
     t = jnp.broadcast_to(t, (task.scenarios, groups.size, t.shape[-1]))
     asked = jnp.concatenate([t, jnp.zeros_like(t[..., :1])], -1) if task.adjusted else t
+    way = (fusing(), is_first_order())
     h, response = over_curves(
         task,
         groups,
         asked,
-        lambda curves, members, own: _on_doses(fusing(), curves, members, task.width, own),
+        lambda curves, members, own: _on_doses(way, curves, members, task.width, own),
     )
     if task.adjusted:
         h = h[..., :-1]

@@ -127,7 +127,7 @@ def _through(mesh: Float[Array, "domains mesh"], landmarks: Array | None) -> Arr
 def _tracks(task: Task, t: Array) -> Float[Array, "kinds scenarios groups rows doses"]:
     """The vectors that a mesh must follow; 0 where they are not finite."""
     found = gradients(task, t)
-    alike = all(not c.family.is_counted and c.smooth for c in task.all_curves) and not task.adjusted
+    alike = all(curves.is_noise_even for curves in task.all_curves) and not task.adjusted
     tracks = found.response[None] if alike else jnp.stack(found)
     return jnp.where(jnp.isfinite(tracks), tracks, 0.0)
 
