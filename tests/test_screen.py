@@ -69,6 +69,14 @@ def test_a_step_has_the_doses_around_it_as_its_interval():
     assert found["lower"] <= DOSE[DOSE < 1].max() < DOSE[DOSE > 1].min() <= found["upper"] <= 100
 
 
+def test_a_start_at_a_step_does_not_hide_a_better_slope():
+    y = [101, 98, 100, 100, 94, 90, 47, 46, -1, 0, 5, 7, 14, 8, 6, 12, 6, 10, 9, 2]
+    table = pd.concat([curve(name, y, screens.DOSES) for name in "abcdefgh"])
+    hill = screens.scipy_fit(screens.DOSES, np.array(y)).x[3]
+    found = cd.screen(table, **COLUMNS, model="LL.4")
+    assert found["hill"].abs().to_numpy() == pytest.approx(hill, rel=1e-3)
+
+
 def test_curves_at_their_own_doses_are_each_ones_fit():
     random = np.random.default_rng(0)
     doses = [DOSE[: random.integers(13, 17)] * 10 ** random.uniform(-9, 3) for _ in range(12)]

@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from .._curves.families import Family
 from .._curves.model import Model, values_of
+from .._curves.roles import Exponent
 from .._curves.shape import gives_response
 from .._runtime.blocks import arrays, either, in_turn, lanes_as_sets, tiled
 from .._runtime.compiled import transforming
@@ -33,12 +34,20 @@ _WORTH_A_LOOK = 0.25
 _EXPLAINED = 0.05
 # Two fits whose deviances differ by less than this share are the same.
 _SAME = 1e-7
+# A fit with a power as large as the first is tried again from the second.
+_STEEP = 10.0
+_GENTLE = 2.0
 
 
 class _Recipe(NamedTuple):
-    """What is known of a search before its numbers are. `wide` and `directions` are by attempt."""
+    """What is known of a search before its numbers are. `wide` and `directions` are by attempt.
+
+    Attributes:
+        steep: For each parameter that is a power, the size from which the curve is nearly a step.
+    """
 
     straight: tuple[bool, ...]
+    steep: tuple[float, ...]
     is_builtin: bool
     gives_response: bool
     wide: tuple[bool, ...]
@@ -179,7 +188,24 @@ def _search(
     nothing = xp.full(sets, np.inf)
     theta = xp.full((straight.size, 1, sets), np.nan)
     blank = Found(theta, nothing, nothing < 0, xp.zeros(sets, int))
-    return in_turn(step, _Progress(blank, nothing, nothing < 0), (attempts, labels)).found
+    found = in_turn(step, _Progress(blank, nothing, nothing < 0), (attempts, labels)).found
+    if is_single or np.isinf(recipe.steep).all():
+        return found
+    return _less_steep(recipe, system, data, attempts.box, found)
+
+
+def _less_steep(recipe: _Recipe, system: System, data: Data, boxes: Box, found: Found) -> Found:
+    """Fits that ended as steps, tried again. From one start, a step can hide a better slope."""
+    xp = arrays()
+    is_steep = abs(found.theta) >= np.array(recipe.steep)[:, None, None]
+    needed = is_steep.any((0, 1))
+    if not transforming() and not needed.any():
+        return found
+    start = xp.where(is_steep, xp.sign(found.theta) * _GENTLE, found.theta)
+    box = _chosen(boxes, found.attempt)
+    theta, misfit, converged, _ = _from_each(system, data, start, box, needed)
+    is_better = needed & (misfit < found.misfit * (1 - _SAME))
+    return either(is_better, Found(theta, misfit, converged, found.attempt), found)
 
 
 def _in_two_stages(
@@ -206,6 +232,7 @@ def search(model: Model, system: System, unknowns: Unknowns, data: Data) -> tupl
     listed = choices(unknowns)
     recipe = _Recipe(
         tuple(unknowns.straight.tolist()),
+        tuple(_STEEP if isinstance(role, Exponent) else np.inf for role in unknowns.roles),
         unknowns.is_builtin,
         gives_response(model),
         tuple(each.wide for each in listed),

@@ -1,5 +1,7 @@
 """Ranking the starts of one curve, with its straight parameters solved for at each."""
 
+import functools
+import operator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -92,7 +94,7 @@ def _best(
     if has_offset := transforming() or table.offset.any():
         along -= (table.basis * table.offset).sum(1).mT
         gains = 2 * _over_cells(table.offset, target) - (table.offset**2).sum(0).T
-    fitted = xp.einsum("lsn,lsn->sn", along, along)
+    fitted = functools.reduce(operator.iadd, (each * each for each in along))
     gains = gains + fitted if has_offset else fitted
     choice = gains.argmax(1)[None] if count == 1 else (-gains).argsort(1)[:, :count].T
     sets = np.arange(target.shape[-1])
