@@ -17,7 +17,8 @@ from .._curves.targets import CURVE_TARGETS
 from .._runtime.blocks import arrays, in_turn, where_needed
 from .._runtime.compiled import Compiled, is_light_work
 from .._runtime.fusion import held
-from .._runtime.options import TUNED
+from .._runtime.options import ONE_THREAD, TUNED
+from .._runtime.threads import cores
 from .data import Cells, Data
 from .system import (
     MANY_CELLS,
@@ -250,7 +251,7 @@ def _descend(target: str, most: Array, common: tuple[System, Cells], sets: _Sets
     return Descent(point.theta, point.misfit, converged, point.pinned, state.going, held_back)
 
 
-_compiled = Compiled(_descend, static=1, options=TUNED)
+_compiled = Compiled(_descend, static=1, options=(*TUNED, *ONE_THREAD))
 
 
 def descend(
@@ -275,13 +276,17 @@ def descend(
     size = block_size(len(data.means), groups)
     if pin is not None:
         size = min(size, _PINS_A_CALL)
-    if is_light_work() or len(data.means) > MANY_CELLS:
+    has_many_cells = len(data.means) > MANY_CELLS
+    if is_light_work() or has_many_cells:
         size = min(size, _SETS_A_NARROW_CALL)
+    # A call on few cells is over before another thread has started.
+    threads = cores() if has_many_cells else 1
 
     def one_pass(found: Descent, steps: Any) -> Descent:
         kernel = functools.partial(_compiled, "curve" if pin is None else target, steps)
         sets = _Sets(found.theta, box, data.means, data.within, weights, pin)
-        return where_needed(kernel, (system, data.cells), sets, size, found.unfinished, found)
+        common = (system, data.cells)
+        return where_needed(kernel, common, sets, size, found.unfinished, found, threads)
 
     zero = xp.zeros(count)
     unfinished = zero == 0 if needed is None else needed

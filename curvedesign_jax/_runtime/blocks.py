@@ -96,7 +96,13 @@ def in_blocks(
 
 
 def where_needed(
-    kernel: Callable[..., Any], common: Any, own: Any, size: int, needed: Any, otherwise: _Tree
+    kernel: Callable[..., Any],
+    common: Any,
+    own: Any,
+    size: int,
+    needed: Any,
+    otherwise: _Tree,
+    threads: int = 1,
 ) -> _Tree:
     """As `in_blocks`, for some sets only. They are gathered, so that no other costs any time."""
     xp = arrays()
@@ -106,7 +112,7 @@ def where_needed(
     elif not reached[-1]:
         return otherwise
     else:
-        found = _on_host(kernel, common, own, size, np.flatnonzero(needed))
+        found = _on_host(kernel, common, own, size, np.flatnonzero(needed), threads)
         if needed.all():
             return found
     return either(needed, pick(found, xp.maximum(reached - 1, 0)), otherwise)

@@ -6,10 +6,14 @@ import numpy as np
 
 from .values import namespace
 
+# From here on, the work on the padding takes longer than one more compilation would.
+_LARGE = 1024
+
 
 def padded_size(count: int, step: int) -> int:
-    """The next of 1, 2, 3, 4, 6, 8, 12, 16, ... times `step`."""
-    step *= 2 ** max((count // step).bit_length() - 2, 0)
+    """The next of 1, 2, 3, 4, 6, 8, 12, 16, ... times `step`. Large sizes lie closer together."""
+    digits = 4 if count > _LARGE else 2
+    step *= 2 ** max((count // step).bit_length() - digits, 0)
     return max(count + -count % step, step)
 
 

@@ -13,9 +13,10 @@ def cores() -> int:
 
 
 def on_threads(work: Callable[[Any], Any], items: Sequence[Any], threads: int) -> list[Any]:
-    """`work(item)` for each item. It must wait for its own results, and be compiled already."""
+    """`work(item)` for each item. It must wait for its own results."""
     if threads == 1 or len(items) <= 1:
         return [work(item) for item in items]
     context = contextvars.copy_context()
     with concurrent.futures.ThreadPoolExecutor(threads) as pool:
+        # After an error or an interrupt, `map` drops the items that have not started.
         return list(pool.map(lambda item: context.copy().run(work, item), items))

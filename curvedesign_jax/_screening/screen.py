@@ -27,8 +27,9 @@ from .._runtime import sizes
 from .._runtime.compiled import plain_values_only
 from .._runtime.errors import CurveDesignError
 from .._runtime.precision import float64
+from .._runtime.threads import cores, on_threads
 from .._runtime.values import numbers
-from .batches import Pooled, batches_of, dose_ranges, pooled
+from .batches import Batch, Pooled, batches_of, dose_ranges, pooled
 from .fits import Modelling, fitted
 from .page import CURVE_POINTS, curve_doses, write_page
 from .table import Table
@@ -36,6 +37,9 @@ from .verdicts import Question, verdicts
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# A good part of each batch's work is Python's, which more threads would only wait for.
+_MOST_THREADS = 4
 
 
 def _question(level: Any, effect: Any, alpha: Any) -> Question:
@@ -78,8 +82,9 @@ def _screened(
     ranges = dose_ranges(cells)
     curves = np.full((CURVE_POINTS * (report is not None), len(seen.groups)), np.nan)
     count = int(table.wanted.sum())
-    with progress_bar(f"{count:,} curves", count, progress) as advance:
-        for batch in batches_of(cells, table.wanted):
+
+    def add(batch: Batch) -> None:
+        with float64(), np.errstate(all="ignore"):
             own = ranges[:, batch.groups]
             fits = fitted(modelling, batch)
             known = values_of(as_model(modelling.model, np.abs(batch.span).max()))
@@ -89,7 +94,10 @@ def _screened(
                 curves[:, batch.groups] = estimands(
                     fits.system, batch.data.cells, "curve", "values", *at
                 )[:, 0]
-            advance(batch.groups.size)
+        advance(batch.groups.size)
+
+    with progress_bar(f"{count:,} curves", count, progress) as advance:
+        on_threads(add, list(batches_of(cells, table.wanted)), min(cores(), _MOST_THREADS))
     labels = dict.fromkeys(label for label, _ in seen.missing if label.lower() not in MISSING)
     known_names = set(map(str.casefold, seen.groups if labels else ()))
     empty = [x for x in labels if x.casefold() not in known_names and not is_control(x, ())]

@@ -43,7 +43,11 @@ def in_rows(
 # Compiled apart, so that a model is traced once for each shape and not for each use.
 @jax.jit(static_argnums=(0, 2, 3))
 def _on_doses(
-    _way_of_tracing: tuple[bool, bool], curves: Curves, members: tuple[int, ...], width: int, t: Array
+    _way_of_tracing: tuple[bool, bool],
+    curves: Curves,
+    members: tuple[int, ...],
+    width: int,
+    t: Array,
 ) -> Gradients:
     over_doses = jax.vmap(
         lambda values, dose: scaled_gradient(curves.curve(values), dose), (None, 0)
