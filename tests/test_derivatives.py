@@ -63,3 +63,13 @@ def test_forward_mode_twice_for_a_finite_p():
         return cd.solve(cd.Problem(groups, space=(0, 1), p=2), "newton").value
 
     assert quick_jit(jax.jacfwd(jax.jacfwd(value)))(0.1) == pytest.approx(-41.1163, abs=1e-4)
+
+
+def test_reverse_mode_twice_for_a_support_point():
+    def inner_dose(ed50):
+        group = cd.Group(cd.models.emax(0, 1, ed50))
+        return cd.solve(cd.Problem([group, group], space=(0, 1)), "newton").designs[0].points[1]
+
+    # For two equal curves that dose is ed50 / (1 + 2 ed50).
+    bend = quick_jit(jax.grad(jax.grad(inner_dose)))(0.25)
+    assert bend == pytest.approx(-4 / 1.5**3, rel=1e-4)

@@ -17,6 +17,7 @@ from jax.extend.core import Literal
 
 from .fusion import fusing
 from .programs import bind, body_of, interpret, is_elementary
+from .slopes import with_slope_of
 
 _ROOTS = frozenset({"pow", "sqrt", "cbrt"})
 _GUARDED = _ROOTS | frozenset(
@@ -72,17 +73,6 @@ def _divide_slope(values: tuple, slopes: tuple) -> tuple[Any, Any]:
     return ratio, jax.lax.div(jax.lax.sub(slopes[0], jax.lax.mul(ratio, slopes[1])), values[1])
 
 
-@jax.custom_jvp
-def _with_slope_of(value: Any, smooth: Any) -> Any:
-    """`value`, with the derivatives of `smooth`. So the guards cost nothing in the value."""
-    return value
-
-
-@_with_slope_of.defjvp
-def _borrowed_slope(values: tuple, slopes: tuple) -> tuple[Any, Any]:
-    return _with_slope_of(*values), slopes[1]
-
-
 def _ratio(top: Any, bottom: Any) -> Any:
     kind = jnp.result_type(top, bottom)
     return _divide(*jnp.broadcast_arrays(jnp.asarray(top, kind), jnp.asarray(bottom, kind)))
@@ -126,7 +116,8 @@ def _guarded(dose: Any, skipped: set[int], equation: Any, operands: list[Any]) -
         for each, varies in zip(operands, varying, strict=True)
     ]
     smooth = _ratio(*safe) if name == "div" else bind(equation, safe)[0]
-    return [_with_slope_of(value, jnp.where(flat, 0, smooth))]
+    # The value is kept clear of the guards, among which XLA would not vectorise an exponential.
+    return [with_slope_of(value, jnp.where(flat, 0, smooth))]
 
 
 def saturating(function: Callable[..., Any], dose: Any, *arguments: Any) -> Any:

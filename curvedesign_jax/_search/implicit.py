@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 from .._problem import tolerances
 from .._runtime.linalg import take
 from .._runtime.precision import Layout, float64, unpack
+from .._runtime.slopes import with_slope_of
 from .._theory.basis import Basis, lists_of
 from .._theory.criterion import flat, norm, stretched
 from .._theory.information import precision_of, variance_at
@@ -107,7 +108,7 @@ def _stepped(task: Task, basis: Basis, found: Finish) -> Iterate:
     def step(state: Iterate, _: None) -> tuple[Iterate, None]:
         change = newton_step(task, basis, setting, state, central, regions, origin.reserved).change
         # The optimum is kept as it was certified; only the step's derivative is taken.
-        new = jax.tree.map(lambda at, by: at + (by - jax.lax.stop_gradient(by)), state, change)
+        new = jax.tree.map(lambda at, by: with_slope_of(at, at + by), state, change)
         return new._replace(
             weights=Shares(new.weights.value, *state.weights[1:]),
             allocation=state.allocation and Shares(new.allocation.value, *state.allocation[1:]),
@@ -115,7 +116,7 @@ def _stepped(task: Task, basis: Basis, found: Finish) -> Iterate:
             outer=Measure(new.outer.mass, state.outer.slack),
         ), None
 
-    return jax.lax.scan(step, state, length=_STEPS)[0]
+    return jax.lax.scan(jax.checkpoint(step), state, length=_STEPS)[0]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -164,7 +165,9 @@ def _value_jvp(
         return _value(layout, *primals), jax.jvp(lagrangian, (vector,), tangents[:1])[1]
 
 
+# Without the checkpoints, reverse mode would compile a long program just to store its parts.
 @functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jax.checkpoint, static_argnums=0)
 def attach(layout: Layout, vector: Array, basis: Basis, found: Finish) -> Finish:
     """`found`, which solves the packed task, with its plan and values made differentiable in it."""
     task = unpack(layout, vector)
@@ -174,5 +177,5 @@ def attach(layout: Layout, vector: Array, basis: Basis, found: Finish) -> Finish
     return found._replace(
         plan=plan_from(task, at, state),
         value=_value(layout, vector, basis, found, state),
-        values=found.values + (values - jax.lax.stop_gradient(values)),
+        values=with_slope_of(found.values, values),
     )
