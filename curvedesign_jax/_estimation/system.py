@@ -23,6 +23,7 @@ from .._runtime.blocks import arrays, in_blocks
 from .._runtime.compiled import Compiled, is_light_work
 from .._runtime.linalg import select
 from .._runtime.options import TUNED
+from .._runtime.programs import as_primitives
 from .._runtime.values import static
 from .data import Cells
 
@@ -150,7 +151,7 @@ def _by_model(
         values, top = (
             each if axis else each[..., 0] for each, axis in zip(common, axes, strict=True)
         )
-        each_group = jax.vmap(jax.vmap(at, (*axes, 0, 0)), (0, None, 0, 0))
+        each_group = jax.vmap(jax.vmap(as_primitives(at), (*axes, 0, 0)), (0, None, 0, 0))
         parts.append(jax.vmap(each_group, (None, None, None, 0))(values, top, own, t))
     order = np.argsort([group for curves in system.curves for group in curves.groups])
     return jax.tree.map(lambda *each: select(jnp.concatenate(each, 1), order, 1), *parts)

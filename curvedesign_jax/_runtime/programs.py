@@ -157,6 +157,26 @@ def interpret(
     return [read(name) for name in jaxpr.outvars]
 
 
+def _inlined(equation: Any, operands: list[Any]) -> list[Any]:
+    if equation.primitive.name in ("jit", "pjit"):
+        return interpret(body_of(equation), operands, _inlined)
+    return bind(equation, operands)
+
+
+def as_primitives(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The same function of arrays, for nested `vmap`s, which then trace several times faster.
+
+    Most of `jax.numpy` is jitted, and each level of `vmap` would trace each such call again.
+    """
+
+    def run(*arguments: Any) -> Any:
+        closed, results = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        found = interpret(closed, jax.tree.leaves(arguments), _inlined)
+        return jax.tree.unflatten(jax.tree.structure(results), found)
+
+    return run
+
+
 def _array_text(value: Any) -> str:
     if jax.dtypes.issubdtype(getattr(value, "dtype", np.float64), jax.dtypes.prng_key):
         value = jax.random.key_data(value)

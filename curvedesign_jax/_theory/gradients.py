@@ -17,6 +17,7 @@ from .._curves.model import mean_at
 from .._curves.noise import PowerOfMean
 from .._runtime.fusion import fusing
 from .._runtime.linalg import product, select, stack_rows
+from .._runtime.programs import as_primitives
 from .._runtime.saturation import is_first_order
 from .task import Atoms, Task
 
@@ -50,7 +51,7 @@ def _on_doses(
     t: Array,
 ) -> Gradients:
     over_doses = jax.vmap(
-        lambda values, dose: scaled_gradient(curves.curve(values), dose), (None, 0)
+        as_primitives(lambda values, dose: scaled_gradient(curves.curve(values), dose)), (None, 0)
     )
     values = select(curves.values, np.array(members), 1)
     shape = t.shape
