@@ -97,6 +97,20 @@ def _differentiated(options: dict[str, Any]) -> Callable[..., Any]:
     return both
 
 
+def _error(both: Callable[..., Any], numbers: Any, direction: Any, step: float) -> float | None:
+    runs = [both(numbers + k * step * direction) for k in range(-2, 3)]
+    values = np.array([each[0] for each in runs])
+    near = (values[3] - values[1]) / (2 * step)
+    far = (values[4] - values[0]) / (4 * step)
+    scale = max(np.abs(near).max(), 0.1)
+    is_smooth = np.abs(near - far).max() < TOLERANCE * scale
+    if not (is_smooth and all(each[1] for each in runs)):
+        return None
+    slopes = np.array(runs[2][2:]) @ direction
+    worst = np.abs(slopes - (4 * near - far) / 3).max() / scale
+    return float(np.nan_to_num(worst, nan=np.inf))
+
+
 def errors(seed: int, draws: int) -> list[float | None]:
     """The worst error in each draw of the numbers; None where differences show no derivative."""
     random = np.random.default_rng([1, seed])
@@ -106,18 +120,11 @@ def errors(seed: int, draws: int) -> list[float | None]:
         for _ in range(draws):
             numbers = random.uniform(*np.transpose([*_RANGES.values()]))
             direction = numbers * random.normal(size=numbers.size)
-            runs = [both(numbers + k * _STEP * direction) for k in range(-2, 3)]
-            values = np.array([each[0] for each in runs])
-            near = (values[3] - values[1]) / (2 * _STEP)
-            far = (values[4] - values[0]) / (4 * _STEP)
-            scale = max(np.abs(near).max(), 0.1)
-            is_smooth = np.abs(near - far).max() < TOLERANCE * scale
-            if not (is_smooth and all(each[1] for each in runs)):
-                found.append(None)
-                continue
-            slopes = np.array(runs[2][2:]) @ direction
-            worst = np.abs(slopes - (4 * near - far) / 3).max() / scale
-            found.append(float(np.nan_to_num(worst, nan=np.inf)))
+            error = _error(both, numbers, direction, _STEP)
+            # One solve's rounding can spoil the differences. A wrong derivative fails any step.
+            if error is not None and error > TOLERANCE / 30:
+                error = min(error, _error(both, numbers, direction, _STEP / 3) or np.inf)
+            found.append(error)
     return found
 
 
