@@ -43,7 +43,7 @@ CASES = {
 
 
 @pytest.mark.parametrize(
-    "name", ["normal", *map(slow, ["on a default limit", "own", "binomial", "poisson", "missing"])]
+    "name", ["normal", "own", *map(slow, ["on a default limit", "binomial", "poisson", "missing"])]
 )
 def test_derivatives_match_differences_in_both_modes(name):
     model, response, options = CASES[name]

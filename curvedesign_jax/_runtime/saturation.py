@@ -117,6 +117,8 @@ def _guarded(dose: Any, skipped: set[int], equation: Any, operands: list[Any]) -
     ]
     smooth = _ratio(*safe) if name == "div" else bind(equation, safe)[0]
     # The value is kept clear of the guards, among which XLA would not vectorise an exponential.
+    # XLA drops this choice, which is there so that `vmap` maps the value wherever it maps `flat`.
+    value = jnp.where(flat, value, value)
     return [with_slope_of(value, jnp.where(flat, 0, smooth))]
 
 

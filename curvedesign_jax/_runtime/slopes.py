@@ -7,7 +7,10 @@ import jax
 
 @jax.custom_jvp
 def with_slope_of(value: Any, moving: Any) -> Any:
-    """`value`, with the derivatives of `moving`, of every order. Both have one shape."""
+    """`value`, with the derivatives of `moving`, of every order.
+
+    Both must have one shape, and a `vmap` that maps `moving` must map `value` too.
+    """
     return value
 
 
