@@ -101,6 +101,10 @@ def operations(function: Callable[..., Any], *arguments: Any) -> float:
     return float(count(*jax.tree.leaves(arguments)))
 
 
+def _of_launch(work: Any, recipe: kernel.Recipe, shape: batches.Shape, *arguments: Any) -> float:
+    return operations(functools.partial(kernel.batch, work, recipe, shape.lanes), *arguments)
+
+
 def run(suite: Run) -> None:
     """Both kernels, each of which runs on one core; nothing in a quick run or off the CPU."""
     if suite.quick or jax.default_backend() != "cpu":
@@ -117,13 +121,10 @@ def run(suite: Run) -> None:
 
         with mock.patch.object(batches, "launch", wraps=batches.launch) as launch:
             wave()
-        work, recipe, shape, *arguments = launch.call_args.args
         counts = {
             "matrix product": 2 * len(matrix) ** 3 / (os.cpu_count() or 1),
             "swarm": operations(lambda problem: SWARM(problem).history, problem),
-            "sweep": operations(
-                functools.partial(kernel.batch, work, recipe, shape.lanes), *arguments
-            ),
+            "sweep": sum(_of_launch(*call.args) for call in launch.call_args_list),
         }
         works = {"matrix product": lambda: matrix @ matrix, "swarm": lambda: SWARM(problem)}
         times = race(works | {"sweep": wave})
