@@ -14,12 +14,8 @@ Options = tuple[tuple[str, Any], ...]
 # On any other release, XLA's defaults apply and nothing is fused.
 RELEASES = ((0, 10), (0, 12))
 
-# XLA's older emitters compile in half the time, and lose nothing on arrays this small. Splitting a
-# program into more parts than there are cores only adds to that time.
-BALANCED: Options = (
-    ("xla_cpu_use_fusion_emitters", False),
-    ("xla_cpu_parallel_codegen_split_count", min(os.cpu_count() or 1, 32)),
-)
+# XLA's older emitters compile in less time and memory, and lose nothing on arrays this small.
+BALANCED: Options = (("xla_cpu_use_fusion_emitters", False),)
 QUICK: Options = (*BALANCED, ("xla_backend_optimization_level", 0))
 # For kernels with a long last axis: XLA's own loops on whole vectors, in place of library calls.
 TUNED: Options = (
