@@ -6,6 +6,7 @@ import json
 import os
 import platform
 import re
+import shutil
 import sys
 import tempfile
 import time
@@ -124,6 +125,9 @@ def main() -> int:
 
 
 if __name__ == "__main__":
+    if shutil.which("nvidia-smi") is None:
+        # Without a card, JAX would find no CUDA runtime and refuse to load the compiler.
+        os.environ.setdefault("JAX_SKIP_CUDA_CONSTRAINTS_CHECK", "1")
     # First calls are timed too, so they must find no cache of an earlier run.
     with tempfile.TemporaryDirectory() as cache:
         os.environ["CURVEDESIGN_CACHE"] = cache
