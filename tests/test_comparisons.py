@@ -10,6 +10,9 @@ import pytest
 import curvedesign_jax as cd
 from benchmarks import plain
 from benchmarks.random_problems import random_study, refuted
+from curvedesign_jax._curves.families import FAMILIES
+from curvedesign_jax._curves.model import frozen
+from curvedesign_jax._curves.targets import log_dose
 
 from .helpers import DOSES, cases, check_reference, quick_jit, refused, slow
 
@@ -51,6 +54,18 @@ def test_one_target_dose_is_that_of_dosefinding():
     assert found.designs[0].points == pytest.approx([0, 18.75, 150], abs=1e-3)
     assert found.designs[0].weights == pytest.approx([0.44231, 0.5, 0.05769], abs=1e-5)
     assert found.warnings == []
+
+
+@pytest.mark.usefixtures("x64")
+def test_a_target_dose_that_is_a_round_share_of_the_top_dose_is_found():
+    # Such a dose is one of those that are scanned, where rounding decides if the effect is reached.
+    def found(ed50, effect):
+        model = frozen(cd.models.emax(0.2, 0.6, ed50))
+        return log_dose(model, FAMILIES["normal"], "target_dose", effect, jnp.ones(()))[0]
+
+    ed50, dose = (x.ravel() for x in np.meshgrid(np.arange(1, 21) * 0.05, np.arange(1, 41) * 0.025))
+    logs = quick_jit(jax.vmap(found))(ed50, 0.6 * dose / (ed50 + dose))
+    assert np.exp(logs) == pytest.approx(dose, rel=1e-12)
 
 
 def test_a_singular_optimum_says_so_and_rounds_to_a_design_that_can_be_fitted():

@@ -97,16 +97,22 @@ def _first_crossing(
     below, wanted = excess(model, family, target, goal, far, jnp.zeros(()))
     level = goal if target == "shift" else _response(model, family, jnp.zeros(())) - below
 
-    def bracket(doses: Array) -> Array:
-        passed = (_responses(model, family, doses) - level) * wanted >= 0
+    def have_passed(doses: Array) -> Array:
+        return (_responses(model, family, doses) - level) * wanted >= 0
+
+    def bracket(doses: Array, passed: Array) -> Array:
+        # `passed` is read once: XLA may work it out again for a second use, with other rounding.
         first = passed.argmax()
-        return jnp.where(passed[first] & (first > 0), doses[first + np.arange(-1, 1)], jnp.nan)
+        return jnp.where(first > 0, doses[first + np.arange(-1, 1)], jnp.nan)
 
     def zoom(_: Any, ends: Array) -> Array:
-        found = bracket(jnp.nan_to_num(ends[0] * (1 - _ZOOM) + ends[1] * _ZOOM))
-        return jnp.where(jnp.isnan(found), ends, found)
+        doses = ends[0] * (1 - _ZOOM) + ends[1] * _ZOOM
+        # The ends keep their sides. If one is the root itself, rounding could put it on the other.
+        passed = (have_passed(jnp.nan_to_num(doses)) | (_ZOOM == 1)) & (_ZOOM > 0)
+        return bracket(doses, passed)
 
-    return jax.lax.fori_loop(0, _ZOOMS, zoom, bracket(top * _SCAN)).mean()
+    doses = top * _SCAN
+    return jax.lax.fori_loop(0, _ZOOMS, zoom, bracket(doses, have_passed(doses))).mean()
 
 
 def log_dose(
