@@ -1,6 +1,6 @@
 """The options that XLA compiles with, and the JAX releases on which they were tested.
 
-Each has a gain that `python -m benchmarks compiler` measures. None may set optimisation level 1:
+`python -m benchmarks compiler` measures what each one gains. None may set optimisation level 1:
 with the older emitters, that aborts the process on a processor with AVX-512.
 """
 
