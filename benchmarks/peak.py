@@ -18,6 +18,7 @@ from jax.extend.core import ClosedJaxpr, Literal
 import curvedesign_jax as cd
 from curvedesign_jax._runtime.options import QUICK, supported
 from curvedesign_jax._sweep import batches, kernel
+from curvedesign_jax._sweep.batch_sizes import BatchShape
 from curvedesign_jax._sweep.job import make_job, task_of
 from curvedesign_jax._sweep.seeds import waves_for
 
@@ -101,7 +102,7 @@ def operations(function: Callable[..., Any], *arguments: Any) -> float:
     return float(count(*jax.tree.leaves(arguments)))
 
 
-def _of_launch(work: Any, recipe: kernel.Recipe, shape: batches.Shape, *arguments: Any) -> float:
+def _of_launch(work: Any, recipe: kernel.Recipe, shape: BatchShape, *arguments: Any) -> float:
     return operations(functools.partial(kernel.batch, work, recipe, shape.lanes), *arguments)
 
 

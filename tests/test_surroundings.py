@@ -24,7 +24,7 @@ STORED = HERE / "format_1"
 
 
 def claim(problem, folder):
-    return Folder.claim(folder, *make_job(problem, TABLE, None, None, 1e-6), 2)
+    return Folder.claim(folder, *make_job(problem, TABLE, None, None, 1e-6), lambda: 2)
 
 
 def test_one_of_two_sweeps_that_start_together_gets_the_folder(problem, tmp_path):

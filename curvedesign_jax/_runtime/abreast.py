@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .devices import as_gpu
 from .fusion import held
 from .programs import CALLS, ELEMENTARY, bind, body_of, interpret
 
@@ -257,7 +258,7 @@ class _Walk:
             return [_Lanes(_spread(x, self.count)) if own else x for x, own in pairs]
 
         # A GPU needs fewer kernels for a loop that is written out. A CPU is slowed by that.
-        unroll = loop["length"] <= _WRITTEN_OUT and jax.default_backend() != "cpu"
+        unroll = loop["length"] <= _WRITTEN_OUT and as_gpu()
         entries = values[fixed + carried :]
         carry, stacked = lax.scan(
             advance, as_carry(start), entries, loop["length"], loop["reverse"], unroll

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .abreast import abreast
+from .devices import as_gpu
 
 # Fewer lanes than this lie too far apart to gain from each other's results.
 _MANY = 1000
@@ -54,7 +55,7 @@ def one_by_one(search: Callable[..., Any], *, chained: bool) -> Callable[..., An
     def alone(*arguments: Any) -> Any:
         return search(None, None, *arguments)[0]
 
-    if jax.default_backend() != "cpu":
+    if as_gpu():
         return alone
     batchable = jax.custom_batching.custom_vmap(alone)
 
@@ -84,7 +85,25 @@ def one_by_one(search: Callable[..., Any], *, chained: bool) -> Callable[..., An
     return batchable
 
 
-def by_rows(function: Callable[..., Any], rows: Any, count: Any, lanes: int) -> Any:
+@jax.custom_batching.custom_vmap
+def in_any_lane(condition: Bool[Array, "..."]) -> Bool[Array, ""]:
+    """Whether a condition holds in any lane of the enclosing `vmap`s. It is the same in all.
+
+    A `cond` that tests it runs one branch under `vmap`, where it would otherwise run both.
+    """
+    return condition.any()
+
+
+@in_any_lane.def_vmap
+def _over_all_lanes(
+    _size: int, _batched: list[bool], condition: Bool[Array, "lanes ..."]
+) -> tuple[Bool[Array, ""], bool]:
+    return in_any_lane(condition), False
+
+
+def by_rows(
+    function: Callable[..., Any], rows: Any, count: Any, lanes: int, *, is_arithmetic: bool = True
+) -> Any:
     """`function(row)` for the first `count` rows, `lanes` at a time. What follows is of no use.
 
     Args:
@@ -92,6 +111,8 @@ def by_rows(function: Callable[..., Any], rows: Any, count: Any, lanes: int) -> 
         rows: Arrays whose first axis is a multiple of `lanes`, as that of the results is.
         count: It may be traced.
         lanes: How many rows run side by side.
+        is_arithmetic: Whether the user's part of the function is plain arithmetic, which `abreast`
+            runs faster than `vmap`. Libraries such as diffrax need the rules of `vmap` itself.
     """
     size = len(jax.tree.leaves(rows)[0])
 
@@ -100,6 +121,8 @@ def by_rows(function: Callable[..., Any], rows: Any, count: Any, lanes: int) -> 
         block = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, lanes), rows)
         if lanes == 1:
             return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], block)))
+        if not is_arithmetic:
+            return jax.vmap(function)(block)
         found = abreast(function)(jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), block))
         return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), found)
 

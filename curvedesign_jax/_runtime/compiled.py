@@ -16,6 +16,7 @@ import jax.extend
 
 from . import fusion
 from .cache import Executables, default_store, private_folder
+from .devices import as_gpu, platform
 from .errors import CurveDesignError
 from .options import BALANCED, QUICK, Options, chosen_mode, supported
 
@@ -161,7 +162,7 @@ class Compiled:
         self._unfusable: set[tuple] = set()
 
     def _program(self, options: Options, whole: bool, structure: tuple) -> Any:
-        key = (self, options, whole, structure)
+        key = (self, options, whole, platform(), as_gpu(), structure)
         if (program := _programs.get(key)) is None:
             if _crowded():
                 for old in list(_programs)[: len(_programs) // 2]:
@@ -174,10 +175,19 @@ class Compiled:
             program = _programs.setdefault(key, program)
         return program
 
-    def _run(self, whole: bool, structure: tuple, numbers: tuple) -> Any:
-        options = (*self._options, *QUICK) if hurried() else self._options
+    def _chosen_options(self) -> Options:
         if chosen_mode() == "xla":
-            options = ()
+            return ()
+        return (*self._options, *QUICK) if hurried() else self._options
+
+    def working_memory(self, *arguments: Any) -> int:
+        """The bytes of a call's temporary arrays and results, by XLA's analysis. It compiles."""
+        program = self._program(self._chosen_options(), False, arguments[: self._static])
+        usage = program.lower(*arguments[self._static :]).compile().memory_analysis()
+        return usage.temp_size_in_bytes + usage.output_size_in_bytes
+
+    def _run(self, whole: bool, structure: tuple, numbers: tuple) -> Any:
+        options = self._chosen_options()
         program = self._program(options, whole, structure)
         if policy.store is None:
             return program(*numbers)

@@ -12,6 +12,7 @@ from typing import Any
 import jax
 from jaxtyping import Array, Shaped
 
+from .devices import as_gpu
 from .options import is_tested
 from .programs import primitives_in
 
@@ -32,7 +33,7 @@ _fusing = contextvars.ContextVar("fusing", default=False)
 
 def available() -> bool:
     """Whether this JAX and this device can fuse."""
-    return set_xla_metadata is not None and is_tested()
+    return set_xla_metadata is not None and is_tested() and not as_gpu()
 
 
 def fusing() -> bool:

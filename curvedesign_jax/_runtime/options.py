@@ -10,9 +10,11 @@ from typing import Any
 
 import jax
 
+from .devices import platform
+
 Options = tuple[tuple[str, Any], ...]
 # On any other release, XLA's defaults apply and nothing is fused.
-RELEASES = ((0, 10), (0, 12))
+RELEASES = ((0, 10), (0, 11), (0, 12))
 
 # XLA's older emitters compile in less time and memory, and lose nothing on arrays this small.
 BALANCED: Options = (("xla_cpu_use_fusion_emitters", False),)
@@ -38,7 +40,7 @@ def chosen_mode() -> str | None:
 
 def is_tested() -> bool:
     """Whether our own ways to compile may be used: on a CPU, a tested JAX, and the user willing."""
-    on_cpu = jax.default_backend() == "cpu"
+    on_cpu = platform() == "cpu"
     return on_cpu and jax.__version_info__[:2] in RELEASES and chosen_mode() != "xla"
 
 

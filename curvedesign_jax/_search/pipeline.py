@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._problem import tolerances
-from .._runtime.batching import one_by_one
+from .._runtime.batching import in_any_lane, one_by_one
 from .._runtime.compiled import Compiled, transforming, without_derivatives
 from .._runtime.lanes import still_unless
 from .._runtime.options import TUNED
@@ -131,14 +131,18 @@ def _attempts(
     def attempt(number: Any) -> tuple[Finish, Array]:
         return finish_from(lambda: jax.lax.cond(number == 0, cheap_start, swarm_start))
 
+    def needs_swarm(kept: Finish) -> Array:
+        return (kept.bound < inputs.goal) & basis.finite
+
+    # All lanes of a `vmap` share this test, and so `number`. Its `cond` then runs one branch.
     def unfinished(carry: tuple) -> Array:
         (kept, _), number = carry
-        return (kept.bound < inputs.goal) & (number < 2)
+        return (number == 0) | ((number == 1) & in_any_lane(needs_swarm(kept)))
 
     def again(carry: tuple) -> tuple:
         kept, number = carry
         found = attempt(number)
-        is_better = (found[0].bound > kept[0].bound) | (number == 0)
+        is_better = (needs_swarm(kept[0]) & (found[0].bound > kept[0].bound)) | (number == 0)
         return jax.lax.cond(is_better, lambda: found, lambda: kept), number + 1
 
     return jax.lax.while_loop(unfinished, again, (zeros(attempt.eval_shape(0)), 0))[0]

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from .._runtime.devices import reserved_device
 from .._runtime.precision import Layout
-from .batches import device_of_thread
 from .job import MOST_SEEDS
 from .kernel import Seeds
 
@@ -94,8 +94,8 @@ class Atlas:
         return distances.T.ravel(), numbers.T.ravel()
 
     def on_device(self) -> Seeds:
-        """The seeds where this thread's kernels run."""
-        if (device := device_of_thread()) not in self._on_devices:
+        """The seeds on the device where this chunk's kernels run."""
+        if (device := reserved_device()) not in self._on_devices:
             whole = Seeds(*(_with_room(each, self.size) for each in self.seeds))
             self._on_devices[device] = jax.device_put(whole, device)
         return self._on_devices[device]

@@ -10,12 +10,14 @@ from jaxtyping import Bool, Float
 from .._planning.solve import solve_with
 from .._problem.problem import names_of
 from .._problem.study_writer import FORMAT
+from .._runtime.devices import reserve_device, usable_devices
 from .._runtime.errors import CurveDesignError
+from .._runtime.failures import unless_model_raises
 from .._runtime.precision import float64
 from .._search.effort import LEAN, Search
 from .._search.outcome import INVALID, OPTIMAL, SINGULAR, STATUSES, UNCERTIFIED
 from . import kernel
-from .batches import MODEL_ERRORS, Batches, is_arithmetic
+from .batches import Batches
 from .job import Job, task_of
 from .paths import are_allowed, places_of, with_row
 from .results import SCORED_STATUSES, Optima, column_names
@@ -75,17 +77,19 @@ class Solver:
             for index, found in Waves(waves.batches, 0).cold(rows[left]):
                 optima.keep(left[index], found)
         for row in unsolved():
-            try:
-                problem = with_row(self.job.problem, self.job.paths, rows[row], supremum)
-                outcome = solve_with(problem, Search(), None, self.job.tolerance, None, None)[1]
-            except CurveDesignError:
-                if optima.code[row] == UNCERTIFIED:
-                    optima.void(row)
-            except MODEL_ERRORS:
-                if is_arithmetic(self._task):
-                    raise
-            else:
-                optima.keep(np.array([row]), jax.tree.map(lambda x: np.asarray(x)[None], outcome))
+            with unless_model_raises():
+                self._solve_alone(rows, row, supremum, optima)
+
+    def _solve_alone(self, rows: np.ndarray, row: int, supremum: bool, optima: Optima) -> None:
+        """Give one row the swarm and all the effort of `solve`."""
+        try:
+            problem = with_row(self.job.problem, self.job.paths, rows[row], supremum)
+            outcome = solve_with(problem, Search(), None, self.job.tolerance, None, None)[1]
+        except CurveDesignError:
+            if optima.code[row] == UNCERTIFIED:
+                optima.void(row)
+        else:
+            optima.keep(np.array([row]), jax.tree.map(lambda x: np.asarray(x)[None], outcome))
 
     def _columns(self, rows: np.ndarray) -> list[Any]:
         """The results' columns after the table's own."""
@@ -128,7 +132,7 @@ class Solver:
         names = column_names(
             job.paths, names_of(job.problem), scored=scored, optimised=job.optimise
         )
-        with float64():
+        with float64(), reserve_device(usable_devices()):
             columns = [*rows.T, *self._columns(rows)]
         return pa.table(columns, names, metadata={"curvedesign_format": str(FORMAT)})
 

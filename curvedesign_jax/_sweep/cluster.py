@@ -1,6 +1,7 @@
 """Sending a sweep's job to Dask workers, each of which must prove that it has the same problem."""
 
 import concurrent.futures
+import contextlib
 import dataclasses
 import functools
 import io
@@ -8,13 +9,16 @@ import pickle
 import threading
 import time
 import warnings
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
 
+from .._runtime.devices import gpu_count
 from .._runtime.errors import CurveDesignError
+from .._runtime.failures import is_out_of_memory
 from .._runtime.precision import float64
 from .chunk import Solver, values_of_few
 from .fingerprint import agree, fingerprint, has_functions
@@ -22,6 +26,7 @@ from .job import Job, frozen_job
 
 if TYPE_CHECKING:
     import pyarrow as pa
+    from distributed import Client
 
 _PROOF_ROWS = 16
 # Seconds between asking the scheduler how many workers it has.
@@ -112,6 +117,8 @@ def _opened(message: bytes, pickled_proof: bytes) -> Solver:
         job = frozen_job(job)
         fault = None if proof is None or proof.holds(job) else "they give other values there"
     except Exception as error:
+        if is_out_of_memory(error.__cause__ or error):
+            raise
         fault = repr(error)
     if fault:
         raise CurveDesignError(
@@ -127,27 +134,55 @@ def _solve_on_worker(message: bytes, proof: bytes, rows: np.ndarray) -> "pa.Tabl
     return solver.chunk(rows)
 
 
-class Cluster:
-    """A Dask client as a pool that solves chunks."""
+@contextlib.contextmanager
+def explaining_failures(client: "Client") -> Iterator[None]:
+    """Turn a failure of the cluster itself into a clear error. Any other is raised as it is."""
+    try:
+        yield
+    except CurveDesignError:
+        raise
+    except Exception as error:
+        is_lost = isinstance(error, (OSError, concurrent.futures.CancelledError))
+        is_dasks = type(error).__module__.startswith("distributed")
+        if not (is_lost or is_dasks or client.status != "running"):
+            raise
+        raise CurveDesignError(
+            f"The Dask scheduler or its workers were lost ({type(error).__name__}). Start them and "
+            "run the sweep again. With a folder, it resumes from the finished chunks."
+        ) from None
 
-    def __init__(self, client: Any, job: Job) -> None:
+
+class Workers:
+    """What a Dask client's workers have. They may join at any time, but not too late."""
+
+    def __init__(self, client: "Client") -> None:
         self._client = client
-        self._message = _pickled(job), pickle.dumps(_proof(frozen_job(job)))
-        self._executor = client.get_executor(pure=False)
         self._threads = 0
         self._counted = -np.inf
         self._last_had_workers = time.monotonic()
         self._warned = False
 
     def threads(self) -> int:
-        """How many chunks can run at once. Workers may join at any time."""
+        """How many threads they have in all."""
         if time.monotonic() > self._counted + _RECOUNT:
             if self._client.status != "running":
                 raise ConnectionError("the connection was closed")
             self._threads = sum(self._client.nthreads().values())
             self._counted = time.monotonic()
             self._check_workers()
-        return max(self._threads, 1)
+        return self._threads
+
+    def gpu_count(self) -> int:
+        """How many GPUs they have in all. It waits for the first worker."""
+        with explaining_failures(self._client):
+            while not self.threads():
+                time.sleep(_RECOUNT)
+            # As tasks, since starting JAX would block a worker's own thread for seconds.
+            counts = [
+                self._client.submit(gpu_count, workers=[name], allow_other_workers=True, pure=False)
+                for name in self._client.nthreads()
+            ]
+            return sum(self._client.gather(counts))
 
     def _check_workers(self) -> None:
         if self._threads:
@@ -166,6 +201,19 @@ class Cluster:
                 stacklevel=2,
             )
 
+
+class Cluster:
+    """A Dask client as a pool that solves chunks."""
+
+    def __init__(self, client: "Client", job: Job) -> None:
+        self._workers = Workers(client)
+        self._message = _pickled(job), pickle.dumps(_proof(frozen_job(job)))
+        self._executor = client.get_executor(pure=False)
+
+    def threads(self) -> int:
+        """How many chunks can run at once."""
+        return max(self._workers.threads(), 1)
+
     def submit(self, rows: np.ndarray) -> concurrent.futures.Future:
         """Start a chunk."""
         return self._executor.submit(_solve_on_worker, *self._message, rows)
@@ -173,17 +221,3 @@ class Cluster:
     def close(self) -> None:
         """Stop waiting for chunks. The client stays the caller's."""
         self._executor.shutdown(wait=False)
-
-    def explained(self, error: BaseException) -> BaseException:
-        """A failure of the cluster itself as a clear error; any other as it is."""
-        lost = isinstance(error, (OSError, concurrent.futures.CancelledError))
-        if isinstance(error, CurveDesignError) or not (
-            lost
-            or type(error).__module__.startswith("distributed")
-            or self._client.status != "running"
-        ):
-            return error
-        return CurveDesignError(
-            f"The Dask scheduler or its workers were lost ({type(error).__name__}). Start them and "
-            "run the sweep again. With a folder, it resumes from the finished chunks."
-        )

@@ -18,7 +18,7 @@ from .._problem.problem import Problem, guesses
 from .._problem.spaces import dose_range
 from .._runtime.padding import extended
 from .._runtime.precision import in_float64
-from .batches import sparing_faults
+from .batches import skipping_model_errors
 from .job import Job
 from .paths import with_row
 from .table import Rows
@@ -97,7 +97,7 @@ def fingerprint(job: Job, rows: Rows | Float[np.ndarray, "rows paths"]) -> Finge
 
     for start in range(0, len(rows), _BATCH):
         batch = np.arange(start, min(start + _BATCH, len(rows)))
-        for index, (values, telling) in sparing_faults(work, batch, True):
+        for index, (values, telling) in skipping_model_errors(work, batch):
             found.values[index] = values[: index.size]
             found.telling[index] = telling[: index.size]
     return found

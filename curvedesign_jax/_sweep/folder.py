@@ -1,9 +1,9 @@
 """A sweep's folder: a manifest that identifies it, and a Parquet file for each finished chunk."""
 
-import contextlib
 import hashlib
 import json
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,9 +18,9 @@ from .._problem.spaces import dose_range
 from .._problem.study import check_format
 from .._problem.study_writer import FORMAT, describe
 from .._runtime.errors import CurveDesignError
+from .._runtime.failures import unless_model_raises
 from .._runtime.files import atomic
 from .._runtime.precision import float64, in_float64
-from .batches import MODEL_ERRORS
 from .chunk import values_of_few
 from .fingerprint import Fingerprint, agree, fingerprint, has_functions
 from .job import Job, frozen_job
@@ -52,7 +52,7 @@ def _samples(job: Job) -> list[str]:
         for group in groups:
             lower, upper = dose_range(job.problem, group)
             doses = np.linspace(lower, upper, 12)[1:-1]
-            with contextlib.suppress(*MODEL_ERRORS), float64():
+            with unless_model_raises(), float64():
                 if own_mean(group.model) is None:
                     found += [*group.model(doses), *group.model.gradient(doses).ravel()]
                 if has_variance_function(group):
@@ -135,12 +135,12 @@ class Folder:
             return json.loads(file.read_bytes())
 
     @classmethod
-    def claim(cls, path: Any, job: Job, rows: Rows, chunk_size: int) -> "Folder":
-        """Start a folder for this sweep, or take up the one that it left."""
+    def claim(cls, path: Any, job: Job, rows: Rows, chunk_size: Callable[[], int]) -> "Folder":
+        """Start a folder for this sweep, or take up the one that it left, with its chunk size."""
         identity = _identity(job, rows)
         marks = fingerprint(frozen_job(job), rows) if has_functions(job.problem) else None
         if _is_unused(Path(path)):
-            manifest = {"format": FORMAT, "chunk_size": chunk_size, _SIGNED: True} | identity
+            manifest = {"format": FORMAT, "chunk_size": chunk_size(), _SIGNED: True} | identity
             if marks is not None and marks.telling.any():
                 manifest[_IN_ROWS] = _in_rows(marks.values)
             # Of several sweeps that start together, one writes it and the others read it.

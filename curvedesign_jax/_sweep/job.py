@@ -32,7 +32,6 @@ class Job(NamedTuple):
         sample: Some of them at random, from which the seeds are taken.
         designs: With `allocation`, the designs to score, if any.
         optimise: Whether each row is solved.
-        chunk_size: The most rows that are solved at a time.
     """
 
     problem: Problem
@@ -43,7 +42,6 @@ class Job(NamedTuple):
     designs: tuple[Atoms, ...] | None = None
     allocation: Any = None
     optimise: bool = True
-    chunk_size: int = 1
 
 
 def frozen_job(job: Job) -> Job:

@@ -5,9 +5,11 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from .._curves.functions import Snapshot
 from .._planning.expected_width import expected_width
 from .._planning.plans import read_designs
 from .._planning.scoring import plan_of, referenced, score
@@ -80,6 +82,16 @@ class Result(NamedTuple):
     plan: Any = None
     steps: Any = None
     moved: Any = None
+
+
+# A kernel: it takes a recipe, the problem's numbers, what all rows share, and one row's own.
+Work = Callable[..., Result]
+
+
+def is_arithmetic(problem: Problem) -> bool:
+    """Whether no function of a frozen problem has a loop or a library call."""
+    parts = jax.tree.leaves(problem, lambda part: isinstance(part, Snapshot))
+    return all(part.program.elementary for part in parts if isinstance(part, Snapshot))
 
 
 def _problem(recipe: Recipe, vector: Array, row: Array) -> Problem:
@@ -168,12 +180,13 @@ def width(
 
 
 def batch(
-    work: Callable[..., Result], recipe: Recipe, lanes: int, common: tuple, own: tuple, count: Array
+    work: Work, recipe: Recipe, lanes: int, common: tuple, own: tuple, count: Array
 ) -> Result:
     """`work(recipe, *common, *row)` for the first `count` rows of the arrays `own`."""
     of_row = functools.partial(work, recipe, *common)
+    is_plain = is_arithmetic(unpack(recipe.layout, common[0])[0])
     with first_order(recipe.level == LEAN):
-        return by_rows(lambda row: of_row(*row), own, count, lanes)
+        return by_rows(lambda row: of_row(*row), own, count, lanes, is_arithmetic=is_plain)
 
 
 one_after_another = Compiled(batch, static=3, options=(*BALANCED, *ONE_THREAD))

@@ -9,11 +9,13 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from .._runtime.devices import as_gpu, gpu_count, usable_devices
 from .._runtime.threads import cores
-from .batches import is_arithmetic, on_accelerator
+from .batch_sizes import NARROW, WIDE
 from .chunk import Solver
-from .cluster import Cluster
+from .cluster import Cluster, Workers, explaining_failures
 from .job import Job, frozen_job, task_of
+from .kernel import is_arithmetic
 from .seeds import LEAST_ROWS
 
 if TYPE_CHECKING:
@@ -21,20 +23,26 @@ if TYPE_CHECKING:
 
 # Seconds after which to look for new workers, if no chunk has finished.
 _PATIENCE = 1.0
-_ON_ACCELERATOR = 2**17
 _OF_LIGHT_ROWS = 2**14
 _OF_HEAVY_ROWS = 2**8
+_FEW_SCENARIOS = 8
+# While one thread's batch is on a GPU, the others prepare theirs or gather their results.
+_THREADS_A_GPU = (2, 8)
 
 
-def default_chunk(job: Job) -> int:
-    """Rows for a fraction of a second of work. It does not depend on the number of cores."""
+def default_chunk(job: Job, client: Any) -> int:
+    """Rows for a fraction of a second of work, on the devices that will do it.
+
+    It does not depend on the number of cores, and gives every GPU a part of the table.
+    """
     scenarios = max(len(job.problem.scenarios), 1)
-    if on_accelerator():
-        return max(_ON_ACCELERATOR // scenarios, 8)
-    task = task_of(job)
-    if task.maximin or job.rows < LEAST_ROWS:
+    is_light = is_arithmetic(frozen_job(job).problem)
+    if gpus := gpu_count() if client is None else Workers(client).gpu_count():
+        share = max(-(-job.rows // gpus), LEAST_ROWS)
+        return min(WIDE if is_light and scenarios <= _FEW_SCENARIOS else NARROW, share)
+    if task_of(job).maximin or job.rows < LEAST_ROWS:
         return max(min(_OF_HEAVY_ROWS // scenarios, job.rows // 8), 8)
-    most = _OF_LIGHT_ROWS if is_arithmetic(task) else _OF_HEAVY_ROWS
+    most = _OF_LIGHT_ROWS if is_light else _OF_HEAVY_ROWS
     return max(min(most // scenarios, max(job.rows // 8, LEAST_ROWS)), 8)
 
 
@@ -43,21 +51,25 @@ class _Threads:
 
     def __init__(self, job: Job) -> None:
         self._solver = Solver(frozen_job(job))
+        # JAX keeps this setting for each thread, so the pool's threads must be told.
+        self._default_device = jax.default_device.value
         self._executor = concurrent.futures.ThreadPoolExecutor(self.threads())
 
     def threads(self) -> int:
-        if on_accelerator():
-            return jax.local_device_count()
-        return max(cores(), jax.local_device_count())
+        devices = len(usable_devices())
+        if as_gpu():
+            return devices * int(np.clip(cores() // devices, *_THREADS_A_GPU))
+        return max(cores(), devices)
+
+    def _solve(self, rows: np.ndarray) -> "pa.Table":
+        with jax.default_device(self._default_device):
+            return self._solver.chunk(rows)
 
     def submit(self, rows: np.ndarray) -> concurrent.futures.Future:
-        return self._executor.submit(self._solver.chunk, rows)
+        return self._executor.submit(self._solve, rows)
 
     def close(self) -> None:
         self._executor.shutdown(wait=False)
-
-    def explained(self, error: BaseException) -> BaseException:
-        return error
 
 
 def run_chunks(
@@ -68,19 +80,15 @@ def run_chunks(
     waiting = iter(chunks)
     running: dict[concurrent.futures.Future, int] = {}
     try:
-        while True:
-            for number, part in itertools.islice(
-                waiting, max(2 * pool.threads() - len(running), 0)
-            ):
-                running[pool.submit(part)] = number
-            if not running:
-                return
-            for future in concurrent.futures.wait(running, _PATIENCE, "FIRST_COMPLETED").done:
-                yield running.pop(future), future.result()
-    except Exception as error:
-        if (clear := pool.explained(error)) is error:
-            raise
-        raise clear from None
+        with contextlib.nullcontext() if client is None else explaining_failures(client):
+            while True:
+                room = max(2 * pool.threads() - len(running), 0)
+                for number, part in itertools.islice(waiting, room):
+                    running[pool.submit(part)] = number
+                if not running:
+                    return
+                for future in concurrent.futures.wait(running, _PATIENCE, "FIRST_COMPLETED").done:
+                    yield running.pop(future), future.result()
     finally:
         with contextlib.suppress(Exception):
             for future in running:

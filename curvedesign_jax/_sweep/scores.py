@@ -1,7 +1,6 @@
 """A figure of given plans in many rows. Each row's mesh starts from that of its nearest seed."""
 
 import operator
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,7 +12,7 @@ from .._search.outcome import INVALID, OPTIMAL, UNCERTIFIED
 from . import kernel
 from .atlas import Atlas, Ranks
 from .batches import Batches
-from .kernel import Result, Seeds
+from .kernel import Seeds, Work
 from .seeds import LEAST_ROWS
 from .waves import joined
 
@@ -30,7 +29,7 @@ class Scores:
     """
 
     def __init__(
-        self, batches: Batches, work: Callable[..., Result], sample: Float[np.ndarray, "rows paths"]
+        self, batches: Batches, work: Work, sample: Float[np.ndarray, "rows paths"]
     ) -> None:
         self._batches = batches
         self._work = work

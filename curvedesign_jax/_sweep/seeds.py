@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._problem import tolerances
+from .._runtime.devices import as_gpu
 from .._runtime.precision import Layout, pack, unpack
 from .._search.effort import LEAN, is_light
 from .._search.newton.unknowns import Iterate
@@ -13,7 +14,7 @@ from .._search.outcome import OPTIMAL, UNCERTIFIED
 from .._search.warm import Attempt
 from .._theory.task import Task
 from .atlas import Atlas, Ranks
-from .batches import Batches, on_accelerator
+from .batches import Batches
 from .kernel import Seeds
 from .waves import FROM_AFAR, RETRY, Found, Waves, joined
 
@@ -86,7 +87,7 @@ def _cheapest(waves: Waves, rows: np.ndarray) -> Attempt:
     """The attempt for the first wave with which these rows would cost least."""
     assert waves.atlas is not None
     numbers = waves.atlas.nearest(rows)[1]
-    in_step = waves.batches.least_lanes(waves.level) > 1
+    in_step = waves.least_lanes() > 1
 
     def steps_needed(attempt: Attempt) -> Float[np.ndarray, " rows"]:
         needed = np.full(len(rows), np.inf)
@@ -108,7 +109,7 @@ def _cheapest(waves: Waves, rows: np.ndarray) -> Attempt:
 
 def _solved(waves: Waves, rows: np.ndarray) -> Found:
     """Rows as seeds. An accelerator would wait for the slowest, and so leaves the hard ones out."""
-    if not on_accelerator():
+    if not as_gpu():
         return waves.solve(rows, seeds=True)
     if waves.atlas is None:
         return waves.cold(rows, seeds=True, goal=_ONE_ROUND)
@@ -121,7 +122,7 @@ def _sown(waves: Waves, sample: np.ndarray, ranks: Ranks) -> Waves:
     goal = 1 - waves.batches.job.tolerance
     known: list[Seeds] = []
     start = 0
-    stop = _COLD_SEEDS * (_GROWTH if on_accelerator() else 1)
+    stop = _COLD_SEEDS * (_GROWTH if as_gpu() else 1)
     while (rows := sample[start:stop]).size:
         start, stop = stop, stop * _GROWTH
         parts = [(rows[index], x.bound >= goal, x.seed) for index, x in _solved(waves, rows)]
@@ -134,11 +135,11 @@ def _sown(waves: Waves, sample: np.ndarray, ranks: Ranks) -> Waves:
             waves = waves._replace(peaks=_peaks_for(waves.batches.task, states))
         flat = np.zeros((solved.sum(), rows.shape[1], pack(states[0])[1].size))
         new = Seeds(rows[solved], seed.vector[solved], flat)
-        if not on_accelerator():
+        if not as_gpu():
             new = _with_slopes(waves, _settled(waves, new, layout, ranks), layout, ranks)
         known.append(new)
         seeds = joined(known)
-        if on_accelerator() and start >= len(sample):
+        if as_gpu() and start >= len(sample):
             seeds = _with_slopes(waves, _settled(waves, seeds, layout, ranks), layout, ranks)
         atlas = Atlas(seeds, layout, ranks, _says(seeds, layout, ranks))
         first = waves.first if start < _LEAST_SEEDS else Attempt(steps=_MOST_STEPS)
@@ -158,7 +159,7 @@ def waves_for(batches: Batches, sample: Float[np.ndarray, "rows paths"]) -> Wave
     waves = _sown(Waves(batches, level), chosen, Ranks(sample))
     if waves.atlas is None:
         return waves
-    if on_accelerator():
+    if as_gpu():
         # A trial would take longer there than the rows that it could save.
         return waves._replace(first=Attempt(steps=2))
     return waves._replace(first=_cheapest(waves, sample[-_LEAST_SEEDS:]))

@@ -38,20 +38,21 @@ def sweep_chunks(
 ) -> Iterator["pa.Table"]:
     """Run the sweep, and then give its chunks in order. With a folder, none is held in memory."""
     job, rows = make_job(problem, table, designs, allocation, tolerance, optimise)
-    size = (
-        default_chunk(job)
-        if chunk_size is None
-        else whole("chunk_size", chunk_size, 1, sizes.SWEEP_ROWS)
-    )
-    store = None if folder is None else Folder.claim(folder, job, rows, size)
-    size = size if store is None else store.chunk_size
+    if chunk_size is not None:
+        chunk_size = whole("chunk_size", chunk_size, 1, sizes.SWEEP_ROWS)
+
+    def new_size() -> int:
+        return chunk_size or default_chunk(job, client)
+
+    store = None if folder is None else Folder.claim(folder, job, rows, new_size)
+    size = new_size() if store is None else store.chunk_size
     numbers = range(-(-len(rows) // size))
     left = [k for k in numbers if store is None or store.read(k) is None]
     chunks = ((k, rows[k * size : (k + 1) * size]) for k in left)
     done = len(rows) - sum(min(size, len(rows) - k * size) for k in left)
     held: dict[int, pa.Table] = {}
     with progress_bar(f"{len(rows):,} rows", len(rows), progress, done) as advance:
-        for number, result in run_chunks(job._replace(chunk_size=size), chunks, client):
+        for number, result in run_chunks(job, chunks, client):
             (held.__setitem__ if store is None else store.write)(number, result)
             advance(result.num_rows)
     return map(held.pop if store is None else store.whole, numbers)

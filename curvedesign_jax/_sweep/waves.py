@@ -11,12 +11,13 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from .._runtime.devices import as_gpu
 from .._search.outcome import INVALID, OPTIMAL, UNCERTIFIED
 from .._search.warm import Attempt
 from . import kernel
 from .atlas import Atlas
-from .batches import Batches, on_accelerator
-from .kernel import Result
+from .batches import Batches
+from .kernel import Recipe, Result
 
 # A higher barrier lets a row have other active limits and peaks than its seed.
 RETRY = Attempt(barrier=1e-7, steps=8)
@@ -56,14 +57,23 @@ class Waves(NamedTuple):
         common = (np.float64(goal or 1 - self.batches.job.tolerance),)
         return self.batches.run(kernel.cold, recipe, common, (rows,), in_step=False, seeds=seeds)
 
+    def _warm_recipe(self, *, is_first: bool) -> Recipe:
+        assert self.atlas is not None
+        # A CPU keeps to one kernel: compiling another takes longer than the rows that need it.
+        peaks = self.peaks if is_first or not as_gpu() else 0
+        return self.batches.recipe(self.level)._replace(seed=self.atlas.layout, peaks=peaks)
+
+    def least_lanes(self) -> int:
+        """How many rows take no longer than one, if they try again from seeds."""
+        recipe = self._warm_recipe(is_first=False)
+        return self.batches.sizes.shape(kernel.warm, recipe, 1, in_step=True).lanes
+
     def warm(
         self, rows: np.ndarray, numbers: np.ndarray, attempt: Attempt, *, seeds: bool = False
     ) -> Found:
         """Results from the seeds with these numbers."""
         assert self.atlas is not None
-        # A CPU keeps to one kernel: compiling another takes longer than the rows that need it.
-        peaks = self.peaks if not on_accelerator() or (attempt is self.first and not seeds) else 0
-        recipe = self.batches.recipe(self.level)._replace(seed=self.atlas.layout, peaks=peaks)
+        recipe = self._warm_recipe(is_first=attempt is self.first and not seeds)
         goal = np.float64(1 - self.batches.job.tolerance)
         common = (goal, self.atlas.on_device(), jax.tree.map(np.asarray, attempt))
         own = (rows, numbers)
@@ -74,15 +84,18 @@ class Waves(NamedTuple):
     ) -> Found:
         """Each row that certifies, from the first of its nearest seeds in `places` that does.
 
-        A row that certifies, or is invalid, is marked so in `code`.
+        A row that certifies is marked so in `code`. One that is invalid from these seeds, or whose
+        model raises, is marked invalid, and is left to a cold start.
         """
         assert self.atlas is not None
         distances, numbers = self.atlas.nearest(rows, places)
         # Rows that lie near their seeds need few steps, and so should share their blocks.
         order = np.argsort(distances) if len(places) == 1 else np.arange(numbers.size)
         tried = order % len(rows)
+        raised = np.ones(len(rows), bool)
         for index, found in self.warm(rows[tried], numbers[order], attempt, seeds=seeds):
             own = tried[index]
+            raised[own] = False
             code[own[found.code == INVALID]] = INVALID
             done = np.flatnonzero((found.code == OPTIMAL) & (code[own] != OPTIMAL))
             if len(places) > 1:
@@ -90,11 +103,12 @@ class Waves(NamedTuple):
             code[own[done]] = OPTIMAL
             found = found._replace(moved=None)
             yield own[done], jax.tree.map(lambda each, done=done: each[done], found)
+        code[raised] = INVALID
 
     def solve(self, rows: Float[np.ndarray, "rows paths"], *, seeds: bool = False) -> Found:
         """Results in batches, each with its rows' positions. A row is in one batch at most."""
         code = np.full(len(rows), UNCERTIFIED)
-        tries = _TRIES_ON_ACCELERATOR if on_accelerator() else _TRIES_ON_CPU
+        tries = _TRIES_ON_ACCELERATOR if as_gpu() else _TRIES_ON_CPU
         places = range(1)
         attempt = self.first
         while self.atlas and places and (left := np.flatnonzero(code == UNCERTIFIED)).size:
@@ -103,7 +117,7 @@ class Waves(NamedTuple):
                 yield left[index], found
             code[left] = own
             # The lanes of a batch are paid for, so a few rows try several seeds at once.
-            room = self.batches.least_lanes(self.level) // max((own == UNCERTIFIED).sum(), 1)
+            room = self.least_lanes() // max((own == UNCERTIFIED).sum(), 1)
             first = places.stop if attempt in (RETRY, FROM_AFAR) else 0
             places = range(first, min(first + max(room, 1), tries))
             attempt = FROM_AFAR if self.first is FROM_AFAR else RETRY
