@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._runtime.blocks import arrays, pick, pick_unshared
+from .._runtime.linalg import segment_sum
 from .._runtime.padding import extended
 
-# Up to this size, a matrix product adds up the rows of traced data faster than a scatter.
+# Up to this size, a matrix product adds up the rows of traced data faster than a sort.
 _BY_PRODUCT = 1_000_000
 
 
@@ -96,7 +97,7 @@ def _by_cell(cell: Any, count: int, values: Float[Any, "rows sets"]) -> Float[An
         return np.add.reduceat(values[order], np.searchsorted(cell[order], np.arange(count)))
     if count * len(values) <= _BY_PRODUCT:
         return xp.asarray(cell == np.arange(count)[:, None], float) @ values
-    return jax.ops.segment_sum(values, cell, count)
+    return segment_sum(values, cell, count)
 
 
 def pooled_rows(

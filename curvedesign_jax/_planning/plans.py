@@ -14,6 +14,7 @@ from .._problem.problem import Problem, checked_shares, names_of
 from .._problem.spaces import dose_list, dose_range
 from .._runtime.errors import CurveDesignError, brief
 from .._runtime.names import meant, order_by_name
+from .._runtime.linalg import segment_sum
 from .._runtime.precision import traced
 from .._runtime.values import namespace
 from .._search.newton.start import plan_size
@@ -155,8 +156,11 @@ def on_list(doses: Any, design: Atoms) -> tuple[Any, Any]:
     """A design's weights on a sorted dose list, and the distance of each point from the list."""
     xp = namespace(doses, design)
     index = xp.searchsorted((doses[1:] + doses[:-1]) / 2, design.points)
-    size = {"minlength" if xp is np else "length": doses.size}
-    return xp.bincount(index, design.weights, **size), abs(doses[index] - design.points)
+    if xp is np:
+        weights = np.bincount(index, design.weights, doses.size)
+    else:
+        weights = segment_sum(design.weights, index, doses.size)
+    return weights, abs(doses[index] - design.points)
 
 
 def _equal(first: Atoms, second: Atoms) -> bool:

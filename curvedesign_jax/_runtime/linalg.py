@@ -90,6 +90,47 @@ def select(array: Array, index: np.ndarray, axis: int) -> Array:
     return part.reshape(*array.shape[:axis], *index.shape, *array.shape[axis + 1 :])
 
 
+def _sum_at_known_segments(
+    values: Float[Array, "entries ..."], segments: Int[np.ndarray, " entries"], count: int
+) -> Float[Array, "count ..."]:
+    """Segments of one length are gathered as the rows of a table, and summed along it."""
+    order = np.argsort(segments, kind="stable")
+    lengths = np.bincount(segments, minlength=count)
+    starts = np.cumsum(lengths) - lengths
+    sums = [
+        values[order[starts[lengths == length, None] + np.arange(length)]].sum(1)
+        for length in np.unique(lengths)
+    ]
+    return jnp.concatenate(sums)[np.argsort(np.argsort(lengths, kind="stable"))]
+
+
+def _sum_at_traced_segments(
+    values: Float[Array, "entries ..."], segments: Int[Array, " entries"], count: int
+) -> Float[Array, "count ..."]:
+    """After a sort, each entry adds up its segment's entries before it, in doubling strides."""
+    order = jnp.argsort(segments)
+    segments = segments[order]
+    by_entry = (-1, *[1] * (values.ndim - 1))
+
+    def add_stride(power: Int[Array, ""], sums: Array) -> Array:
+        earlier = jnp.arange(len(segments)) - 2**power
+        is_same = (earlier >= 0) & (segments[earlier] == segments)
+        return sums + jnp.where(is_same.reshape(by_entry), sums[earlier], 0.0)
+
+    sums = jax.lax.fori_loop(0, (len(segments) - 1).bit_length(), add_stride, values[order])
+    last = jnp.searchsorted(segments, np.arange(count), "right") - 1
+    return jnp.where((segments[last] == np.arange(count)).reshape(by_entry), sums[last], 0.0)
+
+
+def segment_sum(
+    values: Float[Array, "entries ..."], segments: Int[Array | np.ndarray, " entries"], count: int
+) -> Float[Array, "count ..."]:
+    """`jax.ops.segment_sum`, but in a fixed order, which a scatter does not have on a GPU."""
+    if isinstance(segments, np.ndarray):
+        return _sum_at_known_segments(jnp.asarray(values), segments, count)
+    return _sum_at_traced_segments(jnp.asarray(values), segments, count)
+
+
 def sum_into(array: Array, index: np.ndarray, size: int, axis: int) -> Array:
     """The transpose of `select`: add the entries of the axes from `axis` into `size` positions."""
     flat = array.reshape(*array.shape[:axis], index.size, *array.shape[axis + index.ndim :])
@@ -98,8 +139,7 @@ def sum_into(array: Array, index: np.ndarray, size: int, axis: int) -> Array:
     if size == 1:
         return flat.sum(axis, keepdims=True)
     if size * index.size > _PICKED**2:
-        empty = jnp.zeros((*flat.shape[:axis], size, *flat.shape[axis + 1 :]))
-        return empty.at[(*[slice(None)] * axis, index.ravel())].add(flat)
+        return jnp.moveaxis(segment_sum(jnp.moveaxis(flat, axis, 0), index.ravel(), size), 0, axis)
     chosen = jnp.asarray(index.ravel() == np.arange(size)[:, None], float)
     found = product(chosen, flat.reshape(*flat.shape[: axis + 1], -1))
     return found.reshape(*flat.shape[:axis], size, *flat.shape[axis + 1 :])

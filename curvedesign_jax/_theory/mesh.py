@@ -114,14 +114,17 @@ def _landmarks(task: Task) -> Float[Array, " landmarks"] | None:
 
 
 def _through(mesh: Float[Array, "domains mesh"], landmarks: Array | None) -> Array:
-    """Move a mesh point onto each landmark that is inside."""
+    """Move a mesh point onto each landmark that is inside. Of several in a cell, the last wins."""
     if landmarks is None:
         return mesh
     size = mesh.shape[-1]
     marks = jnp.broadcast_to(landmarks, (mesh.shape[0], landmarks.size))
     inside = (marks > mesh[:, :1]) & (marks < mesh[:, -1:])
     index = jnp.where(inside, jnp.maximum(cell_of(mesh, marks), 1), size)
-    return jax.vmap(lambda row, i, m: row.at[i].set(m, mode="drop"))(mesh, index, marks)
+    # A GPU scatters in no fixed order, on which a maximum does not depend.
+    rows = np.arange(len(mesh))[:, None]
+    chosen = jnp.full(mesh.shape, -1).at[rows, index].max(np.arange(landmarks.size), mode="drop")
+    return jnp.where(chosen >= 0, take(marks, chosen), mesh)
 
 
 def _tracks(task: Task, t: Array) -> Float[Array, "kinds scenarios groups rows doses"]:
