@@ -16,13 +16,18 @@ _MOST_NUMBERS = 4_000_000
 _ALIGNMENT = 64
 # A column counts for at least this share of the one that moves the optimum most.
 _LEAST_SAY = 0.01
+# Numbers are ranked as if they were no larger than this, so that their differences are finite.
+_LARGEST = 1e150
+# A unit of rank is at most this many times a number's own size plus its column's interquartile
+# range. Otherwise one huge entry would set the unit of all the rows in its cell.
+_LONGEST_UNIT = 100
 
 
 class Ranks:
     """Each column on a scale on which its values are evenly spread, be they over many decades."""
 
     def __init__(self, sample: Float[np.ndarray, "rows paths"]) -> None:
-        finite = np.nan_to_num(sample, posinf=0.0)
+        finite = np.clip(np.nan_to_num(sample, posinf=0.0), -_LARGEST, _LARGEST)
         self._knots = [
             np.unique(each) for each in np.quantile(finite, _QUANTILES, 0, method="nearest").T
         ]
@@ -39,7 +44,9 @@ class Ranks:
             if knots.size > 1:
                 cell = np.searchsorted(knots[1:-1], rows[:, k])
                 inwards = np.where(rows[:, k] < knots[knots.size // 2], 1, -1)
-                found[:, k] = np.diff(knots)[cell] * (knots.size - 1) * inwards
+                spread = np.ptp(np.quantile(knots, [0.25, 0.75], method="lower")) or np.inf
+                longest = _LONGEST_UNIT * (np.minimum(np.abs(rows[:, k]), _LARGEST) + spread)
+                found[:, k] = np.minimum(np.diff(knots)[cell] * (knots.size - 1), longest) * inwards
         return found
 
 

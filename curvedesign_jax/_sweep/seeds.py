@@ -53,7 +53,9 @@ def _says(seeds: Seeds, layout: Layout, ranks: Ranks) -> Float[np.ndarray, " pat
     moves: Any = 0
     for own, unit in ((places.weights.value, 1), (places.inner.mass, 1), (places.points, span)):
         moves += np.abs(seeds.slopes[..., own.ravel().astype(int)]).sum(-1) / unit
-    return np.quantile(moves * np.abs(ranks.units(seeds.rows)), 0.75, 0)
+    with np.errstate(over="ignore"):
+        by_seed = np.nan_to_num(moves * np.abs(ranks.units(seeds.rows)), posinf=0.0)
+    return np.quantile(by_seed, 0.75, 0)
 
 
 def _with_slopes(waves: Waves, seeds: Seeds, layout: Layout, ranks: Ranks) -> Seeds:
