@@ -13,8 +13,8 @@ from .._problem.group import Group
 from .._problem.problem import Problem, checked_shares, names_of
 from .._problem.spaces import dose_list, dose_range
 from .._runtime.errors import CurveDesignError, brief
-from .._runtime.names import meant, order_by_name
 from .._runtime.linalg import segment_sum
+from .._runtime.names import meant, order_by_name
 from .._runtime.precision import traced
 from .._runtime.values import namespace
 from .._search.newton.start import plan_size

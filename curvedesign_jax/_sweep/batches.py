@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import operator
 import threading
 from collections.abc import Callable, Iterator
 from typing import TypeVar
@@ -170,7 +169,8 @@ class _Call:
         return found
 
     def _rows_on_device(self, shape: BatchShape, index: Positions) -> tuple:
-        rows = jax.tree.map(operator.itemgetter(extended(index, shape.rows)), self.own)
+        padded = extended(index, shape.rows)
+        rows = jax.tree.map(lambda each: each.take(padded, 0), self.own)
         return jax.device_put(rows, reserved_device())
 
     def _is_ready(self, shape: BatchShape) -> bool:

@@ -27,18 +27,19 @@ class Optima:
 
     def keep(self, where: np.ndarray, found: Any) -> None:
         """Take the results that are better than those in hand."""
-        better = (found.bound > self.bound[where]) | (self.code[where] > UNCERTIFIED)
+        is_better = (found.bound > self.bound[where]) | (self.code[where] > UNCERTIFIED)
+        better = np.flatnonzero(is_better)
         rows = where[better]
         size = found.plan.designs.points.shape[-1]
         self.value[rows] = found.value[better]
         self.bound[rows] = found.bound[better]
         self.code[rows] = found.code[better]
-        self.shares[rows] = found.plan.allocation[better]
+        self.shares[rows] = found.plan.allocation.take(better, 0)
         if (extra := size - self._designs.shape[-1]) > 0:
             self._designs = np.pad(self._designs, [(0, 0)] * 3 + [(0, extra)])
         self._designs[:, rows, :, size:] = 0.0
         for kept, new in zip(self._designs, found.plan.designs, strict=True):
-            kept[rows, :, :size] = new[better]
+            kept[rows, :, :size] = new.take(better, 0)
 
     def void(self, row: int) -> None:
         """Mark a row as invalid."""

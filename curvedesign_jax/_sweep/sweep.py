@@ -2,7 +2,7 @@
 
 import json
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +16,7 @@ from .._runtime import sizes
 from .._runtime.files import atomic
 from .._runtime.values import whole
 from .folder import Folder
+from .frame import convert_chunk, join_chunks
 from .job import make_job
 from .schedule import default_chunk, run_chunks
 
@@ -35,8 +36,12 @@ def sweep_chunks(
     tolerance: float,
     progress: bool | None,
     optimise: bool,
-) -> Iterator["pa.Table"]:
-    """Run the sweep, and then give its chunks in order. With a folder, none is held in memory."""
+    convert: Callable[["pa.Table"], Any] = lambda chunk: chunk,
+) -> Iterator[Any]:
+    """Run the sweep, and then give `convert` of each chunk, in order.
+
+    With a folder, no chunk is held in memory. Without one, each is converted as it arrives.
+    """
     job, rows = make_job(problem, table, designs, allocation, tolerance, optimise)
     if chunk_size is not None:
         chunk_size = whole("chunk_size", chunk_size, 1, sizes.SWEEP_ROWS)
@@ -50,18 +55,15 @@ def sweep_chunks(
     left = [k for k in numbers if store is None or store.read(k) is None]
     chunks = ((k, rows[k * size : (k + 1) * size]) for k in left)
     done = len(rows) - sum(min(size, len(rows) - k * size) for k in left)
-    held: dict[int, pa.Table] = {}
+    held = {}
     with progress_bar(f"{len(rows):,} rows", len(rows), progress, done) as advance:
         for number, result in run_chunks(job, chunks, client):
-            (held.__setitem__ if store is None else store.write)(number, result)
+            if store is None:
+                held[number] = convert(result)
+            else:
+                store.write(number, result)
             advance(result.num_rows)
-    return map(held.pop if store is None else store.whole, numbers)
-
-
-def _frame(chunks: Iterable["pa.Table"]) -> "pd.DataFrame":
-    import pyarrow as pa
-
-    return pa.concat_tables(chunks, promote_options="permissive").to_pandas()
+    return map(held.pop, numbers) if store is None else map(convert, map(store.whole, numbers))
 
 
 def _csv_parts(chunks: Iterable["pa.Table"]) -> Iterator[str]:
@@ -140,14 +142,11 @@ def sweep(
         The table in its order, with `value`, `efficiency_bound`, `status`, and for each group the
         optimal `share`, `points` and `weights`. Where `n` is swept, it has `expected_width` too.
     """
-    return _frame(
-        sweep_chunks(
-            problem, table, designs, None, folder, client, chunk_size, tolerance, progress, optimise
-        )
-    )
+    settings = (folder, client, chunk_size, tolerance, progress, optimise)
+    return join_chunks(sweep_chunks(problem, table, designs, None, *settings, convert_chunk))
 
 
 def read_sweep(folder: Any) -> "pd.DataFrame":
     """The results in the folder of a finished sweep."""
     store = Folder(folder)
-    return _frame(map(store.whole, range(store.chunks)))
+    return join_chunks(convert_chunk(store.whole(number)) for number in range(store.chunks))

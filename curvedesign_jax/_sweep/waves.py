@@ -93,7 +93,7 @@ class Waves(NamedTuple):
         order = np.argsort(distances) if len(places) == 1 else np.arange(numbers.size)
         tried = order % len(rows)
         raised = np.ones(len(rows), bool)
-        for index, found in self.warm(rows[tried], numbers[order], attempt, seeds=seeds):
+        for index, found in self.warm(rows.take(tried, 0), numbers[order], attempt, seeds=seeds):
             own = tried[index]
             raised[own] = False
             code[own[found.code == INVALID]] = INVALID
@@ -102,7 +102,7 @@ class Waves(NamedTuple):
                 done = done[np.unique(own[done], return_index=True)[1]]
             code[own[done]] = OPTIMAL
             found = found._replace(moved=None)
-            yield own[done], jax.tree.map(lambda each, done=done: each[done], found)
+            yield own[done], jax.tree.map(lambda each, done=done: each.take(done, 0), found)
         code[raised] = INVALID
 
     def solve(self, rows: Float[np.ndarray, "rows paths"], *, seeds: bool = False) -> Found:
@@ -113,7 +113,7 @@ class Waves(NamedTuple):
         attempt = self.first
         while self.atlas and places and (left := np.flatnonzero(code == UNCERTIFIED)).size:
             own = code[left]
-            for index, found in self.wave(rows[left], places, attempt, own, seeds=seeds):
+            for index, found in self.wave(rows.take(left, 0), places, attempt, own, seeds=seeds):
                 yield left[index], found
             code[left] = own
             # The lanes of a batch are paid for, so a few rows try several seeds at once.
