@@ -2,13 +2,16 @@
 
 import itertools
 import os
+import shutil
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import curvedesign_jax as cd
 from curvedesign_jax._runtime import cache, compiled
+from curvedesign_jax._runtime.programs import trace
 
 from .helpers import python, refused
 
@@ -54,6 +57,139 @@ def test_a_folder_that_others_can_write_is_refused(tmp_path):
     tmp_path.chmod(0o777)
     with refused("only you can write"):
         cd.enable_cache(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("failure", "is_dropped"), [("INTERNAL: not found", True), ("RESOURCE_EXHAUSTED: full", False)]
+)
+def test_an_entry_that_fails_is_replaced_unless_the_device_is_full(
+    power, tmp_path, monkeypatch, failure, is_dropped
+):
+    class Pending:
+        def block_until_ready(self):
+            raise jax.errors.JaxRuntimeError(failure)
+
+    call, traced = power
+    call(3)
+    with monkeypatch.context() as patch:
+        loader = "jax.experimental.serialize_executable.deserialize_and_load"
+        patch.setattr(loader, lambda *_: lambda _: Pending())
+        if is_dropped:
+            assert call(3) == 8
+        else:
+            with pytest.raises(jax.errors.JaxRuntimeError, match=failure):
+                call(3)
+    assert len(traced) == 1 + is_dropped
+    assert len(list(tmp_path.iterdir())) == (not is_dropped)
+    assert call(3) == 8
+
+
+PROCESSES = """
+import jax, numpy as np, curvedesign_jax as cd
+from curvedesign_jax._runtime import cache, compiled
+jax.config.update("jax_compilation_cache_dir", {folder!r} + "/jax")
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+traced = []
+def sines(label, x):
+    traced.append(label)
+    return jax.numpy.sin(x * jax.numpy.arange(5)).sum()
+def call(label, x):
+    jax.clear_caches()
+    folder = cd.enable_cache({folder!r} + "/own")
+    found = compiled.Compiled(sines, static=1)(label, x)
+    assert abs(found - np.sin(np.arange(5)).sum()) < 1e-6
+    return found.device, folder
+one, devices = np.float32(1), jax.devices()
+for device in devices * 2:
+    with jax.default_device(device):
+        assert call("a", one)[0] == device
+    assert call("a", jax.device_put(one, device))[0] == device
+assert len(devices) == 2 and len(traced) <= 4 + 2
+# JAX's cache now serves this label. All that is stored must work.
+folder = call("b", one)[1]
+assert list(folder.iterdir())
+for file in folder.iterdir():
+    assert any(cache._load_and_call(file.read_bytes(), each, (one,)) for each in devices)
+call("b", one)
+"""
+
+
+@pytest.mark.slow
+def test_entries_work_beside_jaxs_own_cache_and_on_the_chosen_device(tmp_path):
+    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
+    python(PROCESSES.format(folder=str(tmp_path)), env=os.environ | flags)
+
+
+def test_the_gpus_code_path_and_another_card_have_their_own_entries(power, monkeypatch):
+    call, traced = power
+    monkeypatch.delenv("CURVEDESIGN_AS_GPU", raising=False)
+    call(2)
+    monkeypatch.setenv("CURVEDESIGN_AS_GPU", "1")
+    call(2)
+    monkeypatch.setattr(cache, "_description", lambda _: "another card")
+    call(2)
+    assert traced == [2, 2, 2]
+
+
+def test_a_tilde_is_the_home_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("CURVEDESIGN_CACHE", "~/kept")
+    assert cache.private_folder() == tmp_path / "kept"
+
+
+@pytest.mark.parametrize("reason", ["others can write", "cannot be made", "cannot be written"])
+def test_an_unused_folder_is_reported_once(tmp_path, monkeypatch, reason):
+    monkeypatch.setattr(compiled, "policy", compiled.Policy())
+    monkeypatch.setenv("CURVEDESIGN_CACHE", str(folder := tmp_path / "kept"))
+    kernel = compiled.Compiled(pow, static=1)
+    if reason == "others can write":
+        folder.mkdir()
+        folder.chmod(0o777)
+    elif reason == "cannot be made":
+        folder.touch()
+    else:
+        kernel(4, np.float32(2))
+        shutil.rmtree(folder)
+    with pytest.warns(UserWarning, match=reason) as said:
+        assert [kernel(n, np.float32(2)) for n in (2, 3)] == [4, 9]
+    assert len(said) == 1
+
+
+@pytest.mark.parametrize("kind", ["forward", "reverse", "in a loop"])
+def test_a_program_is_known_by_the_constants_of_its_derivative_rules(x64, kind):
+    weights = np.array([1.0, 2.0])
+    if kind == "reverse":
+        ruled = jax.custom_vjp(lambda x: jnp.exp(x))
+        ruled.defvjp(lambda x: (jnp.exp(x), x), lambda x, d: (d * jnp.sum(weights * x),))
+    else:
+        ruled = jax.custom_jvp(lambda x: jnp.exp(x))
+        ruled.defjvp(lambda x, d: (jnp.exp(x[0]), d[0] * jnp.sum(weights * x[0])))
+
+    def function(x):
+        if kind == "in a loop":
+            x = jax.lax.while_loop(lambda y: y > 1, lambda y: y / 2, x)
+        return ruled(x)
+
+    first, same = (trace(function, [()], function)[0] for _ in range(2))
+    weights = np.array([1.0, 3.0])
+    other = trace(function, [()], function)[0]
+    assert first == same != other
+    assert repr(first) == repr(same) != repr(other)
+
+
+JITTED_FIRST = """
+import jax, jax.numpy as jnp, numpy as np, curvedesign_jax as cd
+rates = np.array([0.1, 2.3])
+def mean(t, p):
+    return p["a"] * jnp.exp(rates * -t).sum()
+jax.jit(mean)(0.9, {"a": 1.0})
+print(cd.Model(mean, {"a": 1.0}).gradient(0.9)[0])
+"""
+
+
+def test_a_model_that_was_jitted_in_float32_keeps_its_constants():
+    truth = np.exp(-0.9 * np.array([0.1, 2.3])).sum()
+    assert float(python(JITTED_FIRST)) == pytest.approx(truth, rel=1e-14)
 
 
 ANALYSES = """

@@ -12,6 +12,7 @@ import pickle
 import platform
 import re
 import time
+import warnings
 from collections.abc import Callable
 from importlib import metadata
 from pathlib import Path
@@ -20,6 +21,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .errors import CurveDesignError
 from .files import atomic, is_temporary
 from .programs import UNSTORABLE
 
@@ -34,32 +36,60 @@ _CHANGING = (
     "jax_threefry_partitionable",
     "jax_disable_jit",
 )
+# The packages that an executable rests on, as far as they are installed.
+_PACKAGES = (
+    "jax",
+    "jaxlib",
+    "equinox",
+    "optax",
+    "jax-cuda12-plugin",
+    "jax-cuda12-pjrt",
+    "jax-cuda13-plugin",
+    "jax-cuda13-pjrt",
+)
 _SUFFIX = ".executable"
 # The folder may hold the user's files too, and only names of this form are ours to remove.
 _ENTRY = re.compile(r"[0-9a-f]{64}\.executable")
 
 
-def private_folder(chosen: Any = None) -> Path | None:
-    """A folder that only this user can write to, or None: cached code runs with their rights."""
+def _made_folder(chosen: str | os.PathLike[str] | None) -> Path | None:
+    """Make the cache's folder, unless the cache is off. The error says why one cannot be used."""
     chosen = chosen or os.environ.get("CURVEDESIGN_CACHE")
     if chosen == "off":
         return None
+    base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or "~/.cache"
+    folder = Path(chosen) if chosen else Path(base) / "curvedesign_jax"
     try:
-        base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
-        folder = (
-            Path(chosen) if chosen else Path(base or Path.home() / ".cache") / "curvedesign_jax"
-        )
+        folder = folder.expanduser().absolute()
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         status = folder.stat()
-    except (OSError, RuntimeError):
-        return None
-    exposed = hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & 0o022)
-    return None if exposed else folder
+    except (OSError, RuntimeError) as error:
+        raise CurveDesignError(f"{folder} cannot be made ({error})") from None
+    if hasattr(os, "getuid") and status.st_uid != os.getuid():
+        raise CurveDesignError(f"{folder} belongs to another user")
+    if hasattr(os, "getuid") and status.st_mode & 0o022:
+        raise CurveDesignError(f"others can write to {folder}, and so could run code as you")
+    return folder
+
+
+def private_folder(chosen: str | os.PathLike[str] | None = None) -> Path | None:
+    """A folder that only this user can write to, or None: cached code runs with their rights."""
+    with contextlib.suppress(CurveDesignError):
+        return _made_folder(chosen)
+    return None
+
+
+def _warn_of_unused_folder(reason: str) -> None:
+    warnings.warn(
+        f"Compiled code is not kept, since {reason}. Set CURVEDESIGN_CACHE to a folder that only "
+        "you can write to, or to off.",
+        stacklevel=2,
+    )
 
 
 @functools.cache
 def _build() -> str:
-    """All that an executable depends on beside its arguments: our source, JAX and the machine."""
+    """All that an executable depends on beside its arguments: our source, JAX and the host."""
     source = hashlib.sha256()
     for file in sorted(Path(__file__).parents[1].rglob("*.py")):
         source.update(file.read_bytes())
@@ -67,10 +97,27 @@ def _build() -> str:
     with contextlib.suppress(OSError), Path("/proc/cpuinfo").open() as lines:
         features = next((line for line in lines if line.startswith(("flags", "Features"))), "")
     settings = sorted(item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_")))
-    versions = [metadata.version(each) for each in ("jax", "jaxlib", "equinox", "optax")]
-    return repr(
-        (source.hexdigest(), versions, features or platform.uname(), settings, jax.devices())
-    )
+    versions = {}
+    for package in _PACKAGES:
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            versions[package] = metadata.version(package)
+    return repr((source.hexdigest(), versions, features or platform.uname(), settings))
+
+
+def _description(device: jax.Device) -> str:
+    """What an executable needs of its device: its number, its kind, and its runtime's version."""
+    return repr((device.platform, device.id, device.device_kind, device.client.platform_version))
+
+
+def _device_for(placements: tuple[jax.sharding.Sharding | None, ...]) -> jax.Device | None:
+    """The one device on which `jit` runs with arguments so committed; None if there are several."""
+    if not jax.sharding.get_abstract_mesh().empty:
+        return None
+    if committed := {device for each in placements if each for device in each.device_set}:
+        return committed.pop() if len(committed) == 1 else None
+    chosen = jax.default_device.value
+    is_platform = chosen is None or isinstance(chosen, str)
+    return jax.local_devices(backend=chosen)[0] if is_platform else chosen
 
 
 def _evict(folder: Path) -> None:
@@ -98,65 +145,118 @@ def _type_of(leaf: Any) -> tuple[Any, ...]:
     return found.shape, found.dtype, found.weak_type
 
 
+def _placement_of(leaf: object) -> jax.sharding.Sharding | None:
+    """Where an argument is committed to be, if anywhere."""
+    return leaf.sharding if isinstance(leaf, jax.Array) and leaf.committed else None
+
+
+def _serialised(compiled: jax.stages.Compiled) -> bytes | None:
+    """An executable with its checksum in front; None if JAX cannot serialise it."""
+    from jax.experimental.serialize_executable import serialize
+
+    with contextlib.suppress(Exception):
+        code, _, results = serialize(compiled)
+        content = pickle.dumps((code, results))
+        return hashlib.sha256(content).digest() + content
+    return None
+
+
+def _load_and_call(
+    entry: bytes, device: jax.Device, arguments: tuple[Any, ...]
+) -> tuple[jax.stages.Compiled, Any] | None:
+    """An entry's executable and its result for the arguments; None if the entry is broken.
+
+    One that lacks its machine code loads well, and fails only when its result is awaited. A stored
+    program has no callback, so the error is not a model's. A full device says nothing of the entry.
+    """
+    from jax.experimental.serialize_executable import deserialize_and_load
+
+    if hashlib.sha256(entry[32:]).digest() != entry[:32]:
+        return None
+    try:
+        code, results = pickle.loads(entry[32:])
+        # A stored copy of the arguments' structure need not equal the structure itself.
+        structure = jax.tree.structure((arguments, {}))
+        program = deserialize_and_load(code, structure, results, device.client, [device])
+        return program, jax.block_until_ready(program(*arguments))
+    except Exception as error:
+        if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+            raise
+        return None
+
+
 class Executables:
-    """Keeps executables in a folder. A damaged one is compiled again and replaced."""
+    """Keeps executables in a folder. One that is damaged, or fails, is compiled again."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._loaded: dict[Any, Callable[..., Any]] = {}
+        self._has_warned = False
 
     def __call__(
         self, name: str, jitted: Any, static: tuple[Any, ...], arguments: tuple[Any, ...]
     ) -> Any:
         leaves, tree = jax.tree.flatten(arguments)
-        settings = tuple(getattr(jax.config, each) for each in _CHANGING)
-        key = (name, static, tree, tuple(map(_type_of, leaves)), settings)
-        if (program := self._loaded.get(key)) is None:
-            # Users' functions reach here as traced programs, whose repr is their fingerprint.
-            label = re.sub(r" at 0x[0-9a-f]+>", ">", repr((key, sorted(jax.config.values.items()))))
-            program = jitted
-            if (
-                UNSTORABLE not in label
-                and jax.device_count() == 1
-                and not jax.config.values["jax_disable_jit"]
-            ):
-                digest = hashlib.sha256((label + _build()).encode()).hexdigest()
-                file = self._folder / (digest + _SUFFIX)
-                program = self._read(file, arguments) or self._write(
-                    file, jitted.lower(*arguments).compile()
-                )
-            self._loaded = dict(list(self._loaded.items())[-_MOST_LOADED:]) | {key: program}
-        return program(*arguments)
+        placements = tuple(map(_placement_of, leaves))
+        if (device := _device_for(placements)) is None:
+            return jitted(*arguments)
+        settings = [getattr(jax.config, each) for each in _CHANGING]
+        settings.append(os.environ.get("CURVEDESIGN_AS_GPU"))
+        key = (name, static, tree, tuple(map(_type_of, leaves)), placements, device, *settings)
+        if (program := self._loaded.get(key)) is not None:
+            return program(*arguments)
+        # Users' functions reach here as traced programs, whose repr is their fingerprint.
+        label = re.sub(r" at 0x[0-9a-f]+>", ">", repr((key, sorted(jax.config.values.items()))))
+        if UNSTORABLE in label or jax.config.values["jax_disable_jit"]:
+            return self._keep(key, jitted)(*arguments)
+        digest = hashlib.sha256((label + _build() + _description(device)).encode()).hexdigest()
+        file = self._folder / (digest + _SUFFIX)
+        if found := _load_and_call(self._read(file), device, arguments):
+            self._keep(key, found[0])
+            return found[1]
+        with contextlib.suppress(OSError):
+            file.unlink()
+        compiled = jitted.lower(*arguments).compile()
+        self._keep(key, compiled)
+        # What JAX has loaded from its own cache can serialise without its machine code.
+        needs_trial = bool(jax.config.values["jax_compilation_cache_dir"])
+        entry = _serialised(compiled)
+        if entry and (not needs_trial or (found := _load_and_call(entry, device, arguments))):
+            self._write(file, entry)
+        return found[1] if found else compiled(*arguments)
+
+    def _keep(self, key: tuple[Any, ...], program: Callable[..., Any]) -> Callable[..., Any]:
+        self._loaded = dict(list(self._loaded.items())[-_MOST_LOADED:]) | {key: program}
+        return program
 
     @staticmethod
-    def _read(file: Path, arguments: tuple[Any, ...]) -> Any:
-        from jax.experimental.serialize_executable import deserialize_and_load
+    def _read(file: Path) -> bytes:
+        """A file's content, or nothing. The file is marked as used."""
+        entry = b""
+        with contextlib.suppress(OSError):
+            entry = file.read_bytes()
+            os.utime(file, ns=(time.time_ns(), file.stat().st_mtime_ns))
+        return entry
 
-        with contextlib.suppress(Exception):
-            content = file.read_bytes()
-            if hashlib.sha256(content[32:]).digest() == content[:32]:
-                with contextlib.suppress(OSError):
-                    os.utime(file, ns=(time.time_ns(), file.stat().st_mtime_ns))
-                code, results = pickle.loads(content[32:])
-                # A stored copy of the arguments' structure need not equal the structure itself.
-                return deserialize_and_load(code, jax.tree.structure((arguments, {})), results)
-        return None
-
-    def _write(self, file: Path, compiled: Any) -> Any:
-        from jax.experimental.serialize_executable import serialize
-
-        with contextlib.suppress(Exception):
+    def _write(self, file: Path, entry: bytes) -> None:
+        try:
             with atomic(file, mode=0o600) as temporary:
-                code, _, results = serialize(compiled)
-                content = pickle.dumps((code, results))
-                temporary.write_bytes(hashlib.sha256(content).digest() + content)
+                temporary.write_bytes(entry)
             _evict(self._folder)
-        return compiled
+        except (OSError, CurveDesignError) as error:
+            if not self._has_warned:
+                self._has_warned = True
+                cause = error.__context__ or error
+                _warn_of_unused_folder(f"{self._folder} cannot be written to ({cause})")
 
 
-@functools.lru_cache(2)
+@functools.cache
 def _default_for(*_: str | None) -> Executables | None:
-    folder = private_folder()
+    try:
+        folder = _made_folder(None)
+    except CurveDesignError as error:
+        _warn_of_unused_folder(str(error))
+        return None
     return None if folder is None else Executables(folder)
 
 

@@ -5,6 +5,8 @@ what it computes. It is therefore traced at each call of the library. Compiled c
 fingerprint of that trace, and the arrays that it closed over become arguments.
 """
 
+import contextlib
+import gc
 import hashlib
 import re
 from collections.abc import Callable, Iterator, Sequence
@@ -13,7 +15,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
+from jax.extend.core import Literal, jaxpr_as_fun
+
+from .errors import CurveDesignError
 
 # Operations that only rearrange or add up their operands, and so increase in each of them.
 REARRANGING = frozenset(
@@ -89,8 +93,13 @@ ELEMENTARY = frozenset(
 CALLS = frozenset({"jit", "pjit", "closed_call", "custom_jvp_call"})
 # Operations that JAX may be able to differentiate once only.
 _ONCE = frozenset({"while", "custom_vjp_call", "pure_callback"})
+# Operations with a derivative rule of their own, which a trace does not show.
+_RULED = frozenset({"custom_jvp_call", "custom_vjp_call"})
+_LIBRARY_FILE = re.compile(r"[/\\](jax|equinox|diffrax|optimistix|lineax)[/\\]")
 # In the repr of a program that holds more than its trace shows, and so must not go to disk.
 UNSTORABLE = "in this process only"
+# The traces whose float32 constants have proved to be the function's own: see `_staged`.
+_has_own_float32: set[str] = set()
 
 
 def _is_jaxpr(value: Any) -> bool:
@@ -213,6 +222,19 @@ def _text(value: Any) -> str:
     return "\n".join([*lines, *map(name, jaxpr.outvars)])
 
 
+def _has_users_rule(jaxpr: Any) -> bool:
+    """Whether a jaxpr has a derivative rule, at any depth, that is not one of the libraries'."""
+    for equation in _open(jaxpr).eqns:
+        if equation.primitive.name in _RULED:
+            rule = equation.params.get("jvp_jaxpr_fun") or equation.params.get("bwd")
+            source = getattr(getattr(rule, "debug_info", None), "func_src_info", None)
+            if not _LIBRARY_FILE.search(source or ""):
+                return True
+        if any(map(_has_users_rule, _bodies(equation))):
+            return True
+    return False
+
+
 class Program:
     """A traced function of float64 arrays. Two that compute the same are equal.
 
@@ -245,18 +267,40 @@ class Program:
             if np.asarray(name.val).dtype.kind == "f"
         )
         text = _text((self._jaxpr, self._kept))
-        if self.elementary and "custom_jvp_call" in used:
-            text += _text(self._derivative())
+        self._storable = self.elementary
+        # Tracing the derivative of an ODE solver takes seconds, and its own rules never change.
+        has_rules = used & _RULED and (self.elementary or _has_users_rule(closed))
+        for derivative in self._derivatives() if has_rules else ():
+            text += _text((derivative, derivative.consts))
+            self._storable &= not primitives_in(derivative) & _ONCE
         self._digest = hashlib.sha256(text.encode()).hexdigest()
-        # A callback or a derivative rule is not in the trace, so it is known by its function.
-        self._identity = None if self.elementary else identity
+        # A callback is not in the trace, so it is known by its function.
+        self._identity = None if self._storable else identity
 
-    def _derivative(self) -> Any:
+    def _derivatives(self) -> Iterator[Any]:
+        """The closed jaxprs of the derivatives, which show what the custom rules compute.
+
+        The second is among them if the function is elementary and the first has rules of its own.
+        """
         constants = [aval for aval, out in zip(self._avals, self._lifted, strict=True) if out]
         shapes = jax.tree.map(
             lambda aval: jax.ShapeDtypeStruct(aval.shape, float), (constants, self._arguments)
         )
-        return jax.make_jaxpr(lambda c, x: jax.jvp(lambda *y: self(c, *y), x, x))(*shapes).jaxpr
+
+        def first(constants: list[Any], at: list[Any]) -> Any:
+            if self.elementary or self.forward:
+                return jax.jvp(lambda x: self(constants, *x), (at,), (at,))
+            value, pull_back = jax.vjp(lambda x: self(constants, *x), at)
+            return pull_back(value)
+
+        def second(constants: list[Any], at: list[Any]) -> Any:
+            return jax.jvp(lambda x: first(constants, x), (at,), (at,))
+
+        # A derivative that does not exist is reported where it is needed, and may never be.
+        with contextlib.suppress(Exception):
+            yield (closed := jax.make_jaxpr(first)(*shapes))
+            if self.elementary and primitives_in(closed) & _RULED:
+                yield jax.make_jaxpr(second)(*shapes)
 
     def __call__(self, constants: Sequence[Any], *arguments: Any) -> Any:
         given = iter(constants)
@@ -278,7 +322,47 @@ class Program:
         return hash(self._digest)
 
     def __repr__(self) -> str:
-        return f"Program({self._digest}{'' if self.elementary else f', {UNSTORABLE}'})"
+        return f"Program({self._digest}{'' if self._storable else f', {UNSTORABLE}'})"
+
+
+def _holds_float32(jaxpr: Any) -> bool:
+    """Whether a jaxpr has a NumPy array of single precision among its constants, at any depth."""
+    return any(
+        isinstance(constant, np.ndarray) and constant.dtype in (np.float32, np.complex64)
+        for constant in getattr(jaxpr, "consts", ())
+    ) or any(_holds_float32(body) for each in _open(jaxpr).eqns for body in _bodies(each))
+
+
+def _staged(function: Callable[..., Any], shapes: Sequence[tuple[int, ...]]) -> Any:
+    """The closed jaxpr of a function of float64 arrays, with its constants in full precision.
+
+    If the user has jitted it in float32, JAX keeps a rounded copy of each NumPy array that it
+    closes over, and gives that copy to float64 traces too. Only clearing its caches drops the copy.
+    """
+    arguments = [jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes]
+
+    def stage() -> Any:
+        # JAX remembers traces by the function, so it gets a new one.
+        return jax.make_jaxpr(lambda *given: function(*given))(*arguments)
+
+    closed = stage()
+    if not _holds_float32(closed) or str(closed) in _has_own_float32:
+        return closed
+    del closed
+    jax.clear_caches()
+    gc.collect()
+    closed = stage()
+    if _holds_float32(closed):
+        try:
+            jax.eval_shape(jaxpr_as_fun(closed), *arguments)
+        except TypeError as error:
+            raise CurveDesignError(
+                "JAX holds a float32 copy of a NumPy array that this function uses, from an "
+                'earlier call. Add the line jax.config.update("jax_enable_x64", True) at the start '
+                "of your program."
+            ) from error
+        _has_own_float32.add(str(closed))
+    return closed
 
 
 def trace(
@@ -291,10 +375,7 @@ def trace(
         shapes: Those of its arguments.
         identity: What tells it from other functions whose traces look the same.
     """
-    # JAX remembers traces by the function, so it gets a new one.
-    closed = jax.make_jaxpr(lambda *arguments: function(*arguments))(
-        *(jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes)
-    )
+    closed = _staged(function, shapes)
     # Arguments of an ODE solver are differenced, which its own coefficients must not be.
     movable = not primitives_in(closed) & _ONCE
     lifted = [
