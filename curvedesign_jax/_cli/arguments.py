@@ -1,5 +1,7 @@
 """Arguments that need more than a type to read."""
 
+import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +12,7 @@ from .._planning.solve import solve
 from .._problem.problem import Problem, rebuilt
 from .._problem.study import typed_number
 from .._runtime import sizes
-from .._runtime.errors import CurveDesignError, brief
+from .._runtime.errors import CurveDesignError, at_most, brief
 from .._runtime.values import numbers, replace, whole
 
 
@@ -77,22 +79,26 @@ def contrasts(texts: list[str] | None) -> Any:
     return [{name: typed_number(weight) for name, weight in own} for own in pairs]
 
 
+def _axis(path: str, values: str) -> tuple[int, Callable[[], np.ndarray | list[str]]]:
+    """The length of an axis of a grid, and a function that builds it."""
+    parts = values.removesuffix(":log").split(":")
+    if len(parts) != 3:
+        listed = values.split(",")
+        return len(listed), lambda: listed
+    start, stop, count = numbers(f"--grid {path}", typed_number(parts), 1)
+    if values.endswith(":log") and min(start, stop) <= 0:
+        raise CurveDesignError(f"--grid {path} with :log needs ends above 0.")
+    spacing = np.geomspace if values.endswith(":log") else np.linspace
+    count = whole(f"The count of --grid {path}", count, 1, sizes.SWEEP_ROWS)
+    return count, lambda: spacing(start, stop, count)
+
+
 def axes(texts: list[str]) -> dict[str, Any]:
     """PATH=START:STOP:COUNT, with :log for even ratios, or PATH=A,B,C."""
-    found: dict[str, Any] = {}
-    for path, values in _assignments("--grid", texts, "a.ed50=0.1:0.8:50 or p=1,2,inf").items():
-        parts = values.removesuffix(":log").split(":")
-        if len(parts) != 3:
-            found[path] = values.split(",")
-            continue
-        start, stop, count = numbers(f"--grid {path}", typed_number(parts), 1)
-        if values.endswith(":log") and min(start, stop) <= 0:
-            raise CurveDesignError(f"--grid {path} with :log needs ends above 0.")
-        spacing = np.geomspace if values.endswith(":log") else np.linspace
-        found[path] = spacing(
-            start, stop, whole(f"The count of --grid {path}", count, 1, sizes.SWEEP_ROWS)
-        )
-    return found
+    given = _assignments("--grid", texts, "a.ed50=0.1:0.8:50 or p=1,2,inf")
+    read = {path: _axis(path, values) for path, values in given.items()}
+    at_most("The number of rows", math.prod(count for count, _ in read.values()), sizes.SWEEP_ROWS)
+    return {path: build() for path, (_, build) in read.items()}
 
 
 def model_list(text: str) -> Any:
