@@ -2,7 +2,9 @@
 
 import copy
 import json
+import tracemalloc
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +13,9 @@ import curvedesign_jax as cd
 from benchmarks import plain
 from benchmarks.random_problems import refuted
 from curvedesign_jax._cli import run
+from curvedesign_jax._problem.frozen import frozen_problem
+from curvedesign_jax._runtime.precision import float64
+from curvedesign_jax._sweep.checks import are_allowed
 from curvedesign_jax._sweep.paths import places_of, with_row
 from curvedesign_jax._sweep.table import Axes, read_table
 
@@ -123,6 +128,139 @@ def test_numbers_that_a_study_refuses_make_invalid_rows():
     }
     found = cd.sweep(cd.Problem.from_dict(LISTED), table)
     assert found["status"].tolist() == ["optimal", "invalid", "invalid", "invalid"]
+
+
+def both(first, second, **options):
+    groups = [{"name": "a"} | copy.deepcopy(first), {"name": "b"} | copy.deepcopy(second)]
+    return {"groups": groups} | options
+
+
+BINARY = {
+    "model": "LL.4",
+    "parameters": {"bottom": 0.1, "top": 0.9, "ed50": 0.4, "hill": 1},
+    "family": "binomial",
+    "dispersion": 1.5,
+}
+FORMULA = {"formula": "e0 + b * t / (c + t)", "parameters": {"e0": 0.2, "b": 1, "c": 0.3}}
+FEW = {"doses": [0, 0.25, 0.5, 1]}
+LIMITS = {"min_weights": [0.3, 0.3, 0, 0], "max_weights": [0.5] * 4, "dropout": [0.1] * 4}
+RULED = {
+    "counts on lists": both(BINARY | FEW | LIMITS, BINARY | FEW, n=60, allocation=[0.5, 0.5]),
+    "intervals": both(
+        EMAX | SEEN | {"space": [0, 1], "sigma": 1, "variance": "cv", "dropout": 0.1},
+        FORMULA | FIXED | {"space": [0, 1]},
+        n=60,
+        p=2,
+        allocation=[0.5, 0.5],
+    ),
+    "scenarios": both(
+        EMAX,
+        EMAX,
+        space=[0, 1],
+        region=[0.25, 1],
+        scale="log",
+        shared=["e0"],
+        compare=[{"a": 1, "b": 0}],
+        scenarios=[
+            {"set": {"a.ed50": 0.1, "b.sigma": 2, "a.e0": 1, "b.e0": 1}, "weight": 1},
+            {"set": {"b.model": "sigmoid_emax", "b.hill": 2}, "weight": 0},
+        ],
+    ),
+    "a common design": both(
+        EMAX | FEW | LIMITS,
+        EMAX | FEW,
+        common_design=True,
+        max_doses=2,
+        target="potency",
+        levels=[0.5],
+    ),
+    "a measure": both(
+        EMAX, EMAX, **FEW, region=[0, 1], measure={"points": [0, 1], "weights": [0.5, 0.5]}
+    ),
+    "a long list": both(EMAX, EMAX, doses=list(range(70)), target="target_dose", effects=[0.3]),
+}
+EDGES = [np.nan, np.inf, -np.inf, -1, -1e-9, 0, 0.25, 0.5, 1, 1.05, 2, 4, 4.5, 150.5, 2e9, 1e200]
+
+
+def written(study, path):
+    """The number at a path of the study's file; None if the file does not spell it out."""
+    try:
+        marked = setting(study, path, 0.123)
+    except (KeyError, IndexError, TypeError):
+        return None
+    if jax.tree.structure(marked) != jax.tree.structure(study):
+        return None
+    pairs = zip(jax.tree.leaves(study), jax.tree.leaves(marked), strict=True)
+    old = next(old for old, new in pairs if old != new)
+    return 2 if old == "cv" else old
+
+
+def is_accepted(study, paths, row):
+    for path, value in zip(paths, row.tolist(), strict=True):
+        study = setting(study, path, value)
+    try:
+        cd.Problem.from_dict(study)
+    except cd.CurveDesignError:
+        return False
+    return True
+
+
+@pytest.mark.parametrize("name", RULED)
+def test_a_row_is_invalid_exactly_if_its_study_is_refused(name):
+    study = RULED[name]
+    problem = cd.Problem.from_dict(study)
+    own = {path: x for path in places_of(problem) if (x := written(study, path)) is not None}
+    paths = tuple(own)
+    random = np.random.default_rng(0)
+    rows = np.tile(np.array(list(own.values()), float), (300, 1))
+    for row in rows:
+        chosen = random.choice(len(paths), random.integers(1, 3), replace=False)
+        row[chosen] = random.choice(EDGES, len(chosen))
+    # A file's limits above 1 are percentages, which a sweep's never are.
+    rows[(rows > 1) & ["_weights" in path for path in paths]] = 1
+    if "shared" in study:
+        rows[:, paths.index("b.e0")] = rows[:, paths.index("a.e0")]
+    accepted = np.array([is_accepted(study, paths, row) for row in rows])
+    with float64():
+        found = are_allowed(frozen_problem(problem), paths, rows)
+    for row in rows[found != accepted]:
+        pytest.fail(str({path: x for path, x in zip(paths, row, strict=True) if x != own[path]}))
+    assert 0.1 < accepted.mean() < 0.9
+
+
+def test_rows_of_a_problem_with_the_users_functions_are_checked():
+    model = cd.Model(lambda t, p: p[0] * t / (p[1] + t), np.array([1.0, 0.3]))
+    group = cd.Group(model, variance=lambda t: 1 + t)
+    problem = cd.Problem([group] * 2, space=(0, 1), target=lambda p: p[1])
+    rows = np.tile([[-1, 1], [np.nan, 1], [1, 0]], (3000, 1))
+    with float64():
+        found = are_allowed(frozen_problem(problem), ("group1.1", "space.upper"), rows)
+    assert found.tolist() == [True, False, False] * 3000
+
+
+@pytest.mark.parametrize("optimise", [slow(True), False])
+def test_a_refused_row_is_invalid_and_spoils_no_other(optimise):
+    problem = cd.Problem.from_dict(both(BINARY, BINARY, **FEW))
+    table = {
+        "a.top": [0.9, 1.05, 1, 0.9, 0.9, 0.9],
+        "doses.1": [0.25, 0.25, 0.25, 0.5, 0.25, 0.25],
+        "min_weights": [0, 0, 0, 0, 0.3, 0],
+        "max_weights": [1, 1, 1, 1, 1, 1.05],
+    }
+    found = cd.sweep(problem, table, designs=cd.Design(FEW["doses"]), optimise=optimise)
+    assert found["status"].tolist() == ["optimal" if optimise else "scored"] + ["invalid"] * 5
+    assert found["value"].isna().tolist() == [False] + [True] * 5
+
+
+def test_a_grid_that_is_too_large_is_refused_before_its_axes_are_built(capsys):
+    tracemalloc.start()
+    line = "sweep emax_exponential --grid weekly.ed50=0.1:1:90000000 --grid p=1,2"
+    try:
+        assert run(line.split()) == 2
+        assert tracemalloc.get_traced_memory()[1] < 90_000_000
+    finally:
+        tracemalloc.stop()
+    assert "The number of rows is 180,000,000" in capsys.readouterr().err
 
 
 def test_columns_that_cannot_count_are_refused(problem, solution):

@@ -247,6 +247,13 @@ def find(name: object) -> Shape:
     return SHAPES[_SPELLINGS[_plain(name)]]
 
 
+def check_domain(shape: Shape, values: Mapping[str, Any]) -> None:
+    """Refuse values that a shape's parameters cannot have."""
+    for key, value in values.items():
+        if shape.role(key).positive:
+            require(lambda x: x > 0, f"parameters.{key} must be above 0, not {{}}.", value)
+
+
 def build(name: str, parameters: Mapping[str, Any], known: Iterable[str] = ()) -> Model:
     """A built-in model with its parameters checked."""
     shape = find(name)
@@ -268,9 +275,7 @@ def build(name: str, parameters: Mapping[str, Any], known: Iterable[str] = ()) -
             f"parameters of the {shape.name} model lack {', '.join(missing)}. "
             f"Give each of {', '.join(names)}."
         )
-    for key in names:
-        if shape.role(key).positive:
-            require(lambda x: x > 0, f"parameters.{key} must be above 0, not {{}}.", given[key])
+    check_domain(shape, {key: given[key] for key in names})
     held = [str(each).lower() for each in ([known] if isinstance(known, str) else known)]
     return Model(shape, {key: given[key] for key in names}, (*held, *fixed))
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from .._runtime.errors import CurveDesignError, brief
-from .._runtime.values import namespace, static
+from .._runtime.values import namespace, require, static
 from .families import NORMAL, Family
 from .functions import Snapshot, as_pytree, one_real_number, snapshot
 
@@ -72,8 +72,14 @@ class Noise:
         return self.sigma * self.variance(dose, mean) ** 0.5
 
 
+def _is_power(power: Float[Any, ""]) -> Bool[Any, ""]:
+    return (power >= 0) & (power <= HIGHEST_POWER)
+
+
 def checked_variance(given: Any, *, may_estimate: bool = False) -> Any:
     """The user's `variance`: None for a constant, a `PowerOfMean`, or a function of the dose."""
+    if isinstance(given, PowerOfMean) and not may_estimate:
+        require(_is_power, "variance must be a power from 0 to 4, not {}.", given.power)
     if given is None or isinstance(given, PowerOfMean):
         return given
     if callable(given):
@@ -84,7 +90,7 @@ def checked_variance(given: Any, *, may_estimate: bool = False) -> Any:
     if text == "cv" or (text == "power" and may_estimate):
         return PowerOfMean(np.float64(2), estimated=text == "power")
     match = _POWER.fullmatch(text)
-    if match is None or float(match[1] or 1) > HIGHEST_POWER:
+    if match is None or not _is_power(float(match[1] or 1)):
         estimated = ', "power"' if may_estimate else ""
         raise CurveDesignError(
             f'variance must be "constant", "cv"{estimated}, a power of the mean from 0 to 4 such '

@@ -11,7 +11,7 @@ from .._curves.targets import CURVE_TARGETS
 from .._runtime import sizes
 from .._runtime.errors import CurveDesignError, at_most, brief, unknown
 from .._runtime.precision import traced
-from .._runtime.values import Word, choice, numbers, require
+from .._runtime.values import Word, choice, namespace, numbers, require
 
 TARGETS = (*CURVE_TARGETS, "potency", "target_dose")
 SCALES = ("linear", "log")
@@ -31,7 +31,7 @@ def _weights(given: Any, names: Sequence[str]) -> Contrast:
             raise unknown("group in compare:", name, names)
     weights = {str(name): numbers(f"compare.{name}", each, 0) for name, each in given.items()}
     require(
-        lambda each: any(each),
+        lambda each: (namespace(each).asarray(each) != 0).any(),
         "A contrast of compare has only weights of 0, and so compares nothing. Change or remove "
         "it.",
         list(weights.values()),

@@ -7,7 +7,7 @@ import numpy as np
 from .._curves.model import values_of
 from .._runtime import sizes
 from .._runtime.errors import CurveDesignError, unknown
-from .._runtime.values import require
+from .._runtime.values import namespace, require
 from .fields import Fields
 from .group import Group, check_limits
 from .spaces import compares_curves, dose_list, dose_range, region_of, retention, weight_limits
@@ -68,7 +68,7 @@ def _check_common(problem: Fields) -> None:
         raise CurveDesignError(message)
     own = [dose_range(problem, g) for g in problem.groups] if lists[0] is None else lists
     for other in own[1:]:
-        require(np.array_equal, message, own[0], other)
+        require(lambda a, b: a == b, message, own[0], other)
 
 
 def _check_max_doses(problem: Fields, most: int) -> None:
@@ -142,7 +142,7 @@ def check_shared(shared: tuple[str, ...], groups: tuple[Group, ...]) -> None:
         first, *others = (values_of(group.model)[name] for group in groups)
         for other in others:
             require(
-                lambda a, b: np.isclose(a, b, rtol=1e-9, atol=0),
+                lambda a, b: namespace(a, b).isclose(a, b, rtol=1e-9, atol=0),
                 f"shared parameter {name} is {{}} in one group and {{}} in another. Make them "
                 "equal.",
                 first,

@@ -19,7 +19,7 @@ def shares(key: str, value: Any) -> Any:
     array = numbers(key, value, 1)
     require(lambda x: x >= 0, f"{key} must not be negative, as in {{}}.", array)
     require(
-        lambda x: abs(x.sum() - 1) <= tolerances.TYPED_SUM or (x.any() and not (x % 1).any()),
+        lambda x: (abs(x.sum() - 1) <= tolerances.TYPED_SUM) | (x.any() & (x % 1 == 0).all()),
         f"{key} must sum to 1, and {{}} do not. Divide them by their sum, or give whole numbers.",
         array,
     )

@@ -5,7 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._curves.curves import response_of
 from .._curves.families import FAMILIES, family_named
@@ -15,9 +15,20 @@ from .._curves.roles import Level
 from .._curves.shape import shape_of
 from .._runtime import sizes
 from .._runtime.errors import CurveDesignError, at_most, brief
-from .._runtime.values import Module, interval, numbers, positive, replace, require
+from .._runtime.values import Module, interval, namespace, numbers, positive, replace, require
 from . import tolerances
 from .design import Design, Observed, coerce
+
+# Up to this length, compiled code compares all pairs of a list faster than it sorts the list.
+_SHORT_LIST = 64
+
+
+def _are_distinct(doses: Float[Array, " doses"]) -> Bool[Array, "..."]:
+    """Whether no dose is listed twice."""
+    if len(doses) <= _SHORT_LIST:
+        return (doses[:, None] != doses) | np.eye(len(doses), dtype=bool)
+    ordered = namespace(doses).sort(doses)
+    return ordered[1:] != ordered[:-1]
 
 
 def space_or_doses(space: Any, doses: Any) -> tuple[Any, Any]:
@@ -28,7 +39,7 @@ def space_or_doses(space: Any, doses: Any) -> tuple[Any, Any]:
         return None if space is None else interval("space", space), None
     doses = numbers("doses", doses, 1)
     at_most("The number of doses", doses.size, sizes.DOSES)
-    require(lambda x: len(np.unique(x)) == len(x), "doses {} list a dose twice. Remove one.", doses)
+    require(_are_distinct, "doses {} list a dose twice. Remove one.", doses)
     return None, doses
 
 
@@ -140,7 +151,7 @@ def _check_noise(group: Group) -> None:
     for name in group.model.estimated if shape else ():
         if shape and isinstance(shape.role(name), Level):
             require(
-                lambda level: family.least < level < family.most,
+                lambda level: (family.least < level) & (level < family.most),
                 f"{name} of this model is a {family.response_name}, and {{}} is at or beyond an "
                 "end "
                 "of its range. Guess another, or list it in known.",

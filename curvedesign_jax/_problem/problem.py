@@ -74,6 +74,11 @@ def _allocation(allocation: Any, count: int) -> Any:
     return checked_shares(allocation, count)
 
 
+def checked_subjects(n: float | None) -> int | None:
+    """The number of new observations, if it is given."""
+    return None if n is None else whole("n", n, 1, sizes.SUBJECTS)
+
+
 def _named(groups: Any) -> tuple[Group, ...]:
     groups = [groups] if isinstance(groups, Group) else groups
     if not isinstance(groups, Sequence) or {type(each) for each in groups} != {Group}:
@@ -196,7 +201,7 @@ class Problem(Fields):
         self.measure = coerce(Design, "measure", measure)
         self.p = _exponent(p)
         self.allocation = _allocation(allocation, len(self.groups))
-        self.n = None if n is None else whole("n", n, 1, sizes.SUBJECTS)
+        self.n = checked_subjects(n)
         if not isinstance(common_design, (bool, np.bool_)):
             raise CurveDesignError(
                 f"common_design must be true or false, not {brief(common_design)}."

@@ -1,8 +1,14 @@
-"""Turning what users pass into float64 leaves, and checking those that are not being traced."""
+"""Turning what users pass into float64 leaves, and checking them.
 
+A plain value that fails a check raises an error. A traced one passes, but `passes_checks` can tell.
+"""
+
+import contextvars
 import dataclasses
+import functools
 import importlib
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -10,9 +16,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Bool
 
 from .errors import CurveDesignError, at_most, brief, unknown
 from .precision import traced
+
+# The outcomes of the checks on traced values, while `passes_checks` collects them.
+_outcomes: contextvars.ContextVar[list[Bool[Array, ""]] | None] = contextvars.ContextVar(
+    "outcomes", default=None
+)
 
 
 class Module(eqx.Module):
@@ -64,11 +76,29 @@ def namespace(*trees: Any) -> Any:
     return jnp if traced(*trees) else np
 
 
+def passes_checks(build: Callable[[], object]) -> Bool[Array, ""]:
+    """Whether the traced values in `build()` pass every check that plain ones would have to."""
+    outcomes = [jnp.asarray(True)]
+    token = _outcomes.set(outcomes)
+    try:
+        build()
+    finally:
+        _outcomes.reset(token)
+    return functools.reduce(operator.and_, outcomes)
+
+
+def _collect(holds: Callable[..., Any], *values: Any) -> None:
+    """Give the outcome of a check on traced values to `passes_checks`, if that is the caller."""
+    if (outcomes := _outcomes.get()) is not None:
+        outcomes.append(jnp.all(holds(*values)))
+
+
 def numbers(key: str, value: Any, ndim: int | None = None) -> Any:
     """`value` as a finite float array with `ndim` axes."""
     wanted = {0: "a number", 1: "a list of numbers"}.get(ndim, "numbers")  # type: ignore[arg-type]
     if isinstance(value, (list, tuple, jax.core.Tracer)) and traced(value):
         array: Any = jnp.asarray(value, dtype=float)
+        _collect(jnp.isfinite, array)
     else:
         try:
             if np.asarray(value).dtype.kind not in "iufO" or value is None:
@@ -84,8 +114,13 @@ def numbers(key: str, value: Any, ndim: int | None = None) -> Any:
 
 
 def require(holds: Callable[..., Any], message: str, *values: Any) -> None:
-    """Raise `message`, with `values` in its braces, unless the test holds. Traced values pass."""
-    if not traced(values) and not np.all(holds(*values)):
+    """Raise `message`, with `values` in its braces, unless the test holds. Traced values pass.
+
+    The test must work on traced values too, for `passes_checks`.
+    """
+    if traced(values):
+        _collect(holds, *values)
+    elif not np.all(holds(*values)):
         for value in values:
             message = message.replace("{}", brief(value), 1)
         raise CurveDesignError(message)
@@ -101,13 +136,16 @@ def positive(key: str, value: Any) -> Any:
 def whole(key: str, value: Any, least: int, most: int) -> int:
     """A whole number within limits."""
     number = numbers(key, value, 0)
-    if traced(number):
+    if traced(number) and _outcomes.get() is None:
         raise CurveDesignError(
             f"{key} needs a plain value, and cannot be traced by jit, vmap or grad. Pass it as a "
             "static argument."
         )
-    if number != int(number) or number < least:
-        raise CurveDesignError(f"{key} must be a whole number from {least} up, not {brief(value)}.")
+    message = f"{key} must be a whole number from {least} up, not {{}}."
+    require(lambda _: (number % 1 == 0) & (number >= least), message, value)
+    if traced(number):
+        _collect(lambda x: x <= most, number)
+        return number
     at_most(key, int(number), most)
     return int(number)
 

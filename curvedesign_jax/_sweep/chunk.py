@@ -16,8 +16,9 @@ from .._search.effort import LEAN, Search
 from .._search.outcome import INVALID, OPTIMAL, SINGULAR, STATUSES, UNCERTIFIED
 from . import kernel
 from .batches import MODEL_ERRORS, Batches, is_arithmetic
+from .checks import are_allowed
 from .job import Job, task_of
-from .paths import are_allowed, places_of, with_row
+from .paths import with_row
 from .results import SCORED_STATUSES, Optima, column_names
 from .scores import Scores
 from .seeds import waves_for
@@ -46,14 +47,13 @@ class Solver:
     def __init__(self, job: Job) -> None:
         self.job = job
         self._task = task_of(job)
-        places = places_of(job.problem)
-        self._places = [places[path] for path in job.paths]
         self._kinds: dict[bool, _Kind] = {}
         self._sowing = threading.Lock()
 
     def _are_of_kind(self, rows: np.ndarray, supremum: bool) -> Bool[np.ndarray, " rows"]:
         infinite = (rows[:, np.array(self.job.paths) == "p"] == np.inf).any(1)
-        return are_allowed(self._places, rows) & (infinite == supremum)
+        of_kind = infinite == supremum
+        return of_kind & (of_kind.any() and are_allowed(self.job.problem, self.job.paths, rows))
 
     def _kind(self, supremum: bool) -> _Kind:
         with self._sowing:

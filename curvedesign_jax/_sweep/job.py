@@ -15,7 +15,8 @@ from .._runtime.precision import float64
 from .._search.effort import check_size, effort_for
 from .._theory.statement import make_task
 from .._theory.task import Atoms, Task
-from .paths import are_allowed, places_of, with_row
+from .checks import are_allowed
+from .paths import places_of, with_row
 from .table import Rows, read_table
 
 # The most rows that others start from.
@@ -58,18 +59,28 @@ def task_of(job: Job) -> Task:
         return make_task(job.problem)
 
 
+def _extreme_rows(job: Job, rows: Rows, columns: list[int]) -> Float[np.ndarray, "rows columns"]:
+    """Some columns of the valid rows in which one of them is least or greatest."""
+    problem = frozen_job(job).problem
+    found = np.empty((0, len(columns)))
+    for part in rows.parts():
+        found = np.concatenate([found, part[are_allowed(problem, job.paths, part)][:, columns]])
+        if len(found):
+            found = found[np.concatenate([found.argmin(0), found.argmax(0)])]
+    return np.unique(found, axis=0)
+
+
 def _check_designs(job: Job, rows: Rows, allocation: Any) -> None:
-    """The designs must be allowed in every row, and so at each column's least and greatest."""
+    """The designs must be allowed in every valid row, and so at each column's extremes."""
     places = places_of(job.problem)
-    bounding = {
-        path: column[are_allowed([places[path]], column[:, None])]
-        for path, column in zip(job.paths, rows.columns, strict=True)
+    bounding = tuple(
+        path
+        for path in job.paths
         if any(step in _BOUNDING for place in places[path] for step in place.steps)
-    }
-    bounding = {path: column for path, column in bounding.items() if column.size}
-    for extreme in (np.min, np.max) if bounding else (np.min,):
-        row = np.array([extreme(column) for column in bounding.values()])
-        problem = with_row(job.problem, tuple(bounding), row, True)
+    )
+    columns = [job.paths.index(path) for path in bounding]
+    for row in _extreme_rows(job, rows, columns) if bounding else np.empty((1, 0)):
+        problem = with_row(job.problem, bounding, row, True)
         task = task_of(job._replace(problem=problem))
         if fault := infeasibility(problem, task, job.designs, allocation):
             where = ", ".join(f"{path} = {x:g}" for path, x in zip(bounding, row, strict=True))

@@ -1,14 +1,13 @@
 """The path of each number of a study, and what a row of such numbers does to the problem."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
 
-from .._curves.noise import HIGHEST_POWER, PowerOfMean
-from .._problem import tolerances
+from .._curves.noise import PowerOfMean
+from .._problem.design import shares
 from .._problem.group import Group, is_counted
 from .._problem.problem import Problem
 from .._problem.scenario import apply, group_paths
@@ -30,24 +29,6 @@ class Place(NamedTuple):
     entry: int | None = None
 
 
-def _is_share(x: Any) -> Any:
-    return (x >= 0) & (x <= 1)
-
-
-# What the constructors would refuse, by field. Compiled code finds the rest.
-_ALLOWED: dict[str, Callable[[Any], Any]] = {
-    "p": lambda x: x >= 1,
-    "n": lambda x: x >= 1,
-    "allocation": _is_share,
-    "weights": _is_share,
-    "min_weights": _is_share,
-    "max_weights": _is_share,
-    "dropout": lambda x: (x >= 0) & (x < 1),
-    "dispersion": lambda x: x > 0,
-    "power": lambda x: (x >= 0) & (x <= HIGHEST_POWER),
-    "levels": lambda x: (x > 0) & (x < 1),
-    "effects": lambda x: x != 0,
-}
 # What a field stands for while it is None.
 _UNSET = {"min_weights": 0.0, "max_weights": 1.0, "dropout": 0.0}
 
@@ -148,19 +129,6 @@ def places_of(problem: Problem) -> dict[str, list[Place]]:
     return found
 
 
-def are_allowed(
-    places: list[list[Place]], rows: Float[np.ndarray, "rows paths"]
-) -> Bool[np.ndarray, " rows"]:
-    """Which rows hold only numbers that their fields may have."""
-    allowed = np.ones(len(rows), bool)
-    for own, column in zip(places, rows.T, strict=True):
-        steps = own[0].steps if own else ("",)
-        allowed &= np.isfinite(column) | (steps == ("p",))
-        if steps[-1] in _ALLOWED and steps[0] != "compare":
-            allowed &= _ALLOWED[steps[-1]](column)
-    return allowed
-
-
 def _field(problem: Problem, steps: _Steps) -> Any:
     """A field as a list, also where the problem leaves it to a default."""
     found: Any = functools.reduce(_child, steps, problem)
@@ -185,13 +153,13 @@ def _with_entries(old: Any, entries: dict[int, Any], *, are_shares: bool) -> Any
     if not are_shares:
         return xp.where(is_set, new, old)
     if is_set.all():
-        return xp.where(abs(new.sum() - 1) <= tolerances.TYPED_SUM, new / new.sum(), np.nan)
+        return shares("shares", new)
     others = xp.where(is_set, 0.0, old + 1e-300)
     return new + (1 - new.sum()) * others / others.sum()
 
 
 def with_row(problem: Problem, paths: tuple[str, ...], row: Any, supremum: bool) -> Problem:
-    """The problem with one row's values, which may be traced and are not checked."""
+    """The problem with one row's values, which may be traced. `are_allowed` checks them."""
     places = places_of(problem)
     fields: dict[_Steps, dict[Any, Any]] = {}
     for k, path in enumerate(paths):
