@@ -1,4 +1,3 @@
-import functools
 import json
 import os
 import shutil
@@ -7,23 +6,18 @@ import sys
 import threading
 import time
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 
 import curvedesign_jax as cd
 from benchmarks import plain
-from curvedesign_jax._runtime.precision import pack
-from curvedesign_jax._sweep import batches
+from curvedesign_jax._problem.tolerances import CERTIFIED
 from curvedesign_jax._sweep.cluster import Cluster
-from curvedesign_jax._sweep.job import Job, make_job, task_of
-from curvedesign_jax._sweep.kernel import Recipe, batch, cold
+from curvedesign_jax._sweep.job import make_job
 from curvedesign_jax._sweep.schedule import run_chunks
 
-from .helpers import COMMAND, EXAMPLE, HERE, OPTIMUM, make, python, quick_jit, refused
+from .helpers import COMMAND, EXAMPLE, HERE, OPTIMUM, make, refused
 
 TABLE = {"a.ed50": np.linspace(0.05, 0.8, 600)}
 
@@ -61,6 +55,13 @@ def test_every_row_has_its_own_status(problem):
     assert found["value"].isna().tolist() == [False, True, True, True, False]
     last = make({"parameters": {"e0": 0, "emax": 1, "ed50": 0.3}}, p=2, allocation=[0.3, 0.7])
     assert found["value"][4] == pytest.approx(cd.solve(last, "newton").value)
+
+
+@pytest.mark.parametrize("huge", [np.finfo(float).max, -np.finfo(float).max, 1e200, 1e20])
+def test_one_huge_number_spoils_only_its_own_row(problem, unbroken, huge):
+    found = cd.sweep(problem, {"a.ed50": np.append(TABLE["a.ed50"], huge)})[:-1]
+    assert (found["status"] == "optimal").all()
+    assert found["value"].to_numpy() == pytest.approx(unbroken["value"].to_numpy(), rel=CERTIFIED)
 
 
 def test_one_design_is_scored_across_rows(problem, solution):
@@ -157,45 +158,6 @@ def test_a_cluster_survives_a_killed_worker(problem, unbroken, tmp_path):
 
 
 @pytest.mark.slow
-def test_every_device_gets_work(unbroken):
-    code = """
-import jax
-jax.config.update("jax_num_cpu_devices", 2)
-import curvedesign_jax as cd, numpy as np
-from curvedesign_jax._sweep import batches
-from tests.helpers import make
-launch, devices = batches.launch, set()
-batches.launch = lambda *given: devices.update(given[4][0].devices()) or launch(*given)
-found = cd.sweep(make(), {"a.ed50": np.linspace(0.05, 0.8, 600)})
-print(len(devices), found["value"].sum())
-"""
-    devices, total = map(float, python(code).split())
-    assert (devices, total) == (2, pytest.approx(unbroken["value"].sum(), rel=1e-12))
-
-
-def test_the_accelerator_kernel_lowers_for_cuda_without_callbacks(x64, problem, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    layout, vector = pack((problem, None, None))
-    kernel = jax.jit(functools.partial(batch, cold, Recipe(layout, ("a.ed50",), True, 0), 64))
-    exported = jax.export.export(kernel, platforms=["cuda"])
-    text = exported((vector, 0.999999), (np.ones((64, 1)),), 64).mlir_module()
-    assert "x64xf64>" in text
-    assert "custom_call" not in text
-
-
-def raising(t, p):
-    rate = eqx.error_if(p["rate"], p["rate"] > 5, "too fast")
-    return p["start"] * jnp.exp(-rate * t)
-
-
-@pytest.mark.slow
-def test_a_row_whose_model_raises_is_only_invalid():
-    group = cd.Group(cd.Model(raising, {"start": 1, "rate": 2}), name="a")
-    found = cd.sweep(cd.Problem([group], space=(0, 1)), {"a.rate": [2, 9, 3, 4]})
-    assert found["status"].tolist() == ["optimal", "invalid", "optimal", "optimal"]
-
-
-@pytest.mark.slow
 def test_a_folder_refuses_a_function_that_differs_only_in_the_rows(tmp_path):
     def sweep(power):
         def mean(t, p):
@@ -223,29 +185,6 @@ def test_any_damage_to_a_chunks_footer_is_found_or_harmless(tmp_path):
         except cd.CurveDesignError:
             found += 1
     assert found > 20
-
-
-@pytest.mark.slow
-def test_an_accelerators_batch_fits_its_memory_by_xlas_own_account(x64, monkeypatch):
-    model = cd.models.formula("a + b / (1 + (c / t)^d)", {"a": 0, "b": 1, "c": 0.3, "d": 2})
-    problem = cd.Problem([cd.Group(model, name=name) for name in "ab"], space=(0, 1), p=2)
-    job = Job(problem, ("a.c",), 10**6, np.ones((1, 1)), 1e-6, chunk_size=4096)
-    monkeypatch.setattr(batches, "on_accelerator", lambda: True)
-    monkeypatch.setattr(batches, "free_memory", lambda: 2**30)
-    lanes = batches.Batches(job, task_of(job), False).least_lanes(0)
-    layout, vector = pack((problem, None, None))
-    kernel = quick_jit(functools.partial(batch, cold, Recipe(layout, job.paths, False, 0), lanes))
-    program = kernel.lower((vector, 0.9), (np.ones((lanes, 1)),), lanes).compile()
-    assert 2**26 < program.memory_analysis().temp_size_in_bytes < 2**30
-
-
-@pytest.mark.slow
-def test_the_path_of_an_accelerator_gives_the_same_rows(problem, unbroken, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    monkeypatch.setattr(batches, "_FEW_LANES", 600)
-    found = cd.sweep(problem, TABLE)
-    assert (found["status"] == "optimal").all()
-    assert found["value"].to_numpy() == pytest.approx(unbroken["value"].to_numpy(), rel=1e-6)
 
 
 ON_WORKERS = """

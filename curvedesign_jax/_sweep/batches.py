@@ -19,7 +19,7 @@ from .._runtime.precision import float64, pack
 from .._runtime.threads import cores, on_threads
 from .._theory.task import Task
 from . import kernel
-from .batch_sizes import ROW_BY_ROW, BatchShape, BatchSizes
+from .batch_sizes import NARROW, ROW_BY_ROW, BatchShape, BatchSizes
 from .job import Job
 from .kernel import Recipe, Result, Work
 
@@ -131,7 +131,8 @@ class _Call:
     seeds: bool
 
     def shape(self) -> BatchShape:
-        count = len(self.own[0])
+        # The seeds are too few to repay the compilation of a wide kernel of their own.
+        count = min(len(self.own[0]), NARROW) if self.seeds else len(self.own[0])
         return self.batches.sizes.shape(self.work, self.recipe, count, in_step=self.in_step)
 
     def results(self, index: Positions) -> list[tuple[Positions, Result]]:

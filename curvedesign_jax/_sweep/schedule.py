@@ -38,8 +38,8 @@ def default_chunk(job: Job, client: Any) -> int:
     scenarios = max(len(job.problem.scenarios), 1)
     is_light = is_arithmetic(frozen_job(job).problem)
     if gpus := gpu_count() if client is None else Workers(client).gpu_count():
-        share = max(-(-job.rows // gpus), LEAST_ROWS)
-        return min(WIDE if is_light and scenarios <= _FEW_SCENARIOS else NARROW, share)
+        most = WIDE if is_light and scenarios <= _FEW_SCENARIOS else NARROW
+        return min(most, -(-job.rows // gpus))
     if task_of(job).maximin or job.rows < LEAST_ROWS:
         return max(min(_OF_HEAVY_ROWS // scenarios, job.rows // 8), 8)
     most = _OF_LIGHT_ROWS if is_light else _OF_HEAVY_ROWS
