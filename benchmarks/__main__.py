@@ -1,4 +1,4 @@
-"""Run the benchmark suite: `python -m benchmarks [--quick] [--output FILE] [PART ...]`."""
+"""Run the benchmark suite: `python -m benchmarks [--quick] [PART ...] [--cases ...]`."""
 
 import argparse
 import datetime
@@ -16,11 +16,14 @@ from typing import Any
 
 import jax
 
+import curvedesign_jax as cd
+
 from . import (
     accelerator,
     cold_start,
     compiler,
     derivatives,
+    device,
     groups,
     inference,
     noise,
@@ -45,6 +48,7 @@ PARTS = {
         scaling,
         groups,
         sweeps,
+        device,
         accelerator,
         peak,
         trials,
@@ -60,7 +64,6 @@ PARTS = {
     )
 }
 _PACKAGES = (
-    "curvedesign_jax",
     "jax",
     "jaxlib",
     "optax",
@@ -79,9 +82,16 @@ def _machine() -> dict[str, Any]:
     return {
         "processor": model[1] if model else platform.processor(),
         "cores": os.cpu_count(),
-        "devices": [device.device_kind for device in jax.devices()],
+        "devices": [each.device_kind for each in jax.devices()],
         "system": platform.platform(),
     }
+
+
+def _versions() -> dict[str, str]:
+    """Those of the packages that are installed. The peers need not be, nor the checkout itself."""
+    installed = {each.name: each.version for each in metadata.distributions()}
+    wanted = {x: installed[x] for x in installed if x in _PACKAGES or x.startswith("jax-cuda")}
+    return {"python": platform.python_version(), "curvedesign_jax": cd.__version__} | wanted
 
 
 def main() -> int:
@@ -91,18 +101,24 @@ def main() -> int:
     parser.add_argument("--quick", action="store_true", help="a few problems of each kind")
     parser.add_argument("--output", type=Path, default=Path("benchmark-results.json"))
     parser.add_argument("--other-python", help="one with another JAX, to run a sweep in as well")
+    parser.add_argument(
+        "--cases", nargs="+", choices=device.CASES, default=(), help="only these of `device`"
+    )
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"unknown parts {sorted(unknown)}; choose from {', '.join(PARTS)}")
-    suite = Run(options.quick, options.other_python)
+
+    def save() -> None:
+        options.output.write_text(json.dumps(record, indent=1, default=float))
+
+    suite = Run(options.quick, options.other_python, options.cases, save)
     parts, began = options.parts or list(PARTS), time.perf_counter()
     record = {
         "format": 1,
         "date": datetime.date.today().isoformat(),
         "quick": options.quick,
         "hardware": _machine(),
-        "versions": {"python": platform.python_version()}
-        | {name: metadata.version(name) for name in _PACKAGES},
+        "versions": _versions(),
         "tables": suite.tables,
         "faults": suite.faults,
     }
@@ -113,7 +129,7 @@ def main() -> int:
             flush=True,
         )
         PARTS[name](suite)
-        options.output.write_text(json.dumps(record, indent=1, default=float))
+        save()
     print(
         "\n".join(suite.faults)
         or (

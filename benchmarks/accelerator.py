@@ -1,11 +1,15 @@
-"""The sweep, the swarm and the bootstrap: modelled for an A100, and measured on any GPU here.
+"""The sweep, the swarm and the bootstrap on a model of an A100, with this machine as its host.
 
-The package takes its path for accelerators, and each program that it calls goes to `card.Program`.
+The package takes the GPU's path, and each program that it calls goes to `card.Program`. The work is
+then repeated and timed, with each call answered from memory after the card's modelled time.
+So the host's own work counts, as far as it does not overlap with the card's.
 """
 
 import contextlib
 import functools
+import os
 import statistics
+import time
 from collections.abc import Callable, Iterator
 from typing import Any
 from unittest import mock
@@ -15,64 +19,94 @@ import numpy as np
 
 import curvedesign_jax as cd
 from curvedesign_jax._runtime.compiled import Compiled
+from curvedesign_jax._runtime.devices import platform
 from curvedesign_jax._sweep import batches
+from curvedesign_jax._sweep.batch_sizes import WIDE
 
 from . import card
 from .harness import Run, seconds
 from .speed import SWARM, SWARM_EVALUATIONS
 from .sweeps import RANGES, STUDY, random_table
 
-_ROWS = 100_000
+# The sweep's table repeats one chunk, so that the CPU has to solve only that one.
+_CHUNKS = 8
 _REFITS = 10_240
+# Calls of one program are told apart by this many entries of each argument.
+_SAMPLED_ENTRIES = 61
 _TO_INSTALL = (
     "pip install --no-deps jax-cuda12-plugin=={0} jax-cuda12-pjrt=={0} nvidia-cuda-nvcc-cu12"
 )
 
 
-class _Recorder:
-    """Stands in for the device, and counts the arrays that cross to it and back."""
+def _sample_of(argument: Any) -> bytes:
+    flat = np.ravel(argument)
+    return flat[:: max(flat.size // _SAMPLED_ENTRIES, 1)].tobytes()
+
+
+class _ModelledCard:
+    """Stands in for the device. It works each call out once, and afterwards only takes its time."""
 
     def __init__(self) -> None:
         self.programs: dict[Any, card.Program] = {}
-        self.copies = card.Cost()
+        self.cost = card.Cost()
+        self._answers: dict[Any, tuple[Any, card.Cost]] = {}
         self._resident: dict[int, Any] = {}
 
-    def run(self, compiled: Compiled, _: bool, structure: tuple, numbers: tuple) -> Any:
+    def program(self, compiled: Compiled, structure: tuple, numbers: tuple) -> card.Program:
         leaves, tree = jax.tree.flatten(numbers)
         key = (compiled, structure, tree, tuple(map(jax.typeof, leaves)))
         if key not in self.programs:
             bound = functools.partial(compiled._function, *structure)
             self.programs[key] = card.Program(bound, numbers)
-        found = self.programs[key](*numbers)
-        results = jax.tree.leaves(found)
-        for array in (*(each for each in leaves if id(each) not in self._resident), *results):
-            size = np.asarray(array).nbytes
-            self.copies.add(card.Cost(0, 1, size, size / card.BYTES_A_SECOND))
-        self._resident |= {id(each): each for each in leaves if isinstance(each, jax.Array)}
-        return found
+        return self.programs[key]
 
-    def cost(self) -> card.Cost:
-        total = card.Cost()
-        for part in (self.copies, *(each.cost() for each in self.programs.values())):
-            total.add(part)
-        return total
+    def working_memory(self, compiled: Compiled, *arguments: Any) -> int:
+        static = compiled._static
+        return self.program(compiled, arguments[:static], arguments[static:]).memory
+
+    def _answer(self, program: card.Program, numbers: tuple) -> tuple[Any, card.Cost]:
+        """A call's results and its cost, with that of copying arrays to the card and back."""
+        cost = card.Cost()
+        cost.add(program.cost(), -1)
+        found = program(*numbers)
+        cost.add(program.cost())
+        leaves = jax.tree.leaves(numbers)
+        # A sweep leaves what it does not need of its widest batches on the card.
+        is_wide = isinstance(found, batches.Result) and len(found.value) == WIDE
+        fetched = jax.tree.leaves(found._replace(seed=None, moved=None) if is_wide else found)
+        for array in (*(each for each in leaves if id(each) not in self._resident), *fetched):
+            size = np.asarray(array).nbytes
+            cost.add(card.Cost(0, 1, size, size / card.LINK_BYTES_A_SECOND))
+        self._resident |= {id(each): each for each in leaves if isinstance(each, jax.Array)}
+        return found, cost
+
+    def run(self, compiled: Compiled, _: bool, structure: tuple, numbers: tuple) -> Any:
+        program = self.program(compiled, structure, numbers)
+        key = (program, *map(_sample_of, jax.tree.leaves(numbers)))
+        if key not in self._answers:
+            self._answers[key] = self._answer(program, numbers)
+        found, cost = self._answers[key]
+        self.cost.add(cost)
+        time.sleep(cost.seconds)
+        return found
 
 
 @contextlib.contextmanager
-def _recording() -> Iterator[_Recorder]:
-    recorder = _Recorder()
+def _on_modelled_card() -> Iterator[_ModelledCard]:
+    model = _ModelledCard()
     with (
-        mock.patch.object(jax, "default_backend", lambda: "gpu"),
-        mock.patch.object(batches, "free_memory", lambda: card.MEMORY // 2),
-        mock.patch.object(Compiled, "_run", lambda *given: recorder.run(*given)),
+        mock.patch.dict(os.environ, CURVEDESIGN_AS_GPU="1"),
+        mock.patch.object(batches, "batch_memory", lambda _: card.MEMORY // 2),
+        mock.patch.object(Compiled, "working_memory", lambda *given: model.working_memory(*given)),
+        mock.patch.object(Compiled, "_run", lambda *given: model.run(*given)),
     ):
-        yield recorder
+        yield model
 
 
 def _works(suite: Run) -> dict[str, tuple[str, int, Callable[[], Any]]]:
     """Each work's unit, how many of them it does, and the work."""
     problem = cd.Problem.from_dict(STUDY)
-    table = random_table(RANGES, _ROWS)
+    table = {path: np.tile(x, _CHUNKS) for path, x in random_table(RANGES, WIDE).items()}
     doses = np.array([0, 0.05, 0.2, 0.6, 1])
     noise = np.random.default_rng(0).normal(size=(_REFITS, doses.size))
     responses = 0.2 + 0.7 * doses / (0.2 + doses) + 0.05 * noise
@@ -82,7 +116,7 @@ def _works(suite: Run) -> dict[str, tuple[str, int, Callable[[], Any]]]:
             suite.faults.append(f"The accelerator's path left {left} rows uncertified.")
 
     return {
-        "sweep": ("rows", _ROWS, sweep),
+        "sweep": ("rows", _CHUNKS * WIDE, sweep),
         "swarm": ("evaluations", SWARM_EVALUATIONS, lambda: SWARM(problem)),
         "bootstrap": ("refits", _REFITS, lambda: cd.fit("emax", doses, responses).parameters),
     }
@@ -90,22 +124,26 @@ def _works(suite: Run) -> dict[str, tuple[str, int, Callable[[], Any]]]:
 
 def modelled(name: str, unit: str, count: int, work: Callable[[], Any]) -> dict[str, Any]:
     """The figures of some work on the described card."""
-    with _recording() as recorder:
+    with _on_modelled_card() as model:
         work()
-    cost = recorder.cost()
+        cost, model.cost = model.cost, card.Cost()
+        with_host = statistics.median(seconds(work) for _ in range(5))
     return {
         "work": name,
         unit: count,
         "kernels": round(cost.kernels),
         "waits of the host": round(cost.tests),
         "bytes": round(cost.bytes),
-        "memory, MB": max(each.memory for each in recorder.programs.values()) / 2**20,
-        f"modelled_{unit}_a_second": round(count / cost.seconds),
+        "memory, MB": max(each.memory for each in model.programs.values()) / 2**20,
+        "the card alone, a second": round(count / cost.seconds),
+        f"modelled_{unit}_a_second": round(count / with_host),
     }
 
 
 def run(suite: Run) -> None:
-    """The model, wherever the CUDA compiler is; and on a GPU, the measured rates beside it."""
+    """The model, wherever the CUDA compiler is. A real card is measured by the part `device`."""
+    if platform() != "cpu":
+        return
     try:
         card.described_card()
     except (RuntimeError, NotImplementedError):
@@ -115,11 +153,5 @@ def run(suite: Run) -> None:
         )
         return
     for name, (unit, count, work) in list(_works(suite).items())[: 1 if suite.quick else None]:
-        row = modelled(name, unit, count, work)
         title = f"The {name} on an A100: a model, and no measurement"
-        if jax.default_backend() != "cpu":
-            _, *warm = (seconds(work) for _ in range(4))
-            row[f"measured_{unit}_a_second"] = round(count / statistics.median(warm))
-            kind = jax.devices()[0].device_kind
-            title = f"The {name}: modelled for an A100, and measured on this {kind}"
-        suite.table(title, [row])
+        suite.table(title, [modelled(name, unit, count, work)])

@@ -20,6 +20,8 @@ from curvedesign_jax._runtime.programs import CALLS, bind, body_of, interpret
 SECONDS_A_KERNEL = 5e-6
 SECONDS_A_TEST = 10e-6
 BYTES_A_SECOND = 2e12
+# PCIe 4.0 with 16 lanes, in practice.
+LINK_BYTES_A_SECOND = 25e9
 OPERATIONS_A_SECOND = 9.7e12
 MEMORY = 85_100_068_864
 # The figures are OpenXLA's for the A100-SXM4-80GB.

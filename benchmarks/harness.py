@@ -66,11 +66,29 @@ def written_as(form: str) -> cd.Problem:
     return cd.Problem(groups, space=study["space"])
 
 
-class Run:
-    """One run of the suite: its mode, its tables, and the faults that it found."""
+def _cell(value: object) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    return f"{value:.0f}" if 1e4 <= value < 1e9 else f"{value:.4g}"
 
-    def __init__(self, quick: bool, other_python: str | None = None) -> None:
+
+class Run:
+    """One run of the suite: its mode, its tables, and the faults that it found.
+
+    Attributes:
+        cases: Those of the part `device` that were chosen; none for all.
+        save: Writes what has been found so far.
+    """
+
+    def __init__(
+        self,
+        quick: bool,
+        other_python: str | None = None,
+        cases: Sequence[str] = (),
+        save: Callable[[], object] = lambda: None,
+    ) -> None:
         self.quick, self.other_python = quick, other_python
+        self.cases, self.save = cases, save
         self.tables: dict[str, list[dict[str, Any]]] = {}
         self.faults: list[str] = []
         self.console = Console(width=None if sys.stdout.isatty() else 150)
@@ -86,12 +104,7 @@ class Run:
         self.tables[title] = rows
         shown = Table(*rows[0], title=title)
         for row in rows:
-            shown.add_row(
-                *(
-                    f"{value:.4g}" if isinstance(value, float) else str(value)
-                    for value in row.values()
-                )
-            )
+            shown.add_row(*(_cell(value) for value in row.values()))
         self.console.print(shown)
 
 
