@@ -10,6 +10,7 @@ import numpy as np
 
 from .._runtime.errors import CurveDesignError
 from .._runtime.programs import Program, trace
+from .._runtime.rewriting import carry_condition, has_rounded_condition, rewritten
 from .parameters import as_structure, is_number
 
 
@@ -46,7 +47,13 @@ class Snapshot:
     program: Program = dataclasses.field(metadata={"static": True})
 
     def __call__(self, *arguments: Any) -> Any:
-        return self.program(self.constants, *self.held, *jax.tree.leaves(arguments))
+        return self.with_safe_loops(self.program)(
+            self.constants, *self.held, *jax.tree.leaves(arguments)
+        )
+
+    def with_safe_loops(self, caller: Callable[..., Any]) -> Callable[..., Any]:
+        """A function that calls this one, changed so that its loops also end under `vmap`."""
+        return rewritten(caller, carry_condition) if has_rounded_condition(self.program) else caller
 
 
 def as_pytree(function: Callable[..., Any]) -> Any:

@@ -122,6 +122,11 @@ def values_of(model: Model) -> dict[str, Any]:
     return {name: scalars[k] for name, k in zip(model.names, model._positions, strict=True)}
 
 
+def positions_of(model: Model) -> dict[str, int]:
+    """The place of each scalar parameter among a frozen model's, by name."""
+    return dict(zip(model.names, model._positions, strict=True))
+
+
 def parameters_with(model: Model, changes: Mapping[str, Any]) -> Any:
     """The model's pytree of parameters, with other values for some."""
     scalars = scalars_of(model.parameters)
@@ -183,16 +188,26 @@ def mean_at(model: Model, t: Any, changes: Mapping[str, Any] | None = None) -> F
 
 def gradient_of(model: Model, function: Callable[..., Any], at: Any) -> tuple[Any, Any]:
     """The value and gradient of a function that calls the model, in the mode that it allows."""
-    if isinstance(model.fn, Snapshot) and model.fn.program.forward:
-        return jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(at)[::-1]
-    return jax.value_and_grad(function)(at)
+    if not isinstance(model.fn, Snapshot):
+        return jax.value_and_grad(function)(at)
+
+    def forward(x: Any) -> tuple[Any, Any]:
+        return jax.jacfwd(lambda x: (function(x),) * 2, has_aux=True)(x)[::-1]
+
+    # A custom rule, such as that of `custom_root`, brings its own copy of a loop.
+    both = forward if model.fn.program.forward else jax.value_and_grad(function)
+    return model.fn.with_safe_loops(both)(at)
+
+
+def off_zero(model: Model, t: Any) -> Any:
+    """The doses at which to differentiate a frozen model, for its gradient at the doses `t`."""
+    # Inside a loop or a solver, no rule can take the limit of t**hill's gradient.
+    return t if is_elementary(model) else t + jnp.where(t == 0, _ALMOST_ZERO[0], 0.0)
 
 
 def mean_and_gradient(model: Model, t: Any) -> tuple[Float[Array, ""], list[Float[Array, ""]]]:
     """A frozen model's mean at one dose, and its gradient in the estimated parameters."""
-    if not is_elementary(model):
-        # Inside a loop or a solver, no rule can take the limit of t**hill's gradient.
-        t = t + jnp.where(t == 0, _ALMOST_ZERO[0], 0.0)
+    t = off_zero(model, t)
     values = values_of(model)
     free = {name: jnp.asarray(values[name], float) for name in model.estimated}
     mean, gradient = gradient_of(model, lambda changes: mean_at(model, t, changes), free)

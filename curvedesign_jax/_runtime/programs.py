@@ -251,6 +251,11 @@ class Program:
         # A callback or a derivative rule is not in the trace, so it is known by its function.
         self._identity = None if self.elementary else identity
 
+    @property
+    def jaxpr(self) -> Any:
+        """The trace, without its constants."""
+        return self._jaxpr
+
     def _derivative(self) -> Any:
         constants = [aval for aval, out in zip(self._avals, self._lifted, strict=True) if out]
         shapes = jax.tree.map(
