@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from .._curves.targets import function_target, is_curve_target, target_snapshot
 from .._estimation.estimate import Estimate
+from .._estimation.gradient_check import check_target
 from .._problem.comparison import contrasts_of
 from .._runtime.precision import float64, in_float64
 from .regression import Regression
@@ -68,6 +69,14 @@ def target_positions(regression: Regression, levels: Any, effects: Any) -> np.nd
     with float64():
         function = target_snapshot(regression.target, arm.model)
     return np.arange(float(in_float64(function_target, arm.frozen, function)[0].size))
+
+
+def check_target_gradients(regression: Regression, target: str, fit: Estimate) -> None:
+    """Raise an error if a user's function gives the target a wrong gradient at the fit."""
+    for arm, theta in zip(regression.arms, regression.by_group(fit.theta), strict=True):
+        with float64():
+            function = regression.target and target_snapshot(regression.target, arm.model)
+        check_target(arm.frozen, function or target, arm.doses, theta[:, 0])
 
 
 def differences(regression: Regression, comparison: Comparison, fits: Estimate) -> ByContrast:

@@ -17,7 +17,7 @@ from .._problem.comparison import checked_compare
 from .._runtime.errors import CurveDesignError
 from .analysis import Analysis
 from .assumptions import assumptions_of
-from .comparison import Comparison, contrast_matrix, target_positions
+from .comparison import Comparison, check_target_gradients, contrast_matrix, target_positions
 from .covariates import nested_factors
 from .doses import curve_mesh, dose_grid
 from .evidence import Evidence, evidence_of
@@ -128,6 +128,7 @@ def concluded(
         if settings.over_shapes:
             by_shape = functools.partial(if_shape_were_known, evidence, banding, bands)
     else:
+        check_target_gradients(regression, settings.target, evidence.estimate)
         z = target_positions(regression, question.levels, question.effects)
         compared, critical = compare_targets(
             evidence, Comparison(curves.weights, settings.target, z), settings

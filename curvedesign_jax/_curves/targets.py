@@ -22,6 +22,8 @@ from .shape import shape_of
 
 # The response at each dose; and the same, less that at dose 0.
 CURVE_TARGETS = ("curve", "placebo_adjusted")
+# The dose that has a share of the full effect; and the dose that has a given effect.
+DOSE_TARGETS = ("potency", "target_dose")
 # Where the smallest dose with an effect is sought, as multiples of the top dose.
 _SCAN = np.union1d(np.r_[0.0, np.logspace(-16, 6, 177)], np.linspace(0, 2, 81))
 _ZOOM = np.linspace(0, 1, 17)

@@ -19,6 +19,7 @@ from .._runtime.blocks import arrays, either, in_turn, lanes_as_sets, tiled
 from .._runtime.compiled import transforming
 from .data import Data, binned
 from .descent import Box, descend
+from .gradient_check import check_fits
 from .limits import Unknowns, box_of, choices, starts_within
 from .starts import best_starts, on_model_scale
 from .system import System
@@ -227,7 +228,10 @@ def _chosen(boxes: Box, attempt: Int[Any, " sets"]) -> Box:
 
 
 def search(model: Model, system: System, unknowns: Unknowns, data: Data) -> tuple[Found, Box]:
-    """The best fits of a system of one curve, and their limits. Only these carry a derivative."""
+    """The best fits of a system of one curve, and their limits. Only these carry a derivative.
+
+    A set at whose fit the model's gradient is wrong has no fit, and an infinite misfit.
+    """
     xp = arrays()
     listed = choices(unknowns)
     recipe = _Recipe(
@@ -247,4 +251,7 @@ def search(model: Model, system: System, unknowns: Unknowns, data: Data) -> tupl
         found = lanes_as_sets(work)(*jax.tree.map(xp.asarray, jax.lax.stop_gradient(arguments)))
     else:
         found = work(*arguments)
+    if (are_right := check_fits(model, data, found.theta, found.misfit)) is not None:
+        misfit = xp.where(are_right, found.misfit, np.inf)
+        found = found._replace(misfit=misfit, converged=found.converged & are_right)
     return found, Box(*(end[:, None] for end in _chosen(boxes, found.attempt)))

@@ -28,6 +28,7 @@ from .._theory.statement import make_task
 from .._theory.tables import stacked_designs
 from .._theory.task import FIXED, Lists, Task, in_order
 from .diagnosis import explain, unusable_doses
+from .gradient_check import check_gradients
 from .plans import read_designs
 
 _GOAL = 1 - tolerances.CERTIFIED
@@ -113,6 +114,8 @@ def stated(problem: Problem, designs: Any, allocation: Any) -> tuple[Task, Basis
     """All that is needed to score the user's designs. Call it in float64."""
     designs, allocation = read_designs(problem, designs, allocation)
     task = make_task(problem)
+    if not transforming():
+        check_gradients(problem, task)
     basis = basis_of(problem, task)
     if not transforming():
         for group, design in zip(problem.groups, designs, strict=True):

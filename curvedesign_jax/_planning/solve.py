@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._problem import tolerances
@@ -14,12 +15,13 @@ from .._runtime.errors import CurveDesignError, at_most, brief
 from .._runtime.precision import float64, for_the_caller, to_host, traced
 from .._runtime.values import choice, namespace, numbers, replace, whole
 from .._search.effort import LEAN, Search, check_size, effort_for, is_plain
-from .._search.outcome import OPTIMAL, UNCERTIFIED, Outcome
+from .._search.outcome import INVALID, OPTIMAL, UNCERTIFIED, Outcome
 from .._search.pipeline import run, run_lean
 from .._search.scenarios import solve_task
 from .._theory.statement import make_task
 from .._theory.task import FIXED, Task, in_order
 from .diagnosis import explain
+from .gradient_check import check_gradients
 from .plans import as_start, check_problem, designs_of, support
 from .scoring import index_set
 from .solution import Solution
@@ -192,6 +194,19 @@ def _persist(
     return kept
 
 
+def _invalid_unless(checks: list[Any], found: Outcome) -> Outcome:
+    """The outcome, with no answer in a lane that fails any of the traced checks."""
+    if not checks:
+        return found
+    passed = jnp.stack([jnp.all(each) for each in checks]).all()
+    plan, value, values = jax.tree.map(
+        lambda each: jnp.where(passed, each, np.nan), (found.plan, found.value, found.values)
+    )
+    bound = jnp.where(passed, found.bound, 0.0)
+    code = jnp.where(passed, found.code, INVALID)
+    return found._replace(plan=plan, value=value, values=values, bound=bound, code=code)
+
+
 def solve_with(
     problem: Problem,
     search: Search | None,
@@ -218,9 +233,11 @@ def solve_with(
                 entries,
                 sizes.WORKSPACE,
             )
+        gradients_are_right = check_gradients(problem, task)
         if transforming():
             check_size(task, effort_for(task, 0, cells))
             found = _attempt(problem, task, 0, cells, start, search, key, goal)
+            found = _invalid_unless(gradients_are_right, found)
         else:
             found = _persist(problem, task, cells, search, key, goal, start, levels)
             _check_support(problem, task, found)

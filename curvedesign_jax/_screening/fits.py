@@ -17,6 +17,7 @@ from .._estimation import scatter
 from .._estimation.data import Data
 from .._estimation.descent import Box, descend
 from .._estimation.estimate import Estimate, Uncertainty, uncertainty
+from .._estimation.gradient_check import check_target
 from .._estimation.limits import unknowns_of
 from .._estimation.one_curve import impossible_cells
 from .._estimation.search import flat_misfit, search
@@ -123,6 +124,9 @@ def fitted(modelling: Modelling, batch: Batch) -> Fits:
     count = len(linear)
     system = system_of([Curve(model, Noise(family))], [range(count)], linear, count, top)
     best, box = search(model, system, unknowns, data)
+    if np.isfinite(best.misfit).any():
+        first = np.isfinite(best.misfit).argmax()
+        check_target(model, "potency", batch.span, best.theta[:, 0, first])
     ones = np.ones((1, 1, data.sets))
     fits = Estimate(best.theta, best.misfit[None], ones[0], ones, best.converged)
     if modelling.variance is not None:

@@ -15,6 +15,7 @@ from .._runtime.precision import float64
 from .._search.effort import check_size, effort_for
 from .._theory.statement import make_task
 from .._theory.task import Atoms, Task
+from .gradient_check import check_sampled_rows
 from .paths import are_allowed, places_of, with_row
 from .table import Rows, read_table
 
@@ -101,6 +102,7 @@ def make_job(
         problem, paths, len(rows), rows.sample(MOST_SEEDS), tolerance, optimise=bool(optimise)
     )
     check_size(task := task_of(job), effort_for(task))
+    check_sampled_rows(problem, task, paths, job.sample)
     if designs is None:
         return job, rows
     designs, allocation = read_designs(problem, designs, allocation)

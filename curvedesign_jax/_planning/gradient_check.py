@@ -1,0 +1,102 @@
+"""The check of the users' gradients in a task, at the doses that a certificate rests on."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from .._curves.curves import Curve, Curves
+from .._curves.gradient_check import Subject, check_gradient, doses_between
+from .._curves.targets import DOSE_TARGETS
+from .._problem.problem import Problem
+from .._runtime.compiled import without_derivatives
+from .._runtime.precision import traced
+from .._runtime.values import namespace
+from .._theory.task import INTERVAL, Task
+
+# With these, a part of an interval that is wider than a hundredth of it holds a dose.
+_DOSES_OF_SPACE = 160
+_DOSES_OF_REGION = 96
+
+
+def _subjects(curve: Curve, target: Any) -> Iterator[Subject]:
+    yield Subject(curve.model, in_dose=isinstance(target, str) and target in DOSE_TARGETS)
+    if curve.target is not None:
+        yield Subject(curve.model, curve.target)
+
+
+def _doses(task: Task, group: int) -> Float[ArrayLike, " doses"]:
+    """The doses at which a group is observed or compared; for an interval, some of them."""
+    parts = []
+    if task.lists is not None:
+        parts.append(task.lists.doses[group])
+    if task.kinds[group] == INTERVAL or task.targets is not None:
+        parts.append(doses_between(*task.ends[group], _DOSES_OF_SPACE))
+    if task.observed is not None:
+        parts.append(task.observed.points[group])
+    if task.targets is None and task.measure is not None:
+        parts.append(task.measure.points)
+    elif task.targets is None and not (task.region_is_space and task.kinds[group] == INTERVAL):
+        parts.append(doses_between(*task.region, _DOSES_OF_REGION))
+    return namespace(parts).concatenate(parts)
+
+
+def doubtful_subjects(problem: Problem, task: Task) -> list[Subject]:
+    """The functions of the task that could have a wrong gradient, without their numbers."""
+    return [
+        subject
+        for curves in task.all_curves
+        if not curves.smooth or task.targets is not None
+        for subject in _subjects(curves.curve(np.zeros(curves.values.shape[-1])), problem.target)
+        if subject.needs_check
+    ]
+
+
+def _check_stack(
+    problem: Problem, task: Task, curves: Curves, scenarios: tuple[int, ...], where: str
+) -> list[Bool[Array, "..."]]:
+    """The checks of curves that differ in numbers only, under their scenarios."""
+    doses = [_doses(task, group) for group in curves.groups]
+
+    def check(values: Any, own_doses: Any, whose: str = "") -> list[Any]:
+        subjects = _subjects(curves.curve(values), problem.target)
+        return [check_gradient(subject, own_doses, whose) for subject in subjects]
+
+    if traced(curves.values, doses):
+        # All in one call, so that the model is compiled once.
+        longest = max(each.size for each in doses)
+        padded = jnp.stack([jnp.pad(each, (0, longest - each.size), "edge") for each in doses])
+        return jax.vmap(jax.vmap(check), (0, None))(curves.values, padded)
+    for scenario, by_group in zip(scenarios, curves.values, strict=False):
+        under = f" in scenario {scenario + 1}" if problem.scenarios else ""
+        for group, values, own in zip(curves.groups, by_group, doses, strict=True):
+            name = problem.groups[group].name
+            check(np.asarray(values), own, f" of group {name!r}{under}{where}")
+    return []
+
+
+def check_gradients(problem: Problem, task: Task, where: str = "") -> list[Bool[Array, "..."]]:
+    """Raise an error if a gradient is wrong. Call this in float64.
+
+    Args:
+        problem: It gives the names and the target.
+        task: Its models are checked under every scenario.
+        where: Words to add to the error, after the group and the scenario.
+
+    Returns:
+        For traced numbers, on which nothing can be raised, whether each gradient is right.
+    """
+    if not doubtful_subjects(problem, task):
+        return []
+    are_right = []
+    scenarios = task.order
+    with without_derivatives(task) if traced(task) else contextlib.nullcontext((task,)) as (still,):
+        for run in still.curves:
+            for curves in run:
+                are_right += _check_stack(problem, still, curves, scenarios, where)
+            scenarios = scenarios[len(run[0].values) :]
+    return are_right
