@@ -117,7 +117,7 @@ square_on_host.defjvp(lambda x, moved: (square_on_host(*x), 2 * x[0] * moved[0])
 def check(function, parameters, top=10.0, **options):
     with float64():
         subject = Subject(frozen(cd.Model(function, parameters)), **options)
-        return check_gradient(subject, doses_between(0.0, top, 160))
+        return check_gradient(subject, doses_between((0.0, top), 160))
 
 
 def on_list(function, parameters, **options):

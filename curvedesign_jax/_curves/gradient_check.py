@@ -372,9 +372,10 @@ def check_gradient(
     )
 
 
-def doses_between(lower: Any, upper: Any, count: int) -> Float[ArrayLike, " count"]:
+def doses_between(ends: Float[Any, "2"], count: int) -> Float[Any, " count"]:
     """Doses at which to check an interval: in equal steps, and a third in equal ratios."""
-    xp = namespace(lower, upper)
+    xp = namespace(ends)
+    lower, upper = ends
     ratios = count // 3
     lowest = xp.clip(xp.where(lower > 0, lower, 0.0) / xp.where(upper > 0, upper, 1.0), _LOWEST, 1)
     powers = np.linspace(1, 0, ratios, endpoint=False)

@@ -26,7 +26,7 @@ def _at(model: Model, theta: Float[Any, " parameters"]) -> Model:
 
 
 def _with_doses_between(doses: Float[np.ndarray, " cells"]) -> Float[np.ndarray, " more"]:
-    return np.append(doses, doses_between(doses.min(), doses.max(), _DOSES_BETWEEN))
+    return np.append(doses, doses_between((doses.min(), doses.max()), _DOSES_BETWEEN))
 
 
 def _check_at_fit(
@@ -85,7 +85,7 @@ def check_fits(
         if all(map(is_right, sample)):
             return None
         are_right = np.ones(len(fits), bool)
-        are_right[fitted] = [is_right(k) for k in fitted]
+        are_right[fitted] = [is_right(k) for k in fitted.tolist()]
     if not are_right[fitted].any():
         _check_at_fit(Subject(model), doses[fitted[0]], fits[fitted[0]])
     return are_right

@@ -7,14 +7,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from .._curves.curves import Curve, Curves
 from .._curves.gradient_check import Subject, check_gradient, doses_between
 from .._curves.targets import DOSE_TARGETS
 from .._problem.problem import Problem
 from .._runtime.compiled import without_derivatives
-from .._runtime.precision import traced
+from .._runtime.precision import traced, unpack
 from .._runtime.values import namespace
 from .._theory.task import INTERVAL, Task
 
@@ -29,20 +29,24 @@ def _subjects(curve: Curve, target: Any) -> Iterator[Subject]:
         yield Subject(curve.model, curve.target)
 
 
-def _doses(task: Task, group: int) -> Float[ArrayLike, " doses"]:
+def _doses(task: Task, group: int) -> Float[Any, " doses"]:
     """The doses at which a group is observed or compared; for an interval, some of them."""
     parts = []
     if task.lists is not None:
         parts.append(task.lists.doses[group])
     if task.kinds[group] == INTERVAL or task.targets is not None:
-        parts.append(doses_between(*task.ends[group], _DOSES_OF_SPACE))
+        parts.append(doses_between(task.ends[group], _DOSES_OF_SPACE))
     if task.observed is not None:
         parts.append(task.observed.points[group])
     if task.targets is None and task.measure is not None:
         parts.append(task.measure.points)
     elif task.targets is None and not (task.region_is_space and task.kinds[group] == INTERVAL):
-        parts.append(doses_between(*task.region, _DOSES_OF_REGION))
+        parts.append(doses_between(task.region, _DOSES_OF_REGION))
     return namespace(parts).concatenate(parts)
+
+
+def _without_numbers(curves: Curves) -> Curve:
+    return unpack(curves.layout, np.zeros(curves.values.shape[-1]))
 
 
 def doubtful_subjects(problem: Problem, task: Task) -> list[Subject]:
@@ -51,7 +55,7 @@ def doubtful_subjects(problem: Problem, task: Task) -> list[Subject]:
         subject
         for curves in task.all_curves
         if not curves.smooth or task.targets is not None
-        for subject in _subjects(curves.curve(np.zeros(curves.values.shape[-1])), problem.target)
+        for subject in _subjects(_without_numbers(curves), problem.target)
         if subject.needs_check
     ]
 
