@@ -277,6 +277,11 @@ class Program:
         # A callback is not in the trace, so it is known by its function.
         self._identity = None if self._storable else identity
 
+    @property
+    def jaxpr(self) -> Any:
+        """The trace, without its constants."""
+        return self._jaxpr
+
     def _derivatives(self) -> Iterator[Any]:
         """The closed jaxprs of the derivatives, which show what the custom rules compute.
 
