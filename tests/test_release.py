@@ -9,6 +9,7 @@ import re
 import shutil
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
 import curvedesign_jax as cd
@@ -17,6 +18,7 @@ from curvedesign_jax._cli.commands import app
 from .helpers import HERE, OPTIMUM
 
 STORED = HERE / "format_1"
+RESULTS = ["", "58772ad", "bf3d8e5", "bf3d8e5/counts", "bf3d8e5/laboratory", "bf3d8e5/exchanged"]
 
 
 def arguments(function):
@@ -75,8 +77,9 @@ def test_public_names_and_signatures_are_kept():
     assert issubclass(cd.CurveDesignError, ValueError)
 
 
-@pytest.mark.parametrize("folder", [STORED, STORED / "58772ad"], ids=["1338e39", "58772ad"])
-def test_a_stored_study_and_result_open_whole(folder):
+@pytest.mark.parametrize("name", RESULTS, ids=lambda name: name or "1338e39")
+def test_a_stored_study_and_result_open_whole(name):
+    folder = STORED / name
     stored = json.loads((folder / "result.json").read_text())
     assert (
         cd.load(folder / "study.toml").to_dict()
@@ -90,7 +93,7 @@ def test_a_stored_study_and_result_open_whole(folder):
         assert solution.expected_width == pytest.approx(stored.pop("expected_width"))
     assert set(stored.pop("warnings", ())) <= set(solution.warnings)
     read.pop("warnings", None)
-    assert read.pop("rounded_efficiency") == pytest.approx(stored.pop("rounded_efficiency"))
+    assert read.pop("rounded_efficiency", 1) == pytest.approx(stored.pop("rounded_efficiency", 1))
     assert read == stored
 
 
@@ -104,7 +107,7 @@ def test_a_stored_sweep_opens_and_is_recognised(problem, tmp_path):
 
 
 def resumed(name, tmp_path, *arguments, **options):
-    folder = shutil.copytree(STORED / "58772ad" / name, tmp_path / name)
+    folder = shutil.copytree(STORED / name, tmp_path / "sweep")
     stored = cd.read_sweep(folder)
     (folder / "chunk-00000001.parquet").unlink()
     found = cd.sweep(*arguments, folder=folder, **options)
@@ -112,20 +115,49 @@ def resumed(name, tmp_path, *arguments, **options):
     assert found["value"].to_numpy() == pytest.approx(stored["value"].to_numpy(), rel=2e-6)
 
 
-def test_a_stored_sweep_of_a_function_resumes(problem, tmp_path):
+@pytest.mark.parametrize("release", ["58772ad", "bf3d8e5"])
+def test_a_stored_sweep_of_a_function_resumes(problem, tmp_path, release):
     model = cd.Model(
         lambda t, p: p["e0"] + p["emax"] * t / (p["ed50"] + t),
         {"e0": 0.2, "emax": 0.7, "ed50": 0.2},
     )
     groups = [cd.Group(model, 1.478, "a", variance=lambda t: 1 + t), problem.groups[1]]
     study = cd.Problem(groups, space=(0, 1))
-    resumed("function_sweep", tmp_path, study, {"a.ed50": [0.1, 0.2, 0.3]})
+    resumed(f"{release}/function_sweep", tmp_path, study, {"a.ed50": [0.1, 0.2, 0.3]})
 
 
 @pytest.mark.slow
 def test_a_stored_sweep_that_scores_designs_resumes(tmp_path):
     plan = cd.Solution.from_dict(json.loads((STORED / "58772ad" / "result.json").read_text()))
-    resumed("scored_sweep", tmp_path, plan.problem, {"a.ed50": [2, 3, 4]}, designs=plan)
+    resumed("58772ad/scored_sweep", tmp_path, plan.problem, {"a.ed50": [2, 3, 4]}, designs=plan)
+
+
+def stored_call(name):
+    """The problem, table and options of a stored sweep that has no Python function."""
+    manifest = json.loads((STORED / name / "_sweep.json").read_text())
+    table = cd.read_sweep(STORED / name)[manifest["paths"]]
+    options = {"designs": cd.Design([0, 0.5, 1]), "optimise": False} if manifest["scored"] else {}
+    return cd.Problem.from_dict(manifest["study"]), table, options
+
+
+# Between them they have a path of every kind, the column `expected_width`, and `optimise=False`.
+SWEEPS = [f"bf3d8e5/{kind}_sweep" for kind in ("list", "potency", "target_dose", "unoptimised")]
+
+
+@pytest.mark.parametrize("name", SWEEPS)
+def test_a_stored_sweep_of_any_path_opens_and_is_recognised(name, tmp_path):
+    problem, table, options = stored_call(name)
+    folder = shutil.copytree(STORED / name, tmp_path / "sweep")
+    written = pd.read_parquet(folder)
+    pd.testing.assert_frame_equal(cd.read_sweep(folder), written)
+    pd.testing.assert_frame_equal(cd.sweep(problem, table, folder=folder, **options), written)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SWEEPS)
+def test_a_stored_sweep_of_any_path_resumes(name, tmp_path):
+    problem, table, options = stored_call(name)
+    resumed(name, tmp_path, problem, table, **options)
 
 
 def test_few_files_name_a_family():
