@@ -47,10 +47,14 @@ def printed(solution):
     ]
 
 
-def test_a_dose_on_a_kink_is_printed_on_its_good_side_with_a_warning():
+def test_a_dose_on_a_kink_is_printed_as_its_warning_recommends():
     found = solved("threshold")
     assert found.value == pytest.approx(11.557, abs=1e-3)
-    assert cd.criterion(found.problem, printed(found)) == pytest.approx(found.value, rel=1e-4)
+    assert 0.301 in printed(found)[0].points
+    assert 0.301 in found.to_frame()["dose"].tolist()
+    kept = found.value / cd.criterion(found.problem, printed(found))
+    assert f"They keep {kept:.1%} of that efficiency" in str(found)
+    assert kept > 0.99
     assert re.search(r"no one can give.*just above 0.3,.*Give 0.301", found.warnings[0])
 
 

@@ -118,8 +118,13 @@ def design(
         if exact:
             improved = cd.exact_design(problem, solution=solution)
             table = rendered(improved, False, report, csv)
-            text = rendered(solution, json, None, exact=improved.to_dict(), **extra)
-            text += "" if json else f"\n\nAfter exchanging subjects: {table}"
+            if json:
+                text = rendered(solution, json, None, exact=improved.to_dict(), **extra)
+            else:
+                from .._formats.display import cell
+
+                lines = [solution._proof(before_rounding=True), *solution._presented().singular]
+                text = "\n".join([*map(cell, lines), f"After exchanging subjects: {table}"])
         else:
             text = rendered(solution, json, report, csv, **extra)
     print(text)

@@ -159,7 +159,7 @@ class Evaluation(Tabular):
         problem = self.optimum.problem
         optimum = self.optimum
         best = [Atoms(design.points, design.weights) for design in optimum.designs]
-        shown = printed_doses(problem, best, optimum.allocation)[0]
+        shown = printed_doses(problem, best, optimum.allocation).doses
         both = {
             "yours": design_rows(problem, self.designs, self.allocation),
             "optimal": design_rows(problem, best, optimum.allocation, None, shown),

@@ -1,5 +1,7 @@
 """Exact designs for small n, by exchanging subjects between doses."""
 
+import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -18,12 +20,14 @@ from .._theory.tables import (
     subdivided,
 )
 from .._theory.task import FIXED, INTERVAL, LIMITED, Atoms, Task
-from .rounding import ExactDesign, count_limits, exact_of, round_design, rounded_counts, too_few
+from .plans import by_group, support
+from .printing import Kink, off_kinks, printed_doses
+from .rounding import ExactDesign, count_limits, exact_of, rounded_counts, too_few, with_subjects
 from .scoring import scores, stated
+from .twins import WORTHWHILE, regrouped, without_twins
 
-# Rounding is poor below this efficiency. Other doses are worth it if they gain this factor.
+# Rounding is poor below this efficiency.
 POOR = 0.95
-_WORTHWHILE = 1.002
 _CANDIDATES = 32
 _GRID = 200
 # Restarts after a few random exchanges, and the arithmetic that they may take in all.
@@ -171,19 +175,61 @@ class _Search:
         return [Atoms(x[c > 0], c[c > 0]) if c.any() else Atoms(x[:1], c[:1]) for x, c in found]
 
 
-def exchanged(
-    problem: Problem, designs: Any, allocation: Any = None, kicks: int = _KICKS
-) -> ExactDesign:
+def kinks_in(kinks: Sequence[Kink], plan: ExactDesign) -> list[Kink]:
+    """The kinks beside which a plan has subjects."""
+    return [
+        kink
+        for kink in kinks
+        if any(
+            plan.counts[k][kink.covers(np.asarray(plan.designs[k].points))].any()
+            for k in kink.groups
+        )
+    ]
+
+
+class _Planner:
+    """Makes plans that can be run from an optimum. Use it in float64."""
+
+    def __init__(self, problem: Problem, designs: Any, allocation: Any) -> None:
+        self.problem = problem
+        self.task, self.basis, plan = stated(problem, designs, allocation)
+        self.ideal = float(scores(self.task, self.basis, plan)[0])
+        self.optimum = [support(design) for design in by_group(plan.designs)]
+        self.counted = rounded_counts(problem, self.task, self.basis, plan)
+        self.kinks = printed_doses(problem, self.optimum, plan.allocation).kinks
+
+    def _scored(self, counted: list[Atoms]) -> ExactDesign:
+        return exact_of(self.problem, self.task, self.basis, counted, self.ideal)
+
+    def _practical(self, counted: list[Atoms], kinks: Sequence[Kink]) -> ExactDesign:
+        """The plan with the offered dose beside each kink, and without twins."""
+        doses = off_kinks([each.points for each in counted], kinks)
+        moved = [regrouped(x, each.weights) for x, each in zip(doses, counted, strict=True)]
+        offered = np.array([kink.offered for kink in kinks])
+        plan = self._scored(
+            without_twins(self.task, moved, lambda x: self._scored(x).value, self.optimum, offered)
+        )
+        warnings = tuple(kink.warning for kink in kinks_in(self.kinks, plan))
+        return dataclasses.replace(plan, _kink_warnings=warnings)
+
+    def rounded(self) -> ExactDesign:
+        """The plan by efficient rounding."""
+        return self._practical(self.counted, self.kinks)
+
+    def exchanged(self, kicks: int) -> ExactDesign:
+        """The plan by exchanging the subjects of that rounding."""
+        search = _Search(self.task, self.basis, self.counted, self.problem)
+        counted = search.best(kicks)
+        # The search can come nearer to a kink than the optimum is.
+        own = self._scored(counted)._printed.kinks if self.kinks else ()
+        return self._practical(counted, [*self.kinks, *own])
+
+
+def exchanged(problem: Problem, designs: Any) -> ExactDesign:
     """Designs rounded to the problem's n, and then improved by exchanging subjects."""
     with float64():
-        task, basis, plan = stated(problem, designs, allocation)
-        ideal = float(scores(task, basis, plan)[0])
-        counted = rounded_counts(problem, task, basis, plan)
-        improved = _Search(task, basis, counted, problem).best(kicks)
-        found = min(
-            (exact_of(problem, task, basis, each, ideal) for each in (counted, improved)),
-            key=lambda each: each.value,
-        )
+        planner = _Planner(problem, designs, None)
+        found = min(planner.rounded(), planner.exchanged(_KICKS), key=lambda each: each.value)
     if not np.isfinite(found.value):
         raise too_few(problem)
     return found
@@ -191,8 +237,12 @@ def exchanged(
 
 def as_run(problem: Problem, designs: Any, allocation: Any = None) -> ExactDesign:
     """An optimum in whole subjects: rounded, and exchanged where rounding costs much."""
-    rounded = round_design(problem, designs, allocation=allocation)
-    if rounded.efficiency >= POOR:
-        return rounded
-    improved = exchanged(problem, designs, allocation, _FEW_KICKS)
-    return improved if improved.efficiency > rounded.efficiency * _WORTHWHILE else rounded
+    with float64():
+        planner = _Planner(with_subjects(problem, None), designs, allocation)
+        rounded = planner.rounded()
+        if not np.isfinite(rounded.value):
+            raise too_few(problem)
+        if rounded.efficiency >= POOR:
+            return rounded
+        improved = planner.exchanged(_FEW_KICKS)
+    return improved if improved.efficiency > rounded.efficiency * WORTHWHILE else rounded

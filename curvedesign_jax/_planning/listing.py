@@ -13,7 +13,10 @@ from .._problem.spaces import compares_curves
 def design_rows(
     problem: Problem, designs: Any, allocation: Any, counts: Any = None, shown: Any = None
 ) -> list[dict[str, Any]]:
-    """The table of doses, weights and subjects. `shown` are the doses with their printed form."""
+    """The table of doses, weights and subjects, without the doses that get no subject.
+
+    `shown` are the doses with their printed form.
+    """
     return [
         {
             "group": group.name,
@@ -24,6 +27,7 @@ def design_rows(
         | ({} if counts is None else {"subjects": int(counts[k][j])})
         for k, (group, design) in enumerate(zip(problem.groups, designs, strict=True))
         for j, (point, weight) in enumerate(zip(design.points, design.weights, strict=True))
+        if counts is None or counts[k][j] > 0
     ]
 
 

@@ -11,9 +11,10 @@ from .._problem.problem import Problem
 from .._problem.spaces import compares_curves
 from .._runtime.precision import float64
 from .._theory.task import Atoms
-from .exchange import POOR, as_run
+from .exchange import POOR, as_run, kinks_in
+from .listing import design_dicts, design_rows
 from .plans import support
-from .printing import printed_doses
+from .printing import Printed, off_kinks, printed_doses
 from .rounding import ExactDesign, RoundingError, exact_of
 from .scoring import scores, stated
 
@@ -32,13 +33,13 @@ class Presentation:
         self.allocation = np.asarray(allocation)
         self.designs = [support(Atoms(design.points, design.weights)) for design in designs]
         self.exact: ExactDesign | None = None
-        self.counts: list[np.ndarray] | None = None
-        self.notes = self._singular()
+        self.singular = self._singular()
+        self.notes = list(self.singular)
         try:
             if subjects is not None:
-                self._add_counts(self._scored(subjects))
+                self.exact = self._scored(subjects)
             elif problem.n is not None:
-                self._add_counts(as_run(problem, self.designs, allocation))
+                self.exact = as_run(problem, self.designs, allocation)
         except RoundingError as error:
             self.notes.append(f"Only the weights are shown, and no subjects: {error}")
 
@@ -48,18 +49,52 @@ class Presentation:
             ideal = float(scores(task, basis, plan)[0])
             return exact_of(self.problem, task, basis, list(subjects), ideal)
 
-    def _add_counts(self, exact: ExactDesign) -> None:
-        """Limits or an exchange can send subjects to a dose with no weight, and skip another."""
-        self.exact = exact
-        self.counts = []
-        for k, (design, counts) in enumerate(zip(exact.designs, exact.counts, strict=True)):
-            doses = np.union1d(self.designs[k].points, design.points)
-            weights = np.zeros(doses.size)
-            subjects = np.zeros(doses.size, int)
-            weights[np.searchsorted(doses, self.designs[k].points)] = self.designs[k].weights
-            subjects[np.searchsorted(doses, design.points)] = counts
-            self.designs[k] = Atoms(doses, weights)
-            self.counts.append(subjects)
+    def stored_designs(self) -> list[dict[str, Any]]:
+        """The optimum's weights and the plan's subjects, on the doses of both, as JSON types."""
+        if self.exact is None:
+            return design_dicts(self.problem, self.designs)
+        designs = []
+        subjects = []
+        for optimum, plan, counts in zip(
+            self.designs, self.exact.designs, self.exact.counts, strict=True
+        ):
+            doses = np.union1d(optimum.points, plan.points)
+            designs.append(Atoms(doses, np.zeros(doses.size)))
+            subjects.append(np.zeros(doses.size, int))
+            designs[-1].weights[np.searchsorted(doses, optimum.points)] = optimum.weights
+            subjects[-1][np.searchsorted(doses, plan.points)] = counts
+        return design_dicts(self.problem, designs, subjects)
+
+    @functools.cached_property
+    def has_other_doses(self) -> bool:
+        """Whether the subjects skip a dose of the optimum, or get one that it does not have."""
+        if self.exact is None:
+            return False
+        kinks = self._printed.kinks
+        optimal = off_kinks([design.points for design in self.designs], kinks)
+        given = off_kinks([np.asarray(design.points) for design in self.exact.designs], kinks)
+        return any(
+            counts.any() and not np.array_equal(own[counts > 0], best)
+            for best, own, counts in zip(optimal, given, self.exact.counts, strict=True)
+        )
+
+    def rows(self) -> list[dict[str, Any]]:
+        """The table to run. Its weights are the optimum's, unless it has other doses."""
+        if self.exact is None:
+            return design_rows(
+                self.problem, self.designs, self.allocation, None, self._printed.doses
+            )
+        rows = self.exact._main_table()
+        if self.has_other_doses:
+            return rows
+        optimal = [
+            {"weight": float(weight), "share of all": float(weight * share)}
+            for design, share, counts in zip(
+                self.designs, self.allocation, self.exact.counts, strict=True
+            )
+            for weight in (design.weights if counts.any() else ())
+        ]
+        return [row | weights for row, weights in zip(rows, optimal, strict=True)]
 
     def _singular(self) -> list[str]:
         pairs = zip(self.problem.groups, self.designs, strict=True)
@@ -85,17 +120,26 @@ class Presentation:
         text = f"Rounded to {self.problem.n} subjects, the plan is {efficiency:.2%} efficient."
         if efficiency < POOR:
             text += " Whole subjects cannot follow the weights closely at this n."
-        return [text]
+        if self.has_other_doses:
+            text += (
+                " Its doses differ from the optimum's, and the table has the plan's own weights."
+            )
+        return [text, *self.exact._printed.remarks, *self.exact._idle_groups]
+
+    @property
+    def remarks(self) -> list[str]:
+        """That a table of weights has other doses than the certified ones, if it has."""
+        return self._printed.remarks if self.exact is None else []
 
     @property
     def unchecked_shape(self) -> list[str]:
         """That a group has too few doses for its data to object to its model, if one has."""
         shared = len(self.problem.shared)
         for k, group in enumerate(self.problem.groups):
-            points, weights = self.designs[k]
-            used = points[
-                weights >= tolerances.VANISHING if self.counts is None else self.counts[k] > 0
-            ]
+            if self.exact is None:
+                used = self.designs[k].points[self.designs[k].weights >= tolerances.VANISHING]
+            else:
+                used = self.exact.designs[k].points[self.exact.counts[k] > 0]
             count = np.union1d(used, () if group.observed is None else group.observed.points).size
             if 0 < count <= len(group.model.estimated) - shared:
                 return [
@@ -106,6 +150,15 @@ class Presentation:
         return []
 
     @functools.cached_property
-    def printed(self) -> tuple[list, list[str]]:
-        """The doses as they are printed, and warnings about them."""
+    def _printed(self) -> Printed:
         return printed_doses(self.problem, self.designs, self.allocation)
+
+    @property
+    def dose_warnings(self) -> list[str]:
+        """A warning for each dose of the table that stands in for one on a kink."""
+        if self.exact is None:
+            return self._printed.warnings
+        known = kinks_in(self._printed.kinks, self.exact)
+        offered = {(kink.groups, kink.offered) for kink in known}
+        others = [x for x in self.exact._printed.kinks if (x.groups, x.offered) not in offered]
+        return [kink.warning for kink in (*known, *others)]

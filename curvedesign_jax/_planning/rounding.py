@@ -25,7 +25,7 @@ from .._theory.task import LIMITED, Atoms, Task
 from .listing import design_dicts, design_rows
 from .outlook import Outlook, left_out, outlook
 from .plans import by_group, check_problem, on_list, support
-from .printing import printed_doses
+from .printing import Printed, printed_doses
 from .scoring import plan_of, scores, stated
 
 # Products such as 0.2 * 15 are whole numbers, whatever the last digit says.
@@ -107,6 +107,8 @@ class ExactDesign(Tabular):
     value: float
     efficiency: float
     problem: Problem
+    # Why some doses lie beside a kink, where the plan was moved off it.
+    _kink_warnings: tuple[str, ...] = ()
 
     @functools.cached_property
     def _outlook(self) -> Outlook:
@@ -114,9 +116,15 @@ class ExactDesign(Tabular):
         return outlook(self.problem, [Atoms(design.points, counts) for design, counts in pairs])
 
     @functools.cached_property
-    def _printed(self) -> tuple[list, list[str]]:
+    def _printed(self) -> Printed:
         designs = [Atoms(design.points, design.weights) for design in self.designs]
         return printed_doses(self.problem, designs, self.allocation)
+
+    @property
+    def _idle_groups(self) -> list[str]:
+        """A sentence for each group that the table leaves out."""
+        pairs = zip(self.problem.groups, self.counts, strict=True)
+        return [f"Group {group.name} gets no new subjects." for group, c in pairs if not c.any()]
 
     @property
     def expected_width(self) -> float:
@@ -138,7 +146,7 @@ class ExactDesign(Tabular):
             "efficiency": self.efficiency,
             "allocation": self.allocation.tolist(),
             "expected_width": finite_or_none(self.expected_width),
-            "warnings": [*self._printed[1], *self.warnings],
+            "warnings": [*self._kink_warnings, *self._printed.warnings, *self.warnings],
         }
         return (
             {"format": FORMAT}
@@ -150,14 +158,17 @@ class ExactDesign(Tabular):
         return [
             f"{self.problem.n} subjects, with an efficiency of {self.efficiency:.2%} (value "
             f"{self.value:.6g}).",
+            *self._printed.remarks,
+            *self._idle_groups,
             *self._outlook.sentences,
-            *self._printed[1],
+            *self._kink_warnings,
+            *self._printed.warnings,
             *self.warnings,
         ]
 
     def _tables(self) -> list[list[dict[str, Any]]]:
         rows = design_rows(
-            self.problem, self.designs, self.allocation, self.counts, self._printed[0]
+            self.problem, self.designs, self.allocation, self.counts, self._printed.doses
         )
         return [rows, self._outlook.rows] if len(self._outlook.rows) > 1 else [rows]
 

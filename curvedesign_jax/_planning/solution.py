@@ -18,7 +18,7 @@ from .._runtime.names import order_by_name
 from .._runtime.precision import traced
 from .._search.outcome import OPTIMAL, STATUSES
 from .._theory.task import Atoms
-from .listing import criterion_name, design_dicts, design_rows
+from .listing import criterion_name
 from .presentation import Presentation
 
 # By the identity of a living Solution: an Equinox module can hold nothing beside its fields.
@@ -81,7 +81,7 @@ class Solution(Tabular, eqx.Module):
         shown = self._presented()
         return [
             *shown.notes,
-            *shown.printed[1],
+            *shown.dose_warnings,
             *([] if shown.exact is None else shown.exact.warnings),
         ]
 
@@ -111,14 +111,14 @@ class Solution(Tabular, eqx.Module):
             "value": float(self.value),
             "efficiency_bound": float(self.efficiency_bound),
             "allocation": np.asarray(self.allocation).tolist(),
-            "designs": design_dicts(self.problem, shown.designs, shown.counts),
+            "designs": shown.stored_designs(),
             "rho": rho,
         }
         optional = {
             "rho_by_contrast": self.rho_by_contrast,
             "rounded_efficiency": shown.exact and shown.exact.efficiency,
             "scenario_efficiencies": self.scenario_efficiencies,
-            "warnings": [*shown.notes, *shown.printed[1]] or None,
+            "warnings": [*shown.notes, *shown.dose_warnings] or None,
         }
         result |= {key: np.asarray(v).tolist() for key, v in optional.items() if v is not None}
         return result | {"study": describe(self.problem)}
@@ -163,21 +163,24 @@ class Solution(Tabular, eqx.Module):
             weakref.finalize(solution, _stored_subjects.pop, id(solution), None)
         return solution
 
+    def _proof(self, *, before_rounding: bool) -> str:
+        """What is proven of the optimum, in a sentence."""
+        bound = percent_floor(float(self.efficiency_bound))
+        efficiency = "before rounding, its efficiency" if before_rounding else "its efficiency"
+        if self.certified:
+            return f"Optimal design: {efficiency} is proven to be at least {bound}."
+        return (
+            f"Not certified: this is the best design found, and {efficiency} is at least {bound}."
+        )
+
     def _lead(self) -> list[str]:
         if not self._single():
             return [f"Status: {self.status}"]
-        bound = percent_floor(float(self.efficiency_bound))
         shown = self._presented()
-        efficiency = "its efficiency" if shown.exact is None else "before rounding, its efficiency"
-        proof = f"Optimal design: {efficiency} is proven to be at least {bound}."
-        if not self.certified:
-            proof = (
-                f"Not certified: this is the best design found, and {efficiency} is at least "
-                f"{bound}."
-            )
         return [
             *shown.headline,
-            proof,
+            self._proof(before_rounding=shown.exact is not None),
+            *shown.remarks,
             *shown.unchecked_shape,
             f"Value: {float(self.value):.6g} ({criterion_name(self.problem)}).",
             *([] if shown.exact is None else shown.exact._outlook.sentences),
@@ -193,10 +196,7 @@ class Solution(Tabular, eqx.Module):
             }
             columns = (np.ravel(each).tolist() for each in figures.values())
             return [dict(zip(figures, row, strict=True)) for row in zip(*columns, strict=True)]
-        shown = self._presented()
-        return design_rows(
-            self.problem, shown.designs, self.allocation, shown.counts, shown.printed[0]
-        )
+        return self._presented().rows()
 
     def _tables(self) -> list[list[dict[str, Any]]]:
         if not self._single():

@@ -15,7 +15,7 @@ from .._planning.evaluate import Evaluation
 from .._planning.rounding import ExactDesign
 from .._planning.solution import Solution
 from .._problem.design import Design
-from .._problem.problem import Problem, rebuilt
+from .._problem.problem import Problem, names_of, rebuilt
 from .._problem.study_writer import FORMAT, describe
 from .._runtime.errors import CurveDesignError, brief
 from .._runtime.values import replace
@@ -30,11 +30,11 @@ from .sections import Section, figure
 _SPELLED_OUT = 8
 
 
-def _instruction(rows: list[dict[str, Any]]) -> str:
+def _instruction(problem: Problem, rows: list[dict[str, Any]]) -> str:
     """The table of doses as a sentence."""
     sizes = []
     lists = []
-    names = dict.fromkeys(row["group"] for row in rows)
+    names = names_of(problem)
     if len(names) > _SPELLED_OUT:
         return f"Give the {len(names)} groups their doses as in the table."
     for name in names:
@@ -80,13 +80,13 @@ def _about_designs(
         given = (f"{key} = {value}" for key, value in settings.items() if value is not None)
         lines.append(f"Settings: {', '.join(given)}.")
     whole = designs._presented().exact if isinstance(designs, Solution) else None
+    run = (problem, designs) if rounded is None else (_holding(problem, rounded), rounded)
+    bound = max(bound, certificate.efficiency_bound)
     return [
         sections.gain(problem, designs, 1.0 if whole is None else whole.efficiency),
-        sections.proof(problem, designs, certificate, max(bound, certificate.efficiency_bound)),
-        sections.wrong_guesses(
-            *((problem, designs) if rounded is None else (_holding(problem, rounded), rounded))
-        ),
-        Section("Plots", figures=figures + sections.pictures(problem, designs, others)),
+        sections.proof(problem, designs, certificate, bound, whole),
+        sections.wrong_guesses(*run),
+        Section("Plots", figures=figures + sections.pictures(*run, others)),
         Section(
             "The study",
             lines,
@@ -116,12 +116,14 @@ def _of_designs(result: Solution | ExactDesign) -> list[Section]:
     tables = result._tables()
     bound = float(result.efficiency_bound) if isinstance(result, Solution) else 0.0
     problem = problem if isinstance(result, Solution) else _holding(problem, result)
-    # The tiny weights of a singular optimum say nothing of how its subjects fare under other
-    # guesses.
-    singular = isinstance(result, Solution) and result._presented().notes
-    rounded = result._presented().exact if isinstance(result, Solution) and singular else None
+    rounded = None
+    if isinstance(result, Solution):
+        # The weights of a singular optimum, or of one with other doses than its plan, say little
+        # of how the subjects fare.
+        shown = result._presented()
+        rounded = shown.exact if shown.singular or shown.has_other_doses else None
     return [
-        Section("", [_instruction(tables[0]), *result._lead()], tables),
+        Section("", [_instruction(problem, tables[0]), *result._lead()], tables),
         *sections.scenarios(
             problem, result if isinstance(result, ExactDesign) else result._presented().exact
         ),
@@ -134,7 +136,7 @@ def _of_simulated_design(result: SimulatedDesign) -> list[Section]:
     tables = result._tables()
     settings = f"Settings: band = {result.band}, seed = {result.seed}."
     return [
-        Section("", [_instruction(tables[0]), *result._lead()], tables),
+        Section("", [_instruction(problem, tables[0]), *result._lead()], tables),
         Section("Plots", figures=sections.pictures(problem, result.design, {})[:1]),
         Section("The study", [settings], code=sections.as_json(describe(result.design.problem))),
     ]
@@ -172,6 +174,9 @@ def _title(kind: str, result: Any) -> str:
     names = list(
         dict.fromkeys(row["group"] for rows in result._tables() for row in rows if "group" in row)
     )
+    if isinstance(result, (Solution, ExactDesign)):
+        # A group that gets no new subjects is compared too, and has no row.
+        names = list(names_of(result.problem))
     if len(names) == 1:
         return f"{kind} for {names[0]}"
     if len(names) > 4:

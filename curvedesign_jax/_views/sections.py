@@ -121,14 +121,23 @@ def gain(problem: Problem, designs: Any, kept: float = 1.0) -> Section:
     return Section(f"The gain over {_HEADINGS.get(name, name)}", [text, which])
 
 
-def proof(problem: Problem, designs: Any, certificate: Certificate, bound: float) -> Section:
-    """The certificate."""
+def proof(
+    problem: Problem, designs: Any, certificate: Certificate, bound: float, plan: ExactDesign | None
+) -> Section:
+    """The certificate of the designs, which says so where the page's table is their `plan`."""
+    about = []
+    if plan is not None:
+        about.append(
+            "This is about the design before it is rounded to whole subjects. The plan in the "
+            f"table keeps {plan.efficiency:.2%} of its efficiency."
+        )
     return Section(
         "The certificate",
         [
             f"The criterion is {certificate.value:.6g}: {criterion_name(problem)}. No design that "
             f"the study allows can bring it below {certificate.value * bound:.6g}, so the "
             f"efficiency is at least {percent_floor(bound)}.",
+            *about,
             "The proof takes the models and the guessed parameters as true, and the trial as "
             "large. A design with only as many doses as its model has parameters cannot check "
             "that model.",

@@ -1,0 +1,102 @@
+"""Merging the neighbouring doses of a plan, where keeping them apart gains next to nothing."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from .._theory.tables import list_of
+from .._theory.task import FIXED, INTERVAL, Atoms, Task
+from .plans import on_list
+from .rounding import count_limits
+
+# Another dose to prepare is worth its trouble if it gains this factor of efficiency.
+WORTHWHILE = 1.002
+# Doses are twins if they differ by less than this share of the larger one, or by less than the
+# second share of the group's range, which is what counts near dose 0.
+_TWINS = 0.1
+_TWINS_IN_RANGE = 0.01
+
+
+def regrouped(doses: np.ndarray, counts: np.ndarray) -> Atoms:
+    """Subjects by distinct dose, sorted. A group with no subjects keeps one dose, to be scored."""
+    distinct, places = np.unique(doses, return_inverse=True)
+    totals = np.bincount(places, counts).astype(int)
+    used = totals > 0 if totals.any() else np.arange(totals.size) == 0
+    return Atoms(distinct[used], totals[used])
+
+
+def _are_twins(task: Task, group: int, lower: float, upper: float) -> bool:
+    near = max(_TWINS * max(abs(lower), abs(upper)), _TWINS_IN_RANGE * np.ptp(task.ends[group]))
+    return bool(upper - lower < near)
+
+
+def _keeps_limits(task: Task, group: int, counted: Atoms) -> bool:
+    if task.kinds[group] == INTERVAL:
+        return True
+    counts = on_list(list_of(task, group)[0], counted)[0]
+    least, most = count_limits(task, group, counts.sum())
+    return bool(((counts >= least) & (counts <= most)).all())
+
+
+def _mergers(
+    task: Task, counted: list[Atoms], groups: Sequence[int], pair: np.ndarray, pinned: np.ndarray
+) -> Iterator[list[Atoms]]:
+    """The allowed plans in which these groups get one dose in the place of a pair."""
+    subjects = sum(counted[k].weights @ (counted[k].points[:, None] == pair) for k in groups)
+    mean = np.average(pair, weights=subjects)
+    if task.kinds[groups[0]] != INTERVAL:
+        listed = list_of(task, groups[0])[0]
+        mean = listed[np.abs(listed - mean).argmin()]
+    for dose in np.intersect1d(pair, pinned).tolist() or np.union1d(pair, mean):
+        trial = list(counted)
+        for k in groups:
+            doses, counts = counted[k]
+            trial[k] = regrouped(np.where(np.isin(doses, pair), dose, doses), counts)
+        if all(_keeps_limits(task, k, trial[k]) for k in groups):
+            yield trial
+
+
+def without_twins(
+    task: Task,
+    counted: Sequence[Atoms],
+    value_of: Callable[[list[Atoms]], float],
+    optimum: Sequence[Atoms],
+    pinned: np.ndarray,
+) -> list[Atoms]:
+    """Merge neighbouring doses, the closest first, wherever two are not `WORTHWHILE` beside one.
+
+    Twins are always tried. On an interval, so are doses further apart, in a group that an exchange
+    of subjects has left with more doses than its optimum.
+
+    Args:
+        task: The problem, whose dose lists, limits, fixed and common designs are kept.
+        counted: Each group's doses with their subjects.
+        value_of: The criterion of such a plan.
+        optimum: The designs that the plan was rounded from.
+        pinned: Doses that may take their neighbour's subjects, but do not move.
+    """
+    plan = [regrouped(*each) for each in counted]
+    value = value_of(plan)
+    free = [k for k in range(task.groups) if task.kinds[k] != FIXED]
+
+    def first_merger(groups: list[int]) -> tuple[float, list[Atoms]] | None:
+        doses = np.unique(np.concatenate([plan[k].points[plan[k].weights > 0] for k in groups]))
+        is_interval = task.kinds[groups[0]] == INTERVAL
+        has_extra_doses = is_interval and doses.size > optimum[groups[0]].points.size
+        for j in np.argsort(np.diff(doses)):
+            pair = doses[j : j + 2]
+            if has_extra_doses or _are_twins(task, groups[0], *pair):
+                trials = [(value_of(x), x) for x in _mergers(task, plan, groups, pair, pinned)]
+                if cheap := [each for each in trials if each[0] <= WORTHWHILE * value]:
+                    return min(cheap, key=lambda each: each[0])
+        return None
+
+    # A merger in one group can make one in another cheap, so the groups take turns until none has.
+    is_changing = bool(free) and np.isfinite(value)
+    while is_changing:
+        is_changing = False
+        for groups in [free] if task.common else [[k] for k in free]:
+            while found := first_merger(groups):
+                value, plan = found
+                is_changing = True
+    return plan
