@@ -80,13 +80,14 @@ def _about_designs(
         given = (f"{key} = {value}" for key, value in settings.items() if value is not None)
         lines.append(f"Settings: {', '.join(given)}.")
     whole = designs._presented().exact if isinstance(designs, Solution) else None
-    run = (problem, designs) if rounded is None else (_holding(problem, rounded), rounded)
+    held = problem if rounded is None else _holding(problem, rounded)
+    given = designs if rounded is None else rounded
     bound = max(bound, certificate.efficiency_bound)
     return [
         sections.gain(problem, designs, 1.0 if whole is None else whole.efficiency),
         sections.proof(problem, designs, certificate, bound, whole),
-        sections.wrong_guesses(*run),
-        Section("Plots", figures=figures + sections.pictures(*run, others)),
+        sections.wrong_guesses(held, given),
+        Section("Plots", figures=figures + sections.pictures(held, given, others)),
         Section(
             "The study",
             lines,
