@@ -9,7 +9,7 @@ from scipy import optimize, special, stats
 
 import curvedesign_jax as cd
 
-from .helpers import refused
+from .helpers import SAME_FIT, refused
 
 SERIES = np.repeat([0, 1, 3, 10, 30, 100, 300, 1000], 3)
 COLUMNS = {"group": "group", "dose": "dose", "response": "y", "replicates": 199}
@@ -107,7 +107,7 @@ def test_rows_of_zero_and_one_are_the_same_as_their_totals():
     rows = rows.assign(y=1 * (np.tile(np.arange(60), 10) < rows["y"])).drop(columns="of")
     options = {"models": "linear", "family": "binomial"}
     single, grouped = analysed(rows, **options), analysed(table, total="of", **options)
-    assert single.smallest_margin == pytest.approx(grouped.smallest_margin, rel=1e-6)
+    assert single.smallest_margin == pytest.approx(grouped.smallest_margin, rel=SAME_FIT)
     with refused("not a number of events"):
         analysed(table.assign(y=table["y"] / 60), **options)
 

@@ -11,7 +11,7 @@ import curvedesign_jax as cd
 from curvedesign_jax._cli import run
 from curvedesign_jax._runtime.cache import private_folder
 
-from .helpers import COMMAND, FAULTS, OPTIMUM
+from .helpers import COMMAND, FAULTS, OPTIMUM, SAME_VALUE
 from .test_inference import trial
 
 
@@ -54,10 +54,10 @@ def test_design_then_evaluate(command, tmp_path):
     (tmp_path / "result.json").write_text(json.dumps(found))
     assert command("evaluate result.json --designs result.json --json")[
         "efficiency"
-    ] == pytest.approx(1)
+    ] == pytest.approx(1, rel=SAME_VALUE)
     assert command("evaluate result.json --designs doses.csv --json")[
         "efficiency"
-    ] == pytest.approx(found["rounded_efficiency"])
+    ] == pytest.approx(found["rounded_efficiency"], rel=SAME_VALUE)
     assert "Efficiency: 58.97%" in command("evaluate own_design")
     assert "Not certified" in command(
         "design emax_exponential --method newton --tolerance 1e-16", 1

@@ -14,7 +14,7 @@ from curvedesign_jax._curves.families import FAMILIES
 from curvedesign_jax._curves.model import frozen
 from curvedesign_jax._curves.targets import log_dose
 
-from .helpers import DOSES, cases, check_reference, quick_jit, refused, slow
+from .helpers import DOSES, SAME_VALUE, cases, check_reference, quick_jit, refused, slow
 
 QUICK = ("all pairs", "subgroup", "mean variance on the log", "parallel curves", "one target dose")
 
@@ -85,7 +85,7 @@ def test_a_function_of_the_parameters_is_a_target_like_any_other():
     options = {"groups": emax_groups(0.1, 0.3), "doses": DOSES}
     own = cd.solve(cd.Problem(**options, target=lambda p: jnp.log(p["ed50"])))
     potency = cd.solve(cd.Problem(**options, target="potency"))
-    assert (own.status, own.value) == ("optimal", pytest.approx(potency.value, rel=1e-6))
+    assert (own.status, own.value) == ("optimal", pytest.approx(potency.value, rel=SAME_VALUE))
 
 
 @pytest.mark.slow
@@ -135,7 +135,7 @@ def test_potency_of_three_groups_goes_through_jit_vmap_and_grad(x64):
     both = quick_jit(jax.vmap(jax.value_and_grad(potency_value, (0, 1))))
     step = 1e-5 * np.array([[0, 1, -1, 0, 0], [0, 0, 0, 1, -1]])
     values, slopes = jax.device_get(both(*(np.array([[0.2], [0.7]]) + step)))
-    assert values[0] == pytest.approx(potency_value(0.2, 0.7), rel=1e-6)
+    assert values[0] == pytest.approx(potency_value(0.2, 0.7), rel=SAME_VALUE)
     assert np.abs(slopes).min() > 1
     assert np.array(slopes)[:, 0] == pytest.approx((values[1::2] - values[2::2]) / 2e-5, rel=1e-3)
 

@@ -14,7 +14,7 @@ from curvedesign_jax._runtime.batching import one_by_one
 from curvedesign_jax._search import pipeline
 from curvedesign_jax._search.effort import Search
 
-from .helpers import EXAMPLE, OPTIMUM
+from .helpers import EXAMPLE, OPTIMUM, SAME_VALUE
 
 
 @pytest.mark.slow
@@ -50,7 +50,9 @@ def test_a_sweep_in_waves_is_true_and_bad_rows_do_not_spread(unhurried, problem)
         with pytest.MonkeyPatch.context() as patch:
             patch.setenv("CURVEDESIGN_COMPILE", "quick")
             alone = cd.solve(cd.Problem.from_dict(study), "newton")
-        assert row["value"] * row["efficiency_bound"] <= alone.value <= row["value"] * (1 + 1e-6)
+        assert (
+            row["value"] * row["efficiency_bound"] <= alone.value <= row["value"] * (1 + SAME_VALUE)
+        )
 
 
 def test_a_crowded_process_drops_its_older_programs(monkeypatch):

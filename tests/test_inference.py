@@ -16,7 +16,7 @@ from curvedesign_jax._analysis.settings import Margin
 from curvedesign_jax._curves.builtin import as_model
 from curvedesign_jax._curves.noise import Noise
 
-from .helpers import refused
+from .helpers import approx_estimates, refused
 
 DOSE = np.repeat([0, 0.05, 0.2, 0.4, 0.6, 0.8, 1], 10)
 COLUMNS = {"group": "arm", "dose": "dose", "response": "y"}
@@ -92,7 +92,7 @@ def test_a_formula_fits_like_the_built_in_model_within_own_limits():
     fits = [
         cd.fit(model, DOSE, second["y"], limits={"ed50": (0.01, 5)}) for model in (typed, "emax")
     ]
-    assert fits[0].parameters == pytest.approx(fits[1].parameters, rel=1e-5)
+    assert fits[0].parameters == approx_estimates(fits[1])
     with refused("Group 'low' has too few doses"):
         cd.fit("emax", [0, 0, 1, 1], [1, 2, 3, 4], name="low")
 

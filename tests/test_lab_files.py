@@ -6,7 +6,7 @@ import pytest
 
 import curvedesign_jax as cd
 
-from .helpers import FAULTS, refused
+from .helpers import FAULTS, SAME_FIT, approx_estimates, refused
 
 COLUMNS = {"group": "group", "dose": "dose", "response": "y", "models": "emax", "replicates": 99}
 
@@ -19,6 +19,12 @@ def analysed(data, **options):
 
 def estimates(found):
     return np.array([[*fit.parameters.values(), fit.sigma, fit.n] for fit in found.fits])
+
+
+def check_same_fits(found, clean):
+    for fit, right in zip(found.fits, clean.fits, strict=True):
+        assert fit.parameters == approx_estimates(right)
+        assert (fit.sigma, fit.n) == pytest.approx((right.sigma, right.n), rel=1e-8)
 
 
 @pytest.fixture(scope="module")
@@ -103,7 +109,7 @@ def test_every_layout_gives_the_clean_result(clean, tmp_path, name, options, sav
         text = text.replace(",", ";").replace(".", ",").upper()
     path.write_bytes(text.replace(",", "\t").encode("utf-16") if "tabs" in saved else text.encode())
     found = analysed(path, replicates=19, **options)
-    assert estimates(found) == pytest.approx(estimates(clean), rel=1e-7)
+    check_same_fits(found, clean)
     assert found.unit == ("nM" if name == "lab_units" else None)
 
 
@@ -112,8 +118,8 @@ def test_summary_data_give_exactly_the_fit_of_the_raw_data(clean):
     table = rows.agg(y="mean", spread="std", error="sem", wells="size").reset_index()
     for columns in ({"sd": "spread"}, {"se": "error"}):
         found = analysed(table, n="wells", **columns)
-        assert estimates(found) == pytest.approx(estimates(clean), rel=1e-8)
-        assert found.smallest_margin == pytest.approx(clean.smallest_margin, rel=1e-6)
+        check_same_fits(found, clean)
+        assert found.smallest_margin == pytest.approx(clean.smallest_margin, rel=SAME_FIT)
         assert found.lack_of_fit["p_value"] == pytest.approx(clean.lack_of_fit["p_value"])
     found = analysed("lab_summary", response="mean")
     assert estimates(found) == pytest.approx(estimates(clean), rel=1e-3)
@@ -158,4 +164,4 @@ def test_a_named_decimal_mark_settles_the_thousands():
 def test_an_accent_stored_apart_from_its_letter_is_the_same_label(clean):
     table = pd.read_csv(FAULTS / "lab_long.csv").replace("WT", "Wilt\u00e9")
     table.loc[0, "group"] = "Wilte\u0301"
-    assert estimates(analysed(table, replicates=19)) == pytest.approx(estimates(clean))
+    check_same_fits(analysed(table, replicates=19), clean)

@@ -13,7 +13,7 @@ from benchmarks import noise
 from benchmarks.lab_data import SETTINGS
 from curvedesign_jax._cli import run
 
-from .helpers import refused
+from .helpers import SAME_FIT, refused
 
 COLUMNS = {"group": "group", "dose": "dose", "response": "y", "replicates": 39}
 
@@ -109,7 +109,7 @@ def test_an_outlier_is_always_named_and_dropped_on_request():
     assert [(x["response"], x["dropped"]) for x in kept.outliers] == [(data["y"][7], False)]
     assert [(x["response"], x["dropped"]) for x in dropped.outliers] == [(data["y"][7], True)]
     assert dropped.comparisons[0]["ratio"] == pytest.approx(
-        potency(data.drop(7)).comparisons[0]["ratio"]
+        potency(data.drop(7)).comparisons[0]["ratio"], rel=SAME_FIT
     )
     assert "--outliers drop" in kept.verdict
 

@@ -8,7 +8,7 @@ import pytest
 import curvedesign_jax as cd
 from benchmarks.shapes import FIVE_SHAPES
 
-from .helpers import refused
+from .helpers import SAME_VALUE, refused
 from .users_cases import EXAMPLES
 
 DOSES = np.array([0, 0.05, 0.15, 0.3, 0.6, 1])
@@ -69,7 +69,7 @@ def test_the_best_subset_is_that_of_trying_them_all(common):
     ):
         groups = [cd.Group(g.model, max_weights=x) for g, x in zip(pair(), limits, strict=True)]
         values.append(cd.solve(cd.Problem(groups, doses=DOSES, common_design=common)).value)
-    assert (found.status, found.value) == ("optimal", pytest.approx(min(values), rel=2e-6))
+    assert (found.status, found.value) == ("optimal", pytest.approx(min(values), rel=SAME_VALUE))
     assert cd.solve(cd.Problem(pair(), doses=DOSES, common_design=common)).value < found.value * (
         1 - 1e-5
     )

@@ -11,7 +11,7 @@ from benchmarks import plain
 from benchmarks.harness import study_of
 from benchmarks.random_problems import OPTIONS, random_study, refuted
 
-from .helpers import EXAMPLE, OPTIMUM, refused, slow
+from .helpers import EXAMPLE, OPTIMUM, SAME_DESIGN, refused, slow
 
 
 def solved(study, **options):
@@ -69,14 +69,16 @@ def test_units_change_nothing(solution, unit):
         )
     )
     assert found.value == pytest.approx(OPTIMUM, rel=1e-8)
-    assert found.designs[0].points / unit == pytest.approx(solution.designs[0].points, abs=1e-6)
+    assert found.designs[0].points / unit == pytest.approx(
+        solution.designs[0].points, abs=SAME_DESIGN
+    )
 
 
 def test_swapping_and_reparameterising_change_nothing(problem, solution):
     rate = cd.models.formula("a + exp(b + c * t)", {"a": 0.183, "b": np.log(0.017), "c": 1 / 0.28})
     found = cd.solve(cd.Problem((cd.Group(rate, 1.478), problem.groups[0]), space=(0, 1)), "newton")
     assert found.value == pytest.approx(OPTIMUM, rel=1e-8)
-    assert found.designs[1].weights == pytest.approx(solution.designs[0].weights, abs=1e-6)
+    assert found.designs[1].weights == pytest.approx(solution.designs[0].weights, abs=SAME_DESIGN)
 
 
 @pytest.mark.slow

@@ -15,7 +15,7 @@ import pytest
 import curvedesign_jax as cd
 from curvedesign_jax._cli.commands import app
 
-from .helpers import HERE, OPTIMUM
+from .helpers import HERE, OPTIMUM, SAME_VALUE
 
 STORED = HERE / "format_1"
 RESULTS = ["", "58772ad", "bf3d8e5", "bf3d8e5/counts", "bf3d8e5/laboratory", "bf3d8e5/exchanged"]
@@ -112,7 +112,7 @@ def resumed(name, tmp_path, *arguments, **options):
     (folder / "chunk-00000001.parquet").unlink()
     found = cd.sweep(*arguments, folder=folder, **options)
     assert list(found) == list(stored)
-    assert found["value"].to_numpy() == pytest.approx(stored["value"].to_numpy(), rel=2e-6)
+    assert found["value"].to_numpy() == pytest.approx(stored["value"].to_numpy(), rel=SAME_VALUE)
 
 
 @pytest.mark.parametrize("release", ["58772ad", "bf3d8e5"])

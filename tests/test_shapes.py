@@ -9,7 +9,7 @@ from scipy.special import ndtr
 import curvedesign_jax as cd
 from curvedesign_jax._curves.builtin import SHAPES
 
-from .helpers import HERE, refused, slow
+from .helpers import HERE, SAME_VALUE, refused, slow
 
 DRC = HERE.parents[1] / "shared" / "data" / "drc"
 T = np.array([0.1, 1, 3, 10, 30, 100, 1000])
@@ -76,7 +76,7 @@ def test_a_probability_is_planned_for_like_its_logit():
         cd.solve(cd.Problem.from_dict(study | {"groups": [group | {"family": "binomial"}]}))
         for group in (direct, logit)
     )
-    assert (first.status, first.value) == ("optimal", pytest.approx(second.value, rel=1e-6))
+    assert (first.status, first.value) == ("optimal", pytest.approx(second.value, rel=SAME_VALUE))
     with refused("bottom of this model is a probability"):
         cd.Group(cd.models.log_logistic(0, 0.9, 10), family="binomial")
 

@@ -8,7 +8,7 @@ import pytest
 
 import curvedesign_jax as cd
 
-from .helpers import FAULTS, quick_jit, refused, slow
+from .helpers import FAULTS, SAME_FIT, quick_jit, refused, slow
 
 pytestmark = pytest.mark.usefixtures("x64")
 DOSE = np.repeat([0, 0.05, 0.2, 0.4, 0.7, 1], 2)
@@ -57,7 +57,7 @@ def test_derivatives_match_differences_in_both_modes(name):
     plain = cd.fit(model(1.0), DOSE, response, **options)
     assert plain.on_limit.get("ed50", False) == (name == "on a default limit")
     value = quick_jit(fitted)
-    assert np.asarray(value(x)) == pytest.approx(np.asarray(figures(plain)), rel=1e-6)
+    assert np.asarray(value(x)) == pytest.approx(np.asarray(figures(plain)), rel=SAME_FIT)
     # The step is long enough for the fit's own error, and the stencil makes up for that.
     stencil = {-2: 1, -1: -8, 1: 8, 2: -1}
     expected = np.transpose(

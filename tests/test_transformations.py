@@ -9,7 +9,7 @@ import pytest
 import curvedesign_jax as cd
 from curvedesign_jax._runtime import compiled
 
-from .helpers import DOSES, quick_jit, refused, slow
+from .helpers import DOSES, SAME_VALUE, quick_jit, refused, slow
 
 START = np.array([0.2, 1.2, 0.28, 0.01, 1.0, 0.05, 1.1, 0.4])
 
@@ -128,7 +128,7 @@ def test_a_large_batch_with_bad_lanes(x64, method):
     assert np.isnan(found.value[1:4]).all()
     assert (found.status[4:] == "optimal").all()
     assert jax.tree.map(lambda x: x[0], found).to_dict()["value"] == pytest.approx(
-        solve(0.1, 1.0, 1.0).value
+        solve(0.1, 1.0, 1.0).value, rel=SAME_VALUE
     )
 
 

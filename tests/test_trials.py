@@ -5,7 +5,7 @@ from scipy import stats
 import curvedesign_jax as cd
 from benchmarks import plain
 
-from .helpers import DOSES, EXAMPLE, cases, changed, check_reference, make, refused
+from .helpers import DOSES, EXAMPLE, SAME_VALUE, cases, changed, check_reference, make, refused
 
 
 @cases("trials", quick=("dose list", "limits", "placebo response", "binomial", "maximin"))
@@ -41,7 +41,8 @@ def test_trials_keep_to_their_list_and_are_no_worse_on_an_interval(case):
 def test_ten_thousand_doses_come_close_to_the_interval(solution):
     found = cd.solve(make(doses=np.linspace(0, 1, 10_000)))
     assert found.status == "optimal"
-    assert found.value == pytest.approx(solution.value, rel=1e-6)
+    # The list itself costs the square of half its step over the lowest positive optimal dose.
+    assert found.value == pytest.approx(solution.value, rel=SAME_VALUE + (5e-5 / 0.146) ** 2)
 
 
 @pytest.mark.slow

@@ -36,6 +36,8 @@ from .system import (
 
 # A fit has converged when it expects to gain less than this share of its deviance.
 _CONVERGED = 1e-15
+# It also stops at a step that fails and expected less than this share, which rounding can hide.
+STALLED = 1e3 * _CONVERGED
 # A fit that stops short counts as found if it expects to gain less than this share.
 _CLOSE = 1e-8
 # A parameter of one sign steps by a factor, of at most e to this power.
@@ -221,7 +223,7 @@ def _advance(objective: _Objective, state: _State) -> _State:
     is_whole_step = _dot(too_long | stopped, 1.0) == 0
     secant = curvature * _dot(new_slope - slope, step) / jnp.maximum(hope, 1e-300)
     hope = jnp.where(is_first_step, jnp.inf, hope / jnp.maximum(scale, 1e-300))
-    stalled = ~better & ((hope < 1e3 * _CONVERGED) | (damping > 1e8))
+    stalled = ~better & ((hope < STALLED) | (damping > 1e8))
     reset = jnp.where(better, 1.0, 2 * jnp.maximum(curvature, 0.5))
     return _State(
         jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, point),
