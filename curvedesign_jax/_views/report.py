@@ -81,13 +81,13 @@ def _about_designs(
         lines.append(f"Settings: {', '.join(given)}.")
     whole = designs._presented().exact if isinstance(designs, Solution) else None
     held = problem if rounded is None else _holding(problem, rounded)
-    given = designs if rounded is None else rounded
+    planned = designs if rounded is None else rounded
     bound = max(bound, certificate.efficiency_bound)
     return [
         sections.gain(problem, designs, 1.0 if whole is None else whole.efficiency),
         sections.proof(problem, designs, certificate, bound, whole),
-        sections.wrong_guesses(held, given),
-        Section("Plots", figures=figures + sections.pictures(held, given, others)),
+        sections.wrong_guesses(held, planned),
+        Section("Plots", figures=figures + sections.pictures(held, planned, others)),
         Section(
             "The study",
             lines,
