@@ -2,6 +2,7 @@
 
 import json
 import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -185,3 +186,11 @@ def test_the_doses_on_both_sides_of_a_jump_stay_apart():
     models = [cd.Model(mean, dict.fromkeys("abcd", 1.0)), cd.models.linear(0, 1)]
     found = cd.solve(cd.Problem([cd.Group(each) for each in models], space=(0, 1), n=80))
     assert found.to_frame()["dose"].tolist() == pytest.approx([0, 0.3, 0.301, 1, 0, 1])
+
+
+@pytest.mark.slow
+def test_a_twin_of_the_highest_dose_joins_it():
+    study = cd.load(Path(cd.__file__).parent / "examples" / "robust.toml").to_dict() | {"n": 60}
+    table = cd.solve(cd.Problem.from_dict(study), "newton").to_frame()
+    assert table.groupby("group")["dose"].max().tolist() == [1, 1]
+    assert closest(table) > 0.05

@@ -47,7 +47,9 @@ def _mergers(
     if task.kinds[groups[0]] != INTERVAL:
         listed = list_of(task, groups[0])[0]
         mean = listed[np.abs(listed - mean).argmin()]
-    for dose in np.intersect1d(pair, pinned).tolist() or np.union1d(pair, mean):
+    # A placebo or the highest dose stays what it is.
+    staying = np.intersect1d(pair, np.append(pinned, task.ends[groups[0]]))
+    for dose in staying if staying.size else np.union1d(pair, mean):
         trial = list(counted)
         for k in groups:
             doses, counts = counted[k]
