@@ -42,6 +42,24 @@ def test_a_later_process_neither_traces_nor_keeps_a_truncated_entry(power, tmp_p
     assert jax.config.values == settings
 
 
+def test_a_later_process_learns_a_programs_memory_without_tracing_it(tmp_path):
+    traced = []
+
+    def outer(x):
+        traced.append(x.shape)
+        return jnp.outer(x, x)
+
+    def memory_then_call():
+        with compiled.using():
+            cd.enable_cache(tmp_path)
+            program, x = compiled.Compiled(outer, static=0), np.ones(100, np.float32)
+            return program.working_memory(x), program(x).nbytes
+
+    first = memory_then_call()
+    assert first[0] >= first[1] == 40_000
+    assert (memory_then_call(), len(traced)) == (first, 1)
+
+
 def test_the_entry_used_longest_ago_goes_first(power, tmp_path, monkeypatch):
     call, traced = power
     call(2), call(3)

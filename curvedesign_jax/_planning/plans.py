@@ -156,11 +156,10 @@ def on_list(doses: Any, design: Atoms) -> tuple[Any, Any]:
     """A design's weights on a sorted dose list, and the distance of each point from the list."""
     xp = namespace(doses, design)
     index = xp.searchsorted((doses[1:] + doses[:-1]) / 2, design.points)
+    distances = abs(doses[index] - design.points)
     if xp is np:
-        weights = np.bincount(index, design.weights, doses.size)
-    else:
-        weights = segment_sum(design.weights, index, doses.size)
-    return weights, abs(doses[index] - design.points)
+        return np.bincount(index, design.weights, doses.size), distances
+    return segment_sum(design.weights, index, doses.size), distances
 
 
 def _equal(first: Atoms, second: Atoms) -> bool:

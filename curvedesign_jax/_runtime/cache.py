@@ -21,7 +21,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from .devices import usable_devices
 from .errors import CurveDesignError
+from .failures import is_out_of_memory
 from .files import atomic, is_temporary
 from .programs import UNSTORABLE
 
@@ -115,9 +117,7 @@ def _device_for(placements: tuple[jax.sharding.Sharding | None, ...]) -> jax.Dev
         return None
     if committed := {device for each in placements if each for device in each.device_set}:
         return committed.pop() if len(committed) == 1 else None
-    chosen = jax.default_device.value
-    is_platform = chosen is None or isinstance(chosen, str)
-    return jax.local_devices(backend=chosen)[0] if is_platform else chosen
+    return usable_devices()[0]
 
 
 def _evict(folder: Path) -> None:
@@ -161,6 +161,18 @@ def _serialised(compiled: jax.stages.Compiled) -> bytes | None:
     return None
 
 
+def _load(entry: bytes, device: jax.Device, arguments: tuple[Any, ...]) -> jax.stages.Compiled:
+    """An entry's executable. Any error can come of an entry that is damaged."""
+    from jax.experimental.serialize_executable import deserialize_and_load
+
+    if hashlib.sha256(entry[32:]).digest() != entry[:32]:
+        raise ValueError("The entry does not match its checksum.")
+    code, results = pickle.loads(entry[32:])
+    # A stored copy of the arguments' structure need not equal the structure itself.
+    structure = jax.tree.structure((arguments, {}))
+    return deserialize_and_load(code, structure, results, device.client, [device])
+
+
 def _load_and_call(
     entry: bytes, device: jax.Device, arguments: tuple[Any, ...]
 ) -> tuple[jax.stages.Compiled, Any] | None:
@@ -169,20 +181,25 @@ def _load_and_call(
     One that lacks its machine code loads well, and fails only when its result is awaited. A stored
     program has no callback, so the error is not a model's. A full device says nothing of the entry.
     """
-    from jax.experimental.serialize_executable import deserialize_and_load
-
-    if hashlib.sha256(entry[32:]).digest() != entry[:32]:
-        return None
     try:
-        code, results = pickle.loads(entry[32:])
-        # A stored copy of the arguments' structure need not equal the structure itself.
-        structure = jax.tree.structure((arguments, {}))
-        program = deserialize_and_load(code, structure, results, device.client, [device])
+        program = _load(entry, device, arguments)
         return program, jax.block_until_ready(program(*arguments))
     except Exception as error:
-        if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
+        if is_out_of_memory(error):
             raise
         return None
+
+
+def _key_and_device(
+    name: str, static: tuple[Any, ...], arguments: tuple[Any, ...]
+) -> tuple[tuple[Any, ...], jax.Device | None]:
+    """What tells a call's executable from the others of this process, and where it runs."""
+    leaves, tree = jax.tree.flatten(arguments)
+    placements = tuple(map(_placement_of, leaves))
+    device = _device_for(placements)
+    settings = [getattr(jax.config, each) for each in _CHANGING]
+    settings.append(os.environ.get("CURVEDESIGN_AS_GPU"))
+    return (name, static, tree, tuple(map(_type_of, leaves)), placements, device, *settings), device
 
 
 class Executables:
@@ -196,21 +213,13 @@ class Executables:
     def __call__(
         self, name: str, jitted: Any, static: tuple[Any, ...], arguments: tuple[Any, ...]
     ) -> Any:
-        leaves, tree = jax.tree.flatten(arguments)
-        placements = tuple(map(_placement_of, leaves))
-        if (device := _device_for(placements)) is None:
+        key, device = _key_and_device(name, static, arguments)
+        if device is None:
             return jitted(*arguments)
-        settings = [getattr(jax.config, each) for each in _CHANGING]
-        settings.append(os.environ.get("CURVEDESIGN_AS_GPU"))
-        key = (name, static, tree, tuple(map(_type_of, leaves)), placements, device, *settings)
         if (program := self._loaded.get(key)) is not None:
             return program(*arguments)
-        # Users' functions reach here as traced programs, whose repr is their fingerprint.
-        label = re.sub(r" at 0x[0-9a-f]+>", ">", repr((key, sorted(jax.config.values.items()))))
-        if UNSTORABLE in label or jax.config.values["jax_disable_jit"]:
+        if (file := self._file(key, device)) is None:
             return self._keep(key, jitted)(*arguments)
-        digest = hashlib.sha256((label + _build() + _description(device)).encode()).hexdigest()
-        file = self._folder / (digest + _SUFFIX)
         if found := _load_and_call(self._read(file), device, arguments):
             self._keep(key, found[0])
             return found[1]
@@ -224,6 +233,25 @@ class Executables:
         if entry and (not needs_trial or (found := _load_and_call(entry, device, arguments))):
             self._write(file, entry)
         return found[1] if found else compiled(*arguments)
+
+    def stored(
+        self, name: str, static: tuple[Any, ...], arguments: tuple[Any, ...]
+    ) -> jax.stages.Compiled | None:
+        """The executable of a call, if the folder has one. It is untried, so only inspect it."""
+        key, device = _key_and_device(name, static, arguments)
+        if device is not None and (file := self._file(key, device)):
+            with contextlib.suppress(Exception):
+                return _load(self._read(file), device, arguments)
+        return None
+
+    def _file(self, key: tuple[Any, ...], device: jax.Device) -> Path | None:
+        """Where an executable is kept; None for one that cannot be stored."""
+        # Users' functions reach here as traced programs, whose repr is their fingerprint.
+        label = re.sub(r" at 0x[0-9a-f]+>", ">", repr((key, sorted(jax.config.values.items()))))
+        if UNSTORABLE in label or jax.config.values["jax_disable_jit"]:
+            return None
+        digest = hashlib.sha256((label + _build() + _description(device)).encode()).hexdigest()
+        return self._folder / (digest + _SUFFIX)
 
     def _keep(self, key: tuple[Any, ...], program: Callable[..., Any]) -> Callable[..., Any]:
         self._loaded = dict(list(self._loaded.items())[-_MOST_LOADED:]) | {key: program}
@@ -260,7 +288,6 @@ def _default_for(*_: str | None) -> Executables | None:
     return None if folder is None else Executables(folder)
 
 
-def default_store(name: str, jitted: Any, static: tuple, arguments: tuple) -> Any:
-    """Run a program through the user's cache, or without one if it is off or cannot be had."""
-    store = _default_for(os.environ.get("CURVEDESIGN_CACHE"), os.environ.get("XDG_CACHE_HOME"))
-    return jitted(*arguments) if store is None else store(name, jitted, static, arguments)
+def default_store() -> Executables | None:
+    """The user's cache; None if it is off or cannot be had."""
+    return _default_for(os.environ.get("CURVEDESIGN_CACHE"), os.environ.get("XDG_CACHE_HOME"))

@@ -31,11 +31,11 @@ class Policy:
     Attributes:
         quick: Compile little and fast, as suits a single answer. The user's variable
             `CURVEDESIGN_COMPILE`, if it is set, overrules it.
-        store: Keeps executables between processes: see `cache.Executables`.
+        store: Gives the cache that keeps executables between processes, if there is one.
     """
 
     quick: bool = False
-    store: Callable[..., Any] | None = default_store
+    store: Callable[[], Executables | None] | None = default_store
 
 
 policy = Policy()
@@ -180,19 +180,30 @@ class Compiled:
             return ()
         return (*self._options, *QUICK) if hurried() else self._options
 
+    def _name(self, options: Options, whole: bool) -> str:
+        return f"{self._function.__module__}.{self._function.__name__}{options}{whole}"
+
     def working_memory(self, *arguments: Any) -> int:
-        """The bytes of a call's temporary arrays and results, by XLA's analysis. It compiles."""
-        program = self._program(self._chosen_options(), False, arguments[: self._static])
-        usage = program.lower(*arguments[self._static :]).compile().memory_analysis()
+        """The bytes of a call's temporary arrays and results, by XLA's analysis.
+
+        Unless the cache has the program, this compiles it. A later call then compiles nothing.
+        """
+        structure, numbers = arguments[: self._static], arguments[self._static :]
+        options = self._chosen_options()
+        store = policy.store and policy.store()
+        stored = store.stored(self._name(options, False), structure, numbers) if store else None
+        usage = stored.memory_analysis() if stored else None
+        if usage is None:
+            compiled = self._program(options, False, structure).lower(*numbers).compile()
+            usage = compiled.memory_analysis()
         return usage.temp_size_in_bytes + usage.output_size_in_bytes
 
     def _run(self, whole: bool, structure: tuple, numbers: tuple) -> Any:
         options = self._chosen_options()
         program = self._program(options, whole, structure)
-        if policy.store is None:
+        if policy.store is None or (store := policy.store()) is None:
             return program(*numbers)
-        name = f"{self._function.__module__}.{self._function.__name__}{options}{whole}"
-        return policy.store(name, program, structure, numbers)
+        return store(self._name(options, whole), program, structure, numbers)
 
     def __call__(self, *arguments: Any) -> Any:
         structure = arguments[: self._static]
@@ -226,5 +237,6 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
             "The cache needs a folder that only you can write to, and CURVEDESIGN_CACHE must not "
             "be off. Give another folder."
         )
-    policy.store = Executables(found)
+    store = Executables(found)
+    policy.store = lambda: store
     return found
