@@ -89,6 +89,9 @@ def analyze(
     outliers: str = "keep",
     candidates: Any = None,
     covariance: Any = None,
+    slope_margin: float | tuple[float, float] | None = None,
+    unit_column: str | None = None,
+    dilution: bool | None = None,
 ) -> Analysis:
     """Fit a curve to each group, compare them, and test whether they are similar.
 
@@ -145,8 +148,12 @@ def analyze(
         outliers: `"keep"` names them, and `"drop"` also leaves them out.
         candidates: In place of `models`, the shapes that each group may have, by name or as
             `Model`s. The band is then the likelihood band, and holds whichever is true.
-        covariance: That of the rows, if they are estimates from an earlier model, in their order:
-            an array, a data frame or a file.
+        covariance: That of the rows, if they are estimates from an earlier model: an array, a data
+            frame or a file. Its labels say which row is which; without any, it is in their order.
+        slope_margin: For a potency, limits for the ratio of the slopes, such as `(0.8, 1.25)`.
+            Parallelism is then an equivalence test.
+        unit_column: The column that holds each dose's unit.
+        dilution: True if the doses are dilution factors, so that 20 means 1:20.
 
     Examples:
         >>> dose = [0, 1, 3, 10, 30, 100] * 2

@@ -67,6 +67,9 @@ def analyze(
     outliers: str = "keep",
     candidates: str | None = None,
     covariance: Path | None = None,
+    slope_margin: str | None = None,
+    unit_column: str | None = None,
+    dilution: bool | None = None,
     json: Json = False,
     report: Report = None,
 ) -> None:
@@ -118,6 +121,9 @@ def analyze(
         outliers: keep names them, and drop also leaves them out.
         candidates: In place of --models, the shapes that each group may have, like linear,emax.
         covariance: A file with the covariance matrix of the rows, if they are estimates.
+        slope_margin: For a potency, limits for the ratio of the slopes, like 0.8,1.25.
+        unit_column: The column that holds each dose's unit.
+        dilution: The doses are dilution factors, so that 20 means 1:20.
     """
     if bool(models) == bool(study or candidates):
         raise CurveDesignError(
@@ -178,6 +184,9 @@ def analyze(
             outliers=outliers,
             candidates=candidates,
             covariance=covariance,
+            slope_margin=margin_of(slope_margin),
+            unit_column=unit_column,
+            dilution=dilution,
         )
         if next_study is not None:
             write_text(json_format.dumps(result.to_problem().to_dict(), indent=2), next_study)

@@ -17,7 +17,7 @@ def screen(
     data: Path,
     *,
     group: MayBeLeftOut,
-    dose: str,
+    dose: MayBeLeftOut,
     response: MayBeLeftOut,
     model: str,
     output: Annotated[Path | None, Parameter(name=["--output", "-o"])] = None,
@@ -39,6 +39,9 @@ def screen(
     decimal: str | None = None,
     wide: str | None = None,
     log_dose: Signed = None,
+    plate: str | None = None,
+    unit_column: str | None = None,
+    dilution: bool | None = None,
     report: Report = None,
 ) -> None:
     """Fit each of many curves alone, and give its ED50 or another effective dose.
@@ -46,7 +49,7 @@ def screen(
     Args:
         data: A CSV, TSV, xlsx or Parquet file, as for analyze.
         group: The column, or columns, that name the curves. Leave it out for a wide table.
-        dose: The column of doses.
+        dose: The column of doses. Leave it out if they are the headings, with a row a compound.
         response: The column of responses. Leave it out for a wide table.
         model: The model of every curve, like LL.4.
         output: A .csv, .parquet or .xlsx file for the results. Without it, they are printed.
@@ -67,6 +70,9 @@ def screen(
         decimal: point or comma, if a number like 1.000 can be read in two ways.
         wide: The layout of a wide table, as for analyze.
         log_dose: The base, if the doses are logarithms: 10, 2, e, or -10 for -log10; or false.
+        plate: The column of plates. Responses become per cent of their own plate's controls.
+        unit_column: The column that holds each dose's unit.
+        dilution: The doses are dilution factors, so that 20 means 1:20.
     """
     from .._formats.output import TABLE_SUFFIXES, csv_text, write_table
 
@@ -80,7 +86,7 @@ def screen(
         found = cd.screen(
             data,
             group=group or None,
-            dose=dose,
+            dose=dose or None,
             response=response or None,
             model=model,
             level=level,
@@ -101,6 +107,9 @@ def screen(
             decimal=decimal,
             wide=wide,
             log_dose=log_dose,
+            plate=plate,
+            unit_column=unit_column,
+            dilution=dilution,
             report=report,
         ).assign(format=FORMAT)
     if output is None:

@@ -111,7 +111,7 @@ def screen(
     data: Any,
     *,
     group: str | Sequence[str] | None,
-    dose: str,
+    dose: str | None,
     response: str | Sequence[str] | None,
     model: Model | str,
     level: float | None = None,
@@ -132,6 +132,9 @@ def screen(
     decimal: str | None = None,
     wide: str | None = None,
     log_dose: Any = None,
+    plate: str | None = None,
+    unit_column: str | None = None,
+    dilution: bool | None = None,
     report: Any = None,
     progress: bool | None = None,
 ) -> "pd.DataFrame":
@@ -143,7 +146,7 @@ def screen(
     Args:
         data: A data frame, or the path of a file.
         group: The column, or columns, that name the curves.
-        dose: The column of doses.
+        dose: The column of doses. None for a row for each compound, with the doses as headings.
         response: The column of responses, or several of replicates.
         model: The name of a built-in model, or a `Model`.
         level: The share of the full effect whose dose is wanted; 0.5 by default.
@@ -164,6 +167,10 @@ def screen(
         decimal: `"point"` or `"comma"`.
         wide: The layout of a wide table.
         log_dose: The base, if the doses are logarithms.
+        plate: The column of plates. Controls then serve their own plate, and each response becomes
+            a percentage of the mean of that plate's controls.
+        unit_column: The column that holds each dose's unit.
+        dilution: True if the doses are dilution factors, so that 20 means 1:20.
         report: Where to write a page with a small plot of each curve.
         progress: Whether to show a bar; by default, on a terminal.
 
