@@ -11,6 +11,7 @@ from .bootstrap import critical_values
 from .candidates import Candidates
 from .comparison import ByContrast, Comparison, with_errors
 from .doses import thinned_grid
+from .floors import Floors, floors_under, scales
 from .intervals import t_field_quantile, t_intervals, t_quantile
 from .likelihood import Likelihood
 from .profile import Edges
@@ -47,6 +48,7 @@ class Bands(NamedTuple):
         one_sided: The standard errors by which each 1 - alpha bound lies from its estimate.
         critical: The half width in standard errors, or the greatest excess deviance within.
         failed: The bootstrap refits that were left out.
+        floors: The least standard error that the band allows for: see `floors`.
         trusted: Whether a contrast's standard errors mean anything: no group of it is separated.
     """
 
@@ -57,6 +59,7 @@ class Bands(NamedTuple):
     one_sided: ByContrast
     critical: Float[np.ndarray, " sets"]
     failed: int
+    floors: Floors
     trusted: Bool[np.ndarray, "contrasts 1 sets"]
 
     @property
@@ -141,6 +144,7 @@ class Banding:
         comparison = self.comparison
         settings = self.settings
         estimate, error, freedom, critical = self._spread(fits, random)
+        floors = floors_under(error, regression, comparison, fits)
         failed = np.zeros(1, int)
         if self.likelihood is not None:
             if self.units is None:
@@ -151,11 +155,19 @@ class Banding:
         else:
             if not critical.size:
                 critical, failed = critical_values(regression, comparison, fits, settings, random)
-            half = np.where(error == 0, 0.0, critical) * error
+            half = np.where(error == 0, 0.0, critical) * scales(error, floors)
             ends = np.array([estimate - half, estimate + half])
             is_open = np.zeros(ends.shape, bool)
         trusted = ~((comparison.weights != 0) @ regression.is_separated(fits))
         one_sided = np.broadcast_to(t_quantile(freedom, 1 - settings.alpha), estimate.shape)
         return Bands(
-            estimate, error, ends, is_open, one_sided, critical, int(failed.sum()), trusted[:, None]
+            estimate,
+            error,
+            ends,
+            is_open,
+            one_sided,
+            critical,
+            int(failed.sum()),
+            floors,
+            trusted[:, None],
         )

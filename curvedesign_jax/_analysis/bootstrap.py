@@ -10,6 +10,7 @@ from .._estimation.estimate import Estimate
 from .._formats.progress import progress_bar
 from .._runtime.blocks import pick
 from .comparison import Comparison, differences, with_errors
+from .floors import floors_under
 from .regression import Regression
 from .settings import Settings
 
@@ -86,8 +87,12 @@ def upper_quantiles(
 def standardised_errors(
     regression: Regression, comparison: Comparison, fits: Estimate, truth: np.ndarray
 ) -> Float[np.ndarray, " sets"]:
-    """The largest |Δ - truth| / se of each fit over the contrasts and z; NaN if it failed."""
+    """The largest |Δ - truth| / se of each fit over the contrasts and z; NaN if it failed.
+
+    Each standard error is raised to its floor, as it is in the band.
+    """
     difference, error = with_errors(regression, comparison, fits)
+    error = np.maximum(error, floors_under(error, regression, comparison, fits))
     # Where shared parameters force the curves together, there is no error to standardise.
     error = np.maximum(error, 1e-9 * error.max((0, 1)) + 1e-300)
     return np.where(fits.converged, (np.abs(difference - truth) / error).max((0, 1)), np.nan)

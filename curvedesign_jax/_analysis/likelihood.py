@@ -2,6 +2,9 @@
 
 With candidates, the shape is one more parameter of each group, and C is simulated from the fits
 with the least AIC. W comes from tables where the curves allow, and otherwise from constrained fits.
+
+Where the curves are pinned, W is no more than the squared distance from the estimate in units of
+the floor: see `floors`. So the band there reaches at least √C floors to each side.
 """
 
 import copy
@@ -15,6 +18,7 @@ from .._estimation.estimate import Estimate
 from .bootstrap import replicates, upper_quantiles
 from .candidates import Candidates
 from .comparison import ByContrast, Comparison, differences
+from .floors import Floors, floors_of
 from .nodes import has_nodes
 from .profile import Edges, Profile, edges
 from .regression import Regression
@@ -56,18 +60,26 @@ class Likelihood:
         return [Profile(self.regression, self.comparison.only([k]), data, fits) for k in contrasts]
 
     def statistic(
-        self, data: Data, source: Estimate, truth: ByContrast
+        self, data: Data, source: Estimate, truth: ByContrast, floors: Floors
     ) -> Float[np.ndarray, " sets"]:
         """The largest W at the true contrasts, of data drawn from `source`; NaN if a fit failed."""
         if self.tables is not None:
-            return self.tables.statistic(data, truth)
+            return self.tables.statistic(data, truth, floors)
         fits = self.regression.refit(data, source)
+        caps = np.full(truth.shape, np.inf)
+        if floors.any():
+            distances = differences(self.regression, self.comparison, fits) - truth
+            np.divide(
+                distances**2, floors**2, out=caps, where=np.isfinite(distances) & (floors > 0)
+            )
         if self.candidates is not None:
-            return ShapeProfiles(self.candidates, self.comparison, data, fits).statistic(truth)
-        each = zip(self._profiles(data, fits), self.comparison.weights, truth, strict=True)
+            return ShapeProfiles(self.candidates, self.comparison, data, fits).statistic(
+                truth, caps
+            )
+        each = zip(self._profiles(data, fits), self.comparison.weights, truth, caps, strict=True)
         found = [
-            profile.statistic(own, self.regression.for_contrast(weights, source)[2].theta)
-            for profile, weights, own in each
+            profile.statistic(own, self.regression.for_contrast(weights, source)[2].theta, cap)
+            for profile, weights, own, cap in each
         ]
         return np.where(fits.converged, np.max(found, 0), np.nan)
 
@@ -83,7 +95,11 @@ class Likelihood:
             means, truth = self.candidates.winning(contest, self.comparison)
         width = len(truth) * (1 if self.tables else 8)
         drawn = replicates(self.regression, fits, settings.replicates, random, width, means)
-        parts = [self.statistic(own, source, truth[..., number]) for number, source, own in drawn]
+        floors = floors_of(self.regression, self.comparison, fits)
+        parts = [
+            self.statistic(own, source, truth[..., number], floors[..., number])
+            for number, source, own in drawn
+        ]
         by_fit = np.concatenate(parts).reshape(-1, settings.replicates)
         critical, failed = upper_quantiles(by_fit, settings.alpha)
         # A fit at which every response is 0 or 1 draws the same data each time, and would give 0.
@@ -92,9 +108,21 @@ class Likelihood:
 
     def edges(self, data: Data, fits: Estimate, critical: np.ndarray, starts: int) -> Edges:
         """The bands, as (2, contrasts, z, sets). For one shape's own fits, C may be by z too."""
+        floors = floors_of(self.regression, self.comparison, fits)
         if self.tables is not None:
-            found = self.tables.edges(data, critical)
+            found = self.tables.edges(data, critical, floors)
             return Edges(found, np.zeros(found.shape, bool))
+        (lower, upper), is_open = self._by_constrained_fits(data, fits, critical, starts)
+        if floors.any():
+            estimate = differences(self.regression, self.comparison, fits)
+            # A contrast that is known exactly has no width to add to.
+            least = np.where((upper > lower) & (floors > 0), np.sqrt(critical), 0.0) * floors
+            lower, upper = np.minimum(lower, estimate - least), np.maximum(upper, estimate + least)
+        return Edges(np.array([lower, upper]), is_open)
+
+    def _by_constrained_fits(
+        self, data: Data, fits: Estimate, critical: np.ndarray, starts: int
+    ) -> Edges:
         if self.candidates is not None:
             return ShapeProfiles(self.candidates, self.comparison, data, fits).edges(
                 critical, starts

@@ -89,9 +89,15 @@ class Profile:
         )
 
     def statistic(
-        self, truth: Float[np.ndarray, "z sets"], theta: np.ndarray
+        self,
+        truth: Float[np.ndarray, "z sets"],
+        theta: np.ndarray,
+        caps: Float[np.ndarray, "z sets"],
     ) -> Float[np.ndarray, " sets"]:
-        """The largest W at the true contrast, from the fit and from the true parameters `theta`."""
+        """The largest W at the true contrast, from the fit and from the true parameters `theta`.
+
+        At each z it is no more than `caps`.
+        """
         row, sets = (each.ravel() for each in np.indices(self.estimate.shape))
         value = truth.ravel()
         least = np.full(row.size, np.inf)
@@ -109,7 +115,7 @@ class Profile:
             )
             # The pin's pull is the slope of W, which carries it the rest of the way.
             rest = 2 * STIFF * ((reached - value[lanes]) / self.scale.ravel()[lanes]) ** 2
-            least[lanes] = np.fmin(least[lanes], excess + rest)
+            least[lanes] = np.fmin(np.minimum(least, caps.ravel())[lanes], excess + rest)
         return least.reshape(truth.shape).max(0)
 
     def plausible_starts(

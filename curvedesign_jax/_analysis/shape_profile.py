@@ -11,7 +11,7 @@ from .._estimation.estimate import Estimate
 from .._runtime.blocks import pick
 from .budgets import SIGNS, best_edges, budget_shares
 from .candidates import Candidates
-from .comparison import Comparison
+from .comparison import ByContrast, Comparison
 from .profile import STIFF, Edges, Profile, edges
 
 _SWEEPS = 2
@@ -79,15 +79,15 @@ class ShapeProfiles:
                 left[lanes] -= weight * reached
         return np.nan_to_num(total, nan=np.inf, posinf=np.inf)
 
-    def statistic(self, truth: Float[np.ndarray, "contrasts z sets"]) -> Float[np.ndarray, " sets"]:
-        """The largest W at the true contrasts."""
+    def statistic(self, truth: ByContrast, caps: ByContrast) -> Float[np.ndarray, " sets"]:
+        """The largest W at the true contrasts, where each is no more than its cap."""
         every = np.arange(self._data.sets)
         profiles = [
             [self._profile(k, number, every) for number in range(len(own))]
             for k, own in enumerate(self._parts)
         ]
         largest = np.zeros(every.size)
-        for weights, own in zip(self._comparison.weights, truth, strict=True):
+        for weights, own, cap in zip(self._comparison.weights, truth, caps, strict=True):
             groups = np.flatnonzero(weights)
             members = [
                 (weights[k], profiles[k], _terms(weights[k], profiles[k], self._contest.excess[k]))
@@ -97,6 +97,7 @@ class ShapeProfiles:
             needed = ~is_forced & ~np.isnan(own)
             likeliest = self._likeliest([terms for *_, terms in members], own)
             least = np.where(needed, self._pinned(members, likeliest, own, needed), 0.0)
+            least = np.minimum(least, cap)
             # Another choice can matter only where W could be the largest of its data set.
             winners = np.broadcast_to(self._contest.winner[groups, None], likeliest.shape)
             needed &= (winners != likeliest).any(0) & (least >= 0.6 * least.max(0))

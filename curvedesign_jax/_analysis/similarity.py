@@ -13,6 +13,7 @@ from .comparison import Comparison, differences, with_errors
 from .doses import highest
 from .evidence import Evidence
 from .findings import Band, SimilarityTest
+from .floors import scales
 from .likelihood import Likelihood
 from .margin_test import MarginTest
 from .model_checks import shape_parameters
@@ -74,14 +75,16 @@ def _wald_extremes(
     mesh: np.ndarray,
     factor: np.ndarray,
     trusted: np.ndarray,
+    floors: np.ndarray,
 ) -> Float[np.ndarray, "2 contrasts"]:
-    """The lowest and highest of each contrast ± `factor` standard errors."""
+    """The lowest and highest of each contrast ± `factor` standard errors, or their floors."""
 
     def edges(doses: np.ndarray) -> np.ndarray:
         difference, error = with_errors(
             evidence.regression, comparison.at(doses), evidence.estimate
         )
-        return np.concatenate([factor * error - difference, factor * error + difference])
+        half = factor * scales(error, floors)
+        return np.concatenate([half - difference, half + difference])
 
     reach = highest(edges, mesh)[0].reshape(2, -1) if np.isfinite(factor).all() else np.inf
     return np.where(trusted.ravel(), reach, np.inf) * [[-1], [1]]
@@ -149,7 +152,9 @@ def _tests_of_one_shape(
     regression = evidence.regression
     comparison = banding.comparison
     settings = banding.settings
-    pointwise = _wald_extremes(evidence, comparison, mesh, bands.one_sided[:, :1], bands.trusted)
+    pointwise = _wald_extremes(
+        evidence, comparison, mesh, bands.one_sided[:, :1], bands.trusted, 0 * bands.floors
+    )
     least = np.inf
     p = None if settings.margin is None else 1.0
     failed = 0
@@ -194,7 +199,9 @@ def compare_curves(
     elif settings.band == "likelihood":
         extremes = _likelihood_extremes(evidence, banding, bands)
     else:
-        extremes = _wald_extremes(evidence, comparison, mesh, bands.critical, bands.trusted)
+        extremes = _wald_extremes(
+            evidence, comparison, mesh, bands.critical, bands.trusted, bands.floors
+        )
     tests = [_test("band", settings, extremes, bands.failed)]
     if not settings.over_shapes:
         tests += _tests_of_one_shape(evidence, banding, bands, mesh, float(largest[0].max()))

@@ -30,6 +30,7 @@ from .._runtime.precision import float64
 from .._runtime.threads import cores
 from .budgets import SIGNS, best_edges, budget_shares
 from .comparison import ByContrast, Comparison
+from .floors import Floors
 from .nodes import Nodes, Table, joined_tables, with_empty_cells
 from .regression import Regression
 
@@ -94,6 +95,11 @@ def _at_nodes(table: Table, fits: _AtNodes, weight: Array, nodes: Array) -> _Ter
     )
 
 
+def _at_best_node(table: Table, fits: _AtNodes, weight: Array) -> _Term:
+    """The term of each data set's best fit."""
+    return _at_nodes(table, fits, weight, fits.excess.argmin(0)[None])
+
+
 def _least_over(
     needed: Bool[Array, "nodes sets"], value: Callable[[Array], Array], start: Array
 ) -> Array:
@@ -112,7 +118,12 @@ def _marked(value: Array, node: Array, mask: int) -> Array:
 
 
 def _statistic(
-    tables: list[Table], weights: Array, means: list[Array], variances: Array, truth: Array
+    tables: list[Table],
+    weights: Array,
+    means: list[Array],
+    variances: Array,
+    truth: Array,
+    floor: Array,
 ) -> Array:
     """The largest W over z, from a search for one node at a time, which can only overstate it.
 
@@ -139,8 +150,10 @@ def _statistic(
         found = _least_over(fits[k].excess <= bound.max(0), marked, start)
         return found.view(jnp.float64), found & mask
 
-    fitted = [_at_nodes(*group, group[1].excess.argmin(0)[None]) for group in groups]
-    least = at_fits = value(fitted)
+    fitted = [_at_best_node(*group) for group in groups]
+    at_fits = value(fitted)
+    distance = sum(each.response for each in fitted) - truth
+    least = jnp.minimum(at_fits, jnp.where(floor > 0, (distance / floor) ** 2, jnp.inf))
     spread = sum(each.spread for each in fitted)
     terms = list(fitted)
     for k in range(1, len(groups)):
@@ -166,11 +179,21 @@ def _reach(table: Table, fits: _AtNodes, weight: Array, spent: Array) -> Array:
 
 
 def _edges(
-    tables: list[Table], weights: Array, means: list[Array], variances: Array, critical: Array
+    tables: list[Table],
+    weights: Array,
+    means: list[Array],
+    variances: Array,
+    critical: Array,
+    floor: Array,
 ) -> Array:
     spent = budget_shares(len(tables), _BUDGETS)[:, None, None] * critical
-    each = zip(tables, weights, means, variances, strict=True)
-    return best_edges([_reach(x, _fitted(x, y, variance), a, spent) for x, a, y, variance in each])
+    fits = [_fitted(*each) for each in zip(tables, means, variances, strict=True)]
+    groups = list(zip(tables, fits, weights, strict=True))
+    lower, upper = best_edges([_reach(*group, spent) for group in groups])
+    estimate = sum(_at_best_node(*group).response for group in groups)
+    # A contrast that is known exactly has no width to add to.
+    least = jnp.where((upper > lower) & (floor > 0), jnp.sqrt(critical) * floor, 0.0)
+    return jnp.stack([jnp.minimum(lower, estimate - least), jnp.maximum(upper, estimate + least)])
 
 
 def _least_squares(table: Table, means: Array) -> Array:
@@ -219,7 +242,9 @@ class Tables:
         adjusted = target == "placebo_adjusted"
         return [joined_tables([x.table(z, adjusted=adjusted) for x in own]) for own in self._nodes]
 
-    def _by_contrast(self, kernel: Any, size: int, data: Data, last: Any) -> list[np.ndarray]:
+    def _by_contrast(
+        self, kernel: Any, size: int, data: Data, last: Any, floors: Floors
+    ) -> list[np.ndarray]:
         """A kernel's result for each contrast, with each sigma² estimated at the best node."""
         means = list(with_empty_cells(data.means, 0).swapaxes(0, 1))
         pairs = zip(self._tables, means, strict=True)
@@ -229,18 +254,22 @@ class Tables:
         ]
         variances = self._regression.variances(data.within.sum(0) + least)
         found = []
-        for weights, own in zip(self._comparison.weights, last, strict=True):
+        for weights, own, floor in zip(self._comparison.weights, last, floors, strict=True):
             groups = np.flatnonzero(weights)
             fixed = [self._tables[k] for k in groups], weights[groups]
-            arguments = ([means[k] for k in groups], variances[groups], own)
+            arguments = ([means[k] for k in groups], variances[groups], own, floor)
             found.append(_in_blocks(kernel, fixed, arguments, size))
         return found
 
-    def statistic(self, data: Data, truth: ByContrast) -> Float[np.ndarray, " sets"]:
+    def statistic(
+        self, data: Data, truth: ByContrast, floors: Floors
+    ) -> Float[np.ndarray, " sets"]:
         """The largest W at the true contrasts."""
-        return np.max(self._by_contrast(_compiled_statistic, _SETS, data, truth), 0)
+        return np.max(self._by_contrast(_compiled_statistic, _SETS, data, truth, floors), 0)
 
-    def edges(self, data: Data, critical: np.ndarray) -> Float[np.ndarray, "2 contrasts z sets"]:
+    def edges(
+        self, data: Data, critical: np.ndarray, floors: Floors
+    ) -> Float[np.ndarray, "2 contrasts z sets"]:
         """The bands."""
         each = [critical] * len(self._comparison.weights)
-        return np.stack(self._by_contrast(_compiled_edges, _FEW_SETS, data, each), 1)
+        return np.stack(self._by_contrast(_compiled_edges, _FEW_SETS, data, each, floors), 1)

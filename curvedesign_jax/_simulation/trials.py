@@ -20,6 +20,7 @@ from .._analysis.comparison import (
     with_errors,
 )
 from .._analysis.doses import curve_mesh, dose_grid, is_dilution_series, thinned_grid
+from .._analysis.floors import floors_of
 from .._analysis.options import NOTHING_SHARED, checked_candidates, limits_for
 from .._analysis.regression import Regression
 from .._analysis.settings import Settings
@@ -208,7 +209,10 @@ class Trials:
             fits = self.fit(data)
             statistics = standardised_errors(self.regression, self.comparison, fits, truth)
         else:
-            statistics = likelihood.statistic(data, self._true_fits(data.sets), truth)
+            floors = floors_of(self.regression, self.comparison, self.true_fit).repeat(
+                data.sets, -1
+            )
+            statistics = likelihood.statistic(data, self._true_fits(data.sets), truth, floors)
         alphas = self.settings.alpha * _SMOOTHED
         critical = np.mean([upper_quantiles(statistics[None], alpha)[0] for alpha in alphas])
         if likelihood is None:
