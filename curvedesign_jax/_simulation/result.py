@@ -34,7 +34,8 @@ class Simulation(Tabular):
         width: The mean of the band's greatest width.
         median_width: The median of the same, which rare wild fits do not move.
         coverage: The share of bands that hold the true difference everywhere.
-        power: By test, the share of trials that show similarity; empty without a margin.
+        power: By test, the share of trials that show similarity; empty without a margin. It is
+            that of the test alone, without the checks that can withhold an analysis's verdict.
         failed_fits: Trials without a fit or a band. They count against coverage and power.
         failed_refits: Bootstrap refits that were left out.
         band: `"wald"` or `"likelihood"`.
@@ -67,10 +68,13 @@ class Simulation(Tabular):
     candidates: tuple[str, ...] = ()
     truth: str = GUESS
     scenarios: tuple[dict[str, Any], ...] = ()
+    # What `sample_size` was asked for, in words.
+    _goal: str = ""
 
     def to_dict(self) -> dict[str, Any]:
         """The result in plain JSON types."""
         figures = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)[1:]}
+        del figures["_goal"]
         problem = self.design.problem
         designs = design_dicts(problem, self.design.designs, self.design.counts)
         return finite_or_none(
@@ -89,6 +93,8 @@ class Simulation(Tabular):
             f"wide{fold} at its widest on average, and holds the true difference in "
             f"{self.coverage:.1%} of {self.trials} simulated trials."
         ]
+        if self._goal:
+            lines.insert(0, self._goal)
         if self.candidates:
             lines.append(f"Each was analysed over the shapes {', '.join(self.candidates)}.")
         if self.scenarios:
@@ -115,6 +121,12 @@ class Simulation(Tabular):
             lines.append(
                 f"The true {what} at most {distance:.4g}, and the margin is "
                 f"{margin_text(self.margin)}.{note}"
+            )
+        if self.power:
+            lines.append(
+                "Each power is that of the test alone. An analysis also runs checks, which are not "
+                "simulated. They withhold a few in a hundred right verdicts, and at most a tenth, "
+                "so the power of the verdict is a few points lower."
             )
         if self.failed_fits or self.failed_refits:
             lines.append(

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._analysis.settings import Settings, margin_text
+from .._analysis.settings import Settings, margin_text, name_of_test
 from .._planning.plans import check_problem
 from .._planning.rounding import ExactDesign, with_subjects
 from .._planning.solve import solve
@@ -84,6 +84,18 @@ class _Goal:
             return found.width - self.width
         return self.power - found.power[self.options.tests[0]]
 
+    def headline(self, found: Simulation) -> str:
+        """The goal and the sample size that reaches it, in a sentence."""
+        settings = self.options.settings
+        if self.power is None:
+            return f"A greatest width of {self.width:g} on average needs {found.n:,} subjects."
+        name = self.options.tests[0]
+        return (
+            f"A power of {100 * self.power:g}% needs {found.n:,} subjects. With them, "
+            f"{found.power[name]:.1%} of the simulated trials show similarity by "
+            f"{name_of_test(name, settings.target, settings.band)}."
+        )
+
     def met_by(self, exact: ExactDesign) -> tuple[Simulation, dict[int, Simulation]] | None:
         """The simulation that counts, and each scenario's; None if it falls short."""
         each = {}
@@ -160,4 +172,5 @@ def sample_size(
             # All else was checked at a larger n, so this one is too small to fit or to round to.
             found = None
         lower, upper, kept = (middle, upper, kept) if found is None else (lower, middle, found)
-    return with_scenarios(kept[0], checked, kept[1])
+    sized = dataclasses.replace(kept[0], _goal=goal.headline(kept[0]))
+    return with_scenarios(sized, checked, kept[1])
