@@ -17,6 +17,7 @@ from .._problem.comparison import checked_compare
 from .._runtime.errors import CurveDesignError
 from .analysis import Analysis
 from .assumptions import assumptions_of
+from .by_unit import ratios_by_unit
 from .comparison import Comparison, check_target_gradients, contrast_matrix, target_positions
 from .covariates import nested_factors
 from .doses import curve_mesh, dose_grid
@@ -120,6 +121,7 @@ def concluded(
     furthest = largest[1][largest[0].argmax()]
     curves = curves.at(np.union1d(dose_grid(mesh, np.concatenate(doses), is_log), furthest))
     by_shape: Any = ()
+    by_unit: Any = ()
     if of_curves:
         banding, bands = curve_bands(evidence, curves, settings)
         compared = compare_curves(evidence, banding, bands, mesh, largest)
@@ -134,6 +136,9 @@ def concluded(
             evidence, Comparison(curves.weights, settings.target, z), settings
         )
         band = functools.partial(_side_band, evidence, curves, settings)
+        if settings.ratios:
+            doses_compared = Comparison(curves.weights, settings.target, z)
+            by_unit = functools.partial(ratios_by_unit, evidence, doses_compared, settings)
     of_potency = settings.target == "potency" and len(fits) > 1
     fit = lack_of_fit(evidence)
     sharing = sharing_test(evidence, curves, settings)
@@ -173,6 +178,7 @@ def concluded(
         _points=points_of(evidence),
         _missing=tuple(seen.missing),
         _by_shape=by_shape,
+        _by_unit=by_unit,
         **compared._asdict(),
         **others,
     )

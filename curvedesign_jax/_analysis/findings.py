@@ -11,8 +11,8 @@ from .fitted import Fit
 from .points import Points
 from .settings import name_of_test
 
-# No verdict rests on the band of a dose target, or on what one shape alone would give.
-_DEFERRED = ("band", "_by_shape")
+# No verdict rests on the band of a dose target, or on what one shape or one unit alone would give.
+_DEFERRED = ("band", "_by_shape", "_by_unit")
 SHOWN = {True: "yes", False: "not shown", None: ""}
 
 
@@ -28,7 +28,7 @@ class Band:
         lower: The band's lower edge.
         upper: Its upper edge.
         critical_value: Its half width in standard errors; for a likelihood band, the greatest
-            excess deviance within it.
+            excess deviance within it. Near a dose at which the curves are pinned, it is wider.
         failed_refits: Bootstrap refits that did not converge, and were left out.
         method: `"wald"` or `"likelihood"`.
     """
@@ -135,6 +135,7 @@ class Findings(Tabular):
     _points: tuple[Points, ...] = ()
     _missing: tuple[tuple[str, float], ...] = ()
     _by_shape: tuple[SimilarityTest, ...] = ()
+    _by_unit: tuple[dict[str, Any], ...] = ()
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {name: getattr(self, name) for name in _DEFERRED}

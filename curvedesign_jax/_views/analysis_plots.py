@@ -34,6 +34,9 @@ from .design_plots import doses_of
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_UNIT_SYMBOLS = "os^Dvx+*<>ph"
+_UNIT_STYLE: dict[str, Any] = {"linewidth": 0.7, "markersize": 5, "fillstyle": "none", "alpha": 0.8}
+
 
 def _tested(analysis: Analysis) -> np.ndarray:
     doses = np.unique(np.concatenate([each.doses for each in analysis.fits]))
@@ -88,19 +91,33 @@ def residuals(analysis: Analysis, *, ax: "Axes | None" = None, log: bool | None 
     return finished(ax, dose_label(analysis), "standardised residual")
 
 
+def unit_symbols(analysis: Analysis) -> dict[str, str]:
+    """Each experimental unit's symbol, the same in every group; none if the units are too many."""
+    labels = [x for own in analysis._points if own.unit is not None for x in own.unit]
+    units = dict.fromkeys(labels)
+    return dict(zip(units, _UNIT_SYMBOLS, strict=False)) if len(units) <= len(_UNIT_SYMBOLS) else {}
+
+
 def by_unit(analysis: Analysis, *, ax: "Axes | None" = None, log: bool | None = None) -> "Axes":
-    """The mean at each dose in each experimental unit, with a colour for each group."""
+    """The mean at each dose in each experimental unit, with a colour for each group.
+
+    Up to twelve units each have a symbol, which the legend names.
+    """
     ax = given(ax)
     doses = _tested(analysis)
     dose_axis(ax, analysis, doses, doses, log)
+    symbols = unit_symbols(analysis)
     for k, (each, own) in enumerate(zip(analysis.fits, analysis._points, strict=True)):
         units = np.full(own.dose.size, "") if own.unit is None else own.unit
-        for number, unit in enumerate(dict.fromkeys(units)):
+        colour = line(k)["color"]
+        ax.plot([], [], color=colour, label=literal(each.name))
+        for unit in dict.fromkeys(units):
             at, index = np.unique(own.dose[units == unit], return_inverse=True)
             means = np.bincount(index, own.response[units == unit]) / np.bincount(index)
-            style = {"color": line(k)["color"], "marker": mark(number)["marker"], "markersize": 3.5}
-            label = None if number else literal(each.name)
-            ax.plot(at, means, linewidth=0.8, alpha=0.8, label=label, **style)
+            ax.plot(at, means, color=colour, marker=symbols.get(unit, "."), **_UNIT_STYLE)
+    for unit, symbol in symbols.items():
+        label = literal(f"{analysis.experimental_unit} {unit}")
+        ax.plot([], [], color=GREY, marker=symbol, linestyle="", label=label, **_UNIT_STYLE)
     return finished(ax, dose_label(analysis), "response")
 
 

@@ -9,18 +9,19 @@ from .._analysis.analysis import Analysis
 from .._analysis.findings import SHOWN
 from .._analysis.fitted import Fit
 from .._analysis.settings import LEFT_OUT, margin_ends
-from .._analysis.wording import SUBJECTS
+from .._analysis.wording import SUBJECTS, name_of_goal
 from .._curves.families import FAMILIES
 from .._curves.model import own_mean
 from .._curves.shape import gives_response, shape_of
 from .._curves.targets import is_curve_target
-from .._formats.display import Dose
+from .._formats.display import Dose, cell
 from .._problem.comparison import contrast_name, is_dose_target
 from .._version import __version__
 from . import analysis_plots as plots
 from .sections import Section, as_json, figure
 
 _MOST_ROWS = 100
+_DIGITS = 4
 _SETTINGS = [
     "test",
     "margin",
@@ -51,6 +52,52 @@ _EXPLAINED = {
 }
 
 
+def is_assay(result: Analysis) -> bool:
+    """Whether the data are a laboratory's: a potency is compared, or the doses are dilutions."""
+    return result.target == "potency" or result.scale == "log"
+
+
+def kind_of(result: Analysis) -> str:
+    """The first words of the page's title."""
+    if result.target == "potency":
+        return "Relative potency assay" if len(result.fits) > 1 else "Potency assay"
+    return "Analysis of an assay" if is_assay(result) else "Analysis of a trial"
+
+
+def _readable(rows: list[dict[str, Any]], unit: str | None) -> list[dict[str, Any]]:
+    """A table without its empty columns, and with no more digits than a reader needs."""
+
+    def shortened(value: object) -> object:
+        if not isinstance(value, float) or np.isnan(value):
+            return value
+        has_unit = isinstance(value, Dose) and unit is not None and value.text.endswith(unit)
+        return Dose(value, unit if has_unit else None, digits=_DIGITS)
+
+    filled = [key for key in rows[0] if any(cell(row[key]) for row in rows)]
+    return [{key: shortened(row[key]) for key in filled} for row in rows]
+
+
+def _by_unit(result: Analysis) -> list[Section]:
+    """The ratio in each experimental unit alone, above the combined one."""
+    if not result._by_unit:
+        return []
+    name = str(result.experimental_unit)
+    combined = [{"unit": f"all {result.units} combined"} | each for each in result.comparisons]
+    rows = []
+    for each in (*result._by_unit, *combined):
+        is_fitted = "weights" in each
+        what = is_fitted and f"{name_of_goal(each)}, {contrast_name(each['weights'], ratio=True)}"
+        # A unit's column may have any name, so it must not take the place of one of the others.
+        row = {f"{name} ": each["unit"], "comparison": what or "cannot be fitted alone"}
+        rows.append(row | {key: each.get(key) for key in ("ratio", "lower", "upper")})
+    text = (
+        f"Each {name} is fitted alone, and its interval comes from the scatter within it. The "
+        "combined interval comes from the differences between them, and it alone gives the verdict."
+    )
+    subject = "potency" if result.target == "potency" else "ratio"
+    return [Section(f"The {subject} by {name}", [text], [rows])]
+
+
 def _analysis_figures(result: Analysis) -> list[tuple[str, str]]:
     means = (
         "mean at each dose, adjusted for the covariates,"
@@ -59,7 +106,7 @@ def _analysis_figures(result: Analysis) -> list[tuple[str, str]]:
     )
     caption = f"The {means} with its standard error, and the fitted curves."
     if result.candidates:
-        caption += " Thin lines are the other shapes that the data leave standing."
+        caption += " Thin lines are the other shapes that are consistent with the data."
     figures = [figure(caption, plots.fits, result)]
     if is_dose_target(result.target):
         height = min(1.4 + 0.25 * len(result.comparisons), 10)
@@ -80,9 +127,7 @@ def _analysis_figures(result: Analysis) -> list[tuple[str, str]]:
             )
         )
     if result.experimental_unit:
-        caption = (
-            f"The data by {result.experimental_unit}: a line for each unit, and a symbol for each."
-        )
+        caption = f"The mean at each dose, with a line for each {result.experimental_unit}."
         figures.insert(1, figure(caption, plots.by_unit, result))
     caption = (
         "The residuals. Under the right model about 95% lie between the dotted lines, with no "
@@ -150,7 +195,9 @@ def _subjects(result: Analysis) -> list[dict[str, Any]]:
             if fit.from_estimates:
                 row["standard error"] = count**-0.5 if count else None
             else:
-                row["subjects"] = int(count) if count.is_integer() else count
+                row["observations" if is_assay(result) else "subjects"] = (
+                    int(count) if count.is_integer() else count
+                )
             row["missing"] = missing[fit.name, dose]
             row["mean response"] = None if k is None else float(fit.means[k])
             if any(each.adjusted is not None for each in result._points):
@@ -181,10 +228,12 @@ def _on_the_shape(result: Analysis) -> Section:
             if check["held"] is None
             else "The test of lack of fit sees only the tested doses."
         )
-        text = (
-            f"The verdict takes each group's model as true. {seen} For a verdict that holds under "
-            "any of several shapes, analyse with `--candidates`."
-        )
+        text = f"The verdict takes each group's model as true. {seen}"
+        if not (result.experimental_unit or result.shared or callable(result.target)):
+            text += (
+                " For a verdict that holds under any of several shapes, analyse with "
+                "`--candidates`."
+            )
         return Section(heading, [text])
     text = "The verdict holds whichever candidate is true, and each group may have another."
     if not result._by_shape:
@@ -220,6 +269,7 @@ def of_analysis(result: Analysis) -> list[Section]:
     first = [tables.pop("The comparisons")] if "The comparisons" in tables else []
     found = [
         Section("", [verdict], first),
+        *_by_unit(result),
         Section("The checks", tables=[checks] if checks else []),
     ]
     compares = len(result.fits) > 1
@@ -244,4 +294,8 @@ def of_analysis(result: Analysis) -> list[Section]:
         origin = f"Input file: `{result.source['file']}`, SHA-256 `{result.source['sha256']}`."
     record = {"options": record["options"], "in effect": settings}
     lines = [origin, f"Analysed with curvedesign_jax {__version__}."]
+    found = [
+        part._replace(tables=[_readable(rows, result.unit) for rows in part.tables])
+        for part in found
+    ]
     return [*found, Section("The record", lines, code=as_json(record))]
