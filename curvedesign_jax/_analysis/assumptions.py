@@ -104,7 +104,7 @@ def _dispersion(evidence: Evidence) -> Assumption:
 def _independence(evidence: Evidence) -> list[Assumption]:
     """A check for each column that looks like a plate, a run or a subject."""
     found = []
-    columns = evidence.seen.likely_units
+    columns = evidence.seen.other_columns
     for column, labels in columns.items():
         used = np.concatenate(evidence.rows)
         if len(set(labels[used])) == used.size or evidence.seen.are_estimates:

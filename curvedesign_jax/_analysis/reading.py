@@ -70,6 +70,7 @@ def reading_options(given: Mapping[str, Any]) -> dict[str, Any]:
     return {key: column_names(given[key]) for key in columns} | {
         "dose": str(given["dose"]),
         "n": None if given["n"] is False else column_names(given["n"]),
+        "plate": None if given.get("plate") is None else str(given["plate"]),
         "sheet": given["sheet"],
         "unit": check_unit(given["unit"]),
         "control": [word.strip().casefold() for word in names_in(given["control"])],

@@ -264,7 +264,7 @@ def number_columns(
     return [found[name] for name in names]
 
 
-def _as_labels(column: Distinct) -> Distinct:
+def as_labels(column: Distinct) -> Distinct:
     """Cells as text, with whole numbers as a CSV file would have them."""
     texts = [
         str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell).strip()
@@ -281,10 +281,10 @@ def _as_labels(column: Distinct) -> Distinct:
 
 def labels_of(cells: np.ndarray) -> np.ndarray:
     """Each cell as a label."""
-    return _as_labels(Distinct.of(cells)).cells()
+    return as_labels(Distinct.of(cells)).cells()
 
 
 def label_column(table: Columns, name: str) -> Distinct:
     """A column as labels, in which no cell is an error."""
     check_errors(table, name)
-    return _as_labels(table.distinct(name))
+    return as_labels(table.distinct(name))

@@ -1,7 +1,8 @@
 """A table as its columns of cells, and how the wanted ones are chosen by their headings."""
 
+import collections
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,9 @@ from .distinct import Distinct
 
 # Given a row, the positions of the wanted columns by name; an error if it is not the header.
 Chooser = Callable[[list[str]], dict[str, int]]
+# An unused column with more distinct cells than this holds readings or serial numbers. Giving up
+# on it there keeps the cost of a large table to that of its used columns.
+MOST_LABELS = 50_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +31,10 @@ class Columns:
         merged: For each column with cells that were merged downwards, the first such range.
         notes: What was decided in reading, in words. Tables made from this one add to it.
         known: The distinct cells of the columns for which they have been found.
+        headings: The heading of each column that has another name in `cells`.
+        others: The columns that were not chosen, by heading, if they have at most `MOST_LABELS`
+            distinct cells.
+        row_names: A data frame's index or R's row names, unless they only count the rows.
     """
 
     cells: dict[str, np.ndarray]
@@ -37,6 +45,9 @@ class Columns:
     merged: dict[str, str] = dataclasses.field(default_factory=dict)
     notes: list[str] = dataclasses.field(default_factory=list)
     known: dict[str, Distinct] = dataclasses.field(default_factory=dict)
+    headings: dict[str, str] = dataclasses.field(default_factory=dict)
+    others: dict[str, Distinct] = dataclasses.field(default_factory=dict)
+    row_names: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         if not self.rows.size:
@@ -58,8 +69,14 @@ class Columns:
 
     def only(self, kept: Any) -> "Columns":
         """The table with some of its rows."""
-        cells = {name: column[kept] for name, column in self.cells.items()}
-        return dataclasses.replace(self, cells=cells, rows=self.rows[kept], known={})
+        return dataclasses.replace(
+            self,
+            cells={name: column[kept] for name, column in self.cells.items()},
+            rows=self.rows[kept],
+            known={},
+            others={name: column.only(kept) for name, column in self.others.items()},
+            row_names=None if self.row_names is None else self.row_names[kept],
+        )
 
     def with_column(self, name: str, cells: np.ndarray) -> "Columns":
         """The table with other cells in one column."""
@@ -80,6 +97,17 @@ def listed(items: Any, most: int = 8) -> str:
     texts = [str(each) for each in items]
     rest = f" and {len(texts) - most} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + rest
+
+
+def unchosen(header: Sequence[str], chosen: Collection[int]) -> dict[str, int]:
+    """The positions of the other columns, each under a name of its own."""
+    headings = [each.strip() for each in header]
+    counts = collections.Counter(headings)
+    return {
+        heading if heading and counts[heading] == 1 else f"{heading} (column {k + 1})".strip(): k
+        for k, heading in enumerate(headings)
+        if k not in chosen
+    }
 
 
 def named(*wanted: str) -> Chooser:

@@ -94,7 +94,9 @@ def _checked(matrix: np.ndarray) -> np.ndarray:
     return matrix
 
 
-def read_covariance(given: Any, size: int) -> Float[np.ndarray, "size size"]:
+def read_covariance(
+    given: Any, size: int, row_labels: list[list[str]]
+) -> Float[np.ndarray, "size size"]:
     """The checked covariance of so many estimates."""
     grids = _grids(given)
     for grid, decimal in grids:

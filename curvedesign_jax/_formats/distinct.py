@@ -37,11 +37,20 @@ class Distinct(NamedTuple):
         return cls(np.array(moved)[positions], list(places))
 
     @classmethod
-    def stacked(cls, parts: Sequence["Distinct"]) -> "Distinct":
-        """Columns one below the other."""
-        offsets = np.cumsum([0, *(len(part.values) for part in parts)])
-        positions = [part.positions + offset for part, offset in zip(parts, offsets, strict=False)]
-        return cls.merged(np.concatenate(positions), [x for part in parts for x in part.values])
+    def joined(cls, columns: Sequence["Distinct"]) -> "Distinct":
+        """One label from those of several columns, with colons between; empty if any is."""
+        found, *others = columns
+        for other in others:
+            count = len(other.values)
+            codes = found.positions * count + other.positions
+            pairs, positions = np.unique(codes, return_inverse=True)
+            parts = [(found.values[k // count], other.values[k % count]) for k in pairs.tolist()]
+            found = cls.merged(positions, [":".join(x) if all(x) else "" for x in parts])
+        return found
+
+    def only(self, rows: Any) -> "Distinct":
+        """Some rows of the column. Its values may then include some that no row has."""
+        return Distinct(self.positions[rows], self.values)
 
     def cells(self, rows: Any = slice(None)) -> np.ndarray:
         """The cell of each of some rows."""

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._runtime.errors import CurveDesignError, brief
-from .columns import Chooser, Columns
+from .columns import MOST_LABELS, Chooser, Columns, unchosen
 from .distinct import Distinct
 
 if TYPE_CHECKING:
@@ -70,14 +70,42 @@ def _distinct_text(column: Any) -> Distinct:
     return Distinct.merged(positions, values.to_numpy(object, na_value="").tolist())
 
 
+def _few_distinct(column: "pd.Series | pd.Index") -> Distinct | None:
+    """A column's distinct cells; None if they are many, or are lists or other containers."""
+    try:
+        if len(column.array[: 2 * MOST_LABELS].unique()) > MOST_LABELS:
+            return None
+        positions, values = column.array.factorize(use_na_sentinel=False)
+    except (TypeError, NotImplementedError):
+        return None
+    if len(values) > MOST_LABELS:
+        return None
+    import pandas as pd
+
+    return Distinct.of(column_cells(pd.Series(values))).only(positions)
+
+
+def _row_names(index: "pd.Index") -> np.ndarray | None:
+    """The index, unless it only counts the rows or is read as several columns."""
+    import pandas as pd
+
+    is_columns = index.nlevels > 1 and None not in index.names
+    return None if is_columns or index.equals(pd.RangeIndex(len(index))) else index.to_numpy()
+
+
 def frame_columns(frame: "pd.DataFrame", choose: Chooser) -> Columns:
     """The chosen columns of a frame."""
     columns = all_columns(frame)
-    chosen = {name: columns[k][1] for name, k in choose([name for name, _ in columns]).items()}
+    header = [name for name, _ in columns]
+    places = choose(header)
+    chosen = {name: columns[k][1] for name, k in places.items()}
     known = {k: _distinct_text(x) for k, x in chosen.items() if x.dtype.name in ("str", "string")}
+    others = {x: _few_distinct(columns[k][1]) for x, k in unchosen(header, places.values()).items()}
     return Columns(
         {k: known[k].cells() if k in known else column_cells(x) for k, x in chosen.items()},
         np.arange(1, len(frame) + 1),
         categorical=frozenset(name for name in chosen if str(chosen[name].dtype) == "category"),
         known=known,
+        others={name: column for name, column in others.items() if column is not None},
+        row_names=_row_names(frame.index),
     )

@@ -1,6 +1,5 @@
 """Long tables: a row for each observation or summary, in columns that the user names."""
 
-import re
 from typing import Any
 
 from .._runtime.errors import CurveDesignError
@@ -17,12 +16,6 @@ _USUAL = {
     "n": ("n", "count", "replicates", "total", "trials"),
 }
 _USUAL_KEYS = {heading: key for key, headings in _USUAL.items() for heading in headings}
-# Headings of what is often repeated independently.
-UNIT_HEADING = re.compile(
-    r"(?:experimental|assay|bio(?:logical)?)?(?:unit|plate|run|batch|day|date|experiment|exp|"
-    r"subject|subj|usubj|patient|participant|donor|animal|mouse|rat|tank|cage|litter|tube|series|"
-    r"block|cluster|prep(?:aration)?)(?:id|no|nr|num|number|#)?|id|biorep(?:licate)?"
-)
 
 
 def _one_row_a_dose(table: Columns, request: Request) -> bool:
@@ -68,7 +61,7 @@ def read_long(data: Any, given: Request) -> tuple[Columns, Request, list[Block]]
             heading.strip(): k
             for k, heading in enumerate(header)
             if k not in found.values() and heading.strip() not in found
-            if plain(heading) in _USUAL_KEYS or UNIT_HEADING.fullmatch(plain(heading))
+            if plain(heading) in _USUAL_KEYS
         }
         return found | unnamed
 

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._runtime.errors import CurveDesignError
+from .columns import listed
+from .controls import control_patterns, control_sets, dealt_out
 from .covariates import centred_columns
 from .groups import Labels
 from .long import read_long
@@ -20,6 +22,9 @@ class Observations(NamedTuple):
     Attributes:
         groups: The positions of each group's rows.
         controls: Those of a control arm that belongs to every group.
+        control_sets: In a screen, those of each control arm that belongs to some groups. In an
+            analysis there are none: such rows are among those of the groups that they serve.
+        control_set_of: For each group that has such an arm, its place in `control_sets`.
         dose: The doses; concentrations, if the table has their logarithms.
         log_base: The base of those logarithms, negative for -log; 0 if they are none.
         size: The observations, trials or exposure in each row; for an estimate, its precision.
@@ -31,7 +36,9 @@ class Observations(NamedTuple):
         covariance: That of all rows, if it was given.
         missing: The group and the dose of each row that lacks its response or a covariate.
         units: Each row's experimental unit, if that was named.
-        likely_units: The labels in each column that looks like a unit's, and was not named.
+        plates: Each row's plate, if that was named.
+        other_columns: Each row's label in every column that sorts the rows into sets, and is not
+            the group, the dose, a response, the plate or the whole experimental unit.
         places: Each row's number in its file.
         unit: That of the doses.
         dropped: Rows left out for a missing value.
@@ -40,6 +47,8 @@ class Observations(NamedTuple):
 
     groups: dict[str, np.ndarray]
     controls: np.ndarray
+    control_sets: list[np.ndarray]
+    control_set_of: dict[str, int]
     dose: np.ndarray
     log_base: float
     response: np.ndarray
@@ -52,7 +61,8 @@ class Observations(NamedTuple):
     covariance: np.ndarray | None
     missing: list[tuple[str, float]]
     units: np.ndarray | None
-    likely_units: dict[str, np.ndarray]
+    plates: np.ndarray | None
+    other_columns: dict[str, np.ndarray]
     places: np.ndarray
     unit: str | None
     dropped: int
@@ -88,13 +98,26 @@ def _with_dose_zero(groups: dict[str, np.ndarray], dose: np.ndarray) -> list[str
     return list(itertools.islice((name for name, own in groups.items() if is_zero[own].any()), 2))
 
 
+def _is_named(rows: TableRows, request: Request) -> np.ndarray:
+    """The rows whose whole label the user gave, as a group or as the control of all groups."""
+    if not (request.wanted or request.control) or len(rows.parts) < 2:
+        return np.zeros(rows.dose.size, bool)
+    return rows.labels.where(lambda x: x in request.wanted or x.casefold() in request.control)
+
+
 def read_observations(data: Any, request: Request) -> Observations:
     """The observations in a file, a data frame or a mapping of columns."""
     rows = _either_layout(data, request)
     wanted = list(request.wanted)
     dose = rows.dose
     complete = np.isfinite(dose + rows.response + rows.size) & rows.present
-    labels = Labels(rows.labels, dose, complete, request.most_groups)
+    patterns = control_patterns(
+        rows.parts, dose, complete & ~_is_named(rows, request), request.control
+    )
+    grouped = complete.copy()
+    for members in patterns.values():
+        grouped[members] = False
+    labels = Labels(rows.labels, dose, grouped, request.most_groups)
     labels.take_controls(request.control, wanted)
     dropped = int((~complete).sum()) + labels.drop_unlabelled(wanted)
     labels.merge_spellings(wanted)
@@ -104,19 +127,38 @@ def read_observations(data: Any, request: Request) -> Observations:
     notes = rows.notes + labels.notes
     having = _with_dose_zero(groups, dose)
     if request.common_control:
-        controls = np.concatenate([controls, *(own[dose[own] == 0] for own in groups.values())])
+        at_zero = (own[dose[own] == 0] for own in groups.values())
+        controls = np.concatenate([controls, *patterns.values(), *at_zero])
         groups = {name: own[dose[own] != 0] for name, own in groups.items()}
-    elif len(having) == 1 < len(groups) and not controls.size:
+        patterns = {}
+    elif not (controls.size or patterns) and len(having) == 1 < len(groups):
         notes.append(
             f"Only group {having[0]} has controls at dose 0, and they count for it alone. If they "
             "serve every group, give --common-control."
         )
-    used = np.concatenate([controls, *groups.values()])
+    sets = control_sets(patterns, rows.parts, groups)
+    if sets.unused.size:
+        unused += sets.unused.size
+        notes.append(
+            f"{sets.unused.size} control rows are not used, since no group has their other labels: "
+            f"{listed(dict.fromkeys(rows.labels.cells(sets.unused)))}. For a control arm of every "
+            "group, give its whole label with --control."
+        )
+    if len(sets.rows) == 1 and len(sets.set_of) == len(groups):
+        controls = np.append(controls, sets.rows[0])
+        sets = sets._replace(rows=[], set_of={})
+    elif sets.rows and not request.is_screen:
+        groups, note = dealt_out(sets, groups)
+        notes.append(note)
+        sets = sets._replace(rows=[], set_of={})
+    used = np.concatenate([controls, *sets.rows, *groups.values()])
     columns, compared_at, more = centred_columns(rows.covariates, used, rows.size)
     lacking = ~complete & np.isfinite(dose)
     return Observations(
         groups=groups,
         controls=controls,
+        control_sets=sets.rows,
+        control_set_of=sets.set_of,
         dose=dose,
         log_base=rows.log_base,
         response=rows.response,
@@ -129,7 +171,8 @@ def read_observations(data: Any, request: Request) -> Observations:
         covariance=rows.covariance,
         missing=list(zip(rows.labels.cells(lacking), dose[lacking].tolist(), strict=True)),
         units=rows.units,
-        likely_units=rows.likely_units,
+        plates=rows.plates,
+        other_columns=rows.other_columns,
         places=rows.places,
         unit=rows.unit,
         dropped=dropped,

@@ -20,6 +20,7 @@ class Request:
         log_dose: The base of the doses' logarithms, negative for -log; 0 if they are none; None
             if the heading is to tell.
         estimates: Whether the rows are estimates with known errors, even if there is a column n.
+        most_groups: The limit on their number, which is `sizes.CURVES` in a screen.
     """
 
     group: str | Sequence[str] | None
@@ -42,7 +43,13 @@ class Request:
     log_dose: float | None = None
     estimates: bool = False
     covariance: Any = None
+    plate: str | None = None
     most_groups: int = sizes.GROUPS
+
+    @property
+    def is_screen(self) -> bool:
+        """Whether each group is fitted alone, so that a control may count for several."""
+        return self.most_groups == sizes.CURVES
 
     def spelled_out(self, header: list[str]) -> "Request":
         """The request with a list for each option that may name several of these columns."""
@@ -67,6 +74,7 @@ class Request:
         values = [*(self.group or ()), self.dose, *(self.response or ()), *single]
         # A plate may be a covariate too, and a unit may be told by its group and dose.
         labels = [*map(column_of, self.covariates), *(self.experimental_unit or ())]
+        labels += filter(None, [self.plate])
         found = named(*values, *labels[: len(self.covariates)])(header)
         return found | named(*dict.fromkeys(labels))(header)
 
@@ -79,3 +87,8 @@ class Block(NamedTuple):
     size: str | None = None
     sd: str | None = None
     se: str | None = None
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of its columns."""
+        return [name for name in (self.response, self.size, self.sd, self.se) if name]

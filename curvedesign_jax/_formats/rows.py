@@ -7,8 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._runtime.errors import CurveDesignError
-from .._runtime.names import plain
-from .cells import MISSING, Notation, label_column, labels_of, number_columns
+from .cells import MISSING, Notation, holds_words, label_column, labels_of, number_columns
 from .columns import Columns
 from .covariance import read_covariance
 from .covariates import Covariate, read_covariate
@@ -22,9 +21,9 @@ from .extra_rows import (
     without_first_row,
     without_totals,
 )
+from .groupings import groupings, unused_columns
 from .groups import filled_down
 from .logarithms import base_in, check_zero, concentrations, name_of_base
-from .long import UNIT_HEADING
 from .request import Block, Request
 
 
@@ -33,11 +32,13 @@ class TableRows(NamedTuple):
 
     Attributes:
         labels: The group that each row names.
-        present: Whether it has its covariates and its experimental unit.
+        parts: Its label in each of the columns that name the groups.
+        present: Whether it has its covariates, its experimental unit and its plate.
         blank_wells: How many rows of those were left out.
     """
 
     labels: Distinct
+    parts: list[Distinct]
     group_column: str
     dose: np.ndarray
     log_base: float
@@ -46,7 +47,8 @@ class TableRows(NamedTuple):
     spread: np.ndarray
     covariates: list[Covariate]
     units: np.ndarray | None
-    likely_units: dict[str, np.ndarray]
+    plates: np.ndarray | None
+    other_columns: dict[str, np.ndarray]
     present: np.ndarray
     places: np.ndarray
     unit: str | None
@@ -66,29 +68,19 @@ def _filled(table: Columns, name: str) -> Columns:
     return table.with_column(name, filled)
 
 
-def _joined(columns: Sequence[Distinct]) -> Distinct:
-    """One label from those of several columns; empty if any is."""
-    found, *others = columns
-    for other in others:
-        count = len(other.values)
-        pairs, positions = np.unique(found.positions * count + other.positions, return_inverse=True)
-        parts = [
-            (found.values[pair // count], other.values[pair % count]) for pair in pairs.tolist()
-        ]
-        found = Distinct.merged(positions, [":".join(x) if all(x) else "" for x in parts])
-    return found
-
-
 def _control_arm(
-    labels: Distinct, values: np.ndarray, request: Request
+    parts: Sequence[Distinct], values: Float[np.ndarray, " rows"], request: Request
 ) -> Bool[np.ndarray, " rows"]:
-    """The rows of a control arm that have no dose, or only a 0 where logarithms belong."""
-    arm = labels.where(
-        lambda x: is_control(x, request.control) and x not in request.wanted,
-        control_clue(request.control),
-    )
-    is_dosed = (np.abs(values[arm]) > 0).any()
-    return arm & (np.isnan(values) | (not is_dosed))
+    """The rows with a label that names the control, and that no row with a dose has."""
+    found = np.zeros(values.size, bool)
+    for labels in [*parts, Distinct.joined(parts)] if len(parts) > 1 else parts:
+        arm = labels.where(
+            lambda x: is_control(x, request.control) and x not in request.wanted,
+            control_clue(request.control),
+        )
+        dosed = np.unique(labels.positions[arm & (np.abs(values) > 0)])
+        found |= arm & ~np.isin(labels.positions, dosed)
+    return found
 
 
 def _doses(
@@ -155,21 +147,21 @@ def _check_columns(table: Columns, request: Request, values: list[str]) -> None:
         )
 
 
-def _likely_units(table: Columns, request: Request) -> dict[str, np.ndarray]:
-    named = {request.dose, *(request.group or ()), *(request.response or ())}
-    headings = {name: name.rpartition(": ")[2] for name in table.cells if name not in named}
-    return {
-        heading: labels_of(table.cells[name])
-        for name, heading in headings.items()
-        if UNIT_HEADING.fullmatch(plain(heading)) and not request.experimental_unit
-    }
+def _row_labels(table: Columns, request: Request, unused: dict[str, Distinct]) -> list[list[str]]:
+    """For each row, the texts by which a covariance matrix may know it."""
+    columns = [labels_of(table.cells[name]) for name in (*(request.group or ()), request.dose)]
+    if table.row_names is not None:
+        columns.append(labels_of(table.row_names.astype(object)))
+    columns += [cells for each in unused.values() if holds_words(cells := each.cells())]
+    return [[label for label in row if label] for row in zip(*columns, strict=True)]
 
 
 def rows_of(table: Columns, request: Request, blocks: list[Block]) -> TableRows:
     """The rows of a table, each as often as it has responses."""
     groups = list(request.group or ())
     units = list(request.experimental_unit or ())
-    values = list(dict.fromkeys(filter(None, (x for b in blocks for x in (b.response, *b[2:])))))
+    plates = [request.plate] if request.plate else []
+    values = list(dict.fromkeys(name for block in blocks for name in block.columns))
     _check_columns(table, request, [block.response for block in blocks])
     heading = request.dose
     dose_cell = first_row(table)[request.dose]
@@ -178,7 +170,7 @@ def rows_of(table: Columns, request: Request, blocks: list[Block]) -> TableRows:
         heading += f" ({dose_cell.strip('()[]')})" if dose_cell else ""
         table = without_first_row(table)
     table = without_totals(table, request.dose, groups, request.wanted)
-    for name in dict.fromkeys([*groups, *units, request.dose]):
+    for name in dict.fromkeys([*groups, *units, *plates, request.dose]):
         table = _filled(table, name)
     table, blank_wells = without_blank_wells(table, request.dose, groups, request.wanted)
 
@@ -188,28 +180,35 @@ def rows_of(table: Columns, request: Request, blocks: list[Block]) -> TableRows:
     read = number_columns(table.with_column(request.dose, column.numbers), names, notation)
     numbers = dict(zip(names, read, strict=True))
     own = [label_column(table, name) for name in groups]
-    if own:
-        column.controls = column.controls | _control_arm(_joined(own), read[0], request)
+    column.controls = column.controls | _control_arm(own, read[0], request)
     dose, base, unit = _doses(
         table, request, heading, column, np.where(column.controls, 0, read[0])
     )
     covariates = [read_covariate(table, each, notation) for each in request.covariates]
     unit_labels = [label_column(table, name) for name in units]
     present = [each.present for each in covariates]
-    present += [~each.where(lambda x: x.lower() in MISSING) for each in unit_labels]
+    plate_labels = [label_column(table, name) for name in plates]
+    present += [~x.where(lambda x: x.lower() in MISSING) for x in (*unit_labels, *plate_labels)]
+    # Of a unit that several columns name, each may be a level above it, as the day is of a plate.
+    used = [*groups, *names, *plates, *(units if len(units) == 1 else ())]
+    used += [each.name for each in covariates if each.values.dtype != object]
+    unused = unused_columns(table, used)
 
     def repeated(cells: np.ndarray) -> np.ndarray:
         return np.tile(cells, len(blocks))
 
-    def labels(block: Block) -> Distinct:
-        from_heading = Distinct(np.zeros(dose.size, int), [block.group or "data"])
-        return _joined([*own, from_heading] if block.group or not own else own)
-
+    parts = [each._replace(positions=repeated(each.positions)) for each in own]
+    if blocks[0].group or not own:
+        by_block = np.repeat(np.arange(len(blocks)), dose.size)
+        parts.append(Distinct.merged(by_block, [block.group or "data" for block in blocks]))
     ones = np.ones(dose.size)
-    given = request.covariance
-    covariance = None if given is None else read_covariance(given, dose.size)
+    covariance = None
+    if request.covariance is not None:
+        row_labels = _row_labels(table, request, unused)
+        covariance = read_covariance(request.covariance, dose.size, row_labels)
     return TableRows(
-        labels=Distinct.stacked([labels(block) for block in blocks]),
+        labels=Distinct.joined(parts),
+        parts=parts,
         group_column=",".join(groups),
         dose=repeated(dose),
         log_base=base,
@@ -217,8 +216,9 @@ def rows_of(table: Columns, request: Request, blocks: list[Block]) -> TableRows:
         size=np.concatenate([_sizes(table, block, numbers, covariance) for block in blocks]),
         spread=np.concatenate([_spread(table, block, numbers) for block in blocks]),
         covariates=[each._replace(values=repeated(each.values)) for each in covariates],
-        units=repeated(_joined(unit_labels).cells()) if units else None,
-        likely_units={k: repeated(x) for k, x in _likely_units(table, request).items()},
+        units=repeated(Distinct.joined(unit_labels).cells()) if units else None,
+        plates=repeated(plate_labels[0].cells()) if plates else None,
+        other_columns=groupings(unused, len(blocks)),
         present=repeated(np.all([ones > 0, *present], 0)),
         places=repeated(table.rows),
         unit=unit,

@@ -1,5 +1,6 @@
 """Finding the table in a CSV, TSV, spreadsheet or Parquet file as people save them."""
 
+import collections
 import csv
 import dataclasses
 import functools
@@ -14,7 +15,8 @@ import numpy as np
 from .._runtime import sizes
 from .._runtime.errors import CurveDesignError, brief, unknown
 from .._runtime.names import AmbiguousError, meant
-from .columns import Chooser, Columns, listed
+from .columns import MOST_LABELS, Chooser, Columns, listed, unchosen
+from .distinct import Distinct
 from .frames import PARQUET, as_pandas, frame_columns, read_parquet
 from .sheets import WORKBOOKS, Markup, NumberedRows, letter_of, sheets_of
 from .text import decode, read_bytes
@@ -25,16 +27,20 @@ DELIMITERS = ("\t", ";", ",", "|", " ")
 # A field in quotes that runs over more lines than this has lost its closing mark.
 _LINES_A_FIELD = 20
 _TOTALS = frozenset({"Total", "total", "TOTAL", "Totals", "Grand Total", "Sum", "SUM"})
+# Rows are turned into columns this many at a time, which keeps the garbage collector's work small.
+_CHUNK = 500
+_ROW_NAMES = ""
 
 _Source = Callable[[], NumberedRows]
 
 
 class _Header(NamedTuple):
-    """The number of the header's row, its count of fields, and the chosen columns."""
+    """The number of the header's row, its count of fields, the chosen columns and the others."""
 
     number: int
     width: int
     places: dict[str, int]
+    others: dict[str, int]
 
 
 class _NoHeader(NamedTuple):
@@ -73,7 +79,8 @@ def _header(source: _Source, choose: Chooser) -> _Header | _NoHeader:
     for number, row in itertools.islice(filled, _TITLE_ROWS):
         headings = [str(cell) for cell in row]
         try:
-            return _Header(number, len(headings), choose(headings))
+            places = choose(headings)
+            return _Header(number, len(headings), places, unchosen(headings, places.values()))
         except AmbiguousError:
             raise
         except CurveDesignError as error:
@@ -110,23 +117,55 @@ def _within_width(rows: NumberedRows, width: int) -> NumberedRows:
         yield number, row
 
 
-def _collect(rows: NumberedRows, places: dict[str, int]) -> Columns:
-    numbers = []
+class _FewDistinct:
+    """Gathers a column as its distinct cells."""
+
+    def __init__(self) -> None:
+        self.codes: dict[Any, int] = collections.defaultdict(itertools.count().__next__)
+        self._positions: list[np.ndarray] = []
+
+    def extend(self, cells: Sequence[Any]) -> None:
+        self._positions.append(np.fromiter(map(self.codes.__getitem__, cells), np.int32))
+
+    def column(self) -> Distinct:
+        return Distinct(np.concatenate(self._positions), list(self.codes))
+
+
+def _collect(rows: NumberedRows, header: _Header) -> Columns:
+    """The rows below a header as columns."""
+    numbers: list[int] = []
     totals = []
-    columns: list[tuple[list[Any], int]] = [([], place) for place in places.values()]
-    first_is_unused = 0 not in places.values()
-    for number, row in rows:
-        if first_is_unused and row[0] in _TOTALS:
-            totals.append(number)
-            continue
-        numbers.append(number)
-        for cells, place in columns:
-            cells.append(row[place] if place < len(row) else "")
+    chosen: dict[str, list[Any]] = {name: [] for name in header.places}
+    others = {name: _FewDistinct() for name in header.others}
+    first_is_unused = 0 not in header.places.values()
+    while chunk := list(itertools.islice(rows, _CHUNK)):
+        if first_is_unused:
+            totals += [number for number, row in chunk if row[0] in _TOTALS]
+            chunk = [each for each in chunk if each[1][0] not in _TOTALS]
+        numbers += [number for number, _ in chunk]
+        columns = list(itertools.zip_longest(*(row for _, row in chunk), fillvalue=""))
+        columns += [("",) * len(chunk)] * (header.width - len(columns))
+        for name, cells in chosen.items():
+            cells += columns[header.places[name]]
+        for name, other in others.items():
+            other.extend(columns[header.others[name]])
+        others = {name: each for name, each in others.items() if len(each.codes) <= MOST_LABELS}
     if not numbers:
         raise CurveDesignError("It has a header and no rows. Check that it is the right file.")
-    found = {name: np.array(own[0], object) for name, own in zip(places, columns, strict=True)}
-    notes = [f"Rows of totals are left out: {listed(totals)}."] if totals else []
-    return Columns(found, np.array(numbers), notes=notes)
+    found = {name: other.column() for name, other in others.items()}
+    return Columns(
+        {name: np.array(cells, object) for name, cells in chosen.items()},
+        np.array(numbers),
+        notes=[f"Rows of totals are left out: {listed(totals)}."] if totals else [],
+        row_names=found.pop(_ROW_NAMES).cells() if _ROW_NAMES in found else None,
+        others=found,
+    )
+
+
+def _after_row_names(header: _Header) -> _Header:
+    """The header of rows that start with R's row names."""
+    places, others = ({x: k + 1 for x, k in own.items()} for own in (header.places, header.others))
+    return _Header(header.number, header.width + 1, places, others | {_ROW_NAMES: 0})
 
 
 def _likeliest_error(misses: list[_NoHeader]) -> CurveDesignError:
@@ -148,10 +187,15 @@ def _delimited(text: str, choose: Chooser) -> Columns:
         raise _likeliest_error(misses)
     delimiter, header = max(found, key=lambda each: each[1].width)
     source = functools.partial(text_rows, text, delimiter)
-    offset = int(_has_row_names(_body(source, header), header.width))
-    rows = _within_width(_body(source, header), header.width + offset)
-    table = _collect(rows, {name: place + offset for name, place in header.places.items()})
+    if _has_row_names(_body(source, header), header.width):
+        header = _after_row_names(header)
+    table = _collect(_within_width(_body(source, header), header.width), header)
     return dataclasses.replace(table, semicolons=delimiter == ";")
+
+
+def _within_table(source: _Source, header: _Header) -> NumberedRows:
+    """A sheet's rows below the header, without the cells beside the table."""
+    return ((number, row[: header.width]) for number, row in _body(source, header))
 
 
 def _unmerged(table: Columns, header: _Header, markup: Markup) -> Columns:
@@ -206,7 +250,7 @@ def _workbook(content: bytes, choose: Chooser, wanted: str | None) -> Columns:
         )
     sheet = sheets[name]
     header = found[name]
-    table = _unmerged(_collect(_body(sheet.rows, header), header.places), header, sheet.markup())
+    table = _unmerged(_collect(_within_table(sheet.rows, header), header), header, sheet.markup())
     table = table.only(np.any([cells != "" for cells in table.cells.values()], 0))
     table.notes.extend(_markup_notes(table, header, sheet.markup()))
     if len(found) > 1 or not (sheet.visible or wanted):

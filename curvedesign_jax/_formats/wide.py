@@ -14,13 +14,18 @@ from .columns import Columns, listed
 from .distinct import Distinct
 from .extra_rows import first_row, has_units_row, is_blank_well, without_first_row, without_totals
 from .headings import REPLICATE, are_numbered, groups_of, statistic_in, stem_of
-from .long import UNIT_HEADING
 from .request import Block, Request
 from .tables import columns_of
 
 _SUMMARY_LAYOUTS = {"mean-sd-n": ("mean", "sd", "n"), "mean-sem-n": ("mean", "se", "n")}
 LAYOUTS = ("groups", "replicates", *_SUMMARY_LAYOUTS)
 _NOTES = re.compile(r"notes?|comments?|remarks?", re.IGNORECASE)
+# Headings of what is often repeated independently, whose numbers are no responses.
+UNIT_HEADING = re.compile(
+    r"(?:experimental|assay|bio(?:logical)?)?(?:unit|plate|run|batch|day|date|experiment|exp|"
+    r"subject|subj|usubj|patient|participant|donor|animal|mouse|rat|tank|cage|litter|tube|series|"
+    r"block|cluster|prep(?:aration)?)(?:id|no|nr|num|number|#)?|id|biorep(?:licate)?"
+)
 # A column is worked out from others if it agrees with that to this share of its range.
 _ROUNDED = 0.002
 
@@ -257,6 +262,7 @@ def read_wide(data: Any, given: Request) -> tuple[Columns, Request, list[Block]]
     """The table, the request as it applies to that, and the columns of its responses."""
     table, request, keys = _read_all(data, given)
     table, columns = _columns(table, request, keys)
+    labels = {each.key: each.label for each in columns if each.statistic == "text"}
     columns = _without_text(table, request, columns)
     is_sure = given.wide or not given.response
     misnamed = any(matches(given.response, [each.heading]) for each in columns)
@@ -283,4 +289,6 @@ def read_wide(data: Any, given: Request) -> tuple[Columns, Request, list[Block]]
         )
     if any(block.sd or block.se for block in blocks):
         table.notes.append("Read as summary data: means, each with its SD or SEM and its N.")
-    return table, request, blocks
+    kept = {*labels, *(name for block in blocks for name in block.columns)}
+    cells = {name: x for name, x in table.cells.items() if name in kept or name not in keys}
+    return dataclasses.replace(table, cells=cells, headings=labels), request, blocks
