@@ -105,14 +105,14 @@ def test_fits_are_those_of_dosefinding(name, estimates, errors, squares):
 )
 def test_a_covariance_is_read_as_programs_write_it(tmp_path, text):
     (tmp_path / "matrix.csv").write_text(text, "utf-8-sig")
-    assert read_covariance(tmp_path / "matrix.csv", 2) == pytest.approx(SMALL)
+    assert read_covariance(tmp_path / "matrix.csv", 2, [["a"], ["b"]], []) == pytest.approx(SMALL)
 
 
 def test_a_covariance_may_be_a_frame_or_a_workbook(tmp_path):
     frame = pd.DataFrame(SMALL, ["a", "b"], ["a", "b"])
     frame.to_excel(tmp_path / "matrix.xlsx")
     for given in (frame, frame.reset_index(), tmp_path / "matrix.xlsx", SMALL.tolist()):
-        assert read_covariance(given, 2) == pytest.approx(SMALL)
+        assert read_covariance(given, 2, [["a"], ["b"]], []) == pytest.approx(SMALL)
 
 
 @pytest.mark.parametrize(
@@ -129,7 +129,7 @@ def test_a_covariance_may_be_a_frame_or_a_workbook(tmp_path):
 )
 def test_a_bad_covariance_is_named(matrix, message):
     with refused(message):
-        read_covariance(matrix, 2)
+        read_covariance(matrix, 2, [["a"], ["b"]], [])
 
 
 @pytest.mark.slow

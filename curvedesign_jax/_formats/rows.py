@@ -205,7 +205,7 @@ def rows_of(table: Columns, request: Request, blocks: list[Block]) -> TableRows:
     covariance = None
     if request.covariance is not None:
         row_labels = _row_labels(table, request, unused)
-        covariance = read_covariance(request.covariance, dose.size, row_labels)
+        covariance = read_covariance(request.covariance, dose.size, row_labels, table.notes)
     return TableRows(
         labels=Distinct.joined(parts),
         parts=parts,
