@@ -26,6 +26,7 @@ from .findings import Band
 from .log_doses import on_their_axis
 from .model_checks import lack_of_fit, parallel_test, sharing_test
 from .options import Modelling, Question, checked_candidates
+from .placebo_differences import with_placebo
 from .points import points_of
 from .settings import Settings
 from .shape_choice import over_candidates
@@ -61,6 +62,7 @@ def gathered(
     settings: Settings,
 ) -> tuple[Evidence, Listing]:
     """The evidence of the observations."""
+    seen = with_placebo(seen, settings.target)
     given = modelling.models_of(list(seen.groups))
     names = question.in_order(list(given))
     if settings.margin is not None and len(names) == 1:
