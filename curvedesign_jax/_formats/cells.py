@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._runtime.errors import brief
-from .columns import Columns, listed
+from .columns import LARGEST_EXACT, Columns, listed
 from .distinct import Distinct
 from .sheets import UNCALCULATED
 
@@ -105,6 +105,12 @@ def read_number(cell: Any, decimal: str | None = None, *, infinite: bool = False
         text = _without_thousands(text, decimal)
     value = float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else np.inf
     return Reading(None if abs(value) == np.inf else value, text, sign)
+
+
+def rough_numbers(cells: np.ndarray) -> Float[np.ndarray, " rows"]:
+    """A column as numbers, unchecked, with NaN for whatever is none."""
+    index, distinct = Distinct.of(cells)
+    return np.array([read_number(cell).value for cell in distinct], float)[index]
 
 
 def is_text(cell: Any) -> bool:
@@ -264,18 +270,21 @@ def number_columns(
     return [found[name] for name in names]
 
 
+def _as_label(cell: Any) -> str:
+    """A cell as a CSV file would have it: a whole number without decimals, a day without a time."""
+    if isinstance(cell, str):
+        return cell.strip()
+    if isinstance(cell, float) and cell.is_integer():
+        return str(int(cell))
+    return str(cell).removesuffix(" 00:00:00")
+
+
 def as_labels(column: Distinct) -> Distinct:
-    """Cells as text, with whole numbers as a CSV file would have them."""
-    texts = [
-        str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell).strip()
-        for cell in column.values
-    ]
-    whole = "".join(texts)
-    if not whole.isascii():
+    """Cells as text. What came as text stays as it was typed."""
+    texts = list(map(_as_label, column.values))
+    if not "".join(texts).isascii():
         # macOS may store an accent as a character of its own.
         texts = [unicodedata.normalize("NFC", text) for text in texts]
-    if ".0" in whole or ",0" in whole:
-        texts = [re.sub(r"^([0-9]+)[.,]0+$", r"\1", text) for text in texts]
     return Distinct.merged(column.positions, texts)
 
 
@@ -287,4 +296,13 @@ def labels_of(cells: np.ndarray) -> np.ndarray:
 def label_column(table: Columns, name: str) -> Distinct:
     """A column as labels, in which no cell is an error."""
     check_errors(table, name)
-    return as_labels(table.distinct(name))
+    column = table.distinct(name)
+    for k, cell in enumerate(column.values):
+        if isinstance(cell, float) and abs(cell) > LARGEST_EXACT:
+            raise table.fault(
+                name,
+                int((column.positions == k).argmax()),
+                f"the name {cell!r} is stored as a decimal number, and has lost its last digits. "
+                "Store the column as text.",
+            )
+    return as_labels(column)

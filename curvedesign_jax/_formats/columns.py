@@ -17,6 +17,12 @@ Chooser = Callable[[list[str]], dict[str, int]]
 # An unused column with more distinct cells than this holds readings or serial numbers. Giving up
 # on it there keeps the cost of a large table to that of its used columns.
 MOST_LABELS = 50_000
+# Up to here, a float holds every whole number.
+LARGEST_EXACT = 2**53
+
+
+class MissingColumnError(CurveDesignError):
+    """The table has no column of a name that the user gave."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -118,7 +124,7 @@ def named(*wanted: str) -> Chooser:
         for name, places in found.items():
             if not places:
                 headings = [each.strip()[:40] for each in header if each.strip()]
-                raise unknown("column", name, headings)
+                raise MissingColumnError(str(unknown("column", name, headings)))
         for name, places in found.items():
             if len(places) > 1:
                 raise AmbiguousError(

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._runtime.errors import CurveDesignError, brief
-from .columns import MOST_LABELS, Chooser, Columns, unchosen
+from .columns import LARGEST_EXACT, MOST_LABELS, Chooser, Columns, unchosen
 from .distinct import Distinct
 
 if TYPE_CHECKING:
@@ -26,7 +26,8 @@ def as_pandas(data: Any) -> "pd.DataFrame":
             return pd.DataFrame(data)
         import narwhals
 
-        return narwhals.from_native(data).lazy().collect().to_pandas()
+        table = narwhals.from_native(data).lazy().collect().to_arrow()
+        return table.to_pandas(integer_object_nulls=True)
     except (TypeError, ValueError) as error:
         raise CurveDesignError(
             f"The data are not a table: {brief(str(error))}. Give a file, a data frame, or columns "
@@ -40,7 +41,7 @@ def read_parquet(content: bytes) -> "pd.DataFrame":
     import pyarrow.parquet as pq
 
     try:
-        return pq.read_table(io.BytesIO(content)).to_pandas()
+        return pq.read_table(io.BytesIO(content)).to_pandas(integer_object_nulls=True)
     except (pa.ArrowException, OSError, ValueError) as error:
         raise CurveDesignError(
             f"It is not a Parquet file that can be read ({error}). Write it again."
@@ -58,9 +59,11 @@ def all_columns(frame: "pd.DataFrame") -> list[tuple[str, Any]]:
 
 
 def column_cells(column: Any) -> np.ndarray:
-    """A column of any of pandas' types, as floats or as objects."""
+    """A column of any of pandas' types, as floats or as objects. Long whole numbers stay exact."""
     if column.dtype.kind in "fiu":
-        return column.to_numpy(float, na_value=np.nan)
+        numbers = column.to_numpy(float, na_value=np.nan)
+        if column.dtype.kind == "f" or not (np.abs(numbers) >= LARGEST_EXACT).any():
+            return numbers
     return np.where(np.asarray(column.isna()), "", column.to_numpy(object))
 
 

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import re
 from collections.abc import Collection
 
 import numpy as np
@@ -29,6 +30,16 @@ def _order(label: str) -> tuple[float, str, str]:
         with contextlib.suppress(ValueError):
             return float(label) if label.lower() not in MISSING else np.inf, label, label
     return np.inf, label.casefold(), label
+
+
+def _same_number(name: str, labels: Collection[str]) -> str | None:
+    """The one label that is the same whole number as a name, as 1.0 is for 1."""
+
+    def whole(text: str) -> str:
+        return re.sub(r"^([0-9]+)[.,]0+$", r"\1", text)
+
+    found = [label for label in labels if whole(label) == whole(name)]
+    return found[0] if len(found) == 1 else None
 
 
 class Labels:
@@ -133,6 +144,7 @@ class Labels:
         chosen: dict[str, np.ndarray] = {}
         for name in wanted or sorted(self.rows, key=_order):
             label = name if name in self.rows else meant(name, list(self.rows))
+            label = label or _same_number(name, self.rows)
             if label is None:
                 raise unknown(
                     f"group with complete rows in column {column!r}:",

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._runtime.errors import CurveDesignError
-from .columns import listed
+from .columns import MissingColumnError, listed
 from .controls import control_patterns, control_sets, dealt_out
 from .covariates import centred_columns
 from .groups import Labels
@@ -80,14 +80,13 @@ def _either_layout(data: Any, request: Request) -> TableRows:
         return rows_of(*read_wide(data, request))
     try:
         layout = read_long(data, request)
-    except CurveDesignError as error:
-        if "Unknown column" not in str(error) or not may_be_wide:
+    except MissingColumnError as error:
+        if not may_be_wide:
             raise
         try:
             layout = read_wide(data, request)
-        except CurveDesignError as other:
-            is_long = isinstance(other, NotWideError) or "Unknown column" in str(other)
-            raise (error if is_long else other) from None
+        except (MissingColumnError, NotWideError):
+            raise error from None
     return rows_of(*layout)
 
 

@@ -18,6 +18,7 @@ from .extra_rows import (
     has_units_row,
     is_blank_well,
     without_blank_wells,
+    without_empty_rows,
     without_first_row,
     without_totals,
 )
@@ -163,6 +164,7 @@ def rows_of(table: Columns, request: Request, blocks: list[Block]) -> TableRows:
     plates = [request.plate] if request.plate else []
     values = list(dict.fromkeys(name for block in blocks for name in block.columns))
     _check_columns(table, request, [block.response for block in blocks])
+    table = without_empty_rows(table)
     heading = request.dose
     dose_cell = first_row(table)[request.dose]
     is_data = is_control(dose_cell, request.control) or is_blank_well(dose_cell)

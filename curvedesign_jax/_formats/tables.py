@@ -26,7 +26,6 @@ _TITLE_ROWS = 50
 DELIMITERS = ("\t", ";", ",", "|", " ")
 # A field in quotes that runs over more lines than this has lost its closing mark.
 _LINES_A_FIELD = 20
-_TOTALS = frozenset({"Total", "total", "TOTAL", "Totals", "Grand Total", "Sum", "SUM"})
 # Rows are turned into columns this many at a time, which keeps the garbage collector's work small.
 _CHUNK = 500
 _ROW_NAMES = ""
@@ -134,14 +133,9 @@ class _FewDistinct:
 def _collect(rows: NumberedRows, header: _Header) -> Columns:
     """The rows below a header as columns."""
     numbers: list[int] = []
-    totals = []
     chosen: dict[str, list[Any]] = {name: [] for name in header.places}
     others = {name: _FewDistinct() for name in header.others}
-    first_is_unused = 0 not in header.places.values()
     while chunk := list(itertools.islice(rows, _CHUNK)):
-        if first_is_unused:
-            totals += [number for number, row in chunk if row[0] in _TOTALS]
-            chunk = [each for each in chunk if each[1][0] not in _TOTALS]
         numbers += [number for number, _ in chunk]
         columns = list(itertools.zip_longest(*(row for _, row in chunk), fillvalue=""))
         columns += [("",) * len(chunk)] * (header.width - len(columns))
@@ -156,7 +150,6 @@ def _collect(rows: NumberedRows, header: _Header) -> Columns:
     return Columns(
         {name: np.array(cells, object) for name, cells in chosen.items()},
         np.array(numbers),
-        notes=[f"Rows of totals are left out: {listed(totals)}."] if totals else [],
         row_names=found.pop(_ROW_NAMES).cells() if _ROW_NAMES in found else None,
         others=found,
     )
@@ -279,4 +272,4 @@ def columns_of(data: Any, choose: Chooser, sheet: str | None = None) -> Columns:
             return frame_columns(read_parquet(content), choose)
         return _workbook(content, choose, sheet)
     except CurveDesignError as error:
-        raise CurveDesignError(f"{data}: {error}") from None
+        raise type(error)(f"{data}: {error}") from None

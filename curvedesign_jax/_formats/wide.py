@@ -9,10 +9,9 @@ import numpy as np
 
 from .._runtime.errors import CurveDesignError
 from .._runtime.names import matches, plain
-from .cells import holds_words, labels_of, read_number
-from .columns import Columns, listed
-from .distinct import Distinct
-from .extra_rows import first_row, has_units_row, is_blank_well, without_first_row, without_totals
+from .cells import holds_words, labels_of, rough_numbers
+from .columns import Columns, listed, named
+from .extra_rows import first_row, has_units_row, is_surely_blank, without_first_row, without_totals
 from .headings import REPLICATE, are_numbered, groups_of, statistic_in, stem_of
 from .request import Block, Request
 from .tables import columns_of
@@ -28,6 +27,8 @@ UNIT_HEADING = re.compile(
 )
 # A column is worked out from others if it agrees with that to this share of its range.
 _ROUNDED = 0.002
+# Blank wells stay within this share of the other responses' range, above the lowest of those.
+_BLANK_SHARE = 0.1
 
 
 class NotWideError(CurveDesignError):
@@ -46,6 +47,23 @@ class _Column(NamedTuple):
         return self.key.partition(": ")[2] or f"column {self.key.partition(':')[0]}"
 
 
+def _as_wide(given: Request, header: list[str]) -> Request:
+    """The request without the names of a long table's columns, if this header has none of them.
+
+    A call may name a group and a response that a wide table lacks. But where the table has one of
+    the two, the other is misspelt.
+    """
+    own = given.spelled_out(header)
+    groups = list(own.group or ())
+    responses = list(own.response or ())
+    is_named = any(matches(name, header) for name in (*groups, *responses))
+    if not is_named and len(responses) < 2 and (groups or given.wide):
+        return dataclasses.replace(own, group=[], response=[])
+    # Prism repeats a heading for each replicate, so only the first of each is looked for.
+    named(*responses)(list(dict.fromkeys(header)))
+    return own
+
+
 def _read_all(data: Any, given: Request) -> tuple[Columns, Request, list[str]]:
     """The table, the request as it applies to that, and the columns that it does not name."""
     request = given
@@ -53,10 +71,8 @@ def _read_all(data: Any, given: Request) -> tuple[Columns, Request, list[str]]:
 
     def choose(header: list[str]) -> dict[str, int]:
         nonlocal request, others
-        own = dataclasses.replace(given.spelled_out(header), response=[])
-        if not any(matches(name, header) for name in own.group or ()):
-            own = dataclasses.replace(own, group=[])
-        found = own.places(header)
+        own = _as_wide(given, header)
+        found = dataclasses.replace(own, response=[]).places(header)
         if len(header) < 2:
             raise CurveDesignError("It is not a wide table.")
         # A position keeps columns of the same name apart. pandas names an empty heading.
@@ -69,16 +85,11 @@ def _read_all(data: Any, given: Request) -> tuple[Columns, Request, list[str]]:
     return table, request, list(others)
 
 
-def _rough_numbers(cells: np.ndarray) -> np.ndarray:
-    index, distinct = Distinct.of(cells)
-    return np.array([read_number(cell).value for cell in distinct], float)[index]
-
-
 def _numbers_units(heading: str, cells: np.ndarray) -> bool:
     """Whether a column numbers plates or animals. Under "mouse" there may be responses too."""
     if not UNIT_HEADING.fullmatch(plain(heading)):
         return False
-    numbers = _rough_numbers(cells)
+    numbers = rough_numbers(cells)
     distinct = np.unique(numbers[np.isfinite(numbers)])
     are_labels = (np.diff(distinct) == 1).all() or 2 * distinct.size <= numbers.size
     return bool(are_labels and not (distinct % 1).any())
@@ -103,6 +114,8 @@ def _columns(table: Columns, request: Request, keys: list[str]) -> tuple[Columns
     for key in keys:
         # Prism names only the first of a group's columns.
         heading = key.partition(": ")[2] or heading
+        if request.response and not any(matches(x, [heading]) for x in request.response):
+            continue
         cells = rows.cells[key][int(has_units_row(rows, [key])) :]
         if not heading or not (labels_of(rows.cells[key]) != "").any():
             continue
@@ -134,7 +147,7 @@ def _without_text(table: Columns, request: Request, columns: list[_Column]) -> l
     return [each for each in columns if each.statistic != "text"]
 
 
-def _is_derived(values: np.ndarray, before: np.ndarray) -> bool:
+def _is_derived(values: np.ndarray, before: np.ndarray, *, may_be_spread: bool = True) -> bool:
     """Whether a column is the mean, the SD, the SEM or the CV of the columns `before` it."""
     rows = np.isfinite(values + before.sum(0))
     if rows.sum() < 3 or np.ptp(before[:, rows], 0).max() == 0:
@@ -144,7 +157,7 @@ def _is_derived(values: np.ndarray, before: np.ndarray) -> bool:
     cv = sd / np.where(mean == 0, np.inf, mean)
     if np.abs(values[rows] - mean).max() <= min(_ROUNDED * np.ptp(mean), 0.05 * sd.mean()):
         return True
-    spreads = (sd, sd / np.sqrt(len(before)), cv, 100 * cv)
+    spreads = (sd, sd / np.sqrt(len(before)), cv, 100 * cv) if may_be_spread else ()
     return any(np.abs(values[rows] - x).max() <= 10 * _ROUNDED * np.ptp(x) for x in spreads)
 
 
@@ -152,14 +165,19 @@ def _with_derived_marked(table: Columns, columns: list[_Column]) -> list[_Column
     """The columns, with those marked that are worked out from the replicates on their left."""
     found: list[_Column] = []
     run: list[np.ndarray] = []
+    stems: list[str] = []
     for column in columns:
         if column.statistic is None:
-            values = _rough_numbers(table.cells[column.key])
-            tails = (np.array(run[k:]) for k in range(max(len(run) - 12, 0), len(run) - 1))
-            if any(_is_derived(values, tail) for tail in tails):
+            values = rough_numbers(table.cells[column.key])
+            # The spread of a rising group and a flat one looks like a third group's curve.
+            if any(
+                _is_derived(values, np.array(run[k:]), may_be_spread=len(set(stems[k:])) == 1)
+                for k in range(max(len(run) - 12, 0), len(run) - 1)
+            ):
                 column = column._replace(statistic="other")
             else:
                 run.append(values)
+                stems.append(stem_of(column.heading))
         found.append(column)
     return found
 
@@ -176,7 +194,7 @@ def _with_triples_named(table: Columns, layout: str | None, run: list[_Column]) 
         kinds = _SUMMARY_LAYOUTS[layout]
         return [each._replace(statistic=kind) for each, kind in zip(run, kinds, strict=True)]
     if layout is None and unnamed and len(run) == 3:
-        mean, spread, size = (_rough_numbers(table.cells[each.key]) for each in run)
+        mean, spread, size = (rough_numbers(table.cells[each.key]) for each in run)
         size = size[np.isfinite(size)]
         is_count = size.size and (size >= 1).all() and not (size % 1).any()
         is_steady = size.size and (np.ptp(size) <= size.max() / 2 or np.ptp(size) <= 2)
@@ -211,8 +229,8 @@ def _blocks(table: Columns, request: Request, columns: list[_Column]) -> list[Bl
     for heading, run in itertools.groupby(columns, lambda each: each.heading):
         own = _with_triples_named(table, request.wide, list(run))
         by_heading.setdefault(heading, []).extend(own)
-    named = itertools.chain(*by_heading.values())
-    stems = {stem_of(each.heading) for each in named if each.statistic is None}
+    every = itertools.chain(*by_heading.values())
+    stems = {stem_of(each.heading) for each in every if each.statistic is None}
     summaries: list[Block] = []
     replicates: list[_Column] = []
     unused: list[_Column] = []
@@ -258,27 +276,70 @@ def _looks_long(table: Columns, request: Request, columns: list[_Column]) -> boo
     return any(len(set(labels_of(table.cells[each.key]))) <= rows / 4 for each in numbers)
 
 
+def _check_summaries(table: Columns, columns: list[_Column]) -> None:
+    """Refuse a column that only its heading makes a summary of others: SD is a strain of rat."""
+    plain_ones = [each for each in columns if each.statistic is None]
+    has_replicates = len({stem_of(each.heading) for each in plain_ones}) < len(plain_ones)
+    bare = [each for each in columns if each.statistic and not each.heading]
+    for column in bare if plain_ones else ():
+        after = columns[columns.index(column) + 1 :][:1]
+        is_repeated = any(x in bare and x.statistic == column.statistic for x in after)
+        if has_replicates and not is_repeated:
+            continue
+        values = rough_numbers(table.cells[column.key])
+        if not _is_derived(
+            values, np.array([rough_numbers(table.cells[x.key]) for x in plain_ones])
+        ):
+            raise CurveDesignError(
+                f"Column {column.label!r} may be a group, or a summary of other columns. If it is "
+                "a group, give --wide groups. Otherwise remove it."
+            )
+
+
+def _without_blank_wells(table: Columns, request: Request, blocks: list[Block]) -> list[Block]:
+    """The blocks less those that are called blank, and read as low as blanks do at every dose."""
+    called = [b for b in blocks if is_surely_blank(str(b.group)) and b.group not in request.wanted]
+    if not called or len(called) == len(blocks):
+        return blocks
+    rows = without_totals(dataclasses.replace(table, notes=[]), request.dose)
+    readings = {block: rough_numbers(rows.cells[block.response]) for block in blocks}
+    others = np.concatenate([x[np.isfinite(x)] for b, x in readings.items() if b not in called])
+    ceiling = others.min() + _BLANK_SHARE * np.ptp(others) if others.size else -np.inf
+    responding = {block.group for block in called if (readings[block] > ceiling).any()}
+    blank = [block for block in called if block.group not in responding]
+    if blank:
+        table.notes.append(
+            f"The blank wells of {listed(dict.fromkeys(repr(b.group) for b in blank))} are no "
+            "controls, and are left out. If they are a group, give them another name."
+        )
+    return [block for block in blocks if block not in blank]
+
+
 def read_wide(data: Any, given: Request) -> tuple[Columns, Request, list[Block]]:
     """The table, the request as it applies to that, and the columns of its responses."""
     table, request, keys = _read_all(data, given)
     table, columns = _columns(table, request, keys)
     labels = {each.key: each.label for each in columns if each.statistic == "text"}
     columns = _without_text(table, request, columns)
-    is_sure = given.wide or not given.response
-    misnamed = any(matches(given.response, [each.heading]) for each in columns)
-    if not columns or (not is_sure and (misnamed or _looks_long(table, request, columns))):
+    lacks_group = given.group and not (request.group or given.wide)
+    no_group = NotWideError(
+        f"Unknown column {given.group!r}, and the other columns are not those of several groups. "
+        "Check --group."
+    )
+    if not columns:
         raise NotWideError("The table has no columns of responses. Name one, as --response.")
+    if lacks_group and _looks_long(table, request, columns):
+        raise no_group
     if request.wide is None:
+        if not request.group:
+            _check_summaries(table, columns)
         columns = _with_derived_marked(table, columns)
-    blocks = _blocks(table, request, columns)
-    if blank := [b for b in blocks if is_blank_well(str(b.group)) and b.group not in given.wanted]:
-        table.notes.append(
-            f"The blank wells of {blank[0].group!r} are no controls, and are left out."
-        )
-        blocks = [block for block in blocks if block not in blank]
+    blocks = _without_blank_wells(table, request, _blocks(table, request, columns))
     if not blocks:
         raise NotWideError("The table has only summaries. Add the responses, or their means.")
     groups = [str(block.group) for block in blocks]
+    if lacks_group and len(set(groups)) == 1:
+        raise no_group
     counts = ", ".join(f"{name} ({groups.count(name)})" for name in dict.fromkeys(groups))
     if request.group and len(set(groups)) == 1:
         blocks = [block._replace(group=None) for block in blocks]
