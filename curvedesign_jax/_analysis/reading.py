@@ -3,12 +3,14 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from .._formats.doses import check_unit
 from .._formats.logarithms import checked_base
 from .._formats.observations import Observations
 from .._formats.request import Request
 from .._formats.wide import LAYOUTS
-from .._runtime.errors import CurveDesignError
+from .._runtime.errors import CurveDesignError, brief
 from .._runtime.values import choice
 from .options import Modelling, names_in
 
@@ -22,6 +24,21 @@ def column_names(given: Any) -> Any:
     return [str(each) for each in given] if isinstance(given, (list, tuple)) else str(given)
 
 
+def _one_column(option: str, given: object) -> str | None:
+    if isinstance(given, bool) or not isinstance(given, str | int | None):
+        raise CurveDesignError(f"{option} must be the name of one column, not {brief(given)}.")
+    return None if given is None else str(given)
+
+
+def _checked_dilution(given: object) -> bool | None:
+    if not isinstance(given, bool | np.bool_ | None):
+        raise CurveDesignError(
+            f"dilution must be True or False, not {brief(given)}. Name the column of dilution "
+            "factors as dose."
+        )
+    return None if given is None else bool(given)
+
+
 def check_request(request: Request, modelling: Modelling) -> None:
     """Refuse columns that have no meaning with this modelling."""
     counted = [family.is_counted for family in modelling.families]
@@ -32,6 +49,8 @@ def check_request(request: Request, modelling: Modelling) -> None:
             "total is for binary and count responses, and sd, se and n are for normal ones. Change "
             "the family, or remove them."
         )
+    if request.dilution and request.unit_column:
+        raise CurveDesignError("A dilution factor has no unit. Remove dilution or unit_column.")
     if request.covariance is not None and (request.sd or request.se or request.n):
         raise CurveDesignError("covariance gives the errors. Remove sd, se and n.")
     if request.experimental_unit and modelling.candidates:
@@ -68,9 +87,11 @@ def reading_options(given: Mapping[str, Any]) -> dict[str, Any]:
     columns = ("group", "response", "total", "sd", "se")
     decimal = given["decimal"]
     return {key: column_names(given[key]) for key in columns} | {
-        "dose": str(given["dose"]),
+        "dose": "" if given["dose"] is None else str(given["dose"]),
         "n": None if given["n"] is False else column_names(given["n"]),
-        "plate": None if given.get("plate") is None else str(given["plate"]),
+        "plate": _one_column("plate", given.get("plate")),
+        "unit_column": _one_column("unit_column", given["unit_column"]),
+        "dilution": _checked_dilution(given["dilution"]),
         "sheet": given["sheet"],
         "unit": check_unit(given["unit"]),
         "control": [word.strip().casefold() for word in names_in(given["control"])],

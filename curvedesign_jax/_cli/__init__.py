@@ -24,14 +24,12 @@ def _fail(message: object) -> int:
 
 
 def _completed(arguments: list[str]) -> list[str]:
-    """A wide table has no column of groups or responses, so those flags may be left out."""
+    """A wide table has no column of groups, responses or doses, so their flags may be left out."""
     given = {argument.partition("=")[0] for argument in arguments}
     if arguments[:1] not in (["analyze"], ["screen"]) or given & {"--help", "-h"}:
         return arguments
-    return [
-        *arguments,
-        *(part for flag in ("--group", "--response") if flag not in given for part in (flag, "")),
-    ]
+    flags = ["--group", "--response", *(["--dose"] if arguments[0] == "screen" else [])]
+    return [*arguments, *(part for flag in flags if flag not in given for part in (flag, ""))]
 
 
 def run(arguments: list[str]) -> int:

@@ -5,11 +5,12 @@ from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from .._runtime.errors import CurveDesignError, brief
-from .cells import MISSING, is_numeric, read_number
-from .columns import Columns
+from .cells import MISSING, is_numeric, label_column, read_number
+from .columns import Columns, listed
+from .distinct import Distinct
 from .logarithms import base_in
 
 CONTROLS = frozenset(
@@ -19,9 +20,13 @@ _WITH_UNIT = re.compile(
     r"([-+\N{MINUS SIGN}]?[0-9., ]*[0-9][.,]?(?:[eE][-+]?[0-9]+)?)\s*([^\W\d_]\S*|%)"
 )
 _DILUTION = re.compile(r"1\s*(?:[:/]|in)\s*([0-9][0-9., ]*)|neat|undiluted", re.IGNORECASE)
+_FACTOR_HEADING = re.compile(r"dilut|(?<![a-z])(?:dil|titres?|titers?)(?![a-z])", re.IGNORECASE)
 _POWERS = {"f": -15, "p": -12, "n": -9, "\N{MICRO SIGN}": -6, "m": -3, "d": -1, "": 0, "k": 3}
 _MICRO = re.compile("^(?:u|mc|\N{GREEK SMALL LETTER MU})(?=[gml])")
 _BASES = {"m": "M", "mol": "mol", "g": "g", "l": "L"}
+_NO_UNIT = MISSING | {"-"}
+# A column with more labels than this is no column of units.
+_MOST_UNITS = 20
 
 
 def _parsed(unit: str) -> tuple[str, int, str]:
@@ -43,6 +48,37 @@ def is_control(label: Any, words: Collection[str]) -> bool:
     """Whether a cell names the control, by one of the usual words or one of the user's."""
     text = str(label).strip().casefold()
     return text in words or (bool(text) and set(re.split(r"[\s_-]+", text)) <= CONTROLS)
+
+
+def is_dose(text: str) -> bool:
+    """Whether some text is a dose: a number with or without a unit, or a dilution such as 1:40."""
+    value = read_number(text).value
+    is_number = value is not None and not np.isnan(value)
+    return is_number or bool(_WITH_UNIT.fullmatch(text) or _DILUTION.fullmatch(text))
+
+
+def _is_unit(text: str) -> bool:
+    """Whether a label is a unit of concentration or amount. M or L alone may be a sex or a size."""
+    kinds = _parsed(text)[0].split("/")
+    return len(text) > 1 and any(kind in _BASES.values() for kind in kinds)
+
+
+def unit_column_notes(columns: dict[str, Distinct], dosed: Bool[np.ndarray, " rows"]) -> list[str]:
+    """A warning of each unused column that gives the dosed rows different units."""
+    notes = []
+    for name, column in columns.items():
+        used = np.flatnonzero(np.bincount(column.positions[dosed]))
+        if not 1 < used.size <= _MOST_UNITS:
+            continue
+        labels = [x for k in used if (x := column.values[k]).lower() not in _NO_UNIT]
+        units = [x for x in labels if _is_unit(x) or x == "M"]
+        if 2 * len(units) > len(labels) and len({_parsed(x)[:2] for x in units}) > 1:
+            notes.append(
+                f"Column {name!r} holds different units ({listed(labels)}), and the doses were not "
+                f"converted. If these are their units, give --unit-column {name} "
+                f'(unit_column="{name}").'
+            )
+    return notes
 
 
 def control_clue(words: Collection[str]) -> str:
@@ -84,6 +120,7 @@ class DoseColumn:
         self.numbers = table.cells[name]
         self.controls = self._dilutions = np.zeros(self.numbers.size, bool)
         self._units: np.ndarray | None = None
+        self._unit_column: str | None = None
         if is_numeric(self.numbers):
             return
         index, distinct = table.distinct(name)
@@ -118,8 +155,57 @@ class DoseColumn:
             )
         return _Cell(cell)
 
+    @property
+    def has_units(self) -> bool:
+        """Whether some dose comes with a unit of its own."""
+        return self._units is not None and bool((self._units != "").any())
+
+    def take_units(self, name: str) -> None:
+        """Give each dose the unit in its row of another column."""
+        labels = label_column(self._table, name)
+        units = np.where(labels.where(lambda x: x.lower() in _NO_UNIT), "", labels.cells())
+        if self._units is not None:
+            for row in np.flatnonzero((self._units != "") & (units != "") & (self._units != units)):
+                if _parsed(self._units[row])[:2] != _parsed(units[row])[:2]:
+                    message = (
+                        f"the dose is in {self._units[row]}, and not {units[row]}. Correct one."
+                    )
+                    raise self._table.fault(name, row, message)
+            units = np.where(units == "", self._units, units)
+        if (is_number := labels.where(is_dose) & ~self.controls).any():
+            message = "this is no unit, such as nM. Check --unit-column."
+            raise self._table.fault(name, int(is_number.argmax()), message)
+        self._units = units
+        self._unit_column = name
+
+    def from_factors(self, factors: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:
+        """Dilution factors as shares of the stock. A 0 is the control, which has none of it."""
+        has_unit = False if self._units is None else self._units != ""
+        if (doubtful := (factors != 0) & ((factors < 1) | has_unit)).any():
+            message = (
+                "this is no dilution factor, which is a plain number from 1 up, such as 20 for "
+                "1:20. Correct it, or remove --dilution."
+            )
+            raise self._table.fault(self._name, int(doubtful.argmax()), message)
+        self._table.notes.append(
+            "Doses are shares of the stock: 20 is read as 1:20, or 0.05. A titre is 1 over such a "
+            "dose."
+        )
+        return np.divide(1, factors, out=factors.copy(), where=factors != 0)
+
+    def warn_of_factors(self, values: Float[np.ndarray, " rows"]) -> None:
+        """Add a note if the heading speaks of dilutions, and the doses can be their factors."""
+        if not _FACTOR_HEADING.search(self._name) or self.has_units or self._dilutions.any():
+            return
+        if not ((values != 0) & (values < 1)).any():
+            self._table.notes.append(
+                f"Column {self._name!r} is read as concentrations, so that 20 is twice as much as "
+                "10. If it holds dilution factors, potencies and their ratios are upside down: "
+                "give --dilution (dilution=True)."
+            )
+
     def undiluted(self, values: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:
-        """The doses, with each dilution as its share of the stock."""
+        """The doses, with each dilution such as 1:40 as its share of the stock."""
         if not self._dilutions.any():
             return values
         bare = ~self._dilutions & (values > 1)
@@ -134,6 +220,7 @@ class DoseColumn:
     ) -> tuple[Float[np.ndarray, " rows"], str | None]:
         """The doses in one unit, and that unit: the one asked for, or the column's smallest.
 
+        Of the units in a column of their own, it is the largest.
         `stated` is the unit of the heading.
         """
         given = values != 0
@@ -143,11 +230,9 @@ class DoseColumn:
             units[""] = _parsed(bare)
         if not set(units) - {""} and not (stated and unit):
             return values, unit or stated
-        wanted = (
-            _parsed(unit)
-            if unit
-            else min((x for x in units.values() if x[0]), key=lambda x: x[1:], default=("", 0, ""))
-        )
+        pick = max if self._unit_column else min
+        known = [each for each in units.values() if each[0]]
+        wanted = _parsed(unit) if unit else pick(known, key=lambda x: x[1:], default=("", 0, ""))
         found = values.copy()
         for text, (kind, power, _) in units.items():
             rows = np.flatnonzero((written == text) & given)
@@ -165,6 +250,8 @@ class DoseColumn:
             found[rows] = np.array(
                 [float(f"{x * 10.0 ** (power - wanted[1]):.14g}") for x in distinct]
             )[index]
+        if self._unit_column and not unit and len({each[1] for each in known}) > 1:
+            self._table.notes.append(f"All doses are converted to {wanted[2]}.")
         return found, wanted[2]
 
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._runtime.errors import CurveDesignError
+from .by_compound import read_by_compound
 from .columns import MissingColumnError, listed
 from .controls import control_patterns, control_sets, dealt_out
 from .covariates import centred_columns
@@ -71,6 +72,8 @@ class Observations(NamedTuple):
 
 
 def _either_layout(data: Any, request: Request) -> TableRows:
+    if not request.dose:
+        return rows_of(*read_by_compound(data, request))
     may_be_wide = not (request.sd or request.se or request.n or request.estimates)
     if request.wide or not request.response:
         if not may_be_wide:

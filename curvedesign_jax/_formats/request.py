@@ -15,11 +15,13 @@ class Request:
     """The columns to read, and the choices that settle what a table leaves open: see `analyze`.
 
     Attributes:
+        dose: The column of doses; empty if they are the headings.
         wanted: The groups that were asked for; all, if it is empty.
         counted: Whether the responses are numbers of events.
         log_dose: The base of the doses' logarithms, negative for -log; 0 if they are none; None
             if the heading is to tell.
         estimates: Whether the rows are estimates with known errors, even if there is a column n.
+        dilution: Whether the doses are dilution factors; None if that was not said.
         most_groups: The limit on their number, which is `sizes.CURVES` in a screen.
     """
 
@@ -44,6 +46,8 @@ class Request:
     estimates: bool = False
     covariance: Any = None
     plate: str | None = None
+    unit_column: str | None = None
+    dilution: bool | None = None
     most_groups: int = sizes.GROUPS
 
     @property
@@ -70,8 +74,8 @@ class Request:
 
     def places(self, header: list[str]) -> dict[str, int]:
         """Where each column of a request that is `spelled_out` is."""
-        single = filter(None, (self.total, self.sd, self.se, self.n))
-        values = [*(self.group or ()), self.dose, *(self.response or ()), *single]
+        single = filter(None, (self.total, self.sd, self.se, self.n, self.unit_column))
+        values = [*(self.group or ()), *filter(None, [self.dose]), *(self.response or ()), *single]
         # A plate may be a covariate too, and a unit may be told by its group and dose.
         labels = [*map(column_of, self.covariates), *(self.experimental_unit or ())]
         labels += filter(None, [self.plate])

@@ -12,7 +12,7 @@ from .columns import Columns
 from .covariance import read_covariance
 from .covariates import Covariate, read_covariate
 from .distinct import Distinct
-from .doses import DoseColumn, control_clue, is_control, unit_in
+from .doses import DoseColumn, control_clue, is_control, unit_column_notes, unit_in
 from .extra_rows import (
     first_row,
     has_units_row,
@@ -89,7 +89,8 @@ def _doses(
 ) -> tuple[Float[np.ndarray, " rows"], float, str | None]:
     """The doses in one unit, the base of the logarithms that they were given as, and that unit."""
     base = base_in(heading) if request.log_dose is None else request.log_dose
-    values = column.undiluted(values)
+    if not request.dilution:
+        values = column.undiluted(values)
     if base:
         logs = np.where(column.controls, np.inf, values)
         check_zero(logs, base)
@@ -99,7 +100,12 @@ def _doses(
                 f"From its heading, column {request.dose!r} is taken as {name_of_base(base)} of "
                 "the concentration. Give --log-dose for another base, or --log-dose false."
             )
+    if request.dilution:
+        # The logarithm of a factor is minus that of the share.
+        return column.from_factors(values), -base, None
     values, unit = column.converted(values, request.unit, unit_in(heading))
+    if request.dilution is None:
+        column.warn_of_factors(values)
     return values, base, unit
 
 
@@ -162,6 +168,7 @@ def rows_of(table: Columns, request: Request, blocks: list[Block]) -> TableRows:
     groups = list(request.group or ())
     units = list(request.experimental_unit or ())
     plates = [request.plate] if request.plate else []
+    dose_units = [request.unit_column] if request.unit_column else []
     values = list(dict.fromkeys(name for block in blocks for name in block.columns))
     _check_columns(table, request, [block.response for block in blocks])
     table = without_empty_rows(table)
@@ -172,7 +179,7 @@ def rows_of(table: Columns, request: Request, blocks: list[Block]) -> TableRows:
         heading += f" ({dose_cell.strip('()[]')})" if dose_cell else ""
         table = without_first_row(table)
     table = without_totals(table, request.dose, groups, request.wanted)
-    for name in dict.fromkeys([*groups, *units, *plates, request.dose]):
+    for name in dict.fromkeys([*groups, *units, *plates, *dose_units, request.dose]):
         table = _filled(table, name)
     table, blank_wells = without_blank_wells(table, request.dose, groups, request.wanted)
 
@@ -183,6 +190,8 @@ def rows_of(table: Columns, request: Request, blocks: list[Block]) -> TableRows:
     numbers = dict(zip(names, read, strict=True))
     own = [label_column(table, name) for name in groups]
     column.controls = column.controls | _control_arm(own, read[0], request)
+    for name in dose_units:
+        column.take_units(name)
     dose, base, unit = _doses(
         table, request, heading, column, np.where(column.controls, 0, read[0])
     )
@@ -192,9 +201,11 @@ def rows_of(table: Columns, request: Request, blocks: list[Block]) -> TableRows:
     plate_labels = [label_column(table, name) for name in plates]
     present += [~x.where(lambda x: x.lower() in MISSING) for x in (*unit_labels, *plate_labels)]
     # Of a unit that several columns name, each may be a level above it, as the day is of a plate.
-    used = [*groups, *names, *plates, *(units if len(units) == 1 else ())]
+    used = [*groups, *names, *plates, *dose_units, *(units if len(units) == 1 else ())]
     used += [each.name for each in covariates if each.values.dtype != object]
     unused = unused_columns(table, used)
+    if not column.has_units:
+        table.notes.extend(unit_column_notes(unused, np.abs(dose) > 0))
 
     def repeated(cells: np.ndarray) -> np.ndarray:
         return np.tile(cells, len(blocks))
