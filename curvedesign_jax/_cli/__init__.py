@@ -77,7 +77,9 @@ def main() -> NoReturn:
     warnings.formatwarning = lambda message, *_, **__: f"curvedesign: {message}\n"
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(AttributeError):
-            stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+            # A terminal shows its own encoding only. A pipe or a file is for another program.
+            encoding = None if stream.isatty() else "utf-8"
+            stream.reconfigure(encoding=encoding, errors="backslashreplace")  # type: ignore[union-attr]
     code = run(sys.argv[1:])
     with contextlib.suppress(OSError):
         sys.stderr.flush()

@@ -3,6 +3,7 @@
 import json
 import math
 import os
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,6 +17,9 @@ if TYPE_CHECKING:
     import pandas as pd
 
 TABLE_SUFFIXES = (".csv", ".parquet", ".xlsx")
+# A workbook writes as _x0007_ the characters that XML forbids or changes, and so too the
+# underscore of any text that looks like such an escape.
+_ESCAPED = re.compile(r"[\x00-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 
 
 def check_output(path: Any, inputs: Iterable[Any] = ()) -> None:
@@ -62,18 +66,23 @@ def write_csv(frame: "pd.DataFrame", path: Any) -> None:
 
 
 def _write_workbook(frame: "pd.DataFrame", path: Any) -> None:
-    """Text stays text, even if it looks like a formula, a date or a number."""
+    """Text stays text, even if it looks like a formula, a date or a number.
+
+    A workbook has no number for infinity, so that is the text inf, as in a CSV file.
+    """
     import openpyxl
+    import pandas as pd
     from openpyxl.cell import WriteOnlyCell
-    from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
     book = openpyxl.Workbook(write_only=True)
     sheet = book.create_sheet("results")
 
     def cell(value: Any) -> Any:
-        if not isinstance(value, str):
-            return value if math.isfinite(value) else None
-        text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub("\N{REPLACEMENT CHARACTER}", value))
+        if pd.isna(value):
+            return None
+        if not isinstance(value, str) and math.isfinite(value):
+            return value
+        text = WriteOnlyCell(sheet, _ESCAPED.sub(lambda x: f"_x{ord(x[0]):04X}_", str(value)))
         text.data_type = "s"
         text.number_format = "@"
         return text

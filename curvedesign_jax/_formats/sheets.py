@@ -9,6 +9,7 @@ import dataclasses
 import functools
 import io
 import posixpath
+import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
@@ -23,6 +24,17 @@ WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 # Stands for a formula that has no result, and is refused wherever an error cell is.
 UNCALCULATED = "#UNCALCULATED!"
 _WORKBOOK = "xl/workbook.xml"
+# Strict OOXML has the usual elements in other namespaces, which openpyxl does not know.
+_STRICT = b"http://purl.oclc.org/ooxml/"
+_USUAL_NAMESPACES = {
+    _STRICT + b"spreadsheetml/main": b"http://schemas.openxmlformats.org/spreadsheetml/2006/main",
+    _STRICT + b"officeDocument/relationships": (
+        b"http://schemas.openxmlformats.org/officeDocument/2006/relationships"
+    ),
+}
+# The escapes of an underscore and of what XML forbids. openpyxl has already undone the first in
+# shared strings, so any other may be what the user typed.
+_ESCAPE = re.compile(r"_x(00[01][0-9A-F]|005F|FFF[EF])_", re.IGNORECASE)
 
 NumberedRows = Iterator[tuple[int, Sequence[Any]]]
 
@@ -123,6 +135,8 @@ def _xlsx_rows(sheet: Any, markup: Callable[[], Markup], stale: bool) -> Numbere
             return UNCALCULATED
         if isinstance(cell.value, (int, float)) and "%" in (cell.number_format or ""):
             marks.percentages.add(column)
+        if isinstance(cell.value, str):
+            return _ESCAPE.sub(lambda escape: chr(int(escape[1], 16)), cell.value)
         return "" if cell.value is None else cell.value
 
     # The size that a file states may be wrong, or reach to a stray cell.
@@ -137,9 +151,24 @@ def _xlsx_rows(sheet: Any, markup: Callable[[], Markup], stale: bool) -> Numbere
         yield number, values
 
 
+def _with_usual_namespaces(archive: zipfile.ZipFile) -> bytes:
+    """A strict OOXML workbook as an ordinary one."""
+    content = io.BytesIO()
+    with zipfile.ZipFile(content, "w") as copy:
+        for name in archive.namelist():
+            part = archive.read(name)
+            for strict, usual in _USUAL_NAMESPACES.items():
+                part = part.replace(strict, usual)
+            copy.writestr(name, part)
+    return content.getvalue()
+
+
 def _xlsx_sheets(content: bytes, archive: zipfile.ZipFile) -> dict[str, Sheet]:
     import openpyxl
 
+    if _STRICT in archive.read(_WORKBOOK):
+        content = _with_usual_namespaces(archive)
+        archive = zipfile.ZipFile(io.BytesIO(content))
     book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
     tree = ElementTree.fromstring(archive.read(_WORKBOOK))
     relations = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
