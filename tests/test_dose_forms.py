@@ -89,6 +89,8 @@ def test_what_may_be_dilution_factors_is_warned_of(tmp_path, cells, dilution, is
         ("g,d,y,u\na,1,1,nM\na,2,1,nM\na,3,1,\n", {"unit_column": "u"}, "Row 4.*has no unit"),
         ("g,d,y,u\na,1,1,nM\na,2,1,mg\n", {"unit_column": "u"}, "cannot be converted"),
         ("g,d,y,u\na,1 mM,1,nM\n", {"unit_column": "u"}, "in mM, and not nM"),
+        ("g,d,y,u\na,1,1,\n", {"unit_column": "u"}, "holds no units"),
+        ("id,1,10\na,1,2\n", {"dose": "", "response": None}, "Choose from: id, 1, 10"),
         ("g,d,y,u\na,1,1,7\n", {"unit_column": "u"}, "is no unit"),
         ("g,d,y\na,1,1\n", {"unit_column": "u"}, "Unknown column 'u'"),
         ("g,d,y\na,1,1\n", {"dose": ""}, "--dose"),

@@ -172,6 +172,8 @@ class DoseColumn:
                     )
                     raise self._table.fault(name, row, message)
             units = np.where(units == "", self._units, units)
+        if (units == "").all():
+            raise CurveDesignError(f"Column {name!r} holds no units. Check --unit-column.")
         if (is_number := labels.where(is_dose) & ~self.controls).any():
             message = "this is no unit, such as nM. Check --unit-column."
             raise self._table.fault(name, int(is_number.argmax()), message)

@@ -176,7 +176,8 @@ def _delimited(text: str, choose: Chooser) -> Columns:
     in_order = [(each, tried[each]) for each in DELIMITERS if each in tried]
     found = [(each, own) for each, own in in_order if isinstance(own, _Header)]
     if not found:
-        misses = [own for each, own in in_order if isinstance(own, _NoHeader) and each != " "]
+        likely = [each for each in DELIMITERS if each in text and each != " "] or [","]
+        misses = [own for each, own in in_order if isinstance(own, _NoHeader) and each in likely]
         raise _likeliest_error(misses)
     delimiter, header = max(found, key=lambda each: each[1].width)
     source = functools.partial(text_rows, text, delimiter)
