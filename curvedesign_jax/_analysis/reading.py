@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._formats.doses import check_unit
+from .._formats.dose_units import check_unit
 from .._formats.logarithms import checked_base
 from .._formats.observations import Observations
 from .._formats.request import Request

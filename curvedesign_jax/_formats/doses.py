@@ -5,13 +5,12 @@ from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from .._runtime.errors import CurveDesignError, brief
 from .cells import MISSING, is_numeric, label_column, read_number
-from .columns import Columns, listed
-from .distinct import Distinct
-from .logarithms import base_in
+from .columns import Columns
+from .dose_units import NO_UNIT, parse_unit
 
 CONTROLS = frozenset(
     {"placebo", "control", "controls", "ctrl", "vehicle", "untreated", "dmso", "solvent"}
@@ -21,27 +20,6 @@ _WITH_UNIT = re.compile(
 )
 _DILUTION = re.compile(r"1\s*(?:[:/]|in)\s*([0-9][0-9., ]*)|neat|undiluted", re.IGNORECASE)
 _FACTOR_HEADING = re.compile(r"dilut|(?<![a-z])(?:dil|titres?|titers?)(?![a-z])", re.IGNORECASE)
-_POWERS = {"f": -15, "p": -12, "n": -9, "\N{MICRO SIGN}": -6, "m": -3, "d": -1, "": 0, "k": 3}
-_MICRO = re.compile("^(?:u|mc|\N{GREEK SMALL LETTER MU})(?=[gml])")
-_BASES = {"m": "M", "mol": "mol", "g": "g", "l": "L"}
-_NO_UNIT = MISSING | {"-"}
-# A column with more labels than this is no column of units.
-_MOST_UNITS = 20
-
-
-def _parsed(unit: str) -> tuple[str, int, str]:
-    """A unit in any case: what it measures, its power of ten, and its usual spelling."""
-    kinds = []
-    power = 0
-    spelled = []
-    for k, part in enumerate(unit.casefold().split("/")):
-        match = re.fullmatch(
-            "([fpn\N{MICRO SIGN}mdk]?)(mol|m|g|l)", _MICRO.sub("\N{MICRO SIGN}", part)
-        )
-        kinds.append(_BASES[match[2]] if match else part)
-        power += (-1 if k else 1) * (_POWERS[match[1]] if match else 0)
-        spelled.append(match[1] + kinds[-1] if match else unit.split("/")[k])
-    return "/".join(kinds).replace("mol/L", "M"), power, "/".join(spelled)
 
 
 def is_control(label: Any, words: Collection[str]) -> bool:
@@ -57,44 +35,9 @@ def is_dose(text: str) -> bool:
     return is_number or bool(_WITH_UNIT.fullmatch(text) or _DILUTION.fullmatch(text))
 
 
-def _is_unit(text: str) -> bool:
-    """Whether a label is a unit of concentration or amount. M or L alone may be a sex or a size."""
-    kinds = _parsed(text)[0].split("/")
-    return len(text) > 1 and any(kind in _BASES.values() for kind in kinds)
-
-
-def unit_column_notes(columns: dict[str, Distinct], dosed: Bool[np.ndarray, " rows"]) -> list[str]:
-    """A warning of each unused column that gives the dosed rows different units."""
-    notes = []
-    for name, column in columns.items():
-        used = np.flatnonzero(np.bincount(column.positions[dosed]))
-        if not 1 < used.size <= _MOST_UNITS:
-            continue
-        labels = [x for k in used if (x := column.values[k]).lower() not in _NO_UNIT]
-        units = [x for x in labels if _is_unit(x) or x == "M"]
-        if 2 * len(units) > len(labels) and len({_parsed(x)[:2] for x in units}) > 1:
-            notes.append(
-                f"Column {name!r} holds different units ({listed(labels)}), and the doses were not "
-                f"converted. If these are their units, give --unit-column {name} "
-                f'(unit_column="{name}").'
-            )
-    return notes
-
-
 def control_clue(words: Collection[str]) -> str:
     """A pattern that every name of the control contains."""
     return "|".join(map(re.escape, [*CONTROLS, *words]))
-
-
-def unit_in(heading: str) -> str | None:
-    """The unit in a column's name, as in `dose (nM)` or `log[agonist] M`."""
-    bracketed = re.search(r"[(\[]\s*(?:log\w*\s)?([^\W\d_][^\s()\[\]]*|%)\s*[)\]]\s*$", heading)
-    if "log" not in heading.casefold() and not base_in(heading):
-        return bracketed and _parsed(bracketed[1])[2]
-    # In the heading of logarithms, brackets may hold the name of the drug.
-    last = re.search(r"[\s,(\[]([^\s,()\[\]]+)[)\]]*\s*$", heading)
-    kind, _, spelled = _parsed(last[1]) if last else ("", 0, "")
-    return spelled if kind.partition("/")[0] in _BASES.values() else None
 
 
 class _Cell(NamedTuple):
@@ -163,14 +106,14 @@ class DoseColumn:
     def take_units(self, name: str) -> None:
         """Give each dose the unit in its row of another column."""
         labels = label_column(self._table, name)
-        units = np.where(labels.where(lambda x: x.lower() in _NO_UNIT), "", labels.cells())
+        units = np.where(labels.where(lambda x: x.lower() in NO_UNIT), "", labels.cells())
         if self._units is not None:
             for row in np.flatnonzero((self._units != "") & (units != "") & (self._units != units)):
-                if _parsed(self._units[row])[:2] != _parsed(units[row])[:2]:
+                if parse_unit(self._units[row])[:2] != parse_unit(units[row])[:2]:
                     message = (
                         f"the dose is in {self._units[row]}, and not {units[row]}. Correct one."
                     )
-                    raise self._table.fault(name, row, message)
+                    raise self._table.fault(name, int(row), message)
             units = np.where(units == "", self._units, units)
         if (units == "").all():
             raise CurveDesignError(f"Column {name!r} holds no units. Check --unit-column.")
@@ -227,14 +170,14 @@ class DoseColumn:
         """
         given = values != 0
         written = np.full(values.size, "", object) if self._units is None else self._units
-        units = {each: _parsed(each) for each in set(written[given & np.isfinite(values)])}
+        units = {each: parse_unit(each) for each in set(written[given & np.isfinite(values)])}
         if "" in units and (bare := stated or unit):
-            units[""] = _parsed(bare)
+            units[""] = parse_unit(bare)
         if not set(units) - {""} and not (stated and unit):
             return values, unit or stated
         pick = max if self._unit_column else min
         known = [each for each in units.values() if each[0]]
-        wanted = _parsed(unit) if unit else pick(known, key=lambda x: x[1:], default=("", 0, ""))
+        wanted = parse_unit(unit) if unit else pick(known, key=lambda x: x[1:], default=("", 0, ""))
         found = values.copy()
         for text, (kind, power, _) in units.items():
             rows = np.flatnonzero((written == text) & given)
@@ -255,10 +198,3 @@ class DoseColumn:
         if self._unit_column and not unit and len({each[1] for each in known}) > 1:
             self._table.notes.append(f"All doses are converted to {wanted[2]}.")
         return found, wanted[2]
-
-
-def check_unit(unit: Any) -> str | None:
-    """The user's unit of dose."""
-    if not isinstance(unit, str | None):
-        raise CurveDesignError(f'unit must be text, such as "nM", not {brief(unit)}.')
-    return unit or None

@@ -12,7 +12,8 @@ from .columns import Columns
 from .covariance import read_covariance
 from .covariates import Covariate, read_covariate
 from .distinct import Distinct
-from .doses import DoseColumn, control_clue, is_control, unit_column_notes, unit_in
+from .dose_units import unit_column_notes, unit_in
+from .doses import DoseColumn, control_clue, is_control
 from .extra_rows import (
     first_row,
     has_units_row,
