@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._runtime.errors import CurveDesignError
-from .columns import listed
+from .by_compound import read_by_compound
+from .columns import MissingColumnError, listed
 from .controls import control_patterns, control_sets, dealt_out
 from .covariates import centred_columns
 from .groups import Labels
@@ -71,6 +72,8 @@ class Observations(NamedTuple):
 
 
 def _either_layout(data: Any, request: Request) -> TableRows:
+    if not request.dose:
+        return rows_of(*read_by_compound(data, request))
     may_be_wide = not (request.sd or request.se or request.n or request.estimates)
     if request.wide or not request.response:
         if not may_be_wide:
@@ -80,14 +83,13 @@ def _either_layout(data: Any, request: Request) -> TableRows:
         return rows_of(*read_wide(data, request))
     try:
         layout = read_long(data, request)
-    except CurveDesignError as error:
-        if "Unknown column" not in str(error) or not may_be_wide:
+    except MissingColumnError as error:
+        if not may_be_wide:
             raise
         try:
             layout = read_wide(data, request)
-        except CurveDesignError as other:
-            is_long = isinstance(other, NotWideError) or "Unknown column" in str(other)
-            raise (error if is_long else other) from None
+        except (MissingColumnError, NotWideError):
+            raise error from None
     return rows_of(*layout)
 
 
