@@ -73,9 +73,9 @@ def test_each_plates_potency_stands_beside_the_combined_one(wells, assay, page):
 
 def test_the_page_reads_as_an_assays(page):
     assert "<h1>Relative potency" in page
-    assert not re.search(
-        r"subjects|trial|--candidates|\d\.\d{5}(?<!0\.0\d{4})(?<!0\.00\d{3})", page
-    )
+    assert not re.search("subjects|trial|--candidates", page)
+    digits = [each.replace(".", "").strip("0") for each in re.findall(r"\d+\.\d+", page)]
+    assert max(map(len, digits)) <= 5
     for _, *rows in tables(page):
         assert all(any(column) for column in zip(*rows, strict=True))
 
