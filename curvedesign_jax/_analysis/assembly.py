@@ -7,7 +7,8 @@ import numpy as np
 
 from .._curves.families import ESTIMATES
 from .._curves.model import Model, with_values
-from .._curves.noise import Noise, PowerOfMean, frozen_variance
+from .._curves.noise import Noise, frozen_variance
+from .._estimation.scatter import reaches_zero
 from .._formats.observations import Observations
 from .._runtime.errors import CurveDesignError
 from .._runtime.precision import float64
@@ -35,7 +36,7 @@ class Assembly(NamedTuple):
 
 def _check_one_sign(arm: Arm) -> None:
     means = arm.data.means
-    if isinstance(arm.noise.variance, PowerOfMean) and means.min() <= 0 <= means.max():
+    if arm.noise.follows_mean and reaches_zero(arm.data).any():
         raise CurveDesignError(
             f"The mean response of group {arm.name!r} reaches 0 near dose "
             f"{arm.doses[np.abs(means).argmin()]:.6g}, where a variance that is a power of the "

@@ -4,11 +4,11 @@ import numpy as np
 
 from .._estimation.descent import Box
 from .._estimation.estimate import Estimate
-from .._estimation.one_curve import impossible_cells
-from .._estimation.search import search
+from .._estimation.fitting import fit_with_noise
+from .._estimation.weighting import FULLY
 from .._runtime.blocks import pick
 from .arm import impossible, not_finite
-from .regression import FULLY, Regression
+from .regression import Regression
 
 _TRIED = 128
 # The groups whose own estimates of the shared parameters are starts, and the steps to their median.
@@ -55,14 +55,12 @@ def _searched_again(regression: Regression, found: Estimate) -> Estimate:
 
 def _searched(part: Regression) -> np.ndarray:
     arm = part.arms[0]
-    found = search(arm.frozen, part.system, arm.unknowns, part.data)[0]
-    if not np.isfinite(found.misfit).all():
+    best = fit_with_noise(arm.frozen, arm.noise, part.system, arm.unknowns, part.data)
+    if not np.isfinite(best.estimate.misfits).all():
         raise not_finite(arm.name, arm.doses)
-    if arm.family.is_counted:
-        cells = impossible_cells(part.data, part.expected(found.theta)[0])
-        if cells.any():
-            raise impossible(arm.name, arm.doses[cells.argmax()])
-    return found.theta[:, 0]
+    if best.impossible.any():
+        raise impossible(arm.name, arm.doses[best.impossible.argmax()])
+    return best.estimate.theta[:, 0]
 
 
 def each_alone(
@@ -79,7 +77,8 @@ def together(regression: Regression, apart: np.ndarray) -> Estimate:
     if regression.shared:
         found = _best_of(regression, shared_starts(regression, apart))
         apart = _searched_again(regression, found).theta
-    elif any(arm.noise.variance is not None for arm in regression.arms):
-        # The search knew no weights, with which another start may be the better one.
-        apart = _searched_again(regression, regression.estimate(regression.data, apart)).theta
-    return regression.estimate(regression.data, apart, FULLY)
+    near = None
+    if regression.noise.has_variance_function:
+        # A first round without weights could leave the optimum that the search has found.
+        near = regression.with_noise(regression.data, apart, 0 * apart[0], np.ones(1, bool))
+    return regression.estimate(regression.data, apart, FULLY, near)

@@ -9,28 +9,24 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._curves.curves import Curve, slots_of
-from .._curves.noise import PowerOfMean, variance_at_doses
 from .._curves.shape import gives_response
 from .._curves.targets import is_curve_target, target_snapshot
-from .._estimation import scatter, system
+from .._estimation import system
 from .._estimation.data import Data, side_by_side
 from .._estimation.descent import Box, Descent, descend
 from .._estimation.estimate import Estimate, Uncertainty, uncertainty
+from .._estimation.scatter import NoiseModel
 from .._estimation.starts import Projection, on_model_scale, projection, ranked
+from .._estimation.weighting import ROUGHLY, WeightedFitter
 from .._runtime.errors import CurveDesignError, unknown
 from .._runtime.padding import extended, padded_size
-from .._runtime.precision import float64, in_float64
+from .._runtime.precision import float64
 from .arm import Arm, check_doses, no_freedom
 from .correlations import are_linked, correlation_root
 
 _CELLS_A_SIZE = 4
 _DOSES_A_SIZE = 32
 _FEWEST_DOSES = 96
-# Rounds of fitting and then weighting by the noise: for resampled data, and for the observed ones.
-ROUGHLY = 6
-FULLY = 60
-# They end when no weight changes by more than this share.
-_SETTLED = 1e-9
 # Starts times cells, up to which every refit can rank the starts.
 _RANKED = 2_000_000
 
@@ -103,10 +99,11 @@ class Regression:
         self.slots = _slots(arms, shared, correlated)
         self.first_shared = int(max(map(max, self.slots))) + 1 - len(shared)
         self.own = 0 if correlated else self.first_shared
-        self.scaled = np.array([[arm.noise.has_scale] for arm in arms])
         # A shared parameter costs each group its share of a degree of freedom.
         saved = len(shared) * (1 - 1 / len(arms))
         self.freedom = np.array([[arm.size - len(arm.names) + saved] for arm in arms])
+        self.noise = NoiseModel([arm.noise for arm in arms], self.freedom, self.pooled)
+        self.scaled = self.noise.scaled
         self._parts: dict[tuple[int, ...], Regression] = {}
 
     @property
@@ -117,7 +114,7 @@ class Regression:
     @property
     def by_cell(self) -> bool:
         """Whether the noise is estimated with a variance that differs between cells."""
-        return any(arm.noise.variance is not None or arm.noise.dispersed for arm in self.arms)
+        return self.noise.by_cell
 
     @property
     def separable(self) -> bool:
@@ -268,64 +265,32 @@ class Regression:
         self, squares: Float[np.ndarray, "groups sets"]
     ) -> Float[np.ndarray, "groups sets"]:
         """The unbiased variances that go with these weighted sums of squares."""
-        if self.pooled:
-            common = (squares * self.scaled).sum(0) / max((self.freedom * self.scaled).sum(), 1)
-            return np.where(self.scaled, common, 1.0)
-        return np.where(self.scaled, squares / np.maximum(self.freedom, 0.5), 1.0)
+        return self.noise.variances(squares)
 
     def relative_weights(
-        self, means: np.ndarray, power: Any = None
+        self, means: Float[np.ndarray, "cells groups sets"], power: Any = None
     ) -> Float[np.ndarray, "cells groups sets"]:
         """One over each variance function, at means of this size and any estimated power."""
-        found = np.ones_like(means)
-        for k, arm in enumerate(self.arms):
-            if isinstance(variance := arm.noise.variance, PowerOfMean):
-                found[:, k] = means[:, k] ** -(power if variance.estimated else variance.power)
-            elif variance is not None:
-                doses = self.data.cells.doses[:, k, 0]
-                found[:, k] = 1 / in_float64(variance_at_doses, variance, doses)[:, None]
-        return found
+        return self.noise.relative_weights(self.data.cells, means, power)
+
+    def responses(self, theta: np.ndarray) -> Float[np.ndarray, "cells groups sets"]:
+        """The expected response in each cell."""
+        return self.expected(theta)[1]
 
     def with_noise(
         self, data: Data, theta: np.ndarray, misfits: np.ndarray, converged: Any
     ) -> Estimate:
         """Fits with the noise that their residuals show."""
-        if not self.by_cell:
-            variances = self.variances(data.within.sum(0) + misfits)
-            return Estimate(theta, misfits, variances, np.ones((1, *misfits.shape)), converged)
-        expected = self.expected(theta)[1]
-        power = None
-        if any(getattr(arm.noise.variance, "estimated", False) for arm in self.arms):
-            power = scatter.likeliest_power(data, expected, self.pooled)
-        relative = self.relative_weights(scatter.size_of_mean(data, expected), power)
-        own = system.by_family(self.system, lambda each: each.variance(expected) + 0 * expected)
-        pearson = scatter.squares(data, expected) * relative / np.where(own > 1e-100, own, np.inf)
-        about_means = (data.cells.counts * relative * (data.means - expected) ** 2).sum(0)
-        misfits = np.where([[arm.family.is_counted] for arm in self.arms], misfits, about_means)
-        return Estimate(theta, misfits, self.variances(pearson.sum(0)), relative, converged, power)
+        return self.noise.estimate(data, theta, misfits, converged, self.responses)
 
     def estimate(
         self, data: Data, start: np.ndarray, rounds: int = ROUGHLY, near: Estimate | None = None
     ) -> Estimate:
         """Local fits from `start`, weighted by the noise that they show; at first by `near`'s."""
-        shape: Any = (len(self.arms), start.shape[-1])
-        has_function = any(arm.noise.variance is not None for arm in self.arms)
         one_scale = not self.scaled.any() or (self.pooled and self.scaled.all())
-        relative = np.ones((1, *shape))
-        variances = np.ones(shape)
-        if near is not None and has_function:
-            relative = near.relative
-            variances = near.variances
-        for _ in range(rounds if has_function or (self.shared and not one_scale) else 1):
-            weights = relative / variances
-            found = self.descend(data, start, weights)
-            fits = self.with_noise(data, found.theta, found.misfit * variances, found.converged)
-            start = fits.theta
-            relative = np.nan_to_num(fits.relative, nan=1.0)
-            variances = np.maximum(np.nan_to_num(fits.variances), 1e-150)
-            if np.allclose(relative / variances, weights, _SETTLED, 0):
-                break
-        return fits
+        weighs_groups = bool(self.shared) and not one_scale
+        fitter = WeightedFitter(self.noise, self.descend, self.responses, weighs_groups)
+        return fitter.fit(data, start, rounds, near)
 
     @functools.cached_property
     def _projection(self) -> Projection | None:

@@ -2,18 +2,20 @@
 
 import dataclasses
 import re
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
 from .._runtime.errors import CurveDesignError, brief
+from .._runtime.precision import in_float64
 from .._runtime.values import namespace, require, static
 from .families import NORMAL, Family
 from .functions import Snapshot, as_pytree, one_real_number, snapshot
 
 _POWER = re.compile(r"mean\s*(?:(?:\^|\*\*)\s*([0-9]*\.?[0-9]+(?:e-?[0-9]+)?))?")
+ByCell = Float[np.ndarray, "cells sets"]
 # Beyond this power, the standard deviation would grow faster than the square of the mean.
 HIGHEST_POWER = 4.0
 
@@ -25,9 +27,14 @@ class PowerOfMean:
 
     power: Any
     estimated: bool = static(default=False)
+    follows_mean: ClassVar[bool] = True
 
     def __call__(self, dose: Any, mean: Any) -> Any:
         return namespace(mean).abs(mean) ** self.power
+
+    def weights(self, doses: ByCell, sizes: ByCell, power: Any) -> ByCell:
+        """One over the function, at means of these sizes. `power` is the estimated one, if any."""
+        return sizes ** -(power if self.estimated else self.power)
 
     def __str__(self) -> str:
         return "cv" if self.power == 2 else f"mean^{float(self.power)!r}".removesuffix(".0")
@@ -39,9 +46,15 @@ class OfDose:
     """A variance in proportion to the user's function of the dose."""
 
     function: Snapshot
+    estimated: ClassVar[bool] = False
+    follows_mean: ClassVar[bool] = False
 
     def __call__(self, dose: Any, mean: Any) -> Any:
         return self.function(dose)
+
+    def weights(self, doses: ByCell, sizes: ByCell, power: Any) -> ByCell:
+        """One over the function at these doses."""
+        return 1 / in_float64(variance_at_doses, self, doses.ravel()).reshape(doses.shape)
 
 
 @jax.tree_util.register_dataclass
@@ -64,6 +77,16 @@ class Noise:
     def has_scale(self) -> bool:
         """Whether a fit estimates sigma."""
         return self.dispersed or self.family.has_sigma
+
+    @property
+    def follows_mean(self) -> bool:
+        """Whether the variance function depends on the mean, so that a fit moves its weights."""
+        return self.variance is not None and self.variance.follows_mean
+
+    @property
+    def estimates_power(self) -> bool:
+        """Whether a fit estimates the power of the mean in the variance function."""
+        return self.variance is not None and self.variance.estimated
 
     def spread(self, dose: Any, mean: Any) -> Any:
         """The standard deviation at one dose, apart from the family's own."""

@@ -21,8 +21,9 @@ class Cells(NamedTuple):
     Each array may have one entry on its last axis, which then serves every set.
 
     Attributes:
-        counts: The observations, trials or exposure. 0 is padding, or a missing well.
-        rows: How many independent responses those came as.
+        counts: The observations, trials or exposure, which are the weight of the cell's mean. 0 is
+            padding, or a missing well.
+        rows: How many independent responses those came as, which give degrees of freedom.
     """
 
     doses: Float[Any, "cells groups sets"]

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._curves.curves import Curve
 from .._curves.families import Family
 from .._curves.model import Model
 from .._curves.noise import Noise
@@ -18,10 +17,10 @@ from .._runtime.lanes import still_unless
 from .data import Data, Rows, pooled_rows
 from .descent import Box
 from .estimate import Estimate, Uncertainty, uncertainty
+from .fitting import fit_with_noise, gain_over_constant, noise_of_one, system_of_one
 from .implicit import Inputs, differentiable_fit
-from .limits import Unknowns, unknowns_of
-from .search import Found, flat_misfit, search
-from .system import CERTAIN, System, expected, system_of
+from .limits import unknowns_of
+from .system import System, expected
 
 STATUSES = ("converged", "unconverged", "invalid", "singular")
 CONVERGED, UNCONVERGED, INVALID, SINGULAR = range(4)
@@ -58,9 +57,8 @@ def figures_of(
     xp = arrays()
     count = len(fits.theta)
     counts = data.cells.counts
-    weighted = data._replace(cells=data.cells._replace(counts=counts * fits.relative))
     misfit = fits.misfits[0]
-    gain = flat_misfit(family, weighted)[0] - misfit
+    gain = gain_over_constant(family, data, fits)
     if family.is_counted:
         within = (rows.size * family.saturated(rows.response)).sum(0)
         deviance = misfit + within - (counts * family.saturated(data.means)).sum((0, 1))
@@ -92,12 +90,6 @@ def figures_of(
     )
 
 
-def impossible_cells(data: Data, predictor: Any) -> Bool[Any, "cells groups sets"]:
-    """Where a model is certain of a response of 0 or 1, and another was observed."""
-    is_other = data.means != (predictor > 0)
-    return (abs(predictor) == CERTAIN) & is_other & (data.cells.counts > 0)
-
-
 def _has_enough(family: Family, data: Data, parameters: int) -> Bool[Any, " sets"]:
     """Whether there is a dose for each parameter, and an observation more for sigma."""
     xp = arrays()
@@ -109,50 +101,29 @@ def _has_enough(family: Family, data: Data, parameters: int) -> Bool[Any, " sets
     return (distinct >= parameters) & (family.is_counted | (counts.sum(0) > parameters))
 
 
-class _Prepared(NamedTuple):
-    system: System
-    unknowns: Unknowns
-    data: Data
-
-
-def _prepared(
-    model: Model, family: Family, doses: Any, rows: Rows, given: Mapping[str, Range]
-) -> _Prepared:
-    unknowns = unknowns_of(model, family, doses, given)
-    linear = unknowns.linear(family)[:, None, None]
-    slots = [range(len(linear))]
-    system = system_of([Curve(model, Noise(family))], slots, linear, len(linear), abs(doses).max())
-    data = pooled_rows(rows, doses, np.zeros((0, len(doses))), family.is_counted)
-    return _Prepared(system, unknowns, data)
-
-
 def _figures(
-    system: System, rows: Rows, data: Data, found: Found, box: Box, bends: bool
+    system: System, rows: Rows, data: Data, fits: Estimate, box: Box, bends: bool
 ) -> Figures:
-    xp = arrays()
-    family = system.families[0]
-    variance = xp.ones_like(found.misfit)
-    if not family.is_counted:
-        freedom = xp.maximum(data.cells.counts.sum((0, 1)) - len(found.theta), 0.5)
-        variance = (data.within.sum((0, 1)) + found.misfit) / freedom
-    relative = xp.ones((1, 1, 1))
-    fits = Estimate(found.theta, found.misfit[None], variance[None], relative, found.converged)
-    return figures_of(
-        family, rows, data, fits, uncertainty(system, data.cells, fits, box), bends=bends
-    )
+    doubts = uncertainty(system, data.cells, fits, box)
+    return figures_of(system.families[0], rows, data, fits, doubts, bends=bends)
 
 
-def _with_derivatives(inputs: Inputs, found: Found, sound: Any) -> tuple[Inputs, Found]:
+def _with_derivatives(
+    inputs: Inputs, within: Float[Any, "cells 1 sets"], fits: Estimate, sound: Bool[Any, " sets"]
+) -> tuple[Inputs, Data, Estimate]:
     """The fits as functions of their inputs. Those of a set that is not sound are constants."""
     xp = arrays()
     if sound.size > 1:
         inputs = jax.tree.map(lambda x: xp.broadcast_to(x, (*x.shape[:-1], sound.size)), inputs)
     inputs = still_unless(sound, inputs)
-    theta = still_unless(sound, differentiable_fit(inputs, found.theta))
+    data = Data(inputs.cells, inputs.means, still_unless(sound, within))
+    theta = still_unless(sound, differentiable_fit(inputs, fits.theta))
     family = inputs.system.families[0]
-    predictor = expected(inputs.system, inputs.cells, theta)[0]
+    predictor, response, _ = expected(inputs.system, inputs.cells, theta)
     each = family.misfit(predictor, inputs.means) + family.saturated(inputs.means)
-    return inputs, found._replace(theta=theta, misfit=(inputs.cells.counts * each).sum((0, 1)))
+    misfits = (inputs.cells.counts * each).sum(0)
+    noise = noise_of_one(Noise(family), data, len(theta))
+    return inputs, data, noise.estimate(data, theta, misfits, fits.converged, lambda _: response)
 
 
 def fit_curve(
@@ -168,24 +139,24 @@ def fit_curve(
     A set that is not `valid`, or that cannot be fitted, has NaN for its figures.
     """
     xp = arrays()
-    system, unknowns, data = _prepared(model, family, doses, rows, given)
-    found, box = search(model, system, unknowns, data)
-    valid = valid & xp.isfinite(found.misfit) & _has_enough(family, data, len(found.theta))
-    still: Any = (system, rows, data, found, box)
+    noise = Noise(family)
+    unknowns = unknowns_of(model, family, doses, given)
+    system = system_of_one(model, noise, unknowns, abs(doses).max())
+    data = pooled_rows(rows, doses, np.zeros((0, len(doses))), family.is_counted)
+    best = fit_with_noise(model, noise, system, unknowns, data)
+    valid = valid & best.found & _has_enough(family, data, len(unknowns.roles))
+    still: Any = (system, rows, data, best.estimate, best.box)
     if transforming():
         still = jax.lax.stop_gradient(still)
-    if family.is_counted:
-        predictor = expected(still[0], still[2].cells, found.theta)[0]
-        valid &= ~impossible_cells(data, predictor).any((0, 1))
     bends = not unknowns.straight.all()
     figures = _figures(*still, bends)  # type: ignore[call-arg]
     code = xp.where(valid, figures.code, INVALID)
     if transforming():
         sound = code == CONVERGED
-        inputs, found = _with_derivatives(Inputs(system, data.cells, data.means, box), found, sound)
-        moving = Data(inputs.cells, inputs.means, still_unless(sound, data.within))
+        inputs = Inputs(system, data.cells, data.means, best.box)
+        inputs, moving, fits = _with_derivatives(inputs, data.within, best.estimate, sound)
         figures = still_unless(
-            sound, _figures(inputs.system, rows, moving, found, inputs.box, bends)
+            sound, _figures(inputs.system, rows, moving, fits, inputs.box, bends)
         )
     lost = jax.tree.map(lambda x: np.nan if x.dtype.kind == "f" else x, figures)
     figures = either(valid, figures, lost)

@@ -98,7 +98,7 @@ def _needed_gain(family: Family, data: Data, parameters: int, misfit: Any) -> An
     xp = arrays()
     if not family.has_sigma:
         return _critical_values()[1][0]
-    freedom = xp.maximum(data.cells.counts.sum((0, 1)) - parameters, 1)
+    freedom = xp.maximum(data.cells.rows.sum((0, 1)) - parameters, 1)
     ratio = xp.interp(1 / freedom, *_critical_values()) / freedom
     return (data.within.sum((0, 1)) + misfit) * ratio / (1 + ratio)
 
