@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -17,8 +16,9 @@ from .._curves.shape import shape_of
 from .._estimation.data import Data, Rows, pooled_rows
 from .._estimation.descent import Box
 from .._estimation.limits import Unknowns, box_of, starts_within, unknowns_of
-from .._runtime.errors import CurveDesignError, brief, unknown
-from .._runtime.precision import traced
+from .._runtime.errors import CurveDesignError
+from .given_limits import limits_by_group as limits_by_group
+from .given_limits import with_held_known
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -27,7 +27,7 @@ class Arm:
 
     Attributes:
         rows: Those behind the data; None for a trial that has none yet.
-        given: The user's limits, which never give way.
+        given: The user's limits, which never give way. Equal ones make a parameter of `model` known.
         covariates: The names of the data's covariates.
         held: The limits that the data, or the true values, have settled on; None for the defaults.
         correlations: For estimates, those of its cells with each group's cells, by name.
@@ -42,6 +42,9 @@ class Arm:
     covariates: tuple[str, ...] = ()
     held: list[Range] | None = None
     correlations: Mapping[str, np.ndarray] | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "model", with_held_known(self.model, self.given))
 
     @property
     def family(self) -> Family:
@@ -223,36 +226,3 @@ def per_trial(
             f"{where(row)} is {response[row, bad[row]][0]:g}, which is not {wanted}."
         )
     return response / total[:, None]
-
-
-def _checked_range(key: str, given: Any) -> Range:
-    if traced(given):
-        return given[0], given[1]
-    try:
-        lower, upper = (float(end) for end in given)
-    except (TypeError, ValueError):
-        lower = upper = np.nan
-    if not lower < upper:
-        raise CurveDesignError(
-            f"limits of {key} must be (lower, upper) in that order, not {brief(given)}."
-        )
-    return lower, upper
-
-
-def limits_by_group(limits: Any, models: Mapping[str, Model]) -> dict[str, dict[str, Range]]:
-    """Each group's limits, from limits by parameter name or path, each of which must name one."""
-    if not isinstance(limits, Mapping | None):
-        raise CurveDesignError(f'limits must be like {{"ed50": (0.01, 2)}}, not {brief(limits)}.')
-    paths = {
-        (name, key): (key, f"{name}.{key}") for name, m in models.items() for key in m.estimated
-    }
-    valid = dict.fromkeys(path for both in paths.values() for path in both)
-    for path in limits or {}:
-        if path not in valid:
-            raise unknown("parameter in limits:", path, valid)
-    found: dict[str, dict[str, Range]] = {name: {} for name in models}
-    for (name, key), both in paths.items():
-        for path in both:
-            if limits and limits.get(path) is not None:
-                found[name][key] = _checked_range(key, limits[path])
-    return found

@@ -12,10 +12,11 @@ from .._estimation.scatter import reaches_zero
 from .._formats.observations import Observations
 from .._runtime.errors import CurveDesignError
 from .._runtime.precision import float64
-from .arm import Arm, check_doses, limits_by_group, observed_arm, per_trial
+from .arm import Arm, check_doses, observed_arm, per_trial
 from .best_fit import each_alone
 from .correlations import correlated
 from .covariates import check_covariates, columns_of_group, nested_factors
+from .given_limits import limits_by_group
 from .options import Modelling, of_group
 from .regression import Regression
 
@@ -173,7 +174,6 @@ def assemble(
     for arm in arms:
         _check_one_sign(arm)
     if seen.covariates:
-        check_covariates(arms, shared)
-    return Assembly(
-        regression, list(rows.values()), [x for x in chosen if x not in baseline], notes
-    )
+        check_covariates(arms, regression.shared)
+    tested = [x for x in chosen if x not in baseline and x in regression.shared]
+    return Assembly(regression, list(rows.values()), tested, notes)

@@ -19,8 +19,9 @@ from .._runtime.compiled import transforming
 from .._runtime.errors import CurveDesignError, brief
 from .._runtime.precision import float64, for_the_caller, traced
 from .._runtime.values import namespace, numbers
-from .arm import check_doses, impossible, limits_by_group, no_freedom, not_finite, per_trial
+from .arm import check_doses, impossible, no_freedom, not_finite, per_trial
 from .fitted import Fit, fit_of
+from .given_limits import limits_by_group, with_held_known
 
 
 def _responses(response: Any, doses: Any) -> Any:
@@ -110,7 +111,8 @@ def fit(
             any other starts from its own.
         dose: The dose of each observation.
         response: The responses, or a matrix with a data set in each row. NaN is a missing well.
-        limits: `(lower, upper)` by parameter, in place of the defaults.
+        limits: `(lower, upper)` by parameter, in place of the defaults. Equal ends hold the
+            parameter at that value, and it then counts as known.
         name: The name of the group.
         family: `"normal"`, `"binomial"` or `"poisson"`. The model is the logit or the log rate,
             except that drc's shapes give the probability or the rate itself.
@@ -128,6 +130,7 @@ def fit(
         totals = _totals(total, kind, doses)
         model = as_model(model, abs(doses).max())
         given = limits_by_group(limits, {name: model})[name]
+        model = with_held_known(model, given)
         by_row = responses.reshape(-1, doses.size).T
         if not traced(by_row, totals):
             per_trial(kind, by_row, totals, lambda row: f"Response {row + 1}")

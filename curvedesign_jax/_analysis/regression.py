@@ -23,6 +23,7 @@ from .._runtime.padding import extended, padded_size
 from .._runtime.precision import float64
 from .arm import Arm, check_doses, no_freedom
 from .correlations import are_linked, correlation_root
+from .given_limits import held_values
 
 _CELLS_A_SIZE = 4
 _DOSES_A_SIZE = 32
@@ -50,6 +51,17 @@ def _slots(arms: Sequence[Arm], shared: Sequence[str], all_common: bool) -> list
     names = [keys(arm) for arm in arms]
     others = [x for own in names for x in own if x not in shared and (all_common or x[0] == "#")]
     return [np.array(each) for each in slots_of(names, [*dict.fromkeys(others), *shared])]
+
+
+def _is_held_by_all(arms: Sequence[Arm], name: str) -> bool:
+    """Whether limits hold a shared parameter. Those of only some groups would contradict it."""
+    values = {held_values(arm.given).get(name) for arm in arms}
+    if len(values) > 1:
+        raise CurveDesignError(
+            f"{name} is shared, but limits do not hold it at one value in every group. Give them "
+            f"for {name} without a group's name, or do not share it."
+        )
+    return values != {None}
 
 
 class Regression:
@@ -82,6 +94,7 @@ class Regression:
         frame: Frame | None = None,
         least_cells: int = 0,
     ) -> None:
+        shared = [name for name in shared if not _is_held_by_all(arms, name)]
         for arm in arms:
             for name in set(shared) - set(arm.names):
                 kind = f"name in shared (not an estimated parameter of group {arm.name!r}):"

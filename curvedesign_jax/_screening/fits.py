@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .._analysis.given_limits import with_held_known
 from .._curves.builtin import as_model
 from .._curves.families import Family
 from .._curves.model import Model, frozen
@@ -30,6 +31,10 @@ class Modelling:
     variance: PowerOfMean | OfDose | None
     dispersion: str
     limits: Mapping[str, Range]
+
+    def model_at(self, top_dose: float) -> Model:
+        """The model that is fitted up to this dose. What equal limits hold is known in it."""
+        return with_held_known(as_model(self.model, top_dose), self.limits)
 
 
 class Fits(NamedTuple):
@@ -63,7 +68,7 @@ def fitted(modelling: Modelling, batch: Batch) -> Fits:
     """Each curve's best fit. Call this in float64, with NumPy's warnings off."""
     data = batch.data
     top = np.abs(batch.span).max()
-    model = frozen(as_model(modelling.model, top))
+    model = frozen(modelling.model_at(top))
     noise = Noise(modelling.family, variance=modelling.variance)
     unknowns = unknowns_of(model, noise.family, batch.span, modelling.limits)
     system = system_of_one(model, noise, unknowns, top)
