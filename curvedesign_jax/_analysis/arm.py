@@ -27,7 +27,7 @@ class Arm:
 
     Attributes:
         rows: Those behind the data; None for a trial that has none yet.
-        given: The user's limits, which never give way. Equal ones make a parameter of `model` known.
+        given: The user's limits, which never give way. Equal ones make a parameter known.
         covariates: The names of the data's covariates.
         held: The limits that the data, or the true values, have settled on; None for the defaults.
         correlations: For estimates, those of its cells with each group's cells, by name.

@@ -29,12 +29,12 @@ class Span(NamedTuple):
     top: Any
 
     @classmethod
-    def of(cls, doses: Float[Any, " doses"]) -> "Span":
-        """The span of the doses."""
+    def of(cls, doses: Float[Any, "doses ..."]) -> "Span":
+        """The span of the doses; with a column for each data set, that of each."""
         xp = namespace(doses)
-        start = xp.where(doses.min() < 0, doses.min(), 0.0)
-        top = xp.where(doses.max() > start, doses.max() - start, 1.0)
-        return cls(start, xp.where(doses > start, doses - start, top).min(), top)
+        start = xp.where(doses.min(0) < 0, doses.min(0), 0.0)
+        top = xp.where(doses.max(0) > start, doses.max(0) - start, 1.0)
+        return cls(start, xp.where(doses > start, doses - start, top).min(0), top)
 
     @property
     def least(self) -> Any:

@@ -10,8 +10,9 @@ from jaxtyping import Bool, Float
 from .._curves.families import Family
 from .._curves.model import Model, values_of
 from .._curves.roles import UNLIMITED, Exponent, Level, Range, Role, Slope, Span
-from .._curves.shape import gives_response, shape_of
+from .._curves.shape import Shape, gives_response, shape_of
 from .._runtime.blocks import arrays
+from .data import Cells
 from .descent import Box
 
 # Starts along the first, second and third nonlinear parameter: in equal ratios, and equal steps.
@@ -26,7 +27,8 @@ class Unknowns(NamedTuple):
 
     Attributes:
         roles: What each does; for a user's model, nothing is known.
-        ranges: Each one's default limits, and then the others that it may have.
+        ranges: Each one's default limits, and then the others that it may have. An end may have a
+            value for each data set.
         guess: The model's own values.
         span: That of the doses.
     """
@@ -56,16 +58,33 @@ def _ranges(role: Role, span: Span, bounded_by: Family | None) -> list[Range]:
     return role.ranges(span)
 
 
+def _span_of_each(shape: Shape, cells: Cells) -> Span:
+    """The span of the doses at which each data set has a response."""
+    doses = cells.doses[:, 0]
+    is_tested = (cells.counts[:, 0] > 0) & ((doses > 0) | (not shape.log_base))
+    highest = np.where(is_tested, doses, doses.min()).max(0)
+    return shape.span(np.where(is_tested, doses, highest))
+
+
 def unknowns_of(
-    model: Model, family: Family, doses: Any, given: Mapping[str, Range], covariates: int = 0
+    model: Model,
+    family: Family,
+    doses: Any,
+    given: Mapping[str, Range],
+    covariates: int = 0,
+    cells: Cells | None = None,
 ) -> Unknowns:
-    """The unknowns of a model at some doses. The `given` limits replace all others."""
+    """The unknowns of a model at some doses. The `given` limits replace all others.
+
+    With the `cells` of several data sets, each has the default limits of its own doses.
+    """
     shape = shape_of(model)
     span = Span.of(doses) if shape is None else shape.span(doses)
+    own_span = span if shape is None or cells is None else _span_of_each(shape, cells)
     roles = [Role() if shape is None else shape.role(name) for name in model.estimated]
     bounded_by = family if family.is_counted and gives_response(model) else None
     ranges = [
-        [given[name]] if name in given else _ranges(role, span, bounded_by)
+        [given[name]] if name in given else _ranges(role, own_span, bounded_by)
         for name, role in zip(model.estimated, roles, strict=True)
     ]
     return Unknowns(
@@ -78,8 +97,11 @@ def unknowns_of(
 
 
 def box_of(ranges: list[Range]) -> Box:
-    """One range for each parameter, as arrays."""
-    return Box(*(arrays().array(ends, float)[:, None] for ends in zip(*ranges, strict=True)))
+    """One range for each parameter, as arrays of (parameters, sets)."""
+    xp = arrays()
+    ends = xp.broadcast_arrays(*(xp.asarray(end, float) for own in ranges for end in own))
+    table = xp.stack(ends).reshape(len(ranges), 2, -1)
+    return Box(table[:, 0], table[:, 1])
 
 
 class Choice(NamedTuple):
@@ -150,5 +172,10 @@ def _around_guess(unknowns: Unknowns) -> Float[Any, "parameters starts"]:
 
 def starts_within(unknowns: Unknowns, ranges: list[Range]) -> Float[Any, "parameters starts"]:
     """Starting values that cover some limits; for a user's model, values around its own."""
-    found = _on_grid(unknowns, ranges) if unknowns.is_builtin else _around_guess(unknowns)
-    return arrays().clip(found, *box_of(ranges))
+    box = box_of(ranges)
+    # One set of starts serves all data sets, so it covers the limits of any.
+    lower = box.lower.min(1)
+    upper = box.upper.max(1)
+    widest = list(zip(lower, upper, strict=True))
+    found = _on_grid(unknowns, widest) if unknowns.is_builtin else _around_guess(unknowns)
+    return arrays().clip(found, lower[:, None], upper[:, None])

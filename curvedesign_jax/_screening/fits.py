@@ -70,7 +70,7 @@ def fitted(modelling: Modelling, batch: Batch) -> Fits:
     top = np.abs(batch.span).max()
     model = frozen(modelling.model_at(top))
     noise = Noise(modelling.family, variance=modelling.variance)
-    unknowns = unknowns_of(model, noise.family, batch.span, modelling.limits)
+    unknowns = unknowns_of(model, noise.family, batch.span, modelling.limits, cells=data.cells)
     system = system_of_one(model, noise, unknowns, top)
     best = fit_with_noise(model, noise, system, unknowns, data, modelling.dispersion)
     estimate = best.estimate
