@@ -22,6 +22,7 @@ from .descent import Box, descend
 from .gradient_check import check_fits
 from .limits import Unknowns, box_of, choices, starts_within
 from .starts import best_starts, on_model_scale
+from .steep import LocalFits, finish_steep_fits
 from .system import System
 
 # Data with more cells than this are pooled into so many bins to find a start.
@@ -251,7 +252,14 @@ def search(model: Model, system: System, unknowns: Unknowns, data: Data) -> tupl
         found = lanes_as_sets(work)(*jax.tree.map(xp.asarray, jax.lax.stop_gradient(arguments)))
     else:
         found = work(*arguments)
+    box = Box(*(end[:, None] for end in _chosen(boxes, found.attempt)))
+    # A trace would hold the descent twice more, for fits whose slope has no derivative anyway.
+    if not transforming() and not found.converged.all():
+        is_slope = np.isfinite(recipe.steep) if unknowns.is_builtin else ~unknowns.straight
+        slopes = np.flatnonzero(is_slope).tolist()
+        finished = finish_steep_fits(system, data, box, LocalFits(*found[:3]), slopes)
+        found = Found(*finished, found.attempt)
     if (are_right := check_fits(model, data, found.theta, found.misfit)) is not None:
         misfit = xp.where(are_right, found.misfit, np.inf)
         found = found._replace(misfit=misfit, converged=found.converged & are_right)
-    return found, Box(*(end[:, None] for end in _chosen(boxes, found.attempt)))
+    return found, box
