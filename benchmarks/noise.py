@@ -6,6 +6,7 @@ import numpy as np
 
 import curvedesign_jax as cd
 
+from .assay_data import Assay
 from .harness import Run
 from .lab_data import SETTINGS, Setting
 
@@ -113,6 +114,73 @@ def withheld(name: str, trials: int) -> dict[str, Any]:
     return {"setting": name, "similar by the test": len(shown), "withheld, %": 100 * share}
 
 
+class Case(NamedTuple):
+    """An assay, and how it is analysed.
+
+    Attributes:
+        is_right: Whether "similar" is the right verdict, which at most 10% of trials may have
+            withheld. If not, at most 5% may give it.
+    """
+
+    assay: Assay
+    is_right: bool
+    options: dict[str, Any]
+
+
+_PLATES = {"experimental_unit": "plate"}
+_PARALLEL = {"shared": _SHAPES["normal"]}
+_SLOPES = _PLATES | _PARALLEL | {"slope_margin": (0.8, 1.25)}
+_VARYING = Assay(by_plate=(0.05, 0.1, 0.2, 0.1), by_sample=(0, 0, 0.02, 0))
+_SHAPED = _VARYING._replace(by_sample=(0.02, 0.02, 0.02, 0.05))
+_DAYS = Assay(12, 1, by_sample=(0, 0, 0.015, 0), days=3)
+CASES = {
+    "Hill 1.8": Case(Assay(hill=1.8), False, _PLATES | _PARALLEL),
+    "Hill 1.8, margin 2": Case(Assay(hill=1.8), False, _PLATES | {"margin": 2}),
+    "Hill 1.8, shapes vary": Case(_SHAPED._replace(hill=1.8), False, _PLATES | _PARALLEL),
+    "Hill 1.5, slope margin": Case(Assay(hill=1.5), False, _SLOPES),
+    "hook": Case(Assay(hook=0.1), False, _PLATES),
+    "days differ, on the margin": Case(_DAYS._replace(potency=1.25, by_day=0.15), False, _PLATES),
+    "equal plates": Case(Assay(), True, _PLATES | _PARALLEL),
+    "plates vary": Case(_VARYING, True, _PLATES | _PARALLEL),
+    "shapes vary": Case(_SHAPED, True, _PLATES | _PARALLEL),
+    "gains vary": Case(Assay(by_sample=(0, 0.01, 0, 0)), True, _PLATES | _PARALLEL),
+    "plates vary, slope margin": Case(_VARYING, True, _SLOPES),
+    "equal days": Case(_DAYS, True, _PLATES),
+    "six idle columns": Case(Assay(idle_columns=6), True, _PARALLEL),
+    "six idle columns, plates vary": Case(_VARYING._replace(idle_columns=6), True, _PLATES),
+    "sex acts alike": Case(Assay(potency=1.05, sex=(0.1, 0, 0.1, 0)), True, _PARALLEL),
+}
+
+
+def checked(case: Case, number: int) -> cd.Analysis:
+    """The analysis of one assay of a case."""
+    options = {"models": "LL.4", "target": "potency", "margin": (0.8, 1.25), "replicates": 19}
+    table = case.assay.draw(number)
+    return cd.analyze(table, group="group", dose="dose", response="y", **options | case.options)
+
+
+def verdicts(name: str, trials: int) -> dict[str, Any]:
+    """How often a case is "similar", and how often a check fails, in per cent of its trials."""
+    found = [checked(CASES[name], number) for number in range(trials)]
+    failed = [[x["name"] for x in each.assumptions if x["held"] is False] for each in found]
+    shown = [each.similar for each in found if each.tests["band"].similar]
+    return {
+        "case": name,
+        "similar": 100 * np.mean([each.similar for each in found]),
+        "withheld, of those shown": 100 * (1 - np.mean(shown or [1])),
+        "any check fails": 100 * np.mean([bool(own) for own in failed]),
+        "a column is blamed": 100 * np.mean(["within" in str(own) for own in failed]),
+        "outliers named": 100 * np.mean([bool(each.outliers) for each in found]),
+    }
+
+
+def is_off_target(row: dict[str, Any], trials: int) -> bool:
+    """Whether a case has too many withheld verdicts, or false ones beyond two standard errors."""
+    if CASES[row["case"]].is_right:
+        return row["withheld, of those shown"] > 10
+    return row["similar"] > 5 + 200 * np.sqrt(0.05 * 0.95 / trials)
+
+
 def run(suite: Run) -> None:
     """1,000 trials of each setting; nothing in a quick run."""
     if suite.quick:
@@ -124,3 +192,6 @@ def run(suite: Run) -> None:
     rows = [withheld(name, trials) for name in ("ideal", "ideal tanks")]
     suite.table("False alarms of the checks", rows)
     suite.faults += [f"False alarms: {row}" for row in rows if row["withheld, %"] > 10]
+    rows = [verdicts(name, trials) for name in suite.track(list(CASES))]
+    suite.table("The checks on plates, in per cent", rows)
+    suite.faults += [f"Checks: {row}" for row in rows if is_off_target(row, trials)]

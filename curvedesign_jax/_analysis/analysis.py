@@ -66,7 +66,7 @@ class Analysis(Findings):
         return " ".join([wording.answer(self), *wording.doubts(self)])
 
     def to_problem(self, **options: Any) -> Problem:
-        """The next trial's problem, with the estimates as guesses. `options` go to `Problem`."""
+        """The next study's problem, with the estimates as guesses. `options` go to `Problem`."""
         doses = np.concatenate([each.doses for each in self.fits])
         found: dict[str, Any] = {key: getattr(self, key) for key in ("compare", "scale", "unit")}
         found["shared"] = [name for name in self.shared if name in self.fits[0].parameters]

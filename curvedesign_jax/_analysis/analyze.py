@@ -5,12 +5,12 @@ import hashlib
 import re
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from .._formats.observations import read_observations
+from .._formats.observations import Observations, read_observations
 from .._formats.request import Request
 from .._formats.tables import is_path
 from .._problem.problem import Problem
@@ -21,6 +21,7 @@ from .conclusion import concluded, gathered
 from .options import Modelling, Question, checked_candidates, names_in
 from .reading import check_estimates, check_request, column_names, reading_options
 from .settings import Settings
+from .slopes import checked_slope_margin
 
 # Wald intervals of doses need no refits, so padding costs little, and one program serves most data.
 _CELLS_FOR_ALL = 12
@@ -38,6 +39,41 @@ def _without_units_as_covariates(request: Request) -> tuple[Request, list[str]]:
     others = [name for name in request.covariates if name not in both]
     note = f"{both[0]} is the experimental unit, and so is not used as a covariate too."
     return dataclasses.replace(request, covariates=others), [note]
+
+
+class _Read(NamedTuple):
+    """Observations, with the options as they were applied, and notes on any change to those."""
+
+    seen: Observations
+    request: Request
+    modelling: Modelling
+    notes: list[str]
+
+
+def _read(data: Any, request: Request, modelling: Modelling) -> _Read:
+    check_request(request, modelling)
+    request, notes = _without_units_as_covariates(request)
+    if notes:
+        units = names_in(request.experimental_unit)
+        kept = [name for name in modelling.shared if name not in units]
+        modelling = dataclasses.replace(modelling, shared=kept)
+    return _Read(read_observations(data, request), request, modelling, notes)
+
+
+def _read_with_planned_unit(data: Any, request: Request, modelling: Modelling, unit: str) -> _Read:
+    """Read with a study's experimental unit. Estimates with known errors allow for it already."""
+    try:
+        found = _read(data, dataclasses.replace(request, experimental_unit=unit), modelling)
+    except CurveDesignError as error:
+        # A fault that has nothing to do with the unit is raised again here, as itself.
+        if (found := _read(data, request, modelling)).seen.are_estimates:
+            return found
+        raise CurveDesignError(
+            f"The study's experimental_unit is {unit!r}. {error} To name another column, give "
+            "--experimental-unit COLUMN. To take the rows as independent, give "
+            "--experimental-unit '' (experimental_unit=[])."
+        ) from None
+    return _read(data, request, modelling) if found.seen.are_estimates else found
 
 
 def _source(data: Any) -> dict[str, str] | None:
@@ -103,7 +139,8 @@ def analyze(
         response: The column of responses, or several of replicates. None for a wide table.
         models: A name or `Model` for all groups; a list, for the groups in sorted order; a mapping
             from groups' names to their models; or a `Problem`, which also gives the noise and
-            the defaults of `shared`, `region`, `compare`, `target`, `scale` and `unit`.
+            the defaults of `shared`, `region`, `compare`, `target`, `scale`, `unit` and
+            `experimental_unit`.
         margin: The largest difference that counts as similar. For a dose target, the largest ratio.
             A pair gives the lower and the upper limit, such as `(0.8, 1.2)`.
         alpha: The level of the tests; the band's confidence is 1 - alpha.
@@ -144,14 +181,15 @@ def analyze(
         dispersion: For binary and count data: 1, `"estimate"`, or `"auto"`, which estimates it
             where the data reject 1 at the 5% level.
         experimental_unit: The column, or columns, of what was independently repeated: the plate,
-            run, subject, tank or dilution series. By default, each row.
+            run, subject, tank or dilution series. By default, that of the study, or each
+            row. `[]` means each row in any case.
         outliers: `"keep"` names them, and `"drop"` also leaves them out.
         candidates: In place of `models`, the shapes that each group may have, by name or as
             `Model`s. The band is then the likelihood band, and holds whichever is true.
         covariance: That of the rows, if they are estimates from an earlier model: an array, a data
             frame or a file. Its labels say which row is which; without any, it is in their order.
-        slope_margin: For a potency, limits for the ratio of the slopes, such as `(0.8, 1.25)`.
-            Parallelism is then an equivalence test.
+        slope_margin: For a potency, limits for each group's slope over the reference's, such as
+            `(0.8, 1.25)`. Parallelism is then an equivalence test.
         unit_column: The column that holds each dose's unit.
         dilution: True if the doses are dilution factors, so that 20 means 1:20.
 
@@ -186,6 +224,7 @@ def analyze(
         margin, alpha, replicates, seed, band, question.target, bool(shapes)
     )
     test = settings.checked_test(test)
+    slopes = checked_slope_margin(slope_margin, settings)
     needs_no_refits = settings.ratios and settings.band == "wald"
     modelling = Modelling.checked(
         next(iter(shapes.values())) if models is None else models,
@@ -208,21 +247,21 @@ def analyze(
         covariance=covariance,
         **reading_options(given | {"unit": unit or planned_unit}),
     )
-    check_request(request, modelling)
-    request, notes = _without_units_as_covariates(request)
-    if notes:
-        kept = [name for name in modelling.shared if name not in names_in(experimental_unit)]
-        modelling = dataclasses.replace(modelling, shared=kept)
-    seen = read_observations(data, request)
+    planned = models.experimental_unit if isinstance(models, Problem) else None
+    if experimental_unit is None and planned:
+        seen, request, modelling, notes = _read_with_planned_unit(data, request, modelling, planned)
+    else:
+        seen, request, modelling, notes = _read(data, request, modelling)
     check_estimates(seen, request, modelling)
     with light_work(needs_no_refits and seen.dose.size <= _FEW_ROWS):
         return concluded(
             *gathered(seen, request, modelling, question, settings),
             question,
             settings,
-            test=test,
+            test,
+            slopes,
             notes=notes,
-            experimental_unit=", ".join(names_in(experimental_unit)) or None,
+            experimental_unit=", ".join(names_in(request.experimental_unit)) or None,
             source=_source(data),
             options=_recorded(given),
         )

@@ -1,21 +1,38 @@
 """What an analysis assumes: each check, whether it held, and what to pass if it did not."""
 
-from typing import Any
-
-import numpy as np
+import functools
+from typing import Any, NamedTuple
 
 from .._formats.columns import listed
+from .column_checks import ColumnTest, column_test, gradients_of
+from .comparison import Comparison
 from .evidence import Evidence
-from .model_checks import Test
-from .noise_checks import unit_test, variance_test
+from .model_checks import Test, lack_of_fit, parallel_test, shape_parameters, sharing_test
+from .noise_checks import variance_test
 from .outliers import has_single_rows
+from .remedies import Remedies
+from .settings import Settings, margin_text
+from .slopes import LEVELS, potency_drift, slope_parameter, slope_ratios
 
-# A check fails below this p-value. An analysis makes up to five, so few ideal data fail any.
+# A check fails below this p-value. An analysis makes up to four, so few ideal data fail any.
 LEVEL = 0.01
+# The same for all unused columns together. It is higher since a column often has few values.
+_COLUMNS_LEVEL = 0.025
+# Below this p-value for the curves, they may misfit enough to be taken for a column's effect.
+_MAY_MISFIT = 0.05
 # Standard deviations that differ by less than this factor change no verdict, however sure that is.
 _HARMLESS = 1.25
 
 Assumption = dict[str, Any]
+
+
+class Checks(NamedTuple):
+    """The tests of lack of fit and of sharing, every check that applies, and notes from those."""
+
+    lack_of_fit: Test | None
+    sharing: Test | None
+    assumptions: tuple[Assumption, ...]
+    notes: list[str]
 
 
 def _checked(name: str, p: float | None, finding: str, held: bool | None = None) -> Assumption:
@@ -31,45 +48,70 @@ def _remark(
     return {"name": name, "p_value": p, "held": held, "finding": finding}
 
 
-def _equal_variance(evidence: Evidence) -> Assumption:
-    if evidence.units is not None:
-        return _remark("equal variance", "Not assumed: the units' own scatter gives the errors.")
-    p, ratio, grows = variance_test(evidence)
+def _variance_advice(evidence: Evidence, remedies: Remedies, grows: bool) -> list[str]:
     arms = evidence.regression.arms
+    advice = []
     if not all(map(has_single_rows, arms)):
-        advice = (
-            "With n, the rows' errors are pooled. If they are estimates from a model, give --se "
-            "with --n none (n=False), or --covariance, and each keeps its own. If they are plain "
-            "means, try --variance power."
+        advice.append("With n, the rows' errors are pooled.")
+        if remedies.allows_estimates:
+            advice.append(
+                "If they are estimates from a model, give --se with --n none (n=False), or "
+                "--covariance, and each keeps its own."
+            )
+        if remedies.allows_variance:
+            advice.append("If they are plain means, try --variance power.")
+    elif any(arm.noise.variance is not None for arm in arms) and remedies.allows_variance:
+        advice.append(
+            'Give --variance power (variance="power") to estimate how, or try another power.'
         )
-    elif any(arm.noise.variance is not None for arm in arms):
-        advice = 'Give --variance power (variance="power") to estimate how, or try another power.'
-    elif grows:
-        advice = (
+    elif grows and remedies.allows_variance:
+        advice.append(
             'It grows with the response: give --variance cv (variance="cv"), or --variance power '
             "to estimate how fast."
         )
     else:
-        advice = (
-            "Try --variance power, or name each row's own unit as --experimental-unit, whose "
-            "errors need no equal variance."
+        advice.append(
+            "Try --variance power."
+            if remedies.allows_variance
+            else "If a background was subtracted, analyse the responses as they were read."
         )
+        if remedies.allows_units:
+            advice.append(
+                "Errors need no equal variance if each row's own unit is named as "
+                "--experimental-unit."
+            )
     if evidence.regression.pooled:
-        advice += " If the groups differ in it, leave out --pooled."
+        advice.append("If the groups differ in it, leave out --pooled.")
+    return advice
+
+
+def _equal_variance(evidence: Evidence, remedies: Remedies) -> Assumption:
+    if evidence.units is not None:
+        return _remark("equal variance", "Not assumed: the units' own scatter gives the errors.")
+    p, ratio, grows = variance_test(evidence)
+    advice = " ".join(_variance_advice(evidence, remedies, grows))
     finding = f"The noise is not as equal as assumed (unequal variance, p = {p:.2g}). {advice}"
     return _checked("equal variance", p, finding, p >= LEVEL or ratio < _HARMLESS)
 
 
-def _fit(evidence: Evidence, test: Test | None) -> Assumption:
+def _fit(evidence: Evidence, remedies: Remedies, test: Test | None) -> Assumption:
     if test is None:
         return _remark(
             "lack of fit", "Not tested: it needs replicates, and more doses than parameters."
         )
-    finding = (
-        f"The curves do not fit the data (lack of fit, p = {test['p_value']:.2g}): try another "
-        "model, or more shapes as --candidates."
-    )
-    if evidence.units is None and not evidence.seen.are_estimates:
+    lead = f"The curves do not fit the data (lack of fit, p = {test['p_value']:.2g})"
+    if test["p_value"] < LEVEL and evidence.tested and evidence.separate is not None:
+        apart = lack_of_fit(evidence.separate)
+        if apart is not None and apart["p_value"] >= LEVEL:
+            finding = f"{lead} while they share {listed(evidence.tested)}. Separate curves do."
+            return _checked("lack of fit", test["p_value"], finding)
+    advice = "try another model"
+    if evidence.candidates is not None:
+        advice = "give more shapes as --candidates"
+    elif remedies.allows_candidates:
+        advice += ", or several shapes as --candidates in its place"
+    finding = f"{lead}: {advice}."
+    if evidence.units is None and remedies.allows_tubes:
         finding += (
             " Or the replicates are not independent, as when one tube is read several times: then "
             "name what was repeated as --experimental-unit (experimental_unit), which for tubes is "
@@ -101,73 +143,182 @@ def _dispersion(evidence: Evidence) -> Assumption:
     return _checked("dispersion", p, finding)
 
 
-def _independence(evidence: Evidence) -> list[Assumption]:
-    """A check for each column that looks like a plate, a run or a subject."""
-    found = []
+def _column(
+    evidence: Evidence, remedies: Remedies, column: str, test: ColumnTest, *, may_misfit: bool
+) -> Assumption:
+    """The check of an unused column, whose p-values allow for the number of columns."""
+    name = f"independent rows within {column}"
+    labels = evidence.seen.other_columns[column]
+    has_effect = test.effect is not None and test.effect < LEVEL
+    if test.follows == "group":
+        finding = (
+            f"Column {column!r} changes only with the group, so its effect cannot be told from "
+            "theirs. If it is a plate or a run, the intervals hold for those alone."
+        )
+        return _remark(name, finding)
+    if test.follows == "dose" and may_misfit:
+        finding = (
+            f"Column {column!r} changes only with the group and the dose, so its effect cannot be "
+            "told from a misfit of the curves."
+        )
+        return _remark(name, finding if has_effect else "")
+    p = test.interaction
+    differs = p is not None and p < _COLUMNS_LEVEL
+    if not (differs or has_effect):
+        return _remark(name, "", None if p is None else True, p)
+    advice = []
+    if remedies.allows_unit(labels):
+        instead = "" if evidence.units is None else " in place of the present unit"
+        advice.append(
+            f"If it is what was repeated, give --experimental-unit {column} "
+            f'(experimental_unit="{column}"){instead}.'
+        )
+    if differs:
+        what = "comparison" if len(evidence.rows) > 1 else "curve"
+        lead = (
+            f"The {what} differs between the values of column {column!r} (p = {p:.2g}), so the "
+            "rows with one value are not independent."
+        )
+        other = "Otherwise, analyse" if advice else "Analyse"
+        advice.append(f"{other} its values apart, or leave out any rows that do not belong.")
+        return _checked(name, p, " ".join([lead, *advice]), held=False)
+    lead = f"Column {column!r} explains part of the residuals (p = {test.effect:.2g})"
+    if p is None:
+        lead += ", and the data cannot tell whether it changes the comparison."
+    else:
+        lead += ", but the result does not differ clearly between its values."
+    if remedies.allows_covariate(labels):
+        advice.append(f"As a covariate, factor({column}) may narrow the intervals.")
+    advice.append("If it marks rows that do not belong, such as blank wells, leave those out.")
+    return _remark(name, " ".join([lead, *advice]), None if p is None else True, p)
+
+
+def _columns(
+    evidence: Evidence, remedies: Remedies, comparison: Comparison, *, may_misfit: bool
+) -> list[Assumption]:
+    """A check for each unused column whose values are shared by several rows."""
     columns = evidence.seen.other_columns
-    for column, labels in columns.items():
-        used = np.concatenate(evidence.rows)
-        if len(set(labels[used])) == used.size or evidence.seen.are_estimates:
-            continue
-        name = f"independent rows within {column}"
-        advice = f'give --experimental-unit {column} (experimental_unit="{column}")'
-        p = unit_test(evidence.by_unit(labels))
-        if p is None:
-            finding = (
-                f"Column {column!r} looks like an experimental unit, and the data cannot tell how "
-                f"much its units differ. The intervals hold for these units alone: for others, "
-                f"repeat the experiment and {advice}."
-            )
-            found.append(_remark(name, finding))
-            continue
-        p = min(p * len(columns), 1.0)
-        finding = f"The rows of one {column!r} are not independent (p = {p:.2g}): {advice}."
-        check = _checked(name, p, finding)
-        if check["held"]:
-            check["finding"] = (
-                f"Column {column!r} looks like an experimental unit. If it is, {advice}."
-            )
-        found.append(check)
-    return found
+    if not columns or evidence.seen.are_estimates:
+        return []
+    gradients = functools.cache(lambda: gradients_of(evidence, comparison))
+    tests = {
+        column: test
+        for column, labels in columns.items()
+        if (test := column_test(evidence, labels, gradients, free_means=may_misfit)) is not None
+    }
+    for field in ("effect", "interaction"):
+        made = {key: p for key, test in tests.items() if (p := getattr(test, field)) is not None}
+        for key, p in made.items():
+            adjusted: dict[str, Any] = {field: min(p * len(made), 1.0)}
+            tests[key] = tests[key]._replace(**adjusted)
+    return [
+        _column(evidence, remedies, column, test, may_misfit=may_misfit)
+        for column, test in tests.items()
+    ]
 
 
-def _parallel(test: Test | None) -> Assumption:
+_NO_POTENCY = (
+    "so they have no relative potency: the ratio depends on the level. Compare the whole curves "
+    "with --target curve, and a margin in the unit of the response."
+)
+
+
+def _parallel(
+    evidence: Evidence, curves: Comparison, settings: Settings, test: Test | None
+) -> Assumption:
     if test is None:
         finding = (
             "Not tested: these models are no shifts of one another, or cannot be fitted apart."
         )
         return _remark("parallelism", finding)
-    finding = (
-        f"The curves are not parallel (p = {test['p_value']:.2g}), so they have no relative "
-        "potency: the ratio depends on the level. Compare the whole curves with --target curve."
-    )
-    return _checked("parallelism", test["p_value"], finding)
+    p = test["p_value"]
+    figures = ""
+    drift = potency_drift(evidence, curves, settings) if p >= LEVEL and test["shared"] else None
+    if drift is not None and drift.p_value < LEVEL:
+        p = drift.p_value
+        ratios = zip(drift.ratios, LEVELS, strict=True)
+        ends = " and ".join(f"{ratio:.3g} at the ED{100 * level:g}" for ratio, level in ratios)
+        figures = f" within the units; the ratio {drift.name} is {ends}"
+    finding = f"The curves are not parallel (p = {p:.2g}{figures}), {_NO_POTENCY}"
+    return _checked("parallelism", p, finding)
 
 
-def _sharing(test: Test) -> Assumption:
-    names = listed(test["shared"])
-    finding = f"The data are against sharing {names} (p = {test['p_value']:.2g}): try without."
-    return _checked(f"shared {names}", test["p_value"], finding)
-
-
-def assumptions_of(
+def _equivalent_slopes(
     evidence: Evidence,
-    fit: Test | None,
-    sharing: Test | None,
-    parallel: Test | None,
-    *,
-    of_potency: bool,
-) -> tuple[Assumption, ...]:
-    """Every check that applies, from the tests of lack of fit, of sharing and of parallelism."""
-    counted = [arm.family.is_counted for arm in evidence.regression.arms]
+    curves: Comparison,
+    settings: Settings,
+    slope: tuple[str, int],
+    margin: tuple[float, float],
+) -> Assumption:
+    """Parallelism by two one-sided tests of each ratio of slopes."""
+    lead = f"that the slopes are equivalent within {margin_text(margin)}"
+    if (ratios := slope_ratios(evidence, curves, settings, slope)) is None:
+        finding = f"The data do not show {lead}: they are too few for separate curves."
+        return _remark("parallelism", finding, False)
+    outside = [each for each in ratios if not margin[0] < each.lower <= each.upper < margin[1]]
+    figures = listed(
+        f"{each.name} is {each.ratio:.3g} ({100 - 200 * settings.alpha:g}% interval "
+        f"{each.lower:.3g} to {each.upper:.3g})"
+        for each in outside or ratios
+    )
+    if outside:
+        finding = (
+            f"The data do not show {lead}: their ratio {figures}. The curves are not parallel, or "
+            "the assay needs more replicates to show that they are."
+        )
+        return _remark("parallelism", finding, False)
+    return _remark("parallelism", f"The data show {lead}: their ratio {figures}.", True)
+
+
+def _sharing(test: Test, evidence: Evidence) -> Assumption:
+    names = listed(test["shared"])
+    p = test["p_value"]
+    if set(test["shared"]) <= set(evidence.tested):
+        finding = f"The data are against sharing {names} (p = {p:.2g}): try without."
+        return _checked(f"shared {names}", p, finding)
+    finding = f"The curves differ in {names} (p = {p:.2g}), {_NO_POTENCY}"
+    return _checked(f"equal {names}", p, finding)
+
+
+def checks_of(
+    evidence: Evidence,
+    curves: Comparison,
+    compared: Comparison,
+    settings: Settings,
+    remedies: Remedies,
+    slope_margin: tuple[float, float] | None,
+) -> Checks:
+    """Every check that applies. `compared` is the comparison that gives the verdict."""
+    arms = evidence.regression.arms
+    shape_checks = []
+    notes = []
+    sharing = unjudged = sharing_test(evidence, curves, settings)
+    fitted = evidence
+    if slope_margin is not None:
+        # A difference of slopes that the margin accepts must fail no other check either.
+        slope = slope_parameter(evidence)
+        fitted = evidence.separate or evidence
+        shape_checks.append(_equivalent_slopes(evidence, curves, settings, slope, slope_margin))
+        notes += [each["finding"] for each in shape_checks if each["held"]]
+        names = dict.fromkeys([*(shape_parameters(evidence) or ()), *evidence.tested])
+        unjudged = parallel_test(evidence, curves, settings, [x for x in names if x != slope[0]])
+    elif settings.target == "potency" and len(arms) > 1:
+        shape = shape_parameters(evidence)
+        if sharing is not None and set(shape or ()) == set(evidence.regression.shared):
+            parallel, unjudged = unjudged, None
+        else:
+            parallel = parallel_test(evidence, curves, settings, shape)
+        shape_checks.append(_parallel(evidence, curves, settings, parallel))
+    if unjudged is not None and unjudged["shared"]:
+        shape_checks.append(_sharing(unjudged, evidence))
+    fit = lack_of_fit(fitted)
     found = []
-    if all(arm.family.has_sigma for arm in evidence.regression.arms):
-        found.append(_equal_variance(evidence))
-    found.append(_fit(evidence, fit))
-    if all(counted):
+    if all(arm.family.has_sigma for arm in arms):
+        found.append(_equal_variance(evidence, remedies))
+    found.append(_fit(fitted, remedies, fit))
+    if all(arm.family.is_counted for arm in arms):
         found.append(_dispersion(evidence))
-    if of_potency:
-        found.append(_parallel(parallel))
-    if sharing is not None and sharing["p_value"] != (parallel or {}).get("p_value"):
-        found.append(_sharing(sharing))
-    return (*found, *_independence(evidence))
+    may_misfit = any(test and test["p_value"] < _MAY_MISFIT for test in (fit, sharing))
+    columns = _columns(evidence, remedies, compared, may_misfit=may_misfit)
+    notes += [each["finding"] for each in columns if each["finding"] and each["held"] is not False]
+    return Checks(fit, sharing, (*found, *shape_checks, *columns), notes)

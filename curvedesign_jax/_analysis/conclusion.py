@@ -16,16 +16,16 @@ from .._formats.request import Request
 from .._problem.comparison import checked_compare
 from .._runtime.errors import CurveDesignError
 from .analysis import Analysis
-from .assumptions import assumptions_of
+from .assumptions import checks_of
 from .comparison import Comparison, check_target_gradients, contrast_matrix, target_positions
 from .covariates import nested_factors
 from .doses import curve_mesh, dose_grid
 from .evidence import Evidence, evidence_of
 from .findings import Band
 from .log_doses import on_their_axis
-from .model_checks import lack_of_fit, parallel_test, sharing_test
 from .options import Modelling, Question, checked_candidates
 from .points import points_of
+from .remedies import Remedies
 from .settings import Settings
 from .shape_choice import over_candidates
 from .similarity import (
@@ -98,7 +98,13 @@ def _side_band(evidence: Evidence, curves: Comparison, settings: Settings) -> Ba
 
 
 def concluded(
-    evidence: Evidence, listing: Listing, question: Question, settings: Settings, **others: Any
+    evidence: Evidence,
+    listing: Listing,
+    question: Question,
+    settings: Settings,
+    test: str,
+    slope_margin: tuple[float, float] | None,
+    **others: Any,
 ) -> Analysis:
     """The analysis. `others` are those of its fields that only the caller knows."""
     regression = evidence.regression
@@ -120,6 +126,7 @@ def concluded(
     furthest = largest[1][largest[0].argmax()]
     curves = curves.at(np.union1d(dose_grid(mesh, np.concatenate(doses), is_log), furthest))
     by_shape: Any = ()
+    decisive = curves
     if of_curves:
         banding, bands = curve_bands(evidence, curves, settings)
         compared = compare_curves(evidence, banding, bands, mesh, largest)
@@ -130,21 +137,23 @@ def concluded(
     else:
         check_target_gradients(regression, settings.target, evidence.estimate)
         z = target_positions(regression, question.levels, question.effects)
-        compared, critical = compare_targets(
-            evidence, Comparison(curves.weights, settings.target, z), settings
-        )
+        decisive = Comparison(curves.weights, settings.target, z)
+        compared, critical = compare_targets(evidence, decisive, settings)
+        if (response := compared.comparisons[0].get("response")) is not None:
+            decisive = Comparison(curves.weights, "shift", np.array([response]))
         band = functools.partial(_side_band, evidence, curves, settings)
-    of_potency = settings.target == "potency" and len(fits) > 1
-    fit = lack_of_fit(evidence)
-    sharing = sharing_test(evidence, curves, settings)
-    parallel = parallel_test(evidence, curves, settings) if of_potency else None
-    notes = [*seen.notes, *evidence.notes, *_reference_hint(names, question), *others.pop("notes")]
+    needs_one_shape = test != "band" or settings.target == "function" or slope_margin is not None
+    remedies = Remedies(evidence, needs_one_shape)
+    checks = checks_of(evidence, curves, decisive, settings, remedies, slope_margin)
+    notes = [*checks.notes, *seen.notes, *evidence.notes, *_reference_hint(names, question)]
+    notes += others.pop("notes")
     nested = nested_factors(seen, evidence.modelling.shared)
     return Analysis(
         fits=tuple(fits),
         max_difference=float(largest[0].max()),
         max_difference_dose=float(furthest),
         band=band,
+        test=test,
         margin=settings.margin,
         alpha=settings.alpha,
         region=tuple(question.region.tolist()),
@@ -161,18 +170,19 @@ def concluded(
         interval_method=settings.band,
         pooled=evidence.modelling.pooled,
         covariates={key: x for key, x in seen.compared_at.items() if key not in nested},
-        lack_of_fit=fit,
-        parallelism=sharing,
+        lack_of_fit=checks.lack_of_fit,
+        parallelism=checks.sharing,
         dispersion=evidence.dispersion,
         unused_rows=seen.unused,
         notes=tuple(notes),
-        assumptions=assumptions_of(evidence, fit, sharing, parallel, of_potency=of_potency),
+        assumptions=checks.assumptions,
         outliers=evidence.outliers,
         units=None if evidence.units is None else evidence.units.has.shape[1],
         candidates=listing(critical),
         _points=points_of(evidence),
         _missing=tuple(seen.missing),
         _by_shape=by_shape,
+        _allows_candidates=remedies.allows_candidates,
         **compared._asdict(),
         **others,
     )

@@ -1,5 +1,6 @@
 """The fit of the observations, with their noise modelled as the user asks and the data show."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Mapping
@@ -73,11 +74,15 @@ class Evidence:
         try:
             regression.check_data()
             estimate = together(regression, regression.joined(self.alone))
-            return dataclasses.replace(
-                self, regression=regression, estimate=estimate, tested=[]
-            ).with_units()
         except CurveDesignError:
             return None
+        found = dataclasses.replace(
+            self, regression=regression, estimate=estimate, tested=[], units=None
+        )
+        # The units may be too few for separate curves. The rows can still test them.
+        with contextlib.suppress(CurveDesignError):
+            found = found.with_units()
+        return found
 
     def _variance(self, k: int) -> Any:
         arm = self.regression.arms[k]
@@ -147,7 +152,8 @@ def evidence_of(
 ) -> Evidence:
     """The evidence of some groups' observations. `target` is the user's function, or None."""
     found = fitted(seen, models, modelling, target, alone)
-    scores = outlier_scores(found.regression, found.estimate)
+    units = None if seen.units is None else [seen.units[own] for own in found.rows]
+    scores = outlier_scores(found.regression, found.estimate, units)
     outliers = {
         row: {
             "group": name,

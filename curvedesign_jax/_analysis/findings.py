@@ -135,6 +135,7 @@ class Findings(Tabular):
     _points: tuple[Points, ...] = ()
     _missing: tuple[tuple[str, float], ...] = ()
     _by_shape: tuple[SimilarityTest, ...] = ()
+    _allows_candidates: bool = True
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {name: getattr(self, name) for name in _DEFERRED}

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Int
 
 from .._curves.model import Model
 from .._curves.roles import DoseLike, Midpoint
@@ -12,12 +13,26 @@ from .._estimation.system import covariance_root
 from .arm import Arm
 from .best_fit import shared_starts
 from .comparison import Comparison
+from .error_terms import (
+    FTest,
+    MeanSquare,
+    block_basis,
+    error_within_units,
+    f_test_between,
+    indicator_basis,
+    residuals_from,
+    row_error,
+)
 from .evidence import Evidence
-from .intervals import t_intervals, t_quantile
+from .intervals import Intervals, t_intervals, t_quantile
 from .settings import Settings
-from .units import Linearised, orthonormal, runs
+from .units import orthonormal
 
 _DRAWS = 20_000
+# A column of length 1 that keeps less than this beside the others adds nothing to them.
+_INDEPENDENT = 1e-6
+# The most entries in the table of the units' means by dose.
+_MOST_ENTRIES = 20_000_000
 Test = dict[str, Any]
 
 
@@ -57,34 +72,42 @@ def _pure_error(arm: Arm, weights: np.ndarray) -> tuple[float, int, float]:
     return ((centred[:, 0] - centred[:, 1:] @ solution) ** 2).sum(), index.max() + 1 + rank, within
 
 
-def beside_units(model: Linearised, columns: np.ndarray) -> tuple[np.ndarray, int]:
-    """Columns less their part that each unit's own curves could fit; and their parameters."""
-    left = columns.copy()
-    rank = 0
-    for own in runs(model.unit * (model.group.max() + 1) + model.group):
-        basis = orthonormal(model.basis[own])[0]
-        left[own] -= basis @ (basis.T @ columns[own])
-        rank += basis.shape[1]
-    return left, rank
+def _reported(test: FTest) -> Test:
+    freedom = [max(round(each), 1) for each in (test.numerator, test.denominator)]
+    return {"test": "F", "statistic": float(test.statistic), "df": freedom, "p_value": test.p_value}
 
 
-def _lack_of_fit_by_unit(model: Linearised) -> Test | None:
-    """The test against how the units differ from their own curves."""
-    index = np.unique([model.group, model.dose], return_inverse=True, axis=1)[1].reshape(-1)
-    count = index.max() + 1
-    if model.unit.size * count > 20_000_000:
+def _span(columns: np.ndarray) -> np.ndarray:
+    """An orthonormal basis of what is left of some columns of length 1."""
+    basis, values, _ = orthonormal(columns)
+    return basis[:, values > _INDEPENDENT]
+
+
+def _lack_of_fit_by_unit(evidence: Evidence, labels: np.ndarray) -> Test | None:
+    """The test of a misfit that the units have in common, against how they differ in it.
+
+    Each unit has its own curves. If that leaves nothing to test, it has only its own offsets, and
+    if it has one dose, nothing of its own.
+    """
+    model = evidence.by_unit(labels)
+    doses = indicator_basis(model.cell, model.root)
+    if doses.shape[0] * doses.shape[1] > _MOST_ENTRIES:
         return None
-    dummies = (index[:, None] == np.arange(count)) * model.root[:, None]
-    left, spent = beside_units(
-        model, np.c_[model.residual, dummies / np.linalg.norm(dummies, axis=0).clip(1e-300)]
-    )
-    basis, values, _ = orthonormal(left[:, 1:])
-    basis = basis[:, values > 1e-6]
-    gain = ((basis.T @ left[:, 0]) ** 2).sum()
-    freedom = model.unit.size - spent - basis.shape[1]
-    if min(basis.shape[1], freedom) < 1:
+    for columns in (model.basis, model.root[:, None], model.basis[:, :0]):
+        own = block_basis(model.curve, columns)
+        curves = _span(residuals_from(own, model.basis))
+        left = residuals_from(own, np.c_[model.residual, doses.toarray()])
+        left -= curves @ (curves.T @ left)
+        tested = _span(left[:, 1:])
+        if count := tested.shape[1]:
+            break
+    else:
         return None
-    return f_test(gain, basis.shape[1], left[:, 0] @ left[:, 0] - gain, freedom)
+    gain = ((tested.T @ left[:, 0]) ** 2).sum()
+    freedom = len(left) - own.shape[1] - curves.shape[1] - count
+    between = MeanSquare((left[:, 0] @ left[:, 0] - gain) / max(freedom, 1), freedom)
+    test = f_test_between(gain, count, between, row_error(evidence, model), count)
+    return test and _reported(test)
 
 
 def lack_of_fit(evidence: Evidence) -> Test | None:
@@ -92,7 +115,7 @@ def lack_of_fit(evidence: Evidence) -> Test | None:
     regression = evidence.regression
     fits = evidence.estimate
     if evidence.seen.units is not None:
-        return _lack_of_fit_by_unit(evidence.by_unit(evidence.seen.units))
+        return _lack_of_fit_by_unit(evidence, evidence.seen.units)
     if evidence.seen.are_estimates:
         count = round(regression.freedom.sum())
         scatter = fits.misfits.sum() + regression.data.within.sum()
@@ -121,6 +144,40 @@ def lack_of_fit(evidence: Evidence) -> Test | None:
     return f_test(fits.misfits.sum(), count) if 2 * means <= size else None
 
 
+def _slots_of(evidence: Evidence, names: Sequence[str]) -> Int[np.ndarray, "names groups"]:
+    pairs = list(zip(evidence.regression.arms, evidence.regression.slots, strict=True))
+    return np.array([[own[arm.names.index(name)] for arm, own in pairs] for name in names])
+
+
+def parameter_contrasts(
+    separate: Evidence,
+    comparison: Comparison,
+    names: Sequence[str],
+    settings: Settings,
+    *,
+    of_logs: bool = False,
+) -> Intervals:
+    """Simultaneous intervals for the contrasts of some parameters, or of their logarithms."""
+    regression = separate.regression
+    fits = separate.estimate
+    slots = _slots_of(separate, names)
+    groups = np.arange(len(regression.arms))
+    values = fits.theta[slots, groups]
+    derivative = 1 / values if of_logs else 1.0
+    values = np.log(np.abs(values)) if of_logs else values
+    if separate.units is None or fits.moves is None:
+        root = covariance_root(regression.system, regression.data.cells, fits.theta, fits.weights)
+        standard = root[:, slots, groups] * derivative
+        return t_intervals(
+            regression, comparison, values, standard, settings.alpha, _DRAWS, settings.random(3)
+        )
+    by_unit = (fits.moves[:, slots, groups] * derivative)[..., 0].transpose(1, 2, 0)
+    errors = np.linalg.norm(comparison.combined(by_unit), axis=-1, keepdims=True)
+    freedom = np.array([separate.units.freedom(each) for each in comparison.weights])
+    critical = t_quantile(freedom.min(keepdims=True), 1 - settings.alpha / 2 / errors.size)
+    return Intervals(comparison.combined(values), errors, freedom[:, None, None], critical)
+
+
 def _differences(
     separate: Evidence, comparison: Comparison, names: Sequence[str], settings: Settings
 ) -> tuple[list[dict[str, Any]], Test]:
@@ -128,32 +185,9 @@ def _differences(
     from scipy.special import stdtr
 
     regression = separate.regression
-    fits = separate.estimate
-    pairs = list(zip(regression.arms, regression.slots, strict=True))
-    slots = np.array([[own[arm.names.index(name)] for arm, own in pairs] for name in names])
-    groups = np.arange(len(pairs))
-    values = fits.theta[slots, groups]
-    if separate.units is None or fits.moves is None:
-        root = covariance_root(regression.system, regression.data.cells, fits.theta, fits.weights)
-        estimates, errors, freedom, critical = t_intervals(
-            regression,
-            comparison,
-            values,
-            root[:, slots, groups],
-            settings.alpha,
-            _DRAWS,
-            settings.random(3),
-        )
-    else:
-        estimates = comparison.combined(values)
-        moves = comparison.combined(fits.moves[:, slots, groups, 0].transpose(1, 2, 0))
-        errors = np.linalg.norm(moves, axis=-1, keepdims=True)
-        freedom = np.array([separate.units.freedom(each) for each in comparison.weights])[
-            :, None, None
-        ]
-        critical = t_quantile(
-            freedom.min(keepdims=True).ravel(), 1 - settings.alpha / 2 / errors.size
-        )
+    estimates, errors, freedom, critical = parameter_contrasts(
+        separate, comparison, names, settings
+    )
     rows = [
         {
             "parameter": names[j],
@@ -179,8 +213,8 @@ def _differences(
     }
 
 
-def _deviance_test(evidence: Evidence, separate: Evidence, names: Sequence[str]) -> Test:
-    """Both models are judged with the weights of the separate curves."""
+def _cost_of_sharing(evidence: Evidence, separate: Evidence, names: Sequence[str]) -> float:
+    """The deviance that sharing some parameters adds, with the weights of the separate curves."""
     apart = separate.estimate
     joint = separate.regression.changed(shared=[*separate.regression.shared, *names])
     starts = shared_starts(joint, joint.joined(separate.regression.by_group(apart.theta)))
@@ -188,19 +222,64 @@ def _deviance_test(evidence: Evidence, separate: Evidence, names: Sequence[str])
         joint = evidence.regression
         starts = evidence.estimate.theta
     misfits = joint.descend(joint.data, starts, apart.weights).misfit.sum(0)
-    gain = np.nanmin(misfits) - (apart.misfits / apart.variances).sum()
-    freedom = separate.regression.freedom.sum()
-    count = len(names) * (len(joint.arms) - 1)
-    return f_test(gain, count, freedom if joint.scaled.all() else None, freedom)
+    return float(np.nanmin(misfits) - (apart.misfits / apart.variances).sum())
+
+
+def _f_test_by_unit(separate: Evidence, names: Sequence[str], gain: float) -> FTest | None:
+    """The test of the gain from separate parameters, against their scatter between the units."""
+    units, moves, labels = separate.units, separate.estimate.moves, separate.seen.units
+    assert units is not None
+    assert moves is not None
+    assert labels is not None
+    model = separate.by_unit(labels)
+    slots = _slots_of(separate, names)
+    groups = np.arange(slots.shape[1])
+
+    def from_first(by_slot: np.ndarray) -> np.ndarray:
+        own = by_slot[:, slots, groups]
+        return (own[..., 1:] - own[..., :1]).reshape(len(own), -1)
+
+    # In these coordinates, independent rows would give the differences the covariance 1.
+    root = from_first(model.back)
+    scale = np.linalg.norm(root, axis=0) + 1e-300
+    _, values, right = orthonormal(root / scale)
+    whitened = (from_first(moves[..., 0]) / scale) @ right.T / values
+    count = root.shape[1]
+    others = groups.size - 1
+    freedom = max(
+        units.freedom(np.ones(groups.size)), others * (units.has.sum(1) - units.spent).min()
+    )
+    between = MeanSquare((whitened**2).sum() / max(values.size, 1), freedom)
+    return f_test_between(gain, count, between, error_within_units(separate, model), others)
+
+
+def _equality_test(
+    evidence: Evidence,
+    separate: Evidence,
+    comparison: Comparison,
+    names: Sequence[str],
+    settings: Settings,
+) -> Test:
+    """The test that the groups have the same values of some parameters."""
+    gain = _cost_of_sharing(evidence, separate, names)
+    if separate.units is None:
+        freedom = separate.regression.freedom.sum()
+        count = len(names) * (len(separate.rows) - 1)
+        return f_test(gain, count, freedom if separate.regression.scaled.all() else None, freedom)
+    # F is the stronger where the units agree, and t where they differ in another parameter. Each
+    # is far below its level where the other is at it, so the smaller p needs no correction.
+    tests = [_differences(separate, comparison, names, settings)[1]]
+    if (test := _f_test_by_unit(separate, names, gain)) is not None:
+        tests.append(_reported(test))
+    return min(tests, key=lambda each: each["p_value"])
 
 
 def sharing_test(evidence: Evidence, comparison: Comparison, settings: Settings) -> Test | None:
     """The test of the user's shared parameters against separate curves, with their differences."""
     if not evidence.tested or len(evidence.rows) < 2 or (separate := evidence.separate) is None:
         return None
-    rows, test = _differences(separate, comparison, evidence.tested, settings)
-    if separate.units is None:
-        test = _deviance_test(evidence, separate, evidence.tested)
+    rows = _differences(separate, comparison, evidence.tested, settings)[0]
+    test = _equality_test(evidence, separate, comparison, evidence.tested, settings)
     return test | {"shared": list(evidence.tested), "differences": rows}
 
 
@@ -232,13 +311,12 @@ def shape_parameters(evidence: Evidence) -> list[str] | None:
     return None if shift is None else [name for name in first.estimated if name != shift]
 
 
-def parallel_test(evidence: Evidence, comparison: Comparison, settings: Settings) -> Test | None:
-    """The test that the curves are shifts of one another in log dose, if it can be made."""
-    names = shape_parameters(evidence)
+def parallel_test(
+    evidence: Evidence, comparison: Comparison, settings: Settings, names: Sequence[str] | None
+) -> Test | None:
+    """The test that the curves agree in these of their `shape_parameters`, if it can be made."""
     if names is None or (separate := evidence.separate) is None:
         return None
     if not (names := [name for name in names if name not in separate.regression.shared]):
-        return {"test": "none", "p_value": 1.0}
-    if separate.units is None:
-        return _deviance_test(evidence, separate, names)
-    return _differences(separate, comparison, names, settings)[1]
+        return {"test": "none", "p_value": 1.0, "shared": []}
+    return _equality_test(evidence, separate, comparison, names, settings) | {"shared": names}

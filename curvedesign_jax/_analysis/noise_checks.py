@@ -1,4 +1,4 @@
-"""Is the noise as it was modelled? Equal variance, and units that were not named."""
+"""Is the noise as it was modelled? The test of equal variance."""
 
 from typing import NamedTuple
 
@@ -7,15 +7,11 @@ from jaxtyping import Float
 
 from .._estimation.scatter import squares
 from .evidence import Evidence
-from .model_checks import beside_units, f_test
-from .units import Linearised
 
 # Bartlett's test takes the cells with this many degrees of freedom, in which ties are rare.
 _BARTLETT = 3
 # A cell's variance counts as at least this share of its group's, since rounding can make it 0.
 _ROUNDED = 0.02
-# A curve of its own is fitted to each unit only if there are no more units than this.
-_MOST_UNITS = 5000
 
 
 class VarianceTest(NamedTuple):
@@ -90,24 +86,3 @@ def variance_test(evidence: Evidence) -> VarianceTest:
     made = [each for each in found if each is not None]
     p, ratio = min(made)
     return VarianceTest(min(len(made) * float(p), 1.0), float(ratio), bool(score > 2))
-
-
-def unit_test(model: Linearised) -> float | None:
-    """The p-value of units that do not differ, in level or in shape; None if nothing can tell."""
-    total = model.residual @ model.residual + model.within[0]
-    rows = model.unit.size + model.within[1]
-    parameters = model.basis.shape[1]
-    groups = model.group.max() + 1
-    index = np.unique(model.unit * groups + model.group, return_inverse=True)[1]
-    count = index.max() + 1
-    sizes = np.bincount(index, model.root**2) + 1e-300
-    gains = {count - groups: (np.bincount(index, model.root * model.residual) ** 2 / sizes).sum()}
-    if count <= _MOST_UNITS:
-        left, rank = beside_units(model, model.residual[:, None])
-        gains[rank - parameters] = model.residual @ model.residual - (left**2).sum()
-    found = [
-        f_test(gain, extra, total - gain, rows - parameters - extra)["p_value"]
-        for extra, gain in gains.items()
-        if extra >= 1 and rows - parameters - extra >= 1
-    ]
-    return min(len(found) * min(found), 1.0) if found else None

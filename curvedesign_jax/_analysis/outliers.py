@@ -6,6 +6,7 @@ from jaxtyping import Float
 from .._estimation.estimate import Estimate
 from .arm import Arm
 from .regression import Regression
+from .unit_residuals import residuals_within_units
 
 # The rate of false discoveries, and the largest share of the rows that can be outliers.
 _FALSE_RATE = 0.01
@@ -29,7 +30,7 @@ def has_single_rows(arm: Arm) -> bool:
 
 
 def _residuals(regression: Regression, fits: Estimate, theta: np.ndarray) -> list[np.ndarray]:
-    """Each arm's deviance residuals, without their sign."""
+    """Each arm's deviance residuals."""
     expected = regression.expected(theta)[1][..., 0]
     relative = np.broadcast_to(fits.relative[..., 0], expected.shape)
     found = []
@@ -37,17 +38,19 @@ def _residuals(regression: Regression, fits: Estimate, theta: np.ndarray) -> lis
         assert arm.rows is not None
         cell, response, size, _ = arm.rows
         deviance = size[:, 0] * arm.family.deviance(response[:, 0], expected[cell, k])
-        found.append(np.sqrt(np.maximum(np.nan_to_num(deviance), 0) * relative[cell, k]))
+        distance = np.sqrt(np.maximum(np.nan_to_num(deviance), 0) * relative[cell, k])
+        found.append(np.copysign(distance, response[:, 0] - expected[cell, k]))
     return found
 
 
-def _robust_residuals(regression: Regression, fits: Estimate) -> list[np.ndarray]:
+def _robust_fit(regression: Regression, fits: Estimate) -> tuple[np.ndarray, list[np.ndarray]]:
+    """The parameters of a fit with Huber's weights, and each arm's residuals."""
     theta = fits.theta
     counts = regression.data.cells.counts.copy()
     means = regression.data.means.copy()
     found = _residuals(regression, fits, theta)
     for _ in range(_ROUNDS):
-        pairs = zip(regression.arms, found, strict=True)
+        pairs = zip(regression.arms, map(np.abs, found), strict=True)
         for k, (arm, residuals) in enumerate(pairs):
             assert arm.rows is not None
             cell, response, size, _ = arm.rows
@@ -62,20 +65,29 @@ def _robust_residuals(regression: Regression, fits: Estimate) -> list[np.ndarray
         theta = regression.descend(data, theta, fits.weights, passes=1).theta
         before = np.concatenate(found)
         found = _residuals(regression, fits, theta)
-        if np.abs(np.concatenate(found) - before).max() <= _SETTLED * np.median(before):
+        if np.abs(np.concatenate(found) - before).max() <= _SETTLED * np.median(np.abs(before)):
             break
-    return found
+    return theta, found
 
 
-def outlier_scores(regression: Regression, fits: Estimate) -> list[Float[np.ndarray, " rows"]]:
-    """For each arm's rows, an outlier's distance from the curve in standard deviations; else 0."""
+def outlier_scores(
+    regression: Regression, fits: Estimate, units: list[np.ndarray] | None = None
+) -> list[Float[np.ndarray, " rows"]]:
+    """For each arm's rows, an outlier's distance from the curve in standard deviations; else 0.
+
+    With `units`, the experimental unit of each arm's rows, that is the curve of the row's unit.
+    """
     from scipy.special import stdtr
 
     sizes = [len(arm.rows.cell) for arm in regression.arms if arm.rows is not None]
     freedom = sum(sizes) - regression.parameters
     if not all(map(has_single_rows, regression.arms)) or freedom < _FEWEST_FREEDOM * len(sizes):
         return [np.zeros(size) for size in sizes]
-    residuals = _robust_residuals(regression, fits)
+    theta, residuals = _robust_fit(regression, fits)
+    if units is not None:
+        robust = fits._replace(theta=theta)
+        residuals = residuals_within_units(regression, robust, residuals, units)
+    residuals = [np.abs(each) for each in residuals]
     count = sum(sizes)
     common = np.quantile(np.concatenate(residuals), 0.6827)
     scores = []

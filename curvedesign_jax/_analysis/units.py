@@ -40,6 +40,16 @@ class Linearised(NamedTuple):
     back: Float[np.ndarray, "rank slots groups"]
     within: tuple[float, float]
 
+    @property
+    def curve(self) -> Int[np.ndarray, " means"]:
+        """A number for each group in each unit."""
+        return self.unit * (self.group.max() + 1) + self.group
+
+    @property
+    def cell(self) -> Int[np.ndarray, " means"]:
+        """A number for each dose of each group."""
+        return np.unique(self.dose, return_inverse=True)[1] * (self.group.max() + 1) + self.group
+
 
 def orthonormal(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The singular value decomposition, without directions that are only rounding."""
@@ -130,9 +140,9 @@ def with_units(regression: Regression, fits: Estimate, model: Linearised) -> tup
         if own < needed + 0.99:
             few = "one experimental unit" if own == 1 else f"only {own} experimental units"
             raise CurveDesignError(
-                f"Group {arm.name!r} has {few}, so there is no "
-                "interval to be had: nothing shows how much units differ. Repeat the experiment "
-                "on more. Without experimental_unit, the intervals hold for these units alone."
+                f"Group {arm.name!r} has {few}, so there is no interval: nothing shows how much "
+                "units differ. Repeat the experiment on more. Without experimental_unit, the "
+                "intervals hold for these units alone."
             )
     moves = np.zeros((count, model.basis.shape[1]))
     for own in runs(model.unit):
@@ -140,7 +150,7 @@ def with_units(regression: Regression, fits: Estimate, model: Linearised) -> tup
         if values.max() ** 2 > _ALL:
             raise CurveDesignError(
                 f"Without experimental unit {str(model.names[model.unit[own[0]]])!r} the curves "
-                "cannot be estimated, so there is no interval to be had. Repeat its doses on "
+                "cannot be estimated, so there is no interval. Repeat its doses on "
                 "another unit, or choose a model with fewer parameters."
             )
         moves[model.unit[own[0]]] = (model.residual[own] @ left * values / (1 - values**2)) @ right

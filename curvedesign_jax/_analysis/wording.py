@@ -118,11 +118,16 @@ def doubts(result: Findings) -> list[str]:
         fit for fit in result.fits if fit.doses.size <= len(fit.estimated) - len(fit.covariates)
     ]
     if unchecked and not result.candidates and not result.lack_of_fit:
+        advice = (
+            "give --candidates (candidates, from Python)"
+            if result._allows_candidates
+            else "test more doses"
+        )
         found.append(
             f"But {unchecked[0].doses.size} doses cannot check the shape of the curve of "
             f"{listed(fit.name for fit in unchecked)}: it passes through every mean, right or "
-            "wrong, and between the doses all rests on the model. If the shape is in doubt, give "
-            "--candidates (candidates, from Python)."
+            "wrong, and between the doses all rests on the model. If the shape is in doubt, "
+            f"{advice}."
         )
     if any(fit.dispersion for fit in result.fits):
         found += [each["finding"] for each in result.assumptions if each["name"] == "dispersion"]
@@ -216,11 +221,6 @@ def details(result: Findings) -> list[str]:
             f"The errors come from leaving out each of the {result.units} experimental units "
             f"({result.experimental_unit}) in turn, and the curves are their means."
         )
-    lines += [
-        each["finding"]
-        for each in result.assumptions
-        if each["held"] is not False and "--experimental-unit" in each["finding"]
-    ]
     if result.dropped_rows:
         lines.append(f"Rows dropped for a missing value: {result.dropped_rows}.")
     return [*lines, *result.notes]

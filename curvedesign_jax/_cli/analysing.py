@@ -93,7 +93,7 @@ def analyze(
         replicates: The size of each bootstrap.
         seed: The seed of the bootstrap.
         sheet: The sheet of a spreadsheet.
-        next_study: Write a study for the next trial here, as JSON, with the estimates as guesses.
+        next_study: Write a study for the next experiment here, as JSON, with the estimates as guesses.
         compare: reference, pairs, or a contrast like east=1,west=-1, which may be repeated.
         target: curve, placebo_adjusted, potency or target_dose.
         levels: Shares of the full effect for potency, like 0.1,0.5,0.9.
@@ -121,7 +121,7 @@ def analyze(
         outliers: keep names them, and drop also leaves them out.
         candidates: In place of --models, the shapes that each group may have, like linear,emax.
         covariance: A file with the covariance matrix of the rows, if they are estimates.
-        slope_margin: For a potency, limits for the ratio of the slopes, like 0.8,1.25.
+        slope_margin: For a potency, limits for each slope over the reference's, like 0.8,1.25.
         unit_column: The column that holds each dose's unit.
         dilution: The doses are dilution factors, so that 20 means 1:20.
     """
