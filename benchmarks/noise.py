@@ -143,6 +143,7 @@ CASES = {
     "equal plates": Case(Assay(), True, _PLATES | _PARALLEL),
     "plates vary": Case(_VARYING, True, _PLATES | _PARALLEL),
     "shapes vary": Case(_SHAPED, True, _PLATES | _PARALLEL),
+    "slopes vary": Case(Assay(by_sample=(0, 0, 0, 0.08)), True, _PLATES | _PARALLEL),
     "gains vary": Case(Assay(by_sample=(0, 0.01, 0, 0)), True, _PLATES | _PARALLEL),
     "plates vary, slope margin": Case(_VARYING, True, _SLOPES),
     "equal days": Case(_DAYS, True, _PLATES),

@@ -1,10 +1,11 @@
 """What an analysis assumes: each check, whether it held, and what to pass if it did not."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from .._formats.columns import listed
-from .column_checks import ColumnTest, column_test, gradients_of
+from .column_checks import ColumnTest, Contrast, column_test, contrasts_to_check
 from .comparison import Comparison
 from .evidence import Evidence
 from .model_checks import Test, lack_of_fit, parallel_test, shape_parameters, sharing_test
@@ -194,17 +195,20 @@ def _column(
 
 
 def _columns(
-    evidence: Evidence, remedies: Remedies, comparison: Comparison, *, may_misfit: bool
+    evidence: Evidence,
+    remedies: Remedies,
+    contrasts: Callable[[], list[Contrast]],
+    *,
+    may_misfit: bool,
 ) -> list[Assumption]:
     """A check for each unused column whose values are shared by several rows."""
     columns = evidence.seen.other_columns
     if not columns or evidence.seen.are_estimates:
         return []
-    gradients = functools.cache(lambda: gradients_of(evidence, comparison))
     tests = {
         column: test
         for column, labels in columns.items()
-        if (test := column_test(evidence, labels, gradients, free_means=may_misfit)) is not None
+        if (test := column_test(evidence, labels, contrasts, free_means=may_misfit)) is not None
     }
     for field in ("effect", "interaction"):
         made = {key: p for key, test in tests.items() if (p := getattr(test, field)) is not None}
@@ -319,6 +323,12 @@ def checks_of(
     if all(arm.family.is_counted for arm in arms):
         found.append(_dispersion(evidence))
     may_misfit = any(test and test["p_value"] < _MAY_MISFIT for test in (fit, sharing))
-    columns = _columns(evidence, remedies, compared, may_misfit=may_misfit)
+    parallel_in = []
+    if settings.target == "potency" and shape_checks and all(x["held"] for x in shape_checks):
+        shared = evidence.regression.shared
+        parallel_in = [name for name in shape_parameters(evidence) or () if name not in shared]
+    # Most tables have no column to test, and need no gradients.
+    contrasts = functools.cache(lambda: contrasts_to_check(evidence, compared, parallel_in))
+    columns = _columns(evidence, remedies, contrasts, may_misfit=may_misfit)
     notes += [each["finding"] for each in columns if each["finding"] and each["held"] is not False]
     return Checks(fit, sharing, (*found, *shape_checks, *columns), notes)

@@ -5,7 +5,7 @@ some orthonormal directions of the weighted means.
 """
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -24,6 +24,7 @@ from .error_terms import (
     sum_of_squares,
 )
 from .evidence import Evidence
+from .model_checks import slots_of
 from .units import orthonormal, runs
 
 if TYPE_CHECKING:
@@ -51,21 +52,38 @@ class ColumnTest(NamedTuple):
     follows: str | None = None
 
 
-class Gradients(NamedTuple):
-    """The contrasts that are checked, and the gradient of each group's target."""
+class Contrast(NamedTuple):
+    """A contrast of the groups, linearised.
 
-    weights: Float[np.ndarray, "contrasts groups"]
-    by_slot: Float[np.ndarray, "slots z groups"]
+    Attributes:
+        gradients: Those of the contrast of the target.
+        shape: Those of the contrast of each parameter in which the curves are parallel.
+    """
+
+    weights: Float[np.ndarray, " groups"]
+    gradients: Float[np.ndarray, "slots groups z"]
+    shape: Float[np.ndarray, "slots groups parameters"]
 
 
-def gradients_of(evidence: Evidence, comparison: Comparison) -> Gradients:
-    """The gradients of a comparison, at a few of its z."""
+def contrasts_to_check(
+    evidence: Evidence, comparison: Comparison, parallel_in: Sequence[str]
+) -> list[Contrast]:
+    """The contrasts of a comparison, at a few of its z.
+
+    `parallel_in` names parameters that are not shared, but that the groups may be taken to have in
+    common.
+    """
     regression = evidence.regression
     found = regression.estimands(evidence.estimate, comparison.target, comparison.z, "gradients")[1]
     some = np.unique(np.linspace(0, len(comparison.z) - 1, _POSITIONS).round().astype(int))
-    return Gradients(
-        comparison.weights[: max(_CONTRASTS, len(evidence.rows))], found[:, some, :, 0]
-    )
+    gradients = found[..., 0][:, some].swapaxes(1, 2)
+    slots = np.arange(len(found))[:, None, None]
+    shape = slots == slots_of(evidence, parallel_in).reshape(-1, len(evidence.rows)).T
+    chosen = comparison.weights[: max(_CONTRASTS, len(evidence.rows))]
+    return [
+        Contrast(weights, np.where(column != 0, column * gradients, 0.0), column * shape)
+        for weights, column in zip(chosen, chosen[..., None], strict=True)
+    ]
 
 
 def _codes(*keys: np.ndarray) -> Int[np.ndarray, " rows"]:
@@ -230,20 +248,22 @@ class _Alternative:
             )
 
 
-def _interaction(curves: _Alternative, offsets: _Alternative, gradients: Gradients) -> float | None:
+def _interaction(
+    curves: _Alternative, offsets: _Alternative, contrasts: list[Contrast]
+) -> float | None:
     """By the levels' own comparisons; where they have too few doses, by their mean residuals."""
     model = curves.levels.model
     sizes = np.sqrt(np.bincount(model.group, model.root**2)) + 1e-300
     found: list[float | None] = []
-    for weights in gradients.weights:
+    for weights, gradients, shape in contrasts:
         involved = weights != 0
-        estimates = np.einsum(
-            "rsg,szg,g->rz",
-            model.back[..., involved],
-            gradients.by_slot[..., involved],
-            weights[involved],
-        )
+        estimates = np.tensordot(model.back, gradients)
         estimates = estimates[:, np.isfinite(estimates).all(0) & estimates.any(0)]
+        if shape.size:
+            # The potency of parallel curves is more precise, and so shows a smaller difference.
+            differences = np.tensordot(model.back, shape)
+            basis = orthonormal(differences / (np.linalg.norm(differences, axis=0) + 1e-300))[0]
+            estimates = np.c_[estimates, estimates[:, :1] - basis @ (basis.T @ estimates[:, :1])]
         own = list(curves.interactions(involved, estimates))
         if all(p is None for p in own):
             own = list(offsets.interactions(involved, (weights / sizes)[:, None]))
@@ -252,7 +272,11 @@ def _interaction(curves: _Alternative, offsets: _Alternative, gradients: Gradien
 
 
 def column_test(
-    evidence: Evidence, labels: np.ndarray, gradients: Callable[[], Gradients], *, free_means: bool
+    evidence: Evidence,
+    labels: np.ndarray,
+    contrasts: Callable[[], list[Contrast]],
+    *,
+    free_means: bool,
 ) -> ColumnTest | None:
     """The tests of a column; None if it is constant, or the rows or units already allow for it.
 
@@ -276,6 +300,6 @@ def column_test(
     offsets = _Alternative(levels, indicator_basis(model.group, model.root).toarray())
     return ColumnTest(
         _smallest_adjusted([curves.effect(), offsets.effect()]),
-        _interaction(curves, offsets, gradients()),
+        _interaction(curves, offsets, contrasts()),
         "dose" if levels.follows_dose else None,
     )

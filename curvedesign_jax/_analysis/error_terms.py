@@ -119,7 +119,7 @@ def f_test_within(gain: float, count: float, within: MeanSquare) -> FTest | None
 def f_test_between(
     gain: float, count: float, between: MeanSquare, within: MeanSquare, varying: float
 ) -> FTest | None:
-    """The F test against the scatter between units, with Satterthwaite's degrees of freedom.
+    """The F test against the scatter between units, or that within them if it is larger.
 
     Args:
         gain: The effect's sum of squares.
@@ -133,9 +133,10 @@ def f_test_between(
     varying = min(varying, count)
     variance = max(between.variance, within.variance, 1e-300)
     share = within.variance / variance
-    denominator = 1 / (
-        share**2 / (within.freedom + between.freedom) + (1 - share) ** 2 / between.freedom
-    )
+    # Satterthwaite's rule would square the shares. It trusts an excess that is small by chance, and
+    # rejects too often with three units.
+    denominator = 1 / (share / (within.freedom + between.freedom) + (1 - share) / between.freedom)
+    # Box's degrees of freedom for a sum of squares with unequal variances.
     largest = share + (1 - share) * count / varying
     numerator = count**2 / ((count - varying) * share**2 + varying * largest**2)
     return FTest(max(gain, 0.0) / count / variance, numerator, denominator)

@@ -144,7 +144,8 @@ def lack_of_fit(evidence: Evidence) -> Test | None:
     return f_test(fits.misfits.sum(), count) if 2 * means <= size else None
 
 
-def _slots_of(evidence: Evidence, names: Sequence[str]) -> Int[np.ndarray, "names groups"]:
+def slots_of(evidence: Evidence, names: Sequence[str]) -> Int[np.ndarray, "names groups"]:
+    """The slot of each of some parameters in each group."""
     pairs = list(zip(evidence.regression.arms, evidence.regression.slots, strict=True))
     return np.array([[own[arm.names.index(name)] for arm, own in pairs] for name in names])
 
@@ -160,7 +161,7 @@ def parameter_contrasts(
     """Simultaneous intervals for the contrasts of some parameters, or of their logarithms."""
     regression = separate.regression
     fits = separate.estimate
-    slots = _slots_of(separate, names)
+    slots = slots_of(separate, names)
     groups = np.arange(len(regression.arms))
     values = fits.theta[slots, groups]
     derivative = 1 / values if of_logs else 1.0
@@ -232,7 +233,7 @@ def _f_test_by_unit(separate: Evidence, names: Sequence[str], gain: float) -> FT
     assert moves is not None
     assert labels is not None
     model = separate.by_unit(labels)
-    slots = _slots_of(separate, names)
+    slots = slots_of(separate, names)
     groups = np.arange(slots.shape[1])
 
     def from_first(by_slot: np.ndarray) -> np.ndarray:

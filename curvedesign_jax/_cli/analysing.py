@@ -93,7 +93,7 @@ def analyze(
         replicates: The size of each bootstrap.
         seed: The seed of the bootstrap.
         sheet: The sheet of a spreadsheet.
-        next_study: Write a study for the next experiment here, as JSON, with the estimates as guesses.
+        next_study: Write the next study here, as JSON, with the estimates as guesses.
         compare: reference, pairs, or a contrast like east=1,west=-1, which may be repeated.
         target: curve, placebo_adjusted, potency or target_dose.
         levels: Shares of the full effect for potency, like 0.1,0.5,0.9.
