@@ -136,6 +136,7 @@ class Findings(Tabular):
     _missing: tuple[tuple[str, float], ...] = ()
     _by_shape: tuple[SimilarityTest, ...] = ()
     _by_unit: tuple[dict[str, Any], ...] = ()
+    _allows_candidates: bool = True
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {name: getattr(self, name) for name in _DEFERRED}

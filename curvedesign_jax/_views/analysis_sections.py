@@ -229,7 +229,7 @@ def _on_the_shape(result: Analysis) -> Section:
             else "The test of lack of fit sees only the tested doses."
         )
         text = f"The verdict takes each group's model as true. {seen}"
-        if not (result.experimental_unit or result.shared or callable(result.target)):
+        if result._allows_candidates:
             text += (
                 " For a verdict that holds under any of several shapes, analyse with "
                 "`--candidates`."
