@@ -141,7 +141,8 @@ def _sweep(
         _check_optimum(found["value"].to_numpy()[own_rows], between)
         for _, row in found.iloc[own_rows - 1].iterrows():
             designs = [cd.Design(row[f"{each}.points"], row[f"{each}.weights"]) for each in "ab"]
-            right = plain.criterion(plain.under(study, row), designs)
+            own_study = study | {"groups": plain.under(study, row)["groups"]}
+            right = plain.criterion(own_study, designs)
             np.testing.assert_allclose(row["value"], right, _CERTIFIED)
 
     return Work("rows", count, lambda: cd.sweep(problem, table), check)
