@@ -29,8 +29,8 @@ class _Reading(NamedTuple):
 
     grid: Grid
     decimal: str | None = None
-    index: Sequence[Any] = ()
-    columns: Sequence[Any] = ()
+    row_names: Sequence[Any] = ()
+    column_names: Sequence[Any] = ()
 
 
 def _filled(rows: Iterable[Sequence[Any]]) -> Grid:
@@ -62,7 +62,7 @@ def _readings(given: Any) -> list[_Reading]:
         given = read_parquet(content)
     if hasattr(given, "columns") or hasattr(given, "keys"):
         frame = as_pandas(given)
-        return [_Reading(frame.to_numpy(object).tolist(), None, frame.index, frame.columns)]
+        return [_Reading(frame.to_numpy(object).tolist(), None, [*frame.index], [*frame.columns])]
     cells = np.asarray(given, object)
     return [_Reading(cells.tolist())] if cells.ndim == 2 else []
 
@@ -87,8 +87,8 @@ def _is_larger(grid: Grid, size: int) -> bool:
 def _labels(reading: _Reading, size: int) -> tuple[list[str], list[str]]:
     """Those of the matrix's rows and of its columns. Either may be empty."""
     grid = reading.grid
-    rows = [row[0] for row in grid[-size:]] if len(grid[-1]) > size else reading.index
-    columns = grid[0] if len(grid) > size else reading.columns
+    rows = [row[0] for row in grid[-size:]] if len(grid[-1]) > size else reading.row_names
+    columns = grid[0] if len(grid) > size else reading.column_names
 
     def texts(labels: Sequence[Any]) -> list[str]:
         found = [" ".join(map(str, x)) if isinstance(x, tuple) else str(x).strip() for x in labels]

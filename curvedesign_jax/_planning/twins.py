@@ -53,7 +53,9 @@ def _mergers(
         trial = list(counted)
         for k in groups:
             doses, counts = counted[k]
-            trial[k] = regrouped(np.where(np.isin(doses, pair), dose, doses), counts)
+            moved = np.array(doses)
+            moved[np.isin(doses, pair)] = dose
+            trial[k] = regrouped(moved, counts)
         if all(_keeps_limits(task, k, trial[k]) for k in groups):
             yield trial
 
