@@ -6,12 +6,15 @@ the kind of noise that the options name. The truth is worked out here, in NumPy.
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
 import curvedesign_jax as cd
+from curvedesign_jax._analysis import similarity
+from curvedesign_jax._analysis.margin_test import MarginTest
 
 from .harness import Run
 
@@ -87,6 +90,9 @@ def drawn_combinations(seed: int) -> Iterator[Combination]:
             one_of(False, False, True),
             one_of((), (), ("e0",), ("e0", "emax", "hill")),
         )
+        if combination.candidates:
+            # Candidates always have this band, so the other would be the same analysis again.
+            combination = combination._replace(band="likelihood")
         if combination not in seen:
             seen.add(combination)
             yield combination
@@ -190,7 +196,12 @@ def _edges(combination: Combination, found: cd.Analysis) -> tuple[np.ndarray, ..
 
 def trial(combination: Combination, table: pd.DataFrame, seed: int) -> tuple[bool, bool, float]:
     """Whether the band holds the truth, whether the verdict is "similar", and the band's width."""
-    found = analysed(combination, table, seed)
+    # These two take most of the time. They have their own random numbers, and no part in a figure.
+    with (
+        mock.patch.object(similarity, "_target_doses", return_value=()),
+        mock.patch.object(MarginTest, "smallest_margin", return_value=(np.inf, 1.0, 0)),
+    ):
+        found = analysed(combination, table, seed)
     lower, truth, upper = _edges(combination, found)
     width = float(np.max(upper - lower))
     rounding = 1e-9 * min(width, 1.0)

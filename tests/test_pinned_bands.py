@@ -44,6 +44,17 @@ def test_pinned_bands_cover_and_are_narrow(study, band):
 
 
 @pytest.mark.slow
+def test_a_well_determined_target_dose_has_a_closed_interval_over_candidates():
+    over_shapes = combinations.Combination("target_dose", "likelihood", candidates=True)
+    table = combinations.draw(over_shapes, 0)
+    widths = [
+        combinations.trial(each, table, 0)[2]
+        for each in (over_shapes, over_shapes._replace(candidates=False))
+    ]
+    assert widths[0] == pytest.approx(widths[1], rel=0.15)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_drawn_combination_is_refused_with_a_way_out_or_holds_its_level(seed):
     for combination in itertools.islice(combinations.drawn_combinations(seed), 50):

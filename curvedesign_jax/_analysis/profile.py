@@ -259,7 +259,8 @@ class _Search:
         roles = (arm.unknowns.roles for arm in regression.arms)
         doses = regression.joined([np.array([[x.is_dose] for x in own]) for own in roles]) > 0
         on_limit = np.any([np.isclose(self.theta, end, 1e-6, 0) for end in regression.box], 0)
-        short = (self.inside[1] < 0.98 * self.goal) | (self.inside[0] > self.farthest)
+        # An edge with next to no deviance to spend is found at once, at the estimate itself.
+        short = (self.inside[1] < 0.98 * self.goal - _FOUND) | (self.inside[0] > self.farthest)
         return self.usable & (
             short | (on_limit & doses & (self.profile.weights != 0)[:, None]).any((0, 1))
         )
