@@ -145,7 +145,7 @@ def _dispersion(evidence: Evidence) -> Assumption:
 
 
 def _column(
-    evidence: Evidence, remedies: Remedies, column: str, test: ColumnTest, *, may_misfit: bool
+    evidence: Evidence, remedies: Remedies, column: str, test: ColumnTest, *, misfits: bool
 ) -> Assumption:
     """The check of an unused column, whose p-values allow for the number of columns."""
     name = f"independent rows within {column}"
@@ -157,7 +157,7 @@ def _column(
             "theirs. If it is a plate or a run, the intervals hold for those alone."
         )
         return _remark(name, finding)
-    if test.follows == "dose" and may_misfit:
+    if test.follows == "dose" and misfits:
         finding = (
             f"Column {column!r} changes only with the group and the dose, so its effect cannot be "
             "told from a misfit of the curves."
@@ -198,10 +198,13 @@ def _columns(
     evidence: Evidence,
     remedies: Remedies,
     contrasts: Callable[[], list[Contrast]],
-    *,
-    may_misfit: bool,
+    fit_p_value: float,
 ) -> list[Assumption]:
-    """A check for each unused column whose values are shared by several rows."""
+    """A check for each unused column whose values are shared by several rows.
+
+    `fit_p_value` is the least of the tests of the curves themselves.
+    """
+    may_misfit = fit_p_value < _MAY_MISFIT
     columns = evidence.seen.other_columns
     if not columns or evidence.seen.are_estimates:
         return []
@@ -216,7 +219,7 @@ def _columns(
             adjusted: dict[str, Any] = {field: min(p * len(made), 1.0)}
             tests[key] = tests[key]._replace(**adjusted)
     return [
-        _column(evidence, remedies, column, test, may_misfit=may_misfit)
+        _column(evidence, remedies, column, test, misfits=fit_p_value < LEVEL)
         for column, test in tests.items()
     ]
 
@@ -322,13 +325,13 @@ def checks_of(
     found.append(_fit(fitted, remedies, fit))
     if all(arm.family.is_counted for arm in arms):
         found.append(_dispersion(evidence))
-    may_misfit = any(test and test["p_value"] < _MAY_MISFIT for test in (fit, sharing))
+    fit_p_value = min((test["p_value"] for test in (fit, sharing) if test), default=1.0)
     parallel_in = []
     if settings.target == "potency" and shape_checks and all(x["held"] for x in shape_checks):
         shared = evidence.regression.shared
         parallel_in = [name for name in shape_parameters(evidence) or () if name not in shared]
     # Most tables have no column to test, and need no gradients.
     contrasts = functools.cache(lambda: contrasts_to_check(evidence, compared, parallel_in))
-    columns = _columns(evidence, remedies, contrasts, may_misfit=may_misfit)
+    columns = _columns(evidence, remedies, contrasts, fit_p_value)
     notes += [each["finding"] for each in columns if each["finding"] and each["held"] is not False]
     return Checks(fit, sharing, (*found, *shape_checks, *columns), notes)

@@ -34,6 +34,8 @@ if TYPE_CHECKING:
 _POSITIONS = 5
 # Contrasts beyond this number, or that of the groups, are differences of the earlier ones.
 _CONTRASTS = 20
+# With more levels than this, a curve for each would take long, and each gets only its offsets.
+_MOST_CURVES = 5000
 # A level determines an estimate if it lacks less than this share of the estimate's squared length.
 _ESTIMABLE = 1e-9
 
@@ -249,10 +251,10 @@ class _Alternative:
 
 
 def _interaction(
-    curves: _Alternative, offsets: _Alternative, contrasts: list[Contrast]
+    curves: _Alternative | None, offsets: _Alternative, contrasts: list[Contrast]
 ) -> float | None:
     """By the levels' own comparisons; where they have too few doses, by their mean residuals."""
-    model = curves.levels.model
+    model = offsets.levels.model
     sizes = np.sqrt(np.bincount(model.group, model.root**2)) + 1e-300
     found: list[float | None] = []
     for weights, gradients, shape in contrasts:
@@ -264,7 +266,7 @@ def _interaction(
             differences = np.tensordot(model.back, shape)
             basis = orthonormal(differences / (np.linalg.norm(differences, axis=0) + 1e-300))[0]
             estimates = np.c_[estimates, estimates[:, :1] - basis @ (basis.T @ estimates[:, :1])]
-        own = list(curves.interactions(involved, estimates))
+        own = [] if curves is None else list(curves.interactions(involved, estimates))
         if all(p is None for p in own):
             own = list(offsets.interactions(involved, (weights / sizes)[:, None]))
         found += own
@@ -296,10 +298,10 @@ def column_test(
         return ColumnTest(None, None, "group")
     levels = _Levels(evidence, level, unit, free_means=free_means)
     model = levels.model
-    curves = _Alternative(levels, model.basis)
+    curves = _Alternative(levels, model.basis) if levels.count <= _MOST_CURVES else None
     offsets = _Alternative(levels, indicator_basis(model.group, model.root).toarray())
     return ColumnTest(
-        _smallest_adjusted([curves.effect(), offsets.effect()]),
+        _smallest_adjusted([curves and curves.effect(), offsets.effect()]),
         _interaction(curves, offsets, contrasts()),
         "dose" if levels.follows_dose else None,
     )

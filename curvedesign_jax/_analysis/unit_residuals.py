@@ -15,8 +15,10 @@ from .regression import Regression
 # The median of |z|, and Huber's constant, for a standard normal z.
 _MEDIAN = 0.6745
 _HUBER = 1.345
-# Rounds of the estimates of the weights and the variances, which then hardly move a residual.
+# The weights and variances are estimated in turn, until no residual moves by this share of a
+# standard deviation.
 _ROUNDS = 20
+_SETTLED = 0.01
 # The relative step in a parameter that shows how the curve bends with it.
 _STEP = 0.25
 # A change of the gradient below this share of its size is rounding: the parameter is linear.
@@ -58,6 +60,7 @@ def _left_out(
     members = csr_array((np.ones(size), (curve, np.arange(size))))
     variances = np.ones(ways)
     weights = np.ones(size)
+    before = np.full(size, np.inf)
     for _ in range(_ROUNDS):
         weighted = columns * weights[:, None]
         information = np.stack([members @ (weighted * each[:, None]) for each in columns.T], 1)
@@ -70,6 +73,9 @@ def _left_out(
         distance = np.abs(error) / np.sqrt(inflation)
         medians = np.array([np.median(distance[group == k]) for k in range(least_scale.size)])
         scale = np.maximum(medians / _MEDIAN, least_scale)[group] + 1e-300
+        if (np.abs(distance - before) <= _SETTLED * scale).all():
+            break
+        before = distance
         weights = _HUBER / np.maximum(distance / scale, _HUBER)
         # The update of Fellner and Schall: each effect's squares over its degrees of freedom.
         freedom = (1 - np.einsum("cii->ci", covariance) / variances).sum(0)
