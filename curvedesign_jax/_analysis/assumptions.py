@@ -86,13 +86,21 @@ def _variance_advice(evidence: Evidence, remedies: Remedies, grows: bool) -> lis
     return advice
 
 
-def _equal_variance(evidence: Evidence, remedies: Remedies) -> Assumption:
+def _equal_variance(evidence: Evidence, remedies: Remedies, suspects: list[str]) -> Assumption:
+    """`suspects` are the unused columns that explain part of the residuals."""
     if evidence.units is not None:
         return _remark("equal variance", "Not assumed: the units' own scatter gives the errors.")
     p, ratio, grows = variance_test(evidence)
+    if p >= LEVEL or ratio < _HARMLESS:
+        return _checked("equal variance", p, "", held=True)
     advice = " ".join(_variance_advice(evidence, remedies, grows))
+    for column in suspects[:1]:
+        advice += f" Or it comes from column {column!r}"
+        if remedies.allows_unit(evidence.seen.other_columns[column]):
+            advice += f": if that is what was repeated, give --experimental-unit {column}"
+        advice += "."
     finding = f"The noise is not as equal as assumed (unequal variance, p = {p:.2g}). {advice}"
-    return _checked("equal variance", p, finding, p >= LEVEL or ratio < _HARMLESS)
+    return _checked("equal variance", p, finding, held=False)
 
 
 def _fit(evidence: Evidence, remedies: Remedies, test: Test | None) -> Assumption:
@@ -199,7 +207,7 @@ def _columns(
     remedies: Remedies,
     contrasts: Callable[[], list[Contrast]],
     fit_p_value: float,
-) -> list[Assumption]:
+) -> dict[str, Assumption]:
     """A check for each unused column whose values are shared by several rows.
 
     `fit_p_value` is the least of the tests of the curves themselves.
@@ -207,7 +215,7 @@ def _columns(
     may_misfit = fit_p_value < _MAY_MISFIT
     columns = evidence.seen.other_columns
     if not columns or evidence.seen.are_estimates:
-        return []
+        return {}
     tests = {
         column: test
         for column, labels in columns.items()
@@ -218,10 +226,10 @@ def _columns(
         for key, p in made.items():
             adjusted: dict[str, Any] = {field: min(p * len(made), 1.0)}
             tests[key] = tests[key]._replace(**adjusted)
-    return [
-        _column(evidence, remedies, column, test, misfits=fit_p_value < LEVEL)
+    return {
+        column: _column(evidence, remedies, column, test, misfits=fit_p_value < LEVEL)
         for column, test in tests.items()
-    ]
+    }
 
 
 _NO_POTENCY = (
@@ -287,6 +295,33 @@ def _sharing(test: Test, evidence: Evidence) -> Assumption:
     return _checked(f"equal {names}", p, finding)
 
 
+def _shape_checks(
+    evidence: Evidence,
+    curves: Comparison,
+    settings: Settings,
+    sharing: Test | None,
+    slope_margin: tuple[float, float] | None,
+) -> list[Assumption]:
+    """Parallelism, for a potency; and the test of any shared parameters that it does not cover."""
+    found = []
+    rest = sharing
+    if slope_margin is not None:
+        slope = slope_parameter(evidence)
+        found.append(_equivalent_slopes(evidence, curves, settings, slope, slope_margin))
+        names = dict.fromkeys([*(shape_parameters(evidence) or ()), *evidence.tested])
+        rest = parallel_test(evidence, curves, settings, [x for x in names if x != slope[0]])
+    elif settings.target == "potency" and len(evidence.rows) > 1:
+        shape = shape_parameters(evidence)
+        if sharing is not None and set(shape or ()) == set(evidence.regression.shared):
+            parallel, rest = sharing, None
+        else:
+            parallel = parallel_test(evidence, curves, settings, shape)
+        found.append(_parallel(evidence, curves, settings, parallel))
+    if rest is not None and rest["shared"]:
+        found.append(_sharing(rest, evidence))
+    return found
+
+
 def checks_of(
     evidence: Evidence,
     curves: Comparison,
@@ -296,42 +331,29 @@ def checks_of(
     slope_margin: tuple[float, float] | None,
 ) -> Checks:
     """Every check that applies. `compared` is the comparison that gives the verdict."""
-    arms = evidence.regression.arms
-    shape_checks = []
-    notes = []
-    sharing = unjudged = sharing_test(evidence, curves, settings)
-    fitted = evidence
-    if slope_margin is not None:
-        # A difference of slopes that the margin accepts must fail no other check either.
-        slope = slope_parameter(evidence)
-        fitted = evidence.separate or evidence
-        shape_checks.append(_equivalent_slopes(evidence, curves, settings, slope, slope_margin))
-        notes += [each["finding"] for each in shape_checks if each["held"]]
-        names = dict.fromkeys([*(shape_parameters(evidence) or ()), *evidence.tested])
-        unjudged = parallel_test(evidence, curves, settings, [x for x in names if x != slope[0]])
-    elif settings.target == "potency" and len(arms) > 1:
-        shape = shape_parameters(evidence)
-        if sharing is not None and set(shape or ()) == set(evidence.regression.shared):
-            parallel, unjudged = unjudged, None
-        else:
-            parallel = parallel_test(evidence, curves, settings, shape)
-        shape_checks.append(_parallel(evidence, curves, settings, parallel))
-    if unjudged is not None and unjudged["shared"]:
-        shape_checks.append(_sharing(unjudged, evidence))
+    sharing = sharing_test(evidence, curves, settings)
+    shape_checks = _shape_checks(evidence, curves, settings, sharing, slope_margin)
+    # A difference of slopes that their margin accepts must not fail as a lack of fit.
+    fitted = evidence if slope_margin is None else evidence.separate or evidence
     fit = lack_of_fit(fitted)
-    found = []
-    if all(arm.family.has_sigma for arm in arms):
-        found.append(_equal_variance(evidence, remedies))
-    found.append(_fit(fitted, remedies, fit))
-    if all(arm.family.is_counted for arm in arms):
-        found.append(_dispersion(evidence))
-    fit_p_value = min((test["p_value"] for test in (fit, sharing) if test), default=1.0)
+
     parallel_in = []
     if settings.target == "potency" and shape_checks and all(x["held"] for x in shape_checks):
         shared = evidence.regression.shared
         parallel_in = [name for name in shape_parameters(evidence) or () if name not in shared]
     # Most tables have no column to test, and need no gradients.
     contrasts = functools.cache(lambda: contrasts_to_check(evidence, compared, parallel_in))
+    fit_p_value = min((test["p_value"] for test in (fit, sharing) if test), default=1.0)
     columns = _columns(evidence, remedies, contrasts, fit_p_value)
-    notes += [each["finding"] for each in columns if each["finding"] and each["held"] is not False]
-    return Checks(fit, sharing, (*found, *shape_checks, *columns), notes)
+
+    arms = evidence.regression.arms
+    found = []
+    if all(arm.family.has_sigma for arm in arms):
+        suspects = [column for column, x in columns.items() if x["held"] and x["finding"]]
+        found.append(_equal_variance(evidence, remedies, suspects))
+    found.append(_fit(fitted, remedies, fit))
+    if all(arm.family.is_counted for arm in arms):
+        found.append(_dispersion(evidence))
+    notes = [x["finding"] for x in shape_checks if x["held"]]
+    notes += [x["finding"] for x in columns.values() if x["held"] is not False]
+    return Checks(fit, sharing, (*found, *shape_checks, *columns.values()), [x for x in notes if x])
