@@ -312,6 +312,7 @@ def _shape_checks(
         rest = parallel_test(evidence, curves, settings, [x for x in names if x != slope[0]])
     elif settings.target == "potency" and len(evidence.rows) > 1:
         shape = shape_parameters(evidence)
+        parallel: Test | None
         if sharing is not None and set(shape or ()) == set(evidence.regression.shared):
             parallel, rest = sharing, None
         else:

@@ -301,7 +301,7 @@ def column_test(
     curves = _Alternative(levels, model.basis) if levels.count <= _MOST_CURVES else None
     offsets = _Alternative(levels, indicator_basis(model.group, model.root).toarray())
     return ColumnTest(
-        _smallest_adjusted([curves and curves.effect(), offsets.effect()]),
+        _smallest_adjusted([each.effect() for each in (curves, offsets) if each is not None]),
         _interaction(curves, offsets, contrasts()),
         "dose" if levels.follows_dose else None,
     )
