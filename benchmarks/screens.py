@@ -1,7 +1,8 @@
-"""Screens of four-parameter curves: their speed against loops, their fits, and their intervals."""
+"""Screens of four-parameter curves: their speed, their fits, intervals and statuses."""
 
 import subprocess
 import tempfile
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -42,6 +43,20 @@ def library(curves: int, missing: float = 0.0, flat: float = 0.0, noise: str = "
     names = np.repeat([f"c{k:06d}" for k in range(curves)], DOSES.size)
     table = pd.DataFrame({"compound": names, "dose": np.tile(DOSES, curves), "y": y.ravel()})
     return table, np.where(is_flat, np.nan, ed50)
+
+
+def inhibition(ed50: float, hill: float = 1.0, dose: np.ndarray = DOSES) -> np.ndarray:
+    """A fall from 100 to 0."""
+    return 100 / (1 + (dose / ed50) ** hill)
+
+
+def copies(
+    means: np.ndarray, deviation: Any, curves: int, dose: np.ndarray = DOSES
+) -> pd.DataFrame:
+    """A table of compounds that all have these true means, with normal noise."""
+    y = means + deviation * np.random.default_rng(0).normal(size=(curves, dose.size))
+    names = np.repeat([f"c{k:06d}" for k in range(curves)], dose.size)
+    return pd.DataFrame({"compound": names, "dose": np.tile(dose, curves), "y": y.ravel()})
 
 
 def scipy_fit(dose: np.ndarray, y: np.ndarray, start: Any = None) -> Any:
@@ -129,7 +144,8 @@ def _quality(curves: int, name: str, options: dict[str, Any], **data: Any) -> di
     return {
         "data": name,
         "fitted, % of active": 100 * is_fitted[np.isfinite(truth)].mean(),
-        "fitted, % of flat": 100 * is_fitted[np.isnan(truth)].mean(),
+        "poor fit, % of active": 100 * (found["status"] == "poor fit")[np.isfinite(truth)].mean(),
+        "not flat, % of flat": 100 * (found["status"] != "flat")[np.isnan(truth)].mean(),
         "coverage, %": 100 * coverage(found, truth),
         "as good as SciPy, %": 100 * as_good_as_scipy(chosen, found.loc[checked]).mean()
         if checked.size
@@ -137,8 +153,56 @@ def _quality(curves: int, name: str, options: dict[str, Any], **data: Any) -> di
     }
 
 
+def _statuses(
+    name: str, table: pd.DataFrame, ed50: float = np.nan, **options: Any
+) -> dict[str, Any]:
+    """The share of each status, and that of all compounds whose interval misses `ed50`."""
+    found = cd.screen(table, **COLUMNS, **options)
+    shown = {"fitted": "fitted", "flat": "flat", "poor fit": "poor fit"}
+    shares = found["status"].map(shown).fillna("other").value_counts(normalize=True)
+    missed = (found["lower"] > ed50) | (found["upper"] < ed50)
+    return {
+        "compounds": name,
+        **{f"{status}, %": 100 * shares.get(status, 0.0) for status in (*shown, "other")},
+        "wrong interval, %": 100 * missed.mean() if np.isfinite(ed50) else np.nan,
+    }
+
+
+def status_rates(curves: int) -> list[dict[str, Any]]:
+    """The statuses of inert, good, weak and hooked compounds. The noise is 5% of the baseline."""
+    inert = np.full(DOSES.size, 100.0)
+    good = inhibition(0.3)
+    bell = inhibition(0.03, 1.5) + 100 - inhibition(3, 1.5)
+    hook = good + (100 - inhibition(40, 2)) / 2
+    single = DOSES[::2]
+    dmso = copies(inert[:1], 1.5, 320, np.zeros(1)).assign(compound="DMSO")
+    return [
+        _statuses("inert", copies(inert, 5, curves)),
+        _statuses("inert, single wells", copies(inert[::2], 5, curves, single)),
+        _statuses("inert, quiet controls", pd.concat([copies(inert, 5, curves), dmso])),
+        _statuses("inert, with a CV", copies(inert, 5, curves), variance="cv"),
+        _statuses("ED50 0.3", copies(good, 5, curves), 0.3),
+        _statuses("ED50 0.3, single wells", copies(good[::2], 5, curves, single), 0.3),
+        _statuses(
+            "ED50 0.3, a CV that is wrong near 0",
+            copies(good, np.hypot(0.1 * good, 1.5), curves),
+            0.3,
+            variance="cv",
+        ),
+        *(
+            _statuses(f"ED50 {ed50}", copies(inhibition(ed50), 5, curves), ed50)
+            for ed50 in (10, 30, 60, 150, 300)
+        ),
+        _statuses("bell", copies(bell, 5, curves)),
+        _statuses("bell, single wells", copies(bell[::2], 5, curves, single)),
+        _statuses("hook", copies(hook, 5, curves)),
+        _statuses("hook, single wells", copies(hook[::2], 5, curves, single)),
+    ]
+
+
 def run(suite: Run) -> None:
     """10,000 curves of 20 wells; 400 in a quick run."""
+    warnings.filterwarnings("ignore", "Rows dropped for a missing value")
     curves = 400 if suite.quick else 10_000
     suite.table("Screens, from data frame to data frame", [_speed(curves, x) for x in (0, 0.05)])
     rows = [
@@ -149,5 +213,6 @@ def run(suite: Run) -> None:
         _quality(curves, "constant CV, ignored", {"variance": "constant"}, noise="cv"),
     ]
     suite.table("The fits and intervals of a screen, of which a fifth is flat", rows)
+    suite.table("The statuses of a screen, whose top dose is 100", status_rates(curves // 5))
     if not suite.quick:
         suite.table("Growth of a screen", [alone(timed, count) for count in (10_000, 100_000)])

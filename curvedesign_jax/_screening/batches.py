@@ -6,13 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._analysis.arm import bad_counts, bad_totals
-from .._curves.families import Family
 from .._estimation.data import Cells, Data
-from .._formats.observations import Observations
 from .._runtime.padding import padded_size
+from .wells import ScreenWells, Wells
 
-_CELLS_A_SIZE = 4
+CELLS_A_SIZE = 4
 _CELLS_A_BATCH = 50_000
 # Fewer groups than this do not repay a batch of their own.
 _LEAST_GROUPS = 8
@@ -25,6 +23,7 @@ class Pooled(NamedTuple):
         rows: How many independent responses each cell has.
         first: Where each group's cells start, and then where the last group's end.
         possible: Whether the family allows all of a group's responses.
+        of_wells: The cell of each of the compounds' own wells.
     """
 
     doses: Float[np.ndarray, " cells"]
@@ -34,6 +33,7 @@ class Pooled(NamedTuple):
     within: Float[np.ndarray, " cells"]
     first: Int[np.ndarray, " groups+1"]
     possible: Bool[np.ndarray, " groups"]
+    of_wells: Int[np.ndarray, " wells"]
 
 
 class Batch(NamedTuple):
@@ -44,34 +44,41 @@ class Batch(NamedTuple):
     span: Float[np.ndarray, " doses"]
 
 
-def pooled(seen: Observations, family: Family) -> Pooled:
-    """The cells of each group, with the controls that serve them all."""
-    parts = list(seen.groups.values())
-    numbers = np.arange(len(parts))
-    group = np.append(
-        np.repeat(numbers, list(map(len, parts))), np.repeat(numbers, seen.controls.size)
-    )
-    row = np.concatenate([*parts, np.tile(seen.controls, len(parts))])
+def pooled(wells: ScreenWells, groups: int) -> Pooled:
+    """The cells of each group, with its controls at dose 0."""
+    joined = wells.own
+    if wells.baselines.group.size:
+        joined = Wells(*map(np.concatenate, zip(wells.own, wells.baselines, strict=True)))
     # NumPy sorts complex numbers by both parts and, unlike `lexsort`, gains from their order.
-    row = row[np.argsort(group + 1j * seen.dose[row], kind="stable")]
-    group = np.sort(group, kind="stable")
-    dose, response, size, spread = (
-        each[row] for each in (seen.dose, seen.response, seen.size, seen.spread)
-    )
-    possible = np.ones(len(parts), bool)
-    if family.is_counted:
-        bad = bad_totals(family, size) | bad_counts(family, response, size)
-        possible[group[bad]] = False
-        size = np.where(bad, 1.0, size)
-        response = np.where(bad, 0.0, response) / size
+    order = np.argsort(joined.group + 1j * joined.dose, kind="stable")
+    group = joined.group[order]
+    dose = joined.dose[order]
     is_first = np.append(True, (np.diff(group) != 0) | (np.diff(dose) != 0))
-    cell = np.cumsum(is_first) - 1
-    counts = np.bincount(cell, size)
-    means = np.bincount(cell, size * response) / counts
-    within = np.bincount(cell, spread + size * (response - means[cell]) ** 2)
-    rows = counts if family.has_sigma else np.bincount(cell) * 1.0
-    first = np.searchsorted(group[is_first], np.arange(len(parts) + 1))
-    return Pooled(dose[is_first], counts, rows, means, within, first, possible)
+    cell = np.empty_like(order)
+    cell[order] = np.cumsum(is_first) - 1
+    counts = np.bincount(cell, joined.size)
+    means = np.bincount(cell, joined.size * joined.mean) / counts
+    return Pooled(
+        doses=dose[is_first],
+        counts=counts,
+        rows=np.bincount(cell, joined.rows),
+        means=means,
+        within=np.bincount(cell, joined.spread + joined.size * (joined.mean - means[cell]) ** 2),
+        first=np.searchsorted(group[is_first], np.arange(groups + 1)),
+        possible=np.bincount(joined.group[~joined.possible], minlength=groups) == 0,
+        of_wells=cell[: wells.own.group.size],
+    )
+
+
+def copy_to_cells(
+    target: Float[np.ndarray, " cells"],
+    cells: Pooled,
+    batch: Batch,
+    values: Float[np.ndarray, "cells 1 sets"],
+) -> None:
+    """Copy a value for each cell of a batch to that cell's place among all cells."""
+    is_observed = batch.data.cells.counts[:, 0].T > 0
+    target[_cells_of(cells, batch.groups)[0]] = values[:, 0].T[is_observed]
 
 
 def _cells_of(cells: Pooled, groups: np.ndarray) -> tuple[Int[np.ndarray, " cells"], ...]:
@@ -87,7 +94,7 @@ def _batch(cells: Pooled, groups: np.ndarray, common: np.ndarray | None, span: n
     """These groups at the `common` doses, or else each at its own."""
     sizes = np.diff(cells.first)[groups]
     cell, column, place = _cells_of(cells, groups)
-    size = padded_size(int(sizes.max()) if common is None else common.size, _CELLS_A_SIZE)
+    size = padded_size(int(sizes.max()) if common is None else common.size, CELLS_A_SIZE)
     if common is None:
         doses = cells.doses[cells.first[groups] + np.minimum(np.arange(size)[:, None], sizes - 1)]
     else:

@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._analysis import options
-from .._analysis.arm import limits_by_group, per_trial
+from .._analysis.arm import per_trial
+from .._analysis.given_limits import limits_by_group
+from .._analysis.log_doses import on_their_axis
 from .._analysis.reading import check_estimates, check_request, reading_options
 from .._curves.builtin import as_model
 from .._curves.families import ESTIMATES
@@ -29,17 +31,22 @@ from .._runtime.errors import CurveDesignError
 from .._runtime.precision import float64
 from .._runtime.threads import cores, on_threads
 from .._runtime.values import numbers
-from .batches import Batch, Pooled, batches_of, dose_ranges, pooled
+from .batches import Batch, Pooled, batches_of, copy_to_cells, dose_ranges, pooled
+from .fit_checks import fitted_cells
 from .fits import Modelling, fitted
+from .other_columns import notes_on_controls, notes_on_residuals
 from .page import CURVE_POINTS, curve_doses, write_page
 from .table import Table
 from .verdicts import Question, verdicts
+from .wells import screen_wells
 
 if TYPE_CHECKING:
     import pandas as pd
 
 # A good part of each batch's work is Python's, which more threads would only wait for.
 _MOST_THREADS = 4
+# So many compounds decide whether a model takes the dose or its logarithm.
+_DECIDING_GROUPS = 5
 
 
 def _question(level: Any, effect: Any, alpha: Any) -> Question:
@@ -63,7 +70,7 @@ def _check_table(seen: Observations, cells: Pooled, model: Model, modelling: Mod
             "logarithms, give --log-dose 10 (log_dose), or the doses themselves."
         )
     if not cells.possible.any():
-        rows = np.concatenate([seen.controls, *seen.groups.values()])
+        rows = np.concatenate([seen.controls, *seen.control_sets, *seen.groups.values()])
         per_trial(
             modelling.family,
             seen.response[rows, None],
@@ -72,23 +79,52 @@ def _check_table(seen: Observations, cells: Pooled, model: Model, modelling: Mod
         )
 
 
+def _on_its_axis(
+    seen: Observations, model: Model | str, request: Request, given: options.Modelling
+) -> tuple[Model | str, list[str]]:
+    """The model, applied to log doses if it was written for them, and the notes that say so."""
+    names = list(seen.groups)
+    if seen.log_base:
+        # Only a compound with an effect can tell which axis suits a model.
+        names.sort(key=lambda name: -np.std(seen.response[seen.groups[name]]))
+    groups = {name: seen.groups[name] for name in names[:_DECIDING_GROUPS]}
+    plain = as_model(model, 1.0)
+    placed, models = on_their_axis(
+        seen._replace(groups=groups, notes=[]),
+        dict.fromkeys(groups, plain),
+        request,
+        given,
+        of_doses=True,
+        needs_concentrations=True,
+    )
+    chosen = models[names[0]]
+    return model if chosen is plain else chosen, placed.notes
+
+
 def _screened(
     seen: Observations, modelling: Modelling, question: Question, report: Any, progress: bool | None
-) -> "pd.DataFrame":
-    cells = pooled(seen, modelling.family)
-    model = as_model(modelling.model, 1.0)
+) -> tuple["pd.DataFrame", list[str]]:
+    """The results, and the warnings that go with them."""
+    wells = screen_wells(seen, modelling.family)
+    cells = pooled(wells, len(seen.groups))
+    model = modelling.model_at(1.0)
     _check_table(seen, cells, model, modelling)
-    table = Table(model, modelling, cells)
+    table = Table(model, modelling, cells, wells.own)
     ranges = dose_ranges(cells)
     curves = np.full((CURVE_POINTS * (report is not None), len(seen.groups)), np.nan)
+    expected, weights = np.full((2, cells.doses.size), np.nan)
     count = int(table.wanted.sum())
 
     def add(batch: Batch) -> None:
         with float64(), np.errstate(all="ignore"):
             own = ranges[:, batch.groups]
             fits = fitted(modelling, batch)
-            known = values_of(as_model(modelling.model, np.abs(batch.span).max()))
-            table.add(batch, fits, *verdicts(fits, batch.data, own, question), known)
+            known = values_of(modelling.model_at(np.abs(batch.span).max()))
+            curve = fitted_cells(modelling.family, fits, batch.data)
+            table.add(batch, fits, *verdicts(modelling, batch, fits, curve, own, question), known)
+            if seen.other_columns:
+                copy_to_cells(expected, cells, batch, curve.responses)
+                copy_to_cells(weights, cells, batch, curve.weights)
             if report is not None:
                 at = (fits.estimate.theta, None, curve_doses(own)[:, None])
                 curves[:, batch.groups] = estimands(
@@ -102,9 +138,13 @@ def _screened(
     known_names = set(map(str.casefold, seen.groups if labels else ()))
     empty = [x for x in labels if x.casefold() not in known_names and not is_control(x, ())]
     frame = table.frame(list(seen.groups), empty)
+    notes = notes_on_controls(seen.other_columns, wells.controls, seen.plates is not None)
+    if seen.other_columns:
+        at_wells = (expected[cells.of_wells], weights[cells.of_wells])
+        notes += notes_on_residuals(seen.other_columns, wells.own, *at_wells, len(model.estimated))
     if report is not None:
-        write_page(frame, cells, curves, question, seen.unit, report)
-    return frame
+        write_page(frame, cells, curves, question, seen.unit, seen.notes + notes, report)
+    return frame, notes
 
 
 def screen(
@@ -141,7 +181,8 @@ def screen(
     """Fit each of many curves alone, and find its ED50 or another effective dose.
 
     The table, and every option that is not described here, are as for `analyze`. What the reader
-    decides about the table comes as warnings.
+    decides about the table comes as warnings, and so does any unused column that explains the
+    scatter of the wells.
 
     Args:
         data: A data frame, or the path of a file.
@@ -204,6 +245,9 @@ def screen(
     own_limits = limits_by_group(limits, {"": as_model(model, 1.0)})[""]
     seen = read_observations(data, request)
     check_estimates(seen, request, given)
+    model, on_axis = _on_its_axis(seen, model, request, given)
+    dropped = [f"Rows dropped for a missing value: {seen.dropped}."] if seen.dropped else []
+    seen = seen._replace(notes=[*seen.notes, *on_axis, *dropped])
     for note in seen.notes:
         warnings.warn(note, stacklevel=2)
     with float64(), np.errstate(all="ignore"):
@@ -211,4 +255,7 @@ def screen(
         modelling = Modelling(
             model, kind, frozen_variance(given.variance), given.dispersion, own_limits
         )
-        return _screened(seen, modelling, question, report, progress)
+        frame, notes = _screened(seen, modelling, question, report, progress)
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
+    return frame

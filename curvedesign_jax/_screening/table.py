@@ -9,6 +9,7 @@ from .._curves.shape import shape_of
 from .batches import Batch, Pooled
 from .fits import Fits, Modelling
 from .verdicts import FAILED, STATUSES, TOO_FEW
+from .wells import Wells
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,14 +33,15 @@ _TAKEN = (
 class Table:
     """The results by column, filled batch by batch. `wanted` are the groups that can be fitted."""
 
-    def __init__(self, model: Model, modelling: Modelling, cells: Pooled) -> None:
+    def __init__(self, model: Model, modelling: Modelling, cells: Pooled, wells: Wells) -> None:
         self._model = model
         self._family = modelling.family
-        by_row = not modelling.family.has_sigma and not modelling.family.has_trials
-        self._n = np.add.reduceat(cells.rows if by_row else cells.counts, cells.first[:-1])
+        sizes = wells.size if modelling.family.has_trials else wells.rows
+        self._n = np.bincount(wells.group, sizes, cells.possible.size)
         parameters = len(model.estimated)
         has_enough = np.diff(cells.first) >= parameters
-        has_enough &= (self._n > parameters) | (not modelling.family.has_sigma)
+        if modelling.family.has_sigma:
+            has_enough &= np.add.reduceat(cells.rows, cells.first[:-1]) > parameters
         shape = shape_of(model)
         in_domain = cells.doses[cells.first[:-1]] >= (0 if shape and shape.from_zero else -np.inf)
         self.wanted = has_enough & cells.possible & in_domain
