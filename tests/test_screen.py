@@ -49,7 +49,10 @@ def test_a_bad_curve_has_its_reason_and_no_dose():
         curve("logs", falling(1), DOSE - 1),
     ]
     table = pd.concat([*(curve(*each) for each in curves.items()), *others])
-    with pytest.warns(UserWarning, match="Only group early has controls"):
+    with (
+        pytest.warns(UserWarning, match="Only group early has controls"),
+        pytest.warns(UserWarning, match="Rows dropped for a missing value: 26"),
+    ):
         found = cd.screen(table, model="LL.4", **COLUMNS).set_index("group")
     expected = {name: name for name in curves} | {
         "early": "ED outside the tested doses",
@@ -92,7 +95,8 @@ def test_curves_at_their_own_doses_are_each_ones_fit():
 
 def test_with_missing_wells_the_fits_are_best_and_the_intervals_cover():
     table, truth = screens.library(1500, missing=0.05, flat=0.2)
-    found = cd.screen(table, **screens.COLUMNS)
+    with pytest.warns(UserWarning, match=f"missing value: {table['y'].isna().sum()}"):
+        found = cd.screen(table, **screens.COLUMNS)
     assert screens.coverage(found, truth) > 0.93
     assert (found["status"][np.isnan(truth)] == "fitted").mean() < 0.01
     active = found[np.isfinite(truth)][:60]

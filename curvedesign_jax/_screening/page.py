@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .._formats.observations import Observations
 from .._formats.output import write_text
 from .._problem.study_writer import FORMAT
 from .._version import __version__
@@ -131,8 +132,8 @@ def write_page(
     cells: Pooled,
     curves: Float[np.ndarray, "points groups"],
     question: Question,
-    unit: str | None,
-    notes: list[str],
+    seen: Observations,
+    is_per_cent: bool,
     path: Any,
 ) -> None:
     """Write the page, which loads nothing from outside."""
@@ -158,8 +159,9 @@ def write_page(
         ticks=_ticks(axes, bool((cells.doses == 0).any())),
         has_off_scale=any("off-scale" in plot for _, plot in cards),
         name=f"ED{100 * question.goal:g}" if is_level else f"Dose for {question.goal:g}",
-        unit=unit or "",
-        notes=notes,
+        unit=seen.unit or "",
+        notes=seen.notes,
+        is_per_cent=is_per_cent,
         confidence=f"{100 * (1 - question.alpha):g}%",
         counts={status: counts[status] for status in STATUSES if status in counts},
         format=FORMAT,

@@ -4,32 +4,36 @@ A curve that has only begun to fall is often fitted best by a small, steep step,
 small standard error. A much larger effect then fits nearly as well, which only a refit shows.
 """
 
-import dataclasses
-
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .._curves.model import frozen
 from .._curves.shape import shape_of
 from .._estimation.data import Cells, Data
+from .._estimation.limits import unknowns_of
+from .._estimation.search import search
 from .._estimation.system import estimands
 from .._runtime.padding import extended, padded_size
 from .batches import CELLS_A_SIZE, Batch
-from .fits import Fits, Modelling, fitted
+from .fits import Fits, Modelling
 from .patterns import f_test
 
 # A plateau is seen if the data rule out that it lies further off, by this share of the effect.
 # A smaller share refuses many good curves, and a larger one passes ED50s near the highest dose.
 _FURTHER = 0.75
+# Where the fit itself stops this share of the effect short of a plateau,
+_SHORT = 0.2
+# the plateau is extrapolated, and the data must rule out this smaller share.
+_FURTHER_IF_SHORT = 0.25
 # The level of that test, which is two-sided: it errs half as often.
 _LEVEL = 0.05
 # This multiple of the highest dose stands for infinity. Formulas overflow at much larger ones.
 _FAR = 1e6
 # The observation that holds a plateau in a refit has this many times the weight of all the data.
 _STIFFNESS = 100.0
-# No refit is needed if the last two doses are within this share of the effect of their plateau,
-_NEAR = 0.1
-# and its standard error is below this share.
-_PRECISE = 0.05
+# No refit is needed if even the last dose but one is not short of the plateau, and the plateau's
+# standard error is below this share of the effect. Refits then change under 1 status in 200.
+_PRECISE = 0.08
 
 
 def _with_observation(
@@ -71,28 +75,31 @@ def _allows(
         cells=cells._replace(counts=cells.counts * fits.estimate.relative),
         within=batch.data.within * fits.estimate.relative,
     )
-    data = _with_observation(weighted.pick(sets), dose, response[sets], dose < batch.span.max())
-    same_weights = dataclasses.replace(modelling, variance=None, dispersion="1")
-    refits = fitted(same_weights, Batch(batch.groups[sets], data, batch.span))
-    loss = refits.estimate.misfits[0] - fits.estimate.misfits[0, sets]
+    weighted = weighted.pick(sets)
+    model = frozen(modelling.model_at(np.abs(batch.span).max()))
+    unknowns = unknowns_of(model, family, batch.span, modelling.limits, cells=weighted.cells)
+    data = _with_observation(weighted, dose, response[sets], dose < batch.span.max())
+    loss = search(model, fits.system, unknowns, data)[0].misfit - fits.estimate.misfits[0, sets]
     p_value = f_test(loss, 1, fits.estimate.variances[0, sets], fits.freedom[sets])
-    found[sets] = ~refits.found | ~(p_value < _LEVEL)
+    # A refit that fails rules nothing out.
+    found[sets] = ~(np.isfinite(loss) & (p_value < _LEVEL))
     return found
 
 
-def _outer_doses(data: Data) -> Float[np.ndarray, "2 sets"]:
-    """Each set's second lowest and second highest dose."""
+def _outer_doses(data: Data) -> Float[np.ndarray, "4 sets"]:
+    """Each set's lowest and highest dose, and then its second lowest and second highest."""
     doses = np.where(data.cells.counts > 0, data.cells.doses, np.nan)[:, 0]
-    second = np.where(doses > np.nanmin(doses, 0), doses, np.nanmax(doses, 0)).min(0)
-    last_but_one = np.where(doses < np.nanmax(doses, 0), doses, np.nanmin(doses, 0)).max(0)
-    return np.stack([second, last_but_one])
+    lowest = np.nanmin(doses, 0)
+    highest = np.nanmax(doses, 0)
+    second = np.where(doses > lowest, doses, highest).min(0)
+    last_but_one = np.where(doses < highest, doses, lowest).max(0)
+    return np.stack([lowest, highest, second, last_but_one])
 
 
 def lacks_plateau(
     modelling: Modelling,
     batch: Batch,
     fits: Fits,
-    lowest: Float[np.ndarray, " sets"],
     needed: Bool[np.ndarray, " sets"],
 ) -> Bool[np.ndarray, " sets"]:
     """Which `needed` curves may have a much larger effect, beyond either end of their doses."""
@@ -102,23 +109,23 @@ def lacks_plateau(
         start = -far
     else:
         start = batch.span[batch.span > 0].min(initial=far) / _FAR
-    doses = np.concatenate(
-        [np.broadcast_to([[start], [far]], (2, needed.size)), _outer_doses(batch.data)]
-    )
+    tested = _outer_doses(batch.data)
+    doses = np.concatenate([np.broadcast_to([[start], [far]], (2, needed.size)), tested])
     estimate = fits.estimate
     at = (estimate.theta, estimate.relative, doses[:, None])
     responses, standard = estimands(fits.system, batch.data.cells, "curve", "standard", *at)
-    plateaus, inner = np.split(responses[:, 0], 2)
+    plateaus, outer, inner = np.split(responses[:, 0], 3)
     errors = np.sqrt((standard[:, :2, 0] ** 2).sum(0) * estimate.variances)
     effect = plateaus[1] - plateaus[0]
-    is_evident = (np.abs(inner - plateaus) <= _NEAR * np.abs(effect)) & (
+    is_short = np.abs((outer - plateaus) / effect) > _SHORT
+    is_evident = (np.abs((inner - plateaus) / effect) <= _SHORT) & (
         errors <= _PRECISE * np.abs(effect)
     )
-    is_evident[0] |= lowest <= start
+    is_evident[0] |= tested[0] <= start
+    further = plateaus + np.where(is_short, _FURTHER_IF_SHORT, _FURTHER) * [-effect, effect]
 
     found = needed & ~np.isfinite(effect)
-    for end, (dose, outwards) in enumerate([(start, -1), (far, 1)]):
-        further = plateaus[end] + outwards * _FURTHER * effect
+    for end, dose in enumerate((start, far)):
         is_open = needed & ~found & ~is_evident[end]
-        found |= _allows(modelling, batch, fits, dose, further, is_open)
+        found |= _allows(modelling, batch, fits, dose, further[end], is_open)
     return found

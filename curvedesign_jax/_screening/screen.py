@@ -143,7 +143,8 @@ def _screened(
         at_wells = (expected[cells.of_wells], weights[cells.of_wells])
         notes += notes_on_residuals(seen.other_columns, wells.own, *at_wells, len(model.estimated))
     if report is not None:
-        write_page(frame, cells, curves, question, seen.unit, seen.notes + notes, report)
+        noted = seen._replace(notes=seen.notes + notes)
+        write_page(frame, cells, curves, question, noted, wells.are_per_cent, report)
     return frame, notes
 
 

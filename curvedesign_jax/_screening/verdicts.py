@@ -99,7 +99,7 @@ def verdicts(
     code = np.where((fits.estimate.converged | is_step) & is_bounded, FITTED, FAILED)
     if is_level:
         is_open = ~np.any(list(reasons.values()), 0)
-        reasons[NO_PLATEAU] |= lacks_plateau(modelling, batch, fits, ranges[0], is_open)
+        reasons[NO_PLATEAU] |= lacks_plateau(modelling, batch, fits, is_open)
     for reason, holds in reversed(reasons.items()):
         code = np.where(holds, reason, code)
     return Verdicts(code, np.where(code == FITTED, [dose, *ends], np.nan))

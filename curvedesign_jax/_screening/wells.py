@@ -50,11 +50,13 @@ class ScreenWells(NamedTuple):
         controls: The control wells, grouped by the set that they belong to.
         baselines: For each compound that has controls, those pooled into one well. It has the
             weight of them all, and adds nothing to the compound's scatter.
+        are_per_cent: Whether the responses were made per cent of their plate's control mean.
     """
 
     own: Wells
     controls: Wells
     baselines: Wells
+    are_per_cent: bool
 
 
 def _wells_of(seen: Observations, family: Family, groups: Sequence[np.ndarray]) -> Wells:
@@ -171,7 +173,7 @@ def screen_wells(seen: Observations, family: Family) -> ScreenWells:
     if seen.plates is None:
         groups = np.arange(set_of_group.size)
         baselines = _baselines(controls, controls.group, groups, set_of_group, len(sets))
-        return ScreenWells(own, controls, baselines)
+        return ScreenWells(own, controls, baselines, are_per_cent=False)
 
     plates = Distinct.of(seen.plates)
     keys = np.append(set_of_group[own.group], controls.group) * len(plates.values)
@@ -188,4 +190,4 @@ def screen_wells(seen: Observations, family: Family) -> ScreenWells:
         controls = _rescaled(controls.only(is_used), family, factors[control_stratum])
     groups, stratum = np.divmod(np.unique(own.group * strata.size + own_stratum), strata.size)
     baselines = _baselines(controls, control_stratum, groups, stratum, strata.size)
-    return ScreenWells(own, controls, baselines)
+    return ScreenWells(own, controls, baselines, are_per_cent=not family.has_trials)
