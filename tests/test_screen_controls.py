@@ -149,12 +149,16 @@ def test_the_command_takes_plates(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
-    [{"family": "poisson", "dispersion": 1}, {"se": "se", "n": False}, {"sd": "se", "n": "wells"}],
+    [
+        {"family": "poisson", "dispersion": 1},
+        {"se": "error", "n": False},
+        {"sd": "error", "n": "wells"},
+    ],
     ids=["counts", "estimates", "summaries"],
 )
 def test_per_cent_of_control_keeps_the_precision_of_each_kind_of_response(options):
     table = table_of("plate_controls").query("plate == 'P2' and compound != 'inert2'")
-    table = table.assign(signal=table["signal"].round(), se=25.0, wells=3)
+    table = table.assign(signal=table["signal"].round(), error=25.0, wells=3)
     raw = cd.screen(table, **COLUMNS, **options).iloc[0]
     scaled = cd.screen(table, **COLUMNS, **options, plate="plate").iloc[0]
     assert scaled[INTERVAL].tolist() == pytest.approx(raw[INTERVAL].tolist(), rel=1e-4)

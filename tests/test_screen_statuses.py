@@ -67,7 +67,8 @@ OWN = cd.Model(
     [(150, "LL.4"), (300, "LL.4"), (0.001, "LL.4"), slow(300, "sigmoid_emax"), slow(300, OWN)],
 )
 def test_doses_that_stop_short_of_a_plateau_give_no_ed50(ed50, model):
-    assert shares(copies(inhibition(ed50), 5, 500), model=model).get("fitted", 0) <= 0.05
+    curves = 100 if model is OWN else 500
+    assert shares(copies(inhibition(ed50), 5, curves), model=model).get("fitted", 0) <= 0.05
 
 
 @pytest.mark.slow

@@ -24,8 +24,9 @@ _LACK_OF_FIT = 0.005
 # Close replicates reject nearly any model. So a poor fit must also miss some mean by this share of
 # the range of the means.
 _LARGE_MISS = 0.1
-# A variance function is wrong if a constant variance makes the data this many times as likely. By
-# Markov's inequality, a right one is rejected about once in as many curves, at most.
+# A power of the mean gives nearly all weight to responses near 0, where it is often wrong. It is
+# rejected if a constant variance makes the data this many times as likely. By Markov's inequality,
+# a right one is then rejected about once in as many curves, at most.
 _LIKELIHOOD_RATIO = 200.0
 
 
@@ -120,6 +121,6 @@ def flat_and_poor(
         _residuals(family, fits, data, curve), model_has_effect & _misses_widely(data, curve)
     )
     is_poor = ~model_has_effect | (lack_of_fit_p < _LACK_OF_FIT)
-    if modelling.variance is not None:
+    if isinstance(modelling.variance, PowerOfMean):
         is_poor |= fits.variance_fails | _contradicts_variance(data, curve)
     return is_flat, is_poor & ~is_flat

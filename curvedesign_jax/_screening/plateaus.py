@@ -20,12 +20,12 @@ from .patterns import f_test
 
 # A plateau is seen if the data rule out that it lies further off, by this share of the effect.
 # A smaller share refuses many good curves, and a larger one passes ED50s near the highest dose.
-_FURTHER = 0.75
+_FURTHER = 0.6
 # Where the fit itself stops this share of the effect short of a plateau,
 _SHORT = 0.2
 # the plateau is extrapolated, and the data must rule out this smaller share.
 _FURTHER_IF_SHORT = 0.25
-# The level of that test, which is two-sided: it errs half as often.
+# The level of the test, which is one-sided.
 _LEVEL = 0.05
 # This multiple of the highest dose stands for infinity. Formulas overflow at much larger ones.
 _FAR = 1e6
@@ -82,7 +82,7 @@ def _allows(
     loss = search(model, fits.system, unknowns, data)[0].misfit - fits.estimate.misfits[0, sets]
     p_value = f_test(loss, 1, fits.estimate.variances[0, sets], fits.freedom[sets])
     # A refit that fails rules nothing out.
-    found[sets] = ~(np.isfinite(loss) & (p_value < _LEVEL))
+    found[sets] = ~(np.isfinite(loss) & (p_value / 2 < _LEVEL))
     return found
 
 

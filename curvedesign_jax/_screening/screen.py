@@ -19,6 +19,7 @@ from .._curves.shape import shape_of
 from .._estimation.system import estimands
 from .._formats.cells import MISSING
 from .._formats.doses import is_control
+from .._formats.logarithms import look_like_logarithms
 from .._formats.observations import Observations, read_observations
 from .._formats.output import check_output
 from .._formats.progress import progress_bar
@@ -89,12 +90,13 @@ def _on_its_axis(
         names.sort(key=lambda name: -np.std(seen.response[seen.groups[name]]))
     groups = {name: seen.groups[name] for name in names[:_DECIDING_GROUPS]}
     plain = as_model(model, 1.0)
+    # Odd doses in one compound fail that compound, and are no reason to refuse the table.
     placed, models = on_their_axis(
         seen._replace(groups=groups, notes=[]),
         dict.fromkeys(groups, plain),
         request,
         given,
-        of_doses=True,
+        of_doses=all(look_like_logarithms(seen.dose[x], suspected=True) for x in groups.values()),
         needs_concentrations=True,
     )
     chosen = models[names[0]]
