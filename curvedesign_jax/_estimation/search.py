@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._curves.families import Family
-from .._curves.model import Model, values_of
+from .._curves.model import Model, is_elementary, values_of
 from .._curves.roles import Exponent
 from .._curves.shape import gives_response
 from .._runtime.blocks import arrays, either, in_turn, lanes_as_sets, tiled
@@ -21,6 +21,7 @@ from .data import Data, binned
 from .descent import Box, descend
 from .gradient_check import check_fits
 from .limits import Unknowns, box_of, choices, starts_within
+from .rescaling import rescaled_starts
 from .starts import best_starts, on_model_scale
 from .steep import LocalFits, finish_steep_fits
 from .system import System
@@ -36,6 +37,10 @@ _WORTH_A_LOOK = 0.25
 _EXPLAINED = 0.05
 # Two fits whose deviances differ by less than this share are the same.
 _SAME = 1e-7
+# An estimate that differs from its guess by this factor shows a guess in other units.
+_FAR = 1000.0
+# A fit from other starts must lower the deviance by this share to replace one from the guesses.
+_CLEARLY_LOWER = 0.01
 # A fit with a power as large as the first is tried again from the second.
 _STEEP = 10.0
 _GENTLE = 2.0
@@ -223,6 +228,28 @@ def _in_two_stages(
         return Found(theta, misfit, converged, rough.attempt)
 
 
+def _on_other_scales(
+    system: System, unknowns: Unknowns, data: Data, box: Box, found: Found
+) -> Found:
+    """Doubtful fits of a user's model, tried again in case its guesses are in other units."""
+    flat = flat_misfit(system.families[0], data)[0]
+    guess = abs(np.array(unknowns.guess, float))[:, None]
+    size = abs(found.theta[:, 0])
+    # One parameter that had to go far suggests others that are stuck where they have no effect.
+    is_far = ((guess > 0) & (np.maximum(size, guess) > _FAR * np.minimum(size, guess))).any(0)
+    needed = is_far | ~(found.converged & (found.misfit <= _EXPLAINED * flat))
+    if not needed.any():
+        return found
+    few_cells = data if len(data.means) <= BINS else binned(data, BINS)
+    count = _TRIED if needed.size == 1 else 1
+    with np.errstate(all="ignore"):
+        starts = rescaled_starts(system, unknowns, few_cells, count, needed)
+        theta = _from_each(system, few_cells, starts, box, needed)[0]
+        theta, misfit, converged, _ = _from_each(system, data, theta, box, needed)
+    is_better = needed & (misfit < found.misfit * (1 - _CLEARLY_LOWER * found.converged))
+    return either(is_better, Found(theta, misfit, converged, found.attempt), found)
+
+
 def _chosen(boxes: Box, attempt: Int[Any, " sets"]) -> Box:
     xp = arrays()
     return Box(*(xp.take_along_axis(xp.asarray(end), attempt[None, None], 0)[0] for end in boxes))
@@ -252,7 +279,11 @@ def search(model: Model, system: System, unknowns: Unknowns, data: Data) -> tupl
         found = lanes_as_sets(work)(*jax.tree.map(xp.asarray, jax.lax.stop_gradient(arguments)))
     else:
         found = work(*arguments)
-    box = Box(*(end[:, None] for end in _chosen(boxes, found.attempt)))
+    chosen = _chosen(boxes, found.attempt)
+    box = Box(*(end[:, None] for end in chosen))
+    # A model with a loop, such as an ODE solver, may take very long at values far from its own.
+    if not transforming() and not unknowns.is_builtin and is_elementary(model):
+        found = _on_other_scales(system, unknowns, data, chosen, found)
     # A trace would hold the descent twice more, for fits whose slope has no derivative anyway.
     if not transforming() and not found.converged.all():
         is_slope = np.isfinite(recipe.steep) if unknowns.is_builtin else ~unknowns.straight

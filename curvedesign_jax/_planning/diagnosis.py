@@ -8,6 +8,7 @@ from .._curves.curves import predictor_of
 from .._curves.families import FAMILIES
 from .._curves.model import Model, frozen, values_of
 from .._curves.noise import PowerOfMean
+from .._curves.shape import shape_of
 from .._curves.targets import plateau_dose
 from .._problem import tolerances
 from .._problem.group import Group
@@ -97,19 +98,26 @@ def _check_finite(
 
 def no_target_dose(model: Model, family: str, target: str, goal: float, top: float) -> str:
     """Why a curve has no dose for a level or an effect, and the way out."""
+    values = ", ".join(f"{name} = {float(x):.3g}" for name, x in values_of(model).items())
+    check_units = (
+        f"It has {values}, and the doses go up to {top:.3g}: check that the guesses of its "
+        "parameters are in the units of the doses and responses."
+    )
+    # A built-in shape that lacks a plateau or an effect does so in any units.
+    if_own = "" if shape_of(model) else f" {check_units}"
     if target == "target_dose":
         return (
             f"never differs by {goal:g} from its value at dose 0. Choose effects that it reaches; "
-            "for a falling curve they are negative."
+            f"for a falling curve they are negative.{if_own}"
         )
     if np.isnan(in_float64(plateau_dose, frozen(model), FAMILIES[family], float(top))):
         return (
             'has no plateau, or no effect, and so no potency. Use target = "target_dose" with '
-            "effects."
+            f"effects.{if_own}"
         )
     return (
-        f"reaches {goal:g} of its full effect at no positive dose. Choose other levels, and give "
-        "the doses themselves, not their logarithms."
+        f"reaches {goal:g} of its full effect at no positive dose within many orders of magnitude "
+        f"of the study's. {check_units} Give the doses themselves, not their logarithms."
     )
 
 
