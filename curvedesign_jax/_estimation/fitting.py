@@ -20,14 +20,16 @@ from .data import Data
 from .descent import Box, Descent, descend
 from .dispersion import pearson_test, shows_dispersion, uncertain_rows
 from .estimate import Estimate
-from .limits import Unknowns
+from .limits import Unknowns, box_of, choices
 from .scatter import DISPERSED, ByCell, NoiseModel, reaches_zero
-from .search import Found, flat_misfit, search
+from .search import Found, explains_data, flat_misfit, search
 from .system import CERTAIN, System, expected, system_of
 from .weighting import FULLY, Parameters, WeightedFitter
 
 # Weights that agree to this share change no figure in its first five digits.
 _SETTLED = 1e-6
+# Weights that differ by less than this factor leave the best start and the limits as they are.
+_EVEN = 2.0
 
 
 class CurveFits(NamedTuple):
@@ -90,10 +92,10 @@ class _Fitter:
     def responses(self, theta: Parameters) -> ByCell:
         return expected(self.system, self.data.cells, theta)[1]
 
-    def searched(self, weights: ByCell | None = None) -> tuple[Found, Box]:
+    def searched(self, weights: ByCell | None, wanted: Any = None) -> tuple[Found, Box]:
         """The best fits with fixed weights, and their limits."""
         data = self.data if weights is None else _weighted(self.data, weights)
-        return search(self.model, self.system, self.unknowns, data)
+        return search(self.model, self.system, self.unknowns, data, wanted)
 
     def estimate(self, found: Found, noise: NoiseModel) -> Estimate:
         """The fits with this noise. Where the search found none, the misfit is infinite."""
@@ -120,22 +122,38 @@ class _Fitter:
         found, box = self.searched(weights)
         return self.estimate(found, noise), box
 
+    def _needs_weighted_search(self, fits: Estimate) -> Bool[np.ndarray, " sets"]:
+        """Whether a search with the weights of these local fits could end elsewhere."""
+        weights = np.where(self.data.cells.counts > 0, fits.relative, np.nan)
+        is_uneven = np.fmax.reduce(weights)[0] > _EVEN * np.fmin.reduce(weights)[0]
+        weighted = _weighted(self.data, fits.relative)
+        is_settled = explains_data(self.noise.noises[0].family, weighted, fits.misfits[0])
+        default, *others = choices(self.unknowns)
+        if any(each.wide for each in others):
+            lower, upper = box_of(default.ranges)
+            is_settled &= ((lower < fits.theta[:, 0]) & (fits.theta[:, 0] < upper)).all(0)
+        return is_uneven & ~(is_settled & fits.converged)
+
     def with_fitted_weights(
         self, unweighted: Estimate, first_box: Box, needed: Bool[np.ndarray, " sets"]
     ) -> tuple[Estimate, Box]:
         """The `needed` fits with a variance that follows the mean. The others stay as they are.
 
         The weights decide which start is best and whether limits give way. So the `unweighted`
-        fits only give the first weights, and the search is made again with those.
+        fits only give the first weights, with which a search that left a doubt is made again.
         """
         figures = (unweighted.theta, unweighted.misfits, unweighted.converged)
         first = self.noise.estimate(self.data, *figures, self.responses)
         rough = self.reweighted(first, first_box, 1, needed)
-        scale = np.where(self.data.cells.counts > 0, rough.relative, 0.0).max(0)
-        found, box = self.searched(np.where(needed, rough.relative / scale, 1.0))
-        has_same_limits = np.all(np.equal(box, first_box), (0, 1, 2))
-        is_no_better = has_same_limits & ~(found.misfit * scale[0] < rough.misfits[0])
-        start = either(is_no_better, rough, self.estimate(found, self.noise))
+        start = rough
+        box = first_box
+        if (again := needed & self._needs_weighted_search(rough)).any():
+            scale = np.where(self.data.cells.counts > 0, rough.relative, 0.0).max(0)
+            found, box = self.searched(np.where(again, rough.relative / scale, 1.0), again)
+            has_other_limits = np.any(np.not_equal(box, first_box), (0, 1, 2))
+            is_taken = again & (has_other_limits | (found.misfit * scale[0] < rough.misfits[0]))
+            searched = (self.estimate(found, self.noise), box)
+            start, box = either(is_taken, searched, (rough, first_box))
         fits = self.reweighted(start, box, FULLY, needed)
         if fits.power is not None:
             unweighted = unweighted._replace(power=np.full_like(fits.power, np.nan))

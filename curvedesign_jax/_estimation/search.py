@@ -33,7 +33,7 @@ _TRIED = 128
 _CLEARLY = 0.02
 # The linear estimate of what wide limits gain can be too small, so this share is enough to look.
 _WORTH_A_LOOK = 0.25
-# A user's model is settled if it leaves less than this share of what a constant leaves.
+# A fit is settled if it leaves less than this share of what a constant leaves.
 _EXPLAINED = 0.05
 # Two fits whose deviances differ by less than this share are the same.
 _SAME = 1e-7
@@ -116,6 +116,11 @@ def flat_misfit(family: Family, data: Data) -> Float[Any, "groups sets"]:
     return (counts * family.deviance(data.means, mean)).sum(0)
 
 
+def explains_data(family: Family, data: Data, misfit: Float[Any, " sets"]) -> Bool[Any, " sets"]:
+    """Whether a fit leaves so little of what a constant leaves that no other start is needed."""
+    return misfit <= _EXPLAINED * flat_misfit(family, data)[0]
+
+
 def _direction(model: Model, data: Data) -> Float[Any, " sets"]:
     """1 where the response moves from the curve's bottom to its top as the dose rises, or -1."""
     xp = arrays()
@@ -147,7 +152,7 @@ def _from_each(system: System, data: Data, starts: Any, box: Box, needed: Any) -
 
 
 def _search(
-    recipe: _Recipe, system: System, data: Data, attempts: _Attempt, direction: Any
+    recipe: _Recipe, system: System, data: Data, attempts: _Attempt, direction: Any, wanted: Any
 ) -> Found:
     xp = arrays()
     family = system.families[0]
@@ -195,7 +200,8 @@ def _search(
     nothing = xp.full(sets, np.inf)
     theta = xp.full((straight.size, 1, sets), np.nan)
     blank = Found(theta, nothing, nothing < 0, xp.zeros(sets, int))
-    found = in_turn(step, _Progress(blank, nothing, nothing < 0), (attempts, labels)).found
+    begun = _Progress(blank, xp.where(wanted, nothing, 0.0), (nothing < 0) | ~wanted)
+    found = in_turn(step, begun, (attempts, labels)).found
     if is_single or np.isinf(recipe.steep).all():
         return found
     return _less_steep(recipe, system, data, attempts.box, found)
@@ -216,28 +222,29 @@ def _less_steep(recipe: _Recipe, system: System, data: Data, boxes: Box, found: 
 
 
 def _in_two_stages(
-    recipe: _Recipe, system: System, data: Data, attempts: _Attempt, direction: Any
+    recipe: _Recipe, system: System, data: Data, attempts: _Attempt, direction: Any, wanted: Any
 ) -> Found:
     """The search; for data with many cells, on few bins and then once on all."""
     with np.errstate(invalid="ignore", over="ignore", divide="ignore"):
         if len(data.means) <= BINS:
-            return _search(recipe, system, data, attempts, direction)
-        rough = _search(recipe, system, binned(data, BINS), attempts, direction)
+            return _search(recipe, system, data, attempts, direction, wanted)
+        rough = _search(recipe, system, binned(data, BINS), attempts, direction, wanted)
         box = _chosen(attempts.box, rough.attempt)
-        theta, misfit, converged, _ = _from_each(system, data, rough.theta, box, rough.attempt >= 0)
+        needed = wanted & (rough.attempt >= 0)
+        theta, misfit, converged, _ = _from_each(system, data, rough.theta, box, needed)
         return Found(theta, misfit, converged, rough.attempt)
 
 
 def _on_other_scales(
-    system: System, unknowns: Unknowns, data: Data, box: Box, found: Found
+    system: System, unknowns: Unknowns, data: Data, box: Box, found: Found, wanted: Any
 ) -> Found:
     """Doubtful fits of a user's model, tried again in case its guesses are in other units."""
-    flat = flat_misfit(system.families[0], data)[0]
     guess = abs(np.array(unknowns.guess, float))[:, None]
     size = abs(found.theta[:, 0])
     # One parameter that had to go far suggests others that are stuck where they have no effect.
     is_far = ((guess > 0) & (np.maximum(size, guess) > _FAR * np.minimum(size, guess))).any(0)
-    needed = is_far | ~(found.converged & (found.misfit <= _EXPLAINED * flat))
+    is_close = found.converged & explains_data(system.families[0], data, found.misfit)
+    needed = wanted & (is_far | ~is_close)
     if not needed.any():
         return found
     few_cells = data if len(data.means) <= BINS else binned(data, BINS)
@@ -255,10 +262,17 @@ def _chosen(boxes: Box, attempt: Int[Any, " sets"]) -> Box:
     return Box(*(xp.take_along_axis(xp.asarray(end), attempt[None, None], 0)[0] for end in boxes))
 
 
-def search(model: Model, system: System, unknowns: Unknowns, data: Data) -> tuple[Found, Box]:
+def search(
+    model: Model,
+    system: System,
+    unknowns: Unknowns,
+    data: Data,
+    wanted: Bool[np.ndarray, " sets"] | None = None,
+) -> tuple[Found, Box]:
     """The best fits of a system of one curve, and their limits. Only these carry a derivative.
 
-    A set at whose fit the model's gradient is wrong has no fit, and an infinite misfit.
+    A set at whose fit the model's gradient is wrong has no fit, and an infinite misfit. Nor
+    has one that is not `wanted`.
     """
     xp = arrays()
     listed = choices(unknowns)
@@ -273,7 +287,8 @@ def search(model: Model, system: System, unknowns: Unknowns, data: Data) -> tupl
     boxes = jax.tree.map(lambda *x: xp.stack(x), *(box_of(each.ranges) for each in listed))
     starts = xp.stack([starts_within(unknowns, each.ranges) for each in listed])[..., None]
     direction = _direction(model, data) if any(recipe.directions) else xp.zeros(1)
-    arguments = (system, data, _Attempt(boxes, starts), direction)
+    wanted = np.ones(1, bool) if wanted is None else wanted
+    arguments = (system, data, _Attempt(boxes, starts), direction, wanted)
     work = functools.partial(_in_two_stages, recipe)
     if transforming():
         found = lanes_as_sets(work)(*jax.tree.map(xp.asarray, jax.lax.stop_gradient(arguments)))
@@ -283,12 +298,14 @@ def search(model: Model, system: System, unknowns: Unknowns, data: Data) -> tupl
     box = Box(*(end[:, None] for end in chosen))
     # A model with a loop, such as an ODE solver, may take very long at values far from its own.
     if not transforming() and not unknowns.is_builtin and is_elementary(model):
-        found = _on_other_scales(system, unknowns, data, chosen, found)
+        found = _on_other_scales(system, unknowns, data, chosen, found, wanted)
     # A trace would hold the descent twice more, for fits whose slope has no derivative anyway.
     if not transforming() and not found.converged.all():
         is_slope = np.isfinite(recipe.steep) if unknowns.is_builtin else ~unknowns.straight
         slopes = np.flatnonzero(is_slope).tolist()
-        finished = finish_steep_fits(system, data, box, LocalFits(*found[:3]), slopes)
+        # The valley is narrow only where the noise is small beside the effect.
+        is_close = explains_data(system.families[0], data, found.misfit)
+        finished = finish_steep_fits(system, data, box, LocalFits(*found[:3]), slopes, is_close)
         found = Found(*finished, found.attempt)
     if (are_right := check_fits(model, data, found.theta, found.misfit)) is not None:
         misfit = xp.where(are_right, found.misfit, np.inf)

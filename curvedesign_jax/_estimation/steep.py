@@ -37,7 +37,12 @@ class LocalFits(NamedTuple):
 
 
 def finish_steep_fits(
-    system: System, data: Data, box: Box, fits: LocalFits, slopes: Sequence[int]
+    system: System,
+    data: Data,
+    box: Box,
+    fits: LocalFits,
+    slopes: Sequence[int],
+    wanted: Bool[np.ndarray, " sets"],
 ) -> LocalFits:
     """Carry on with unconverged fits, along the profile of each parameter that may be a slope."""
     rounding = _ROUNDING * (data.cells.counts * data.means**2).sum((0, 1))
@@ -52,7 +57,7 @@ def finish_steep_fits(
 
     for slot in slopes:
         is_slope = (np.arange(len(fits.theta)) == slot)[:, None, None]
-        step = np.where(~fits.converged & np.isfinite(fits.misfit), _FIRST_STEP, 0.0)
+        step = np.where(wanted & ~fits.converged, _FIRST_STEP, 0.0)
         has_moved = np.zeros(step.size, bool)
         for _ in range(_STEPS):
             start = np.clip(np.where(is_slope, np.exp(step) * fits.theta, fits.theta), *box)
