@@ -104,7 +104,7 @@ def test_with_missing_wells_the_fits_are_best_and_the_intervals_cover():
 
 
 DEATHS = {"response": "dead", "total": "total", "family": "binomial"}
-OWN = cd.Model(lambda t, p: p["n"] + p["e"] * t / (p["k"] + t), {"n": 1, "e": 50, "k": 1})
+OWN = cd.Model(lambda t, p: p["n"] + p["e"] * t**1.4 / (p["k"] + t**1.4), {"n": 1, "e": 50, "k": 1})
 
 
 @pytest.mark.slow
