@@ -149,14 +149,14 @@ class Fit(Tabular):
             return [f"{np.size(self.sigma)} fits, of which {np.sum(self.flagged)} are flagged."]
         mean = own_mean(self._template)
         kind = next(iter(mean.study.values())) if mean else "own function"
-        noise = f"deviance {self.rss:.6g}" if self._is_counted else f"sigma {self.sigma:.6g}"
+        noise = f"deviance {self.rss:.5g}" if self._is_counted else f"sigma {self.sigma:.4g}"
         if isinstance(self.variance, str):
             noise += f" with the variance {self.variance}"
         rows = "observations"
         if self.from_estimates:
             rows = "estimates"
-            noise = f"generalised sum of squares {self.rss:.6g}"
-        lines = [f"Group {self.name}: {kind}, {self.n} {rows}, {noise}, AIC {self.aic:.6g}."]
+            noise = f"generalised sum of squares {self.rss:.4g}"
+        lines = [f"Group {self.name}: {kind}, {self.n} {rows}, {noise}, AIC {self.aic:.1f}."]
         if self.flagged:
             lines.append(
                 f"Take care with group {self.name}: {self._fault()}, so its standard errors and "

@@ -144,7 +144,7 @@ def doubts(result: Findings) -> list[str]:
 
 
 def _of_curves(result: Findings) -> str:
-    lower, upper = (Dose(end, result.unit) for end in result.region)
+    lower, upper = (Dose(end, result.unit, digits=4) for end in result.region)
     where = f"on doses {lower} to {upper}, on a {result.scale} scale"
     if len(result.fits) == 1:
         return f"The band is for the curve itself, {where}."
@@ -154,7 +154,7 @@ def _of_curves(result: Findings) -> str:
     return (
         f"The fitted {SUBJECTS[result.target]} differ most at dose "
         f"{Dose(result.max_difference_dose, result.unit, digits=4)}, by "
-        f"{result.max_difference:.6g}{which} {where}."
+        f"{result.max_difference:.4g}{which} {where}."
     )
 
 

@@ -184,7 +184,7 @@ def analyze(
             outliers=outliers,
             candidates=candidates,
             covariance=covariance,
-            slope_margin=margin_of(slope_margin),
+            slope_margin=margin_of(slope_margin, "--slope-margin"),
             unit_column=unit_column,
             dilution=dilution,
         )

@@ -43,14 +43,14 @@ def ends(flag: str, text: str) -> Any:
     return [float(part) for part in parts]
 
 
-def margin_of(text: str | None) -> Any:
+def margin_of(text: str | None, flag: str = "--margin") -> Any:
     """SIZE, or LOWER,UPPER."""
     if text is None or "," in text or ":" in text:
-        return text and tuple(ends("--margin", text))
+        return text and tuple(ends(flag, text))
     try:
         return float(text)
     except ValueError:
-        raise CurveDesignError(f"--margin must be a number, or two, not {brief(text)}.") from None
+        raise CurveDesignError(f"{flag} must be a number, or two, not {brief(text)}.") from None
 
 
 def fit_limits(texts: list[str] | None) -> dict[str, Any]:
