@@ -39,6 +39,8 @@ _EXPLAINED = 0.05
 _SAME = 1e-7
 # An estimate that differs from its guess by this factor shows a guess in other units.
 _FAR = 1000.0
+# If most of several data sets show that, each is fitted from so many starts on other scales.
+_TRIED_IF_FAR = 16
 # A fit from other starts must lower the deviance by this share to replace one from the guesses.
 _CLEARLY_LOWER = 0.01
 # A fit with a power as large as the first is tried again from the second.
@@ -248,7 +250,7 @@ def _on_other_scales(
     if not needed.any():
         return found
     few_cells = data if len(data.means) <= BINS else binned(data, BINS)
-    count = _TRIED if needed.size == 1 else 1
+    count = _TRIED if needed.size == 1 else _TRIED_IF_FAR if is_far.mean() > 0.5 else 1
     with np.errstate(all="ignore"):
         starts = rescaled_starts(system, unknowns, few_cells, count, needed)
         theta = _from_each(system, few_cells, starts, box, needed)[0]
