@@ -16,7 +16,7 @@ from .starts import best_starts, on_model_scale
 from .system import System, as_given
 
 # Doses from the lowest to the highest, in equal ratios, that a parameter is tried at.
-_DOSES = 4
+_DOSES = 9
 # The most combinations that are ranked, and the most of them times the cells.
 _MOST_COMBINATIONS = 4096
 _MOST_VALUES = 400_000
