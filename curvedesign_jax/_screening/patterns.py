@@ -44,7 +44,7 @@ class Residuals(NamedTuple):
 
 
 def f_test(
-    gain: np.ndarray, extra: np.ndarray | int, variance: np.ndarray, freedom: np.ndarray
+    gain: np.ndarray, extra: np.ndarray | int, variance: np.ndarray | float, freedom: np.ndarray
 ) -> Float[np.ndarray, " sets"]:
     """The p-value of a fall in the sum of squares by `extra` parameters; NaN without freedom."""
     from scipy.special import fdtrc
