@@ -72,6 +72,8 @@ def test_a_simulation_with_a_held_parameter_is_that_of_a_known_one():
         return cd.simulate(problem, design, 60, trials=20, replicates=39, limits=limits)
 
     assert simulated((), {"e0": (0, 0)}).width == pytest.approx(simulated("e0", None).width)
+    with refused("e0 = 0 is outside the limits of its fit, which hold it at 0.1"):
+        simulated((), {"e0": (0.1, 0.1)})
 
 
 @pytest.mark.slow

@@ -21,6 +21,7 @@ from .._analysis.comparison import (
 )
 from .._analysis.doses import curve_mesh, dose_grid, is_dilution_series, thinned_grid
 from .._analysis.floors import floors_of
+from .._analysis.given_limits import check_truth_is_held
 from .._analysis.options import NOTHING_SHARED, checked_candidates, limits_for
 from .._analysis.regression import Regression
 from .._analysis.settings import Settings
@@ -79,6 +80,7 @@ def true_doses(problem: Problem, groups: Sequence[Group], tested: np.ndarray) ->
 
 def _planned_arm(group: Group, counted: Atoms, given: Any) -> tuple[Arm, np.ndarray]:
     """The arm of a group's doses and counts, which has no data yet, and its true parameters."""
+    check_truth_is_held(str(group.name), group.model, given)
     points = counted.points
     counts = np.diff(np.cumsum(counted.weights).round(), prepend=0)
     if group.observed is not None:
