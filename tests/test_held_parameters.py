@@ -100,3 +100,19 @@ def test_a_traced_value_can_be_held_and_has_a_derivative():
 def test_limits_that_leave_no_fit_are_refused(limits, message):
     with refused(message):
         cd.fit("LL.2", TABLE["conc"], TABLE["signal"] / 100, limits=limits)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("limits", "failed"),
+    [
+        ({"a.bottom": (3, 3)}, None),
+        ({"a.bottom": (-40, -40)}, "equal bottom"),
+        ({"a.hill": (1, 1), "b.hill": (2, 2)}, "equal hill"),
+    ],
+)
+def test_a_shape_that_is_held_in_one_group_is_still_checked_for_parallelism(limits, failed):
+    found = cd.analyze(TWO, limits=limits, models="LL.4", target="potency", **COLUMNS)
+    held = {each["name"]: each["held"] for each in found.assumptions}
+    assert held[failed or "parallelism"] is (failed is None)
+    assert failed or False not in held.values()

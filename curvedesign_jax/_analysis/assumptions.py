@@ -8,7 +8,14 @@ from .._formats.columns import listed
 from .column_checks import ColumnTest, Contrast, column_test, contrasts_to_check
 from .comparison import Comparison
 from .evidence import Evidence
-from .model_checks import Test, lack_of_fit, parallel_test, shape_parameters, sharing_test
+from .model_checks import (
+    Test,
+    known_shape_tests,
+    lack_of_fit,
+    parallel_test,
+    shape_parameters,
+    sharing_test,
+)
 from .noise_checks import variance_test
 from .outliers import has_single_rows
 from .remedies import Remedies
@@ -323,6 +330,20 @@ def _shape_checks(
     return found
 
 
+def _known_shapes(evidence: Evidence) -> list[Assumption]:
+    """A failed check for each known parameter of the shape in which the groups differ."""
+    tests = known_shape_tests(evidence)
+    return [
+        _checked(
+            f"equal {name}",
+            p * len(tests),
+            f"The curves differ in {name}, which is held in some of them, {_NO_POTENCY}",
+        )
+        for name, p in tests.items()
+        if p * len(tests) < LEVEL
+    ]
+
+
 def checks_of(
     evidence: Evidence,
     curves: Comparison,
@@ -334,6 +355,8 @@ def checks_of(
     """Every check that applies. `compared` is the comparison that gives the verdict."""
     sharing = sharing_test(evidence, curves, settings)
     shape_checks = _shape_checks(evidence, curves, settings, sharing, slope_margin)
+    if settings.target == "potency" and len(evidence.fits) > 1:
+        shape_checks += _known_shapes(evidence)
     # A difference of slopes that their margin accepts must not fail as a lack of fit.
     fitted = evidence if slope_margin is None else evidence.separate or evidence
     fit = lack_of_fit(fitted)

@@ -299,17 +299,58 @@ def shift_parameter(model: Model, doses: np.ndarray) -> str | None:
     return model.estimated[cosines.argmax()] if cosines.max() > 1 - 1e-9 else None
 
 
-def shape_parameters(evidence: Evidence) -> list[str] | None:
-    """Those that parallel curves have in common; None if the models cannot be shifts of another."""
+def _common_shift(evidence: Evidence) -> str | None:
+    """The `shift_parameter` of the groups' one model; None if they have several."""
     fits = evidence.fits
     first = fits[0].model
     if any(
-        fit.model.estimated != first.estimated or shape_of(fit.model) != shape_of(first)
-        for fit in fits
+        fit.model.names != first.names or shape_of(fit.model) != shape_of(first) for fit in fits
     ):
         return None
-    shift = next(filter(None, (shift_parameter(fit.model, fit.doses) for fit in fits[:4])), None)
-    return None if shift is None else [name for name in first.estimated if name != shift]
+    return next(filter(None, (shift_parameter(fit.model, fit.doses) for fit in fits[:4])), None)
+
+
+def shape_parameters(evidence: Evidence) -> list[str] | None:
+    """Those that parallel curves have in common, as far as every group estimates them.
+
+    It is None if the models cannot be shifts of one another.
+    """
+    if (shift := _common_shift(evidence)) is None:
+        return None
+    models = [fit.model for fit in evidence.fits]
+    return [
+        name
+        for name in models[0].estimated
+        if name != shift and all(name in model.estimated for model in models)
+    ]
+
+
+def known_shape_tests(evidence: Evidence) -> dict[str, float]:
+    """For each parameter of the shape that some group takes as known, the p of its being equal.
+
+    Known values that differ give 0. An estimate is set against the known value by a t test.
+    """
+    from scipy.special import stdtr
+
+    if (shift := _common_shift(evidence)) is None:
+        return {}
+    fits = evidence.fits
+    freedom = np.where(evidence.regression.scaled, evidence.regression.freedom, np.inf)[:, 0]
+    if evidence.units is not None:
+        freedom = np.array([evidence.units.freedom(each) for each in np.eye(len(fits))])
+    found = {}
+    for name in fits[0].model.names:
+        known = [float(fit.parameters[name]) for fit in fits if name not in fit.model.estimated]
+        if name == shift or not known:
+            continue
+        p_values = [
+            2 * stdtr(own, -abs(fit.parameters[name] - known[0]) / fit.standard_errors[name])
+            for fit, own in zip(fits, freedom, strict=True)
+            if name in fit.model.estimated
+        ]
+        least = min(len(p_values) * min(p_values), 1.0) if p_values else 1.0
+        found[name] = float(least) if len(set(known)) == 1 else 0.0
+    return found
 
 
 def parallel_test(
