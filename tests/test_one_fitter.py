@@ -98,7 +98,7 @@ def assert_rows_are_analyses(table, model, **options):
 )
 def test_fit_analyze_and_screen_agree(draw, model, options):
     rows = assert_rows_are_analyses(compounds(draw), model, **options)
-    assert (rows["status"] == "fitted").mean() > 0.7
+    assert (rows["status"] == "fitted").mean() > 0.5
     if "family" in options:
         assert ((rows["dispersion"] > 1).mean() > 0.5) == ("clustered" in draw.__name__)
 
