@@ -56,9 +56,9 @@ def capacity(numbers: int) -> int:
 
 
 def _with_room(array: np.ndarray, size: int) -> np.ndarray:
-    """The array with unset rows up to `size`. It is aligned, so that a CPU does not copy them."""
+    """The array with rows of 0 up to `size`. It is aligned, so that a CPU does not copy them."""
     count = size * array[0].size
-    memory = np.empty(count + _ALIGNMENT)
+    memory = np.zeros(count + _ALIGNMENT)
     start = -memory.ctypes.data % _ALIGNMENT // memory.itemsize
     found = memory[start : start + count].reshape(size, *array.shape[1:])
     found[: len(array)] = array
