@@ -28,6 +28,7 @@ def samples(seed=0):
     return plain, [plain.draw(model(DOSES), 0.04, random) for model in truths]
 
 
+@pytest.mark.slow
 def test_three_doses_cannot_check_a_shape_and_candidates_show_it(tmp_path):
     assumed = cd.analyze(THREE_DOSES, **COLUMNS, models="emax", margin=0.25)
     assert assumed.similar

@@ -100,7 +100,7 @@ def test_the_potency_of_a_formula_with_a_binary_response_is_its_ld50():
 @pytest.mark.parametrize(
     ("models", "options"),
     [
-        (("emax", "logistic", "emax"), ("potency", "scenarios", "doses")),
+        slow(("emax", "logistic", "emax"), ("potency", "scenarios", "doses")),
         *(
             slow(*each)
             for each in [

@@ -47,6 +47,7 @@ def printed(solution):
     ]
 
 
+@pytest.mark.slow
 def test_a_dose_on_a_kink_is_printed_as_its_warning_recommends():
     found = solved("threshold")
     assert found.value == pytest.approx(11.557, abs=1e-3)

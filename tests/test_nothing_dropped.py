@@ -180,7 +180,7 @@ def test_each_plate_keeps_its_controls(read):
 def test_a_covariance_is_given_the_labels_of_each_row(monkeypatch):
     given = []
 
-    def reader(matrix, size, row_labels):
+    def reader(matrix, size, row_labels, notes):
         given.extend(row_labels)
         return matrix
 

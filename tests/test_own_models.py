@@ -73,6 +73,7 @@ def test_whole_numbers_that_a_model_needs_whole_stay_structure():
     assert cd.Model(Series(2, 3)).gradient(2.0).tolist() == [7]
 
 
+@pytest.mark.slow
 def test_a_module_of_whole_numbers_has_the_right_optimum():
     assert cd.solve(twice(cd.Model(Emax(0, 1, 0.2))), "newton").value == pytest.approx(12)
 
@@ -100,6 +101,7 @@ def test_a_closed_over_array_is_read_afresh_and_in_float64():
     assert model(1.0) == 1.3
 
 
+@pytest.mark.slow
 def test_the_gradient_passes_through_what_a_variance_function_closes_over(x64):
     def value(a):
         return cd.solve(twice(cd.models.linear(0, 1), variance=lambda t: 1 + a * t), "newton").value

@@ -92,6 +92,7 @@ def test_labels_that_contradict_the_order_and_give_no_other_are_refused():
         read_covariance(pd.DataFrame(MATRIX, labels, labels), 6, ROWS, [])
 
 
+@pytest.mark.slow
 def test_the_verdict_is_the_same_in_either_order_of_a_covariance():
     table = pd.DataFrame({"region": np.repeat(["EU", "JP"], 5), "dose": [0, 10, 25, 50, 100] * 2})
     noise = np.random.default_rng(0).normal(0, 0.02, 10)

@@ -95,6 +95,7 @@ def test_a_steep_sigmoid_keeps_its_tiny_weights_and_dose_zero(region):
     assert (found.designs[0].weights.min() < 1e-3) == (region[0] > 0)
 
 
+@pytest.mark.slow
 def test_a_steep_logistic_on_negative_doses_does_not_overflow():
     steep = ("logistic", {"e0": 0, "emax": 1, "ed50": -3.21, "delta": 1e-5})
     # Equal models have the value Σ d σ² / γ.

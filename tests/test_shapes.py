@@ -68,6 +68,7 @@ def test_a_fit_needs_only_the_name(name, family):
     assert found.parameters["hill"] == pytest.approx(model.parameters["hill"], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_probability_is_planned_for_like_its_logit():
     direct = {"model": "LL.2", "parameters": {"ed50": 10, "hill": 2}}
     logit = {"formula": "hill * log(t / ed50)", "parameters": direct["parameters"]}

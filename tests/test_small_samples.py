@@ -53,6 +53,7 @@ def test_for_lines_the_likelihood_band_is_the_papers():
     assert likelihood.upper == pytest.approx(wald.upper, abs=0.02)
 
 
+@pytest.mark.slow
 def test_a_profile_interval_of_potency_is_open_where_the_data_set_no_bound():
     options = {"target": "potency", "band": "likelihood"}
     sharp, wald = (analysed(plate((10, 30), 1), **options | x) for x in ({}, {"band": "wald"}))
@@ -64,6 +65,7 @@ def test_a_profile_interval_of_potency_is_open_where_the_data_set_no_bound():
     assert not found.similar
 
 
+@pytest.mark.slow
 def test_at_the_papers_setting_the_likelihood_band_is_narrow_and_covers(solution):
     found = cd.simulate(
         solution.problem, solution, 200, band="likelihood", trials=400, replicates=39

@@ -68,6 +68,7 @@ def test_a_measure_and_a_space_for_each_group():
     )
 
 
+@pytest.mark.slow
 def test_one_dose_outside_the_space_is_fine_and_inside_is_singular():
     outside = make(region=[1.5, 1.5])
     assert cd.solve(outside, "newton").status == "optimal"

@@ -274,7 +274,7 @@ def test_columns_that_cannot_count_are_refused(problem, solution):
         cd.sweep(make(doses=DOSES), {"doses.7": [0.9, 1]}, designs=cd.Design([0, 0.2, 1]))
 
 
-@pytest.mark.parametrize("name", ["curves", slow("potency"), slow("scenarios")])
+@pytest.mark.parametrize("name", [*map(slow, ["curves", "potency", "scenarios"])])
 def test_the_expected_width_is_that_of_a_solution(name):
     study = (EXAMPLE if name == "curves" else CASES[name][0]) | {"n": 10}
     # So many subjects lose nothing to rounding.

@@ -43,7 +43,7 @@ CASES = {
 
 
 @pytest.mark.parametrize(
-    "name", ["normal", "own", *map(slow, ["on a default limit", "binomial", "poisson", "missing"])]
+    "name", ["normal", *map(slow, ["own", "on a default limit", "binomial", "poisson", "missing"])]
 )
 def test_derivatives_match_differences_in_both_modes(name):
     model, response, options = CASES[name]
@@ -110,7 +110,7 @@ def test_lanes_agree_with_plain_fits_and_a_failed_one_spoils_no_other(model):
 @pytest.mark.parametrize(
     ("name", "model"),
     [
-        ("decay", "exponential"),
+        slow("decay", "exponential"),
         slow("shallow_hill", "sigmoid_emax"),
         slow("no_plateau", "sigmoid_emax"),
     ],
