@@ -86,6 +86,11 @@ def test_labels_that_name_no_row_leave_the_order(labels, is_noted):
     assert (found, bool(notes)) == (pytest.approx(MATRIX), is_noted)
 
 
+def test_the_headings_serve_where_the_rows_labels_are_empty():
+    given = labelled("{} {:g}").iloc[ORDER, ORDER].set_axis([""] * 6)
+    assert read_covariance(given, 6, ROWS, []) == pytest.approx(MATRIX)
+
+
 def test_labels_that_contradict_the_order_and_give_no_other_are_refused():
     labels = [f"{region} {level}" for level in ("low", "mid", "top") for region in ("EU", "non-EU")]
     with refused("do not name each estimate once"):

@@ -92,7 +92,7 @@ def _labels(reading: _Reading, size: int) -> tuple[list[str], list[str]]:
 
     def texts(labels: Sequence[Any]) -> list[str]:
         found = [" ".join(map(str, x)) if isinstance(x, tuple) else str(x).strip() for x in labels]
-        return found[-size:] if len(found) >= size else []
+        return found[-size:] if len(found) >= size and any(found) else []
 
     return texts(rows), texts(columns)
 
