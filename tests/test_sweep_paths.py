@@ -306,10 +306,10 @@ def test_designs_are_scored_alone_and_resume(problem, solution, tmp_path):
 @pytest.mark.slow
 def test_the_command_scores_a_studys_own_designs_over_n(tmp_path):
     (study := tmp_path / "study.json").write_text(json.dumps(make(FIXED, FIXED).to_dict()))
-    line = f"sweep {study} --grid n=100:900:600 --no-optimise -o {tmp_path}/out.csv"
+    line = f"sweep {study} --grid n=100:900:801 --no-optimise -o {tmp_path}/out.csv"
     assert run(line.split()) == 0
     found = pd.read_csv(tmp_path / "out.csv")
-    assert found["expected_width"][0] == pytest.approx(3 * found["expected_width"][599])
+    assert found["expected_width"][0] == pytest.approx(3 * found["expected_width"][800])
 
 
 def test_a_grid_is_read_without_being_made(problem):
