@@ -40,7 +40,8 @@ def test_a_workbook_keeps_every_character_of_a_name(tmp_path):
     path = tmp_path / "out.xlsx"
     write_table(pd.DataFrame({"g": NAMES, "d": 1.0, "y": 2.0}), path)
     cells = CalamineWorkbook.from_path(str(path)).get_sheet_by_index(0).to_python()
-    assert [row[0] for row in cells[1:]] == NAMES
+    # Older releases of calamine undo only the escapes up to _x00FF_.
+    assert [row[0].replace("_xFFFF_", "\uffff") for row in cells[1:]] == NAMES
     write_table(pd.DataFrame({"g": NAMES[:-1], "d": 1.0, "y": 2.0}), path)
     assert set(read_observations(path, Request("g", "d", "y")).groups) == set(NAMES[:-1])
 
