@@ -25,6 +25,7 @@ from . import (
     compiler,
     derivatives,
     device,
+    first_answer,
     groups,
     inference,
     noise,
@@ -47,6 +48,7 @@ PARTS = {
     for module in (
         paper,
         speed,
+        first_answer,
         scaling,
         groups,
         sweeps,
@@ -108,6 +110,7 @@ def main() -> int:
     parser.add_argument(
         "--cases", nargs="+", choices=device.CASES, default=(), help="only these of `device`"
     )
+    parser.add_argument("--baseline", type=Path, help="a checkout to compare `first_answer` with")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"unknown parts {sorted(unknown)}; choose from {', '.join(PARTS)}")
@@ -115,7 +118,7 @@ def main() -> int:
     def save() -> None:
         options.output.write_text(json.dumps(record, indent=1, default=float))
 
-    suite = Run(options.quick, options.other_python, options.cases, save)
+    suite = Run(options.quick, options.other_python, options.cases, save, options.baseline)
     parts, began = options.parts or list(PARTS), time.perf_counter()
     record = {
         "format": 1,

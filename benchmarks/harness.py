@@ -11,6 +11,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 from typing import Any, TypeVar
 from unittest import mock
 
@@ -78,6 +79,7 @@ class Run:
     Attributes:
         cases: Those of the part `device` that were chosen; none for all.
         save: Writes what has been found so far.
+        baseline: Another checkout, with which the part `first_answer` takes turns.
     """
 
     def __init__(
@@ -86,7 +88,9 @@ class Run:
         other_python: str | None = None,
         cases: Sequence[str] = (),
         save: Callable[[], object] = lambda: None,
+        baseline: Path | None = None,
     ) -> None:
+        self.baseline = baseline
         self.quick, self.other_python = quick, other_python
         self.cases, self.save = cases, save
         self.tables: dict[str, list[dict[str, Any]]] = {}
