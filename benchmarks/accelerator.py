@@ -80,7 +80,7 @@ class _ModelledCard:
         self._resident |= {id(each): each for each in leaves if isinstance(each, jax.Array)}
         return found, cost
 
-    def run(self, compiled: Compiled, _: bool, structure: tuple, numbers: tuple) -> Any:
+    def run(self, compiled: Compiled, structure: tuple, numbers: tuple) -> Any:
         program = self.program(compiled, structure, numbers)
         key = (program, *map(_sample_of, jax.tree.leaves(numbers)))
         if key not in self._answers:

@@ -3,8 +3,8 @@ import os
 import tempfile
 import time
 
-# The tests are mostly compilation, and measure no speed. They run the kernels that users get, fused
-# ones too, with LLVM's optimisation off. Those with the fixture `unhurried` have it on.
+# The tests are mostly compilation, and measure no speed. They run the kernels that users get,
+# with LLVM's optimisation off. Those with the fixture `unhurried` have it on.
 os.environ["CURVEDESIGN_COMPILE"] = "quick"
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
 os.environ["MPLBACKEND"] = "Agg"

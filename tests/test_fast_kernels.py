@@ -11,6 +11,7 @@ from curvedesign_jax._curves.model import frozen, mean_and_gradient
 from curvedesign_jax._planning.solve import solve_with
 from curvedesign_jax._runtime import compiled, fusion
 from curvedesign_jax._runtime.batching import one_by_one
+from curvedesign_jax._runtime.saturation import first_order
 from curvedesign_jax._search import pipeline
 from curvedesign_jax._search.effort import Search
 
@@ -19,7 +20,7 @@ from .helpers import EXAMPLE, OPTIMUM, SAME_VALUE
 
 @pytest.mark.slow
 @pytest.mark.parametrize("p", ["inf", 2])
-def test_numpy_cannot_refute_a_fused_solve(unhurried, p):
+def test_numpy_cannot_refute_an_optimised_solve(unhurried, p):
     for seed in range(10):
         study = random_study(np.random.default_rng(seed), ("emax", "linear"), ("region",))
         study["p"] = p
@@ -63,17 +64,11 @@ def test_a_crowded_process_drops_its_older_programs(monkeypatch):
     assert [key[-1] for key in compiled._programs] == [(2,), (3,), (4,), (0,)]
 
 
-def failing(*_):
-    raise jax.errors.JaxRuntimeError("UNIMPLEMENTED")
-
-
-@pytest.mark.parametrize(("name", "value"), [("set_xla_metadata", None), ("fused", failing)])
-def test_without_xlas_internals_the_result_is_the_same(monkeypatch, problem, name, value):
+def test_without_xlas_internals_the_result_is_the_same(monkeypatch, problem):
     monkeypatch.setattr(compiled, "_programs", {})
-    monkeypatch.setattr(pipeline._compiled_lean, "_unfusable", set())
     monkeypatch.setattr(compiled, "QUICK", (*compiled.QUICK, ("xla_no_such_option", 1)))
-    monkeypatch.setattr(fusion, name, value)
-    found = cd.solve(problem, "newton")
+    monkeypatch.setattr(fusion, "set_xla_metadata", None)
+    found = cd.solve(problem, key=0)
     assert (found.status, found.value) == ("optimal", pytest.approx(OPTIMUM))
 
 
@@ -83,20 +78,20 @@ def test_without_xlas_internals_the_result_is_the_same(monkeypatch, problem, nam
     ids=["a pole at 0", "a square that overflows"],
 )
 @pytest.mark.parametrize("as_function", [False, True])
-def test_fused_code_takes_the_same_limits(x64, formula, as_function):
+def test_first_order_code_takes_the_same_limits(x64, formula, as_function):
     model = cd.models.formula(formula, {"a": 1, "b": 0.2, "c": 2})
     own = frozen(cd.Model(lambda t, p: model.fn(t, p), model.parameters)) if as_function else model
     doses = np.array([0, 0.2, 0.5, 1])
     rows = jax.vmap(lambda t: jax.numpy.stack(mean_and_gradient(own, t)[1]))
-    with fusion.for_fusion():
+    with first_order(True):
         found = jax.jit(rows)(doses)
     assert np.isfinite(found).all()
     assert found == pytest.approx(model.gradient(doses), abs=1e-12)
 
 
-def test_a_function_is_fused_with_no_more_guards_than_its_formula(x64):
+def test_a_function_needs_no_more_guards_than_its_formula(x64):
     def guards(model):
-        with fusion.for_fusion():
+        with first_order(True):
             return str(jax.make_jaxpr(mean_and_gradient)(frozen(model), 0.5)).count("_where")
 
     formula = cd.models.formula("a * t / (b + t)", {"a": 1, "b": 0.2})

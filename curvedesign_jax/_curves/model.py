@@ -112,7 +112,7 @@ def is_smooth(model: Model) -> bool:
 
 
 def is_elementary(model: Model) -> bool:
-    """Whether a frozen model is plain arithmetic, which can be inspected and fused."""
+    """Whether a frozen model is plain arithmetic, which interval arithmetic can inspect."""
     return not isinstance(model.fn, Snapshot) or model.fn.program.elementary
 
 

@@ -132,7 +132,7 @@ def _shortcut(task: Task, search: Search | None, key: Any, goal: float) -> Outco
     if for_one_answer() or not is_plain(task):
         return None
     if search is None or not search.always:
-        found = run_lean(task, effort_for(task, LEAN), goal, whole=search is None)
+        found = run_lean(task, effort_for(task, LEAN), goal)
     elif not task.supremum:
         found = run(task, effort_for(task)._replace(crowds=0), search, key, goal)
     else:

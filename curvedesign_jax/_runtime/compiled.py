@@ -14,7 +14,6 @@ from typing import Any
 import jax
 import jax.extend
 
-from . import fusion
 from .cache import Executables, default_store, private_folder
 from .devices import as_gpu, platform
 from .errors import CurveDesignError
@@ -144,33 +143,23 @@ class Compiled:
         function: What to compile.
         static: How many of its arguments are hashable structure.
         options: XLA's options.
-        whole: Whether to compile it as one function, where that is possible: see `fusion`.
     """
 
     def __init__(
-        self,
-        function: Callable[..., Any],
-        static: int,
-        options: Options = BALANCED,
-        *,
-        whole: bool = False,
+        self, function: Callable[..., Any], static: int, options: Options = BALANCED
     ) -> None:
         self._function = function
         self._static = static
         self._options = options
-        self._whole = whole
-        self._unfusable: set[tuple] = set()
 
-    def _program(self, options: Options, whole: bool, structure: tuple) -> Any:
-        key = (self, options, whole, platform(), as_gpu(), structure)
+    def _program(self, options: Options, structure: tuple) -> Any:
+        key = (self, options, platform(), as_gpu(), structure)
         if (program := _programs.get(key)) is None:
             if _crowded():
                 for old in list(_programs)[: len(_programs) // 2]:
                     _programs.pop(old, None)
                 gc.collect()
             bound = functools.partial(self._function, *structure)
-            if whole:
-                bound = functools.partial(fusion.fused, bound)
             program = jax.jit(bound, compiler_options=supported(options) or None)
             program = _programs.setdefault(key, program)
         return program
@@ -180,8 +169,8 @@ class Compiled:
             return ()
         return (*self._options, *QUICK) if hurried() else self._options
 
-    def _name(self, options: Options, whole: bool) -> str:
-        return f"{self._function.__module__}.{self._function.__name__}{options}{whole}"
+    def _name(self, options: Options) -> str:
+        return f"{self._function.__module__}.{self._function.__name__}{options}"
 
     def working_memory(self, *arguments: Any) -> int:
         """The bytes of a call's temporary arrays and results, by XLA's analysis.
@@ -191,19 +180,19 @@ class Compiled:
         structure, numbers = arguments[: self._static], arguments[self._static :]
         options = self._chosen_options()
         store = policy.store and policy.store()
-        stored = store.stored(self._name(options, False), structure, numbers) if store else None
+        stored = store.stored(self._name(options), structure, numbers) if store else None
         usage = stored.memory_analysis() if stored else None
         if usage is None:
-            compiled = self._program(options, False, structure).lower(*numbers).compile()
+            compiled = self._program(options, structure).lower(*numbers).compile()
             usage = compiled.memory_analysis()
         return usage.temp_size_in_bytes + usage.output_size_in_bytes
 
-    def _run(self, whole: bool, structure: tuple, numbers: tuple) -> Any:
+    def _run(self, structure: tuple, numbers: tuple) -> Any:
         options = self._chosen_options()
-        program = self._program(options, whole, structure)
+        program = self._program(options, structure)
         if policy.store is None or (store := policy.store()) is None:
             return program(*numbers)
-        return store(self._name(options, whole), program, structure, numbers)
+        return store(self._name(options), program, structure, numbers)
 
     def __call__(self, *arguments: Any) -> Any:
         structure = arguments[: self._static]
@@ -211,13 +200,8 @@ class Compiled:
         if not _started_in:
             _started_in.add(os.getpid())
         if transforming():
-            return self._program((), False, structure)(*numbers)
-        if self._whole and fusion.available() and structure not in self._unfusable:
-            try:
-                return self._run(True, structure, numbers)
-            except jax.errors.JaxRuntimeError:
-                self._unfusable.add(structure)
-        return self._run(False, structure, numbers)
+            return self._program((), structure)(*numbers)
+        return self._run(structure, numbers)
 
 
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:

@@ -1,46 +1,26 @@
 """Linear algebra for small matrices, in plain array operations.
 
 LAPACK under `vmap` is slow at these sizes, and can deadlock on the CPU. Vectors are columns, so
-that the long axis of doses comes last and is the one that gets vectorised. These functions hold all
-the hints that fused code needs, so that the formulas that call them hold none.
+that the long axis of doses comes last and is the one that gets vectorised.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from .fusion import fusing, stored
-
 # Up to this inner size a fused multiply-and-sum beats a call to the matrix-product library.
 _FUSED = 8
 _PICKED = 64
-# Fused code has no such library. Up to this inner size its products are written out.
-_WRITTEN_OUT = 16
-_LANES = 8
-
-
-def _in_lanes(array: Float[Array, "... k"]) -> Float[Array, "... rows lanes"]:
-    """The last axis folded, with zeros to fill it: a sum down the rows adds a vector at a time."""
-    padding = [(0, 0)] * (array.ndim - 1) + [(0, -array.shape[-1] % _LANES)]
-    return stored(jnp.pad(array, padding)).reshape(*array.shape[:-1], -1, _LANES)
 
 
 def product(a: Float[Array, "... m k"], b: Float[Array, "... k n"]) -> Float[Array, "... m n"]:
-    """The matrix product."""
-    if not fusing():
-        return a @ b if a.shape[-1] > _FUSED else (a[..., None] * b[..., None, :, :]).sum(-2)
-    if a.shape[-1] > _WRITTEN_OUT:
-        rows = _in_lanes(a)[..., None, :, :]
-        columns = _in_lanes(b.mT)[..., None, :, :, :]
-        return stored(stored((rows * columns).sum(-2)).sum(-1))
-    # Written out, since every call of a program allocates for each reduction in it.
-    a = stored(a)
-    b = stored(b)
-    terms = [a[..., k : k + 1] * b[..., k : k + 1, :] for k in range(a.shape[-1])]
-    return stored(sum(terms[1:], terms[0]))
+    """The matrix product, of JAX's arrays or of NumPy's."""
+    if a.shape[-1] > _FUSED or (isinstance(a, np.ndarray) and isinstance(b, np.ndarray)):
+        return a @ b
+    return (a[..., None] * b[..., None, :, :]).sum(-2)
 
 
 def gram(
@@ -54,15 +34,8 @@ def outer(
     first: Float[Array, "... d n"], second: Float[Array, "... d n"]
 ) -> Float[Array, "... d*d n"]:
     """The outer product of each pair of columns, flattened."""
-    pairs = stored(first)[..., :, None, :] * stored(second)[..., None, :, :]
-    return stored(pairs).reshape(*first.shape[:-2], -1, first.shape[-1])
-
-
-def join(arrays: Sequence[Array], axis: int = -1) -> Array:
-    """`jnp.concatenate`."""
-    if len(arrays) == 1:
-        return stored(arrays[0])
-    return stored(jnp.concatenate([stored(each) for each in arrays], axis))
+    pairs = first[..., :, None, :] * second[..., None, :, :]
+    return pairs.reshape(*first.shape[:-2], -1, first.shape[-1])
 
 
 def stack_rows(rows: Sequence[Float[Array, "... n"]]) -> Float[Array, "... rows n"]:
@@ -70,7 +43,7 @@ def stack_rows(rows: Sequence[Float[Array, "... n"]]) -> Float[Array, "... rows 
     found = jnp.zeros(())
     for k, row in enumerate(rows):
         found = jnp.where((jnp.arange(len(rows)) == k)[:, None], row[..., None, :], found)
-    return stored(found)
+    return found
 
 
 def quadratic_through(at: Array, first: Array, second: Array, a: Array, b: Array) -> list[Array]:
@@ -78,7 +51,7 @@ def quadratic_through(at: Array, first: Array, second: Array, a: Array, b: Array
     slope_a = (first - at) / a
     slope_b = (second - at) / b
     bend = (slope_a - slope_b) / (a - b)
-    return [stored(each) for each in (at, slope_a - bend * a, 2 * bend)]
+    return [at, slope_a - bend * a, 2 * bend]
 
 
 def select(array: Array, index: np.ndarray, axis: int) -> Array:
@@ -178,8 +151,8 @@ def eliminate(augmented: Float[Array, "... n n+k"]) -> Float[Array, "... n k"]:
 
     def step(k: Array, both: Array) -> Array:
         row = _at(both, k, -2)
-        row = stored(row / _at(row, k, -1))
-        cleared = both - stored(_at(both, k, -1)) * row
+        row = row / _at(row, k, -1)
+        cleared = both - _at(both, k, -1) * row
         return jax.lax.dynamic_update_slice_in_dim(
             cleared, row, k, both.ndim - 2, allow_negative_indices=False
         )
@@ -199,12 +172,12 @@ def orthonormalise(
     floors = jnp.broadcast_to(floor, rows.shape[:-1])
 
     def step(k: Array, rows: Array) -> Array:
-        row = stored(_at(rows, k, -2))
+        row = _at(rows, k, -2)
         dots = (rows * (row * counted)).sum(-1)
         square = _at(jnp.maximum(dots, floors**2), k, -1)
         taken = jnp.where(index > k, dots / square, 0.0)
         kept = jnp.where(index == k, jax.lax.rsqrt(square), 1.0)
-        return rows * stored(kept)[..., None] - stored(taken)[..., None] * row
+        return rows * kept[..., None] - taken[..., None] * row
 
     return jax.lax.fori_loop(0, rows.shape[-2], step, rows)
 
@@ -217,18 +190,12 @@ def _keys(scores: Float[Array, "... n"]) -> tuple[Int[Array, "... n"], int]:
     bits = jax.lax.bitcast_convert_type(scores.astype(jnp.float64), jnp.int64)
     mask = 2 ** (scores.shape[-1] - 1).bit_length() - 1
     ordered = jnp.where(bits < 0, bits ^ jnp.iinfo(jnp.int64).max, bits)
-    return stored((ordered | mask) - np.arange(scores.shape[-1])), mask
+    return (ordered | mask) - np.arange(scores.shape[-1]), mask
 
 
 def is_among(index: Int[Array, "rows k"], size: int) -> Bool[Array, "rows size"]:
     """Which of `size` positions each row lists."""
-    return stored((index[..., None] == jnp.arange(size)).any(1))
-
-
-def sample(function: Callable[[Array], Array], t: Float[Array, "rows ..."]) -> tuple[Array, Array]:
-    """`t`, and the values there of a function that takes a row of doses for each of its rows."""
-    t = stored(t)
-    return t, stored(function(t.reshape(len(t), -1))).reshape(t.shape)
+    return (index[..., None] == jnp.arange(size)).any(1)
 
 
 def best(scores: Float[Array, "... n"], count: int) -> Int[Array, "... count"]:
@@ -252,14 +219,14 @@ def best(scores: Float[Array, "... n"], count: int) -> Int[Array, "... count"]:
 
 def take(array: Float[Array, "... n"], index: Int[Array, "... k"]) -> Float[Array, "... k"]:
     """Entries along the last axis, with the index clipped into range."""
-    return jnp.take_along_axis(stored(array), jnp.maximum(index, 0), -1, mode="clip")
+    return jnp.take_along_axis(array, jnp.maximum(index, 0), -1, mode="clip")
 
 
 def cell_of(edges: Float[Array, "... n"], points: Float[Array, "... k"]) -> Int[Array, "... k"]:
     """The index of the cell between sorted edges that holds each point."""
     inner = edges[..., 1:-1]
     if edges.shape[-1] <= 256:
-        return stored((stored(inner)[..., None, :] <= stored(points)[..., None]).sum(-1))
+        return (inner[..., None, :] <= points[..., None]).sum(-1)
     if edges.ndim == 1:
         return jnp.searchsorted(inner, points, "right")
     search = jnp.vectorize(lambda e, p: jnp.searchsorted(e, p, "right"), signature="(n),(k)->(k)")
@@ -270,10 +237,10 @@ def amounts_before(scores: Float[Array, "... n"], amounts: Float[Array, "... n"]
     """For each entry, the sum of the amounts whose scores are higher, or equal and earlier."""
     position = np.arange(scores.shape[-1])
     if position.size <= _PICKED:
-        own = stored(scores)[..., None]
-        others = stored(scores)[..., None, :]
+        own = scores[..., None]
+        others = scores[..., None, :]
         ahead = (others > own) | ((others == own) & (position < position[:, None]))
-        return stored(jnp.where(ahead, stored(amounts)[..., None, :], 0.0).sum(-1))
+        return jnp.where(ahead, amounts[..., None, :], 0.0).sum(-1)
     order = jnp.argsort(-scores)
     ordered = jnp.take_along_axis(amounts, order, -1)
     return jnp.take_along_axis(jnp.cumsum(ordered, -1) - ordered, jnp.argsort(order), -1)
@@ -282,7 +249,7 @@ def amounts_before(scores: Float[Array, "... n"], amounts: Float[Array, "... n"]
 def put(array: Float[Array, "rows n"], index: Int[Array, "rows k"], values: ArrayLike) -> Array:
     """Each row with `values` at distinct positions. Positions past its end are dropped."""
     if array.shape[-1] <= _PICKED:
-        hit = stored(index)[..., None] == np.arange(array.shape[-1])
+        hit = index[..., None] == np.arange(array.shape[-1])
         values = jnp.broadcast_to(values, index.shape)
         return jnp.where(hit.any(1), jnp.where(hit, values[..., None], 0.0).sum(1), array)
     return array.at[np.arange(len(array))[:, None], index].set(values, mode="drop")

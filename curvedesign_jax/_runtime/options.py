@@ -13,7 +13,7 @@ import jax
 from .devices import platform
 
 Options = tuple[tuple[str, Any], ...]
-# On any other release, XLA's defaults apply and nothing is fused.
+# On any other release, XLA's defaults apply.
 RELEASES = ((0, 10), (0, 11), (0, 12))
 
 # XLA's older emitters compile in less time and memory, and lose nothing on arrays this small.

@@ -15,7 +15,6 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal
 
-from .fusion import fusing
 from .programs import bind, body_of, interpret, is_elementary
 from .slopes import with_slope_of
 
@@ -42,13 +41,14 @@ _PASSED_ON = dict.fromkeys(["add", "sub", "mul"], 2) | dict.fromkeys(
 )
 
 
-# As with `fusing()`, a jitted function that is traced both ways must take it as a static argument.
+# Not a context of JAX's: making one of those has every jitted function of the user's compile again.
+# So a jitted function that is traced both ways must take this as a static argument.
 _first_order = contextvars.ContextVar("first_order", default=False)
 
 
 def is_first_order() -> bool:
     """Whether the caller takes first derivatives only, and uses none of what is not finite."""
-    return _first_order.get() or fusing()
+    return _first_order.get()
 
 
 @contextlib.contextmanager

@@ -193,8 +193,7 @@ def differentiable(layout: Layout, vector: Array, searched: Searched, goal: Arra
 begin = Compiled(_begin, static=2)
 explore = Compiled(_explore, static=3, options=TUNED)
 _compiled_conclude = Compiled(_conclude, static=2)
-_compiled_lean = Compiled(_lean, static=2, options=TUNED, whole=True)
-_compiled_lean_in_parts = Compiled(_lean, static=2)
+_compiled_lean = Compiled(_lean, static=2)
 _compiled_search = Compiled(whole_search, static=3)
 _compiled_differentiable = Compiled(differentiable, static=1)
 
@@ -240,14 +239,10 @@ def run(
     return alone if alone is not None and alone.bound > found.bound else found
 
 
-def run_lean(task: Task, effort: Effort, goal: float, *, whole: bool) -> Outcome:
-    """The Newton finish from the cheap start, as one program with one argument and one result.
-
-    Compiled `whole`, it runs about a quarter faster, and takes three times as long to compile.
-    """
+def run_lean(task: Task, effort: Effort, goal: float) -> Outcome:
+    """The Newton finish from the cheap start, as one program with one argument and one result."""
     layout, vector = pack(task)
-    program = _compiled_lean if whole else _compiled_lean_in_parts
-    return program(layout, effort, np.append(vector, goal)).opened()
+    return _compiled_lean(layout, effort, np.append(vector, goal)).opened()
 
 
 def run_cold(task: Task, effort: Effort, goal: Array) -> tuple[Outcome, Seed]:

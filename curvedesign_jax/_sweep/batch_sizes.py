@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from .._runtime.devices import as_gpu
-from .._search.effort import LEAN, effort_for, working_entries
+from .._search.effort import effort_for, working_entries
 from .._theory.task import Task
 from .kernel import Recipe, Work
 
@@ -15,8 +15,6 @@ _CPU_LANES = (56, 24)
 _CPU_ENTRIES = 2_000_000
 _CPU_BLOCKS = 16
 _CPU_ROWS = 64
-_FUSED_ROWS = 512
-_FEW_PARAMETERS = 3
 # A GPU's sizes are few, since each is compiled anew. Up to `NARROW` rows of plain arithmetic take
 # about as long as one would.
 _TINY = 16
@@ -30,11 +28,10 @@ _SHRINKING = 4
 
 
 class BatchShape(NamedTuple):
-    """A batch of `rows`, of which `lanes` run side by side. With one lane it may be `fused`."""
+    """A batch of `rows`, of which `lanes` run side by side."""
 
     rows: int
     lanes: int
-    fused: bool = False
 
 
 ROW_BY_ROW = BatchShape(_CPU_ROWS, 1)
@@ -46,12 +43,6 @@ def _gpu_lanes(count: int) -> int:
 
 def _power_of_two_below(number: float) -> int:
     return 2 ** math.floor(math.log2(max(number, 1)))
-
-
-def _has_long_rows(task: Task) -> bool:
-    """Whether a row's doses fill a CPU's vectors, so that lanes would only crowd its cache."""
-    has_nodes = not task.supremum and task.measure is None
-    return has_nodes or (task.moves_points and task.most_parameters > _FEW_PARAMETERS)
 
 
 class BatchSizes:
@@ -71,8 +62,6 @@ class BatchSizes:
         self._bytes_a_lane: dict[Work, float] = {}
 
     def _on_cpu(self, level: int, *, in_step: bool) -> BatchShape:
-        if in_step and level == LEAN and _has_long_rows(self._task):
-            return BatchShape(_FUSED_ROWS, 1, fused=True)
         entries = working_entries(self._task, effort_for(self._task, level))
         fitting = [lanes for lanes in _CPU_LANES if lanes * entries <= _CPU_ENTRIES]
         if in_step and fitting and self._is_arithmetic:

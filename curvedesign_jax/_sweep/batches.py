@@ -39,8 +39,6 @@ def skipping_model_errors(
 
 
 def _program(shape: BatchShape) -> Compiled:
-    if shape.fused:
-        return kernel.as_one_function
     return kernel.one_after_another if shape.lanes == 1 else kernel.side_by_side
 
 

@@ -191,4 +191,3 @@ def batch(
 
 one_after_another = Compiled(batch, static=3, options=(*BALANCED, *ONE_THREAD))
 side_by_side = Compiled(batch, static=3, options=(*TUNED, *ONE_THREAD))
-as_one_function = Compiled(batch, static=3, options=TUNED, whole=True)

@@ -15,7 +15,6 @@ from jaxtyping import Array, Bool, Float, Int
 from .._curves.curves import Curves, predictor_of, scaled_gradient
 from .._curves.model import mean_at
 from .._curves.noise import PowerOfMean
-from .._runtime.fusion import fusing
 from .._runtime.linalg import product, select, stack_rows
 from .._runtime.programs import as_primitives
 from .._runtime.saturation import is_first_order
@@ -44,7 +43,7 @@ def in_rows(
 # Compiled apart, so that a model is traced once for each shape and not for each use.
 @jax.jit(static_argnums=(0, 2, 3))
 def _on_doses(
-    _way_of_tracing: tuple[bool, bool],
+    _is_first_order: bool,
     curves: Curves,
     members: tuple[int, ...],
     width: int,
@@ -92,12 +91,11 @@ def gradients(
     groups = np.arange(task.groups) if groups is None else groups
     t = jnp.broadcast_to(t, (task.scenarios, groups.size, t.shape[-1]))
     asked = jnp.concatenate([t, jnp.zeros_like(t[..., :1])], -1) if task.adjusted else t
-    way = (fusing(), is_first_order())
     h, response = over_curves(
         task,
         groups,
         asked,
-        lambda curves, members, own: _on_doses(way, curves, members, task.width, own),
+        lambda curves, members, own: _on_doses(is_first_order(), curves, members, task.width, own),
     )
     if task.adjusted:
         h = h[..., :-1]

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._problem import tolerances
-from .._runtime.linalg import best, is_among, join, sample, take
+from .._runtime.linalg import best, is_among, take
 
 _SIDE = 8
 _GRADES = 3.0 ** -np.arange(1, 11)
@@ -88,7 +88,7 @@ def _graded(function: Callable[[Array], Array], mesh: Array, values: Array) -> t
             new[:, _GRADES.size :],
             old[:, -1:],
         ]
-        return join(parts)
+        return jnp.concatenate(parts, -1)
 
     return joined(mesh, doses), joined(values, function(doses))
 
@@ -127,7 +127,7 @@ def climb(
         t = jnp.where(
             part < 0, left + (centre - left) * (1 + part), right - (right - centre) * (1 - part)
         )
-        t, sampled = sample(function, t)
+        sampled = function(t.reshape(rows, -1)).reshape(t.shape)
         # Without its sign a NaN comes first, and so reaches the ceiling.
         top = best(jnp.abs(sampled), 1)
         near = take(sampled, jnp.clip(top, 1, 2 * _SIDE - 1) + around)

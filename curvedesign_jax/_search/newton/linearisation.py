@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..._runtime.linalg import gram, join, outer, product, quadratic_through, select
+from ..._runtime.linalg import gram, outer, product, quadratic_through, select
 from ..._theory.basis import Basis
 from ..._theory.bound import second_moment
 from ..._theory.comparison import Contrasts, h_and_c, transformed
@@ -112,7 +112,7 @@ def _changes(task: Task, state: Iterate, h: Jet, root: Array, moments: Array) ->
         parts.append(outer(h.value, pushed) + outer(pushed, h.value))
     if task.free_allocation:
         parts.append(product(product(root, moments), root.mT).reshape(*moments.shape[:2], -1, 1))
-    by_group = join(parts)
+    by_group = jnp.concatenate(parts, -1)
     if not task.shared:
         return by_group
     return by_group.swapaxes(1, 2).reshape(task.scenarios, 1, by_group.shape[2], -1)
@@ -166,7 +166,7 @@ def linearise(
     changes = _changes(task, state, h, precision.root, moments)
     unit = c.value / variance[:, :, None, None]
     pairs = [outer(c.value, unit), *([] if c.slope is None else [2 * outer(c.slope, unit)])]
-    slopes = _slopes(task, changes, join(pairs))
+    slopes = _slopes(task, changes, jnp.concatenate(pairs, -1))
     count = np.shape(atoms)[-1]
     return Linearisation(
         precision,

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..._problem import tolerances
-from ..._runtime.linalg import cell_of, join, product, take
+from ..._runtime.linalg import cell_of, product, take
 from ..._theory.basis import Basis
 from ..._theory.criterion import flat
 from ..._theory.mesh import coarse_cells, thinned
@@ -155,7 +155,9 @@ def _length(task: Task, setting: Setting, state: Iterate, step: Step, barrier: A
         pairs += of_shares(state.allocation, setting.allocation, change.allocation)
     if task.scenarios > 1:
         pairs += zip(state.outer, change.outer, strict=True)
-    shrink = join([(-delta / (value + 1e-300)).reshape(-1) for value, delta in pairs]).max()
+    shrink = jnp.concatenate(
+        [(-delta / (value + 1e-300)).reshape(-1) for value, delta in pairs], -1
+    ).max()
     margin = 1 - jnp.clip(barrier, 1e-4, 0.01)
     return 1 / jnp.maximum(
         jnp.maximum(shrink / margin, step.information_change / _LARGEST_CHANGE), 1

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..._problem import tolerances
-from ..._runtime.linalg import eliminate, gram, join, product, select, sum_into
+from ..._runtime.linalg import eliminate, gram, product, select, sum_into
 from ..._theory.task import Task
 
 # Up to this many groups the whole matrix is small, and one elimination is the quicker.
@@ -60,7 +60,9 @@ def _bordered(matrix: Array, diagonal: Array, free: Array, sums: np.ndarray, loc
     matrix = jnp.where(pairs > 0, matrix + sums[:local].T @ sums[:local], eye)
     border = sums * free[..., None, :]
     unused = np.eye(len(sums)) * (border.sum(-1, keepdims=True) == 0)
-    return join([join([matrix, border.mT]), join([border, unused])], -2)
+    return jnp.concatenate(
+        [jnp.concatenate([matrix, border.mT], -1), jnp.concatenate([border, unused], -1)], -2
+    )
 
 
 def _padded(array: Array, rows: int) -> Array:
@@ -80,8 +82,8 @@ def _matrix(task: Task, model: Any) -> Float[Array, "unknowns unknowns"]:
         by_pair = model.contrasts.reshape(*sides.shape, width, -1, width).swapaxes(2, 3)
         pairs = sum_into(by_pair, sides[:, :, None] * blocks + sides[:, None], blocks**2, 0)
         matrix += pairs.reshape(blocks, blocks, width, width).swapaxes(1, 2)
-    vectors = join(model.vectors, 0).reshape(-1, size)
-    return matrix.reshape(size, size) + gram(vectors.T, join(model.scales))
+    vectors = jnp.concatenate(model.vectors, 0).reshape(-1, size)
+    return matrix.reshape(size, size) + gram(vectors.T, jnp.concatenate(model.scales, -1))
 
 
 def _solve_whole(task: Task, model: Any, free: Array, slots: int) -> Array:
@@ -105,7 +107,7 @@ def _solve_whole(task: Task, model: Any, free: Array, slots: int) -> Array:
         tied(tied(_matrix(task, model)), 1), diagonal, free, 1.0 * np.array(sums), len(sums)
     )
     right = _padded(jnp.where(free > 0, -gradient, 0.0)[:, None], len(sums))
-    return select(eliminate(join([matrix, right]))[:size, 0], index, 0)
+    return select(eliminate(jnp.concatenate([matrix, right], -1))[:size, 0], index, 0)
 
 
 def _solve_arrow(task: Task, model: Any, free: Array, slots: int) -> Array:
@@ -125,8 +127,10 @@ def _solve_arrow(task: Task, model: Any, free: Array, slots: int) -> Array:
     others = _bordered(own, model.diagonal[1:], free[1:], sums[:1, :count], 1)
     links = [model.contrasts[:, count:, :count] * free[0], level[1:, :, None], 0 * right[1:]]
     links += [jnp.broadcast_to(sums[1, :count, None], right[1:].shape)] * shares
-    links_and_right = _padded(join([join(links) * free[1:, :, None], right[1:]]), 1)
-    solved = eliminate(join([others, links_and_right]))
+    links_and_right = _padded(
+        jnp.concatenate([jnp.concatenate(links, -1) * free[1:, :, None], right[1:]], -1), 1
+    )
+    solved = eliminate(jnp.concatenate([others, links_and_right], -1))
 
     own = model.blocks[0] + model.contrasts[:, :count, :count].sum(0)
     own = jnp.block([[own, level[0, :, None]], [level[:1], stiffness[None]]])
@@ -136,7 +140,7 @@ def _solve_arrow(task: Task, model: Any, free: Array, slots: int) -> Array:
     if shares:
         # The other groups' shares may be free where the first's is not.
         first = first.at[-1, -1].set(jnp.all(free[:, -1] == 0) * 1.0)
-    reduced = join([first, _padded(right[0], 2 + shares)])
+    reduced = jnp.concatenate([first, _padded(right[0], 2 + shares)], -1)
     reduced -= product(links_and_right[..., :-1].mT, solved).sum(0)
     found = eliminate(reduced)
     rest = solved[..., -1] - product(solved[..., :-1], found)[..., 0]

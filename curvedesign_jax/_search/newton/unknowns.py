@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..._runtime.linalg import join
 from ..._theory.comparison import Contrasts
 from ..._theory.task import Task
 
@@ -104,4 +103,6 @@ def by_unknown(
     parts = [(weights, slots), *[(points, slots)] * task.moves_points]
     if task.free_allocation:
         parts.append((jnp.reshape(allocation, (-1, 1)), 1))
-    return join([jnp.broadcast_to(part, (task.groups, size)) for part, size in parts])
+    return jnp.concatenate(
+        [jnp.broadcast_to(part, (task.groups, size)) for part, size in parts], -1
+    )
