@@ -13,9 +13,10 @@ from ._problem.design import Design
 from ._problem.problem import Problem
 from ._runtime import sizes
 from ._runtime.errors import CurveDesignError, at_most
-from ._runtime.precision import float64, pack, to_host, traced
+from ._runtime.precision import Parcel, float64, pack, to_host, traced
 from ._runtime.values import whole
 from ._search import pipeline
+from ._search.driver import ColdStart
 from ._search.effort import Search, effort_for
 from ._theory.mesh import default_cells
 from ._theory.statement import make_task
@@ -63,13 +64,13 @@ def _search(name: str, problem: Problem, search: Search, key: Any, start: Any) -
         task = scoring.referenced(task)
         layout, vector = pack(task)
         if start is None:
-            plan = pipeline.begin(layout, effort, vector)[1]
+            plan = pipeline.start_for(layout, effort, vector, None).opened().plan
             slots = effort.slots
         else:
             plan, slots = plans.as_start(problem, task, start, effort.slots)
-        plan, history = to_host(
-            pipeline.explore(layout, search, slots, vector, basis, plan, key_data(key))
-        )
+        first = Parcel.of(ColdStart(basis, plan))
+        found, history = pipeline.explore(layout, search, slots, vector, first, key_data(key))
+        plan = found.opened().plan
         value = scoring.scores(
             task, basis, scoring.plan_of(task, plans.by_group(plan.designs), plan.allocation)
         )[0]
@@ -77,7 +78,7 @@ def _search(name: str, problem: Problem, search: Search, key: Any, start: Any) -
             plans.designs_of(task, plan),
             plan.allocation,
             value,
-            history,
+            to_host(history),
             name,
         )
 

@@ -255,12 +255,14 @@ def test_sums_by_segment_need_no_scatter(x64, is_traced):
 def test_under_vmap_the_swarm_runs_only_if_some_lane_needs_it(as_gpu, x64, monkeypatch):
     runs = []
 
-    def counted(layout, search, slots, vector, basis, plan, key):
+    def counted(layout, search, slots, vector, start, key):
         jax.debug.callback(lambda: runs.append(1))
-        return plan, None
+        return start, None
 
-    monkeypatch.setattr(pipeline, "_explore", counted)
-    monkeypatch.setattr(pipeline, "_compiled_search", Compiled(pipeline.whole_search, static=3))
+    monkeypatch.setattr(pipeline, "explore", counted)
+    monkeypatch.setattr(
+        pipeline, "_compiled_traced_optimum", Compiled(pipeline.traced_optimum, static=3)
+    )
 
     def bounds(tolerance):
         def solve(ed50):

@@ -8,12 +8,10 @@ import curvedesign_jax as cd
 from benchmarks import plain
 from benchmarks.random_problems import random_study, refuted
 from curvedesign_jax._curves.model import frozen, mean_and_gradient
-from curvedesign_jax._planning.solve import solve_with
+from curvedesign_jax._planning import solve
 from curvedesign_jax._runtime import compiled, fusion
-from curvedesign_jax._runtime.batching import one_by_one
 from curvedesign_jax._runtime.saturation import first_order
 from curvedesign_jax._search import pipeline
-from curvedesign_jax._search.effort import Search
 
 from .helpers import EXAMPLE, OPTIMUM, SAME_VALUE
 
@@ -99,22 +97,11 @@ def test_a_function_needs_no_more_guards_than_its_formula(x64):
     assert 0 < guards(function) == guards(formula)
 
 
-def test_lanes_in_a_chain_follow_their_neighbours_and_keep_their_places(x64):
-    def search(near, close, vector):
-        step = np.inf if near is None else jax.numpy.abs(vector - near).max()
-        return (vector.sum(), jax.numpy.where(close is not None and close, step, np.inf)), vector
-
-    lanes = np.random.default_rng(0).uniform(size=(2000, 3)) * [1, 0, 1]
-    sums, steps = jax.vmap(one_by_one(search, chained=True))(lanes)
-    assert sums == pytest.approx(lanes.sum(1))
-    assert np.median(steps) < 0.03
-    assert (steps[np.isfinite(steps)] <= 0.1).all()
-
-
 def test_the_swarm_runs_where_the_finish_alone_falls_short(problem, monkeypatch):
     explore, calls = pipeline.explore, []
     monkeypatch.setattr(pipeline, "explore", lambda *given: calls.append(1) or explore(*given))
     assert (cd.solve(problem).status, calls) == ("optimal", [])
     assert (cd.solve(problem, key=0).status, calls) == ("optimal", [1])
-    solve_with(problem, Search(always=False), None, 1e-16, None, None, levels=1)
+    monkeypatch.setattr(solve, "LEVELS", 1)
+    cd.solve(problem, tolerance=1e-16)
     assert calls == [1, 1]

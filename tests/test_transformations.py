@@ -89,7 +89,7 @@ def test_outside_jit_the_search_is_a_plain_call_and_the_gradient_is_the_same(x64
 
     monkeypatch.setattr(compiled.policy, "store", lambda: store)
     slope = jax.grad(weight)(0.2)
-    assert sum("whole_search" in name for name in stored) == 1
+    assert sum("_packed_optimum" in name for name in stored) == 1
     assert float(slope) == pytest.approx((weight(0.201) - weight(0.199)) / 0.002, rel=1e-3)
 
 

@@ -14,11 +14,11 @@ from .._problem import tolerances
 from .._problem.group import Group
 from .._problem.problem import Problem, guesses, rebuilt
 from .._runtime.errors import CurveDesignError
-from .._runtime.precision import in_float64, pack, to_host
+from .._runtime.precision import in_float64
 from .._runtime.values import numbers
 from .._search.newton.rounds import Effort
 from .._search.outcome import lone_dose
-from .._search.pipeline import begin
+from .._search.pipeline import basis_for
 from .._theory.basis import Basis
 from .._theory.gradients import gradients
 from .._theory.tables import list_of
@@ -180,8 +180,7 @@ def _check_estimable(
 def explain(problem: Problem, task: Task, effort: Effort, *, solving: bool = True) -> float:
     """Raise the error that says what is wrong, if anything is; or give the rounding error."""
     recheck(problem)
-    layout, vector = pack(task)
-    basis = to_host(begin(layout, effort, vector)[0])
+    basis = basis_for(task, effort)
     guessed = guesses(problem)
     cases = [
         (guessed[index], row, f" in scenario {index + 1}" if problem.scenarios else "")

@@ -17,8 +17,8 @@ from .._runtime.errors import CurveDesignError, brief
 from .._runtime.lanes import where_finite
 from .._runtime.precision import Layout, float64, for_the_caller, pack, to_host, traced, unpack
 from .._runtime.values import namespace, numbers
-from .._search.effort import check_size, effort_for
-from .._search.pipeline import begin, run
+from .._search.effort import LEAN, check_size, effort_for, is_plain
+from .._search.pipeline import Inputs, basis_for, solve_referenced
 from .._search.scenarios import with_own_optima
 from .._theory.basis import Basis, usable
 from .._theory.comparison import contrasts_on
@@ -38,11 +38,12 @@ def basis_of(problem: Problem, task: Task, cells: int | None = None) -> Basis:
     """The basis, on a mesh that resolves the models. In a plain call, a fault raises its error."""
     effort = effort_for(task, 0, cells)
     check_size(task, effort)
-    layout, vector = pack(task)
-    basis = begin(layout, effort, vector)[0]
+    if is_plain(task):
+        # A solve of this task has compiled the basis with these slots.
+        effort = effort._replace(slots=effort_for(task, LEAN).slots)
+    basis = basis_for(task, effort)
     if traced(basis):
         return basis
-    basis = to_host(basis)
     if basis.finite and basis.resolved and (basis.independence > tolerances.DEPENDENT).all():
         return basis
     explain(problem, task, effort, solving=False)
@@ -72,7 +73,7 @@ def plan_of(task: Task, designs: Any, allocation: Any) -> Plan:
             lengths=designs.points.shape[1:] * task.groups,
             common=False,
         )
-        found = to_host(run(held, effort_for(held), None, None, _GOAL).plan.allocation)
+        found = solve_referenced(held, effort_for(held), None, Inputs(_GOAL)).plan.allocation
         allocation = namespace(found).where(found == found, found, 1 / task.groups)
     return Plan(designs, allocation)
 

@@ -10,13 +10,13 @@ from .._problem import tolerances
 from .._problem.design import unchecked
 from .._problem.problem import Problem, rebuilt
 from .._runtime import sizes
-from .._runtime.compiled import for_one_answer, plain_values_only, transforming
+from .._runtime.compiled import plain_values_only, transforming
 from .._runtime.errors import CurveDesignError, at_most, brief
-from .._runtime.precision import float64, for_the_caller, to_host, traced
+from .._runtime.precision import float64, for_the_caller, traced
 from .._runtime.values import choice, namespace, numbers, replace, whole
-from .._search.effort import LEAN, Search, check_size, effort_for, is_plain
+from .._search.effort import LEAN, LEVELS, Search, check_size, effort_for, finer, is_plain
 from .._search.outcome import INVALID, OPTIMAL, UNCERTIFIED, Outcome
-from .._search.pipeline import run, run_lean
+from .._search.pipeline import Inputs
 from .._search.scenarios import solve_task
 from .._theory.statement import make_task
 from .._theory.task import FIXED, Task, in_order
@@ -28,7 +28,6 @@ from .solution import Solution
 from .subsets import best_subset, with_limits
 
 METHODS = ("swarm", "newton")
-_LEVELS = 3
 # Mass of ρ below this is the barrier's trace; a weight below it is a singular optimum's.
 _TRACE = 1e-9
 
@@ -127,46 +126,39 @@ def _check_support(problem: Problem, task: Task, found: Outcome) -> None:
             )
 
 
-def _shortcut(task: Task, search: Search | None, key: Any, goal: float) -> Outcome | None:
-    """The certified optimum from a leaner kernel, if there is one for this task and it succeeds."""
-    if for_one_answer() or not is_plain(task):
-        return None
-    if search is None or not search.always:
-        found = run_lean(task, effort_for(task, LEAN), goal)
-    elif not task.supremum:
-        found = run(task, effort_for(task)._replace(crowds=0), search, key, goal)
-    else:
-        return None
-    return found if found.code == OPTIMAL else None
-
-
 def _attempt(
-    problem: Problem, task: Task, level: int, cells: int | None, start: Any, *settings: Any
+    problem: Problem,
+    task: Task,
+    level: int,
+    cells: int | None,
+    start: Any,
+    search: Search | None,
+    inputs: Inputs,
 ) -> Outcome:
+    """One search at a level of effort, from the user's designs if there are any."""
     effort = effort_for(task, level, cells)
-    plan = None
     if start is not None:
         plan, slots = as_start(problem, task, start, effort.slots)
-        effort = effort._replace(slots=slots)
-    search, key, goal = settings
-    return to_host(solve_task(task, level, effort, search, key, goal, plan))
+        effort = effort_for(task, level, cells, slots)
+        inputs = inputs._replace(plan=plan)
+    return solve_task(task, level, effort, search, inputs)
 
 
-def _persist(
+def _with_retries(
     problem: Problem,
     task: Task,
     cells: int | None,
-    search: Search | None,
-    key: Any,
-    goal: float,
     start: Any,
-    levels: int,
+    search: Search | None,
+    inputs: Inputs,
 ) -> Outcome:
     """Try again with more slots, rounds and cells for as long as that might certify."""
-    if cells is None and start is None and (found := _shortcut(task, search, key, goal)):
-        return found
+    if cells is None and start is None and is_plain(task) and not (search and search.always):
+        found = _attempt(problem, task, LEAN, None, None, None, inputs)
+        if found.code == OPTIMAL:
+            return found
     kept = None
-    for level in range(levels):
+    for level in range(LEVELS):
         effort = effort_for(task, level, cells)
         try:
             check_size(task, effort)
@@ -174,18 +166,18 @@ def _persist(
             if kept is None:
                 raise
             break
-        found = _attempt(problem, task, level, cells, None if level else start, search, key, goal)
+        found = _attempt(problem, task, level, cells, None if level else start, search, inputs)
         if found.code == OPTIMAL:
             return found
-        hopeless = level == 0 and explain(problem, task, effort) > 1 - goal
+        is_hopeless = level == 0 and explain(problem, task, effort) > 1 - inputs.goal
         if found.code == UNCERTIFIED and (
             kept is None or (found.bound, -found.value) > (kept.bound, -kept.value)
         ):
             kept = found
-        if hopeless:
+        if is_hopeless:
             break
         if level or not found.resolved:
-            cells = min(6 * effort.cells, sizes.MESH)
+            cells = finer(effort.cells)
     if kept is None:
         raise CurveDesignError(
             "Every design tried is singular to rounding: some parameters have nearly the same "
@@ -214,13 +206,11 @@ def solve_with(
     tolerance: float,
     start: Any,
     mesh: int | None,
-    levels: int = _LEVELS,
 ) -> tuple[Solution, Outcome]:
     """`solve`, with the solver's own record."""
     check_problem(problem)
-    goal = goal_of(tolerance)
+    inputs = Inputs(goal_of(tolerance), key_data(key))
     cells = checked_cells(mesh)
-    key = key_data(key)
     if problem.max_doses is not None:
         raise CurveDesignError("A stage alone cannot keep to max_doses. Use solve, or remove it.")
     with float64():
@@ -236,10 +226,10 @@ def solve_with(
         gradients_are_right = check_gradients(problem, task)
         if transforming():
             check_size(task, effort_for(task, 0, cells))
-            found = _attempt(problem, task, 0, cells, start, search, key, goal)
+            found = _attempt(problem, task, 0, cells, start, search, inputs)
             found = _invalid_unless(gradients_are_right, found)
         else:
-            found = _persist(problem, task, cells, search, key, goal, start, levels)
+            found = _with_retries(problem, task, cells, start, search, inputs)
             _check_support(problem, task, found)
         return for_the_caller(_solution(problem, task, found)), found
 

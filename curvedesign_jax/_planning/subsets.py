@@ -20,7 +20,7 @@ from .._runtime.errors import CurveDesignError
 from .._runtime.values import replace
 from .._search.effort import effort_for
 from .._search.outcome import OPTIMAL, SINGULAR, UNCERTIFIED, Outcome
-from .._search.pipeline import run
+from .._search.pipeline import Inputs, solve_referenced
 from .._search.scenarios import with_own_optima
 from .._theory.statement import make_task
 from .._theory.task import FIXED, Task
@@ -69,7 +69,7 @@ class _Search:
         if (upper.sum(1) < 1 - tolerances.COMPUTED_SUM).any():
             return None
         task = dataclasses.replace(self.task, lists=self.lists._replace(upper=upper))
-        found = run(task, self.effort, None, None, self.goal)
+        found = solve_referenced(task, self.effort, None, Inputs(self.goal))
         return None if found.code == SINGULAR else found
 
     def weights(self, found: Outcome) -> np.ndarray:

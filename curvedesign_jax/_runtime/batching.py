@@ -6,83 +6,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool
 
 from .abreast import abreast
 from .devices import as_gpu
 
-# Fewer lanes than this lie too far apart to gain from each other's results.
-_MANY = 1000
-# A share of each column's range. Further apart, the peaks of φ that matter are often other ones.
-_CLOSE = 0.1
-_BITS = 10
 
-
-def _z_order(
-    rows: Float[Array, "lanes numbers"],
-) -> tuple[Int[Array, " lanes"], Bool[Array, " lanes"]]:
-    """An order in which most rows are close to the one before, and which of them then are.
-
-    It is Morton's: a row's key interleaves the binary digits of the columns that vary.
-    """
-    rows = jnp.nan_to_num(rows)
-    spread = jnp.ptp(rows, 0)
-    shares = (rows - rows.min(0)) / jnp.where(spread > 0, spread, 1.0)
-    varies = spread > 0
-    level = np.arange(1, _BITS + 1)[:, None]
-    digits = jnp.floor(0.999 * shares[:, None] * 2.0**level) % 2
-    order = jnp.argsort((digits * 0.5 ** (level * varies.sum() + varies.cumsum())).sum((1, 2)))
-    steps = jnp.diff(shares[order], axis=0, prepend=jnp.inf)
-    return order, (jnp.abs(steps) <= _CLOSE).all(1)
-
-
-def one_by_one(search: Callable[..., Any], *, chained: bool) -> Callable[..., Any]:
-    """A search whose lanes a CPU takes in turn: in step, all would wait for the slowest.
+def one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function whose lanes of a `vmap` a CPU takes in turn: together, all wait for the slowest.
 
     It must not be differentiated. On other devices it is batched as usual.
-
-    Args:
-        search: `search(near, close, vector, *others)` gives its result, and a `near` for another
-            lane to start from. Its own `near` is None, or that of the lane before, to be used if
-            `close`.
-        chained: Whether many lanes may start from each other.
-
-    Returns:
-        The search as a function of `vector, *others`, with its result alone.
     """
-
-    def alone(*arguments: Any) -> Any:
-        return search(None, None, *arguments)[0]
-
-    if as_gpu():
-        return alone
-    batchable = jax.custom_batching.custom_vmap(alone)
-
-    @jax.custom_batching.sequential_vmap
-    def in_a_chain(*lanes: Any) -> Any:
-        order, close = _z_order(lanes[0])
-        lanes = jax.tree.map(lambda each: each[order], lanes)
-        shapes = jax.eval_shape(search, None, None, *jax.tree.map(lambda x: x[0], lanes))[1]
-        nothing = jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), shapes)
-        found = jax.lax.scan(lambda near, lane: search(near, *lane)[::-1], nothing, (close, *lanes))
-        back = jnp.argsort(order)
-        return jax.tree.map(lambda each: each[back], found[1])
-
-    @batchable.def_vmap
-    def rule(size: int, batched: list[Any], *arguments: Any) -> Any:
-        lanes = jax.tree.map(
-            lambda has, each: each if has else jnp.broadcast_to(each, (size, *jnp.shape(each))),
-            batched,
-            list(arguments),
-        )
-        if chained and size >= _MANY:
-            found = in_a_chain(*lanes)
-        else:
-            found = jax.lax.map(lambda lane: batchable(*lane), lanes)
-        return found, jax.tree.map(lambda _: True, found)
-
-    return batchable
+    return function if as_gpu() else jax.custom_batching.sequential_vmap(function)
 
 
 @jax.custom_batching.custom_vmap

@@ -110,11 +110,6 @@ def hurried() -> bool:
     return policy.quick or 0 < _light_job.get() <= QUICK_JOBS
 
 
-def for_one_answer() -> bool:
-    """Whether this process wants one answer, so that a kernel of its own cannot pay."""
-    return policy.quick and hurried()
-
-
 def check_not_forked() -> None:
     """Refuse to go on in a copy of a process whose XLA had started: its threads are gone."""
     if _started_in and os.getpid() not in _started_in:

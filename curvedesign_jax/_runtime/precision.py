@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import math
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -84,23 +84,29 @@ def unpack(layout: Layout, vector: Float[Array | np.ndarray, " numbers"]) -> Any
     return jax.tree.unflatten(layout.tree, leaves)
 
 
+def as_traced(tree: _Tree) -> _Tree:
+    """A pytree in which every number is traced, if any is. Python floats become arrays."""
+    return unpack(*pack(tree))
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Parcel:
+class Parcel(Generic[_Tree]):
     """A pytree as one vector, which leaves compiled code faster than its many arrays would."""
 
     vector: Float[Array, " numbers"]
     layout: Layout = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, tree: Any) -> "Parcel":
+    def of(cls, tree: _Tree) -> "Parcel[_Tree]":
         """The parcel that holds a pytree."""
         layout, vector = pack(tree)
         return cls(vector, layout)
 
-    def opened(self) -> Any:
-        """The pytree, in NumPy arrays."""
-        return unpack(self.layout, np.asarray(self.vector))
+    def opened(self) -> _Tree:
+        """The pytree: in NumPy arrays, unless it is traced."""
+        is_traced = isinstance(self.vector, jax.core.Tracer)
+        return unpack(self.layout, self.vector if is_traced else np.asarray(self.vector))
 
 
 def traced(*trees: Any) -> bool:

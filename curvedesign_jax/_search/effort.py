@@ -13,6 +13,10 @@ from .newton.start import slot_count
 
 # The level of effort with no spare slot or node, which is fastest and enough for most problems.
 LEAN = -1
+# The number of levels from 0 up.
+LEVELS = 3
+# A mesh that did not resolve a model gets this many times the cells.
+_REFINEMENT = 6
 # Up to this p the mesh alone resolves φ^p.
 _GENTLE = 8
 # Past these sizes the arithmetic outweighs what a kernel of its own saves.
@@ -35,14 +39,34 @@ class Search(NamedTuple):
     always: bool = True
 
 
-def effort_for(task: Task, level: int = 0, cells: int | None = None) -> Effort:
+def _peaks_to_refine(task: Task, cells: int, slots: int) -> int:
+    return min(max(peak_count(task), (slots + 2) * task.moves_points), cells + 1)
+
+
+def effort_for(
+    task: Task, level: int = 0, cells: int | None = None, least_slots: int = 0
+) -> Effort:
     """The sizes of the Newton finish; each `level` above 0 is for problems that beat the last."""
     if level == LEAN:
-        return Effort(cells or coarse_cells(task), slot_count(task, 0), 6, 30, 0)
+        cells = cells or coarse_cells(task)
+        slots = slot_count(task, 0)
+        return Effort(cells, slots, 6, 30, 0, _peaks_to_refine(task, cells, slots))
     spare = 1 + level * (task.most_parameters + 1) * (1 + (task.scenarios > 1))
-    rounds = (80 if task.limited else 16) * (1 + 2 * level)
+    slots = max(slot_count(task, spare), least_slots)
     cells = cells or default_cells(task)
-    return Effort(cells, slot_count(task, spare), rounds, 60 * (1 + level), peak_count(task))
+    return Effort(
+        cells=cells,
+        slots=slots,
+        rounds=(80 if task.limited else 16) * (1 + 2 * level),
+        steps=60 * (1 + level),
+        crowds=peak_count(task),
+        peaks=_peaks_to_refine(task, cells, slots),
+    )
+
+
+def finer(cells: int) -> int:
+    """The cells for another attempt, after one with so many."""
+    return min(_REFINEMENT * cells, sizes.MESH)
 
 
 def is_light(task: Task) -> bool:

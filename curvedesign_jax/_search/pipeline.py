@@ -1,74 +1,67 @@
-"""The stages in a row: prepare, explore, finish. All of it can be traced, so none of it raises.
+"""One solve: the cheap start, the swarm's start if that is needed, and the derivatives.
 
 Each compiled stage takes a task packed as a layout, which decides what is compiled, and a vector.
+A plain call compiles the stages apart, so that it pays only for those that it runs.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, Bool, Float, UInt32
 
 from .._problem import tolerances
-from .._runtime.batching import in_any_lane, one_by_one
+from .._runtime.batching import one_by_one
 from .._runtime.compiled import Compiled, transforming, without_derivatives
 from .._runtime.lanes import still_unless
 from .._runtime.options import TUNED
-from .._runtime.precision import Layout, Parcel, pack, to_host, unpack
-from .._theory.basis import Basis, prepare
+from .._runtime.precision import Layout, Parcel, pack, unpack
+from .._runtime.retries import best_attempt
+from .._theory.basis import Basis
 from .._theory.information import Plan
-from .._theory.mesh import Meshes
 from .._theory.task import Task
-from .effort import Search, is_plain
+from .driver import ColdStart, Optimum, cheap_start, optimise
+from .effort import Search
 from .implicit import attach
 from .landscape import plan_at, position_of, survey
-from .newton.nearby import Seed, seed_of
-from .newton.rounds import Effort, Finish, finish, zeros
-from .newton.start import first_plan
-from .outcome import INVALID, OPTIMAL, Outcome, is_answered, outcome_of
+from .newton.rounds import Effort, Finish
+from .outcome import INVALID, OPTIMAL, Outcome, is_answered
 from .polish import polish
 from .swarm import swarm
 
-# The basis, the finish and its history.
-Searched = tuple[Basis, Finish, Array]
-
-
-class Neighbour(NamedTuple):
-    """What a solved task leaves for a similar one to start from."""
-
-    found: Finish
-    meshes: Meshes
-    region: Array
-
-    def only_if(self, close: Array) -> "Neighbour":
-        """One that is not close counts as uncertified, and so is not started from."""
-        return self._replace(
-            found=self.found._replace(bound=self.found.bound * close),
-            meshes=self.meshes._replace(resolved=self.meshes.resolved & close),
-        )
+Key = UInt32[ArrayLike, "2"]
+Numbers = Float[Array | np.ndarray, " numbers"]
 
 
 class Inputs(NamedTuple):
-    """What a search takes beside its task: the swarm's key, the bound to reach, and any start."""
+    """What a search takes beside its task: the bound to reach, the swarm's key, and any start."""
 
-    key: Any
-    goal: Any
-    start: Plan | None
+    goal: Float[ArrayLike, ""]
+    key: Key | None = None
+    plan: Plan | None = None
 
 
-def _begin(layout: Layout, effort: Effort, vector: Array) -> tuple[Basis, Plan]:
+@functools.partial(Compiled, static=3)
+def packed_start(layout: Layout, cells: int, slots: int, vector: Numbers) -> Parcel[ColdStart]:
+    """The cheap start of a packed task."""
+    return Parcel.of(cheap_start(unpack(layout, vector), cells, slots))
+
+
+def basis_for(task: Task, effort: Effort) -> Basis:
+    """A task's basis, from the program that a solve with this effort compiles anyway."""
+    layout, vector = pack(task)
+    return packed_start(layout, effort.cells, effort.slots, vector).opened().basis
+
+
+@functools.partial(Compiled, static=3, options=TUNED)
+def explore(
+    layout: Layout, search: Search, slots: int, vector: Numbers, start: Parcel[ColdStart], key: Key
+) -> tuple[Parcel[ColdStart], Float[Array, " steps"]]:
+    """A better start from the swarm and the polish, and the criterion after each of their steps."""
     task = unpack(layout, vector)
-    basis = prepare(task, effort.cells)
-    return basis, first_plan(task, basis, effort.slots)
-
-
-def _explore(
-    layout: Layout, search: Search, slots: int, vector: Array, basis: Basis, plan: Plan, key: Array
-) -> tuple[Plan, Array]:
-    task = unpack(layout, vector)
+    basis, plan = start.opened()
     land = survey(task, basis, plan, search.grid)
     position = position_of(task, land, slots)
     histories = []
@@ -80,174 +73,102 @@ def _explore(
     if search.polish_steps:
         position, history = polish(task, basis, land, position, search.polish_steps)
         histories.append(history)
-    return plan_at(task, land, position), jnp.concatenate(histories)
+    return Parcel.of(ColdStart(basis, plan_at(task, land, position))), jnp.concatenate(histories)
 
 
-def _conclude(
-    layout: Layout, effort: Effort, vector: Array, basis: Basis, plan: Plan, goal: Array
-) -> Outcome:
-    task = unpack(layout, vector)
-    return outcome_of(task, basis, *finish(task, basis, effort, plan, goal), goal)
-
-
-def _lean(layout: Layout, effort: Effort, vector_and_goal: Array) -> Parcel:
-    vector = vector_and_goal[:-1]
+@functools.partial(Compiled, static=3)
+def _packed_optimum(
+    layout: Layout,
+    effort: Effort,
+    keeps_finish: bool,
+    vector_and_goal: Numbers,
+    start: Parcel[ColdStart],
+) -> Parcel[tuple[Outcome, Finish | None]]:
+    task = unpack(layout, vector_and_goal[:-1])
     goal = vector_and_goal[-1]
-    found = _conclude(layout, effort, vector, *_begin(layout, effort, vector), goal)
-    return Parcel.of(found)
+    optimum = optimise(task, effort, start.opened(), goal)
+    return Parcel.of((optimum.outcome(task, goal), optimum.finish if keeps_finish else None))
 
 
-def _attempts(
+def start_for(
+    layout: Layout, effort: Effort, vector: Numbers, plan: Plan | None
+) -> Parcel[ColdStart]:
+    """The start from a given plan, or else the cheap one."""
+    start = packed_start(layout, effort.cells, effort.slots, vector)
+    return start if plan is None else Parcel.of(start.opened()._replace(plan=plan))
+
+
+def search_from(
     layout: Layout,
     effort: Effort,
     search: Search | None,
-    vector: Array,
-    basis: Basis,
+    vector: Numbers,
+    start: Parcel[ColdStart],
     inputs: Inputs,
-    near: Neighbour | None,
-) -> tuple[Finish, Array]:
-    """The finish with its history: from the cheap start, from the swarm's, or the better one."""
-    task = unpack(layout, vector)
-    nearby = None if near is None else (near.found, near.region)
+    *,
+    keeps_finish: bool = False,
+) -> tuple[Outcome, Finish | None]:
+    """Solve from a start, and then from the swarm's if that did not certify.
 
-    @functools.partial(jax.jit, inline=True)
-    def cheap_start() -> Plan:
-        return inputs.start or first_plan(task, basis, effort.slots)
+    With `search.always`, only the swarm's start is used. With no `search`, it never is.
+    """
+    starts = [] if search is not None and search.always else [lambda: start]
+    if search is not None:
+        starts.append(lambda: explore(layout, search, effort.slots, vector, start, inputs.key)[0])
+    numbers = pack((vector, inputs.goal))[1]
 
-    def finish_from(start: Callable[[], Plan]) -> tuple[Finish, Array]:
-        return finish(task, basis, effort, start, inputs.goal, nearby)
+    def attempt(own: Parcel[ColdStart]) -> tuple[Outcome, Finish | None]:
+        return _packed_optimum(layout, effort, keeps_finish, numbers, own).opened()
 
-    if search is None:
-        return finish_from(cheap_start)
+    def needs_retry(found: tuple[Outcome, Finish | None]) -> Bool[Array, ""]:
+        return (found[0].code != OPTIMAL) & (found[0].code != INVALID)
 
-    def swarm_start() -> Plan:
-        return _explore(layout, search, effort.slots, vector, basis, cheap_start(), inputs.key)[0]
-
-    if search.always:
-        return finish_from(swarm_start)
-
-    # Both attempts are turns of one loop, so that the finish is compiled once.
-    @functools.partial(jax.jit, inline=True)
-    def attempt(number: Any) -> tuple[Finish, Array]:
-        return finish_from(lambda: jax.lax.cond(number == 0, cheap_start, swarm_start))
-
-    def needs_swarm(kept: Finish) -> Array:
-        return (kept.bound < inputs.goal) & basis.finite
-
-    # All lanes of a `vmap` share this test, and so `number`. Its `cond` then runs one branch.
-    def unfinished(carry: tuple) -> Array:
-        (kept, _), number = carry
-        return (number == 0) | ((number == 1) & in_any_lane(needs_swarm(kept)))
-
-    def again(carry: tuple) -> tuple:
-        kept, number = carry
-        found = attempt(number)
-        is_better = (needs_swarm(kept[0]) & (found[0].bound > kept[0].bound)) | (number == 0)
-        return jax.lax.cond(is_better, lambda: found, lambda: kept), number + 1
-
-    return jax.lax.while_loop(unfinished, again, (zeros(attempt.eval_shape(0)), 0))[0]
+    return best_attempt(starts, attempt, needs_retry, lambda new, old: new[0].bound >= old[0].bound)
 
 
-def _one_lane(
-    layout: Layout,
-    effort: Effort,
-    search: Search | None,
-    near: Neighbour | None,
-    close: Any,
-    vector: Array,
-    inputs: Inputs,
-) -> tuple[Searched, Neighbour]:
-    """All the stages for one task, and what the next lane may start from."""
-    task = unpack(layout, vector)
-    if near is not None:
-        near = near.only_if(close)
-    basis = prepare(task, effort.cells, near and near.meshes)
-    found, history = _attempts(layout, effort, search, vector, basis, inputs, near)
-    # The derivatives need the meshes and the whitening, and a batch need not hold the rest.
-    unused: Any = dict.fromkeys(("h", "c", "candidates"))
-    return (basis._replace(**unused), found, history), Neighbour(found, basis.meshes, task.region)
+def _optimum_of_lane(
+    layout: Layout, effort: Effort, search: Search | None, vector: Numbers, inputs: Inputs
+) -> Optimum:
+    start = start_for(layout, effort, vector, inputs.plan)
+    outcome, finish = search_from(layout, effort, search, vector, start, inputs, keeps_finish=True)
+    assert finish is not None
+    return Optimum(start.opened().basis.without_gradients(), finish, outcome.history)
 
 
-def whole_search(
-    layout: Layout, effort: Effort, search: Search | None, vector: Array, inputs: Inputs
-) -> Searched:
-    """The whole search as one program, which is never differentiated."""
-    starts_cheaply = inputs.start is None and not (search and search.always)
-    lane = functools.partial(_one_lane, layout, effort, search)
-    chained = starts_cheaply and is_plain(unpack(layout, vector))
-    return one_by_one(lane, chained=chained)(vector, inputs)
+def traced_optimum(
+    layout: Layout, effort: Effort, search: Search | None, vector: Numbers, inputs: Inputs
+) -> Optimum:
+    """The whole search inside a transformation. It must not be differentiated."""
+    return one_by_one(functools.partial(_optimum_of_lane, layout, effort, search))(vector, inputs)
 
 
-def differentiable(layout: Layout, vector: Array, searched: Searched, goal: Array) -> Outcome:
-    """What a search found, with the optimum's derivatives attached."""
-    basis, found, history = searched
+def differentiable(
+    layout: Layout, vector: Numbers, optimum: Optimum, goal: Float[Array, ""]
+) -> Outcome:
+    """The outcome of a search, with the derivatives of its optimum attached."""
+    basis, found, _ = optimum
     task = unpack(layout, jax.lax.stop_gradient(vector))
     is_near = found.bound >= jnp.minimum(goal, tolerances.DIFFERENTIABLE)
-    sound = is_answered(task, basis, found) & is_near
-    moving = attach(layout, still_unless(sound, vector), basis, found)
-    plan, value, values = still_unless(sound, (moving.plan, moving.value, moving.values))
+    succeeded = is_answered(task, basis, found) & is_near
+    moving = attach(layout, still_unless(succeeded, vector), basis, found)
+    plan, value, values = still_unless(succeeded, (moving.plan, moving.value, moving.values))
     found = found._replace(plan=plan, value=value, values=values)
-    return outcome_of(task, basis, found, history, goal)
+    return optimum._replace(finish=found).outcome(task, goal)
 
 
-begin = Compiled(_begin, static=2)
-explore = Compiled(_explore, static=3, options=TUNED)
-_compiled_conclude = Compiled(_conclude, static=2)
-_compiled_lean = Compiled(_lean, static=2)
-_compiled_search = Compiled(whole_search, static=3)
+_compiled_traced_optimum = Compiled(traced_optimum, static=3)
 _compiled_differentiable = Compiled(differentiable, static=1)
 
 
-def _searched(
-    layout: Layout, effort: Effort, search: Search | None, vector: Array, inputs: Inputs
-) -> Searched:
-    with without_derivatives(vector, inputs) as (still, inputs):
-        # Where the numbers are known, the swarm need not be compiled unless it must run.
-        if not transforming() and search is not None and not search.always:
-            alone = _compiled_search(layout, effort, None, still, inputs)
-            if alone[1].bound >= inputs.goal:
-                return alone
-        return _compiled_search(layout, effort, search, still, inputs)
-
-
-def run(
-    task: Task,
-    effort: Effort,
-    search: Search | None,
-    key: Any,
-    goal: float,
-    start: Plan | None = None,
-) -> Outcome:
+def solve_referenced(task: Task, effort: Effort, search: Search | None, inputs: Inputs) -> Outcome:
     """Solve a task whose `reference` is set. A traced result is differentiable."""
     layout, vector = pack(task)
     # On dose lists the problem is convex in the weights, and there is no basin to find.
     search = search if task.moves_points else None
-    if transforming():
-        inputs = Inputs(key, jnp.asarray(goal, float), start)
-        searched = _searched(layout, effort, search, vector, inputs)
-        return _compiled_differentiable(layout, vector, searched, inputs.goal)
-    basis, plan = begin(layout, effort, vector)
-    plan = start or plan
-
-    def conclude(plan: Plan) -> Outcome:
-        return to_host(_compiled_conclude(layout, effort, vector, basis, plan, goal))
-
-    alone = None if search is not None and search.always else conclude(plan)
-    if alone is not None and (search is None or alone.code in (OPTIMAL, INVALID)):
-        return alone
-    found = conclude(explore(layout, search, effort.slots, vector, basis, plan, key)[0])
-    return alone if alone is not None and alone.bound > found.bound else found
-
-
-def run_lean(task: Task, effort: Effort, goal: float) -> Outcome:
-    """The Newton finish from the cheap start, as one program with one argument and one result."""
-    layout, vector = pack(task)
-    return _compiled_lean(layout, effort, np.append(vector, goal)).opened()
-
-
-def run_cold(task: Task, effort: Effort, goal: Array) -> tuple[Outcome, Seed]:
-    """The Newton finish from the cheap start, inside compiled code."""
-    task = unpack(*pack(task))
-    basis = prepare(task, effort.cells)
-    found, history = finish(task, basis, effort, None, goal)
-    return outcome_of(task, basis, found, history, goal), seed_of(task, basis, found)
+    if not transforming():
+        start = start_for(layout, effort, vector, inputs.plan)
+        return search_from(layout, effort, search, vector, start, inputs)[0]
+    with without_derivatives(vector, inputs) as constants:
+        find = _compiled_traced_optimum if transforming() else _optimum_of_lane
+        optimum = find(layout, effort, search, *constants)
+    return _compiled_differentiable(layout, vector, optimum, jnp.asarray(inputs.goal, float))

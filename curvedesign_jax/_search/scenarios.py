@@ -10,13 +10,13 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._runtime.compiled import Compiled, transforming, without_derivatives
-from .._runtime.precision import Layout, pack, to_host, unpack
-from .._theory.information import Plan
+from .._runtime.precision import Layout, as_traced, pack, to_host, unpack
 from .._theory.task import Task, single
+from .driver import Optimum, optimise
 from .effort import Search, effort_for
 from .newton.rounds import Effort
 from .outcome import Outcome
-from .pipeline import Inputs, Searched, differentiable, run, run_cold, whole_search
+from .pipeline import Inputs, differentiable, solve_referenced, traced_optimum
 
 
 def _by_scenario(task: Task, function: Callable[..., Any], *others: Any) -> Any:
@@ -50,7 +50,8 @@ def own_optima(task: Task, level: int, goal: Any) -> tuple[Array, Array]:
     """Each scenario's own optimum and its efficiency bound, inside compiled code."""
 
     def alone(one: Task) -> tuple[Array, Array]:
-        found = run_cold(one, effort_for(one, level), _tighter(goal))[0]
+        one = as_traced(one)
+        found = optimise(one, effort_for(one, level), None, _tighter(goal)).outcome(one, goal)
         return found.value, found.bound
 
     return _joined(_by_scenario(task, alone))
@@ -60,19 +61,18 @@ def _own_optima(layout: Layout, level: int, vector: Array, goal: Array) -> tuple
     return own_optima(unpack(layout, vector), level, goal)
 
 
-def _own_searches(layout: Layout, level: int, vector: Array, goal: Array) -> list[Searched]:
-    def alone(one: Task) -> Searched:
+def _own_searches(layout: Layout, level: int, vector: Array, goal: Array) -> list[Optimum]:
+    def alone(one: Task) -> Optimum:
         own_layout, own = pack(one)
-        inputs = Inputs(None, _tighter(goal), None)
-        return whole_search(own_layout, effort_for(one, level), None, own, inputs)
+        return traced_optimum(own_layout, effort_for(one, level), None, own, Inputs(_tighter(goal)))
 
     return _by_scenario(unpack(layout, vector), alone)
 
 
 def _own_differentiable(
-    layout: Layout, vector: Array, searches: list[Searched], goal: Array
+    layout: Layout, vector: Array, searches: list[Optimum], goal: Array
 ) -> tuple[Array, Array]:
-    def alone(one: Task, searched: Searched) -> tuple[Array, Array]:
+    def alone(one: Task, searched: Optimum) -> tuple[Array, Array]:
         found = differentiable(*pack(one), searched, _tighter(goal))
         return found.value, found.bound
 
@@ -97,17 +97,11 @@ def with_own_optima(task: Task, level: int, goal: float) -> Task:
 
 
 def solve_task(
-    task: Task,
-    level: int,
-    effort: Effort,
-    search: Search | None,
-    key: Any,
-    goal: float,
-    start: Plan | None = None,
+    task: Task, level: int, effort: Effort, search: Search | None, inputs: Inputs
 ) -> Outcome:
     """Solve any task, finding the scenarios' own optima first if it has several."""
     if task.scenarios == 1 and not task.maximin:
-        return run(task, effort, search, key, goal, start)
-    referenced = with_own_optima(task, level, goal)
-    found = run(referenced if task.maximin else task, effort, search, key, goal, start)
+        return solve_referenced(task, effort, search, inputs)
+    referenced = with_own_optima(task, level, inputs.goal)
+    found = solve_referenced(referenced if task.maximin else task, effort, search, inputs)
     return found._replace(optima=referenced.reference)

@@ -17,15 +17,14 @@ from .._problem.problem import Problem
 from .._runtime.batching import by_rows
 from .._runtime.compiled import Compiled
 from .._runtime.options import BALANCED, ONE_THREAD, TUNED
-from .._runtime.precision import Layout, Parcel, pack, unpack
+from .._runtime.precision import Layout, Parcel, as_traced, pack, unpack
 from .._runtime.saturation import first_order
 from .._runtime.values import replace
+from .._search.driver import Optimum, optimise
 from .._search.effort import LEAN, effort_for
-from .._search.newton.nearby import Seed
-from .._search.outcome import INVALID, OPTIMAL, SINGULAR, UNCERTIFIED, Outcome
-from .._search.pipeline import run_cold
+from .._search.newton.warm_start import Attempt, WarmStart, change_from, seed_of
+from .._search.outcome import INVALID, OPTIMAL, SINGULAR, UNCERTIFIED
 from .._search.scenarios import own_optima
-from .._search.warm import Attempt, run_warm
 from .._theory.basis import Basis, prepare, usable
 from .._theory.information import Plan
 from .._theory.statement import make_task
@@ -98,7 +97,9 @@ def _problem(recipe: Recipe, vector: Array, row: Array) -> Problem:
     return with_row(unpack(recipe.layout, vector)[0], recipe.paths, row, recipe.supremum)
 
 
-def _result(found: Outcome, seed: Seed) -> Result:
+def _result(task: Task, optimum: Optimum, goal: Array) -> Result:
+    found = optimum.outcome(task, goal)
+    seed = seed_of(task, optimum.basis, optimum.finish)
     steps = found.history[0, 2]
     return Result(found.value, found.code, Parcel.of(seed), found.bound, found.plan, steps)
 
@@ -109,7 +110,8 @@ def cold(recipe: Recipe, vector: Array, goal: Array, row: Array) -> Result:
     if task.maximin:
         optima, bounds = own_optima(task, recipe.level, goal)
         task = dataclasses.replace(task, reference=optima, trust=bounds.min())
-    return _result(*run_cold(task, effort_for(task, recipe.level), goal))
+    task = as_traced(task)
+    return _result(task, optimise(task, effort_for(task, recipe.level), None, goal), goal)
 
 
 def warm(
@@ -123,20 +125,22 @@ def warm(
 ) -> Result:
     """Solve a row from the optimum that the seed of this number predicts for it."""
     assert recipe.seed is not None
-    task = make_task(_problem(recipe, vector, row))
+    task = as_traced(make_task(_problem(recipe, vector, row)))
     there, numbers, slopes = (each[number] for each in seeds)
     seed = unpack(recipe.seed, numbers)
     way = jnp.where(row == there, 0.0, row - there)
     change = unpack(pack(seed.origin.state)[0], (way[:, None] * slopes).sum(0))
     effort = effort_for(task, recipe.level)
-    found, own, moved = run_warm(task, effort, recipe.peaks, goal, seed, change, attempt)
-    return _result(found, own)._replace(moved=pack(moved)[1])
+    effort = effort._replace(peaks=recipe.peaks or effort.peaks)
+    optimum = optimise(task, effort, WarmStart(seed, change, attempt), goal)
+    moved = change_from(task, optimum.basis, seed, optimum.finish)
+    return _result(task, optimum, goal)._replace(moved=pack(moved)[1])
 
 
 def _prepared(recipe: Recipe, problem: Problem, seed: Array | None) -> tuple[Task, Basis]:
     if recipe.own_guess:
         problem = replace(problem, scenarios=(), robust="average")
-    task = unpack(*pack(make_task(problem)))
+    task = as_traced(make_task(problem))
     near = None if recipe.seed is None or seed is None else unpack(recipe.seed, seed)
     return task, prepare(task, effort_for(task, recipe.level).cells, near)
 

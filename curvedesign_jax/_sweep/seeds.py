@@ -10,8 +10,8 @@ from .._runtime.devices import as_gpu
 from .._runtime.precision import Layout, pack, unpack
 from .._search.effort import LEAN, is_light
 from .._search.newton.unknowns import Iterate
+from .._search.newton.warm_start import Attempt
 from .._search.outcome import OPTIMAL, UNCERTIFIED
-from .._search.warm import Attempt
 from .._theory.task import Task
 from .atlas import Atlas, Ranks
 from .batches import Batches

@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Float
 
 from .._runtime.devices import as_gpu
+from .._search.newton.warm_start import Attempt
 from .._search.outcome import INVALID, OPTIMAL, UNCERTIFIED
-from .._search.warm import Attempt
 from . import kernel
 from .atlas import Atlas
 from .batches import Batches

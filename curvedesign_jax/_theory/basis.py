@@ -45,6 +45,11 @@ class Basis(NamedTuple):
         """The meshes, for a similar task to start from."""
         return Meshes(self.spaces, self.region, self.resolved & self.finite)
 
+    def without_gradients(self) -> "Basis":
+        """Only the meshes and the whitening, which is all that a derivative needs."""
+        unused: dict[str, Any] = dict.fromkeys(("h", "c", "candidates"))
+        return self._replace(**unused)
+
 
 def widened(array: Any, size: int, mode: str = "constant") -> Array:
     """A matrix with at least `size` columns: zeros are added, or with "edge" its last column."""

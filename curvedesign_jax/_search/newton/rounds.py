@@ -1,13 +1,12 @@
 """The Newton finish: rounds of Newton steps, each certified, and new points as needed."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from ..._problem import tolerances
 from ..._runtime.linalg import best, cell_of, take
@@ -15,14 +14,15 @@ from ..._theory.basis import Basis, usable
 from ..._theory.bound import Verdict, Witness, assess
 from ..._theory.comparison import contrasts_at
 from ..._theory.criterion import peak_count
+from ..._theory.feasibility import is_feasible
 from ..._theory.information import Plan, earlier, moments
-from ..._theory.mesh import carried, coarse_cells, thinned
+from ..._theory.mesh import coarse_cells, thinned
 from ..._theory.peaks import scatter
 from ..._theory.quadrature import quadrature
 from ..._theory.task import INTERVAL, Atoms, Task
 from .merging import settle
 from .path import FIRST_BARRIER, Schedule, first_iterate, follow_path
-from .start import first_plan, plan_size
+from .start import first_plan
 from .support import OUT_OF_REACH, moments_outside, open_slots, placed, with_reserve
 from .unknowns import Iterate, Limits, Setting, allocation_of
 
@@ -30,14 +30,18 @@ _Tree = TypeVar("_Tree")
 
 # Each round's trust region. Small ones come with fine differences, which close in on a kink.
 _RADII = (1.0, 1.0, 1.0, 1e-2, 1e-3, 1e-4, 1e-5, 1e-6)
-# Steps for a start at a neighbouring problem's optimum.
-_NEARBY_STEPS = 8
 
 
 class Effort(NamedTuple):
     """The sizes of a search, which are fixed when it is compiled.
 
-    For finite p, `crowds` is the number of peaks of φ that get quadrature nodes of their own.
+    Attributes:
+        cells: The cells of each mesh.
+        slots: The most points of each design that a round can move.
+        rounds: The most rounds.
+        steps: The most Newton steps in a round.
+        crowds: For finite p, how many peaks of φ get quadrature nodes of their own.
+        peaks: How many peaks of each function the certificate refines.
     """
 
     cells: int
@@ -45,6 +49,7 @@ class Effort(NamedTuple):
     rounds: int
     steps: int
     crowds: int
+    peaks: int
 
 
 class Origin(NamedTuple):
@@ -153,29 +158,6 @@ def _set_up(task: Task, basis: Basis, effort: Effort, found: _Findings, reserve:
     return renewed(task, basis, Origin(designs, slots.place, setting, state, reserve, reserved))
 
 
-def borrowed(task: Task, basis: Basis, near: Origin, region: Array) -> Origin:
-    """The optimum of a problem that differs only in its models, intervals, allocation or p."""
-    setting = near.setting
-    state = near.state
-    atoms = state.atoms
-    cells = setting.cells
-    spans = spans_of(task, state.points)
-    if task.measure is None and task.log_scale:
-        atoms, cells = (
-            jnp.clip(jnp.exp(carried(*map(jnp.log, (each, region, task.region)))), *task.region)
-            for each in (atoms, cells)
-        )
-    elif task.measure is None:
-        atoms, cells = (carried(each, region, task.region) for each in (atoms, cells))
-    state = state._replace(points=carried(state.points, setting.spans, spans), atoms=atoms)
-    reserve = near.reserve
-    if reserve is not None:
-        inside = jnp.clip(reserve.points, task.ends[:, :1], task.ends[:, 1:])
-        reserve = Atoms(jnp.where(task.of_kind(INTERVAL), inside, reserve.points), reserve.weights)
-    setting = setting._replace(spans=spans, cells=cells)
-    return renewed(task, basis, near._replace(setting=setting, state=state, reserve=reserve))
-
-
 def plan_from(task: Task, origin: Origin, state: Iterate) -> Plan:
     """The plan of an iterate, with the reserve in the groups that need it."""
     designs = placed(task, origin.designs, origin.place, state.points, state.weights.value)
@@ -190,11 +172,10 @@ def plan_from(task: Task, origin: Origin, state: Iterate) -> Plan:
 def one_round(
     task: Task,
     basis: Basis,
-    count: int,
-    crowds: int,
+    effort: Effort,
     origin: Origin,
     schedule: Schedule,
-    closeness: Any = tolerances.PEAK,
+    closeness: Float[ArrayLike, ""] = tolerances.PEAK,
 ) -> tuple[Finish, Verdict, Array]:
     """A run of Newton steps, its certificate, and how many steps it took."""
     run = follow_path(task, basis, origin.setting, origin.state, schedule, origin.reserved)
@@ -205,20 +186,16 @@ def one_round(
     witness = Witness(
         state.atoms, state.inner.mass.reshape(measure.shape), measure, state.outer.mass
     )
-    verdict = assess(task, basis, plan, witness, count, crowds, closeness)
-    found = Finish(plan, verdict.value, verdict.bound, verdict.values, verdict.beta, state, end)
+    verdict = assess(task, basis, plan, witness, effort.peaks, effort.crowds, closeness)
+    bound = jnp.where(is_feasible(task, plan), verdict.bound, 0.0)
+    found = Finish(plan, verdict.value, bound, verdict.values, verdict.beta, state, end)
     return found, verdict, run.steps
-
-
-def refined_peaks(task: Task, effort: Effort) -> int:
-    """How many peaks of each function a round's certificate refines."""
-    return min(max(peak_count(task), (effort.slots + 2) * task.moves_points), effort.cells + 1)
 
 
 def _first_findings(task: Task, basis: Basis, effort: Effort, plan: Plan) -> _Findings:
     """Evenly spread doses, in place of the peaks that no certificate has found yet."""
     size = effort.cells + 1
-    count = refined_peaks(task, effort)
+    count = effort.peaks
     spread = np.argsort(-scatter(size))[:count]
     watched = count if task.scenarios == 1 else min(count, peak_count(task) + effort.slots // 8)
     peaks = basis.region[:count] if task.measure is not None else basis.region[spread]
@@ -240,72 +217,41 @@ def _either(condition: Array, first: _Tree, second: _Tree) -> _Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 
 
-def zeros(shapes: Any) -> Any:
-    """Zeros in the shapes of a pytree's leaves."""
-    return jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), shapes)
-
-
 def reserve_for(goal: Array) -> Array:
     """The share of the reserve design that a singular optimum can keep, and still reach `goal`."""
     return tolerances.RESERVE * jnp.clip(1 - goal, 1e-9, tolerances.CERTIFIED)
 
 
-def _schedule(effort: Effort, goal: Array, number: Array, bound: Array, warm: bool) -> Schedule:
+def _schedule(effort: Effort, goal: Array, number: Array, bound: Array) -> Schedule:
+    """How the round of this number runs, after rounds whose best bound is `bound`."""
     release = jnp.where(number == 0, 1.0, 0.01 * jnp.clip(1 - bound, 1e-7, 0.1))
     radius = jnp.array(_RADII)[number % len(_RADII)]
     reserve = reserve_for(goal)
-    cold = Schedule(FIRST_BARRIER, release, radius, tolerances.SETTLED, effort.steps, reserve)
-    nearby = Schedule(
-        tolerances.BARRIER, 1.0, 1.0, tolerances.SETTLED_NEARBY, _NEARBY_STEPS, reserve
-    )
-    return _either(number < 0, nearby, cold) if warm else cold
+    return Schedule(FIRST_BARRIER, release, radius, tolerances.SETTLED, effort.steps, reserve)
 
 
 def finish(
-    task: Task,
-    basis: Basis,
-    effort: Effort,
-    start: Plan | Callable[[], Plan] | None,
-    goal: Array,
-    near: tuple[Finish, Array] | None = None,
-) -> tuple[Finish, Array]:
-    """Improve a plan until its bound reaches `goal`. Logs each round's value, bound and steps.
+    task: Task, basis: Basis, effort: Effort, plan: Plan, goal: Array
+) -> tuple[Finish, Float[Array, "rounds 3"]]:
+    """Improve a plan until its bound reaches `goal`.
 
-    Args:
-        task: What to solve.
-        basis: Its basis.
-        effort: The sizes of the search.
-        start: A plan, or a function that gives one when it is needed; None for the first plan.
-        goal: The efficiency bound to reach.
-        near: The finish of a similar task, and its region. If that is certified, a round numbered
-            -1 starts from it. Should that round fail, the others run as if it had not been.
+    Returns:
+        The best round, and each round's value, bound and number of Newton steps.
     """
-    cheap: Callable[[], Plan] = jax.jit(lambda: first_plan(task, basis, effort.slots), inline=True)
-    start = start or cheap
-    plan = start if isinstance(start, Plan) else start() if near is None else None
-    empty = jnp.zeros((task.groups, plan_size(task, effort.slots)))
-    first = _first_findings(task, basis, effort, plan or Plan(Atoms(empty, empty), task.allocation))
+    reserve = first_plan(task, basis, effort.slots).designs if task.may_be_singular else None
 
+    # Jitted, so that asking for the shapes of its results does not trace it a second time.
     @functools.partial(jax.jit, inline=True)
-    def set_up(found: _Findings, number: Array) -> Origin:
-        if plan is None and callable(start):
-            found = found._replace(plan=jax.lax.cond(number == 0, start, lambda: found.plan))
-        return _set_up(
-            task, basis, effort, found, cheap().designs if task.may_be_singular else None
-        )
-
-    count = max(first.peaks.shape[-1], 0 if first.entries is None else first.entries.shape[-1])
-    attempt = jax.jit(functools.partial(one_round, task, basis, count, effort.crowds), inline=True)
-    schedule_for = functools.partial(_schedule, effort, goal, warm=near is not None)
+    def next_round(
+        findings: _Findings, number: Array, bound: Array
+    ) -> tuple[Origin, Finish, Verdict, Array]:
+        origin = _set_up(task, basis, effort, findings, reserve)
+        schedule = _schedule(effort, goal, number, bound)
+        return origin, *one_round(task, basis, effort, origin, schedule)
 
     def advance(carry: tuple) -> tuple:
         findings, kept, history, number = carry
-        if near is None:
-            origin = set_up(findings, number)
-        else:
-            borrow = functools.partial(borrowed, task, basis, near[0].end, near[1])
-            origin = jax.lax.cond(number < 0, lambda *_: borrow(), set_up, findings, number)
-        found, verdict, steps = attempt(origin, schedule_for(number, kept.bound))
+        origin, found, verdict, steps = next_round(findings, number, kept.bound)
         state = found.state
         active = findings.active
         if task.moves_peaks:
@@ -321,23 +267,19 @@ def finish(
         )
         better = (found.bound > kept.bound) | ((kept.bound == 0) & (found.value < kept.value))
         return (
-            _either(jnp.isfinite(found.value) & (number >= 0), new, findings),
-            _either(better | (number <= 0), found, kept),
+            _either(jnp.isfinite(found.value), new, findings),
+            _either(better | (number == 0), found, kept),
             history.at[number].set(jnp.stack([found.value, found.bound, steps])),
             number + 1,
         )
 
     def unfinished(carry: tuple) -> Array:
         _, kept, _, number = carry
-        hopeful = basis.resolved | (number <= 0)
+        hopeful = basis.resolved | (number == 0)
         return usable(basis) & hopeful & (kept.bound < goal) & (number < effort.rounds)
 
-    if near is None:
-        number = jnp.array(0, int)
-        origin = set_up.eval_shape(first, number)
-        blank = attempt.eval_shape(origin, schedule_for(number, jnp.zeros(())))[0]
-    else:
-        number = -(near[0].bound >= goal).astype(int)
-        blank = near[0]
+    first = _first_findings(task, basis, effort, plan)
+    number = jnp.zeros((), int)
+    blank = jax.tree.map(jnp.zeros_like, next_round.eval_shape(first, number, jnp.zeros(()))[1])
     history = jnp.full((effort.rounds, 3), jnp.nan)
-    return jax.lax.while_loop(unfinished, advance, (first, zeros(blank), history, number))[1:3]
+    return jax.lax.while_loop(unfinished, advance, (first, blank, history, number))[1:3]

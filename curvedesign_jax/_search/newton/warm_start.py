@@ -5,15 +5,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from ..._problem import tolerances
 from ..._runtime.linalg import take
 from ..._theory.basis import Basis, lists_of
-from ..._theory.information import Plan
-from ..._theory.mesh import Meshes
+from ..._theory.mesh import Meshes, carried
 from ..._theory.task import INTERVAL, Atoms, Lists, Task
-from .rounds import Finish, Origin, borrowed
+from .rounds import Finish, Origin, renewed, spans_of
 from .support import OUT_OF_REACH, placed
 from .unknowns import Iterate, Limits, Measure, Shares
 
@@ -30,6 +29,30 @@ class Seed(NamedTuple):
     meshes: Meshes
     region: Float[Array, "2"]
     lists: Lists | None
+
+
+class Attempt(NamedTuple):
+    """How a warm round is run.
+
+    Attributes:
+        barrier: Where it starts. A high one lets other limits and peaks become active.
+        steps: The most Newton steps.
+        settled: A step this small is the last.
+        new_meshes: Whether to fit the meshes to this task, even if the seed's would serve.
+    """
+
+    barrier: Float[ArrayLike, ""] = tolerances.BARRIER
+    steps: Int[ArrayLike, ""] = 1
+    settled: Float[ArrayLike, ""] = tolerances.SETTLED_NEARBY
+    new_meshes: Bool[ArrayLike, ""] = False
+
+
+class WarmStart(NamedTuple):
+    """A start from a similar task's optimum, moved by a predicted `change`."""
+
+    seed: Seed
+    change: Iterate
+    attempt: Attempt
 
 
 def seed_of(task: Task, basis: Basis, found: Finish) -> Seed:
@@ -83,7 +106,30 @@ def _relisted(task: Task, origin: Origin, old: Lists) -> Origin:
     )
 
 
-def start_from(task: Task, basis: Basis, seed: Seed) -> Origin:
+def _on_new_intervals(task: Task, basis: Basis, near: Origin, region: Array) -> Origin:
+    """The optimum of a problem that differs only in its models, intervals, allocation or p."""
+    setting = near.setting
+    state = near.state
+    atoms = state.atoms
+    cells = setting.cells
+    spans = spans_of(task, state.points)
+    if task.measure is None and task.log_scale:
+        atoms, cells = (
+            jnp.clip(jnp.exp(carried(*map(jnp.log, (each, region, task.region)))), *task.region)
+            for each in (atoms, cells)
+        )
+    elif task.measure is None:
+        atoms, cells = (carried(each, region, task.region) for each in (atoms, cells))
+    state = state._replace(points=carried(state.points, setting.spans, spans), atoms=atoms)
+    reserve = near.reserve
+    if reserve is not None:
+        inside = jnp.clip(reserve.points, task.ends[:, :1], task.ends[:, 1:])
+        reserve = Atoms(jnp.where(task.of_kind(INTERVAL), inside, reserve.points), reserve.weights)
+    setting = setting._replace(spans=spans, cells=cells)
+    return renewed(task, basis, near._replace(setting=setting, state=state, reserve=reserve))
+
+
+def _carried_origin(task: Task, basis: Basis, seed: Seed) -> Origin:
     """The seed's optimum, carried to the task's intervals, lists, limits and measure."""
     origin = seed.origin if seed.lists is None else _relisted(task, seed.origin, seed.lists)
     if task.measure is not None:
@@ -94,7 +140,7 @@ def start_from(task: Task, basis: Basis, seed: Seed) -> Origin:
             weights = jnp.broadcast_to(task.measure.weights / task.contrasts, shape)
             setting = setting._replace(measure=weights)
         origin = origin._replace(state=origin.state._replace(atoms=atoms), setting=setting)
-    return borrowed(task, basis, origin, seed.region)
+    return _on_new_intervals(task, basis, origin, seed.region)
 
 
 def _partner(other: Array, product: Any) -> Array:
@@ -154,7 +200,7 @@ def _with_room(task: Task, old: Iterate, atoms: Array, cells: Array) -> Array:
     return jnp.clip(jnp.where(held, own, others), lower, upper)
 
 
-def advanced(task: Task, origin: Origin, change: Iterate, barrier: Any) -> Origin:
+def _advanced(task: Task, origin: Origin, change: Iterate, barrier: Any) -> Origin:
     """The origin after a predicted change, as far inside its limits as this barrier needs."""
     old = origin.state
     setting = origin.setting
@@ -177,15 +223,12 @@ def advanced(task: Task, origin: Origin, change: Iterate, barrier: Any) -> Origi
     return origin._replace(state=state, setting=setting)
 
 
-def is_feasible(task: Task, plan: Plan) -> Bool[Array, ""]:
-    """Whether the task allows a plan. A certificate takes that for granted."""
-    points, weights = plan.designs
-    slack = tolerances.CARRIED_SUM
-    free = task.of_kind(INTERVAL)
-    within = (weights >= 0) & (points >= task.ends[:, :1]) & (points <= task.ends[:, 1:])
-    if task.lists is not None:
-        doses, lower, upper = lists_of(task, points.shape[1])
-        listed = (points == doses) & (weights >= lower - slack) & (weights <= upper + slack)
-        within = jnp.where(free, within, listed & (weights >= 0))
-    sums = jnp.append(weights.sum(-1), plan.allocation.sum())
-    return within.all() & (plan.allocation >= 0).all() & (jnp.abs(sums - 1) <= slack).all()
+def predicted_origin(task: Task, basis: Basis, start: WarmStart) -> Origin:
+    """Where the Newton steps of a warm start begin."""
+    origin = _carried_origin(task, basis, start.seed)
+    return _advanced(task, origin, start.change, start.attempt.barrier)
+
+
+def change_from(task: Task, basis: Basis, seed: Seed, found: Finish) -> Iterate:
+    """How far an optimum is from that of its seed, once that is carried to the task."""
+    return jax.tree.map(jnp.subtract, found.end.state, _carried_origin(task, basis, seed).state)
