@@ -27,6 +27,7 @@ from .._theory.information import Plan, precision_of, squared_length
 from .._theory.mesh import thinned
 from .._theory.peaks import Peaks
 from .._theory.quadrature import quadrature
+from .._theory.sensitivity import sensitivity
 from .._theory.tables import h_tables
 from .._theory.task import Task
 from .listing import criterion_name
@@ -170,7 +171,7 @@ class Certificate(Tabular):
         ]
 
 
-def _sensitivity(
+def _relative_sensitivity(
     task: Task, basis: Basis, plan: Plan, root: Any, target: Any, group: int, t: ArrayLike
 ) -> np.ndarray:
     doses = numbers("t", t)
@@ -182,7 +183,7 @@ def _sensitivity(
     for k in asked:
         h = root[:, k % task.blocks] @ tables[k]
         share = plan.allocation[k] if task.common else 1
-        total += share * (h * (target[:, k % task.blocks] @ h)).sum((0, 1))
+        total += share * sensitivity(h, target[:, k % task.blocks]).sum(0)
     return (total[: doses.size] / max(total[doses.size :] @ design.weights, TINY)).reshape(
         doses.shape
     )
@@ -245,7 +246,7 @@ def certify(
         own = own * verdict.own
     if task.targets is not None:
         extremal = np.asarray(index_set(problem, task))[extremal.astype(int)]
-    sensitivity = functools.partial(_sensitivity, task, basis, plan, root, verdict.target)
+    of_group = functools.partial(_relative_sensitivity, task, basis, plan, root, verdict.target)
     return Certificate(
         float(verdict.value),
         bound,
@@ -253,7 +254,7 @@ def certify(
         rho,
         extremal,
         own / own.sum(),
-        tuple(functools.partial(sensitivity, k) for k in range(task.groups)),
+        tuple(functools.partial(of_group, k) for k in range(task.groups)),
         problem,
     )
 

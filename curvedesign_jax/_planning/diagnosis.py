@@ -84,7 +84,8 @@ def _check_finite(
     if task.observed is not None:
         places["observed"] = task.observed.points
     for key, doses in places.items():
-        found = in_float64(gradients, task, doses)[key == "region"][row]
+        h, response = in_float64(gradients, task, doses)
+        found = response[row] if key == "region" else h[:, row].sum(0)
         for k, group in enumerate(groups):
             meshed = task.kinds[k] == INTERVAL if key == "space" else task.measure is None
             _check_variance(group, np.asarray(doses[k]), where)

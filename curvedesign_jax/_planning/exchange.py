@@ -53,7 +53,7 @@ class _Search:
         for k, h in enumerate(h_tables(task, basis, self.doses)):
             own = np.flatnonzero(self.side == k)
             self.start[own[np.searchsorted(self.doses[k], counted[k].points)]] = counted[k].weights
-            self.adds[own, :, k % task.blocks] = np.einsum("sik,sjk->ksij", h, h) / n
+            self.adds[own, :, k % task.blocks] = np.einsum("rsik,rsjk->ksij", h, h) / n
         if task.measure is None:
             grid = subdivided(np.asarray(basis.region), max(_GRID // task.contrasts, _GRID // 4))
             widths = np.gradient(np.log(grid) if task.log_scale else grid) + 1e-300

@@ -16,10 +16,12 @@ from .._problem.study_writer import FORMAT
 from .._runtime import sizes
 from .._runtime.compiled import plain_values_only
 from .._runtime.errors import CurveDesignError
+from .._runtime.linalg import gram
 from .._runtime.precision import float64, traced
 from .._runtime.values import namespace, whole
 from .._theory.basis import Basis
 from .._theory.information import Plan
+from .._theory.sensitivity import sensitivity
 from .._theory.tables import earlier_table, h_tables, list_of
 from .._theory.task import LIMITED, Atoms, Task
 from .listing import design_dicts, design_rows
@@ -221,10 +223,10 @@ def _fittable(task: Task, basis: Basis, designs: list[Atoms]) -> list[Atoms]:
     while not all(each.all() for each in kept):
         information = earlier_table(task, basis) + 1e-3 * _UNEXPLAINED * np.eye(task.width)
         for group, (h, own) in enumerate(zip(tables, kept, strict=True)):
-            information[:, group % task.blocks] += (h * own) @ h.mT
+            information[:, group % task.blocks] += gram(h, own).sum(0)
         inverse = np.linalg.inv(information)
         needs = [
-            (h * (inverse[:, group % task.blocks] @ h)).sum(1).max(0) * ~own
+            sensitivity(h, inverse[:, group % task.blocks]).max(0) * ~own
             for group, (h, own) in enumerate(zip(tables, kept, strict=True))
         ]
         if needs[group := int(np.argmax([each.max() for each in needs]))].max() < 1 / _UNEXPLAINED:

@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from .._theory.basis import Basis
 from .._theory.information import Plan
+from .._theory.sensitivity import sensitivity
 from .._theory.tables import beside, earlier_table, h_tables, list_of, space_mesh, subdivided
 from .._theory.task import FIXED, INTERVAL, LIMITED, Task
 
@@ -59,8 +60,7 @@ def columns(
     for group, whitened in enumerate(h_tables(task, basis, doses)):
         h = root[:, group % task.blocks] @ whitened
         own = targets[:, group % task.blocks]
-        table = np.einsum("six,saij,sjx->xsa", h, own, h, optimize=True)
-        tables.append(table.reshape(len(table), -1))
+        tables.append(sensitivity(h[:, :, None], own).reshape(-1, h.shape[-1]).T)
     identity = np.broadcast_to(np.eye(task.width), root.shape)
     return _Traces(traces(identity), traces(root @ earlier_table(task, basis) @ root.mT), tables)
 
@@ -69,15 +69,15 @@ def _by_design(task: Task, allocation: np.ndarray, tables: list[np.ndarray]) -> 
     return [np.tensordot(allocation, tables, 1)] if task.common else tables
 
 
-def _most(task: Task, design: int, sensitivity: np.ndarray) -> float:
+def _most(task: Task, design: int, values: np.ndarray) -> float:
     """The largest integral of a sensitivity over the feasible designs on its doses."""
     if task.kinds[design] not in (LIMITED, FIXED):
-        return sensitivity.max()
+        return values.max()
     _, lower, upper = list_of(task, design)
-    order = np.argsort(-sensitivity)
+    order = np.argsort(-values)
     room = (upper - lower)[order]
     poured = np.clip(1 - lower.sum() - (np.cumsum(room) - room), 0, room)
-    return lower @ sensitivity + poured @ sensitivity[order]
+    return lower @ values + poured @ values[order]
 
 
 def _program(

@@ -141,7 +141,7 @@ def heights(
     """Each particle's criterion; infinite if it is singular. `softness` smooths the maxima."""
     points, weights, allocation = _decode(task, land, position)
     designs, slots, particles = points.shape
-    raw = gradients(task, points.reshape(designs, -1)).h
+    raw = gradients(task, points.reshape(designs, -1)).h[0]
     if task.width > 2 * _UNROLLED:
         h: Any = basis.whitener @ raw
     else:

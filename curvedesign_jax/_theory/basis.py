@@ -33,7 +33,7 @@ class Basis(NamedTuple):
     spaces: Float[Array, "spaces mesh"] | None
     region: Float[Array, " doses"]
     candidates: Float[Array, "groups candidates"]
-    h: Float[Array, "scenarios groups rows candidates"]
+    h: Float[Array, "rank scenarios groups rows candidates"]
     c: Contrasts
     whitener: Float[Array, "scenarios blocks rows rows"]
     independence: Float[Array, "scenarios blocks rows"]
@@ -87,7 +87,8 @@ def _usable(task: Task, h: Array) -> Array:
     return jnp.concatenate([h * (task.allocation > 0)[:, None, None], earlier], -1)
 
 
-def _whiten(task: Task, rows: Array) -> tuple[Array, Array]:
+def _whiten(task: Task, h: Array) -> tuple[Array, Array]:
+    rows = jnp.concatenate(list(h), -1)
     if task.shared:
         rows = rows.swapaxes(1, 2).reshape(task.scenarios, 1, task.width, -1)
     count = rows.shape[-1]

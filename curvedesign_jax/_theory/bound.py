@@ -28,6 +28,7 @@ from .information import (
 )
 from .peaks import Peaks, climb
 from .quadrature import quadrature
+from .sensitivity import by_design, sensitivity
 from .task import FIXED, INTERVAL, LIMITED, Task
 
 
@@ -77,22 +78,17 @@ def second_moment(task: Task, c: Contrasts, measure: Array) -> Float[Array, "sce
     return into_blocks(task, gram(c, measure[:, :, None]))
 
 
-def by_design(task: Task, allocation: Array, by_group: Array) -> Float[Array, "designs doses"]:
-    """A function of the dose for each design. That of a common one averages the groups'."""
-    return (allocation[:, None] * by_group).sum(0, keepdims=True) if task.common else by_group
-
-
 def fill(scores: Array, room: Array, amount: Array) -> Float[Array, "... doses"]:
     """Pour `amount` into the doses in order of score, each up to its `room`."""
     return jnp.clip(amount - amounts_before(scores, room), 0.0, room)
 
 
-def _most(task: Task, sensitivity: Array, ceiling: Array | None) -> Float[Array, " designs"]:
+def _most(task: Task, on_candidates: Array, ceiling: Array | None) -> Float[Array, " designs"]:
     """The largest ∫ sensitivity dξ over each group's feasible designs."""
     if task.lists is None:
         return jnp.asarray(ceiling)
     _, lower, upper = (each[: task.designs] for each in task.lists)
-    listed = sensitivity[:, : lower.shape[1]]
+    listed = on_candidates[:, : lower.shape[1]]
     weights = lower
     if task.limited:
         weights += fill(listed, upper - lower, 1 - lower.sum(-1, keepdims=True))
@@ -166,11 +162,11 @@ def _maxima(
 ) -> tuple[Array, Peaks | None, Peaks]:
     """The sensitivities on their candidates, and their peaks and those of φ from one search."""
 
-    def sensitivity(h: Array) -> Array:
+    def of_designs(h: Array) -> Array:
         seen = product(precision.standardiser, h)
-        return by_design(task, allocation, (seen * product(target, seen)).sum((0, 2)))
+        return by_design(task, allocation, sensitivity(seen, target).sum(0))
 
-    table = sensitivity(basis.h)
+    table = of_designs(basis.h)
     variance = variance_of(task, precision, basis.c)
     region = jnp.broadcast_to(basis.region, variance.shape)
     shape = variance.shape[:2]
@@ -190,13 +186,13 @@ def _maxima(
 
     def evaluate(t: Array) -> Array:
         if not of_variance:
-            return jnp.where(moving, sensitivity(gradients(task, t).h), 0.0)
+            return jnp.where(moving, of_designs(gradients(task, t).h), 0.0)
         z = t[first:].reshape(*shape, -1)
         if not first:
             return variance_at(task, precision, z).reshape(t.shape)
         h, c = h_and_c(task, t[:first], z)
         heights = variance_of(task, precision, c).reshape(-1, t.shape[1])
-        return jnp.concatenate([jnp.where(moving, sensitivity(h), 0.0), heights])
+        return jnp.concatenate([jnp.where(moving, of_designs(h), 0.0), heights])
 
     found = climb(evaluate, jnp.concatenate(meshes), jnp.concatenate(values), count, closeness)
     if of_variance:

@@ -47,7 +47,7 @@ def contrasts_at(task: Task, z: Float[Array, "scenarios contrasts doses"]) -> Co
 
 def h_and_c(
     task: Task, x: Float[Array, "groups points"], z: Float[Array, "scenarios contrasts doses"]
-) -> tuple[Float[Array, "scenarios groups rows points"], Contrasts]:
+) -> tuple[Float[Array, "rank scenarios groups rows points"], Contrasts]:
     """h at the points `x` and c at `z`, from one evaluation of each model where possible."""
     if task.targets is not None or task.members != (tuple(range(task.groups)),):
         return gradients(task, x).h, contrasts_at(task, z)

@@ -22,9 +22,13 @@ from .task import Atoms, Task
 
 
 class Gradients(NamedTuple):
-    """h, whose outer products are the information, and the gradient of the expected response."""
+    """The factor h of an observation's information, and the gradient of its expected response.
 
-    h: Float[Array, "scenarios groups rows doses"]
+    The information is H Hᵀ: the sum of the outer products along the axis `rank`. For a single
+    measurement the rank is 1.
+    """
+
+    h: Float[Array, "rank scenarios groups rows doses"]
     response: Float[Array, "scenarios groups rows doses"]
 
 
@@ -48,7 +52,7 @@ def _on_doses(
     members: tuple[int, ...],
     width: int,
     t: Array,
-) -> Gradients:
+) -> tuple[Array, Array]:
     over_doses = jax.vmap(
         as_primitives(lambda values, dose: scaled_gradient(curves.curve(values), dose)), (None, 0)
     )
@@ -57,7 +61,7 @@ def _on_doses(
     found = jax.vmap(over_doses)(values.reshape(-1, values.shape[-1]), t.reshape(-1, shape[-1]))
     rows, to_h, to_response = jax.tree.map(lambda each: each.reshape(shape), found)
     f = in_rows(curves, np.array(members), width, rows)
-    return Gradients(f * to_h[:, :, None], f * to_response[:, :, None])
+    return f * to_h[:, :, None], f * to_response[:, :, None]
 
 
 def over_curves(
@@ -102,7 +106,7 @@ def gradients(
         response = response[..., :-1] - response[..., -1:]
     if task.retained is not None:
         h *= jnp.sqrt(_retained_at(task.retained, groups, t))[:, :, None]
-    return Gradients(h, response)
+    return Gradients(h[None], response)
 
 
 def _retained_at(retained: Atoms, groups: np.ndarray, t: Array) -> Array:

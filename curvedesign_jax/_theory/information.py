@@ -1,4 +1,4 @@
-"""The information matrix M = M_0 + Σ γ_i ∫ h_i h_iᵀ dξ_i, and the variance φ = cᵀ M⁻¹ c."""
+"""The information matrix M = M_0 + Σ γ_i ∫ H_i H_iᵀ dξ_i, and the variance φ = cᵀ M⁻¹ c."""
 
 from typing import NamedTuple
 
@@ -37,8 +37,9 @@ class Precision(NamedTuple):
 
 
 def moments(task: Task, basis: Basis, designs: Atoms) -> Float[Array, "scenarios groups rows rows"]:
-    """Each group's ∫ h hᵀ dξ, whitened."""
-    return gram(product(basis.whitener, gradients(task, designs.points).h), designs.weights)
+    """Each group's ∫ H Hᵀ dξ, whitened."""
+    h = product(basis.whitener, gradients(task, designs.points).h)
+    return gram(h, designs.weights).sum(0)
 
 
 def earlier(task: Task, basis: Basis) -> Float[Array, "scenarios blocks rows rows"]:

@@ -131,7 +131,7 @@ def _tracks(task: Task, t: Array) -> Float[Array, "kinds scenarios groups rows d
     """The vectors that a mesh must follow; 0 where they are not finite."""
     found = gradients(task, t)
     alike = all(curves.is_noise_even for curves in task.all_curves) and not task.adjusted
-    tracks = found.response[None] if alike else jnp.stack(found)
+    tracks = found.response[None] if alike else jnp.concatenate([found.h, found.response[None]])
     return jnp.where(jnp.isfinite(tracks), tracks, 0.0)
 
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
+from .._runtime.linalg import gram
 from .._runtime.padding import padded, padded_size
 from .._runtime.precision import in_float64
 from .basis import Basis
@@ -19,13 +20,13 @@ _POINTS_A_SIZE = 8
 
 def h_tables(
     task: Task, basis: Basis, doses: Sequence[np.ndarray]
-) -> list[Float[np.ndarray, "scenarios rows doses"]]:
+) -> list[Float[np.ndarray, "rank scenarios rows doses"]]:
     """Each group's h at its own doses, in its block."""
     t = stacked_atoms(
         [(np.asarray(x, float),) for x in doses], padded_size(max(map(len, doses)), _DOSES_A_SIZE)
     )[0]
     h = np.asarray(basis.whitener) @ in_float64(gradients, task, t).h
-    return [h[:, group, :, : len(own)] for group, own in enumerate(doses)]
+    return [h[..., group, :, : len(own)] for group, own in enumerate(doses)]
 
 
 def c_table(
@@ -41,7 +42,7 @@ def earlier_table(task: Task, basis: Basis) -> Float[np.ndarray, "scenarios bloc
     total = idle_rows(task)[..., None] * np.eye(task.width)
     if task.observed is not None:
         for group, h in enumerate(h_tables(task, basis, task.observed.points)):
-            total[:, group % task.blocks] += (h * task.observed.weights[group]) @ h.mT
+            total[:, group % task.blocks] += gram(h, task.observed.weights[group]).sum(0)
     return total
 
 

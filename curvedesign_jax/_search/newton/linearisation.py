@@ -106,10 +106,10 @@ def _follow_peaks(
 def _changes(task: Task, state: Iterate, h: Jet, root: Array, moments: Array) -> Array:
     """∂M: γ h hᵀ for a weight, γ w (h h'ᵀ + h' hᵀ) for a point, and M_i for a share."""
     gamma = allocation_of(task, state)[:, None, None]
-    parts = [outer(h.value, h.value * gamma)]
+    parts = [outer(h.value, h.value * gamma).sum(0)]
     if h.slope is not None:
         pushed = h.slope * gamma * state.weights.value[:, None]
-        parts.append(outer(h.value, pushed) + outer(pushed, h.value))
+        parts.append((outer(h.value, pushed) + outer(pushed, h.value)).sum(0))
     if task.free_allocation:
         parts.append(product(product(root, moments), root.mT).reshape(*moments.shape[:2], -1, 1))
     by_group = jnp.concatenate(parts, -1)
@@ -147,7 +147,7 @@ def linearise(
         raw_c = setting.c
 
     slots = state.points.shape[1]
-    moments = gram(product(basis.whitener, raw_h[..., :slots]), state.weights.value)
+    moments = gram(product(basis.whitener, raw_h[..., :slots]), state.weights.value).sum(0)
     if setting.rest is not None:
         moments += setting.rest
     if setting.reserve is not None and reserved is not None:

@@ -15,7 +15,7 @@ from .unknowns import Iterate, Setting, allocation_of
 
 def _leverage(task: Task, run: Run) -> Float[Array, "designs slots"]:
     """Each slot's share of the information, for each unit of weight."""
-    by_group = (run.h * run.h).sum(2).max(0) * allocation_of(task, run.state)[:, None]
+    by_group = (run.h * run.h).sum((0, -2)).max(0) * allocation_of(task, run.state)[:, None]
     return by_group.max(0, keepdims=True) if task.common else by_group
 
 
@@ -23,7 +23,7 @@ def _distances(task: Task, basis: Basis, run: Run) -> Float[Array, "designs slot
     """The squared relative distance in h from each slot to the others, and to the two ends."""
     ends = product(run.standardiser, basis.h[..., np.array([0, -1])])
     h = jnp.concatenate([run.h, ends], -1)
-    h = h.swapaxes(0, 1).reshape(task.designs, -1, h.shape[-1])
+    h = jnp.moveaxis(h, 2, 0).reshape(task.designs, -1, h.shape[-1])
     own = h[..., :-2, None]
     return ((own - h[:, :, None]) ** 2).sum(1) / ((own**2).sum(1) + 1e-300)
 

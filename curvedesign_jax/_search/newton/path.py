@@ -67,7 +67,7 @@ class Run(NamedTuple):
     radii: tuple[_Radius, _Radius]
     reserved: Float[Array, " groups"] | None
     standardiser: Float[Array, "scenarios blocks rows rows"]
-    h: Float[Array, "scenarios groups rows slots"]
+    h: Float[Array, "rank scenarios groups rows slots"]
 
 
 def _region(mesh: Float[Array, "meshes mesh"], t: Array, share: Any) -> TrustRegion:
@@ -244,7 +244,7 @@ def follow_path(
         (point_radius, atom_radius),
         reserved,
         jnp.zeros_like(basis.whitener),
-        jnp.zeros((*basis.h.shape[:3], state.points.shape[1])),
+        jnp.zeros((*basis.h.shape[:-1], state.points.shape[1])),
     )
     return jax.lax.while_loop(
         lambda r: (r.error > schedule.tolerance) & (r.steps < schedule.steps), advance, run

@@ -48,7 +48,7 @@ def for_groups(task: Task, designs: Atoms) -> Atoms:
 
 def _informative(task: Task, basis: Basis, count: int) -> Int[Array, "designs count"]:
     """Candidates picked one by one, each the least explained by those before it."""
-    h = product(basis.whitener, basis.h).reshape(-1, task.designs, *basis.h.shape[2:])
+    h = product(basis.whitener, basis.h).reshape(-1, task.designs, *basis.h.shape[-2:])
     usable = True if task.lists is None else allowed(task, h.shape[-1])[: task.designs]
 
     def pick(h: Array, _: None) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..._runtime.linalg import gram, product, select, sum_into
-from ..._theory.bound import by_design
+from ..._theory.sensitivity import by_design, sensitivity
 from ..._theory.task import Task
 from .linearisation import Linearisation, safe_curvature
 from .soft_maximum import SoftMaximum
@@ -142,22 +142,24 @@ def limit_term(task: Task, weights: tuple[Array, Array], allocation: tuple | Non
 def sensitivity_at_points(local: Linearisation) -> Sensitivity:
     """The sensitivity where the slots are."""
     h, slope, bend = local.h
-    aimed = product(local.target, h)
-    value = (h * aimed).sum((0, 2))
+
+    def paired(first: Array, second: Array) -> Array:
+        return sensitivity(first, local.target, second).sum(0)
+
+    value = paired(h, h)
     if slope is None or bend is None:
         return Sensitivity(value, 0 * value, 0 * value)
-    curved = bend * aimed + slope * product(local.target, slope)
-    return Sensitivity(value, 2 * (slope * aimed).sum((0, 2)), 2 * curved.sum((0, 2)))
+    return Sensitivity(value, 2 * paired(h, slope), 2 * (paired(h, bend) + paired(slope, slope)))
 
 
 def point_curvature(
-    task: Task, state: Iterate, sensitivity: Sensitivity, region: TrustRegion
+    task: Task, state: Iterate, at_points: Sensitivity, region: TrustRegion
 ) -> tuple[Array, Array]:
     """The slope of each design's sensitivity at its points, and the curvature that they get."""
     gamma = allocation_of(task, state)
     slope, bend = (
         by_design(task, gamma, each) if task.common else gamma[:, None] * each
-        for each in sensitivity[1:]
+        for each in at_points[1:]
     )
     return slope, state.weights.value * safe_curvature(jnp.abs(bend), slope, region)
 
@@ -168,9 +170,9 @@ def point_term(task: Task, curvature: Float[Array, "designs slots"]) -> Quadrati
     return Quadratic(diagonal=by_unknown(task, curvature.shape[1], 0.0, curvature / copies, 0.0))
 
 
-def common_allocation_term(task: Task, state: Iterate, sensitivity: Sensitivity) -> Quadratic:
+def common_allocation_term(task: Task, state: Iterate, at_points: Sensitivity) -> Quadratic:
     """The product of a free allocation and a common design bends M even at the optimum."""
     weights = state.weights.value
-    cross = by_unknown(task, weights.shape[1], sensitivity.value, sensitivity.slope * weights, 0.0)
+    cross = by_unknown(task, weights.shape[1], at_points.value, at_points.slope * weights, 0.0)
     half = cross[:, :, None] * by_unknown(task, weights.shape[1], 0.0, 0.0, 1.0)[:, None]
     return Quadratic(blocks=-half - half.mT)
