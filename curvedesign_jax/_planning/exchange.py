@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from .._problem.problem import Problem
 from .._runtime.precision import float64
 from .._theory.basis import Basis
+from .._theory.criterion import combine, grid_weights, scenario_values
 from .._theory.tables import (
     beside,
     c_table,
@@ -54,15 +55,12 @@ class _Search:
             own = np.flatnonzero(self.side == k)
             self.start[own[np.searchsorted(self.doses[k], counted[k].points)]] = counted[k].weights
             self.adds[own, :, k % task.blocks] = np.einsum("rsik,rsjk->ksij", h, h) / n
+        grid = np.asarray(basis.region)
         if task.measure is None:
-            grid = subdivided(np.asarray(basis.region), max(_GRID // task.contrasts, _GRID // 4))
-            widths = np.gradient(np.log(grid) if task.log_scale else grid) + 1e-300
-        else:
-            grid = np.asarray(basis.region)
-            widths = np.asarray(task.measure.weights)
+            grid = subdivided(grid, max(_GRID // task.contrasts, _GRID // 4))
         c = c_table(task, basis, grid)
         self.pairs = np.einsum("scbig,scbjg->scbijg", c, c).reshape(*c.shape[:2], -1, grid.size)
-        self.measure = np.tile(widths / widths.sum() / task.contrasts, task.contrasts)
+        self.measure = grid_weights(task, grid)
         self.before = earlier_table(task, basis) + _RIDGE * np.eye(task.width)
 
     def _candidates(self, basis: Basis, group: int, counted: list[Atoms]) -> np.ndarray:
@@ -100,15 +98,8 @@ class _Search:
             by_side = inverse[:, :, task.sides].reshape(len(part), *self.pairs.shape[:3])
             variance = (by_side.transpose(1, 2, 0, 3) @ self.pairs).swapaxes(1, 2)
             variance = np.maximum(variance.reshape(task.scenarios, len(part), -1), 1e-300)
-            values = variance.max(-1)
-            if not task.supremum:
-                values = (
-                    values
-                    * ((variance / values[..., None]) ** (1 / task.softness) @ self.measure)
-                    ** task.softness
-                )
             found.append(
-                (values.T / task.reference).max(-1) if task.maximin else task.prior @ values
+                combine(task, scenario_values(task, variance.swapaxes(0, 1), self.measure))
             )
         self.spent += len(counts) * (
             work * 10 + self.side.size * task.blocks + 100 * self.before[..., 0, 0].size

@@ -13,8 +13,8 @@ from .._problem.problem import Problem
 from .._runtime.values import namespace
 from .._theory.basis import Basis
 from .._theory.comparison import contrasts_on, transformed
-from .._theory.information import Plan, precision_of, squared_length
-from .._theory.task import Task
+from .._theory.information import Plan, precision_of
+from .._theory.task import Numbers, Task
 
 ALPHA = 0.05
 # The cells of the region on which the band is looked at.
@@ -22,7 +22,7 @@ CELLS = 96
 _NEWTON_STEPS = 5
 
 
-def critical_value(cosines: Float[Any, "contrasts cells"], continuous: bool) -> Float[Any, ""]:
+def _critical_value(cosines: Float[Any, "contrasts cells"], continuous: bool) -> Float[Any, ""]:
     """The 95% quantile of the largest standardised error.
 
     Args:
@@ -45,6 +45,20 @@ def critical_value(cosines: Float[Any, "contrasts cells"], continuous: bool) -> 
     return xp.sqrt(square)
 
 
+def band_widths(
+    c: Float[Numbers, "contrasts rows doses"], *, continuous: bool
+) -> Float[Numbers, "contrasts doses"]:
+    """The width of the simultaneous 95% band at each dose. It works on NumPy's arrays too.
+
+    Args:
+        c: The contrasts' gradients, in coordinates in which the estimates have unit covariance.
+        continuous: Whether the doses sample a curve, and are not all there is.
+    """
+    errors = namespace(c).sqrt((c * c).sum(1))
+    cosines = (c[..., 1:] * c[..., :-1]).sum(1) / (errors[:, 1:] * errors[:, :-1])
+    return 2 * _critical_value(cosines, continuous) * errors
+
+
 def expected_width(problem: Problem, task: Task, basis: Basis, plan: Plan) -> Float[Array, ""]:
     """The width in `Outlook`, for weights that are not rounded. The task has one scenario."""
     assert problem.n is not None
@@ -55,8 +69,7 @@ def expected_width(problem: Problem, task: Task, basis: Basis, plan: Plan) -> Fl
         z = z[cell] + (along - cell) * (z[cell + 1] - z[cell])
     precision = precision_of(task, basis, plan)
     c = transformed(task, precision.standardiser, contrasts_on(task, z))
-    errors = jnp.sqrt(squared_length(c)[0])
-    cosines = (c[0, ..., 1:] * c[0, ..., :-1]).sum((1, 2)) / (errors[:, 1:] * errors[:, :-1])
-    found = 2 * critical_value(cosines, task.measure is None) * errors.max() / jnp.sqrt(problem.n)
+    widths = band_widths(c.reshape(task.contrasts, -1, z.size), continuous=task.measure is None)
+    found = widths.max() / jnp.sqrt(problem.n)
     found = jnp.where(precision.regular, found, jnp.inf)
     return jnp.exp(found) if is_dose_target(problem.target) else found

@@ -23,7 +23,7 @@ from .._runtime.precision import float64, in_float64
 from .._theory.statement import make_task
 from .._theory.tables import subdivided
 from .._theory.task import Atoms
-from .expected_width import CELLS, critical_value
+from .expected_width import CELLS, band_widths
 from .scoring import basis_of
 
 # Each scenario gets figures of its own in full, up to this many.
@@ -216,14 +216,12 @@ def outlook(problem: Problem, counted: Sequence[Atoms]) -> Outlook:
         ]
         pairs = zip(task.members, task.coefficients, strict=True)
         c = np.array([sum(a * by_group[k] for k, a in zip(*pair, strict=True)) for pair in pairs])
-        errors = np.linalg.norm(c, axis=-1)
-        cosines = (c[:, 1:] * c[:, :-1]).sum(-1) / (errors[:, 1:] * errors[:, :-1])
-        critical = critical_value(cosines, task.measure is None)
+        widths = band_widths(c.mT, continuous=task.measure is None)
         doubts = [
             _doubt(curve, part[0], covariance[np.ix_(place, place)])
             for curve, (part, _), place in zip(curves, found, places, strict=True)
         ]
-        width, rows, sentences = _described(problem, 2 * critical * errors, lead)
+        width, rows, sentences = _described(problem, widths, lead)
     return Outlook(width, rows, max(doubts), sentences, _caution(curves, doubts))
 
 

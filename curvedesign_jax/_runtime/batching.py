@@ -36,6 +36,17 @@ def _over_all_lanes(
     return in_any_lane(condition), False
 
 
+def map_last_axis(function: Callable[..., Any], *, is_arithmetic: bool) -> Callable[..., Any]:
+    """`jax.vmap(function, -1, -1)`, for a function that is not differentiated.
+
+    Args:
+        function: It is written for one lane.
+        is_arithmetic: Whether the user's part of it is plain arithmetic, which `abreast` runs
+            faster than `vmap`. Libraries such as diffrax need the rules of `vmap` itself.
+    """
+    return abreast(function) if is_arithmetic else jax.vmap(function, -1, -1)
+
+
 def by_rows(
     function: Callable[..., Any], rows: Any, count: Any, lanes: int, *, is_arithmetic: bool = True
 ) -> Any:
@@ -46,8 +57,7 @@ def by_rows(
         rows: Arrays whose first axis is a multiple of `lanes`, as that of the results is.
         count: It may be traced.
         lanes: How many rows run side by side.
-        is_arithmetic: Whether the user's part of the function is plain arithmetic, which `abreast`
-            runs faster than `vmap`. Libraries such as diffrax need the rules of `vmap` itself.
+        is_arithmetic: As for `map_last_axis`.
     """
     size = len(jax.tree.leaves(rows)[0])
 
@@ -56,9 +66,8 @@ def by_rows(
         block = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, lanes), rows)
         if lanes == 1:
             return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], block)))
-        if not is_arithmetic:
-            return jax.vmap(function)(block)
-        found = abreast(function)(jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), block))
+        on_lanes = map_last_axis(function, is_arithmetic=is_arithmetic)
+        found = on_lanes(jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), block))
         return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), found)
 
     def fill(number: Any, results: Any) -> Any:

@@ -83,7 +83,7 @@ def is_light(task: Task) -> bool:
         or (not traced(task.softness) and task.softness >= 1 / _GENTLE)
     )
     alone = task.scenarios == 1 and not task.maximin
-    return bool(small and gentle and alone) and all(c.elementary for c in task.all_curves)
+    return bool(small and gentle and alone) and task.is_arithmetic
 
 
 def is_plain(task: Task) -> bool:

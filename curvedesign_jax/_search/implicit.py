@@ -18,7 +18,7 @@ from .._runtime.linalg import take
 from .._runtime.precision import Layout, float64, unpack
 from .._runtime.slopes import with_slope_of
 from .._theory.basis import Basis, lists_of
-from .._theory.criterion import flat, norm, stretched
+from .._theory.criterion import flat, stretched, values_at
 from .._theory.information import precision_of, variance_at
 from .._theory.task import INTERVAL, Atoms, Task
 from .newton.path import trust_regions
@@ -138,10 +138,10 @@ def _optimum_jvp(
 
 def _values(task: Task, basis: Basis, found: Finish, at: Origin) -> Float[Array, " scenarios"]:
     precision = precision_of(task, basis, plan_from(task, at, at.state))
-    variance = flat(variance_at(task, precision, at.state.atoms))
-    if task.supremum:
-        return (at.state.inner.mass * variance).sum(-1)
-    return norm(variance, flat(_measure(task, found)), task.softness)
+    if not task.supremum:
+        return values_at(task, precision, Atoms(at.state.atoms, _measure(task, found)))
+    # Tied peaks have no derivative of their maximum. Their mean under ρ has the optimum's.
+    return (at.state.inner.mass * flat(variance_at(task, precision, at.state.atoms))).sum(-1)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

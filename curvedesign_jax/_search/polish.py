@@ -1,5 +1,6 @@
 """Gradient descent with optax, on sigmoid points and softmax weights."""
 
+import functools
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ from jaxtyping import Array, Float
 
 from .._theory.basis import Basis
 from .._theory.task import Task
-from .landscape import Landscape, Position, heights
+from .landscape import Landscape, Position, grid_criterion
 
 # p = 200 stands in for the supremum, which has no gradient at the optimum.
 _SOFTNESS = 1 / 200
@@ -28,10 +29,8 @@ def polish(
         return Position(jax.nn.sigmoid(free.places), jax.nn.softmax(free.weights, 1), shares)
 
     def loss(free: Position) -> tuple[Array, Array]:
-        at = position(free)
-        return jnp.log(heights(task, basis, land, at, _SOFTNESS)[0]), heights(
-            task, basis, land, at
-        )[0]
+        criterion = functools.partial(grid_criterion, task, basis, land, position(free))
+        return jnp.log(criterion(_SOFTNESS)), criterion()
 
     optimiser = optax.adam(optax.cosine_decay_schedule(_RATE, steps, 0.02), b1=0.7)
 

@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, UInt32
 
+from .._runtime.batching import map_last_axis
 from .._theory.basis import Basis
 from .._theory.task import Task
-from .landscape import Landscape, Position, heights
+from .landscape import Landscape, Position, grid_criterion
 
 # The constriction coefficients of Clerc and Kennedy, with which a swarm converges.
 _INERTIA = 0.7298
@@ -31,20 +32,21 @@ def swarm(
         jax.random.wrap_key_data(key, impl="threefry2x32"), (5, seed.size, particles), jnp.float32
     ).astype(float)
 
-    def position(place: Array) -> Position:
-        shape = (*first.places.shape[:2], -1)
-        return Position(
-            place[:count].reshape(shape),
-            place[count : 2 * count].reshape(shape),
-            place[2 * count :],
-        )
+    def position(place: Float[Array, " coordinates"]) -> Position:
+        places, weights, allocation = jnp.split(place, [count, 2 * count])
+        return Position(*(x.reshape(first.places.shape) for x in (places, weights)), allocation)
+
+    criteria = map_last_axis(
+        lambda place: grid_criterion(task, basis, land, position(place)),
+        is_arithmetic=task.is_arithmetic,
+    )
 
     def leader(own_best: Array, own_value: Array) -> Array:
         return jax.lax.dynamic_slice_in_dim(own_best, own_value.argmin(), 1, 1)
 
     def fly(state: tuple[Array, ...], step: Array) -> tuple[tuple[Array, ...], Array]:
         place, speed, own_best, own_value = state
-        value = heights(task, basis, land, position(place))
+        value = criteria(place)
         better = value < own_value
         own_best = jnp.where(better, place, own_best)
         own_value = jnp.where(better, value, own_value)
@@ -59,4 +61,4 @@ def swarm(
     place = jnp.maximum(draws[0].at[:, 0].set(seed), floor)
     state: tuple[Array, ...] = (place, jnp.zeros_like(place), place, jnp.full(particles, jnp.inf))
     (_, _, own_best, own_value), history = jax.lax.scan(fly, state, jnp.arange(float(steps)))
-    return position(leader(own_best, own_value)), history
+    return position(leader(own_best, own_value)[:, 0]), history

@@ -15,7 +15,7 @@ from .._problem import tolerances
 from .._runtime.linalg import amounts_before, gram, product
 from .basis import Basis
 from .comparison import Contrasts, contrasts_at, h_and_c, into_blocks, transformed
-from .criterion import TINY, combine, flat, norm
+from .criterion import TINY, combine, flat, norm, scenario_values, values_at
 from .gradients import gradients
 from .information import (
     Plan,
@@ -233,13 +233,14 @@ def assess(
     lower = _lower(task, plan.allocation, own, before, most)
 
     if task.supremum:
-        values = jnp.maximum(flat(peaks.heights).max(-1), flat(at_witness).max(-1))
+        heights = jnp.concatenate([flat(peaks.heights), flat(at_witness)], -1)
+        values = scenario_values(task, heights, None)
         ceilings = jnp.maximum(peaks.ceiling.max(-1), values)
     else:
-        nodes, weights = quadrature(task, basis, peaks.points[..., :crowds], fine=True)
-        values = norm(flat(variance_at(task, precision, nodes)), flat(weights), task.softness)
+        nodes = quadrature(task, basis, peaks.points[..., :crowds], fine=True)
+        values = values_at(task, precision, nodes)
         # The witness's coarser rule is the one in the bound, so its error counts against it.
-        coarser = norm(flat(at_witness), flat(witness.weights), task.softness)
+        coarser = scenario_values(task, flat(at_witness), flat(witness.weights))
         ceilings = values + 2 * jnp.abs(values - coarser)
     rounding = tolerances.ROUNDING / basis.independence.min()
     bound = jnp.clip(task.trust * lower / combine(task, ceilings) - rounding, 0.0, 1.0)

@@ -11,21 +11,25 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._runtime.linalg import cell_of, take
+from .._runtime.values import namespace
 from .basis import Basis
 from .information import Precision, variance_at, variance_of
 from .mesh import coarse_cells, thinned
 from .peaks import Peaks, climb
 from .quadrature import quadrature
-from .task import Task
+from .task import Atoms, Numbers, Task
 
 # In place of a weight of 0, whose logarithm is needed.
 TINY = 1e-200
+# A norm with a larger p than one over this is the maximum, to rounding.
+_LEAST_SOFTNESS = 1e-14
 
 
-def log_of_share(share: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+def log_of_share(share: Float[Numbers, "*shape"]) -> Float[Numbers, "*shape"]:
     """The logarithm; for next to 0, that of `TINY`, with derivatives of every order that are 0."""
+    xp = namespace(share)
     is_tiny = share < TINY
-    return jnp.where(is_tiny, np.log(TINY), jnp.log(jnp.where(is_tiny, 1.0, share)))
+    return xp.where(is_tiny, np.log(TINY), xp.log(xp.where(is_tiny, 1.0, share)))
 
 
 def peak_count(task: Task) -> int:
@@ -57,19 +61,69 @@ def variance_peaks(task: Task, basis: Basis, precision: Precision, count: int) -
 
 
 def norm(
-    values: Float[Array, "... nodes"], weights: Float[Array, "... nodes"], softness: Array
-) -> Float[Array, "..."]:
+    values: Float[Numbers, "... nodes"],
+    weights: Float[Numbers, "... nodes"],
+    softness: Float[Numbers, ""],
+) -> Float[Numbers, "..."]:
     """(Σ weights values^p)^(1/p) for p = 1 / softness, which cannot overflow."""
-    values = jnp.where(weights > 0, values, 0.0)
-    top = jax.lax.stop_gradient(values.max(-1, keepdims=True))
-    softness = jnp.maximum(softness, 1e-14)
-    powers = jnp.exp(log_of_share(values / top) / softness)
+    xp = namespace(values, weights, softness)
+    values = xp.where(weights > 0, values, 0.0)
+    top = values.max(-1, keepdims=True)
+    top = top if xp is np else jax.lax.stop_gradient(top)
+    softness = xp.maximum(softness, _LEAST_SOFTNESS)
+    powers = xp.exp(log_of_share(values / top) / softness)
     return top[..., 0] * (weights * powers).sum(-1) ** softness
 
 
-def combine(task: Task, values: Float[Array, "... scenarios"]) -> Float[Array, "..."]:
-    """The weighted average over the scenarios, or the worst ratio to their own optima."""
-    return (values / task.reference).max(-1) if task.maximin else (task.prior * values).sum(-1)
+def scenario_values(
+    task: Task,
+    variance: Float[Numbers, "... scenarios atoms"],
+    weights: Float[Numbers, "... atoms"] | None,
+    softness: float = 0.0,
+) -> Float[Numbers, "... scenarios"]:
+    """μ_p under each scenario, from φ at some atoms. It works on NumPy's arrays too.
+
+    Args:
+        task: It gives p.
+        variance: φ at the atoms of all contrasts, in a row.
+        weights: λ at the atoms. A maximum needs none.
+        softness: The least 1 / p to use. Above 0, it smooths the maximum for a gradient method.
+    """
+    if task.supremum and not softness:
+        return variance.max(-1)
+    return norm(variance, weights, namespace(task.softness).maximum(task.softness, softness))
+
+
+def combine(
+    task: Task, values: Float[Numbers, "... scenarios"], softness: float = 0.0
+) -> Float[Numbers, "..."]:
+    """The weighted average over the scenarios, or the worst ratio to their own optima.
+
+    A `softness` above 0 smooths that maximum, as in `scenario_values`.
+    """
+    if not task.maximin:
+        return (task.prior * values).sum(-1)
+    ratios = values / task.reference
+    even = np.full(task.scenarios, 1 / task.scenarios)
+    return norm(ratios, even, softness) if softness else ratios.max(-1)
+
+
+def values_at(task: Task, precision: Precision, atoms: Atoms) -> Float[Array, " scenarios"]:
+    """μ_p under each scenario, from the peaks of φ or from the nodes of a quadrature."""
+    variance = flat(variance_at(task, precision, atoms.points))
+    return scenario_values(task, variance, None if task.supremum else flat(atoms.weights))
+
+
+def grid_weights(task: Task, grid: Float[Numbers, " doses"]) -> Float[Numbers, " atoms"]:
+    """λ for all contrasts in a row: the task's own measure, or the trapezoid rule on a grid."""
+    xp = namespace(task, grid)
+    if task.measure is None:
+        # The least width keeps the weights of a region of one dose from being 0 / 0.
+        widths = xp.diff(xp.log(grid) if task.log_scale else grid) + TINY
+        weights = xp.pad(widths, (0, 1)) + xp.pad(widths, (1, 0))
+    else:
+        weights = task.measure.weights
+    return xp.tile(weights / weights.sum() / task.contrasts, task.contrasts)
 
 
 def stretched(task: Task, base: Task, z: Float[Array, "... doses"]) -> Array:
@@ -105,15 +159,12 @@ def by_scenario(task: Task, basis: Basis, precision: Precision) -> Float[Array, 
     still, frozen = jax.lax.stop_gradient((task, precision))
     peaks = variance_peaks(still, basis, frozen, peak_count(task))
     if not task.supremum:
-        nodes, weights = quadrature(task, basis, peaks.points, fine=True)
-        variance = variance_at(task, precision, stretched(task, still, nodes))
-        values = norm(flat(variance), flat(weights), task.softness)
+        points, weights = quadrature(task, basis, peaks.points, fine=True)
     elif task.measure is not None:
-        values = flat(variance_at(task, precision, stretched(task, still, peaks.points))).max(-1)
+        points, weights = peaks.points, None
     else:
-        highest = stretched(
-            task, still, take(peaks.points, peaks.heights.argmax(-1, keepdims=True))
-        )
-        tracked = _tracked(task, basis, precision, highest)
-        values = flat(variance_at(task, precision, tracked)).max(-1)
-    return jnp.where(precision.regular, values, jnp.inf)
+        points, weights = take(peaks.points, peaks.heights.argmax(-1, keepdims=True)), None
+    points = stretched(task, still, points)
+    if task.moves_peaks:
+        points = _tracked(task, basis, precision, points)
+    return jnp.where(precision.regular, values_at(task, precision, Atoms(points, weights)), jnp.inf)

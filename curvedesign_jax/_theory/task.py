@@ -135,6 +135,11 @@ class Task:
         """The curves of every scenario."""
         return [curves for run in self.curves for curves in run]
 
+    @property
+    def is_arithmetic(self) -> bool:
+        """Whether the models are plain arithmetic, with no loop or library call."""
+        return all(curves.elementary for curves in self.all_curves)
+
     @functools.cached_property
     def parameters(self) -> list[int]:
         """The most parameters that each group's curve has."""
