@@ -4,14 +4,12 @@ import subprocess
 import tempfile
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import jax
 import numpy as np
 import pandas as pd
 
 import curvedesign_jax as cd
-from curvedesign_jax._runtime import compiled
 
 from .harness import Run, alone, import_seconds, race, rscript, seconds, whole_process
 
@@ -93,9 +91,6 @@ def _warm(file: str) -> list[dict[str, Any]]:
         ),
     }
     rows = [{"work": name, "s": warm} for name, (_, warm) in race(work).items()]
-    with mock.patch.object(compiled, "QUICK_JOBS", 0):
-        tuned = race({"tuned": work["a potency"]})["tuned"][1]
-    rows.append({"work": f"a potency, after {compiled.QUICK_JOBS} of them", "s": tuned})
     if program := rscript("drc"):
         took = float(subprocess.check_output([program, "-e", _DRC_AGAIN, file]))
         rows.append({"work": "drc: a potency", "s": took})

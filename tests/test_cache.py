@@ -1,6 +1,5 @@
 """The cache of compiled code on disk."""
 
-import itertools
 import os
 import shutil
 
@@ -249,11 +248,8 @@ def test_another_setting_of_jax_has_its_own_entry(power):
     assert traced == [2, 2]
 
 
-def test_only_the_first_light_jobs_compile_quickly(unhurried, monkeypatch):
-    monkeypatch.setattr(compiled, "_light_jobs", itertools.count(compiled.QUICK_JOBS))
-    seen = []
-    for is_light in (False, True, True):
+def test_the_effort_of_compiling_follows_the_job_and_not_the_calls_before_it(unhurried):
+    for is_light in [False, True] * 100:
         with compiled.light_work(is_light):
-            seen.append((compiled.is_light_work(), compiled.hurried()))
-    assert seen == [(False, False), (True, True), (True, False)]
+            assert compiled.is_light_work() == compiled.hurried() == is_light
     assert not compiled.is_light_work()

@@ -18,6 +18,7 @@ from .._problem.comparison import contrast_name, contrasts_of, is_dose_target, t
 from .._problem.group import Group, is_counted, noise_of
 from .._problem.problem import Problem, guesses, names_of, under
 from .._problem.spaces import compares_curves, retained_at
+from .._runtime.compiled import compiling_quickly
 from .._runtime.padding import padded
 from .._runtime.precision import float64, in_float64
 from .._theory.statement import make_task
@@ -87,7 +88,8 @@ class _Observed:
     def at(self, theta: Float[np.ndarray, "cases parameters"]) -> tuple[np.ndarray, np.ndarray]:
         """The information of the observations, and the response's gradient on the grid."""
         curve = Curve(frozen(self.group.model), noise_of(self.group))
-        h, gradient = in_float64(_tables, curve, theta, padded(self.doses, _DOSES_A_SIZE))
+        with compiling_quickly(True):
+            h, gradient = in_float64(_tables, curve, theta, padded(self.doses, _DOSES_A_SIZE))
         count = self.counts.size
         rows = gradient[:, count : self.doses.size - 1]
         if self.is_adjusted:

@@ -12,7 +12,7 @@ from .._problem import tolerances
 from .._problem.problem import Problem
 from .._problem.spaces import compares_curves
 from .._runtime import sizes
-from .._runtime.compiled import Compiled, transforming
+from .._runtime.compiled import Compiled, compiling_quickly, transforming
 from .._runtime.errors import CurveDesignError, brief
 from .._runtime.lanes import where_finite
 from .._runtime.precision import Layout, float64, for_the_caller, pack, to_host, traced, unpack
@@ -41,7 +41,8 @@ def basis_of(problem: Problem, task: Task, cells: int | None = None) -> Basis:
     if is_plain(task):
         # A solve of this task has compiled the basis with these slots.
         effort = effort._replace(slots=effort_for(task, LEAN).slots)
-    basis = basis_for(task, effort)
+    with compiling_quickly(task.is_small):
+        basis = basis_for(task, effort)
     if traced(basis):
         return basis
     if basis.finite and basis.resolved and (basis.independence > tolerances.DEPENDENT).all():
@@ -108,7 +109,8 @@ _compiled = Compiled(_guarded, static=2)
 
 def scores(task: Task, basis: Basis, plan: Plan) -> tuple[Array, Array]:
     """A plan's criterion, and that under each scenario."""
-    return to_host(_compiled(_criterion, *pack((task, plan)), basis))
+    with compiling_quickly(task.is_small):
+        return to_host(_compiled(_criterion, *pack((task, plan)), basis))
 
 
 def stated(problem: Problem, designs: Any, allocation: Any) -> tuple[Task, Basis, Plan]:

@@ -10,7 +10,7 @@ from .._problem import tolerances
 from .._problem.design import unchecked
 from .._problem.problem import Problem, rebuilt
 from .._runtime import sizes
-from .._runtime.compiled import plain_values_only, transforming
+from .._runtime.compiled import compiling_quickly, plain_values_only, transforming
 from .._runtime.errors import CurveDesignError, at_most, brief
 from .._runtime.precision import float64, for_the_caller, traced
 from .._runtime.values import choice, namespace, numbers, replace, whole
@@ -229,7 +229,9 @@ def solve_with(
             found = _attempt(problem, task, 0, cells, start, search, inputs)
             found = _invalid_unless(gradients_are_right, found)
         else:
-            found = _with_retries(problem, task, cells, start, search, inputs)
+            # The default call is the one that asks for a single answer.
+            with compiling_quickly(task.is_small and search is not None and not search.always):
+                found = _with_retries(problem, task, cells, start, search, inputs)
             _check_support(problem, task, found)
         return for_the_caller(_solution(problem, task, found)), found
 
@@ -252,8 +254,9 @@ def solve(
     Args:
         problem: What to solve.
         method: `"swarm"` runs a particle swarm, an optax polish and the Newton finish. Without a
-            `key` it tries the finish alone first, and stops there if that certifies. `"newton"`
-            never runs the swarm.
+            `key` it tries the finish alone first, and stops there if that certifies; a small
+            problem is then compiled quickly. `"newton"` never runs the swarm, and is compiled to
+            be called many times.
         key: A JAX key or a whole number for the swarm. The same key gives the same result.
         start: Designs to start from.
         tolerance: The status is `"optimal"` if the efficiency bound is at least 1 - tolerance.

@@ -5,7 +5,6 @@ import contextvars
 import dataclasses
 import functools
 import gc
-import itertools
 import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -40,11 +39,8 @@ class Policy:
 policy = Policy()
 _programs: dict[tuple, Any] = {}
 _started_in: set[int] = set()
-# The number of this thread's light job among those of the process; 0 outside one.
-_light_job = contextvars.ContextVar("light_job", default=0)
-_light_jobs = itertools.count(1)
-# By then, light jobs have lost about as much time to slow kernels as tuned ones take to compile.
-QUICK_JOBS = 50
+_is_quick = contextvars.ContextVar("is_quick", default=False)
+_is_light_work = contextvars.ContextVar("is_light_work", default=False)
 
 
 @contextlib.contextmanager
@@ -59,18 +55,32 @@ def using(**changes: Any) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def light_work(is_light: bool) -> Iterator[None]:
-    """Mark a job of few fits. It takes narrow blocks, and the first ones compile quickly."""
-    token = _light_job.set(next(_light_jobs) if is_light else 0)
+def compiling_quickly(is_small_job: bool) -> Iterator[None]:
+    """Compile without LLVM's optimisation in this block, if the job is too small to repay it.
+
+    That takes a third of the time, and the code runs about three times as long.
+    """
+    token = _is_quick.set(is_small_job)
     try:
         yield
     finally:
-        _light_job.reset(token)
+        _is_quick.reset(token)
+
+
+@contextlib.contextmanager
+def light_work(is_light: bool) -> Iterator[None]:
+    """Mark a job of few fits, which takes narrow blocks and compiles quickly."""
+    token = _is_light_work.set(is_light)
+    try:
+        with compiling_quickly(is_light):
+            yield
+    finally:
+        _is_light_work.reset(token)
 
 
 def is_light_work() -> bool:
     """Whether the caller is inside a light job."""
-    return _light_job.get() > 0
+    return _is_light_work.get()
 
 
 def transforming() -> bool:
@@ -107,7 +117,7 @@ def hurried() -> bool:
     """Whether to compile fast at the cost of running slower. The kernels are the same."""
     if (chosen := chosen_mode()) is not None:
         return chosen == "quick"
-    return policy.quick or 0 < _light_job.get() <= QUICK_JOBS
+    return policy.quick or _is_quick.get()
 
 
 def check_not_forked() -> None:

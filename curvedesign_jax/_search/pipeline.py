@@ -16,7 +16,7 @@ from .._problem import tolerances
 from .._runtime.batching import one_by_one
 from .._runtime.compiled import Compiled, transforming, without_derivatives
 from .._runtime.lanes import still_unless
-from .._runtime.options import TUNED
+from .._runtime.options import BALANCED, ONE_THREAD, TUNED
 from .._runtime.precision import Layout, Parcel, pack, unpack
 from .._runtime.retries import best_attempt
 from .._theory.basis import Basis
@@ -33,6 +33,8 @@ from .swarm import swarm
 
 Key = UInt32[ArrayLike, "2"]
 Numbers = Float[Array | np.ndarray, " numbers"]
+# The solver's steps are too small to gain from XLA's threads.
+_SMALL_STEPS = (*BALANCED, *ONE_THREAD)
 
 
 class Inputs(NamedTuple):
@@ -43,7 +45,7 @@ class Inputs(NamedTuple):
     plan: Plan | None = None
 
 
-@functools.partial(Compiled, static=3)
+@functools.partial(Compiled, static=3, options=_SMALL_STEPS)
 def packed_start(layout: Layout, cells: int, slots: int, vector: Numbers) -> Parcel[ColdStart]:
     """The cheap start of a packed task."""
     return Parcel.of(cheap_start(unpack(layout, vector), cells, slots))
@@ -76,7 +78,7 @@ def explore(
     return Parcel.of(ColdStart(basis, plan_at(task, land, position))), jnp.concatenate(histories)
 
 
-@functools.partial(Compiled, static=3)
+@functools.partial(Compiled, static=3, options=_SMALL_STEPS)
 def _packed_optimum(
     layout: Layout,
     effort: Effort,
@@ -96,6 +98,10 @@ def start_for(
     """The start from a given plan, or else the cheap one."""
     start = packed_start(layout, effort.cells, effort.slots, vector)
     return start if plan is None else Parcel.of(start.opened()._replace(plan=plan))
+
+
+def _needs_retry(found: tuple[Outcome, Finish | None]) -> Bool[Array, ""]:
+    return (found[0].code != OPTIMAL) & (found[0].code != INVALID)
 
 
 def search_from(
@@ -120,10 +126,9 @@ def search_from(
     def attempt(own: Parcel[ColdStart]) -> tuple[Outcome, Finish | None]:
         return _packed_optimum(layout, effort, keeps_finish, numbers, own).opened()
 
-    def needs_retry(found: tuple[Outcome, Finish | None]) -> Bool[Array, ""]:
-        return (found[0].code != OPTIMAL) & (found[0].code != INVALID)
-
-    return best_attempt(starts, attempt, needs_retry, lambda new, old: new[0].bound >= old[0].bound)
+    return best_attempt(
+        starts, attempt, _needs_retry, lambda new, old: new[0].bound >= old[0].bound
+    )
 
 
 def _optimum_of_lane(

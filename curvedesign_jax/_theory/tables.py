@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Float
 
+from .._runtime.compiled import compiling_quickly
 from .._runtime.linalg import gram
 from .._runtime.padding import padded, padded_size
 from .._runtime.precision import in_float64
@@ -25,7 +26,8 @@ def h_tables(
     t = stacked_atoms(
         [(np.asarray(x, float),) for x in doses], padded_size(max(map(len, doses)), _DOSES_A_SIZE)
     )[0]
-    h = np.asarray(basis.whitener) @ in_float64(gradients, task, t).h
+    with compiling_quickly(task.is_small):
+        h = np.asarray(basis.whitener) @ in_float64(gradients, task, t).h
     return [h[..., group, :, : len(own)] for group, own in enumerate(doses)]
 
 
@@ -33,8 +35,9 @@ def c_table(
     task: Task, basis: Basis, z: np.ndarray
 ) -> Float[np.ndarray, "scenarios contrasts sides rows doses"]:
     """c of every contrast."""
-    c = in_float64(contrasts_on, task, padded(np.asarray(z, float), _DOSES_A_SIZE))[..., : len(z)]
-    return np.asarray(basis.whitener)[:, task.sides] @ c
+    with compiling_quickly(task.is_small):
+        c = in_float64(contrasts_on, task, padded(np.asarray(z, float), _DOSES_A_SIZE))
+    return np.asarray(basis.whitener)[:, task.sides] @ c[..., : len(z)]
 
 
 def earlier_table(task: Task, basis: Basis) -> Float[np.ndarray, "scenarios blocks rows rows"]:

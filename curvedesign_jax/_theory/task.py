@@ -21,6 +21,9 @@ INTERVAL = "interval"
 LIST = "list"
 LIMITED = "limited"
 FIXED = "fixed"
+# Up to so many entries of its matrices, and doses in a list, a task is solved in milliseconds.
+_FEW_ENTRIES = 600
+_FEW_LISTED = 1000
 
 
 class Atoms(NamedTuple):
@@ -139,6 +142,13 @@ class Task:
     def is_arithmetic(self) -> bool:
         """Whether the models are plain arithmetic, with no loop or library call."""
         return all(curves.elementary for curves in self.all_curves)
+
+    @property
+    def is_small(self) -> bool:
+        """Whether one answer takes far less time than it would take to optimise its code."""
+        entries = self.scenarios * (self.groups + self.contrasts) * self.width**2
+        listed = max(*self.lengths, 0 if self.measure is None else self.measure.points.size)
+        return entries <= _FEW_ENTRIES and listed <= _FEW_LISTED
 
     @functools.cached_property
     def parameters(self) -> list[int]:
