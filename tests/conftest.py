@@ -4,7 +4,7 @@ import tempfile
 import time
 
 # The tests are mostly compilation, and measure no speed. They run the kernels that users get,
-# with LLVM's optimisation off. Those with the fixture `unhurried` have it on.
+# with LLVM's optimisation off. Those with the fixture `optimised_code` have it on.
 os.environ["CURVEDESIGN_COMPILE"] = "quick"
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
 os.environ["MPLBACKEND"] = "Agg"
@@ -46,7 +46,7 @@ def pytest_unconfigure():
 
 
 @pytest.fixture
-def unhurried(monkeypatch):
+def optimised_code(monkeypatch):
     monkeypatch.delenv("CURVEDESIGN_COMPILE")
     jax.config.update("jax_disable_most_optimizations", False)
     yield

@@ -248,8 +248,8 @@ def test_another_setting_of_jax_has_its_own_entry(power):
     assert traced == [2, 2]
 
 
-def test_the_effort_of_compiling_follows_the_job_and_not_the_calls_before_it(unhurried):
+def test_the_effort_of_compiling_follows_the_job_and_not_the_calls_before_it(optimised_code):
     for is_light in [False, True] * 100:
         with compiled.light_work(is_light):
-            assert compiled.is_light_work() == compiled.hurried() == is_light
+            assert compiled.is_light_work() == compiled.compiles_quickly() == is_light
     assert not compiled.is_light_work()

@@ -18,7 +18,7 @@ from .helpers import EXAMPLE, OPTIMUM, SAME_VALUE
 
 @pytest.mark.slow
 @pytest.mark.parametrize("p", ["inf", 2])
-def test_numpy_cannot_refute_an_optimised_solve(unhurried, p):
+def test_numpy_cannot_refute_an_optimised_solve(optimised_code, p):
     for seed in range(10):
         study = random_study(np.random.default_rng(seed), ("emax", "linear"), ("region",))
         study["p"] = p
@@ -27,7 +27,7 @@ def test_numpy_cannot_refute_an_optimised_solve(unhurried, p):
 
 
 @pytest.mark.slow
-def test_a_sweep_in_waves_is_true_and_bad_rows_do_not_spread(unhurried, problem):
+def test_a_sweep_in_waves_is_true_and_bad_rows_do_not_spread(optimised_code, problem):
     ranges = {"a.ed50": (0.05, 0.8), "space.upper": (0.8, 1.1), "region.lower": (0, 0.5)}
     random = np.random.default_rng(0)
     table = {path: random.uniform(*ends, 10_000) for path, ends in ranges.items()}

@@ -297,14 +297,14 @@ def exact_left(t, top_rate, constant):
 @pytest.mark.parametrize(
     "function", [left_by_loop, pytest.param(left_by_loop_in_custom_root, marks=pytest.mark.slow)]
 )
-def test_a_capped_newton_loop_is_fitted(function, unhurried):
+def test_a_capped_newton_loop_is_fitted(function, optimised_code):
     found = cd.fit(cd.Model(function, {"V": 2.0, "K": 3.0}), TIMES, LEFT).parameters
     truth = curve_fit(exact_left, TIMES, LEFT, [2.0, 3.0])[0]
     assert [found["V"], found["K"]] == pytest.approx(truth, rel=1e-5)
 
 
 @pytest.mark.slow
-def test_a_capped_newton_loop_is_solved_and_analysed(unhurried):
+def test_a_capped_newton_loop_is_solved_and_analysed(optimised_code):
     model = cd.Model(left_by_loop, ENZYME)
     found = cd.solve(cd.Problem([cd.Group(model)], space=(0, 10)))
     # Kiefer and Wolfowitz: the least largest variance is the number of parameters.

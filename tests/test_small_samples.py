@@ -97,7 +97,7 @@ def test_large_sample_theory_is_doubted_where_it_fails(sigma, doubted):
 
 
 @pytest.mark.slow
-def test_a_simulated_design_beats_the_optimum_and_the_usual_doses(unhurried):
+def test_a_simulated_design_beats_the_optimum_and_the_usual_doses(optimised_code):
     found = cd.simulated_design(with_noise(0.5))
     own, optimum, usual = (each["width"] for each in found.figures.values())
     assert own < 0.93 * min(optimum, usual)
@@ -106,7 +106,7 @@ def test_a_simulated_design_beats_the_optimum_and_the_usual_doses(unhurried):
 
 
 @pytest.mark.slow
-def test_a_simulated_design_keeps_to_lists_and_limits_and_tends_to_the_optimum(unhurried):
+def test_a_simulated_design_keeps_to_lists_and_limits_and_tends_to_the_optimum(optimised_code):
     problem = with_noise(0.5, doses=DOSES, min_weights=[0.4] + [0] * 7)
     found = cd.simulated_design(problem, 200_000)
     assert cd.efficiency(problem, found) > 0.97

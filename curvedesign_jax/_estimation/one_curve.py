@@ -13,7 +13,7 @@ from .._curves.noise import Noise
 from .._curves.roles import Range
 from .._runtime.blocks import arrays, either
 from .._runtime.compiled import transforming
-from .._runtime.lanes import still_unless
+from .._runtime.lanes import stop_gradient_where_failed
 from .data import Data, Rows, pooled_rows
 from .descent import Box
 from .estimate import Estimate, Uncertainty, uncertainty
@@ -115,9 +115,9 @@ def _with_derivatives(
     xp = arrays()
     if sound.size > 1:
         inputs = jax.tree.map(lambda x: xp.broadcast_to(x, (*x.shape[:-1], sound.size)), inputs)
-    inputs = still_unless(sound, inputs)
-    data = Data(inputs.cells, inputs.means, still_unless(sound, within))
-    theta = still_unless(sound, differentiable_fit(inputs, fits.theta))
+    inputs = stop_gradient_where_failed(sound, inputs)
+    data = Data(inputs.cells, inputs.means, stop_gradient_where_failed(sound, within))
+    theta = stop_gradient_where_failed(sound, differentiable_fit(inputs, fits.theta))
     family = inputs.system.families[0]
     predictor, response, _ = expected(inputs.system, inputs.cells, theta)
     each = family.misfit(predictor, inputs.means) + family.saturated(inputs.means)
@@ -155,7 +155,7 @@ def fit_curve(
         sound = code == CONVERGED
         inputs = Inputs(system, data.cells, data.means, best.box)
         inputs, moving, fits = _with_derivatives(inputs, data.within, best.estimate, sound)
-        figures = still_unless(
+        figures = stop_gradient_where_failed(
             sound, _figures(inputs.system, rows, moving, fits, inputs.box, bends)
         )
     lost = jax.tree.map(lambda x: np.nan if x.dtype.kind == "f" else x, figures)

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from .abreast import abreast
 from .devices import as_gpu
+from .last_axis import vmap_last_axis
 
 
 def one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -41,10 +41,10 @@ def map_last_axis(function: Callable[..., Any], *, is_arithmetic: bool) -> Calla
 
     Args:
         function: It is written for one lane.
-        is_arithmetic: Whether the user's part of it is plain arithmetic, which `abreast` runs
-            faster than `vmap`. Libraries such as diffrax need the rules of `vmap` itself.
+        is_arithmetic: Whether the user's part of it is plain arithmetic, which `vmap_last_axis`
+            runs faster than `vmap`. Libraries such as diffrax need the rules of `vmap` itself.
     """
-    return abreast(function) if is_arithmetic else jax.vmap(function, -1, -1)
+    return vmap_last_axis(function) if is_arithmetic else jax.vmap(function, -1, -1)
 
 
 def by_rows(

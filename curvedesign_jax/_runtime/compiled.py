@@ -113,7 +113,7 @@ def plain_values_only(name: str, way_out: str) -> None:
         )
 
 
-def hurried() -> bool:
+def compiles_quickly() -> bool:
     """Whether to compile fast at the cost of running slower. The kernels are the same."""
     if (chosen := chosen_mode()) is not None:
         return chosen == "quick"
@@ -172,7 +172,7 @@ class Compiled:
     def _chosen_options(self) -> Options:
         if chosen_mode() == "xla":
             return ()
-        return (*self._options, *QUICK) if hurried() else self._options
+        return (*self._options, *QUICK) if compiles_quickly() else self._options
 
     def _name(self, options: Options) -> str:
         return f"{self._function.__module__}.{self._function.__name__}{options}"

@@ -14,9 +14,9 @@ from jaxtyping import Array, Bool
 _Tree = TypeVar("_Tree")
 
 
-def still_unless(sound: Bool[Array, "..."], tree: _Tree) -> _Tree:
-    """The same numbers, with derivatives of 0 in a lane that is not sound."""
-    return jax.tree.map(lambda each: jnp.where(sound, each, jax.lax.stop_gradient(each)), tree)
+def stop_gradient_where_failed(succeeded: Bool[Array, "..."], tree: _Tree) -> _Tree:
+    """The same numbers, with derivatives of 0 in a lane that has failed."""
+    return jax.tree.map(lambda each: jnp.where(succeeded, each, jax.lax.stop_gradient(each)), tree)
 
 
 def where_finite(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -27,10 +27,12 @@ def where_finite(function: Callable[..., Any]) -> Callable[..., Any]:
     def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Any, Any]:
         first, *others = primals
         results = jax.tree.leaves(guarded(*jax.lax.stop_gradient(primals)))
-        sound = jnp.stack([jnp.isfinite(each).all() for each in results]).all()
+        succeeded = jnp.stack([jnp.isfinite(each).all() for each in results]).all()
 
         def shielded(x: Any) -> Any:
-            return still_unless(sound, function(still_unless(sound, x), *others))
+            return stop_gradient_where_failed(
+                succeeded, function(stop_gradient_where_failed(succeeded, x), *others)
+            )
 
         return jax.jvp(shielded, (first,), tangents[:1])
 

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, UInt32
 from .._problem import tolerances
 from .._runtime.batching import one_by_one
 from .._runtime.compiled import Compiled, transforming, without_derivatives
-from .._runtime.lanes import still_unless
+from .._runtime.lanes import stop_gradient_where_failed
 from .._runtime.options import BALANCED, ONE_THREAD, TUNED
 from .._runtime.precision import Layout, Parcel, pack, unpack
 from .._runtime.retries import best_attempt
@@ -155,8 +155,10 @@ def differentiable(
     task = unpack(layout, jax.lax.stop_gradient(vector))
     is_near = found.bound >= jnp.minimum(goal, tolerances.DIFFERENTIABLE)
     succeeded = is_answered(task, basis, found) & is_near
-    moving = attach(layout, still_unless(succeeded, vector), basis, found)
-    plan, value, values = still_unless(succeeded, (moving.plan, moving.value, moving.values))
+    moving = attach(layout, stop_gradient_where_failed(succeeded, vector), basis, found)
+    plan, value, values = stop_gradient_where_failed(
+        succeeded, (moving.plan, moving.value, moving.values)
+    )
     found = found._replace(plan=plan, value=value, values=values)
     return optimum._replace(finish=found).outcome(task, goal)
 

@@ -15,7 +15,7 @@ _QUANTILES = np.linspace(0, 1, 33)
 _MOST_NUMBERS = 4_000_000
 _ALIGNMENT = 64
 # A column counts for at least this share of the one that moves the optimum most.
-_LEAST_SAY = 0.01
+_LEAST_IMPORTANCE = 0.01
 # Numbers are ranked as if they were no larger than this, so that their differences are finite.
 _LARGEST = 1e150
 # A unit of rank is at most this many times a number's own size plus its column's interquartile
@@ -72,22 +72,22 @@ class Atlas:
         seeds: At least one.
         layout: That of each of their vectors.
         ranks: The scale on which they are sought.
-        says: How much each column counts in a distance.
+        importance: How much each column counts in a distance.
     """
 
-    def __init__(self, seeds: Seeds, layout: Layout, ranks: Ranks, says: Any = 1.0) -> None:
+    def __init__(self, seeds: Seeds, layout: Layout, ranks: Ranks, importance: Any = 1.0) -> None:
         from scipy.spatial import KDTree
 
         self.layout = layout
         self.size = capacity(seeds.vectors[0].size + seeds.slopes[0].size)
         self.seeds = Seeds(*(each[: self.size] for each in seeds))
         self._ranks = ranks
-        self._says = np.maximum(says / (np.max(says) or 1.0), _LEAST_SAY)
+        self._importance = np.maximum(importance / (np.max(importance) or 1.0), _LEAST_IMPORTANCE)
         self._tree = KDTree(self._placed(self.seeds.rows))
         self._on_devices: dict[Any, Seeds] = {}
 
     def _placed(self, rows: np.ndarray) -> np.ndarray:
-        return self._ranks.of(rows) * self._says
+        return self._ranks.of(rows) * self._importance
 
     def nearest(
         self, rows: Float[np.ndarray, "rows paths"], places: range = range(1)

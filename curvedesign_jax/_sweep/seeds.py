@@ -45,7 +45,7 @@ def _peaks_for(task: Task, states: list[Iterate]) -> int:
     return few
 
 
-def _says(seeds: Seeds, layout: Layout, ranks: Ranks) -> Float[np.ndarray, " paths"]:
+def _column_importance(seeds: Seeds, layout: Layout, ranks: Ranks) -> Float[np.ndarray, " paths"]:
     """How far each column moves the weights, the measure and the doses, for a unit of rank."""
     state = unpack(layout, seeds.vectors[0]).origin.state
     places = unpack(pack(state)[0], np.arange(float(seeds.slopes.shape[-1])))
@@ -119,7 +119,7 @@ def _solved(waves: Waves, rows: np.ndarray) -> Found:
     return waves.wave(rows, range(1), attempt, np.full(len(rows), UNCERTIFIED), seeds=True)
 
 
-def _sown(waves: Waves, sample: np.ndarray, ranks: Ranks) -> Waves:
+def _solve_seeds(waves: Waves, sample: np.ndarray, ranks: Ranks) -> Waves:
     """The waves, with those rows of the sample that can be solved as their seeds."""
     goal = 1 - waves.batches.job.tolerance
     known: list[Seeds] = []
@@ -143,7 +143,7 @@ def _sown(waves: Waves, sample: np.ndarray, ranks: Ranks) -> Waves:
         seeds = joined(known)
         if as_gpu() and start >= len(sample):
             seeds = _with_slopes(waves, _settled(waves, seeds, layout, ranks), layout, ranks)
-        atlas = Atlas(seeds, layout, ranks, _says(seeds, layout, ranks))
+        atlas = Atlas(seeds, layout, ranks, _column_importance(seeds, layout, ranks))
         first = waves.first if start < _LEAST_SEEDS else Attempt(steps=_MOST_STEPS)
         waves = waves._replace(atlas=atlas, first=first)
         sample = sample[: atlas.size]
@@ -158,7 +158,7 @@ def waves_for(batches: Batches, sample: Float[np.ndarray, "rows paths"]) -> Wave
         return Waves(batches, 0)
     level = LEAN if is_light(batches.task) and "p" not in job.paths else 0
     chosen = sample[: max(count // _ROWS_A_SEED, _LEAST_SEEDS)]
-    waves = _sown(Waves(batches, level), chosen, Ranks(sample))
+    waves = _solve_seeds(Waves(batches, level), chosen, Ranks(sample))
     if waves.atlas is None:
         return waves
     if as_gpu():

@@ -97,7 +97,7 @@ def _most(task: Task, on_candidates: Array, ceiling: Array | None) -> Float[Arra
     return most if ceiling is None else jnp.where(free, ceiling, most)
 
 
-def _best_split(gains: Array, offsets: Array) -> Array:
+def _least_over_allocations(gains: Array, offsets: Array) -> Array:
     """The least Σ gains² / (offsets + γ) over allocations γ, by its dual, which never exceeds it.
 
     At the optimum γ = max(level gains - offsets, 0), for the level at which these sum to 1.
@@ -112,7 +112,7 @@ def _best_split(gains: Array, offsets: Array) -> Array:
     return (gains**2 / jnp.maximum(offsets + shares, TINY)).sum() + (shares.sum() - 1) / level**2
 
 
-def _lower(task: Task, allocation: Array, own: Array, before: Array, most: Array) -> Array:
+def _lower_bound(task: Task, allocation: Array, own: Array, before: Array, most: Array) -> Array:
     """The bound from each block's L (`own`), its part from M_0, and each design's `most`."""
     if task.common:
         plain = own.sum() ** 2 / (before.sum() + most[0])
@@ -128,7 +128,9 @@ def _lower(task: Task, allocation: Array, own: Array, before: Array, most: Array
     if not task.free_allocation:
         return (own**2 / jnp.maximum(before + allocation * most, TINY)).sum()
     gains = own / jnp.sqrt(most)
-    return gains.sum() ** 2 if task.observed is None else _best_split(gains, before / most)
+    return (
+        gains.sum() ** 2 if task.observed is None else _least_over_allocations(gains, before / most)
+    )
 
 
 def _beta(task: Task, witness: Witness, variance: Array) -> Array:
@@ -230,7 +232,7 @@ def assess(
         root = precision.root
         before = (target * product(product(root, earlier(task, basis)), root.mT)).sum((0, 2, 3))
     most = _most(task, table, entries and entries.ceiling)
-    lower = _lower(task, plan.allocation, own, before, most)
+    lower = _lower_bound(task, plan.allocation, own, before, most)
 
     if task.supremum:
         heights = jnp.concatenate([flat(peaks.heights), flat(at_witness)], -1)

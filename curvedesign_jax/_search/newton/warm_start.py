@@ -63,7 +63,7 @@ def seed_of(task: Task, basis: Basis, found: Finish) -> Seed:
     return Seed(origin, basis.meshes, task.region, lists)
 
 
-def _made_up(weights: Array, lower: Array, upper: Array, total: Any) -> Array:
+def _with_sum_restored(weights: Array, lower: Array, upper: Array, total: Any) -> Array:
     """Weights with this total, to which those at a limit give nothing."""
     room = jnp.maximum(jnp.minimum(weights - lower, upper - weights), 0.0)
     missing = total - weights.sum(-1, keepdims=True)
@@ -80,7 +80,7 @@ def _relisted(task: Task, origin: Origin, old: Lists) -> Origin:
         room = old.upper - old.lower
         part = (designs.weights - old.lower) / jnp.where(room > 0, room, 1.0)
         shift = (1 - part) * (new.lower - old.lower) + part * (new.upper - old.upper)
-        weights = _made_up(designs.weights + shift, new.lower, new.upper, 1.0)
+        weights = _with_sum_restored(designs.weights + shift, new.lower, new.upper, 1.0)
         return Atoms(
             *(jnp.where(listed, *x) for x in zip((new.doses, weights), designs, strict=True))
         )
@@ -153,7 +153,9 @@ def _inside(task: Task, old: Shares, new: Shares, limits: Limits, product: Any) 
     lower, upper, free = limits
     top = jnp.minimum(upper, 1.0)
     value = jnp.where(free, new.value, old.value)
-    value = _made_up(value, lower, jnp.where(free, upper, lower), old.value.sum(-1, keepdims=True))
+    value = _with_sum_restored(
+        value, lower, jnp.where(free, upper, lower), old.value.sum(-1, keepdims=True)
+    )
     room = jnp.where(free, top - lower, 0.0)
     part = jnp.where(free, value - lower, 0.0).sum(-1) / (room.sum(-1) + 1e-300)
     inwards = jnp.where(free, lower + part[..., None] * room - value, 0.0)

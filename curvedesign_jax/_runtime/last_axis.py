@@ -300,7 +300,7 @@ def _reached(closed: Any, marked: list[bool]) -> list[bool]:
     return [id(name) in reached for name in jaxpr.outvars]
 
 
-def abreast(function: Callable[..., Any]) -> Callable[..., Any]:
+def vmap_last_axis(function: Callable[..., Any]) -> Callable[..., Any]:
     """`jax.vmap(function, -1, -1)`, with that axis last all the way. It has no derivative."""
 
     def on_lanes(*arguments: Any) -> Any:

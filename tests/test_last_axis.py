@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from curvedesign_jax._runtime import linalg
-from curvedesign_jax._runtime.abreast import abreast
 from curvedesign_jax._runtime.batching import by_rows
+from curvedesign_jax._runtime.last_axis import vmap_last_axis
 
 from .helpers import quick_jit
 
@@ -46,7 +46,7 @@ FUNCTIONS = {
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_each_lane_is_its_own_problem(x64, name):
     problems = np.random.default_rng(0).normal(size=(4, 37, 7))
-    found = quick_jit(abreast(FUNCTIONS[name]))(problems)
+    found = quick_jit(vmap_last_axis(FUNCTIONS[name]))(problems)
     alone = quick_jit(FUNCTIONS[name])
     for lane in range(7):
         expected = jax.tree.leaves(alone(problems[..., lane]))
