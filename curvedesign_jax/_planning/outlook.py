@@ -188,7 +188,7 @@ def outlook(problem: Problem, counted: Sequence[Atoms]) -> Outlook:
     if any(group.dropout is not None for group in problem.groups):
         enrolled = zip(problem.groups, counted, strict=True)
         count = sum(responding(problem, *each).weights.sum() for each in enrolled)
-        lead += f" enrolled, of whom about {count:.0f} respond"
+        lead += f" enrolled, of whom about {count:.0f} complete the trial"
     if problem.scenarios:
         lead += ", and under the study's own guess"
         problem = under(problem, problem.groups)
