@@ -35,7 +35,7 @@ FUNCTIONS = {
     "a few entries": lambda x: linalg.take(x[:, :9], linalg.best(x[:, 20:29], 3)),
     "many entries": lambda x: linalg.take(x, linalg.best(x[:1], 5)),
     "a shared table": lambda x: jnp.asarray(TABLE)[x[:, 0].argmax(), x[0, :3].argsort()],
-    "a solve": lambda x: linalg.eliminate(linalg.join([x @ x.T, x[:, :2]])),
+    "a solve": lambda x: linalg.eliminate(jnp.hstack([x @ x.T, x[:, :2]])),
     "a loop of its own length": halvings,
     "a counter that comes to differ": late_counter,
     "branches": lambda x: jax.lax.switch(x[0, :3].argmax(), [jnp.sin, jnp.exp, jnp.abs], x[1]),
