@@ -20,6 +20,7 @@ from .functions import Snapshot
 from .model import Model, is_elementary, is_smooth, mean_and_gradient, own_mean
 from .noise import Noise, OfDose
 from .shape import gives_response
+from .table import Table
 
 Gradient = list[Float[Array, ""]]
 
@@ -30,6 +31,18 @@ class Curve(NamedTuple):
     model: Model
     noise: Noise
     target: Snapshot | None = None
+
+
+class TabulatedCurve(NamedTuple):
+    """What stands in for a costly curve.
+
+    Attributes:
+        table: h by parameter, and then the gradient of the response by parameter.
+        landmarks: The doses at which the task's own models may have narrow features, and then NaN.
+    """
+
+    table: Table
+    landmarks: Float[Array, " landmarks"]
 
 
 @jax.tree_util.register_dataclass
@@ -46,6 +59,7 @@ class Curves:
         elementary: Whether its functions are plain arithmetic, and not loops or library calls.
         inspected: Whether interval arithmetic must search them for features that a mesh misses.
         landmarks: The numbers written in them, at which such features often lie.
+        is_table: Whether `values` hold a packed `TabulatedCurve` in the place of each `Curve`.
     """
 
     values: Float[Any, "..."]
@@ -58,9 +72,14 @@ class Curves:
     elementary: bool = static()
     inspected: bool = static()
     landmarks: tuple[float, ...] = static()
+    is_table: bool = static(default=False)
 
     def curve(self, numbers: Float[Array, " numbers"]) -> Curve:
         """The curve that one vector of `values` holds."""
+        return unpack(self.layout, numbers)
+
+    def tabulated(self, numbers: Float[Array, " numbers"]) -> TabulatedCurve:
+        """The same for curves that are tables."""
         return unpack(self.layout, numbers)
 
 
@@ -168,10 +187,14 @@ def predictor_and_gradient(model: Model, family: Family, t: Any) -> tuple[Array,
     return predictor, [jnp.where(certain, 0.0, each) for each in gradient]
 
 
-def scaled_gradient(curve: Curve, t: Any) -> tuple[Gradient, Array, Array]:
-    """The predictor's gradient, and the factors that make it h and the gradient of the response."""
-    model, noise, _ = curve
-    predictor, gradient = predictor_and_gradient(model, noise.family, t)
+def scales(noise: Noise, t: Float[Array, ""], predictor: Float[Array, ""]) -> tuple[Array, Array]:
+    """The factors that make the predictor's gradient h, and the gradient of the response."""
     finite = jnp.where(noise.family.is_certain(predictor), 0.0, predictor)
     root = jnp.asarray(noise.family.root_slope(finite), float)
-    return gradient, root / noise.spread(t, finite), root**2
+    return root / noise.spread(t, finite), root**2
+
+
+def scaled_gradient(curve: Curve, t: Any) -> tuple[Gradient, Array, Array]:
+    """The predictor's gradient at one dose, with its `scales`."""
+    predictor, gradient = predictor_and_gradient(curve.model, curve.noise.family, t)
+    return gradient, *scales(curve.noise, t, predictor)

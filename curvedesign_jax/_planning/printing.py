@@ -133,7 +133,7 @@ def printed_doses(problem: Problem, designs: Sequence[Atoms], allocation: Any) -
             found[k][j].brief = Dose(exact[k][j], problem.unit, digits=4).text
         return Printed(found)
     with float64():
-        task, basis, plan = stated(problem, designs, allocation)
+        task, basis, plan = stated(problem, designs, allocation, may_tabulate=True)
         value = scores(task, basis, plan)[0]
 
         def efficiency(doses: Any) -> float:

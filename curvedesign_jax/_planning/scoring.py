@@ -26,6 +26,7 @@ from .._theory.criterion import by_scenario, combine
 from .._theory.information import Plan, precision_of, variance_of
 from .._theory.statement import make_task
 from .._theory.tables import stacked_designs
+from .._theory.tabulation import through_tables
 from .._theory.task import FIXED, Lists, Task, in_order
 from .diagnosis import explain, unusable_doses
 from .gradient_check import check_gradients
@@ -113,14 +114,22 @@ def scores(task: Task, basis: Basis, plan: Plan) -> tuple[Array, Array]:
         return to_host(_compiled(_criterion, *pack((task, plan)), basis))
 
 
-def stated(problem: Problem, designs: Any, allocation: Any) -> tuple[Task, Basis, Plan]:
-    """All that is needed to score the user's designs. Call it in float64."""
+def stated(
+    problem: Problem, designs: Any, allocation: Any, *, may_tabulate: bool = False
+) -> tuple[Task, Basis, Plan]:
+    """All that is needed to score the user's designs. Call it in float64.
+
+    With `may_tabulate`, tables stand in for costly models. That is for a plain call with designs
+    that the problem allows, where a few digits of the scores are enough.
+    """
     designs, allocation = read_designs(problem, designs, allocation)
     task = make_task(problem)
     if not transforming():
         check_gradients(problem, task)
+    if may_tabulate:
+        task = through_tables(task, effort_for(task).cells)
     basis = basis_of(problem, task)
-    if not transforming():
+    if not transforming() and not task.has_tables:
         for group, design in zip(problem.groups, designs, strict=True):
             if (bad := unusable_doses(group, np.asarray(design.points))).size:
                 raise CurveDesignError(

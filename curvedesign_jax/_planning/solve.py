@@ -19,6 +19,7 @@ from .._search.outcome import INVALID, OPTIMAL, UNCERTIFIED, Outcome
 from .._search.pipeline import Inputs
 from .._search.scenarios import solve_task
 from .._theory.statement import make_task
+from .._theory.tabulation import through_tables
 from .._theory.task import FIXED, Task, in_order
 from .diagnosis import explain
 from .gradient_check import check_gradients
@@ -152,9 +153,15 @@ def _with_retries(
     search: Search | None,
     inputs: Inputs,
 ) -> Outcome:
-    """Try again with more slots, rounds and cells for as long as that might certify."""
+    """Try the cheap ways first, and then more slots, rounds and cells while that might certify."""
     if cells is None and start is None and is_plain(task) and not (search and search.always):
         found = _attempt(problem, task, LEAN, None, None, None, inputs)
+        if found.code == OPTIMAL:
+            return found
+    tabulated = through_tables(task, effort_for(task, 0, cells).cells)
+    if tabulated is not task:
+        check_size(task, effort_for(task, 0, cells))
+        found = _attempt(problem, tabulated, 0, cells, start, search, inputs)
         if found.code == OPTIMAL:
             return found
     kept = None

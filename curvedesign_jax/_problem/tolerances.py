@@ -32,6 +32,9 @@ SWING = 0.7
 JUMP = 1e-10
 # Doses below this share of the space count as that share in the test for a jump.
 LOWEST = 1e-20
+# A cell of a table may err by this share of its column's largest value. The bound then loses far
+# less than CERTIFIED, unless the parameters are nearly collinear.
+TABLE = 1e-11
 # A peak is refined until its neighbours are this close, far inside CERTIFIED.
 PEAK = 1e-9
 # Where 1 / p is below this, φ^p magnifies the error of a design too much to serve as ρ.

@@ -19,4 +19,6 @@ STUDY_BYTES = 5_000_000
 DATA_BYTES = 500_000_000
 # Entries of one working array, where sizes that are fine alone multiply.
 WORKSPACE = 100_000_000
+# Entries of all the tables that stand in for costly models.
+TABLES = 25_000_000
 SUBSETS = 50_000

@@ -16,7 +16,7 @@ from .._runtime.linalg import amounts_before, gram, product
 from .basis import Basis
 from .comparison import Contrasts, contrasts_at, h_and_c, into_blocks, transformed
 from .criterion import TINY, combine, flat, norm, scenario_values, values_at
-from .gradients import gradients
+from .gradients import gradients, table_errors
 from .information import (
     Plan,
     Precision,
@@ -30,6 +30,9 @@ from .peaks import Peaks, climb
 from .quadrature import quadrature
 from .sensitivity import by_design, sensitivity
 from .task import FIXED, INTERVAL, LIMITED, Task
+
+# Four for the terms of first order in `_lost_to_tables`, and one for all the others.
+_TABLE_ERROR_FACTOR = 5
 
 
 class Witness(NamedTuple):
@@ -202,6 +205,24 @@ def _maxima(
     return table, Peaks(*(each[:first] for each in found)) if first else None, peaks
 
 
+def _lost_to_tables(
+    task: Task, precision: Precision, values: Float[Array, " scenarios"]
+) -> Float[ArrayLike, ""]:
+    """How much of an efficiency bound may be due to the errors of tables.
+
+    Where M = I, let h err by at most η, and c by at most δ. To first order, the value μ and its
+    lower bound then each move by at most the share 2 (η + δ / √μ).
+    """
+    if not task.has_tables:
+        return 0.0
+    column_lengths = jnp.sqrt((precision.standardiser**2).sum(-2))[..., None]
+    of_h, of_c = ((column_lengths * error).sum((1, 2, 3)) for error in table_errors(task))
+    if task.observed is not None:
+        of_h *= jnp.sqrt(1 + task.observed.weights.sum())
+    of_c *= jnp.abs(task.coefficients).max() / jnp.sqrt(values)
+    return _TABLE_ERROR_FACTOR * (of_h + of_c).max()
+
+
 def assess(
     task: Task,
     basis: Basis,
@@ -245,7 +266,8 @@ def assess(
         coarser = scenario_values(task, flat(at_witness), flat(witness.weights))
         ceilings = values + 2 * jnp.abs(values - coarser)
     rounding = tolerances.ROUNDING / basis.independence.min()
-    bound = jnp.clip(task.trust * lower / combine(task, ceilings) - rounding, 0.0, 1.0)
+    lost = rounding + _lost_to_tables(task, precision, values)
+    bound = jnp.clip(task.trust * lower / combine(task, ceilings) - lost, 0.0, 1.0)
     value = combine(task, values)
     sound = precision.regular & jnp.isfinite(value)
     return Verdict(

@@ -4,6 +4,7 @@ With f the gradient of the predictor, s the slope of the response in it, and σ 
 h = f √s / σ, and the gradient of the response is f s.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -44,6 +45,15 @@ def in_rows(
     )
 
 
+def _columns_in_rows(
+    curves: Curves, members: tuple[int, ...], width: int, columns: list[Array]
+) -> tuple[Array, Array]:
+    """A table's columns as h and the gradient of the response."""
+    half = len(columns) // 2
+    place = functools.partial(in_rows, curves, np.array(members), width)
+    return place(columns[:half]), place(columns[half:])
+
+
 # Compiled apart, so that a model is traced once for each shape and not for each use.
 @jax.jit(static_argnums=(0, 2, 3))
 def _on_doses(
@@ -53,13 +63,19 @@ def _on_doses(
     width: int,
     t: Array,
 ) -> tuple[Array, Array]:
-    over_doses = jax.vmap(
-        as_primitives(lambda values, dose: scaled_gradient(curves.curve(values), dose)), (None, 0)
-    )
+    def at(values: Array, dose: Array) -> list[Array] | tuple[list[Array], Array, Array]:
+        if curves.is_table:
+            return list(curves.tabulated(values).table.at(dose))
+        return scaled_gradient(curves.curve(values), dose)
+
+    over_doses = jax.vmap(as_primitives(at), (None, 0))
     values = select(curves.values, np.array(members), 1)
     shape = t.shape
     found = jax.vmap(over_doses)(values.reshape(-1, values.shape[-1]), t.reshape(-1, shape[-1]))
-    rows, to_h, to_response = jax.tree.map(lambda each: each.reshape(shape), found)
+    found = jax.tree.map(lambda each: each.reshape(shape), found)
+    if curves.is_table:
+        return _columns_in_rows(curves, members, width, found)
+    rows, to_h, to_response = found
     f = in_rows(curves, np.array(members), width, rows)
     return f * to_h[:, :, None], f * to_response[:, :, None]
 
@@ -109,6 +125,20 @@ def gradients(
     return Gradients(h[None], response)
 
 
+def table_errors(task: Task) -> tuple[Array, Array]:
+    """Bounds on the errors of h and of the response's gradient, as (scenarios, groups, rows, 1)."""
+
+    def of_curves(curves: Curves, members: tuple[int, ...], zeros: Array) -> tuple[Array, Array]:
+        columns = [zeros] * (2 * len(curves.slots[0]))
+        if curves.is_table:
+            errors = jax.vmap(jax.vmap(lambda x: curves.tabulated(x).table.error))(curves.values)
+            columns = list(jnp.moveaxis(errors, -1, 0)[..., None])
+        return _columns_in_rows(curves, members, task.width, columns)
+
+    zeros = jnp.zeros((task.scenarios, task.groups, 1))
+    return over_curves(task, np.arange(task.groups), zeros, of_curves)
+
+
 def _retained_at(retained: Atoms, groups: np.ndarray, t: Array) -> Array:
     """The share that responds, on straight lines between the doses that have one."""
     doses, kept = (select(each, groups, 0)[:, None] for each in retained)
@@ -134,6 +164,9 @@ def are_sane(task: Task, t: Float[Array, "groups doses"]) -> Bool[Array, ""]:
 
     def check(curves: Curves, _: Any, doses: Array) -> Array:
         def one(values: Array, own: Array) -> Array:
+            if curves.is_table:
+                # The model was checked at the table's nodes.
+                return jnp.isfinite(curves.tabulated(values).table.error).all()
             model, noise, _ = curves.curve(values)
             # A built-in model's gradient is finite only where it is, except as a limit at 0.
             asked = own[:1] if curves.smooth else own

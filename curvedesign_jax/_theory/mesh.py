@@ -27,7 +27,7 @@ _PASSES = 40
 # Cells for each parameter of a built-in model, and in all for any other function.
 _CELLS_A_PARAMETER = 24
 _CELLS_OF_UNKNOWN = 2048
-_MOST_LANDMARKS = 256
+MOST_LANDMARKS = 256
 # A mesh of this many cells can spare some for landmarks, and for the decades above dose 0.
 _FINE = 1000
 _DECADES = 16
@@ -106,11 +106,14 @@ def _domains(task: Task) -> _Domains:
     return _Domains(spaces, spaces, jnp.concatenate([task.ends[:spaces], task.region[None]]))
 
 
-def _landmarks(task: Task) -> Float[Array, " landmarks"] | None:
+def landmarks_of(task: Task) -> Float[Array, " landmarks"] | None:
     """A narrow feature of an unknown function is likely to lie at one of its own numbers."""
+    for curves in task.all_curves:
+        if curves.is_table:
+            return curves.tabulated(curves.values[0, 0]).landmarks
     rough = [curves for curves in task.all_curves if not curves.smooth]
     found = [each for c in rough for each in (jnp.array(c.landmarks), c.values.reshape(-1))]
-    return jnp.concatenate(found)[:_MOST_LANDMARKS] if found else None
+    return jnp.concatenate(found)[:MOST_LANDMARKS] if found else None
 
 
 def _through(mesh: Float[Array, "domains mesh"], landmarks: Array | None) -> Array:
@@ -197,7 +200,8 @@ def _log_offset(task: Task, lower: Array, upper: Array) -> Array:
     return jnp.where(lower > 0, 0.0, 0.1 * lowest)
 
 
-def _first_mesh(task: Task, lower: Array, upper: Array, cells: int) -> Array:
+def first_mesh(task: Task, lower: Array, upper: Array, cells: int) -> Array:
+    """The mesh of each interval before any model has been seen."""
     even = np.linspace(0, 1, cells + 1)
     share: Any = (even + (1 - np.cos(np.pi * even)) / 2) / 2
     if task.log_scale:
@@ -227,7 +231,7 @@ def follow(task: Task, cells: int, near: Meshes | None = None, anew: Any = False
         return Meshes(None, None, jnp.array(True))
     lower = domains.ends[:, :1]
     upper = domains.ends[:, 1:]
-    landmarks = _landmarks(task) if cells >= _FINE else None
+    landmarks = landmarks_of(task) if cells >= _FINE else None
     least: Any = 1e-300
     if domains.region == domains.spaces:
         # On a plateau a gradient is only rounding error, as seen beside its size on the space.
@@ -256,7 +260,7 @@ def follow(task: Task, cells: int, near: Meshes | None = None, anew: Any = False
         mesh = jax.lax.cond(done, lambda old, _: old, _spread, mesh, shares)
         return mesh, done, resolved, passes + 1
 
-    mesh = _first_mesh(task, lower, upper, cells)
+    mesh = first_mesh(task, lower, upper, cells)
     if near is not None:
         rows = [near.spaces] if domains.spaces else []
         if domains.region == domains.spaces:

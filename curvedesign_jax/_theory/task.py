@@ -144,6 +144,11 @@ class Task:
         return all(curves.elementary for curves in self.all_curves)
 
     @property
+    def has_tables(self) -> bool:
+        """Whether a table stands in for any model."""
+        return any(curves.is_table for curves in self.all_curves)
+
+    @property
     def is_small(self) -> bool:
         """Whether one answer takes far less time than it would take to optimise its code."""
         entries = self.scenarios * (self.groups + self.contrasts) * self.width**2
