@@ -21,7 +21,7 @@ import curvedesign_jax as cd
 from curvedesign_jax._runtime.compiled import Compiled
 from curvedesign_jax._runtime.devices import platform
 from curvedesign_jax._sweep import batches
-from curvedesign_jax._sweep.batch_sizes import WIDE
+from curvedesign_jax._sweep.device_sizes import WIDE
 
 from . import card
 from .harness import Run, seconds

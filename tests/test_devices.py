@@ -19,7 +19,8 @@ from curvedesign_jax._runtime.precision import pack
 from curvedesign_jax._runtime.programs import primitives_in
 from curvedesign_jax._search import pipeline
 from curvedesign_jax._sweep import batches, kernel
-from curvedesign_jax._sweep.batch_sizes import WIDE, BatchSizes
+from curvedesign_jax._sweep.batch_sizes import BatchSizes
+from curvedesign_jax._sweep.device_sizes import WIDE
 from curvedesign_jax._sweep.job import make_job, task_of
 from curvedesign_jax._sweep.schedule import default_chunk
 from curvedesign_jax._theory.mesh import _through

@@ -4,23 +4,15 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from .._runtime.devices import as_gpu
 from .._search.effort import effort_for, working_entries
 from .._theory.task import Task
+from .device_sizes import NARROW, SMALL, WIDE, device_sizes
 from .kernel import Recipe, Work
 
-# A CPU's lanes fill its vectors of 8 numbers. A power of two would have arrays clash in its cache.
-_CPU_LANES = (56, 24)
 # The most `working_entries` of all lanes, beyond which that cache no longer holds a block.
 _CPU_ENTRIES = 2_000_000
 _CPU_BLOCKS = 16
 _CPU_ROWS = 64
-# A GPU's sizes are few, since each is compiled anew. Up to `NARROW` rows of plain arithmetic take
-# about as long as one would.
-_TINY = 16
-_SMALL = 256
-NARROW = 4096
-WIDE = 2**17
 # Rows are run in up to this many batches of one size, before the next size is used.
 _MOST_BATCHES = 4
 # A batch that exhausts the memory shrinks by this factor. Smaller steps would each be compiled.
@@ -37,8 +29,8 @@ class BatchShape(NamedTuple):
 ROW_BY_ROW = BatchShape(_CPU_ROWS, 1)
 
 
-def _gpu_lanes(count: int) -> int:
-    return next((size for size in (_TINY, _SMALL, NARROW) if count <= _MOST_BATCHES * size), WIDE)
+def _lanes_for(count: int, choices: tuple[int, ...]) -> int:
+    return next((size for size in choices if count <= _MOST_BATCHES * size), choices[-1])
 
 
 def _power_of_two_below(number: float) -> int:
@@ -55,27 +47,30 @@ class BatchSizes:
     """
 
     def __init__(self, task: Task, rows: int, *, is_arithmetic: bool) -> None:
+        self.device = device_sizes()
         self._task = task
         self._rows = rows
         self._is_arithmetic = is_arithmetic
         self._most_lanes: dict[tuple[Work, Recipe], int] = {}
         self._bytes_a_lane: dict[Work, float] = {}
 
-    def _on_cpu(self, level: int, *, in_step: bool) -> BatchShape:
+    def _within_cache(self, level: int, *, in_step: bool) -> BatchShape:
         entries = working_entries(self._task, effort_for(self._task, level))
-        fitting = [lanes for lanes in _CPU_LANES if lanes * entries <= _CPU_ENTRIES]
+        fitting = [lanes for lanes in self.device.lanes if lanes * entries <= _CPU_ENTRIES]
         if in_step and fitting and self._is_arithmetic:
-            return BatchShape(_CPU_BLOCKS * fitting[0], fitting[0])
+            return BatchShape(_CPU_BLOCKS * fitting[-1], fitting[-1])
         return ROW_BY_ROW
 
     def shape(self, work: Work, recipe: Recipe, count: int, *, in_step: bool) -> BatchShape:
         """The shape for `count` rows. `in_step` says that they all take about as many steps."""
         most = self._most_lanes.get((work, recipe), WIDE)
-        if not as_gpu():
-            shape = self._on_cpu(recipe.level, in_step=in_step)
+        if self.device.is_cache_bound:
+            shape = self._within_cache(recipe.level, in_step=in_step)
             return shape if shape.lanes <= most else ROW_BY_ROW
-        least = min(_gpu_lanes(self._rows), NARROW if in_step else _SMALL)
-        lanes = min(max(_gpu_lanes(count), least), most)
+        least = min(_lanes_for(self._rows, self.device.lanes), NARROW if in_step else SMALL)
+        # A retry has far larger arrays, and few rows.
+        least = least if recipe.level <= 0 else 1
+        lanes = min(max(_lanes_for(count, self.device.lanes), least), most)
         return BatchShape(lanes, lanes) if lanes > 1 else ROW_BY_ROW
 
     def fit_into(

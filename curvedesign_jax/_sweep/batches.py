@@ -11,15 +11,16 @@ import numpy as np
 from jaxtyping import Int
 
 from .._runtime.compiled import Compiled
-from .._runtime.devices import as_gpu, batch_memory, exclusive_use, reserved_device
+from .._runtime.devices import batch_memory, exclusive_use, reserved_device
 from .._runtime.errors import CurveDesignError
 from .._runtime.failures import is_out_of_memory, unless_model_raises
 from .._runtime.padding import extended
 from .._runtime.precision import float64, pack
-from .._runtime.threads import cores, on_threads
+from .._runtime.threads import on_threads
 from .._theory.task import Task
 from . import kernel
-from .batch_sizes import NARROW, ROW_BY_ROW, BatchShape, BatchSizes
+from .batch_sizes import ROW_BY_ROW, BatchShape, BatchSizes
+from .device_sizes import NARROW
 from .job import Job
 from .kernel import Recipe, Result, Work
 
@@ -102,8 +103,7 @@ class Batches:
         call = _Call(self, work, recipe, (vector, *common), own, in_step, seeds)
         count = len(own[0])
         shape = call.shape()
-        # Chunks wait for their seeds, so the cores are free to share those.
-        threads = cores() if seeds and not as_gpu() else 1
+        threads = self.sizes.device.seed_threads if seeds else 1
         size = min(shape.rows, shape.lanes * -(-max(count, 1) // (shape.lanes * threads)))
         parts = _split(np.arange(count), size)
         found = (
@@ -183,8 +183,8 @@ class _Call:
 
         def compile_kernel() -> bool:
             with float64():
-                if as_gpu():
-                    sizes = self.batches.sizes
+                sizes = self.batches.sizes
+                if not sizes.device.is_cache_bound:
                     memory = batch_memory(device)
                     return sizes.fit_into(memory, self.work, self.recipe, shape, bytes_needed)
                 rows = self._rows_on_device(shape, np.zeros(1, int))

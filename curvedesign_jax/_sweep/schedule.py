@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from .._runtime.devices import as_gpu, gpu_count, usable_devices
+from .._runtime.devices import gpu_count, usable_devices
 from .._runtime.threads import cores
-from .batch_sizes import NARROW, WIDE
 from .chunk import Solver
 from .cluster import Cluster, Workers, explaining_failures
+from .device_sizes import NARROW, WIDE, device_sizes
 from .job import Job, frozen_job, task_of
 from .kernel import is_arithmetic
 from .seeds import LEAST_ROWS
@@ -26,8 +26,6 @@ _PATIENCE = 1.0
 _OF_LIGHT_ROWS = 2**14
 _OF_HEAVY_ROWS = 2**8
 _FEW_SCENARIOS = 8
-# While one thread's batch is on a GPU, the others prepare theirs or gather their results.
-_THREADS_A_GPU = (2, 8)
 
 
 def default_chunk(job: Job, client: Any) -> int:
@@ -57,9 +55,9 @@ class _Threads:
 
     def threads(self) -> int:
         devices = len(usable_devices())
-        if as_gpu():
-            return devices * int(np.clip(cores() // devices, *_THREADS_A_GPU))
-        return max(cores(), devices)
+        sizes = device_sizes()
+        share = -(-cores() // devices)
+        return devices * int(np.clip(share, sizes.least_threads, sizes.most_threads))
 
     def _solve(self, rows: np.ndarray) -> "pa.Table":
         with jax.default_device(self._default_device):

@@ -6,7 +6,6 @@ import numpy as np
 from jaxtyping import Float
 
 from .._problem import tolerances
-from .._runtime.devices import as_gpu
 from .._runtime.precision import Layout, pack, unpack
 from .._search.effort import LEAN, is_light
 from .._search.newton.unknowns import Iterate
@@ -22,7 +21,8 @@ from .waves import FROM_AFAR, RETRY, Found, Waves, joined
 LEAST_ROWS = 500
 _ROWS_A_SEED = 50
 _LEAST_SEEDS = 120
-_COLD_SEEDS = 24
+# So many of the first seeds show how many peaks the others will have.
+_TYPICAL_SEEDS = 24
 _GROWTH = 10
 # Any round reaches this bound.
 _ONE_ROUND = 1e-9
@@ -110,8 +110,8 @@ def _cheapest(waves: Waves, rows: np.ndarray) -> Attempt:
 
 
 def _solved(waves: Waves, rows: np.ndarray) -> Found:
-    """Rows as seeds. An accelerator would wait for the slowest, and so leaves the hard ones out."""
-    if not as_gpu():
+    """The results of rows that are to be seeds. Some devices leave the hard ones out."""
+    if waves.batches.sizes.device.solves_hard_seeds:
         return waves.solve(rows, seeds=True)
     if waves.atlas is None:
         return waves.cold(rows, seeds=True, goal=_ONE_ROUND)
@@ -124,7 +124,7 @@ def _solve_seeds(waves: Waves, sample: np.ndarray, ranks: Ranks) -> Waves:
     goal = 1 - waves.batches.job.tolerance
     known: list[Seeds] = []
     start = 0
-    stop = _COLD_SEEDS * (_GROWTH if as_gpu() else 1)
+    stop = waves.batches.sizes.device.cold_seeds
     while (rows := sample[start:stop]).size:
         start, stop = stop, stop * _GROWTH
         parts = [(rows[index], x.bound >= goal, x.seed) for index, x in _solved(waves, rows)]
@@ -132,17 +132,15 @@ def _solve_seeds(waves: Waves, sample: np.ndarray, ranks: Ranks) -> Waves:
             break
         rows, solved, seed = joined(parts)
         layout = seed.layout
-        states = [unpack(layout, each).origin.state for each in seed.vector[solved][:_COLD_SEEDS]]
+        states = [
+            unpack(layout, each).origin.state for each in seed.vector[solved][:_TYPICAL_SEEDS]
+        ]
         if not known:
             waves = waves._replace(peaks=_peaks_for(waves.batches.task, states))
         flat = np.zeros((solved.sum(), rows.shape[1], pack(states[0])[1].size))
         new = Seeds(rows[solved], seed.vector[solved], flat)
-        if not as_gpu():
-            new = _with_slopes(waves, _settled(waves, new, layout, ranks), layout, ranks)
-        known.append(new)
+        known.append(_with_slopes(waves, _settled(waves, new, layout, ranks), layout, ranks))
         seeds = joined(known)
-        if as_gpu() and start >= len(sample):
-            seeds = _with_slopes(waves, _settled(waves, seeds, layout, ranks), layout, ranks)
         atlas = Atlas(seeds, layout, ranks, _column_importance(seeds, layout, ranks))
         first = waves.first if start < _LEAST_SEEDS else Attempt(steps=_MOST_STEPS)
         waves = waves._replace(atlas=atlas, first=first)
@@ -161,7 +159,4 @@ def waves_for(batches: Batches, sample: Float[np.ndarray, "rows paths"]) -> Wave
     waves = _solve_seeds(Waves(batches, level), chosen, Ranks(sample))
     if waves.atlas is None:
         return waves
-    if as_gpu():
-        # A trial would take longer there than the rows that it could save.
-        return waves._replace(first=Attempt(steps=2))
     return waves._replace(first=_cheapest(waves, sample[-_LEAST_SEEDS:]))

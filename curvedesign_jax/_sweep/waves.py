@@ -11,7 +11,6 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from .._runtime.devices import as_gpu
 from .._search.newton.warm_start import Attempt
 from .._search.outcome import INVALID, OPTIMAL, UNCERTIFIED
 from . import kernel
@@ -23,9 +22,6 @@ from .kernel import Recipe, Result
 RETRY = Attempt(barrier=1e-7, steps=8)
 # The same, where seeds lie so far apart that most rows need it.
 FROM_AFAR = Attempt(barrier=1e-3, steps=20)
-# How many of its nearest seeds a row tries. An accelerator tries them side by side.
-_TRIES_ON_CPU = 4
-_TRIES_ON_ACCELERATOR = 32
 
 Found = Iterator[tuple[np.ndarray, Result]]
 
@@ -59,8 +55,9 @@ class Waves(NamedTuple):
 
     def _warm_recipe(self, *, is_first: bool) -> Recipe:
         assert self.atlas is not None
-        # A CPU keeps to one kernel: compiling another takes longer than the rows that need it.
-        peaks = self.peaks if is_first or not as_gpu() else 0
+        peaks = (
+            0 if self.batches.sizes.device.retries_with_all_peaks and not is_first else self.peaks
+        )
         return self.batches.recipe(self.level)._replace(seed=self.atlas.layout, peaks=peaks)
 
     def least_lanes(self) -> int:
@@ -108,7 +105,7 @@ class Waves(NamedTuple):
     def solve(self, rows: Float[np.ndarray, "rows paths"], *, seeds: bool = False) -> Found:
         """Results in batches, each with its rows' positions. A row is in one batch at most."""
         code = np.full(len(rows), UNCERTIFIED)
-        tries = _TRIES_ON_ACCELERATOR if as_gpu() else _TRIES_ON_CPU
+        tries = self.batches.sizes.device.tries
         places = range(1)
         attempt = self.first
         while self.atlas and places and (left := np.flatnonzero(code == UNCERTIFIED)).size:
@@ -116,7 +113,7 @@ class Waves(NamedTuple):
             for index, found in self.wave(rows.take(left, 0), places, attempt, own, seeds=seeds):
                 yield left[index], found
             code[left] = own
-            # The lanes of a batch are paid for, so a few rows try several seeds at once.
+            # A part-empty batch costs as much as a full one, so few rows try many seeds at once.
             room = self.least_lanes() // max((own == UNCERTIFIED).sum(), 1)
             first = places.stop if attempt in (RETRY, FROM_AFAR) else 0
             places = range(first, min(first + max(room, 1), tries))
