@@ -8,21 +8,30 @@ from typing import TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
-from .._runtime.compiled import Compiled
+from .._runtime.compiled import Compiled, compiling_quickly
 from .._runtime.devices import batch_memory, exclusive_use, reserved_device
 from .._runtime.errors import CurveDesignError
 from .._runtime.failures import is_out_of_memory, unless_model_raises
 from .._runtime.padding import extended
 from .._runtime.precision import float64, pack
 from .._runtime.threads import on_threads
+from .._search.effort import effort_for
+from .._theory.tabulation import spare_cells_for_rows
 from .._theory.task import Task
 from . import kernel
 from .batch_sizes import ROW_BY_ROW, BatchShape, BatchSizes
 from .device_sizes import NARROW
 from .job import Job
 from .kernel import Recipe, Result, Work
+
+# Fewer rows than this do not repay the compilation of a second kernel, which starts from seeds.
+LEAST_ROWS = 500
+# A kernel that runs row by row repays its optimisation only after some hundreds of rows. With
+# seeds, about one row in a hundred goes through one.
+_FEW_ROWS_ALONE = 160
+_FEW_ROWS_WITH_SEEDS = 16_000
 
 _Found = TypeVar("_Found")
 # The positions of some rows among those that were asked for.
@@ -59,6 +68,7 @@ class Batches:
         self.sizes = BatchSizes(
             self.task, job.rows, is_arithmetic=kernel.is_arithmetic(job.problem)
         )
+        self.table_cells = spare_cells_for_rows(task, effort_for(task).cells) if job.optimise else 0
         self._supremum = supremum
         self._bare = pack((job.problem, None, None))
         self._with_designs = pack((job.problem, job.designs, job.allocation))
@@ -68,7 +78,28 @@ class Batches:
     def recipe(self, level: int, *, scoring: bool = False) -> Recipe:
         """The recipe of a kernel that starts from no seed."""
         layout = (self._with_designs if scoring else self._bare)[0]
-        return Recipe(layout, self.job.paths, self._supremum, level)
+        table_cells = 0 if scoring else self.table_cells
+        return Recipe(layout, self.job.paths, self._supremum, level, table_cells=table_cells)
+
+    def cold(
+        self,
+        recipe: Recipe,
+        rows: Float[np.ndarray, "rows paths"],
+        *,
+        seeds: bool = False,
+        goal: float | None = None,
+    ) -> Iterator[tuple[Positions, Result]]:
+        """`run` of the kernel that solves rows from no seed, by default to the job's tolerance."""
+        common = (np.float64(goal or 1 - self.job.tolerance),)
+        return self.run(kernel.cold, recipe, common, (rows,), in_step=False, seeds=seeds)
+
+    def has_little_work(self, work: Work, recipe: Recipe) -> bool:
+        """Whether the whole job has too little work for a kernel to repay optimising its code."""
+        if not self.task.is_small:
+            return False
+        has_seeds = self.job.rows >= LEAST_ROWS and not self.task.maximin
+        is_for_few_rows = work is kernel.cold and (has_seeds or recipe.level > 0)
+        return self.job.rows <= (_FEW_ROWS_WITH_SEEDS if is_for_few_rows else _FEW_ROWS_ALONE)
 
     def compile_once(self, key: tuple, compile_kernel: Callable[[], bool]) -> bool:
         """Call `compile_kernel` until it says that the kernel can be used. Other threads wait."""
@@ -139,9 +170,10 @@ class _Call:
         while index.size:
             shape = self.shape()
             try:
-                if self._is_ready(shape):
-                    found += self._without_raising_rows(shape, index[: shape.rows])
-                    index = index[shape.rows :]
+                with compiling_quickly(self.batches.has_little_work(self.work, self.recipe)):
+                    if self._is_ready(shape):
+                        found += self._without_raising_rows(shape, index[: shape.rows])
+                        index = index[shape.rows :]
             except Exception as error:
                 if not is_out_of_memory(error):
                     raise

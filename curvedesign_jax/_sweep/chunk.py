@@ -1,36 +1,27 @@
-"""Solving the chunks of a sweep, wherever they run: in waves, and with the swarm what is left."""
+"""Solving the chunks of a sweep, wherever they run: in waves, and then with retries."""
 
 import threading
 from typing import TYPE_CHECKING, Any
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._planning.solve import solve_with
 from .._problem.problem import names_of
 from .._problem.study_writer import FORMAT
 from .._runtime.devices import reserve_device, usable_devices
-from .._runtime.errors import CurveDesignError
-from .._runtime.failures import unless_model_raises
 from .._runtime.precision import float64
-from .._search.effort import LEAN, Search
-from .._search.outcome import INVALID, OPTIMAL, SINGULAR, STATUSES, UNCERTIFIED
+from .._search.outcome import INVALID, OPTIMAL, STATUSES, UNCERTIFIED
 from . import kernel
 from .batches import Batches
 from .checks import are_allowed
 from .job import Job, task_of
-from .paths import with_row
 from .results import SCORED_STATUSES, Optima, column_names
+from .retries import retry
 from .scores import Scores
 from .seeds import waves_for
-from .waves import Waves
 
 if TYPE_CHECKING:
     import pyarrow as pa
-
-# Fewer rows than this do not repay the compilation of another kernel.
-_WORTH_A_KERNEL = 256
 
 
 class _Kind:
@@ -50,7 +41,7 @@ class Solver:
         self.job = job
         self._task = task_of(job)
         self._kinds: dict[bool, _Kind] = {}
-        self._sowing = threading.Lock()
+        self._seeding = threading.Lock()
 
     def _are_of_kind(self, rows: np.ndarray, supremum: bool) -> Bool[np.ndarray, " rows"]:
         infinite = (rows[:, np.array(self.job.paths) == "p"] == np.inf).any(1)
@@ -58,38 +49,11 @@ class Solver:
         return of_kind & (of_kind.any() and are_allowed(self.job.problem, self.job.paths, rows))
 
     def _kind(self, supremum: bool) -> _Kind:
-        with self._sowing:
+        with self._seeding:
             if supremum not in self._kinds:
                 sample = self.job.sample[self._are_of_kind(self.job.sample, supremum)]
                 self._kinds[supremum] = _Kind(Batches(self.job, self._task, supremum), sample)
         return self._kinds[supremum]
-
-    def _solve(
-        self, waves: Waves, rows: np.ndarray, where: np.ndarray, supremum: bool, optima: Optima
-    ) -> None:
-        def unsolved() -> np.ndarray:
-            return where[np.isin(optima.code[where], (UNCERTIFIED, SINGULAR))]
-
-        for index, found in waves.solve(rows[where]):
-            optima.keep(where[index], found)
-        left = unsolved()
-        if waves.level == LEAN and left.size >= _WORTH_A_KERNEL:
-            for index, found in Waves(waves.batches, 0).cold(rows[left]):
-                optima.keep(left[index], found)
-        for row in unsolved():
-            with unless_model_raises():
-                self._solve_alone(rows, row, supremum, optima)
-
-    def _solve_alone(self, rows: np.ndarray, row: int, supremum: bool, optima: Optima) -> None:
-        """Give one row the swarm and all the effort of `solve`."""
-        try:
-            problem = with_row(self.job.problem, self.job.paths, rows[row], supremum)
-            outcome = solve_with(problem, Search(), None, self.job.tolerance, None, None)[1]
-        except CurveDesignError:
-            if optima.code[row] == UNCERTIFIED:
-                optima.void(row)
-        else:
-            optima.keep(np.array([row]), jax.tree.map(lambda x: np.asarray(x)[None], outcome))
 
     def _columns(self, rows: np.ndarray) -> list[Any]:
         """The results' columns after the table's own."""
@@ -105,7 +69,9 @@ class Solver:
                 continue
             kind = self._kind(supremum)
             if kind.waves:
-                self._solve(kind.waves, rows, where, supremum, optima)
+                for index, found in kind.waves.solve(rows[where]):
+                    optima.keep(where[index], found)
+                retry(kind.waves, rows, where, optima)
             if kind.criterion:
                 scored[where], code[where] = kind.criterion.of(rows[where])
             if kind.width:

@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
 from .._curves.functions import Snapshot
 from .._planning.expected_width import expected_width
 from .._planning.plans import read_designs
 from .._planning.scoring import plan_of, referenced, score
+from .._problem import tolerances
 from .._problem.problem import Problem
 from .._runtime.batching import by_rows
 from .._runtime.compiled import Compiled
@@ -20,15 +22,17 @@ from .._runtime.options import BALANCED, ONE_THREAD, TUNED
 from .._runtime.precision import Layout, Parcel, as_traced, pack, unpack
 from .._runtime.saturation import first_order
 from .._runtime.values import replace
-from .._search.driver import Optimum, optimise
-from .._search.effort import LEAN, effort_for
+from .._search.driver import Optimum, cheap_start, optimise
+from .._search.effort import LEAN, Search, effort_for
 from .._search.newton.warm_start import Attempt, WarmStart, change_from, seed_of
-from .._search.outcome import INVALID, OPTIMAL, SINGULAR, UNCERTIFIED
+from .._search.outcome import INVALID, OPTIMAL, SINGULAR, UNCERTIFIED, lone_dose
+from .._search.pipeline import explore
 from .._search.scenarios import own_optima
 from .._theory.basis import Basis, prepare, usable
 from .._theory.information import Plan
 from .._theory.statement import make_task
-from .._theory.task import Task
+from .._theory.tabulation import with_tables
+from .._theory.task import Numbers, Task
 from .paths import with_row
 
 
@@ -41,6 +45,9 @@ class Recipe(NamedTuple):
         seed: The layout of a seed, for a kernel that starts from one.
         peaks: How many peaks of each function such a kernel refines; 0 for all.
         own_guess: Whether the scenarios are left out.
+        cells: Those of the meshes; None for as many as the level has.
+        table_cells: The spare cells of the tables that stand in for costly models; 0 for no tables.
+        has_swarm: Whether a cold start goes through the swarm.
     """
 
     layout: Layout
@@ -50,6 +57,9 @@ class Recipe(NamedTuple):
     seed: Layout | None = None
     peaks: int = 0
     own_guess: bool = False
+    cells: int | None = None
+    table_cells: int = 0
+    has_swarm: bool = False
 
 
 class Seeds(NamedTuple):
@@ -72,15 +82,19 @@ class Result(NamedTuple):
         steps: The Newton steps of its first round.
         seed: What other rows can start from.
         moved: How far its optimum is from that of its own seed.
+        is_resolved: Whether its meshes resolved the models.
+        may_improve: Whether more effort could certify it.
     """
 
-    value: Any
-    code: Any
+    value: Float[Numbers, "*rows"]
+    code: Int[Numbers, "*rows"]
     seed: Any
     bound: Any = None
-    plan: Any = None
+    plan: Plan | None = None
     steps: Any = None
     moved: Any = None
+    is_resolved: Bool[Numbers, "*rows"] | None = None
+    may_improve: Bool[Numbers, "*rows"] | None = None
 
 
 # A kernel: it takes a recipe, the problem's numbers, what all rows share, and one row's own.
@@ -97,21 +111,44 @@ def _problem(recipe: Recipe, vector: Array, row: Array) -> Problem:
     return with_row(unpack(recipe.layout, vector)[0], recipe.paths, row, recipe.supremum)
 
 
+def _task(recipe: Recipe, vector: Array, row: Array) -> Task:
+    """A row's task as the solver sees it."""
+    task = make_task(_problem(recipe, vector, row))
+    if not recipe.table_cells:
+        return task
+    return with_tables(as_traced(task), effort_for(task).cells, recipe.table_cells)
+
+
 def _result(task: Task, optimum: Optimum, goal: Array) -> Result:
+    basis = optimum.basis
     found = optimum.outcome(task, goal)
-    seed = seed_of(task, optimum.basis, optimum.finish)
-    steps = found.history[0, 2]
-    return Result(found.value, found.code, Parcel.of(seed), found.bound, found.plan, steps)
+    has_answer = usable(basis) & ~lone_dose(task).any() & (basis.c != 0).any()
+    return Result(
+        found.value,
+        found.code,
+        Parcel.of(seed_of(task, basis, optimum.finish)),
+        found.bound,
+        found.plan,
+        steps=found.history[0, 2],
+        is_resolved=basis.resolved,
+        may_improve=has_answer & (tolerances.ROUNDING / basis.independence.min() <= 1 - goal),
+    )
 
 
 def cold(recipe: Recipe, vector: Array, goal: Array, row: Array) -> Result:
-    """Solve a row from the cheap start."""
-    task = make_task(_problem(recipe, vector, row))
+    """Solve a row from the cheap start, or from the swarm's."""
+    task = _task(recipe, vector, row)
     if task.maximin:
         optima, bounds = own_optima(task, recipe.level, goal)
         task = dataclasses.replace(task, reference=optima, trust=bounds.min())
-    task = as_traced(task)
-    return _result(task, optimise(task, effort_for(task, recipe.level), None, goal), goal)
+    layout, numbers = pack(task)
+    task = unpack(layout, numbers)
+    effort = effort_for(task, recipe.level, recipe.cells)
+    start = cheap_start(task, effort.cells, effort.slots)
+    if recipe.has_swarm:
+        key = np.zeros(2, np.uint32)
+        start = explore(layout, Search(), effort.slots, numbers, Parcel.of(start), key)[0].opened()
+    return _result(task, optimise(task, effort, start, goal), goal)
 
 
 def warm(
@@ -125,7 +162,7 @@ def warm(
 ) -> Result:
     """Solve a row from the optimum that the seed of this number predicts for it."""
     assert recipe.seed is not None
-    task = as_traced(make_task(_problem(recipe, vector, row)))
+    task = as_traced(_task(recipe, vector, row))
     there, numbers, slopes = (each[number] for each in seeds)
     seed = unpack(recipe.seed, numbers)
     way = jnp.where(row == there, 0.0, row - there)
@@ -188,7 +225,7 @@ def batch(
 ) -> Result:
     """`work(recipe, *common, *row)` for the first `count` rows of the arrays `own`."""
     of_row = functools.partial(work, recipe, *common)
-    is_plain = is_arithmetic(unpack(recipe.layout, common[0])[0])
+    is_plain = is_arithmetic(unpack(recipe.layout, common[0])[0]) and not recipe.has_swarm
     with first_order(recipe.level == LEAN):
         return by_rows(lambda row: of_row(*row), own, count, lanes, is_arithmetic=is_plain)
 

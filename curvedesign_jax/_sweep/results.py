@@ -22,11 +22,15 @@ class Optima:
         self.value = np.full(count, np.nan)
         self.bound = np.zeros(count)
         self.code = np.full(count, INVALID)
+        self.is_resolved = np.ones(count, bool)
+        self.may_improve = np.zeros(count, bool)
         self.shares = np.full((count, groups), np.nan)
         self._designs = np.zeros((2, count, groups, 1))
 
     def keep(self, where: np.ndarray, found: Any) -> None:
         """Take the results that are better than those in hand."""
+        self.is_resolved[where] = found.is_resolved
+        self.may_improve[where] = found.may_improve
         is_better = (found.bound > self.bound[where]) | (self.code[where] > UNCERTIFIED)
         better = np.flatnonzero(is_better)
         rows = where[better]
@@ -46,6 +50,7 @@ class Optima:
         self.code[row] = INVALID
         self.value[row] = np.nan
         self.bound[row] = 0.0
+        self.may_improve[row] = False
         self.shares[row] = np.nan
         self._designs[:, row] = 0.0
 

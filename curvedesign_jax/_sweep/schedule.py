@@ -11,12 +11,12 @@ import numpy as np
 
 from .._runtime.devices import gpu_count, usable_devices
 from .._runtime.threads import cores
+from .batches import LEAST_ROWS
 from .chunk import Solver
 from .cluster import Cluster, Workers, explaining_failures
 from .device_sizes import NARROW, WIDE, device_sizes
 from .job import Job, frozen_job, task_of
 from .kernel import is_arithmetic
-from .seeds import LEAST_ROWS
 
 if TYPE_CHECKING:
     import pyarrow as pa

@@ -11,9 +11,8 @@ from .._search.effort import LEAN, is_light
 from .._search.outcome import INVALID, OPTIMAL, UNCERTIFIED
 from . import kernel
 from .atlas import Atlas, Ranks
-from .batches import Batches
+from .batches import LEAST_ROWS, Batches
 from .kernel import Seeds, Work
-from .seeds import LEAST_ROWS
 from .waves import joined
 
 _SEEDS = 128

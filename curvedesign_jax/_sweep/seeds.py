@@ -13,12 +13,10 @@ from .._search.newton.warm_start import Attempt
 from .._search.outcome import OPTIMAL, UNCERTIFIED
 from .._theory.task import Task
 from .atlas import Atlas, Ranks
-from .batches import Batches
+from .batches import LEAST_ROWS, Batches
 from .kernel import Seeds
 from .waves import FROM_AFAR, RETRY, Found, Waves, joined
 
-# Fewer rows than this do not repay the compilation of a second kernel.
-LEAST_ROWS = 500
 _ROWS_A_SEED = 50
 _LEAST_SEEDS = 120
 # So many of the first seeds show how many peaks the others will have.

@@ -49,9 +49,7 @@ class Waves(NamedTuple):
 
     def cold(self, rows: np.ndarray, *, seeds: bool = False, goal: float | None = None) -> Found:
         """Results from the cheap start. With `seeds`, they hold what others can start from."""
-        recipe = self.batches.recipe(self.level)
-        common = (np.float64(goal or 1 - self.batches.job.tolerance),)
-        return self.batches.run(kernel.cold, recipe, common, (rows,), in_step=False, seeds=seeds)
+        return self.batches.cold(self.batches.recipe(self.level), rows, seeds=seeds, goal=goal)
 
     def _warm_recipe(self, *, is_first: bool) -> Recipe:
         assert self.atlas is not None

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from .._curves.curves import Curve, Curves, TabulatedCurve, predictor_and_gradient, scales
 from .._curves.noise import PowerOfMean
-from .._curves.table import next_dose, tabulate
+from .._curves.table import Table, next_dose, tabulate
 from .._runtime import sizes
 from .._runtime.compiled import compiling_quickly
 from .._runtime.failures import unless_model_raises
@@ -23,7 +23,8 @@ from .mesh import MOST_LANDMARKS, first_mesh, landmarks_of, thinned
 from .task import Task
 
 # Enough for some fifty jumps, such as an adaptive ODE solver leaves between its steps.
-SPARE_CELLS = 4096
+_SPARE_CELLS = 4096
+_SPARE_CELLS_OF_ROW = 768
 # A cell of a table has ten nodes of its own, which lie as densely as so many cells of a mesh.
 _MESH_CELLS_A_CELL = 8
 # The numbers in a cell, for each parameter.
@@ -35,13 +36,13 @@ def _is_costly(curves: Curves) -> bool:
     return not (curves.elementary or curves.inspected or curves.is_table)
 
 
-def gains_from_tables(task: Task, spare_cells: int = SPARE_CELLS) -> bool:
+def _gains_from_tables(task: Task) -> bool:
     """Whether a task has costly models whose tables fit into memory, and could certify it.
 
     A singular optimum would magnify a table's error without limit. A task with no interval asks
     for its models at fewer doses than a table would.
     """
-    entries = task.scenarios * task.groups * task.most_parameters * spare_cells * _ENTRIES_A_CELL
+    entries = task.scenarios * task.groups * task.most_parameters * _SPARE_CELLS * _ENTRIES_A_CELL
     is_costly = any(map(_is_costly, task.all_curves))
     has_interval = task.moves_points or task.measure is None
     return is_costly and has_interval and not task.may_be_singular and entries <= sizes.TABLES
@@ -94,11 +95,11 @@ def _columns(curve: Curve, doses: Float[Array, " doses"]) -> Float[Array, "doses
     return jnp.where(is_sane[:, None], columns, jnp.nan)
 
 
-def with_tables(task: Task, cells: int, spare_cells: int = SPARE_CELLS) -> Task:
+def with_tables(task: Task, cells: int, spare_cells: int) -> Task:
     """The task with a table for each costly model. It can be traced, but has no derivatives.
 
     Args:
-        task: One that `gains_from_tables`.
+        task: One with a costly model.
         cells: The models are sampled at least as densely as on a mesh of so many cells.
         spare_cells: How many cells each table may add to its first ones.
     """
@@ -136,17 +137,29 @@ def with_tables(task: Task, cells: int, spare_cells: int = SPARE_CELLS) -> Task:
     return dataclasses.replace(task, curves=runs)
 
 
-def through_tables(task: Task, cells: int, spare_cells: int = SPARE_CELLS) -> Task:
+def _tables_of(task: Task) -> list[Table]:
+    return [
+        curves.tabulated(values).table
+        for curves in task.all_curves
+        if curves.is_table
+        for values in curves.values.reshape(-1, curves.values.shape[-1])
+    ]
+
+
+def through_tables(task: Task, cells: int) -> Task:
     """In a plain call: the task with its tables if all are accurate, and else the task itself."""
-    if gains_from_tables(task, spare_cells):
+    if _gains_from_tables(task):
         with unless_model_raises(), compiling_quickly(task.is_small):
-            found = in_float64(with_tables, task, cells, spare_cells)
-            tables = [
-                curves.tabulated(values).table
-                for curves in found.all_curves
-                if curves.is_table
-                for values in curves.values.reshape(-1, curves.values.shape[-1])
-            ]
-            if all(np.isfinite(table.error).all() for table in tables):
+            found = in_float64(with_tables, task, cells, _SPARE_CELLS)
+            if all(np.isfinite(table.error).all() for table in _tables_of(found)):
                 return found
     return task
+
+
+def spare_cells_for_rows(task: Task, cells: int) -> int:
+    """The spare cells for the tables of tasks like this one, or 0 if they should have no tables.
+
+    Each row of a sweep makes its own tables, which pays only if those have few cells.
+    """
+    used = [np.isfinite(table.lower).sum() for table in _tables_of(through_tables(task, cells))]
+    return _SPARE_CELLS_OF_ROW if 0 < max(used, default=0) <= _SPARE_CELLS_OF_ROW else 0
