@@ -14,10 +14,10 @@ from .._runtime.values import interval
 from .plans import read_designs, support, within_limits
 from .solve import solve
 
-_STANDARD = np.array([0, 0.05, 0.2, 0.6, 1])
+_STANDARD_FRACTIONS = np.array([0, 0.05, 0.2, 0.6, 1])
 # Doses that span this ratio are given as a dilution series, across a plate's twelve columns.
-_WIDE = 100
-_SERIES = 12
+_DILUTION_RATIO = 100
+_DILUTION_DOSES = 12
 
 
 def d_optimal_design(model: Model, space: Any = None, *, doses: Any = None) -> Design:
@@ -39,19 +39,19 @@ def d_optimal_design(model: Model, space: Any = None, *, doses: Any = None) -> D
 def standard_design(space: Any = (0, 1)) -> Design:
     """The paper's standard design: equal weights at 0%, 5%, 20%, 60% and 100% of the space."""
     lower, upper = interval("space", space)
-    return Design(lower * (1 - _STANDARD) + upper * _STANDARD)
+    return Design(lower * (1 - _STANDARD_FRACTIONS) + upper * _STANDARD_FRACTIONS)
 
 
-def _dilution_from(problem: Problem, ends: Any, used: np.ndarray) -> float | None:
+def _dilution_start(problem: Problem, ends: Any, used: np.ndarray) -> float | None:
     """Where a dilution series starts, if that is what one would run on this space."""
     lower, upper = ends
     least = used[used > 0].min(initial=np.inf)
     if lower > 0:
-        return lower if problem.scale == "log" or upper >= _WIDE * lower else None
+        return lower if problem.scale == "log" or upper >= _DILUTION_RATIO * lower else None
     if lower == 0 and problem.scale == "log" and (start := region_of(problem)[0]) > 0:
-        return min(start, upper / _WIDE)
-    if lower == 0 and (problem.scale == "log" or upper >= _WIDE * least):
-        return min(least / 10, upper / _WIDE)
+        return min(start, upper / _DILUTION_RATIO)
+    if lower == 0 and (problem.scale == "log" or upper >= _DILUTION_RATIO * least):
+        return min(least / 10, upper / _DILUTION_RATIO)
     return None
 
 
@@ -62,11 +62,13 @@ def usual_designs(problem: Problem, designs: Any) -> tuple[tuple[Design, ...], A
     on a dilution series if the space or the doses of `designs` span decades. The allocation is the
     problem's if that is fixed.
     """
-    sizes = [len(group.model.estimated) for groups in guesses(problem) for group in groups]
+    parameter_counts = [
+        len(group.model.estimated) for groups in guesses(problem) for group in groups
+    ]
     used = np.concatenate(
         [support(each).points for each in read_designs(problem, designs, None)[0]]
     )
-    found = []
+    usual = []
     name = "equal numbers at the listed doses"
     for group in problem.groups:
         doses = dose_list(problem, group)
@@ -78,13 +80,15 @@ def usual_designs(problem: Problem, designs: Any) -> tuple[tuple[Design, ...], A
         elif doses is not None:
             if (bounds := weight_limits(problem, group)) is not None:
                 weights = within_limits(np.full(doses.size, 1 / doses.size), *bounds)
-        elif (start := _dilution_from(problem, ends, used)) is not None:
-            series = np.geomspace(start, ends[1], max(_SERIES, max(sizes) + 1) - (ends[0] == 0))
+        elif (start := _dilution_start(problem, ends, used)) is not None:
+            series = np.geomspace(
+                start, ends[1], max(_DILUTION_DOSES, max(parameter_counts) + 1) - (ends[0] == 0)
+            )
             doses = np.union1d(series, ends[:1])
             name = "a dilution series"
         else:
-            doses = np.linspace(ends[0], ends[1], max(5, max(sizes) + 1))
+            doses = np.linspace(ends[0], ends[1], max(5, max(parameter_counts) + 1))
             name = "evenly spaced doses"
-        found.append(Design(doses, weights))
+        usual.append(Design(doses, weights))
     free = isinstance(problem.allocation, str)
-    return tuple(found), np.full(len(found), 1 / len(found)) if free else problem.allocation, name
+    return tuple(usual), np.full(len(usual), 1 / len(usual)) if free else problem.allocation, name

@@ -41,10 +41,12 @@ _SPARE_ATOMS = 48
 # The most atoms of one scenario in a linear program.
 _MOST_ATOMS = 400
 # A peak within this of the highest counts as extremal.
-_EXTREMAL = 1e-5
+_EXTREMAL_TOLERANCE = 1e-5
 
 
-def _inspect(layout: Layout, vector: Array, basis: Basis) -> tuple[Witness, Peaks, Array, Array]:
+def _first_witness(
+    layout: Layout, vector: Array, basis: Basis
+) -> tuple[Witness, Peaks, Array, Array]:
     """A first witness, the peaks of φ, the precision's root, and c where M is the identity."""
     task, plan = unpack(layout, vector)
     precision = precision_of(task, basis, plan)
@@ -62,14 +64,19 @@ def _inspect(layout: Layout, vector: Array, basis: Basis) -> tuple[Witness, Peak
             grid = thinned(basis.region, spare)
             points = jnp.concatenate([points, jnp.broadcast_to(grid, (*rows, grid.size))], -1)
         weights = jnp.ones_like(points)
-    seen = transformed(task, precision.standardiser, contrasts_at(task, points))
-    variance = squared_length(seen)
+    standardised_c = transformed(task, precision.standardiser, contrasts_at(task, points))
+    variance = squared_length(standardised_c)
     ratio = variance / jnp.where(weights > 0, variance, 0.0).max((1, 2), keepdims=True)
     mass = weights * jnp.minimum(ratio, 1.0) ** (1 / jnp.maximum(task.softness, 1e-9))
-    return Witness(points, mass, weights, jnp.ones(task.scenarios)), peaks, precision.root, seen
+    return (
+        Witness(points, mass, weights, jnp.ones(task.scenarios)),
+        peaks,
+        precision.root,
+        standardised_c,
+    )
 
 
-def _atoms(
+def _candidate_measures(
     task: Task, witness: Witness, variance: np.ndarray
 ) -> Float[np.ndarray, "scenarios atoms points"]:
     """The measures that ρ is mixed from: single doses, or φ^p whole, or its part at each peak."""
@@ -84,21 +91,26 @@ def _atoms(
     starts = (rising & ~np.roll(rising, 1, -1)) | (
         np.arange(variance.shape[1]) % witness.mass.shape[2] == 0
     )
-    hill = np.cumsum(starts | (task.measure is not None), -1).clip(
+    peak_number = np.cumsum(starts | (task.measure is not None), -1).clip(
         0, _MOST_ATOMS // task.scenarios + _SPARE_ATOMS
     )
-    own = (hill[:, None] == np.unique(hill)[:, None]) & (weights > 0)[:, None]
-    logs = np.where(own, (np.log(variance + TINY) / task.softness)[:, None], -1e300)
+    in_peak = (peak_number[:, None] == np.unique(peak_number)[:, None]) & (weights > 0)[:, None]
+    logs = np.where(in_peak, (np.log(variance + TINY) / task.softness)[:, None], -1e300)
     parts = weights[:, None] * np.exp(logs - logs.max(-1, keepdims=True))
     return parts / parts.sum(-1, keepdims=True)
 
 
-def _witnesses(
-    task: Task, basis: Basis, plan: Plan, witness: Witness, root: np.ndarray, seen: np.ndarray
+def _optimised_witnesses(
+    task: Task,
+    basis: Basis,
+    plan: Plan,
+    witness: Witness,
+    root: np.ndarray,
+    standardised_c: np.ndarray,
 ) -> Iterator[Witness]:
     """Witnesses whose mixture of the atoms is chosen by linear programs."""
-    variance = flat(squared_length(seen))  # type: ignore[arg-type]
-    atoms = _atoms(task, witness, variance)
+    variance = flat(squared_length(standardised_c))  # type: ignore[arg-type]
+    atoms = _candidate_measures(task, witness, variance)
     if atoms.shape[1] == 1 and not task.maximin:
         return
     scale = np.asarray(1 / task.reference if task.maximin else task.prior)[:, None, None]
@@ -106,7 +118,7 @@ def _witnesses(
     parts = (atoms * scale).reshape(*atoms.shape[:2], task.contrasts, -1)
     targets = np.zeros((task.scenarios, task.blocks, atoms.shape[1], task.width, task.width))
     for (k, side), block in np.ndenumerate(task.sides):
-        c = seen[:, k, side]
+        c = standardised_c[:, k, side]
         targets[:, block] += np.einsum("sap,sip,sjp->saij", parts[:, :, k], c, c, optimize=True)
     for mass in masses(
         task, np.asarray(plan.allocation), columns(task, basis, plan, root, targets)
@@ -121,7 +133,7 @@ def _assess(layout: Layout, vector: Array, basis: Basis, witness: Witness) -> Ve
     return assess(task, basis, plan, witness, count, peak_count(task))
 
 
-_compiled_inspect = Compiled(_inspect, static=1)
+_compiled_first_witness = Compiled(_first_witness, static=1)
 _compiled_assess = Compiled(_assess, static=1)
 
 
@@ -189,7 +201,7 @@ def _relative_sensitivity(
     )
 
 
-def _feasible(problem: Problem, designs: Any, allocation: Any) -> tuple[Task, Basis, Plan]:
+def _feasible_plan(problem: Problem, designs: Any, allocation: Any) -> tuple[Task, Basis, Plan]:
     plain_values_only("certify", "Use solve or criterion there.")
     task, basis, plan = stated(problem, designs, allocation)
     if fault := infeasibility(problem, task, by_group(plan.designs), plan.allocation):
@@ -197,10 +209,12 @@ def _feasible(problem: Problem, designs: Any, allocation: Any) -> tuple[Task, Ba
     return task, basis, plan
 
 
-def _extremal(peaks: Peaks) -> np.ndarray:
+def _extremal_points(peaks: Peaks) -> np.ndarray:
     heights = np.asarray(peaks.heights)
     points = np.sort(
-        np.asarray(peaks.points)[heights >= (1 - _EXTREMAL) * heights.max((1, 2), keepdims=True)]
+        np.asarray(peaks.points)[
+            heights >= (1 - _EXTREMAL_TOLERANCE) * heights.max((1, 2), keepdims=True)
+        ]
     )
     return points[np.diff(points, prepend=-np.inf) > 1e-6 * np.abs(points - points[:1])]
 
@@ -219,12 +233,14 @@ def certify(
     """
     goal = goal_of(tolerance)
     with float64():
-        task, basis, plan = _feasible(problem, designs, allocation)
+        task, basis, plan = _feasible_plan(problem, designs, allocation)
         packed = pack((task, plan))
-        witness, peaks, root, seen = to_host(_compiled_inspect(*packed, basis))
+        witness, peaks, root, standardised_c = to_host(_compiled_first_witness(*packed, basis))
         verdict = to_host(_compiled_assess(*packed, basis, witness))
         others = (
-            _witnesses(task, basis, plan, witness, root, seen) if np.isfinite(verdict.value) else ()
+            _optimised_witnesses(task, basis, plan, witness, root, standardised_c)
+            if np.isfinite(verdict.value)
+            else ()
         )
         for other in others:
             found = to_host(_compiled_assess(*packed, basis, other))
@@ -239,11 +255,11 @@ def certify(
         bound = max(bound, min(float(best.value * best.efficiency_bound / verdict.value), 1.0))
     rho = Design(np.unique(task.region))
     extremal = np.empty(0)
-    own = np.ones(task.groups)
+    shares = np.ones(task.groups)
     if regular:
         rho = measure_of(problem, task, witness.points, verdict.beta)[0]
-        extremal = _extremal(peaks)
-        own = own * verdict.own
+        extremal = _extremal_points(peaks)
+        shares = shares * verdict.own
     if task.targets is not None:
         extremal = np.asarray(index_set(problem, task))[extremal.astype(int)]
     of_group = functools.partial(_relative_sensitivity, task, basis, plan, root, verdict.target)
@@ -253,7 +269,7 @@ def certify(
         "optimal" if bound >= goal else "uncertified",
         rho,
         extremal,
-        own / own.sum(),
+        shares / shares.sum(),
         tuple(functools.partial(of_group, k) for k in range(task.groups)),
         problem,
     )
@@ -266,7 +282,7 @@ def paper_bound(problem: Problem, designs: Any) -> float:
     optimum. `certify` gives the bound to use.
     """
     with float64():
-        task, basis, plan = _feasible(problem, designs, None)
+        task, basis, plan = _feasible_plan(problem, designs, None)
         options = task.shared or task.common or problem.scenarios or task.observed or task.limited
         if options or task.contrasts > 1:
             raise CurveDesignError(
@@ -274,12 +290,13 @@ def paper_bound(problem: Problem, designs: Any) -> float:
                 "scenarios, observed or limits on the weights. Use certify."
             )
         packed = pack((task, plan))
-        witness, peaks, _, _ = to_host(_compiled_inspect(*packed, basis))
+        witness, peaks, _, _ = to_host(_compiled_first_witness(*packed, basis))
         witnesses = [witness]
         if task.supremum:
             even = np.ones_like(witness.mass)
             witnesses = [
-                witness._replace(points=even * point, mass=even) for point in _extremal(peaks)
+                witness._replace(points=even * point, mass=even)
+                for point in _extremal_points(peaks)
             ]
         verdicts = [to_host(_compiled_assess(*packed, basis, each)) for each in witnesses]
     bounds = [

@@ -31,7 +31,7 @@ from .solution import Solution
 from .solve import solve
 
 
-def _against_optimum(
+def _score_against_optimum(
     problem: Problem, designs: Any, allocation: Any
 ) -> tuple[Plan, Any, Any, Solution]:
     with float64():
@@ -50,7 +50,7 @@ def efficiency(problem: Problem, designs: Any, *, allocation: Any = None) -> Flo
     It is differentiable. The arguments are those of `criterion`, and the designs must be ones that
     the problem allows.
     """
-    _, _, ratio, optimum = _against_optimum(problem, designs, allocation)
+    _, _, ratio, optimum = _score_against_optimum(problem, designs, allocation)
     if not traced(optimum) and not optimum.certified:
         least = float(ratio * optimum.efficiency_bound)
         warnings.warn(
@@ -136,7 +136,7 @@ class Evaluation(Tabular):
             f"Efficiency: {self.efficiency:.2%} (value {self.value:.6g}, against the optimum's "
             f"{float(self.optimum.value):.6g}).",
             f"The confidence {band} is {self.widening:.1%} wider than with the optimal design.",
-            *self._of_which(),
+            *self._scenario_sentences(),
             f"To match it, these designs need {self.extra_share:.1%} more subjects{count}.",
             *([] if self._outlook is None else self._outlook.sentences),
             *self.warnings,
@@ -145,7 +145,7 @@ class Evaluation(Tabular):
             lines.append("The optimum is not certified, so the efficiency may be lower.")
         return lines
 
-    def _of_which(self) -> list[str]:
+    def _scenario_sentences(self) -> list[str]:
         if not self.scenarios:
             return []
         which = "the weighted mean over the scenarios"
@@ -171,14 +171,14 @@ class Evaluation(Tabular):
         return [table, by_scenario] if by_scenario else [table]
 
 
-def _by_scenario(problem: Problem, plan: Plan, optimum: Solution) -> tuple[dict[str, Any], ...]:
+def _scenario_rows(problem: Problem, plan: Plan, optimum: Solution) -> tuple[dict[str, Any], ...]:
     if optimum.scenario_efficiencies is None:
         return ()
     values = []
     with float64():
         for designs, shares in ((optimum, None), (by_group(plan.designs), plan.allocation)):
-            task, basis, own = stated(rebuilt(problem, robust="average"), designs, shares)
-            values.append(in_order(task, scores(task, basis, own)[1]))
+            task, basis, scored_plan = stated(rebuilt(problem, robust="average"), designs, shares)
+            values.append(in_order(task, scores(task, basis, scored_plan)[1]))
     ratios = values[0] / values[1]
     return tuple(
         {
@@ -192,7 +192,7 @@ def _by_scenario(problem: Problem, plan: Plan, optimum: Solution) -> tuple[dict[
     )
 
 
-def _matching_size(problem: Problem, plan: Plan, target: float) -> int:
+def _subjects_to_match(problem: Problem, plan: Plan, target: float) -> int:
     """The least n at which the plan's variance is `target`. Earlier observations do not scale."""
     plain = rebuilt(problem, robust="average")
     lower = (problem.n or 1) - 1
@@ -212,7 +212,7 @@ def evaluate(problem: Problem, designs: Any, *, allocation: Any = None) -> Evalu
     The arguments are those of `efficiency`.
     """
     plain_values_only("evaluate", "Use efficiency or criterion there.")
-    plan, value, ratio, optimum = _against_optimum(problem, designs, allocation)
+    plan, value, ratio, optimum = _score_against_optimum(problem, designs, allocation)
     if not np.isfinite(value):
         raise CurveDesignError(
             "These designs are singular: they cannot estimate every curve. Give each group at "
@@ -222,7 +222,7 @@ def evaluate(problem: Problem, designs: Any, *, allocation: Any = None) -> Evalu
     n = problem.n
     if n is not None and any(group.observed is not None for group in problem.groups):
         target = criterion(rebuilt(problem, robust="average"), optimum) / n
-        share = _matching_size(problem, plan, float(target)) / n - 1
+        share = _subjects_to_match(problem, plan, float(target)) / n - 1
     return Evaluation(
         tuple(unchecked(*support(design)) for design in by_group(plan.designs)),
         np.asarray(plan.allocation),
@@ -232,5 +232,5 @@ def evaluate(problem: Problem, designs: Any, *, allocation: Any = None) -> Evalu
         share,
         None if n is None else max(math.ceil(n * (share - 1e-6)), 0),
         optimum,
-        _by_scenario(problem, plan, optimum),
+        _scenario_rows(problem, plan, optimum),
     )

@@ -29,39 +29,43 @@ from .twins import WORTHWHILE, regrouped, without_twins
 
 # Rounding is poor below this efficiency.
 POOR = 0.95
-_CANDIDATES = 32
-_GRID = 200
+_CANDIDATE_CELLS = 32
+_GRID_CELLS = 200
 # Restarts after a few random exchanges, and the arithmetic that they may take in all.
-_KICKS = 200
-_FEW_KICKS = 3
-_BUDGET = 4e8
+_RESTARTS = 200
+_FEW_RESTARTS = 3
+_WORK_BUDGET = 4e8
 # Ranks singular designs, by how singular they are, behind all regular ones.
 _RIDGE = 1e-9
 
 
-class _Search:
+class _ExchangeSearch:
     """Counts over all groups' candidate doses, as one vector, and the criterion on a grid."""
 
     def __init__(self, task: Task, basis: Basis, counted: list[Atoms], problem: Problem) -> None:
         self.task = task
         n = problem.n or 0
         self.most_doses = problem.max_doses or np.inf
-        self.spent = 0.0
+        self.work_done = 0.0
         self.doses = [self._candidates(basis, k, counted) for k in range(task.groups)]
-        self.side = np.repeat(np.arange(task.groups), [len(each) for each in self.doses])
-        self.start = np.zeros(self.side.size, int)
-        self.adds = np.zeros((self.side.size, *basis.whitener.shape))
+        self.group_of = np.repeat(np.arange(task.groups), [len(each) for each in self.doses])
+        self.start = np.zeros(self.group_of.size, int)
+        self.subject_information = np.zeros((self.group_of.size, *basis.whitener.shape))
         for k, h in enumerate(h_tables(task, basis, self.doses)):
-            own = np.flatnonzero(self.side == k)
+            own = np.flatnonzero(self.group_of == k)
             self.start[own[np.searchsorted(self.doses[k], counted[k].points)]] = counted[k].weights
-            self.adds[own, :, k % task.blocks] = np.einsum("rsik,rsjk->ksij", h, h) / n
+            self.subject_information[own, :, k % task.blocks] = (
+                np.einsum("rsik,rsjk->ksij", h, h) / n
+            )
         grid = np.asarray(basis.region)
         if task.measure is None:
-            grid = subdivided(grid, max(_GRID // task.contrasts, _GRID // 4))
+            grid = subdivided(grid, max(_GRID_CELLS // task.contrasts, _GRID_CELLS // 4))
         c = c_table(task, basis, grid)
-        self.pairs = np.einsum("scbig,scbjg->scbijg", c, c).reshape(*c.shape[:2], -1, grid.size)
+        self.c_products = np.einsum("scbig,scbjg->scbijg", c, c).reshape(
+            *c.shape[:2], -1, grid.size
+        )
         self.measure = grid_weights(task, grid)
-        self.before = earlier_table(task, basis) + _RIDGE * np.eye(task.width)
+        self.earlier_information = earlier_table(task, basis) + _RIDGE * np.eye(task.width)
 
     def _candidates(self, basis: Basis, group: int, counted: list[Atoms]) -> np.ndarray:
         kind = self.task.kinds[group]
@@ -75,16 +79,17 @@ class _Search:
         if kind == INTERVAL:
             mesh = space_mesh(basis, group)
             return np.union1d(
-                subdivided(mesh, _CANDIDATES), beside(subdivided(mesh, 72), points, [0.1, 0.3, 1.0])
+                subdivided(mesh, _CANDIDATE_CELLS),
+                beside(subdivided(mesh, 72), points, [0.1, 0.3, 1.0]),
             )
         doses = list_of(self.task, group)[0]
-        if kind == LIMITED or doses.size <= 2 * _CANDIDATES:
+        if kind == LIMITED or doses.size <= 2 * _CANDIDATE_CELLS:
             return doses
         near = np.searchsorted(doses, points)[:, None] + np.array([-9, -3, -1, 0, 1, 3, 9])
         return doses[
             np.union1d(
                 near.clip(0, doses.size - 1),
-                np.linspace(0, doses.size - 1, _CANDIDATES).astype(int),
+                np.linspace(0, doses.size - 1, _CANDIDATE_CELLS).astype(int),
             )
         ]
 
@@ -94,31 +99,35 @@ class _Search:
         found = []
         work = task.scenarios * self.measure.size
         for part in np.array_split(counts, 1 + len(counts) * work // 2_000_000):
-            inverse = np.linalg.inv(self.before + np.tensordot(part, self.adds, 1))
-            by_side = inverse[:, :, task.sides].reshape(len(part), *self.pairs.shape[:3])
-            variance = (by_side.transpose(1, 2, 0, 3) @ self.pairs).swapaxes(1, 2)
+            inverse = np.linalg.inv(
+                self.earlier_information + np.tensordot(part, self.subject_information, 1)
+            )
+            by_side = inverse[:, :, task.sides].reshape(len(part), *self.c_products.shape[:3])
+            variance = (by_side.transpose(1, 2, 0, 3) @ self.c_products).swapaxes(1, 2)
             variance = np.maximum(variance.reshape(task.scenarios, len(part), -1), 1e-300)
             found.append(
                 combine(task, scenario_values(task, variance.swapaxes(0, 1), self.measure))
             )
-        self.spent += len(counts) * (
-            work * 10 + self.side.size * task.blocks + 100 * self.before[..., 0, 0].size
+        self.work_done += len(counts) * (
+            work * 10
+            + self.group_of.size * task.blocks
+            + 100 * self.earlier_information[..., 0, 0].size
         )
         return np.concatenate(found)
 
     def neighbours(self, counts: Int[np.ndarray, " doses"]) -> Int[np.ndarray, "trials doses"]:
         """The counts after moving one subject, or all those of a dose, in every allowed way."""
         task = self.task
-        side = self.side
-        movable = ~task.of_kind(FIXED)[side, 0] & (side < task.designs)
+        group_of = self.group_of
+        movable = ~task.of_kind(FIXED)[group_of, 0] & (group_of < task.designs)
         allowed = (
             (counts > 0)[:, None]
             & movable[:, None]
             & movable
-            & (task.free_allocation | (side[:, None] == side))
+            & (task.free_allocation | (group_of[:, None] == group_of))
         )
-        source, target = np.nonzero(allowed & ~np.eye(side.size, dtype=bool))
-        stride = 1 + source.size * side.size // 5_000_000
+        source, target = np.nonzero(allowed & ~np.eye(group_of.size, dtype=bool))
+        stride = 1 + source.size * group_of.size // 5_000_000
         source = source[::stride]
         target = target[::stride]
         trials = np.tile(counts, (2, source.size, 1))
@@ -127,19 +136,19 @@ class _Search:
                 trial[np.arange(source.size), source + shift] -= moved
                 trial[np.arange(source.size), target + shift] += moved
         trials = np.concatenate([trials[0], trials[1][counts[source] > 1]])
-        fine = (trials >= 0).all(1)
+        is_feasible = (trials >= 0).all(1)
         for k in range(task.groups):
-            own = trials[:, side == k]
+            own = trials[:, group_of == k]
             least, most = count_limits(task, k, own.sum(1, keepdims=True))
-            fine &= ((own >= least) & (own <= most)).all(1)
+            is_feasible &= ((own >= least) & (own <= most)).all(1)
             if task.kinds[k] != FIXED:
-                fine &= (own > 0).sum(1) <= self.most_doses
-        return trials[fine]
+                is_feasible &= (own > 0).sum(1) <= self.most_doses
+        return trials[is_feasible]
 
     def descend(self, counts: np.ndarray) -> tuple[float, np.ndarray]:
         """Make the best exchange until none helps."""
         value = self.values(counts[None])[0]
-        while len(trials := self.neighbours(counts)) and self.spent < 3 * _BUDGET:
+        while len(trials := self.neighbours(counts)) and self.work_done < 3 * _WORK_BUDGET:
             values = self.values(trials)
             if values.min() >= value * (1 - 1e-12):
                 break
@@ -147,22 +156,24 @@ class _Search:
             counts = trials[values.argmin()]
         return value, counts
 
-    def best(self, kicks: int) -> list[Atoms]:
+    def best(self, restarts: int) -> list[Atoms]:
         """The best counts found by descents from the rounded design and from shaken ones."""
         random = np.random.default_rng(0)
-        least, kept = self.descend(self.start)
-        for _ in range(kicks):
-            if self.spent > _BUDGET:
+        best_value, best_counts = self.descend(self.start)
+        for _ in range(restarts):
+            if self.work_done > _WORK_BUDGET:
                 break
-            counts = kept
+            counts = best_counts
             for _ in range(random.integers(2, 8)):
                 if len(trials := self.neighbours(counts)):
                     counts = trials[random.integers(len(trials))]
             value, counts = self.descend(counts)
-            if value < least * (1 - 1e-12):
-                least = value
-                kept = counts
-        found = [Atoms(self.doses[k], kept[self.side == k]) for k in range(self.task.groups)]
+            if value < best_value * (1 - 1e-12):
+                best_value = value
+                best_counts = counts
+        found = [
+            Atoms(self.doses[k], best_counts[self.group_of == k]) for k in range(self.task.groups)
+        ]
         return [Atoms(x[c > 0], c[c > 0]) if c.any() else Atoms(x[:1], c[:1]) for x, c in found]
 
 
@@ -192,7 +203,7 @@ class _Planner:
     def _scored(self, counted: list[Atoms]) -> ExactDesign:
         return exact_of(self.problem, self.task, self.basis, counted, self.ideal)
 
-    def _practical(self, counted: list[Atoms], kinks: Sequence[Kink]) -> ExactDesign:
+    def _make_practical(self, counted: list[Atoms], kinks: Sequence[Kink]) -> ExactDesign:
         """The plan with the offered dose beside each kink, and without twins."""
         doses = off_kinks([each.points for each in counted], kinks)
         moved = [regrouped(x, each.weights) for x, each in zip(doses, counted, strict=True)]
@@ -205,22 +216,22 @@ class _Planner:
 
     def rounded(self) -> ExactDesign:
         """The plan by efficient rounding."""
-        return self._practical(self.counted, self.kinks)
+        return self._make_practical(self.counted, self.kinks)
 
-    def exchanged(self, kicks: int) -> ExactDesign:
+    def exchanged(self, restarts: int) -> ExactDesign:
         """The plan by exchanging the subjects of that rounding."""
-        search = _Search(self.task, self.basis, self.counted, self.problem)
-        counted = search.best(kicks)
+        search = _ExchangeSearch(self.task, self.basis, self.counted, self.problem)
+        counted = search.best(restarts)
         # The search can come nearer to a kink than the optimum is.
         own = self._scored(counted)._printed.kinks if self.kinks else ()
-        return self._practical(counted, [*self.kinks, *own])
+        return self._make_practical(counted, [*self.kinks, *own])
 
 
 def exchanged(problem: Problem, designs: Any) -> ExactDesign:
     """Designs rounded to the problem's n, and then improved by exchanging subjects."""
     with float64():
         planner = _Planner(problem, designs, None)
-        found = min(planner.rounded(), planner.exchanged(_KICKS), key=lambda each: each.value)
+        found = min(planner.rounded(), planner.exchanged(_RESTARTS), key=lambda each: each.value)
     if not np.isfinite(found.value):
         raise too_few(problem)
     return found
@@ -235,5 +246,5 @@ def as_run(problem: Problem, designs: Any, allocation: Any = None) -> ExactDesig
             raise too_few(problem)
         if rounded.efficiency >= POOR:
             return rounded
-        improved = planner.exchanged(_FEW_KICKS)
+        improved = planner.exchanged(_FEW_RESTARTS)
     return improved if improved.efficiency > rounded.efficiency * WORTHWHILE else rounded

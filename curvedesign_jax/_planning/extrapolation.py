@@ -23,8 +23,8 @@ from .._runtime.errors import CurveDesignError
 from .._runtime.values import interval
 from .plans import check_problem
 
-_CHECKED = 2001
-_SWEEPS = 50
+_CHECKED_DOSES = 2001
+_REMEZ_STEPS = 50
 
 
 def _assume(holds: Any, assumption: str) -> None:
@@ -34,7 +34,7 @@ def _assume(holds: Any, assumption: str) -> None:
         )
 
 
-def _highest(
+def _locate_extremum(
     weight: Callable[[np.ndarray], np.ndarray], curve: Chebyshev, lower: float, upper: float
 ) -> float:
     for _ in range(5):
@@ -45,23 +45,25 @@ def _highest(
     return float(t[top])
 
 
-def _equioscillation(
+def _equioscillation_points(
     weight: Callable[[np.ndarray], np.ndarray], count: int, space: np.ndarray
 ) -> np.ndarray:
     """Remez's exchange: where weight times a polynomial of degree count - 1 alternates at ±1."""
     points = space.mean() + np.ptp(space) / 2 * chebyshev.chebpts1(count)
-    for _ in range(_SWEEPS):
+    for _ in range(_REMEZ_STEPS):
         curve = Chebyshev.fit(
             points, (-1.0) ** np.arange(count) / weight(points), count - 1, domain=space
         )
         edges = [space[0], *np.sort(curve.roots().real), space[1]]
-        points = np.array([_highest(weight, curve, *pair) for pair in itertools.pairwise(edges)])
+        points = np.array(
+            [_locate_extremum(weight, curve, *pair) for pair in itertools.pairwise(edges)]
+        )
         if np.abs(weight(points) * curve(points)).max() < 1 + 1e-12:
             break
     return points
 
 
-def _polynomial(
+def _polynomial_support(
     model: Model, space: np.ndarray, region: np.ndarray, weighted: bool
 ) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
     count = len(model.names)
@@ -77,7 +79,9 @@ def _polynomial(
     if not weighted:
         nodes = (chebyshev.chebpts2(count) + 1) / 2 if count > 1 else np.ones(1)
         return space[0] * (1 - nodes) + space[1] * nodes, basis
-    inside, outside = (weight(np.linspace(ends[0], ends[1], _CHECKED)) for ends in (space, region))
+    inside, outside = (
+        weight(np.linspace(ends[0], ends[1], _CHECKED_DOSES)) for ends in (space, region)
+    )
     _assume(
         (inside[1:-1] > 0).all() and (inside >= 0).all() and (outside > 0).all(),
         "the weight function is positive on the space and the region",
@@ -87,10 +91,12 @@ def _polynomial(
         np.diff(outside) * (1 if right else -1) >= -1e-14 * outside.max(),
         f"the weight function does not {'fall' if right else 'rise'} on the region",
     )
-    return _equioscillation(weight, count, space), basis
+    return _equioscillation_points(weight, count, space), basis
 
 
-def _support(model: Model, name: str, space: np.ndarray, region: np.ndarray) -> np.ndarray:
+def _nonlinear_support(
+    model: Model, name: str, space: np.ndarray, region: np.ndarray
+) -> np.ndarray:
     lower, upper = space
     values = values_of(model)
     least = min(space[0], region[0])
@@ -124,7 +130,7 @@ def _support(model: Model, name: str, space: np.ndarray, region: np.ndarray) -> 
     return np.array([max(inner, lower), upper])
 
 
-def _design(model: Model, space: np.ndarray, region: np.ndarray) -> Design:
+def _closed_form_design(model: Model, space: np.ndarray, region: np.ndarray) -> Design:
     mean = own_mean(model)
     function = getattr(model.fn, "func", None)
     name = (
@@ -137,14 +143,16 @@ def _design(model: Model, space: np.ndarray, region: np.ndarray) -> Design:
     basis: Any = model.gradient
     if name in ("linear", "quadratic", "polynomial", "weighted"):
         _assume(not model.known, "every parameter is estimated")
-        points, basis = _polynomial(model, space, region, name == "weighted")
+        points, basis = _polynomial_support(model, space, region, name == "weighted")
     else:
         _assume(
             name in ("michaelis_menten", "emax", "loglinear"),
             "the model is a polynomial, weighted or not, Michaelis-Menten, Emax or loglinear",
         )
-        points = _support(model, name, space, region)
-    outwards = np.linspace(region[0], region[1], _CHECKED)[:: 1 if region[0] >= space[1] else -1]
+        points = _nonlinear_support(model, name, space, region)
+    outwards = np.linspace(region[0], region[1], _CHECKED_DOSES)[
+        :: 1 if region[0] >= space[1] else -1
+    ]
     lagrange: Float[np.ndarray, "points doses"] = np.linalg.solve(
         basis(points).T, basis(outwards).T
     )
@@ -197,6 +205,6 @@ def extrapolation_designs(problem: Problem) -> tuple[Design, ...]:
     left = all(region[1] <= space[0] > region[0] for space in spaces)
     _assume(left or right, "the region lies outside the spaces, on the same side of all")
     return tuple(
-        _design(group.model, space, region)
+        _closed_form_design(group.model, space, region)
         for group, space in zip(problem.groups, spaces, strict=True)
     )

@@ -23,13 +23,13 @@ _DOSES_OF_SPACE = 160
 _DOSES_OF_REGION = 96
 
 
-def _subjects(curve: Curve, target: Any) -> Iterator[Subject]:
+def _functions_to_check(curve: Curve, target: Any) -> Iterator[Subject]:
     yield Subject(curve.model, in_dose=isinstance(target, str) and target in DOSE_TARGETS)
     if curve.target is not None:
         yield Subject(curve.model, curve.target)
 
 
-def _doses(task: Task, group: int) -> Float[Any, " doses"]:
+def _doses_to_check(task: Task, group: int) -> Float[Any, " doses"]:
     """The doses at which a group is observed or compared; for an interval, some of them."""
     parts = []
     if task.lists is not None:
@@ -45,7 +45,7 @@ def _doses(task: Task, group: int) -> Float[Any, " doses"]:
     return namespace(parts).concatenate(parts)
 
 
-def _without_numbers(curves: Curves) -> Curve:
+def _placeholder_curve(curves: Curves) -> Curve:
     return unpack(curves.layout, np.zeros(curves.values.shape[-1]))
 
 
@@ -55,7 +55,7 @@ def doubtful_subjects(problem: Problem, task: Task) -> list[Subject]:
         subject
         for curves in task.all_curves
         if not curves.smooth or task.targets is not None
-        for subject in _subjects(_without_numbers(curves), problem.target)
+        for subject in _functions_to_check(_placeholder_curve(curves), problem.target)
         if subject.needs_check
     ]
 
@@ -64,10 +64,10 @@ def _check_stack(
     problem: Problem, task: Task, curves: Curves, scenarios: tuple[int, ...], where: str
 ) -> list[Bool[Array, "..."]]:
     """The checks of curves that differ in numbers only, under their scenarios."""
-    doses = [_doses(task, group) for group in curves.groups]
+    doses = [_doses_to_check(task, group) for group in curves.groups]
 
     def check(values: Any, own_doses: Any, whose: str = "") -> list[Any]:
-        subjects = _subjects(curves.curve(values), problem.target)
+        subjects = _functions_to_check(curves.curve(values), problem.target)
         return [check_gradient(subject, own_doses, whose) for subject in subjects]
 
     if traced(curves.values, doses):
@@ -98,9 +98,13 @@ def check_gradients(problem: Problem, task: Task, where: str = "") -> list[Bool[
         return []
     are_right = []
     scenarios = task.order
-    with without_derivatives(task) if traced(task) else contextlib.nullcontext((task,)) as (still,):
-        for run in still.curves:
+    with (
+        without_derivatives(task) if traced(task) else contextlib.nullcontext((task,)) as (
+            constant_task,
+        )
+    ):
+        for run in constant_task.curves:
             for curves in run:
-                are_right += _check_stack(problem, still, curves, scenarios, where)
+                are_right += _check_stack(problem, constant_task, curves, scenarios, where)
             scenarios = scenarios[len(run[0].values) :]
     return are_right

@@ -29,12 +29,12 @@ from .scoring import basis_of
 
 # Each scenario gets figures of its own in full, up to this many.
 LISTED_SCENARIOS = 20
-_DOSES_A_SIZE = 128
+_DOSE_PADDING = 128
 _STANDARD_ERRORS = 2.0
 # The theory is doubtful if a standard error may change by this factor; see the benchmark `small_n`.
-_DOUBTFUL = 1.1
+_MAX_ERROR_FACTOR = 1.1
 # With fewer degrees of freedom than this, the estimate of sigma widens the band noticeably.
-_FEW = 10
+_FEW_DEGREES_OF_FREEDOM = 10
 
 
 class Outlook(NamedTuple):
@@ -56,7 +56,7 @@ class Outlook(NamedTuple):
     caution: str | None
 
 
-def _tables(curve: Curve, theta: Array, doses: Array) -> tuple[Array, Array]:
+def _h_and_gradients(curve: Curve, theta: Array, doses: Array) -> tuple[Array, Array]:
     """h and the gradient of the response, at each row of parameters and each dose."""
 
     def at(values: Array, t: Array) -> tuple[Array, Array]:
@@ -72,14 +72,14 @@ def responding(problem: Problem, group: Group, enrolled: Atoms) -> Atoms:
     return Atoms(enrolled.points, enrolled.weights * retained_at(problem, group, enrolled.points))
 
 
-class _Observed:
+class _GroupObservations:
     """A group's observations, and its information and gradients at any parameters."""
 
     def __init__(self, problem: Problem, group: Group, counted: Atoms, grid: np.ndarray) -> None:
-        seen: list[Any] = [responding(problem, group, counted)]
+        observations: list[Any] = [responding(problem, group, counted)]
         if group.observed is not None:
-            seen.append((group.observed.points, group.observed.counts))
-        doses, self.counts = (np.concatenate(each) for each in zip(*seen, strict=True))
+            observations.append((group.observed.points, group.observed.counts))
+        doses, self.counts = (np.concatenate(each) for each in zip(*observations, strict=True))
         self.group = group
         self.is_adjusted = compares_curves(problem) and problem.target == "placebo_adjusted"
         self.doses = np.concatenate([doses, grid, [0.0]])
@@ -89,7 +89,9 @@ class _Observed:
         """The information of the observations, and the response's gradient on the grid."""
         curve = Curve(frozen(self.group.model), noise_of(self.group))
         with compiling_quickly(True):
-            h, gradient = in_float64(_tables, curve, theta, padded(self.doses, _DOSES_A_SIZE))
+            h, gradient = in_float64(
+                _h_and_gradients, curve, theta, padded(self.doses, _DOSE_PADDING)
+            )
         count = self.counts.size
         rows = gradient[:, count : self.doses.size - 1]
         if self.is_adjusted:
@@ -97,7 +99,7 @@ class _Observed:
         return (h[:, :count].mT * self.counts) @ h[:, :count], rows
 
 
-def _inverse(information: np.ndarray) -> np.ndarray:
+def _scaled_inverse(information: np.ndarray) -> np.ndarray:
     scale = np.sqrt(np.einsum("...ii->...i", information))
     outer = scale[..., None] * scale[..., None, :]
     finite = np.isfinite(information / outer).all((-1, -2), keepdims=True)
@@ -105,17 +107,19 @@ def _inverse(information: np.ndarray) -> np.ndarray:
     return np.where(finite, np.linalg.inv(unit), np.nan) / outer
 
 
-def _doubt(curve: _Observed, own: np.ndarray, covariance: np.ndarray) -> float:
+def _standard_error_factor(
+    curve: _GroupObservations, own_information: np.ndarray, covariance: np.ndarray
+) -> float:
     """The most that the curve's largest standard error changes, along each parameter's axis."""
     moves = _STANDARD_ERRORS * covariance / np.sqrt(np.diag(covariance))[:, None]
     information, rows = curve.at(curve.theta + np.vstack([0 * moves[:1], moves, -moves]))
     # What the other groups tell of shared parameters is held as it is.
-    borrowed = _inverse(covariance) - own
-    errors = np.sqrt(((rows @ _inverse(information + borrowed)) * rows).sum(-1).max(-1))
+    borrowed = _scaled_inverse(covariance) - own_information
+    errors = np.sqrt(((rows @ _scaled_inverse(information + borrowed)) * rows).sum(-1).max(-1))
     return float(np.exp(np.nan_to_num(np.abs(np.log(errors / errors[0])), nan=np.inf).max()))
 
 
-def _described(
+def _describe_widths(
     problem: Problem, widths: np.ndarray, lead: str
 ) -> tuple[float, list[dict], list[str]]:
     """The widest interval, a row for each, and the sentence."""
@@ -151,17 +155,20 @@ def _described(
     return float(folds.max()), rows, [text]
 
 
-def _caution(curves: list[_Observed], doubts: list[float]) -> str | None:
-    worst = int(np.argmax(doubts))
-    spare = [np.inf if is_counted(c.group) else c.counts.sum() - c.theta.size for c in curves]
-    if doubts[worst] > _DOUBTFUL:
+def _large_sample_warning(
+    curves: list[_GroupObservations], error_factors: list[float]
+) -> str | None:
+    worst = int(np.argmax(error_factors))
+    degrees_of_freedom = [
+        np.inf if is_counted(c.group) else c.counts.sum() - c.theta.size for c in curves
+    ]
+    if error_factors[worst] > _MAX_ERROR_FACTOR:
         reason = (
             f"the data will hardly determine the shape of the curve of {curves[worst].group.name}"
         )
-    elif min(spare) < _FEW:
-        reason = (
-            f"{curves[int(np.argmin(spare))].group.name} has few subjects to estimate sigma from"
-        )
+    elif min(degrees_of_freedom) < _FEW_DEGREES_OF_FREEDOM:
+        smallest = curves[int(np.argmin(degrees_of_freedom))].group
+        reason = f"{smallest.name} has few subjects to estimate sigma from"
     else:
         return None
     return (
@@ -200,31 +207,34 @@ def outlook(problem: Problem, counted: Sequence[Atoms]) -> Outlook:
             region = np.asarray(basis_of(problem, task).region)
             grids = [region if task.measure else subdivided(region, CELLS)] * task.groups
         curves = [
-            _Observed(problem, *each) for each in zip(problem.groups, counted, grids, strict=True)
+            _GroupObservations(problem, *each)
+            for each in zip(problem.groups, counted, grids, strict=True)
         ]
-        own = {k: r for c in task.curves[0] for k, r in zip(c.groups, c.slots, strict=True)}
-        places = [k % task.blocks * task.width + np.array(own[k]) for k in range(task.groups)]
+        slots = {k: r for c in task.curves[0] for k, r in zip(c.groups, c.slots, strict=True)}
+        places = [k % task.blocks * task.width + np.array(slots[k]) for k in range(task.groups)]
         found = [curve.at(np.tile(curve.theta, (2 * curve.theta.size + 1, 1))) for curve in curves]
         information = np.zeros((task.blocks * task.width,) * 2)
         for place, (part, _) in zip(places, found, strict=True):
             information[np.ix_(place, place)] += part[0]
-        covariance = _inverse(information + np.diag(np.diag(information) == 0))
+        covariance = _scaled_inverse(information + np.diag(np.diag(information) == 0))
         values, vectors = np.linalg.eigh(covariance / np.outer(*[np.sqrt(np.diag(covariance))] * 2))
         root = np.sqrt(np.diag(covariance))[:, None] * vectors * np.sqrt(np.maximum(values, 0))
         by_group = [
-            (rows[0] if task.targets is None else task.targets[0, k, list(own[k])].T)
+            (rows[0] if task.targets is None else task.targets[0, k, list(slots[k])].T)
             @ root[places[k]]
             for k, (_, rows) in enumerate(found)
         ]
         pairs = zip(task.members, task.coefficients, strict=True)
         c = np.array([sum(a * by_group[k] for k, a in zip(*pair, strict=True)) for pair in pairs])
         widths = band_widths(c.mT, continuous=task.measure is None)
-        doubts = [
-            _doubt(curve, part[0], covariance[np.ix_(place, place)])
+        error_factors = [
+            _standard_error_factor(curve, part[0], covariance[np.ix_(place, place)])
             for curve, (part, _), place in zip(curves, found, places, strict=True)
         ]
-        width, rows, sentences = _described(problem, widths, lead)
-    return Outlook(width, rows, max(doubts), sentences, _caution(curves, doubts))
+        width, rows, sentences = _describe_widths(problem, widths, lead)
+    return Outlook(
+        width, rows, max(error_factors), sentences, _large_sample_warning(curves, error_factors)
+    )
 
 
 def widths_by_scenario(problem: Problem, counted: Sequence[Atoms]) -> list[float]:

@@ -39,16 +39,16 @@ def check_problem(problem: Any) -> None:
         )
 
 
-def _meant(problem: Problem, group: Group, points: np.ndarray) -> np.ndarray:
+def _snap_typed_doses(problem: Problem, group: Group, points: np.ndarray) -> np.ndarray:
     """The doses that typed ones stand for, as 33.3333 does for a listed 100/3."""
     exact = dose_list(problem, group) if group.design is None else group.design.points
     ends = np.asarray(dose_range(problem, group))
-    doubtful = (
+    is_disallowed = (
         ~np.isin(points, exact) if exact is not None else (points < ends[0]) | (points > ends[1])
     )
     exact = ends if exact is None else exact
     points = np.array(points)
-    for k in np.flatnonzero(doubtful):
+    for k in np.flatnonzero(is_disallowed):
         near = exact[np.abs(exact - points[k]).argmin()]
         rounded = any(float(f"{near:.{digits}g}") == points[k] for digits in _DIGITS)
         # Dose 0 has no digits, so its error is judged by the doses beside it.
@@ -109,7 +109,7 @@ def read_designs(problem: Problem, designs: Any, allocation: Any) -> tuple[tuple
             raise CurveDesignError(f"Group {group.name!r} has no design. Give one.")
         points = design.points
         if not traced(points, problem.space, problem.doses, group.space, group.doses, group.design):
-            points = _meant(problem, group, np.asarray(points))
+            points = _snap_typed_doses(problem, group, np.asarray(points))
         found.append(Atoms(points, design.weights))
     if allocation is not None:
         allocation = checked_shares(allocation, len(found))
@@ -162,7 +162,7 @@ def on_list(doses: Any, design: Atoms) -> tuple[Any, Any]:
     return segment_sum(design.weights, index, doses.size), distances
 
 
-def _equal(first: Atoms, second: Atoms) -> bool:
+def _are_same_design(first: Atoms, second: Atoms) -> bool:
     a = support(first)
     b = support(second)
     return (
@@ -172,7 +172,7 @@ def _equal(first: Atoms, second: Atoms) -> bool:
     )
 
 
-def _forbidden(task: Task, group: int, design: Atoms) -> str | None:
+def _violation(task: Task, group: int, design: Atoms) -> str | None:
     kind = task.kinds[group]
     lower, upper = task.ends[group]
     if kind == INTERVAL:
@@ -181,7 +181,7 @@ def _forbidden(task: Task, group: int, design: Atoms) -> str | None:
         return None
     doses, least, most = list_of(task, group)
     if kind == FIXED:
-        same = _equal(design, Atoms(doses, least))
+        same = _are_same_design(design, Atoms(doses, least))
         return None if same else "is fixed by the problem, and this is another. Pass None for it."
     weights, distance = on_list(doses, design)
     if distance.any():
@@ -204,11 +204,11 @@ def infeasibility(problem: Problem, task: Task, designs: Any, allocation: Any) -
     if traced(task, designs, allocation):
         return None
     for k, (group, design) in enumerate(zip(problem.groups, designs, strict=True)):
-        if fault := _forbidden(task, k, support(design)):
+        if fault := _violation(task, k, support(design)):
             return f"The design of group {group.name!r} {fault}"
     if has_too_many_doses(problem, designs):
         return f"A design has more than max_doses = {problem.max_doses} doses. Raise max_doses."
-    if task.common and not all(_equal(designs[0], other) for other in designs[1:]):
+    if task.common and not all(_are_same_design(designs[0], other) for other in designs[1:]):
         return "The designs differ, and the problem has common_design. Give one for all groups."
     if not task.free_allocation and not np.allclose(
         allocation, task.allocation, 0, tolerances.TYPED_SHARE

@@ -33,17 +33,17 @@ class Presentation:
         self.allocation = np.asarray(allocation)
         self.designs = [support(Atoms(design.points, design.weights)) for design in designs]
         self.exact: ExactDesign | None = None
-        self.singular = self._singular()
+        self.singular = self._singularity_notes()
         self.notes = list(self.singular)
         try:
             if subjects is not None:
-                self.exact = self._scored(subjects)
+                self.exact = self._score_subjects(subjects)
             elif problem.n is not None:
                 self.exact = as_run(problem, self.designs, allocation)
         except RoundingError as error:
             self.notes.append(f"Only the weights are shown, and no subjects: {error}")
 
-    def _scored(self, subjects: Sequence[Atoms]) -> ExactDesign:
+    def _score_subjects(self, subjects: Sequence[Atoms]) -> ExactDesign:
         with float64():
             task, basis, plan = stated(self.problem, self.designs, self.allocation)
             ideal = float(scores(task, basis, plan)[0])
@@ -96,7 +96,7 @@ class Presentation:
         ]
         return [row | weights for row, weights in zip(rows, optimal, strict=True)]
 
-    def _singular(self) -> list[str]:
+    def _singularity_notes(self) -> list[str]:
         pairs = zip(self.problem.groups, self.designs, strict=True)
         names = [str(g.name) for g, design in pairs if design.weights.min() < tolerances.VANISHING]
         if compares_curves(self.problem) or not names:

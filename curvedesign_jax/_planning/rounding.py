@@ -31,7 +31,7 @@ from .printing import Printed, printed_doses
 from .scoring import plan_of, scores, stated
 
 # Products such as 0.2 * 15 are whole numbers, whatever the last digit says.
-_FUZZ = 1e-9
+_COUNT_TOLERANCE = 1e-9
 # How far a group's size may move from its share of n to meet its limits.
 _WINDOWS = (1, 4, 16, 64, 256)
 # A dose is needed for a fit if the others give less than this share of its information.
@@ -42,7 +42,7 @@ class RoundingError(CurveDesignError):
     """n is too small, or does not suit the limits on the weights."""
 
 
-def _one_nearer(counts: Any, weights: Any, n: Any, least: Any, most: Any) -> Any:
+def _adjust_by_one_subject(counts: Any, weights: Any, n: Any, least: Any, most: Any) -> Any:
     """The counts with a subject added where the need is greatest, or taken where it is least."""
     xp = namespace(counts)
     safe = xp.maximum(weights, 1e-30)
@@ -58,7 +58,7 @@ def _one_nearer(counts: Any, weights: Any, n: Any, least: Any, most: Any) -> Any
 def _apportion(weights: Any, n: int, least: Any = 0, most: Any = np.inf) -> Int[Any, " points"]:
     xp = namespace(weights)
     counts = xp.clip(xp.ceil((n - (weights > 0).sum() / 2) * weights * (1 - 1e-14)), least, most)
-    step = functools.partial(_one_nearer, weights=weights, n=n, least=least, most=most)
+    step = functools.partial(_adjust_by_one_subject, weights=weights, n=n, least=least, most=most)
     if xp is np:
         while counts.sum() != n:
             counts = step(counts)
@@ -79,8 +79,8 @@ def efficient_rounding(weights: ArrayLike | list[float], n: int) -> Int[np.ndarr
     """
     with float64():
         given = shares("weights", weights)
-        still = jax.lax.stop_gradient(given) if traced(given) else given
-        return _apportion(still, whole("n", n, 0, sizes.SUBJECTS))
+        constant = jax.lax.stop_gradient(given) if traced(given) else given
+        return _apportion(constant, whole("n", n, 0, sizes.SUBJECTS))
 
 
 def count_limits(task: Task, group: int, size: Any) -> tuple[Any, Any]:
@@ -88,7 +88,7 @@ def count_limits(task: Task, group: int, size: Any) -> tuple[Any, Any]:
     if task.kinds[group] != LIMITED:
         return 0, np.inf
     lower, upper = (each * size for each in list_of(task, group)[1:])
-    return np.ceil(lower - _FUZZ), np.floor(upper + _FUZZ)
+    return np.ceil(lower - _COUNT_TOLERANCE), np.floor(upper + _COUNT_TOLERANCE)
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -195,18 +195,26 @@ def exact_of(
     )
 
 
-def _fits(task: Task, group: int, size: int) -> bool:
+def _can_split_within_limits(task: Task, group: int, size: int) -> bool:
     least, most = count_limits(task, group, size)
     return bool(size >= 0 and np.all(least <= most) and np.sum(least) <= size <= np.sum(most))
 
 
-def _fitting_sizes(task: Task, sizes: np.ndarray) -> np.ndarray:
+def _nearest_feasible_sizes(task: Task, sizes: np.ndarray) -> np.ndarray:
     """The nearest sizes with the same sum that every group can split within its limits."""
-    for window in _WINDOWS if not all(_fits(task, *each) for each in enumerate(sizes)) else ():
+    for window in (
+        _WINDOWS
+        if not all(_can_split_within_limits(task, *each) for each in enumerate(sizes))
+        else ()
+    ):
         # For each total of the changes so far, the least sum of their squares, and the changes.
         best: dict[int, tuple[int, list[int]]] = {0: (0, [])}
         for group, size in enumerate(sizes):
-            steps = [d for d in range(-window, window + 1) if _fits(task, group, size + d)]
+            steps = [
+                d
+                for d in range(-window, window + 1)
+                if _can_split_within_limits(task, group, size + d)
+            ]
             tried = (
                 (t + d, (c + d * d, [*made, d])) for t, (c, made) in best.items() for d in steps
             )
@@ -216,24 +224,27 @@ def _fitting_sizes(task: Task, sizes: np.ndarray) -> np.ndarray:
     return sizes
 
 
-def _fittable(task: Task, basis: Basis, designs: list[Atoms]) -> list[Atoms]:
+def _drop_unneeded_doses(task: Task, basis: Basis, designs: list[Atoms]) -> list[Atoms]:
     """A singular optimum with just those of its vanishing weights that a fit needs."""
     tables = h_tables(task, basis, [design.points for design in designs])
     kept = [design.weights >= tolerances.VANISHING for design in designs]
     while not all(each.all() for each in kept):
         information = earlier_table(task, basis) + 1e-3 * _UNEXPLAINED * np.eye(task.width)
-        for group, (h, own) in enumerate(zip(tables, kept, strict=True)):
-            information[:, group % task.blocks] += gram(h, own).sum(0)
+        for group, (h, is_kept) in enumerate(zip(tables, kept, strict=True)):
+            information[:, group % task.blocks] += gram(h, is_kept).sum(0)
         inverse = np.linalg.inv(information)
         needs = [
-            sensitivity(h, inverse[:, group % task.blocks]).max(0) * ~own
-            for group, (h, own) in enumerate(zip(tables, kept, strict=True))
+            sensitivity(h, inverse[:, group % task.blocks]).max(0) * ~is_kept
+            for group, (h, is_kept) in enumerate(zip(tables, kept, strict=True))
         ]
         if needs[group := int(np.argmax([each.max() for each in needs]))].max() < 1 / _UNEXPLAINED:
             break
         for each in kept if task.common else [kept[group]]:
             each[needs[group].argmax()] = True
-    return [Atoms(x[own], w[own] / w[own].sum()) for (x, w), own in zip(designs, kept, strict=True)]
+    return [
+        Atoms(x[is_kept], w[is_kept] / w[is_kept].sum())
+        for (x, w), is_kept in zip(designs, kept, strict=True)
+    ]
 
 
 def rounded_counts(problem: Problem, task: Task, basis: Basis, plan: Plan) -> list[Atoms]:
@@ -241,17 +252,17 @@ def rounded_counts(problem: Problem, task: Task, basis: Basis, plan: Plan) -> li
     n = problem.n or 0
     designs = [support(design) for design in by_group(plan.designs)]
     if task.may_be_singular:
-        designs = _fittable(task, basis, designs)
+        designs = _drop_unneeded_doses(task, basis, designs)
     allocation = np.asarray(plan.allocation)
     needed = np.array([d.points.size for d in designs]) * (allocation > 0)
     sizes = _apportion(allocation, n, needed if task.free_allocation and needed.sum() <= n else 0)
     if task.free_allocation:
-        sizes = _fitting_sizes(task, sizes)
+        sizes = _nearest_feasible_sizes(task, sizes)
     counted = []
     for k, (group, (points, weights), size) in enumerate(
         zip(problem.groups, designs, sizes, strict=True)
     ):
-        if not _fits(task, k, size):
+        if not _can_split_within_limits(task, k, size):
             raise RoundingError(
                 f"n = {n} gives group {group.name!r} {size} subjects, which cannot be split within "
                 "its min_weights and max_weights. Change n or the limits."

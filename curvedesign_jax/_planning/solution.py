@@ -85,11 +85,11 @@ class Solution(Tabular, eqx.Module):
             *([] if shown.exact is None else shown.exact.warnings),
         ]
 
-    def _single(self) -> bool:
+    def _is_one_solution(self) -> bool:
         return not traced(self) and np.ndim(self.value) == 0 and bool(np.isfinite(self.value))
 
     def _presented(self) -> Presentation:
-        if not self._single():
+        if not self._is_one_solution():
             raise CurveDesignError(
                 "This Solution is traced, a batch, or has no designs. Take one solved problem from "
                 "it first, as with jax.tree.map(lambda x: x[0], solution)."
@@ -150,7 +150,7 @@ class Solution(Tabular, eqx.Module):
             order = order_by_name([d.get("name", name) for d, name in pairs], names, "The result")
             fields[0] = tuple(fields[0][k] for k in order)
             fields[1] = fields[1][order]
-            subjects = _subjects_in([result["designs"][k] for k in order], fields[7].n)
+            subjects = _read_subjects([result["designs"][k] for k in order], fields[7].n)
         except CurveDesignError:
             raise
         except (KeyError, TypeError, ValueError) as error:
@@ -174,7 +174,7 @@ class Solution(Tabular, eqx.Module):
         )
 
     def _lead(self) -> list[str]:
-        if not self._single():
+        if not self._is_one_solution():
             return [f"Status: {self.status}"]
         shown = self._presented()
         return [
@@ -188,7 +188,7 @@ class Solution(Tabular, eqx.Module):
         ]
 
     def _main_table(self) -> list[dict[str, Any]]:
-        if not self._single():
+        if not self._is_one_solution():
             figures = {
                 "status": self.status,
                 "value": self.value,
@@ -199,7 +199,7 @@ class Solution(Tabular, eqx.Module):
         return self._presented().rows()
 
     def _tables(self) -> list[list[dict[str, Any]]]:
-        if not self._single():
+        if not self._is_one_solution():
             return [] if traced(self) else [self._main_table()]
         exact = self._presented().exact
         tables = [self._main_table(), *([] if exact is None else exact._tables()[1:])]
@@ -218,7 +218,7 @@ class Solution(Tabular, eqx.Module):
         return tables
 
 
-def _subjects_in(designs: list[dict[str, Any]], n: int | None) -> list[Atoms] | None:
+def _read_subjects(designs: list[dict[str, Any]], n: int | None) -> list[Atoms] | None:
     """The whole subjects of stored designs, which may have been run; None unless they sum to n."""
     if any(len(each.get("counts", ())) != len(each["points"]) for each in designs):
         return None

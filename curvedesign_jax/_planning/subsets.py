@@ -26,13 +26,13 @@ from .._theory.statement import make_task
 from .._theory.task import FIXED, Task
 
 # After so many lists the search ends uncertified, with the bound that it has reached.
-_MOST_LISTS = 5000
+_MOST_NODES = 5000
 # A smaller weight is the barrier's trace.
-_UNUSED = 1e-10
+_UNUSED_WEIGHT = 1e-10
 Mask = Bool[np.ndarray, "designs doses"]
 
 
-class _Lists(NamedTuple):
+class _Node(NamedTuple):
     """The doses that may be used, and those of them that count as used in any case."""
 
     allowed: Mask
@@ -50,7 +50,7 @@ def with_limits(problem: Problem) -> Problem:
     return rebuilt(problem, groups=groups, max_doses=None)
 
 
-class _Search:
+class _BranchAndBound:
     """The search, with the best design in hand."""
 
     def __init__(self, task: Task, most: int, goal: float, cells: int | None) -> None:
@@ -63,7 +63,7 @@ class _Search:
         self.is_free = ~task.of_kind(FIXED)[: task.designs, 0]
         self.best: Outcome | None = None
 
-    def solved(self, allowed: Mask) -> Outcome | None:
+    def solve_on(self, allowed: Mask) -> Outcome | None:
         """The optimum on some doses; None if no design there can estimate the curves."""
         upper = self.lists.upper * allowed
         if (upper.sum(1) < 1 - tolerances.COMPUTED_SUM).any():
@@ -75,41 +75,43 @@ class _Search:
     def weights(self, found: Outcome) -> np.ndarray:
         return found.plan.designs.weights[: self.task.designs, : self.lists.doses.shape[1]]
 
-    def keep(self, found: Outcome) -> None:
+    def keep_if_best(self, found: Outcome) -> None:
         """Take an optimum with few enough doses, if it is the best so far."""
         weights = self.weights(found)
-        again: Outcome | None = found
+        candidate: Outcome | None = found
         if ((weights > 0).sum(1) > self.most)[self.is_free].any():
-            again = self.solved((weights > _UNUSED) | ~self.is_free[:, None])
-        if again is not None and again.value < (np.inf if self.best is None else self.best.value):
-            self.best = again
+            candidate = self.solve_on((weights > _UNUSED_WEIGHT) | ~self.is_free[:, None])
+        if candidate is not None and candidate.value < (
+            np.inf if self.best is None else self.best.value
+        ):
+            self.best = candidate
 
-    def split(self, lists: _Lists, found: Outcome) -> Iterator[_Lists]:
+    def branch(self, node: _Node, found: Outcome) -> Iterator[_Node]:
         """Shorter lists that hold every allowed subset; none if the optimum is allowed itself."""
-        weights = np.nan_to_num(self.weights(found), nan=1.0) * lists.allowed
-        used = (weights > _UNUSED) | lists.counted
+        weights = np.nan_to_num(self.weights(found), nan=1.0) * node.allowed
+        used = (weights > _UNUSED_WEIGHT) | node.counted
         over = np.where(self.is_free, used.sum(1) - self.most, 0)
         if over[design := over.argmax()] <= 0:
             return
-        counted = lists.counted.copy()
+        counted = node.counted.copy()
         for dose in np.argsort(-weights[design], kind="stable"):
-            allowed = lists.allowed.copy()
+            allowed = node.allowed.copy()
             if counted[design].sum() == self.most:
                 allowed[design] = counted[design]
-                yield _Lists(allowed, counted)
+                yield _Node(allowed, counted)
                 return
             if not counted[design, dose]:
                 allowed[design, dose] = False
-                yield _Lists(allowed, counted.copy())
+                yield _Node(allowed, counted.copy())
                 counted[design, dose] = True
 
     def lower_bound(self) -> float:
         """Search, and give a value below which no allowed design lies."""
         own = slice(self.task.designs)
         order = itertools.count()
-        waiting = [(0.0, next(order), _Lists(self.lists.upper[own] > 0, self.lists.lower[own] > 0))]
-        closed = np.inf
-        for _ in range(_MOST_LISTS):
+        waiting = [(0.0, next(order), _Node(self.lists.upper[own] > 0, self.lists.lower[own] > 0))]
+        leaf_bound = np.inf
+        for _ in range(_MOST_NODES):
             if not waiting or (
                 self.best is not None and waiting[0][0] >= self.best.value * self.goal
             ):
@@ -117,20 +119,20 @@ class _Search:
             # Until there is a design to prune by, the newest list goes first.
             if self.best is None:
                 waiting.sort(key=lambda each: each[1])
-                lower, _, lists = waiting.pop()
+                lower, _, node = waiting.pop()
                 heapq.heapify(waiting)
             else:
-                lower, _, lists = heapq.heappop(waiting)
-            if (found := self.solved(lists.allowed)) is None:
+                lower, _, node = heapq.heappop(waiting)
+            if (found := self.solve_on(node.allowed)) is None:
                 continue
             lower = max(lower, float(np.nan_to_num(found.value * found.bound)))
-            shorter = list(self.split(lists, found))
+            shorter = list(self.branch(node, found))
             for each in shorter:
                 heapq.heappush(waiting, (lower, next(order), each))
             if not shorter:
-                closed = min(closed, lower)
-                self.keep(found)
-        return min(closed, waiting[0][0] if waiting else np.inf)
+                leaf_bound = min(leaf_bound, lower)
+                self.keep_if_best(found)
+        return min(leaf_bound, waiting[0][0] if waiting else np.inf)
 
 
 def best_subset(problem: Problem, goal: float, cells: int | None) -> tuple[Task, Outcome]:
@@ -138,7 +140,7 @@ def best_subset(problem: Problem, goal: float, cells: int | None) -> tuple[Task,
     assert problem.max_doses is not None
     task = make_task(with_limits(problem))
     referenced = with_own_optima(task, 0, goal) if problem.scenarios else task
-    search = _Search(referenced if task.maximin else task, problem.max_doses, goal, cells)
+    search = _BranchAndBound(referenced if task.maximin else task, problem.max_doses, goal, cells)
     lower = search.lower_bound()
     if search.best is None:
         raise CurveDesignError(

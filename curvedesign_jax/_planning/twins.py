@@ -13,8 +13,8 @@ from .rounding import count_limits
 WORTHWHILE = 1.002
 # Doses are twins if they differ by less than this share of the larger one, or by less than the
 # second share of the group's range, which is what counts near dose 0.
-_TWINS = 0.1
-_TWINS_IN_RANGE = 0.01
+_TWIN_SHARE_OF_DOSE = 0.1
+_TWIN_SHARE_OF_RANGE = 0.01
 
 
 def regrouped(doses: np.ndarray, counts: np.ndarray) -> Atoms:
@@ -26,7 +26,10 @@ def regrouped(doses: np.ndarray, counts: np.ndarray) -> Atoms:
 
 
 def _are_twins(task: Task, group: int, lower: float, upper: float) -> bool:
-    near = max(_TWINS * max(abs(lower), abs(upper)), _TWINS_IN_RANGE * np.ptp(task.ends[group]))
+    near = max(
+        _TWIN_SHARE_OF_DOSE * max(abs(lower), abs(upper)),
+        _TWIN_SHARE_OF_RANGE * np.ptp(task.ends[group]),
+    )
     return bool(upper - lower < near)
 
 
@@ -38,7 +41,7 @@ def _keeps_limits(task: Task, group: int, counted: Atoms) -> bool:
     return bool(((counts >= least) & (counts <= most)).all())
 
 
-def _mergers(
+def _merged_plans(
     task: Task, counted: list[Atoms], groups: Sequence[int], pair: np.ndarray, pinned: np.ndarray
 ) -> Iterator[list[Atoms]]:
     """The allowed plans in which these groups get one dose in the place of a pair."""
@@ -90,7 +93,7 @@ def without_twins(
         for j in np.argsort(np.diff(doses)):
             pair = doses[j : j + 2]
             if has_extra_doses or _are_twins(task, groups[0], *pair):
-                trials = [(value_of(x), x) for x in _mergers(task, plan, groups, pair, pinned)]
+                trials = [(value_of(x), x) for x in _merged_plans(task, plan, groups, pair, pinned)]
                 if cheap := [each for each in trials if each[0] <= WORTHWHILE * value]:
                     return min(cheap, key=lambda each: each[0])
         return None

@@ -20,7 +20,7 @@ from .._theory.task import FIXED, INTERVAL, LIMITED, Task
 _ALTERNATIONS = 6
 _FIRST_SCALES = (1.0, 0.5, 0.05)
 # The linear program loses its accuracy outside this range of t.
-_SCALES = (1e-4, 1e3)
+_SCALE_LIMITS = (1e-4, 1e3)
 # Doses on all the groups' intervals together, and on each at least.
 _DOSES = 600
 _LEAST_DOSES = 100
@@ -34,7 +34,7 @@ class _Traces(NamedTuple):
     sensitivity: list[Float[np.ndarray, "doses atoms"]]
 
 
-def _doses(task: Task, basis: Basis, plan: Plan, group: int) -> np.ndarray:
+def _candidate_doses(task: Task, basis: Basis, plan: Plan, group: int) -> np.ndarray:
     if task.kinds[group] != INTERVAL:
         return list_of(task, group)[0]
     mesh = space_mesh(basis, group)
@@ -55,7 +55,7 @@ def columns(
     def traces(matrices: np.ndarray) -> np.ndarray:
         return np.einsum("sbaij,sbij->bsa", targets, matrices).reshape(targets.shape[1], -1)
 
-    doses = [_doses(task, basis, plan, k % task.designs) for k in range(task.groups)]
+    doses = [_candidate_doses(task, basis, plan, k % task.designs) for k in range(task.groups)]
     tables = []
     for group, whitened in enumerate(h_tables(task, basis, doses)):
         h = root[:, group % task.blocks] @ whitened
@@ -69,18 +69,18 @@ def _by_design(task: Task, allocation: np.ndarray, tables: list[np.ndarray]) -> 
     return [np.tensordot(allocation, tables, 1)] if task.common else tables
 
 
-def _most(task: Task, design: int, values: np.ndarray) -> float:
+def _max_sensitivity_integral(task: Task, design: int, values: np.ndarray) -> float:
     """The largest integral of a sensitivity over the feasible designs on its doses."""
     if task.kinds[design] not in (LIMITED, FIXED):
         return values.max()
     _, lower, upper = list_of(task, design)
     order = np.argsort(-values)
     room = (upper - lower)[order]
-    poured = np.clip(1 - lower.sum() - (np.cumsum(room) - room), 0, room)
-    return lower @ values + poured @ values[order]
+    added = np.clip(1 - lower.sum() - (np.cumsum(room) - room), 0, room)
+    return lower @ values + added @ values[order]
 
 
-def _program(
+def _solve_linear_program(
     task: Task, allocation: np.ndarray, table: _Traces, scales: np.ndarray, sums: np.ndarray
 ) -> np.ndarray | None:
     """The mass that maximises Σ 2 t L - t² N."""
@@ -125,7 +125,7 @@ def _program(
     cost[atoms + count] = 1.0
     if not (np.isfinite(cost).all() and np.isfinite(matrix.data).all()):
         return None
-    found = optimize.linprog(
+    result = optimize.linprog(
         cost,
         matrix,
         np.zeros(matrix.shape[0]),
@@ -134,7 +134,7 @@ def _program(
         [(0, None)] * atoms + [(None, None)] * (count + 1) + bounds,
         options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10},
     )
-    return None if found.x is None else np.maximum(found.x[:atoms], 0.0)
+    return None if result.x is None else np.maximum(result.x[:atoms], 0.0)
 
 
 def _best_scales(
@@ -144,7 +144,9 @@ def _best_scales(
     own = table.own @ mass
     before = table.before @ mass
     tables = _by_design(task, allocation, [rows @ mass for rows in table.sensitivity])
-    most = np.maximum([_most(task, k, each) for k, each in enumerate(tables)], 1e-100)
+    most = np.maximum(
+        [_max_sensitivity_integral(task, k, each) for k, each in enumerate(tables)], 1e-100
+    )
     if task.common or task.shared:
         total = most.max() if task.common or task.free_allocation else allocation @ most
         return np.full(len(own), own.sum() / (before.sum() + total))
@@ -164,10 +166,10 @@ def masses(
     for first in _FIRST_SCALES:
         scales = np.full(len(table.own), first)
         for _ in range(_ALTERNATIONS):
-            if (mass := _program(task, allocation, table, scales, sums)) is None:
+            if (mass := _solve_linear_program(task, allocation, table, scales, sums)) is None:
                 break
             yield mass.reshape(task.scenarios, -1)
-            new = np.clip(_best_scales(task, allocation, table, mass), *_SCALES)
+            new = np.clip(_best_scales(task, allocation, table, mass), *_SCALE_LIMITS)
             if np.allclose(new, scales, 1e-4, 0):
                 break
             scales = new
