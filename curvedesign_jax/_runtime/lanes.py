@@ -29,11 +29,11 @@ def where_finite(function: Callable[..., Any]) -> Callable[..., Any]:
         results = jax.tree.leaves(guarded(*jax.lax.stop_gradient(primals)))
         succeeded = jnp.stack([jnp.isfinite(each).all() for each in results]).all()
 
-        def shielded(x: Any) -> Any:
+        def masked(x: Any) -> Any:
             return stop_gradient_where_failed(
                 succeeded, function(stop_gradient_where_failed(succeeded, x), *others)
             )
 
-        return jax.jvp(shielded, (first,), tangents[:1])
+        return jax.jvp(masked, (first,), tangents[:1])
 
     return guarded

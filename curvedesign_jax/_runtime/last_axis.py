@@ -29,7 +29,7 @@ _ELEMENTWISE = ELEMENTARY | {
     "xor",
 }
 # These name their axes, and so do not mind one more at the end.
-_INDIFFERENT = {"concatenate", "rev", "split", "squeeze", "stack", "stop_gradient", "unstack"}
+_AXIS_PRESERVING = {"concatenate", "rev", "split", "squeeze", "stack", "stop_gradient", "unstack"}
 _REDUCTIONS = {
     "reduce_sum": (lax.reduce_sum, lax.add),
     "reduce_max": (lax.reduce_max, lax.max),
@@ -38,7 +38,7 @@ _REDUCTIONS = {
     "reduce_or": (lax.reduce_or, lax.bitwise_or),
 }
 _MOST_PARTS = 16
-_WRITTEN_OUT = 24
+_LONGEST_UNROLLED = 24
 # An array of this many entries a lane is worth holding, if each is used this often.
 _LEAST_HELD = 20
 _REUSES = 4
@@ -54,24 +54,24 @@ class _Lanes(NamedTuple):
     array: Array
 
 
-def _differs(value: Any) -> bool:
+def _is_batched(value: Any) -> bool:
     return isinstance(value, _Lanes)
 
 
-def _spread(value: Any, count: int) -> Array:
+def _broadcast_to_lanes(value: Any, count: int) -> Array:
     """Any value with an axis of lanes."""
-    if _differs(value):
+    if _is_batched(value):
         return value.array
     shape = jnp.shape(value)
     return lax.broadcast_in_dim(value, (*shape, count), range(len(shape)))
 
 
-def _held(value: Any) -> Any:
+def _materialise(value: Any) -> Any:
     """A value that is worked out once, where XLA would do so again for each use of an entry."""
-    return _Lanes(held(value.array)) if _differs(value) and value.array.dtype != bool else value
+    return _Lanes(held(value.array)) if _is_batched(value) and value.array.dtype != bool else value
 
 
-def _reduced(name: str, array: Array, axis: int) -> Array:
+def _reduce_in_parts(name: str, array: Array, axis: int) -> Array:
     reduce, combine = _REDUCTIONS[name]
     size = array.shape[axis]
     if size > _LONGEST_REDUCTION * _MOST_PARTS:
@@ -81,7 +81,7 @@ def _reduced(name: str, array: Array, axis: int) -> Array:
     return functools.reduce(combine, (reduce(each, (axis,)) for each in slices))
 
 
-def _gathered(source: Array, index: Array, shape: tuple[int, ...], settings: Any) -> Array:
+def _gather(source: Array, index: Array, shape: tuple[int, ...], settings: Any) -> Array:
     """A gather whose positions are worked out for many lanes at once."""
     numbers = settings["dimension_numbers"]
     dropped = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
@@ -102,7 +102,7 @@ def _gathered(source: Array, index: Array, shape: tuple[int, ...], settings: Any
     if len(starts) == 1 and is_whole and source.dtype.kind == "f":
         ((axis, start),) = starts.items()
         if source.shape[axis] <= _FEW_ENTRIES:
-            return _picked(source, axis, start, runs)
+            return _gather_by_comparison(source, axis, start, runs)
     strides = [math.prod(source.shape[k + 1 :]) for k in range(source.ndim)]
     terms = [lax.broadcasted_iota(int, shape, k) * strides[own] for own, k in runs.items()]
     terms += [start * strides[own] for own, start in starts.items()]
@@ -110,7 +110,7 @@ def _gathered(source: Array, index: Array, shape: tuple[int, ...], settings: Any
     return places.get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _picked(source: Array, axis: int, index: Array, runs: dict[int, int]) -> Array:
+def _gather_by_comparison(source: Array, axis: int, index: Array, runs: dict[int, int]) -> Array:
     """The entries of one axis at `index`, as a sum in which all others are 0."""
     order = [axis, *sorted(runs, key=runs.__getitem__)]
     units = [k for k in range(source.ndim) if k not in order]
@@ -120,7 +120,7 @@ def _picked(source: Array, axis: int, index: Array, runs: dict[int, int]) -> Arr
     return jnp.where(lax.broadcasted_iota(index.dtype, shape, 0) == index, source, 0).sum(0)
 
 
-def _product(a: Array, b: Array, dimension_numbers: Any) -> Array:
+def _dot_general(a: Array, b: Array, dimension_numbers: Any) -> Array:
     """`dot_general` of one problem, as a sum of products."""
     (inner_a, inner_b), (batch_a, batch_b) = dimension_numbers
 
@@ -135,7 +135,7 @@ def _product(a: Array, b: Array, dimension_numbers: Any) -> Array:
     return terms.sum(range(own_b.stop, terms.ndim))
 
 
-class _Walk:
+class _LaneInterpreter:
     """The operations of a jaxpr, on `count` lanes."""
 
     def __init__(self, count: int) -> None:
@@ -144,59 +144,59 @@ class _Walk:
     def run(self, closed: Any, values: Sequence[Any]) -> list[Any]:
         return interpret(closed, values, self._apply)
 
-    def _all(self, values: Sequence[Any]) -> list[Array]:
-        return [_spread(each, self.count) for each in values]
+    def _broadcast_all(self, values: Sequence[Any]) -> list[Array]:
+        return [_broadcast_to_lanes(each, self.count) for each in values]
 
     def _apply(self, equation: Any, values: list[Any]) -> list[Any]:
         name = equation.primitive.name
-        if not any(map(_differs, values)):
+        if not any(map(_is_batched, values)):
             return bind(equation, values)
         if name in CALLS:
             return self.run(body_of(equation), values)
         if name == "scan":
-            return self._scan(values, *_layout_of(equation), **equation.params)
+            return self._scan(values, *_scan_operand_counts(equation), **equation.params)
         if name in ("while", "cond"):
             return getattr(self, f"_{name}")(values, **equation.params)
         if name == "dot_general":
             product = functools.partial(
-                _product, dimension_numbers=equation.params["dimension_numbers"]
+                _dot_general, dimension_numbers=equation.params["dimension_numbers"]
             )
             return self.run(jax.make_jaxpr(product)(*(v.aval for v in equation.invars)), values)
         size = equation.outvars[0].aval.size
         if name in _ELEMENTWISE or name == "broadcast_in_dim":
             sizes = (each.aval.size for each in equation.invars)
             values = [
-                _held(value) if _LEAST_HELD <= own <= size / _REUSES else value
+                _materialise(value) if _LEAST_HELD <= own <= size / _REUSES else value
                 for value, own in zip(values, sizes, strict=True)
             ]
-        found = self._direct(equation, values)
+        found = self._apply_directly(equation, values)
         if found is not None and name in _REDUCTIONS and size >= 2 * _LEAST_HELD:
-            return [_held(_Lanes(found[0]))]
+            return [_materialise(_Lanes(found[0]))]
         if found is None:
-            axes = [-1 if _differs(each) else None for each in values]
-            arrays = [each.array if _differs(each) else each for each in values]
+            axes = [-1 if _is_batched(each) else None for each in values]
+            arrays = [each.array if _is_batched(each) else each for each in values]
             found = jax.vmap(lambda *x: bind(equation, x), axes, -1)(*arrays)
         return [_Lanes(each) for each in found]
 
-    def _direct(self, equation: Any, values: list[Any]) -> list[Array] | None:
+    def _apply_directly(self, equation: Any, values: list[Any]) -> list[Array] | None:
         """An operation's results, if it has a form that leaves the lanes in their place."""
         name = equation.primitive.name
         settings = equation.params
         shape = (*equation.outvars[0].aval.shape, self.count)
         if name in _ELEMENTWISE:
-            return bind(equation, [jnp.broadcast_to(x, shape) for x in self._all(values)])
-        if name in _INDIFFERENT:
-            return bind(equation, self._all(values))
-        first = _spread(values[0], self.count)
+            return bind(equation, [jnp.broadcast_to(x, shape) for x in self._broadcast_all(values)])
+        if name in _AXIS_PRESERVING:
+            return bind(equation, self._broadcast_all(values))
+        first = _broadcast_to_lanes(values[0], self.count)
         last = first.ndim - 1
-        others_differ = any(map(_differs, values[1:]))
+        others_batched = any(map(_is_batched, values[1:]))
         if name in _REDUCTIONS and first.size:
             for axis in sorted(settings["axes"], reverse=True):
-                first = _reduced(name, first, axis)
+                first = _reduce_in_parts(name, first, axis)
             return [first]
         if name == "gather" and settings["mode"] != lax.GatherScatterMode.FILL_OR_DROP:
-            source = first if _differs(values[0]) else jnp.asarray(values[0])[..., None]
-            return [_gathered(source, _spread(values[1], self.count), shape, settings)]
+            source = first if _is_batched(values[0]) else jnp.asarray(values[0])[..., None]
+            return [_gather(source, _broadcast_to_lanes(values[1], self.count), shape, settings)]
         if name == "broadcast_in_dim":
             places = (*settings["broadcast_dimensions"], len(shape) - 1)
             return [lax.broadcast_in_dim(first, shape, places)]
@@ -204,13 +204,13 @@ class _Walk:
             return [first.reshape(shape)]
         if name == "transpose":
             return [first.transpose(*settings["permutation"], last)]
-        if name == "pad" and not others_differ:
+        if name == "pad" and not others_batched:
             return [lax.pad(first, values[1], (*settings["padding_config"], (0, 0, 0)))]
-        if name == "dynamic_update_slice" and not any(map(_differs, values[2:])):
+        if name == "dynamic_update_slice" and not any(map(_is_batched, values[2:])):
             start = (*values[2:], jnp.zeros_like(values[2]))
-            update = _spread(values[1], self.count)
+            update = _broadcast_to_lanes(values[1], self.count)
             return [lax.dynamic_update_slice(first, update, start, allow_negative_indices=False)]
-        if name == "dynamic_slice" and not others_differ:
+        if name == "dynamic_slice" and not others_batched:
             start = (*values[1:], jnp.zeros_like(values[1]))
             return [lax.dynamic_slice(first, start, shape, allow_negative_indices=False)]
         if name == "slice":
@@ -224,30 +224,32 @@ class _Walk:
         tests = loop["cond_nconsts"]
         fixed = tests + loop["body_nconsts"]
 
-        def going(carry: list[Array]) -> Array:
+        def is_active(carry: list[Array]) -> Array:
             found = self.run(loop["cond_jaxpr"], [*values[:tests], *map(_Lanes, carry)])
-            return self._all(found)[0]
+            return self._broadcast_all(found)[0]
 
         def advance(state: tuple[Array, list[Array]]) -> tuple[Array, list[Array]]:
             active, old = state
             new = self.run(loop["body_jaxpr"], [*values[tests:fixed], *map(_Lanes, old)])
-            carry = [jnp.where(active, *pair) for pair in zip(self._all(new), old, strict=True)]
-            return going(carry), carry
+            carry = [
+                jnp.where(active, *pair) for pair in zip(self._broadcast_all(new), old, strict=True)
+            ]
+            return is_active(carry), carry
 
-        start = self._all(values[fixed:])
-        found = lax.while_loop(lambda state: state[0].any(), advance, (going(start), start))
+        start = self._broadcast_all(values[fixed:])
+        found = lax.while_loop(lambda state: state[0].any(), advance, (is_active(start), start))
         return [_Lanes(each) for each in found[1]]
 
     def _scan(self, values: list[Any], fixed: int, carried: int, **loop: Any) -> list[Any]:
         """A counter stays the same for all lanes, so that an entry at it is a plain slice."""
         start = values[fixed : fixed + carried]
-        differs = list(map(_differs, values))
+        is_batched = list(map(_is_batched, values))
         while True:
-            reached = _reached(loop["jaxpr"], differs)[:carried]
-            grown = [a or b for a, b in zip(differs[fixed:], reached, strict=False)]
-            if grown == differs[fixed : fixed + carried]:
+            reached = _dependent_outputs(loop["jaxpr"], is_batched)[:carried]
+            grown = [a or b for a, b in zip(is_batched[fixed:], reached, strict=False)]
+            if grown == is_batched[fixed : fixed + carried]:
                 break
-            differs[fixed : fixed + carried] = grown
+            is_batched[fixed : fixed + carried] = grown
 
         def advance(carry: list[Any], entries: list[Any]) -> tuple[list[Any], list[Any]]:
             found = self.run(loop["jaxpr"], [*values[:fixed], *carry, *entries])
@@ -255,10 +257,10 @@ class _Walk:
 
         def as_carry(carry: list[Any]) -> list[Any]:
             pairs = zip(carry, grown, strict=True)
-            return [_Lanes(_spread(x, self.count)) if own else x for x, own in pairs]
+            return [_Lanes(_broadcast_to_lanes(x, self.count)) if own else x for x, own in pairs]
 
         # A GPU needs fewer kernels for a loop that is written out. A CPU is slowed by that.
-        unroll = loop["length"] <= _WRITTEN_OUT and as_gpu()
+        unroll = loop["length"] <= _LONGEST_UNROLLED and as_gpu()
         entries = values[fixed + carried :]
         carry, stacked = lax.scan(
             advance, as_carry(start), entries, loop["length"], loop["reverse"], unroll
@@ -267,19 +269,19 @@ class _Walk:
 
     def _cond(self, values: list[Any], branches: Sequence[Any], **_: Any) -> list[Any]:
         """A branch runs only if some lane takes it."""
-        chosen = _spread(values[0], self.count)
+        chosen = _broadcast_to_lanes(values[0], self.count)
         found = [jnp.zeros((*aval.shape, self.count), aval.dtype) for aval in branches[0].out_avals]
         for number, branch in enumerate(branches):
 
             def taken(old: list[Array], branch: Any = branch, number: int = number) -> list[Array]:
-                pairs = zip(self._all(self.run(branch, values[1:])), old, strict=True)
+                pairs = zip(self._broadcast_all(self.run(branch, values[1:])), old, strict=True)
                 return [jnp.where(chosen == number, *pair) for pair in pairs]
 
             found = lax.cond((chosen == number).any(), taken, list, found)
         return [_Lanes(each) for each in found]
 
 
-def _layout_of(scan: Any) -> tuple[int, int]:
+def _scan_operand_counts(scan: Any) -> tuple[int, int]:
     """How many of a scan's operands are fixed, and how many carried. Releases name these apart."""
     body = body_of(scan)
 
@@ -290,7 +292,7 @@ def _layout_of(scan: Any) -> tuple[int, int]:
     return unstacked(scan.invars, body.in_avals) - carried, carried
 
 
-def _reached(closed: Any, marked: list[bool]) -> list[bool]:
+def _dependent_outputs(closed: Any, marked: list[bool]) -> list[bool]:
     """Which results of a jaxpr may depend on its marked arguments."""
     jaxpr = getattr(closed, "jaxpr", closed)
     reached = {id(name) for name, mark in zip(jaxpr.invars, marked, strict=True) if mark}
@@ -308,7 +310,9 @@ def vmap_last_axis(function: Callable[..., Any]) -> Callable[..., Any]:
         one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), arguments)
         closed, results = jax.make_jaxpr(function, return_shape=True)(*one)
         count = leaves[0].shape[-1]
-        found = _Walk(count).run(closed, [_Lanes(each) for each in leaves])
-        return jax.tree.unflatten(jax.tree.structure(results), [_spread(x, count) for x in found])
+        found = _LaneInterpreter(count).run(closed, [_Lanes(each) for each in leaves])
+        return jax.tree.unflatten(
+            jax.tree.structure(results), [_broadcast_to_lanes(x, count) for x in found]
+        )
 
     return on_lanes

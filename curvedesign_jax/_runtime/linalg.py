@@ -12,13 +12,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 # Up to this inner size a fused multiply-and-sum beats a call to the matrix-product library.
-_FUSED = 8
-_PICKED = 64
+_LARGEST_FUSED = 8
+_FEW_ENTRIES = 64
 
 
 def product(a: Float[Array, "... m k"], b: Float[Array, "... k n"]) -> Float[Array, "... m n"]:
     """The matrix product, of JAX's arrays or of NumPy's."""
-    if a.shape[-1] > _FUSED or (isinstance(a, np.ndarray) and isinstance(b, np.ndarray)):
+    if a.shape[-1] > _LARGEST_FUSED or (isinstance(a, np.ndarray) and isinstance(b, np.ndarray)):
         return a @ b
     return (a[..., None] * b[..., None, :, :]).sum(-2)
 
@@ -50,8 +50,8 @@ def quadratic_through(at: Array, first: Array, second: Array, a: Array, b: Array
     """The value and two derivatives at 0 of the parabola with these values at 0, `a` and `b`."""
     slope_a = (first - at) / a
     slope_b = (second - at) / b
-    bend = (slope_a - slope_b) / (a - b)
-    return [at, slope_a - bend * a, 2 * bend]
+    curvature = (slope_a - slope_b) / (a - b)
+    return [at, slope_a - curvature * a, 2 * curvature]
 
 
 def select(array: Array, index: np.ndarray, axis: int) -> Array:
@@ -111,14 +111,14 @@ def sum_into(array: Array, index: np.ndarray, size: int, axis: int) -> Array:
         return flat
     if size == 1:
         return flat.sum(axis, keepdims=True)
-    if size * index.size > _PICKED**2:
+    if size * index.size > _FEW_ENTRIES**2:
         return jnp.moveaxis(segment_sum(jnp.moveaxis(flat, axis, 0), index.ravel(), size), 0, axis)
     chosen = jnp.asarray(index.ravel() == np.arange(size)[:, None], float)
     found = product(chosen, flat.reshape(*flat.shape[: axis + 1], -1))
     return found.reshape(*flat.shape[:axis], size, *flat.shape[axis + 1 :])
 
 
-def _at(array: Array, index: Array, axis: int) -> Array:
+def _slice_at(array: Array, index: Array, axis: int) -> Array:
     return jax.lax.dynamic_slice_in_dim(array, index, 1, axis, allow_negative_indices=False)
 
 
@@ -130,9 +130,9 @@ def inverse_root(
     rows = jnp.arange(size)[:, None]
 
     def eliminate(k: Array, both: Array) -> Array:
-        row = _at(both, k, -2)
-        column = _at(both, k, -1)
-        return both - jnp.where(rows > k, column / _at(row, k, -1), 0) * row
+        row = _slice_at(both, k, -2)
+        column = _slice_at(both, k, -1)
+        return both - jnp.where(rows > k, column / _slice_at(row, k, -1), 0) * row
 
     eye = jnp.eye(size)
     both = jnp.concatenate([matrix, jnp.broadcast_to(eye, matrix.shape)], -1)
@@ -150,9 +150,9 @@ def eliminate(augmented: Float[Array, "... n n+k"]) -> Float[Array, "... n k"]:
     size = augmented.shape[-2]
 
     def step(k: Array, both: Array) -> Array:
-        row = _at(both, k, -2)
-        row = row / _at(row, k, -1)
-        cleared = both - _at(both, k, -1) * row
+        row = _slice_at(both, k, -2)
+        row = row / _slice_at(row, k, -1)
+        cleared = both - _slice_at(both, k, -1) * row
         return jax.lax.dynamic_update_slice_in_dim(
             cleared, row, k, both.ndim - 2, allow_negative_indices=False
         )
@@ -172,9 +172,9 @@ def orthonormalise(
     floors = jnp.broadcast_to(floor, rows.shape[:-1])
 
     def step(k: Array, rows: Array) -> Array:
-        row = _at(rows, k, -2)
+        row = _slice_at(rows, k, -2)
         dots = (rows * (row * counted)).sum(-1)
-        square = _at(jnp.maximum(dots, floors**2), k, -1)
+        square = _slice_at(jnp.maximum(dots, floors**2), k, -1)
         taken = jnp.where(index > k, dots / square, 0.0)
         kept = jnp.where(index == k, jax.lax.rsqrt(square), 1.0)
         return rows * kept[..., None] - taken[..., None] * row
@@ -182,7 +182,7 @@ def orthonormalise(
     return jax.lax.fori_loop(0, rows.shape[-2], step, rows)
 
 
-def _keys(scores: Float[Array, "... n"]) -> tuple[Int[Array, "... n"], int]:
+def _sort_keys(scores: Float[Array, "... n"]) -> tuple[Int[Array, "... n"], int]:
     """Integers in the order of the scores, with the position in the last bits, and their mask.
 
     A CPU finds the largest of eight integers at once, but compares floats one after another.
@@ -200,9 +200,9 @@ def is_among(index: Int[Array, "rows k"], size: int) -> Bool[Array, "rows size"]
 
 def best(scores: Float[Array, "... n"], count: int) -> Int[Array, "... count"]:
     """Where the highest scores are, highest first. A few are picked faster than all are sorted."""
-    if count > _PICKED:
+    if count > _FEW_ENTRIES:
         return jax.lax.top_k(scores, count)[1]
-    keys, mask = _keys(scores)
+    keys, mask = _sort_keys(scores)
     limits = jnp.iinfo(jnp.int64)
 
     def pick(last: Array, _: None) -> tuple[Array, Array]:
@@ -236,7 +236,7 @@ def cell_of(edges: Float[Array, "... n"], points: Float[Array, "... k"]) -> Int[
 def amounts_before(scores: Float[Array, "... n"], amounts: Float[Array, "... n"]) -> Array:
     """For each entry, the sum of the amounts whose scores are higher, or equal and earlier."""
     position = np.arange(scores.shape[-1])
-    if position.size <= _PICKED:
+    if position.size <= _FEW_ENTRIES:
         own = scores[..., None]
         others = scores[..., None, :]
         ahead = (others > own) | ((others == own) & (position < position[:, None]))
@@ -248,7 +248,7 @@ def amounts_before(scores: Float[Array, "... n"], amounts: Float[Array, "... n"]
 
 def put(array: Float[Array, "rows n"], index: Int[Array, "rows k"], values: ArrayLike) -> Array:
     """Each row with `values` at distinct positions. Positions past its end are dropped."""
-    if array.shape[-1] <= _PICKED:
+    if array.shape[-1] <= _FEW_ENTRIES:
         hit = index[..., None] == np.arange(array.shape[-1])
         values = jnp.broadcast_to(values, index.shape)
         return jnp.where(hit.any(1), jnp.where(hit, values[..., None], 0.0).sum(1), array)

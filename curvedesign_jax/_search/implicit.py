@@ -27,17 +27,17 @@ from .newton.step import newton_step
 from .newton.support import placed
 from .newton.unknowns import Central, Iterate, Limits, Measure, Shares
 
-_STEPS = 3
+_NEWTON_STEPS = 3
 
 
-def _inside(shares: Any, limits: Any) -> Limits:
+def _free_between_limits(shares: Any, limits: Any) -> Limits:
     """The limits, with only the shares strictly between them free."""
     return limits._replace(
         free=limits.free & (shares.value > limits.lower) & (shares.value < limits.upper)
     )
 
 
-def _carried(task: Task, base: Task, found: Finish, state: Iterate) -> Origin:
+def _move_with_limits(task: Task, base: Task, found: Finish, state: Iterate) -> Origin:
     """The optimum at `state`, with all that sits on a limit of `base` moved to that of `task`."""
     origin = found.end
     solved = found.state
@@ -59,10 +59,12 @@ def _carried(task: Task, base: Task, found: Finish, state: Iterate) -> Origin:
         designs = Atoms(designs.points + shift, designs.weights + moved)
         reserve = reserve and Atoms(reserve.points + shift, reserve.weights)
         slotted = origin.place < size
-        inside = _inside(solved.weights, origin.setting.weights).free
-        made_up = moved[own].sum(-1, keepdims=True) / jnp.maximum(inside.sum(-1, keepdims=True), 1)
+        inside = _free_between_limits(solved.weights, origin.setting.weights).free
+        compensation = moved[own].sum(-1, keepdims=True) / jnp.maximum(
+            inside.sum(-1, keepdims=True), 1
+        )
         points += take(shift[own], origin.place) * slotted
-        weights += take(moved[own], origin.place) * slotted - made_up * inside
+        weights += take(moved[own], origin.place) * slotted - compensation * inside
     state = state._replace(
         points=points,
         weights=state.weights._replace(value=weights),
@@ -71,14 +73,14 @@ def _carried(task: Task, base: Task, found: Finish, state: Iterate) -> Origin:
     return origin._replace(designs=designs, state=state, reserve=reserve)
 
 
-def _measure(task: Task, found: Finish) -> Array:
+def _measure_at_atoms(task: Task, found: Finish) -> Array:
     measure = found.end.setting.measure
     if task.measure is None or task.supremum:
         return measure
     return jnp.broadcast_to(task.measure.weights / task.contrasts, measure.shape)
 
 
-def _stepped(task: Task, basis: Basis, found: Finish) -> Iterate:
+def _differentiable_newton_steps(task: Task, basis: Basis, found: Finish) -> Iterate:
     """The optimum as a function of the problem, near the problem that was solved."""
     solved = found.state
     if task.scenarios > 1 and not task.maximin:
@@ -87,7 +89,7 @@ def _stepped(task: Task, basis: Basis, found: Finish) -> Iterate:
         shares = jax.lax.stop_gradient(task.prior * found.values)
         solved = solved._replace(outer=Measure(shares / shares.sum(), jnp.zeros_like(shares)))
     base = jax.lax.stop_gradient(task)
-    origin = renewed(task, basis, _carried(task, base, found, solved))
+    origin = renewed(task, basis, _move_with_limits(task, base, found, solved))
     setting = origin.setting
     state = origin.state
     # A point at an end is left out of the equations: the slope of t**hill at 0 can be infinite.
@@ -95,11 +97,12 @@ def _stepped(task: Task, basis: Basis, found: Finish) -> Iterate:
     # A peak on the border of two cells must be free to move into either.
     cells = jnp.broadcast_to(task.region.reshape(2, 1, 1, 1), setting.cells.shape)
     setting = setting._replace(
-        weights=_inside(solved.weights, setting.weights),
-        allocation=setting.allocation and _inside(solved.allocation, setting.allocation),
+        weights=_free_between_limits(solved.weights, setting.weights),
+        allocation=setting.allocation
+        and _free_between_limits(solved.allocation, setting.allocation),
         spans=jnp.where(at_end, state.points, spans_of(task, state.points)),
         cells=cells,
-        measure=_measure(task, found),
+        measure=_measure_at_atoms(task, found),
     )
     regions = trust_regions(task, basis, solved, (1.0, 1.0))
     held = (each and each[1:] for each in (state.weights, state.allocation))
@@ -116,7 +119,7 @@ def _stepped(task: Task, basis: Basis, found: Finish) -> Iterate:
             outer=Measure(new.outer.mass, state.outer.slack),
         ), None
 
-    return jax.lax.scan(jax.checkpoint(step), state, length=_STEPS)[0]
+    return jax.lax.scan(jax.checkpoint(step), state, length=_NEWTON_STEPS)[0]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -131,15 +134,19 @@ def _optimum_jvp(
     vector, basis, found = primals
     with float64():
         _, tangent = jax.jvp(
-            lambda v: _stepped(unpack(layout, v), basis, found), (vector,), tangents[:1]
+            lambda v: _differentiable_newton_steps(unpack(layout, v), basis, found),
+            (vector,),
+            tangents[:1],
         )
     return _optimum(layout, *primals), tangent
 
 
-def _values(task: Task, basis: Basis, found: Finish, at: Origin) -> Float[Array, " scenarios"]:
+def _scenario_values(
+    task: Task, basis: Basis, found: Finish, at: Origin
+) -> Float[Array, " scenarios"]:
     precision = precision_of(task, basis, plan_from(task, at, at.state))
     if not task.supremum:
-        return values_at(task, precision, Atoms(at.state.atoms, _measure(task, found)))
+        return values_at(task, precision, Atoms(at.state.atoms, _measure_at_atoms(task, found)))
     # Tied peaks have no derivative of their maximum. Their mean under ρ has the optimum's.
     return (at.state.inner.mass * flat(variance_at(task, precision, at.state.atoms))).sum(-1)
 
@@ -158,8 +165,8 @@ def _value_jvp(
     def lagrangian(moved: Array) -> Array:
         task = unpack(layout, moved)
         shares = state.outer.mass / task.reference if task.maximin else task.prior
-        at = _carried(task, unpack(layout, vector), found, state)
-        return (shares * _values(task, basis, found, at)).sum()
+        at = _move_with_limits(task, unpack(layout, vector), found, state)
+        return (shares * _scenario_values(task, basis, found, at)).sum()
 
     with float64():
         return _value(layout, *primals), jax.jvp(lagrangian, (vector,), tangents[:1])[1]
@@ -172,8 +179,10 @@ def attach(layout: Layout, vector: Array, basis: Basis, found: Finish) -> Finish
     """`found`, which solves the packed task, with its plan and values made differentiable in it."""
     task = unpack(layout, vector)
     state = _optimum(layout, vector, basis, found)
-    at = _carried(task, jax.lax.stop_gradient(task), found, found.state)._replace(state=state)
-    values = _values(task, basis, found, at)
+    at = _move_with_limits(task, jax.lax.stop_gradient(task), found, found.state)._replace(
+        state=state
+    )
+    values = _scenario_values(task, basis, found, at)
     return found._replace(
         plan=plan_from(task, at, state),
         value=_value(layout, vector, basis, found, state),

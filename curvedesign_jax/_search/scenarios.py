@@ -19,10 +19,10 @@ from .outcome import Outcome
 from .pipeline import Inputs, differentiable, solve_referenced, traced_optimum
 
 
-def _by_scenario(task: Task, function: Callable[..., Any], *others: Any) -> Any:
+def _map_scenarios(task: Task, function: Callable[..., Any], *others: Any) -> Any:
     """`function(one, *own)` for each scenario's task, with its entries of `others`."""
 
-    def alone(curves: tuple, numbers: tuple) -> Any:
+    def solve_one(curves: tuple, numbers: tuple) -> Any:
         values, targets, own = numbers
         return function(single(task, curves, values, targets), *own)
 
@@ -32,16 +32,16 @@ def _by_scenario(task: Task, function: Callable[..., Any], *others: Any) -> Any:
         stop = start + curves[0].values.shape[0]
         targets = None if task.targets is None else task.targets[start:stop]
         numbers = [each.values for each in curves], targets, [each[k] for each in others]
-        parts.append(jax.lax.map(functools.partial(alone, curves), numbers))
+        parts.append(jax.lax.map(functools.partial(solve_one, curves), numbers))
         start = stop
     return parts
 
 
-def _joined(parts: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+def _concatenate_runs(parts: list[tuple[Array, Array]]) -> tuple[Array, Array]:
     return jax.tree.map(lambda *each: jnp.concatenate(each), *parts)
 
 
-def _tighter(goal: Any) -> Any:
+def _scenario_goal(goal: Any) -> Any:
     """The scenarios' gaps add to that of a maximin design, so they get a tenth of the allowance."""
     return 1 - (1 - goal) / 10
 
@@ -49,12 +49,12 @@ def _tighter(goal: Any) -> Any:
 def own_optima(task: Task, level: int, goal: Any) -> tuple[Array, Array]:
     """Each scenario's own optimum and its efficiency bound, inside compiled code."""
 
-    def alone(one: Task) -> tuple[Array, Array]:
+    def solve_one(one: Task) -> tuple[Array, Array]:
         one = as_traced(one)
-        found = optimise(one, effort_for(one, level), None, _tighter(goal)).outcome(one, goal)
+        found = optimise(one, effort_for(one, level), None, _scenario_goal(goal)).outcome(one, goal)
         return found.value, found.bound
 
-    return _joined(_by_scenario(task, alone))
+    return _concatenate_runs(_map_scenarios(task, solve_one))
 
 
 def _own_optima(layout: Layout, level: int, vector: Array, goal: Array) -> tuple[Array, Array]:
@@ -62,21 +62,23 @@ def _own_optima(layout: Layout, level: int, vector: Array, goal: Array) -> tuple
 
 
 def _own_searches(layout: Layout, level: int, vector: Array, goal: Array) -> list[Optimum]:
-    def alone(one: Task) -> Optimum:
+    def solve_one(one: Task) -> Optimum:
         own_layout, own = pack(one)
-        return traced_optimum(own_layout, effort_for(one, level), None, own, Inputs(_tighter(goal)))
+        return traced_optimum(
+            own_layout, effort_for(one, level), None, own, Inputs(_scenario_goal(goal))
+        )
 
-    return _by_scenario(unpack(layout, vector), alone)
+    return _map_scenarios(unpack(layout, vector), solve_one)
 
 
 def _own_differentiable(
     layout: Layout, vector: Array, searches: list[Optimum], goal: Array
 ) -> tuple[Array, Array]:
-    def alone(one: Task, searched: Optimum) -> tuple[Array, Array]:
-        found = differentiable(*pack(one), searched, _tighter(goal))
+    def solve_one(one: Task, searched: Optimum) -> tuple[Array, Array]:
+        found = differentiable(*pack(one), searched, _scenario_goal(goal))
         return found.value, found.bound
 
-    return _joined(_by_scenario(unpack(layout, vector), alone, searches))
+    return _concatenate_runs(_map_scenarios(unpack(layout, vector), solve_one, searches))
 
 
 _compiled_own_optima = Compiled(_own_optima, static=2)
@@ -88,8 +90,8 @@ def with_own_optima(task: Task, level: int, goal: float) -> Task:
     """The task with each scenario's own optimum as its `reference`."""
     layout, vector = pack(task)
     if transforming():
-        with without_derivatives(vector, goal) as still:
-            searches = _compiled_own_searches(layout, level, *still)
+        with without_derivatives(vector, goal) as constants:
+            searches = _compiled_own_searches(layout, level, *constants)
         values, bounds = _compiled_own_differentiable(layout, vector, searches, goal)
     else:
         values, bounds = to_host(_compiled_own_optima(layout, level, vector, goal))

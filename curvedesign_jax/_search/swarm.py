@@ -11,7 +11,7 @@ from .landscape import Landscape, Position, grid_criterion
 
 # The constriction coefficients of Clerc and Kennedy, with which a swarm converges.
 _INERTIA = 0.7298
-_PULL = 1.4962
+_ACCELERATION = 1.4962
 _LEAST_WEIGHT = 1e-3
 
 
@@ -25,11 +25,11 @@ def swarm(
     steps: int,
 ) -> tuple[Position, Float[Array, " steps"]]:
     """The best position, and the best value after each step. One particle starts at `first`."""
-    seed = jnp.concatenate([each.reshape(-1) for each in first])
+    start = jnp.concatenate([each.reshape(-1) for each in first])
     count = first.places.size
-    floor = jnp.where(jnp.arange(seed.size) < count, 0.0, _LEAST_WEIGHT)[:, None]
+    floor = jnp.where(jnp.arange(start.size) < count, 0.0, _LEAST_WEIGHT)[:, None]
     draws = jax.random.uniform(
-        jax.random.wrap_key_data(key, impl="threefry2x32"), (5, seed.size, particles), jnp.float32
+        jax.random.wrap_key_data(key, impl="threefry2x32"), (5, start.size, particles), jnp.float32
     ).astype(float)
 
     def position(place: Float[Array, " coordinates"]) -> Position:
@@ -41,24 +41,32 @@ def swarm(
         is_arithmetic=task.is_arithmetic,
     )
 
-    def leader(own_best: Array, own_value: Array) -> Array:
-        return jax.lax.dynamic_slice_in_dim(own_best, own_value.argmin(), 1, 1)
+    def global_best(personal_best: Array, personal_best_value: Array) -> Array:
+        return jax.lax.dynamic_slice_in_dim(personal_best, personal_best_value.argmin(), 1, 1)
 
-    def fly(state: tuple[Array, ...], step: Array) -> tuple[tuple[Array, ...], Array]:
-        place, speed, own_best, own_value = state
+    def advance(state: tuple[Array, ...], step: Array) -> tuple[tuple[Array, ...], Array]:
+        place, velocity, personal_best, personal_best_value = state
         value = criteria(place)
-        better = value < own_value
-        own_best = jnp.where(better, place, own_best)
-        own_value = jnp.where(better, value, own_value)
+        better = value < personal_best_value
+        personal_best = jnp.where(better, place, personal_best)
+        personal_best_value = jnp.where(better, value, personal_best_value)
         # Random progressions modulo 1 are pairwise independent, and far cheaper than new draws.
-        luck = draws[1:3] + step * draws[3:]
-        luck -= jnp.floor(luck)
-        speed = _INERTIA * speed + _PULL * (
-            luck[0] * (own_best - place) + luck[1] * (leader(own_best, own_value) - place)
+        uniforms = draws[1:3] + step * draws[3:]
+        uniforms -= jnp.floor(uniforms)
+        velocity = _INERTIA * velocity + _ACCELERATION * (
+            uniforms[0] * (personal_best - place)
+            + uniforms[1] * (global_best(personal_best, personal_best_value) - place)
         )
-        return (jnp.clip(place + speed, floor, 1.0), speed, own_best, own_value), own_value.min()
+        return (
+            jnp.clip(place + velocity, floor, 1.0),
+            velocity,
+            personal_best,
+            personal_best_value,
+        ), personal_best_value.min()
 
-    place = jnp.maximum(draws[0].at[:, 0].set(seed), floor)
+    place = jnp.maximum(draws[0].at[:, 0].set(start), floor)
     state: tuple[Array, ...] = (place, jnp.zeros_like(place), place, jnp.full(particles, jnp.inf))
-    (_, _, own_best, own_value), history = jax.lax.scan(fly, state, jnp.arange(float(steps)))
-    return position(leader(own_best, own_value)[:, 0]), history
+    (_, _, personal_best, personal_best_value), history = jax.lax.scan(
+        advance, state, jnp.arange(float(steps))
+    )
+    return position(global_best(personal_best, personal_best_value)[:, 0]), history

@@ -18,7 +18,7 @@ from .task import Task
 Contrasts = Float[Array, "scenarios contrasts sides rows doses"]
 
 
-def _weighted(task: Task, members: Array) -> Contrasts:
+def _weight_members(task: Task, members: Array) -> Contrasts:
     """c from the gradients of each contrast's members."""
     shape = (task.scenarios, *task.coefficients.shape, *members.shape[-2:])
     c = members.reshape(shape) * task.coefficients[..., None, None]
@@ -31,7 +31,7 @@ def contrasts_on(task: Task, z: Float[Array, " doses"]) -> Contrasts:
         by_group = gradients(task, z).response
     else:
         by_group = jnp.take(task.targets, jnp.round(z).astype(int), -1, mode="clip")
-    return _weighted(task, select(by_group, np.array(task.members), 1))
+    return _weight_members(task, select(by_group, np.array(task.members), 1))
 
 
 def contrasts_at(task: Task, z: Float[Array, "scenarios contrasts doses"]) -> Contrasts:
@@ -40,9 +40,9 @@ def contrasts_at(task: Task, z: Float[Array, "scenarios contrasts doses"]) -> Co
     z = jnp.broadcast_to(z[:, :, None], (task.scenarios, *members.shape, z.shape[-1]))
     if task.targets is None:
         t = z.reshape(task.scenarios, members.size, -1)
-        return _weighted(task, gradients(task, t, members.ravel()).response)
+        return _weight_members(task, gradients(task, t, members.ravel()).response)
     levels = jnp.round(z).astype(int)[..., None, :]
-    return _weighted(task, take(select(task.targets, members, 1), levels))
+    return _weight_members(task, take(select(task.targets, members, 1), levels))
 
 
 def h_and_c(
@@ -54,7 +54,7 @@ def h_and_c(
     both = [jnp.broadcast_to(t, (task.scenarios, task.groups, t.shape[-1])) for t in (x, z)]
     found = gradients(task, jnp.concatenate(both, -1))
     count = x.shape[-1]
-    return found.h[..., :count], _weighted(task, found.response[..., count:])
+    return found.h[..., :count], _weight_members(task, found.response[..., count:])
 
 
 def transformed(

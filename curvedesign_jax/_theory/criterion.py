@@ -138,33 +138,33 @@ def stretched(task: Task, base: Task, z: Float[Array, "... doses"]) -> Array:
     return z * jnp.exp(shift) if task.log_scale else z + shift
 
 
-def _tracked(task: Task, basis: Basis, precision: Precision, t: Array) -> Array:
+def _differentiable_peaks(task: Task, basis: Basis, precision: Precision, t: Array) -> Array:
     """Peaks that stay peaks under differentiation, so that second derivatives are right too."""
     coarse = thinned(basis.region, coarse_cells(task))
-    still = jax.lax.stop_gradient(t)
-    step = 0.01 * jnp.diff(coarse)[cell_of(coarse, still)]
-    inner = (still - step > coarse[0]) & (still + step < coarse[-1])
+    constant_t = jax.lax.stop_gradient(t)
+    step = 0.01 * jnp.diff(coarse)[cell_of(coarse, constant_t)]
+    inner = (constant_t - step > coarse[0]) & (constant_t + step < coarse[-1])
     step = jnp.where(inner, step, 0.0)
     left, middle, right = jnp.split(
         variance_at(task, precision, t + step * np.arange(-1, 2)), 3, -1
     )
-    bend = 2 * middle - left - right
-    curved = inner & (bend > 1e-12 * middle)
-    shift = jnp.where(curved, step * (right - left) / 2 / jnp.where(curved, bend, 1.0), 0.0)
+    curvature = 2 * middle - left - right
+    curved = inner & (curvature > 1e-12 * middle)
+    shift = jnp.where(curved, step * (right - left) / 2 / jnp.where(curved, curvature, 1.0), 0.0)
     return t + (shift - jax.lax.stop_gradient(shift))
 
 
 def by_scenario(task: Task, basis: Basis, precision: Precision) -> Float[Array, " scenarios"]:
     """μ_p under each scenario; infinite for a singular design. Differentiable."""
-    still, frozen = jax.lax.stop_gradient((task, precision))
-    peaks = variance_peaks(still, basis, frozen, peak_count(task))
+    constant_task, constant_precision = jax.lax.stop_gradient((task, precision))
+    peaks = variance_peaks(constant_task, basis, constant_precision, peak_count(task))
     if not task.supremum:
         points, weights = quadrature(task, basis, peaks.points, fine=True)
     elif task.measure is not None:
         points, weights = peaks.points, None
     else:
         points, weights = take(peaks.points, peaks.heights.argmax(-1, keepdims=True)), None
-    points = stretched(task, still, points)
+    points = stretched(task, constant_task, points)
     if task.moves_peaks:
-        points = _tracked(task, basis, precision, points)
+        points = _differentiable_peaks(task, basis, precision, points)
     return jnp.where(precision.regular, values_at(task, precision, Atoms(points, weights)), jnp.inf)

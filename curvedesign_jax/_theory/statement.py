@@ -28,7 +28,7 @@ from .targets import target_gradients
 from .task import FIXED, INTERVAL, LIMITED, LIST, Atoms, Lists, Task
 
 
-def _rows(curves: Sequence[Curve], shared: tuple[str, ...]) -> list[tuple[int, ...]]:
+def _parameter_rows(curves: Sequence[Curve], shared: tuple[str, ...]) -> list[tuple[int, ...]]:
     """For each group, the row of each estimated parameter in its block of the information."""
     slots = slots_of([curve.model.estimated for curve in curves], shared)
     if not shared:
@@ -42,7 +42,7 @@ def _rows(curves: Sequence[Curve], shared: tuple[str, ...]) -> list[tuple[int, .
     ]
 
 
-def _curves(problem: Problem) -> tuple[tuple[tuple[Curves, ...], ...], tuple[int, ...]]:
+def _stacked_curves(problem: Problem) -> tuple[tuple[tuple[Curves, ...], ...], tuple[int, ...]]:
     """The curves, stacked where they differ in numbers only, and the order of their scenarios."""
 
     def curve_of(group: Group) -> Curve:
@@ -51,7 +51,7 @@ def _curves(problem: Problem) -> tuple[tuple[tuple[Curves, ...], ...], tuple[int
         return Curve(group.model, noise_of(group), target_snapshot(problem.target, group.model))
 
     by_scenario = [[curve_of(group) for group in groups] for groups in guesses(problem)]
-    runs = stacked(by_scenario, functools.partial(_rows, shared=problem.shared))
+    runs = stacked(by_scenario, functools.partial(_parameter_rows, shared=problem.shared))
     return tuple(curves for _, curves in runs), tuple(index for run, _ in runs for index in run)
 
 
@@ -69,12 +69,12 @@ def stacked_atoms(rows: list[Any], size: int = 0) -> list[Any]:
     ]
 
 
-def _list(problem: Problem, group: Group) -> tuple[str, Any]:
+def _kind_and_dose_list(problem: Problem, group: Group) -> tuple[str, Any]:
     """The kind of a group's design, and its doses with the limits of their weights."""
     if group.design is not None:
         return FIXED, (group.design.points, group.design.weights, group.design.weights)
     if (doses := dose_list(problem, group)) is None:
-        return INTERVAL, (dose_range(problem, group)[:1], _NOTHING, _NOTHING)
+        return INTERVAL, (dose_range(problem, group)[:1], _ZERO_WEIGHT, _ZERO_WEIGHT)
     limits = weight_limits(problem, group)
     xp = namespace(doses, limits)
     order = xp.argsort(doses)
@@ -83,24 +83,24 @@ def _list(problem: Problem, group: Group) -> tuple[str, Any]:
     return LIMITED, tuple(xp.asarray(each)[order] for each in (doses, *limits))
 
 
-_NOTHING = np.zeros(1)
+_ZERO_WEIGHT = np.zeros(1)
 
 
-def _observed(problem: Problem, lists: tuple[Any, ...]) -> Atoms | None:
+def _observed_shares(problem: Problem, lists: tuple[Any, ...]) -> Atoms | None:
     if problem.n is None or all(group.observed is None for group in problem.groups):
         return None
     rows: list[Any] = []
     for group, own in zip(problem.groups, lists, strict=True):
-        if (seen := group.observed) is None:
-            rows.append((own[0][:1], _NOTHING))
+        if (observed := group.observed) is None:
+            rows.append((own[0][:1], _ZERO_WEIGHT))
             continue
         # h allows for dropout, and these subjects have responded already.
-        kept = 1.0 if group.dropout is None else retained_at(problem, group, seen.points)
-        rows.append((seen.points, seen.counts / problem.n / kept))
+        kept = 1.0 if group.dropout is None else retained_at(problem, group, observed.points)
+        rows.append((observed.points, observed.counts / problem.n / kept))
     return Atoms(*stacked_atoms(rows))
 
 
-def _retained(problem: Problem) -> Atoms | None:
+def _retained_shares(problem: Problem) -> Atoms | None:
     if all(group.dropout is None for group in problem.groups):
         return None
     return Atoms(*stacked_atoms([retention(problem, group) for group in problem.groups]))
@@ -118,20 +118,20 @@ def contrast_table(compare: Any, names: tuple[str, ...]) -> tuple[Any, Any]:
     )
 
 
-_named_contrasts = functools.lru_cache(contrast_table)
+_cached_contrast_table = functools.lru_cache(contrast_table)
 
 
 def make_task(problem: Problem) -> Task:
     """The arrays of a problem. Numbers stay traced if they are. Call this in float64."""
     problem = frozen_problem(problem)
     groups = problem.groups
-    curves, order = _curves(problem)
+    curves, order = _stacked_curves(problem)
     weights = [problem.scenarios[index].weight for index in order] if problem.scenarios else [1.0]
     prior = namespace(weights).array(weights)
     free = isinstance(problem.allocation, str)
-    kinds, lists = zip(*(_list(problem, group) for group in groups), strict=True)
+    kinds, lists = zip(*(_kind_and_dose_list(problem, group) for group in groups), strict=True)
     ends = [dose_range(problem, group) for group in groups]
-    table = _named_contrasts if isinstance(problem.compare, str) else contrast_table
+    table = _cached_contrast_table if isinstance(problem.compare, str) else contrast_table
     members, coefficients = table(problem.compare, tuple(names_of(problem)))
     region = region_of(problem)
     one_space = all(each is ends[0] for each in ends)
@@ -139,8 +139,8 @@ def make_task(problem: Problem) -> Task:
         curves=curves,
         ends=namespace(ends).array(ends),
         lists=None if set(kinds) == {INTERVAL} else Lists(*stacked_atoms(list(lists))),
-        observed=_observed(problem, lists),
-        retained=_retained(problem),
+        observed=_observed_shares(problem, lists),
+        retained=_retained_shares(problem),
         coefficients=coefficients,
         targets=None,
         region=region,

@@ -42,7 +42,7 @@ def _gradients(task: Task, target: str | None, goals: Array | None) -> Array:
     return over_curves(task, np.arange(task.groups), tops, of_curves)
 
 
-def _guarded(task: Task, target: str | None, goals: Array | None) -> Array:
+def _gradients_where_finite(task: Task, target: str | None, goals: Array | None) -> Array:
     layout, vector = pack((task, target, goals))
     return where_finite(lambda numbers: _gradients(*unpack(layout, numbers)))(vector)
 
@@ -51,4 +51,6 @@ def target_gradients(
     task: Task, target: Any, goals: Any
 ) -> Float[Array, "scenarios groups rows levels"]:
     """The gradient of each group's target, at each level, effect or entry of a function."""
-    return in_float64(_guarded, task, target if isinstance(target, str) else None, goals)
+    return in_float64(
+        _gradients_where_finite, task, target if isinstance(target, str) else None, goals
+    )
