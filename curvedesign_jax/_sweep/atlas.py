@@ -55,7 +55,7 @@ def capacity(numbers: int) -> int:
     return max(min(MOST_SEEDS, _MOST_NUMBERS // max(numbers, 1)), 32)
 
 
-def _with_room(array: np.ndarray, size: int) -> np.ndarray:
+def _pad_aligned(array: np.ndarray, size: int) -> np.ndarray:
     """The array with rows of 0 up to `size`. It is aligned, so that a CPU does not copy them."""
     count = size * array[0].size
     memory = np.zeros(count + _ALIGNMENT)
@@ -83,10 +83,10 @@ class Atlas:
         self.seeds = Seeds(*(each[: self.size] for each in seeds))
         self._ranks = ranks
         self._importance = np.maximum(importance / (np.max(importance) or 1.0), _LEAST_IMPORTANCE)
-        self._tree = KDTree(self._placed(self.seeds.rows))
+        self._tree = KDTree(self._coordinates(self.seeds.rows))
         self._on_devices: dict[Any, Seeds] = {}
 
-    def _placed(self, rows: np.ndarray) -> np.ndarray:
+    def _coordinates(self, rows: np.ndarray) -> np.ndarray:
         return self._ranks.of(rows) * self._importance
 
     def nearest(
@@ -97,12 +97,12 @@ class Atlas:
         All the rows' seeds at the first place come first.
         """
         wanted = [min(place + 1, self._tree.n) for place in places]
-        distances, numbers = self._tree.query(self._placed(rows), wanted)
+        distances, numbers = self._tree.query(self._coordinates(rows), wanted)
         return distances.T.ravel(), numbers.T.ravel()
 
     def on_device(self) -> Seeds:
         """The seeds on the device where this chunk's kernels run."""
         if (device := reserved_device()) not in self._on_devices:
-            whole = Seeds(*(_with_room(each, self.size) for each in self.seeds))
+            whole = Seeds(*(_pad_aligned(each, self.size) for each in self.seeds))
             self._on_devices[device] = jax.device_put(whole, device)
         return self._on_devices[device]

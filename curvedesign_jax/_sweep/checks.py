@@ -43,7 +43,7 @@ _compiled_check = Compiled(_check_block, static=2, options=ONE_THREAD)
 
 
 @functools.cache
-def _host() -> jax.Device | None:
+def _cpu_device() -> jax.Device | None:
     """The CPU, where a check waits for no batch on a card. None if JAX is told not to use it."""
     try:
         return jax.local_devices(backend="cpu")[0]
@@ -58,7 +58,7 @@ def are_allowed(
     layout, vector = pack(problem)
     size = min(_BLOCK_ROWS, max(_BLOCK_NUMBERS // vector.size, 1))
     allowed = np.empty(len(rows), bool)
-    with float64(), jax.default_device(_host()):
+    with float64(), jax.default_device(_cpu_device()):
         for start in range(0, len(rows), size):
             own = rows[start : start + size]
             block = np.zeros((size, len(paths)))

@@ -34,10 +34,10 @@ _RECOUNT = 1.0
 # Seconds without a worker after which the sweep says so, and after which it gives up.
 _QUIET_WAIT = 2.0
 _LONGEST_WAIT = 300.0
-_opening = threading.Lock()
+_loading_lock = threading.Lock()
 
 
-def _pickled(job: Job) -> bytes:
+def _pickle_job(job: Job) -> bytes:
     """The job, and the dataclasses of the user's script that a worker must register with JAX.
 
     cloudpickle makes a script's class empty and fills it afterwards. Equinox has by then decided
@@ -91,9 +91,9 @@ def _proof(job: Job) -> _Proof | None:
     if not has_functions(job.problem):
         return None
     sample = job.sample[~np.isnan(job.sample).any(1)][:_PROOF_ROWS]
-    marks = fingerprint(job, sample)
-    if marks.telling.any():
-        return _Proof(sample, marks.values, solved=False)
+    fingerprints = fingerprint(job, sample)
+    if fingerprints.telling.any():
+        return _Proof(sample, fingerprints.values, solved=False)
     values = values_of_few(job, sample) if len(sample) else np.empty(0)
     if not np.isfinite(values).any():
         raise CurveDesignError(
@@ -104,7 +104,7 @@ def _proof(job: Job) -> _Proof | None:
 
 
 @functools.lru_cache(4)
-def _opened(message: bytes, pickled_proof: bytes) -> Solver:
+def _load_solver(message: bytes, pickled_proof: bytes) -> Solver:
     """The job's solver on a worker. It is kept, so that its seeds are solved once."""
     proof = pickle.loads(pickled_proof)
     try:
@@ -129,8 +129,8 @@ def _opened(message: bytes, pickled_proof: bytes) -> Solver:
 
 
 def _solve_on_worker(message: bytes, proof: bytes, rows: np.ndarray) -> "pa.Table":
-    with _opening:
-        solver = _opened(message, proof)
+    with _loading_lock:
+        solver = _load_solver(message, proof)
     return solver.chunk(rows)
 
 
@@ -207,7 +207,7 @@ class Cluster:
 
     def __init__(self, client: "Client", job: Job) -> None:
         self._workers = Workers(client)
-        self._message = _pickled(job), pickle.dumps(_proof(frozen_job(job)))
+        self._message = _pickle_job(job), pickle.dumps(_proof(frozen_job(job)))
         self._executor = client.get_executor(pure=False)
 
     def threads(self) -> int:

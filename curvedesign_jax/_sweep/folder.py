@@ -42,7 +42,7 @@ _SIGNED = "curvedesign_sweep"
 # What file managers leave in a folder, beside hidden files.
 _CLUTTER = frozenset({"thumbs.db", "desktop.ini", "icon\r"})
 # Seconds that another process may need to finish the manifest, where it cannot appear at once.
-_SETTLING = 0.5
+_MANIFEST_WAIT = 0.5
 
 
 def _samples(job: Job) -> list[str]:
@@ -79,10 +79,10 @@ def _identity(job: Job, rows: Rows) -> dict[str, Any]:
     }
 
 
-def _in_rows(marks: np.ndarray) -> list[float]:
+def _fingerprint_sums(fingerprints: np.ndarray) -> list[float]:
     """Two functions can agree at the study's own values, and differ in the rows."""
-    found = marks * (2 + np.cos(np.arange(len(marks))))
-    return [float(part.sum()) for part in np.array_split(found, min(_SUMS, len(marks)))]
+    found = fingerprints * (2 + np.cos(np.arange(len(fingerprints))))
+    return [float(part.sum()) for part in np.array_split(found, min(_SUMS, len(fingerprints)))]
 
 
 def _digest(manifest: Any) -> str:
@@ -131,24 +131,28 @@ class Folder:
         try:
             return json.loads(file.read_bytes())
         except ValueError:
-            time.sleep(_SETTLING)
+            time.sleep(_MANIFEST_WAIT)
             return json.loads(file.read_bytes())
 
     @classmethod
     def claim(cls, path: Any, job: Job, rows: Rows, chunk_size: Callable[[], int]) -> "Folder":
         """Start a folder for this sweep, or take up the one that it left, with its chunk size."""
         identity = _identity(job, rows)
-        marks = fingerprint(frozen_job(job), rows) if has_functions(job.problem) else None
+        fingerprints = fingerprint(frozen_job(job), rows) if has_functions(job.problem) else None
         if _is_unused(Path(path)):
             manifest = {"format": FORMAT, "chunk_size": chunk_size(), _SIGNED: True} | identity
-            if marks is not None and marks.telling.any():
-                manifest[_IN_ROWS] = _in_rows(marks.values)
+            if fingerprints is not None and fingerprints.telling.any():
+                manifest[_IN_ROWS] = _fingerprint_sums(fingerprints.values)
             # Of several sweeps that start together, one writes it and the others read it.
             with atomic(Path(path) / _MANIFEST, replace=False) as temporary:
                 temporary.write_text(json.dumps(manifest, indent=1), "utf-8")
         folder = cls(path)
         differing = [key for key, value in identity.items() if folder.manifest.get(key) != value]
-        if not differing and marks is not None and not folder._has_functions(job, rows, marks):
+        if (
+            not differing
+            and fingerprints is not None
+            and not folder._has_same_functions(job, rows, fingerprints)
+        ):
             differing = ["functions"]
         if differing:
             raise CurveDesignError(
@@ -157,28 +161,28 @@ class Folder:
             )
         return folder
 
-    def _is_own(self, chunk: "pa.Table") -> bool:
+    def _has_own_signature(self, chunk: "pa.Table") -> bool:
         """Whether a chunk is of this sweep. Those of a folder without signatures have none."""
         signature = (chunk.schema.metadata or {}).get(_SIGNED.encode())
         if signature is None:
             return _SIGNED not in self.manifest
         return signature == self._signature.encode()
 
-    def _check_held(self) -> None:
+    def _check_manifest_unchanged(self) -> None:
         try:
-            is_held = _digest(self._read_manifest()) == self._signature
+            is_unchanged = _digest(self._read_manifest()) == self._signature
         except (OSError, ValueError):
-            is_held = False
-        if not is_held:
+            is_unchanged = False
+        if not is_unchanged:
             raise CurveDesignError(
                 f"{self.path} was emptied, or given to another sweep, while this one ran. Run it "
                 "again with a folder of its own."
             )
 
-    def _has_functions(self, job: Job, rows: Rows, marks: Fingerprint) -> bool:
+    def _has_same_functions(self, job: Job, rows: Rows, fingerprints: Fingerprint) -> bool:
         """Whether the stored rows came from the job's functions."""
-        if _IN_ROWS in self.manifest and marks.telling.any():
-            sums = _in_rows(marks.values)
+        if _IN_ROWS in self.manifest and fingerprints.telling.any():
+            sums = _fingerprint_sums(fingerprints.values)
             return agree(self.manifest[_IN_ROWS], sums, -(-len(rows) // len(sums)))
         stored = np.full(len(rows), np.nan)
         for number in range(self.chunks):
@@ -209,7 +213,7 @@ class Folder:
             kinds += of_group * ((len(self.columns) - figures) // 3)
             if table.column_names != self.columns or table.schema.types != kinds:
                 return None
-            if not self._is_own(table):
+            if not self._has_own_signature(table):
                 return None
         except (OSError, ValueError, KeyError, pa.ArrowException):
             return None
@@ -224,12 +228,12 @@ class Folder:
         signed = table.replace_schema_metadata(table.schema.metadata | {_SIGNED: self._signature})
         with atomic(self._file(number)) as temporary:
             pq.write_table(signed, temporary, write_page_checksum=True)
-            self._check_held()
+            self._check_manifest_unchanged()
 
     def whole(self, number: int) -> "pa.Table":
         """A chunk that must be there."""
         if (table := self.read(number)) is None:
-            self._check_held()
+            self._check_manifest_unchanged()
             raise CurveDesignError(
                 f"The sweep in {self.path} is unfinished, or chunk {number} is damaged. Run it "
                 "again to resume."

@@ -14,8 +14,8 @@ from .._theory.task import Task
 from .paths import with_row
 
 # How many rows are taken at random, and how many at equal ranks of each column, its ends included.
-_ROWS = (32, 9)
-_ROWS_OF_SOLVER = (6, 3)
+_ROW_COUNTS = (32, 9)
+_ROW_COUNTS_IF_ADAPTIVE = (6, 3)
 
 
 def _chosen_rows(
@@ -32,7 +32,7 @@ def check_sampled_rows(
     """Raise an error if a gradient is wrong in some rows of a random sample of the table."""
     if not (subjects := doubtful_subjects(problem, task)):
         return
-    counts = _ROWS_OF_SOLVER if any(each.is_adaptive for each in subjects) else _ROWS
+    counts = _ROW_COUNTS_IF_ADAPTIVE if any(each.is_adaptive for each in subjects) else _ROW_COUNTS
     with float64(), np.errstate(all="ignore"):
         frozen = frozen_problem(problem)
         if isinstance(problem.target, str):

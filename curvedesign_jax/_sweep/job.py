@@ -23,7 +23,7 @@ from .table import Rows, read_table
 # The most rows that others start from.
 MOST_SEEDS = 4096
 # The fields that say which designs are allowed.
-_BOUNDING = ("space", "doses", "min_weights", "max_weights", "design")
+_CONSTRAINT_FIELDS = ("space", "doses", "min_weights", "max_weights", "design")
 
 
 class Job(NamedTuple):
@@ -72,18 +72,20 @@ def _extreme_rows(job: Job, rows: Rows, columns: list[int]) -> Float[np.ndarray,
 def _check_designs(job: Job, rows: Rows, allocation: Any) -> None:
     """The designs must be allowed in every valid row, and so at each column's extremes."""
     places = places_of(job.problem)
-    bounding = tuple(
+    constraint_paths = tuple(
         path
         for path in job.paths
-        if any(step in _BOUNDING for place in places[path] for step in place.steps)
+        if any(step in _CONSTRAINT_FIELDS for place in places[path] for step in place.steps)
     )
-    columns = [job.paths.index(path) for path in bounding]
-    for row in _extreme_rows(job, rows, columns) if bounding else np.empty((1, 0)):
-        problem = with_row(job.problem, bounding, row, True)
+    columns = [job.paths.index(path) for path in constraint_paths]
+    for row in _extreme_rows(job, rows, columns) if constraint_paths else np.empty((1, 0)):
+        problem = with_row(job.problem, constraint_paths, row, True)
         task = task_of(job._replace(problem=problem))
         if fault := infeasibility(problem, task, job.designs, allocation):
-            where = ", ".join(f"{path} = {x:g}" for path, x in zip(bounding, row, strict=True))
-            raise CurveDesignError(f"With {where}: {fault}" if bounding else fault)
+            where = ", ".join(
+                f"{path} = {x:g}" for path, x in zip(constraint_paths, row, strict=True)
+            )
+            raise CurveDesignError(f"With {where}: {fault}" if constraint_paths else fault)
 
 
 def make_job(

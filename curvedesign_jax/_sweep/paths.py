@@ -30,43 +30,43 @@ class Place(NamedTuple):
 
 
 # What a field stands for while it is None.
-_UNSET = {"min_weights": 0.0, "max_weights": 1.0, "dropout": 0.0}
+_DEFAULTS = {"min_weights": 0.0, "max_weights": 1.0, "dropout": 0.0}
 
 
 def _child(node: Any, step: Any) -> Any:
     return node[step] if isinstance(node, (tuple, dict)) else getattr(node, step)
 
 
-def _put(node: Any, steps: _Steps, value: Any) -> Any:
+def _replace_at(node: Any, steps: _Steps, value: Any) -> Any:
     """A copy of `node` with `value` at the end of the steps."""
     if not steps:
         return value
     step = steps[0]
-    new = _put(_child(node, step), steps[1:], value)
+    new = _replace_at(_child(node, step), steps[1:], value)
     if isinstance(node, tuple):
         return (*node[:step], new, *node[step + 1 :])
     return node | {step: new} if isinstance(node, dict) else replace(node, **{step: new})
 
 
-def _entries(name: str, steps: _Steps, values: Any) -> Iterator[tuple[str, Place]]:
+def _entry_paths(name: str, steps: _Steps, values: Any) -> Iterator[tuple[str, Place]]:
     for k in range(0 if values is None else len(values)):
         yield f"{name}.{k}", Place(steps, k)
 
 
-def _ends(name: str, steps: _Steps) -> Iterator[tuple[str, Place]]:
+def _interval_paths(name: str, steps: _Steps) -> Iterator[tuple[str, Place]]:
     yield f"{name}.lower", Place(steps, 0)
     yield f"{name}.upper", Place(steps, 1)
-    yield from _entries(name, steps, range(2))
+    yield from _entry_paths(name, steps, range(2))
 
 
-def _lists(owner: Any, steps: _Steps, names: tuple[str, ...]) -> Iterator[tuple[str, Place]]:
+def _list_paths(owner: Any, steps: _Steps, names: tuple[str, ...]) -> Iterator[tuple[str, Place]]:
     """The space and doses of a study or a group, and the lists of those of its parts named."""
     if owner.space is not None:
-        yield from _ends("space", (*steps, "space"))
-    yield from _entries("doses", (*steps, "doses"), owner.doses)
+        yield from _interval_paths("space", (*steps, "space"))
+    yield from _entry_paths("doses", (*steps, "doses"), owner.doses)
     for name in names:
         for key, values in vars(part).items() if (part := getattr(owner, name)) else ():
-            yield from _entries(f"{name}.{key}", (*steps, name, key), values)
+            yield from _entry_paths(f"{name}.{key}", (*steps, name, key), values)
 
 
 def _doses_of(problem: Problem, group: Group) -> Any:
@@ -74,17 +74,19 @@ def _doses_of(problem: Problem, group: Group) -> Any:
     return dose_list(problem, group) if group.design is None else group.design.points
 
 
-def _by_dose(problem: Problem, group: Group, steps: _Steps) -> Iterator[tuple[str, Place]]:
+def _per_dose_paths(problem: Problem, group: Group, steps: _Steps) -> Iterator[tuple[str, Place]]:
     """What a group has for each listed dose, and a study may say for all its groups."""
     doses = _doses_of(problem, group)
-    for key in _UNSET if doses is not None and group.design is None else ("dropout",):
+    for key in _DEFAULTS if doses is not None and group.design is None else ("dropout",):
         yield key, Place((*steps, key))
-        yield from _entries(key, (*steps, key), doses)
+        yield from _entry_paths(key, (*steps, key), doses)
 
 
-def _of_group(problem: Problem, group: Group, steps: _Steps) -> Iterator[tuple[str, Place]]:
-    yield from _lists(group, steps, ("design", "observed"))
-    yield from _by_dose(problem, group, steps)
+def _group_field_paths(
+    problem: Problem, group: Group, steps: _Steps
+) -> Iterator[tuple[str, Place]]:
+    yield from _list_paths(group, steps, ("design", "observed"))
+    yield from _per_dose_paths(problem, group, steps)
     if is_counted(group):
         yield "dispersion", Place((*steps, "dispersion"))
     elif isinstance(group.variance, PowerOfMean):
@@ -92,17 +94,17 @@ def _of_group(problem: Problem, group: Group, steps: _Steps) -> Iterator[tuple[s
         yield "variance.power", Place((*steps, "variance", "power"))
 
 
-def _of_study(problem: Problem) -> Iterator[tuple[str, Place]]:
+def _study_paths(problem: Problem) -> Iterator[tuple[str, Place]]:
     yield "p", Place(("p",))
     yield "n", Place(("n",))
     if len(problem.groups) > 1:
         yield "allocation", Place(("allocation",), 0)
-        yield from _entries("allocation", ("allocation",), problem.groups)
-    yield from _lists(problem, (), ("measure",))
+        yield from _entry_paths("allocation", ("allocation",), problem.groups)
+    yield from _list_paths(problem, (), ("measure",))
     if problem.measure is None and compares_curves(problem):
-        yield from _ends("region", ("region",))
-    yield from _entries("levels", ("levels",), problem.levels)
-    yield from _entries("effects", ("effects",), problem.effects)
+        yield from _interval_paths("region", ("region",))
+    yield from _entry_paths("levels", ("levels",), problem.levels)
+    yield from _entry_paths("effects", ("effects",), problem.effects)
     for k, contrast in enumerate(() if isinstance(problem.compare, str) else problem.compare):
         yield from ((f"compare.{k}.{name}", Place(("compare", k, name))) for name in contrast)
     for k, scenario in enumerate(problem.scenarios):
@@ -119,28 +121,28 @@ def places_of(problem: Problem) -> dict[str, list[Place]]:
         for path in group_paths([group])
         if not is_counted(group) or path != f"{group.name}.sigma"
     }
-    for path, place in _of_study(problem):
+    for path, place in _study_paths(problem):
         found.setdefault(path, [place])
     for k, group in enumerate(problem.groups):
-        for path, place in _of_group(problem, group, ("groups", k)):
+        for path, place in _group_field_paths(problem, group, ("groups", k)):
             found.setdefault(f"{group.name}.{path}", [place])
-        for path, place in _by_dose(problem, group, ("groups", k)):
+        for path, place in _per_dose_paths(problem, group, ("groups", k)):
             found.setdefault(path, []).append(place)
     return found
 
 
-def _field(problem: Problem, steps: _Steps) -> Any:
+def _field_values(problem: Problem, steps: _Steps) -> Any:
     """A field as a list, also where the problem leaves it to a default."""
     found: Any = functools.reduce(_child, steps, problem)
     if steps == ("region",):
         return region_of(problem)
     if isinstance(found, str):
         return np.ones(len(problem.groups))
-    if steps[-1] not in _UNSET:
+    if steps[-1] not in _DEFAULTS:
         return found
     group = problem.groups[steps[1]]
     doses = _doses_of(problem, group)
-    return (_UNSET[steps[-1]] if found is None else found) * np.ones(len(doses))
+    return (_DEFAULTS[steps[-1]] if found is None else found) * np.ones(len(doses))
 
 
 def _with_entries(old: Any, entries: dict[int, Any], *, are_shares: bool) -> Any:
@@ -169,10 +171,12 @@ def with_row(problem: Problem, paths: tuple[str, ...], row: Any, supremum: bool)
     for steps in sorted(fields, key=lambda each: each == ("region",)):
         entries = fields[steps]
         if (value := entries.pop(None, None)) is not None:
-            problem = _put(problem, steps, INFINITY if steps == ("p",) and supremum else value)
+            problem = _replace_at(
+                problem, steps, INFINITY if steps == ("p",) and supremum else value
+            )
         if entries:
             are_shares = steps[-1] in ("allocation", "weights")
-            value = _with_entries(_field(problem, steps), entries, are_shares=are_shares)
-            problem = _put(problem, steps, value)
+            value = _with_entries(_field_values(problem, steps), entries, are_shares=are_shares)
+            problem = _replace_at(problem, steps, value)
     settings = {path: row[k] for k, path in enumerate(paths) if not places[path]}
     return replace(problem, groups=apply(problem.groups, settings, problem.shared))

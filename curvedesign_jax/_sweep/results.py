@@ -12,7 +12,7 @@ from .._theory.task import Atoms
 
 # In the place of `STATUSES`, where nothing is solved.
 SCORED_STATUSES = ("scored", "unresolved", "invalid", "singular")
-_POINTS_A_SIZE = 4
+_POINT_PADDING = 4
 
 
 class Optima:
@@ -56,7 +56,7 @@ class Optima:
 
     def plans(self, where: np.ndarray) -> Plan:
         """Some rows' plans, whose empty points lie at a dose that is used."""
-        points, weights = padded(self._designs[:, where], _POINTS_A_SIZE, -1, "constant")
+        points, weights = padded(self._designs[:, where], _POINT_PADDING, -1, "constant")
         heaviest = np.take_along_axis(points, weights.argmax(-1, keepdims=True), -1)
         return Plan(Atoms(np.where(weights > 0, points, heaviest), weights), self.shares[where])
 

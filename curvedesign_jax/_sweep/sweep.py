@@ -52,18 +52,18 @@ def sweep_chunks(
     store = None if folder is None else Folder.claim(folder, job, rows, new_size)
     size = new_size() if store is None else store.chunk_size
     numbers = range(-(-len(rows) // size))
-    left = [k for k in numbers if store is None or store.read(k) is None]
-    chunks = ((k, rows[k * size : (k + 1) * size]) for k in left)
-    done = len(rows) - sum(min(size, len(rows) - k * size) for k in left)
-    held = {}
+    unfinished = [k for k in numbers if store is None or store.read(k) is None]
+    chunks = ((k, rows[k * size : (k + 1) * size]) for k in unfinished)
+    done = len(rows) - sum(min(size, len(rows) - k * size) for k in unfinished)
+    in_memory = {}
     with progress_bar(f"{len(rows):,} rows", len(rows), progress, done) as advance:
         for number, result in run_chunks(job, chunks, client):
             if store is None:
-                held[number] = convert(result)
+                in_memory[number] = convert(result)
             else:
                 store.write(number, result)
             advance(result.num_rows)
-    return map(held.pop, numbers) if store is None else map(convert, map(store.whole, numbers))
+    return map(in_memory.pop, numbers) if store is None else map(convert, map(store.whole, numbers))
 
 
 def _csv_parts(chunks: Iterable["pa.Table"]) -> Iterator[str]:
@@ -80,7 +80,7 @@ def print_chunks(chunks: Iterator["pa.Table"], *, as_json: bool) -> None:
             json.dumps(
                 {
                     "format": FORMAT,
-                    "rows": finite_or_none([row for chunk in chunks for row in _rows(chunk)]),
+                    "rows": finite_or_none([row for chunk in chunks for row in _json_rows(chunk)]),
                 }
             )
         )
@@ -88,7 +88,7 @@ def print_chunks(chunks: Iterator["pa.Table"], *, as_json: bool) -> None:
         sys.stdout.writelines(_csv_parts(chunks))
 
 
-def _rows(chunk: "pa.Table") -> list[dict[str, Any]]:
+def _json_rows(chunk: "pa.Table") -> list[dict[str, Any]]:
     return [
         row | ({"p": "inf"} if row.get("p") == float("inf") else {}) for row in chunk.to_pylist()
     ]

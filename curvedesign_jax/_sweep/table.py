@@ -16,7 +16,7 @@ from .._runtime import sizes
 from .._runtime.errors import CurveDesignError, at_most, brief, unknown
 from .paths import Place, places_of, with_row
 
-_ROWS_A_PART = 1_000_000
+_ROWS_PER_PART = 1_000_000
 
 
 class Axes(NamedTuple):
@@ -45,7 +45,7 @@ class Rows:
 
     def parts(self) -> Iterator[Float[np.ndarray, "rows paths"]]:
         """All the rows, in parts that take little memory."""
-        return (self[k : k + _ROWS_A_PART] for k in range(0, len(self), _ROWS_A_PART))
+        return (self[k : k + _ROWS_PER_PART] for k in range(0, len(self), _ROWS_PER_PART))
 
     def sample(self, count: int) -> Float[np.ndarray, "rows paths"]:
         """Up to `count` rows at random, which are the same in every run."""
@@ -53,7 +53,7 @@ class Rows:
         return self[chosen]
 
 
-def _column(path: str, values: Any) -> Float[np.ndarray, " rows"]:
+def _checked_column(path: str, values: Any) -> Float[np.ndarray, " rows"]:
     try:
         column = np.asarray(values, dtype=np.float64)
     except (TypeError, ValueError, OverflowError):
@@ -65,12 +65,12 @@ def _column(path: str, values: Any) -> Float[np.ndarray, " rows"]:
     return column
 
 
-def _columns(table: Any) -> dict[str, Float[np.ndarray, " rows"]]:
+def _checked_columns(table: Any) -> dict[str, Float[np.ndarray, " rows"]]:
     if not hasattr(table, "items") or not list(table):
         raise CurveDesignError(
             f'The table must map paths such as "a.ed50" to lists of numbers, not {brief(table)}.'
         )
-    return {str(path): _column(str(path), values) for path, values in table.items()}
+    return {str(path): _checked_column(str(path), values) for path, values in table.items()}
 
 
 def grid(axes: Mapping[str, Any]) -> dict[str, Float[np.ndarray, " rows"]]:
@@ -80,7 +80,7 @@ def grid(axes: Mapping[str, Any]) -> dict[str, Float[np.ndarray, " rows"]]:
         >>> grid({"a.ed50": [0.1, 0.2], "p": [1, 2]})["p"].tolist()
         [1.0, 2.0, 1.0, 2.0]
     """
-    columns = _columns(axes)
+    columns = _checked_columns(axes)
     at_most(
         "The number of rows", math.prod(len(each) for each in columns.values()), sizes.SWEEP_ROWS
     )
@@ -93,7 +93,7 @@ def grid(axes: Mapping[str, Any]) -> dict[str, Float[np.ndarray, " rows"]]:
     )
 
 
-def _of_frame(paths: list[str], table: Any) -> Any:
+def _frame_columns(paths: list[str], table: Any) -> Any:
     """A data frame's columns. An index is one of them if it has the name of a path."""
     if not hasattr(table, "columns") and not hasattr(table, "collect"):
         return table
@@ -102,7 +102,7 @@ def _of_frame(paths: list[str], table: Any) -> Any:
     return read_sweep_table(paths, frame.rename_axis(index=others))
 
 
-def _overridden(problem: Problem, path: str, places: list[Place]) -> str | None:
+def _why_without_effect(problem: Problem, path: str, places: list[Place]) -> str | None:
     """Why a column's number could count nowhere, if that is so."""
     field = places[0].steps if places else ()
     if field[:1] == ("scenarios",) and field[2] == "weight":
@@ -129,7 +129,7 @@ def _check_paths(problem: Problem, paths: tuple[str, ...]) -> None:
     for path in paths:
         if path not in places:
             raise unknown("path", path, list(places))
-        if cause := _overridden(problem, path, places[path]):
+        if cause := _why_without_effect(problem, path, places[path]):
             raise CurveDesignError(
                 f"The column {path} would change nothing, since {cause}. Remove it from the "
                 "table, or from the study."
@@ -146,8 +146,8 @@ def read_table(problem: Problem, table: Any) -> tuple[tuple[str, ...], Rows]:
     if crossed := isinstance(table, Axes):
         table = table.values
     if not isinstance(table, Mapping):
-        table = _of_frame(list(places_of(problem)), table)
-    columns = _columns(table)
+        table = _frame_columns(list(places_of(problem)), table)
+    columns = _checked_columns(table)
     paths = tuple(columns)
     _check_paths(problem, paths)
     lengths = {path: len(column) for path, column in columns.items()}
