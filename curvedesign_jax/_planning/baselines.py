@@ -1,8 +1,7 @@
 """Designs to compare with: D-optimal, the paper's standard design, and the usual ones."""
 
-from typing import Any
-
 import numpy as np
+from jaxtyping import Float
 
 from .._curves.model import Model
 from .._problem.design import Design
@@ -11,16 +10,20 @@ from .._problem.problem import Problem, guesses
 from .._problem.spaces import dose_list, dose_range, region_of, weight_limits
 from .._runtime.errors import CurveDesignError
 from .._runtime.values import interval
-from .plans import read_designs, support, within_limits
+from .._theory.task import Numbers
+from .plans import DesignsLike, VectorLike, read_designs, support, within_limits
 from .solve import solve
 
 _STANDARD_FRACTIONS = np.array([0, 0.05, 0.2, 0.6, 1])
-# Doses that span this ratio are given as a dilution series, across a plate's twelve columns.
+# Doses that span this ratio or more are usually run as a dilution series.
 _DILUTION_RATIO = 100
+# One for each column of a 96-well plate.
 _DILUTION_DOSES = 12
 
 
-def d_optimal_design(model: Model, space: Any = None, *, doses: Any = None) -> Design:
+def d_optimal_design(
+    model: Model, space: VectorLike | None = None, *, doses: VectorLike | None = None
+) -> Design:
     """The certified D-optimal design of one model with a normal response, on an interval or a list.
 
     By the theorem of Kiefer and Wolfowitz it minimises the largest variance of the curve, so it is
@@ -36,14 +39,16 @@ def d_optimal_design(model: Model, space: Any = None, *, doses: Any = None) -> D
     return solution.designs[0]
 
 
-def standard_design(space: Any = (0, 1)) -> Design:
+def standard_design(space: VectorLike = (0, 1)) -> Design:
     """The paper's standard design: equal weights at 0%, 5%, 20%, 60% and 100% of the space."""
     lower, upper = interval("space", space)
     return Design(lower * (1 - _STANDARD_FRACTIONS) + upper * _STANDARD_FRACTIONS)
 
 
-def _dilution_start(problem: Problem, ends: Any, used: np.ndarray) -> float | None:
-    """Where a dilution series starts, if that is what one would run on this space."""
+def _dilution_start(
+    problem: Problem, ends: Float[Numbers, "2"], used: Float[np.ndarray, " doses"]
+) -> float | None:
+    """The lowest positive dose of a dilution series, or None if even spacing suits the space."""
     lower, upper = ends
     least = used[used > 0].min(initial=np.inf)
     if lower > 0:
@@ -55,12 +60,14 @@ def _dilution_start(problem: Problem, ends: Any, used: np.ndarray) -> float | No
     return None
 
 
-def usual_designs(problem: Problem, designs: Any) -> tuple[tuple[Design, ...], Any, str]:
-    """What one would run without optimising, its allocation, and what to call it.
+def usual_designs(
+    problem: Problem, designs: DesignsLike
+) -> tuple[tuple[Design, ...], Float[Numbers, " groups"], str]:
+    """The designs that one would run without optimising, their allocation, and their name.
 
-    It has equal numbers, as far as the limits allow, on a group's list, on evenly spaced doses, or
-    on a dilution series if the space or the doses of `designs` span decades. The allocation is the
-    problem's if that is fixed.
+    Each group gets equal weights, as far as its limits allow: on its list of doses, on evenly
+    spaced doses, or on a dilution series if the space or the doses of `designs` span decades. A
+    fixed design or a fixed allocation is kept.
     """
     parameter_counts = [
         len(group.model.estimated) for groups in guesses(problem) for group in groups

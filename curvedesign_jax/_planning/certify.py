@@ -29,25 +29,30 @@ from .._theory.peaks import Peaks
 from .._theory.quadrature import quadrature
 from .._theory.sensitivity import sensitivity
 from .._theory.tables import h_tables
-from .._theory.task import Task
+from .._theory.task import Numbers, Task
 from .listing import criterion_name
-from .plans import by_group, infeasibility
+from .plans import DesignsLike, VectorLike, by_group, infeasibility
 from .scoring import index_set, stated
 from .solve import goal_of, measure_of, solve
 from .witness import columns, masses
 
-# Atoms for ρ beside the peaks of φ, shared out among the scenarios and contrasts.
+# Extra support points for ρ beside the peaks of φ, divided among the scenarios and contrasts.
 _SPARE_ATOMS = 48
 # The most atoms of one scenario in a linear program.
 _MOST_ATOMS = 400
-# A peak within this of the highest counts as extremal.
+# A peak of φ counts as extremal if it is within this fraction of the highest.
 _EXTREMAL_TOLERANCE = 1e-5
 
 
 def _first_witness(
     layout: Layout, vector: Array, basis: Basis
 ) -> tuple[Witness, Peaks, Array, Array]:
-    """A first witness, the peaks of φ, the precision's root, and c where M is the identity."""
+    """Make a first guess at the measure ρ that certifies a packed task and plan.
+
+    Returns:
+        The witness, the peaks of φ, the root R with R M Rᵀ = I, and c at the witness's points in
+        coordinates in which M = I.
+    """
     task, plan = unpack(layout, vector)
     precision = precision_of(task, basis, plan)
     peaks = variance_peaks(task, basis, precision, peak_count(task))
@@ -79,7 +84,11 @@ def _first_witness(
 def _candidate_measures(
     task: Task, witness: Witness, variance: np.ndarray
 ) -> Float[np.ndarray, "scenarios atoms points"]:
-    """The measures that ρ is mixed from: single doses, or φ^p whole, or its part at each peak."""
+    """The measures of which ρ is a mixture, each as weights on the witness's points.
+
+    For p = ∞ each is a single dose. For a small p the only one is proportional to φ^p λ. For a
+    large p that measure is split into one part for each peak of φ.
+    """
     mass = flat(witness.mass)
     weights = flat(witness.weights)
     if task.supremum:
@@ -108,7 +117,7 @@ def _optimised_witnesses(
     root: np.ndarray,
     standardised_c: np.ndarray,
 ) -> Iterator[Witness]:
-    """Witnesses whose mixture of the atoms is chosen by linear programs."""
+    """Yield further witnesses, each a mixture of the candidate measures from a linear program."""
     variance = flat(squared_length(standardised_c))  # type: ignore[arg-type]
     atoms = _candidate_measures(task, witness, variance)
     if atoms.shape[1] == 1 and not task.maximin:
@@ -139,13 +148,13 @@ _compiled_assess = Compiled(_assess, static=1)
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Certificate(Tabular):
-    """How far from optimal some designs can be.
+    """A proven lower bound on the efficiency of some designs, from the equivalence theorem.
 
     Attributes:
-        value: Their criterion.
+        value: The criterion of the designs.
         efficiency_bound: A proven lower limit to their efficiency.
-        status: `"optimal"` if that is within the tolerance of 1, and otherwise `"uncertified"`.
-        rho: The measure that proves it: on the region, or on the levels or effects.
+        status: `"optimal"` if the bound is within the tolerance of 1, or else `"uncertified"`.
+        rho: The measure that proves the bound: on the region, or on the levels or effects.
         extremal_points: The doses, or levels or effects, at which the variance function is largest.
         shares: Each group's part in the criterion, under `rho`.
         sensitivities: For each group, a function of the dose: the worth of an observation there,
@@ -184,14 +193,21 @@ class Certificate(Tabular):
 
 
 def _relative_sensitivity(
-    task: Task, basis: Basis, plan: Plan, root: Any, target: Any, group: int, t: ArrayLike
+    task: Task,
+    basis: Basis,
+    plan: Plan,
+    root: Float[Numbers, "scenarios blocks rows rows"],
+    target: Float[Numbers, "scenarios blocks rows rows"],
+    group: int,
+    t: ArrayLike,
 ) -> np.ndarray:
+    """A group's sensitivity at the doses `t`, divided by its mean under the group's design."""
     doses = numbers("t", t)
     design = by_group(plan.designs)[group]
     both = np.concatenate([doses.reshape(-1), design.points])
     asked = range(task.groups) if task.common else [group]
     tables = h_tables(task, basis, [both if k in asked else both[:1] for k in range(task.groups)])
-    total: Any = 0.0
+    total: Numbers = 0.0
     for k in asked:
         h = root[:, k % task.blocks] @ tables[k]
         share = plan.allocation[k] if task.common else 1
@@ -201,7 +217,10 @@ def _relative_sensitivity(
     )
 
 
-def _feasible_plan(problem: Problem, designs: Any, allocation: Any) -> tuple[Task, Basis, Plan]:
+def _feasible_plan(
+    problem: Problem, designs: DesignsLike, allocation: VectorLike | None
+) -> tuple[Task, Basis, Plan]:
+    """The task, basis and plan of the user's designs. It raises if the problem forbids them."""
     plain_values_only("certify", "Use solve or criterion there.")
     task, basis, plan = stated(problem, designs, allocation)
     if fault := infeasibility(problem, task, by_group(plan.designs), plan.allocation):
@@ -210,6 +229,7 @@ def _feasible_plan(problem: Problem, designs: Any, allocation: Any) -> tuple[Tas
 
 
 def _extremal_points(peaks: Peaks) -> np.ndarray:
+    """The distinct points, sorted, at which φ reaches its maximum in some scenario."""
     heights = np.asarray(peaks.heights)
     points = np.sort(
         np.asarray(peaks.points)[
@@ -221,9 +241,9 @@ def _extremal_points(peaks: Peaks) -> np.ndarray:
 
 def certify(
     problem: Problem,
-    designs: Any,
+    designs: DesignsLike,
     *,
-    allocation: Any = None,
+    allocation: VectorLike | None = None,
     tolerance: float = tolerances.CERTIFIED,
 ) -> Certificate:
     """Bound the efficiency of any designs by the equivalence theorem, without solving.
@@ -275,7 +295,7 @@ def certify(
     )
 
 
-def paper_bound(problem: Problem, designs: Any) -> float:
+def paper_bound(problem: Problem, designs: DesignsLike) -> float:
     """The efficiency bound of Theorem 3.3 of Dette and Schorning, for comparison.
 
     For p = ∞ it takes the extremal points one at a time, and so stays far below 1 even at the

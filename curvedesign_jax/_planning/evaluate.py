@@ -24,7 +24,7 @@ from .._theory.information import Plan
 from .._theory.task import Atoms, in_order
 from .listing import design_dicts, design_rows
 from .outlook import Outlook, outlook
-from .plans import by_group, infeasibility, support
+from .plans import DesignsLike, VectorLike, by_group, infeasibility, support
 from .printing import printed_doses
 from .scoring import criterion, scores, stated
 from .solution import Solution
@@ -32,8 +32,9 @@ from .solve import solve
 
 
 def _score_against_optimum(
-    problem: Problem, designs: Any, allocation: Any
-) -> tuple[Plan, Any, Any, Solution]:
+    problem: Problem, designs: DesignsLike, allocation: VectorLike | None
+) -> tuple[Plan, Float[Array, ""], Float[Array, ""], Solution]:
+    """The plan of the designs, its criterion, its efficiency (at most 1), and the optimum."""
     with float64():
         task, basis, plan = stated(problem, designs, allocation)
         if fault := infeasibility(problem, task, by_group(plan.designs), plan.allocation):
@@ -44,11 +45,13 @@ def _score_against_optimum(
         return plan, value, namespace(ratio).where(ratio > 1, 1.0, ratio)[()], optimum
 
 
-def efficiency(problem: Problem, designs: Any, *, allocation: Any = None) -> Float[Array, ""]:
-    """The optimum's criterion over that of the designs: a fraction, found by solving.
+def efficiency(
+    problem: Problem, designs: DesignsLike, *, allocation: VectorLike | None = None
+) -> Float[Array, ""]:
+    """The efficiency of the designs: the optimum's criterion divided by theirs.
 
-    It is differentiable. The arguments are those of `criterion`, and the designs must be ones that
-    the problem allows.
+    It solves the problem, and is differentiable. The arguments are those of `criterion`, and the
+    designs must be ones that the problem allows.
     """
     _, _, ratio, optimum = _score_against_optimum(problem, designs, allocation)
     if not traced(optimum) and not optimum.certified:
@@ -62,7 +65,7 @@ def efficiency(problem: Problem, designs: Any, *, allocation: Any = None) -> Flo
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Evaluation(Tabular):
-    """Designs beside the optimal ones.
+    """The user's designs compared with the optimal ones.
 
     Attributes:
         designs: The designs that were scored.
@@ -71,7 +74,7 @@ class Evaluation(Tabular):
         efficiency: The optimum's criterion over theirs.
         widening: How much wider their band is than the optimum's, as a fraction.
         extra_share: How many more subjects they need to match the optimum, as a fraction.
-        extra_subjects: The same as a count, if the problem has n.
+        extra_subjects: `extra_share` as a number of subjects, if the problem has n.
         optimum: The problem's solution.
         scenarios: For each scenario, the `efficiency` and the `widening` against that solution,
             and the `own_efficiency` against the best design for that scenario alone.
@@ -99,7 +102,7 @@ class Evaluation(Tabular):
 
     @property
     def expected_width(self) -> float | None:
-        """That of these designs, as for `ExactDesign`; None if the problem has no n."""
+        """The greatest expected width of the 95% band, as in `ExactDesign`; None without n."""
         return None if self._outlook is None else self._outlook.width
 
     @property
@@ -146,12 +149,14 @@ class Evaluation(Tabular):
         return lines
 
     def _scenario_sentences(self) -> list[str]:
+        """Say which scenarios the widening refers to, and its range over them."""
         if not self.scenarios:
             return []
         which = "the weighted mean over the scenarios"
         if self.optimum.problem.robust == "maximin":
             worst = min(self.scenarios, key=lambda each: each["own_efficiency"])
             which = f"the worst scenario, number {worst['scenario']}"
+        # The list is doubled so that a single scenario gives both ends.
         least, *_, most = sorted(each["widening"] for each in self.scenarios * 2)
         return [f"That is for {which}. By scenario, it is from {least:.1%} to {most:.1%} wider."]
 
@@ -172,6 +177,7 @@ class Evaluation(Tabular):
 
 
 def _scenario_rows(problem: Problem, plan: Plan, optimum: Solution) -> tuple[dict[str, Any], ...]:
+    """The entries of `Evaluation.scenarios`: the plan against the optimum in each scenario."""
     if optimum.scenario_efficiencies is None:
         return ()
     values = []
@@ -193,7 +199,10 @@ def _scenario_rows(problem: Problem, plan: Plan, optimum: Solution) -> tuple[dic
 
 
 def _subjects_to_match(problem: Problem, plan: Plan, target: float) -> int:
-    """The least n at which the plan's variance is `target`. Earlier observations do not scale."""
+    """The least n at which the plan's variance is at most `target`, by bisection.
+
+    The variance is not proportional to 1 / n, because earlier observations do not grow with n.
+    """
     plain = rebuilt(problem, robust="average")
     lower = (problem.n or 1) - 1
     upper = sizes.SUBJECTS
@@ -206,7 +215,9 @@ def _subjects_to_match(problem: Problem, plan: Plan, target: float) -> int:
     return upper
 
 
-def evaluate(problem: Problem, designs: Any, *, allocation: Any = None) -> Evaluation:
+def evaluate(
+    problem: Problem, designs: DesignsLike, *, allocation: VectorLike | None = None
+) -> Evaluation:
     """Score designs against the optimum: efficiency, band width and subjects needed.
 
     The arguments are those of `efficiency`.

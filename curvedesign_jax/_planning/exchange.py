@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -21,26 +20,32 @@ from .._theory.tables import (
     subdivided,
 )
 from .._theory.task import FIXED, INTERVAL, LIMITED, Atoms, Task
-from .plans import by_group, support
+from .plans import DesignsLike, VectorLike, by_group, support
 from .printing import Kink, off_kinks, printed_doses
 from .rounding import ExactDesign, count_limits, exact_of, rounded_counts, too_few, with_subjects
 from .scoring import scores, stated
 from .twins import WORTHWHILE, regrouped, without_twins
 
-# Rounding is poor below this efficiency.
+# If rounding leaves less efficiency than this, an exchange of subjects is tried too.
 POOR = 0.95
+# The candidate doses divide a group's space, or a long dose list, into about this many cells.
 _CANDIDATE_CELLS = 32
+# Cells of the grid on which the criterion is evaluated, divided among the contrasts.
 _GRID_CELLS = 200
-# Restarts after a few random exchanges, and the arithmetic that they may take in all.
+# How often the descent restarts from a random perturbation of the best design.
 _RESTARTS = 200
 _FEW_RESTARTS = 3
+# Restarts stop after about this many arithmetic operations. A time limit would not be repeatable.
 _WORK_BUDGET = 4e8
-# Ranks singular designs, by how singular they are, behind all regular ones.
+# Added to the information, so that singular designs get large finite values that can be compared.
 _RIDGE = 1e-9
 
 
 class _ExchangeSearch:
-    """Counts over all groups' candidate doses, as one vector, and the criterion on a grid."""
+    """A local search over whole numbers of subjects, with the criterion evaluated on a grid.
+
+    A design is one vector of counts, over the candidate doses of all groups in a row.
+    """
 
     def __init__(self, task: Task, basis: Basis, counted: list[Atoms], problem: Problem) -> None:
         self.task = task
@@ -68,6 +73,7 @@ class _ExchangeSearch:
         self.earlier_information = earlier_table(task, basis) + _RIDGE * np.eye(task.width)
 
     def _candidates(self, basis: Basis, group: int, counted: list[Atoms]) -> np.ndarray:
+        """The doses that a group's subjects may move to: a coarse grid, finer near the start."""
         kind = self.task.kinds[group]
         points = (
             np.concatenate([each.points for each in counted])
@@ -94,7 +100,7 @@ class _ExchangeSearch:
         ]
 
     def values(self, counts: Int[np.ndarray, "trials doses"]) -> Float[np.ndarray, " trials"]:
-        """The criterion on the grid."""
+        """The criterion of each row of counts. This also adds the cost to `work_done`."""
         task = self.task
         found = []
         work = task.scenarios * self.measure.size
@@ -116,7 +122,7 @@ class _ExchangeSearch:
         return np.concatenate(found)
 
     def neighbours(self, counts: Int[np.ndarray, " doses"]) -> Int[np.ndarray, "trials doses"]:
-        """The counts after moving one subject, or all those of a dose, in every allowed way."""
+        """Every feasible design reached by moving one subject, or all those at one dose."""
         task = self.task
         group_of = self.group_of
         movable = ~task.of_kind(FIXED)[group_of, 0] & (group_of < task.designs)
@@ -146,7 +152,7 @@ class _ExchangeSearch:
         return trials[is_feasible]
 
     def descend(self, counts: np.ndarray) -> tuple[float, np.ndarray]:
-        """Make the best exchange until none helps."""
+        """Make the best exchange until none helps, and return the criterion and the counts."""
         value = self.values(counts[None])[0]
         while len(trials := self.neighbours(counts)) and self.work_done < 3 * _WORK_BUDGET:
             values = self.values(trials)
@@ -157,7 +163,7 @@ class _ExchangeSearch:
         return value, counts
 
     def best(self, restarts: int) -> list[Atoms]:
-        """The best counts found by descents from the rounded design and from shaken ones."""
+        """The best design from descents that start at the rounded one and at perturbations."""
         random = np.random.default_rng(0)
         best_value, best_counts = self.descend(self.start)
         for _ in range(restarts):
@@ -178,7 +184,7 @@ class _ExchangeSearch:
 
 
 def kinks_in(kinks: Sequence[Kink], plan: ExactDesign) -> list[Kink]:
-    """The kinks beside which a plan has subjects."""
+    """The kinks at which a plan has subjects, between the kink's dose and the offered one."""
     return [
         kink
         for kink in kinks
@@ -190,9 +196,11 @@ def kinks_in(kinks: Sequence[Kink], plan: ExactDesign) -> list[Kink]:
 
 
 class _Planner:
-    """Makes plans that can be run from an optimum. Use it in float64."""
+    """Turns an approximate design into whole subjects at practical doses. Use it in float64."""
 
-    def __init__(self, problem: Problem, designs: Any, allocation: Any) -> None:
+    def __init__(
+        self, problem: Problem, designs: DesignsLike, allocation: VectorLike | None
+    ) -> None:
         self.problem = problem
         self.task, self.basis, plan = stated(problem, designs, allocation)
         self.ideal = float(scores(self.task, self.basis, plan)[0])
@@ -204,7 +212,7 @@ class _Planner:
         return exact_of(self.problem, self.task, self.basis, counted, self.ideal)
 
     def _make_practical(self, counted: list[Atoms], kinks: Sequence[Kink]) -> ExactDesign:
-        """The plan with the offered dose beside each kink, and without twins."""
+        """Move doses off the kinks, merge doses that are nearly equal, and score the result."""
         doses = off_kinks([each.points for each in counted], kinks)
         moved = [regrouped(x, each.weights) for x, each in zip(doses, counted, strict=True)]
         offered = np.array([kink.offered for kink in kinks])
@@ -215,11 +223,11 @@ class _Planner:
         return dataclasses.replace(plan, _kink_warnings=warnings)
 
     def rounded(self) -> ExactDesign:
-        """The plan by efficient rounding."""
+        """The exact design from efficient rounding alone."""
         return self._make_practical(self.counted, self.kinks)
 
     def exchanged(self, restarts: int) -> ExactDesign:
-        """The plan by exchanging the subjects of that rounding."""
+        """The exact design from efficient rounding followed by the exchange search."""
         search = _ExchangeSearch(self.task, self.basis, self.counted, self.problem)
         counted = search.best(restarts)
         # The search can come nearer to a kink than the optimum is.
@@ -227,7 +235,7 @@ class _Planner:
         return self._make_practical(counted, [*self.kinks, *own])
 
 
-def exchanged(problem: Problem, designs: Any) -> ExactDesign:
+def exchanged(problem: Problem, designs: DesignsLike) -> ExactDesign:
     """Designs rounded to the problem's n, and then improved by exchanging subjects."""
     with float64():
         planner = _Planner(problem, designs, None)
@@ -237,8 +245,10 @@ def exchanged(problem: Problem, designs: Any) -> ExactDesign:
     return found
 
 
-def as_run(problem: Problem, designs: Any, allocation: Any = None) -> ExactDesign:
-    """An optimum in whole subjects: rounded, and exchanged where rounding costs much."""
+def as_run(
+    problem: Problem, designs: DesignsLike, allocation: VectorLike | None = None
+) -> ExactDesign:
+    """The optimum in whole subjects: rounded, and improved by exchange if rounding is `POOR`."""
     with float64():
         planner = _Planner(with_subjects(problem, None), designs, allocation)
         rounded = planner.rounded()

@@ -1,7 +1,7 @@
 """The width that a band should have at a given n, by the tube formula of Hotelling and Naiman."""
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -17,25 +17,28 @@ from .._theory.information import Plan, precision_of
 from .._theory.task import Numbers, Task
 
 ALPHA = 0.05
-# The cells of the region on which the band is looked at.
+# The band is evaluated on a grid of this many cells over the region.
 CELLS = 96
 _NEWTON_STEPS = 5
 
 
-def _critical_value(cosines: Float[Any, "contrasts cells"], continuous: bool) -> Float[Any, ""]:
+def _critical_value(
+    cosines: Float[Numbers, "contrasts cells"], continuous: bool
+) -> Float[Numbers, ""]:
     """The 95% quantile of the largest standardised error.
 
     Args:
-        cosines: The correlation of each error with the next one of its contrast.
-        continuous: Whether those errors lie along a curve, and are not all there is.
+        cosines: The correlation between a contrast's errors at neighbouring doses.
+        continuous: Whether the band covers the whole interval between the doses. If not, the
+            quantile is Bonferroni's.
     """
     xp = namespace(cosines)
-    erfc: Any = math.erfc if xp is np else jax.lax.erfc
+    erfc: Callable[[Numbers], Numbers] = math.erfc if xp is np else jax.lax.erfc
     count = len(cosines) * (1 if continuous else cosines.shape[1] + 1)
     cosines = xp.abs(cosines)
     angles = xp.where(cosines > 0, xp.arccos(xp.minimum(cosines, 1)), 0.0)
     tube = angles.sum() / np.pi if continuous else 0.0
-    # The logarithm of the tail is nearly a straight line in the square of the value.
+    # Newton's method works on the log of the tail probability, which is nearly linear in `square`.
     square = 2 * xp.log((count + tube) / ALPHA)
     for _ in range(_NEWTON_STEPS):
         density = xp.exp(-square / 2)
@@ -52,7 +55,7 @@ def band_widths(
 
     Args:
         c: The contrasts' gradients, in coordinates in which the estimates have unit covariance.
-        continuous: Whether the doses sample a curve, and are not all there is.
+        continuous: Whether the band covers the whole interval, and not only these doses.
     """
     errors = namespace(c).sqrt((c * c).sum(1))
     cosines = (c[..., 1:] * c[..., :-1]).sum(1) / (errors[:, 1:] * errors[:, :-1])
@@ -60,7 +63,10 @@ def band_widths(
 
 
 def expected_width(problem: Problem, task: Task, basis: Basis, plan: Plan) -> Float[Array, ""]:
-    """The width in `Outlook`, for weights that are not rounded. The task has one scenario."""
+    """The greatest width of the 95% band at the problem's n, for a plan with unrounded weights.
+
+    It is `Outlook.width` in a form that can be compiled. The task must have one scenario.
+    """
     assert problem.n is not None
     z = basis.region
     if task.measure is None:

@@ -7,10 +7,9 @@ absolute values of the Lagrange basis at that end.
 
 import itertools
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import ArrayLike, Bool, Float
 from numpy.polynomial import Chebyshev, chebyshev
 
 from .._curves.model import Model, own_mean, values_of
@@ -21,13 +20,16 @@ from .._problem.spaces import compares_curves, dose_list, dose_range, region_of
 from .._runtime.compiled import plain_values_only
 from .._runtime.errors import CurveDesignError
 from .._runtime.values import interval
+from .._theory.task import Numbers
 from .plans import check_problem
 
+# The assumptions of the closed form are checked on a grid of this many doses.
 _CHECKED_DOSES = 2001
 _REMEZ_STEPS = 50
 
 
-def _assume(holds: Any, assumption: str) -> None:
+def _assume(holds: Bool[ArrayLike, "..."], assumption: str) -> None:
+    """Raise an error that names the assumption, unless it holds everywhere."""
     if not np.all(holds):
         raise CurveDesignError(
             f"The closed form assumes that {assumption}, and here that fails. Use solve."
@@ -37,6 +39,7 @@ def _assume(holds: Any, assumption: str) -> None:
 def _locate_extremum(
     weight: Callable[[np.ndarray], np.ndarray], curve: Chebyshev, lower: float, upper: float
 ) -> float:
+    """Where |weight(t) curve(t)| is largest on [lower, upper], by refining a grid."""
     for _ in range(5):
         t = np.linspace(lower, upper, 129)
         top = int(np.abs(weight(t) * curve(t)).argmax())
@@ -48,7 +51,10 @@ def _locate_extremum(
 def _equioscillation_points(
     weight: Callable[[np.ndarray], np.ndarray], count: int, space: np.ndarray
 ) -> np.ndarray:
-    """Remez's exchange: where weight times a polynomial of degree count - 1 alternates at ±1."""
+    """The points where `weight` times a polynomial of degree count - 1 alternates between ±1.
+
+    They are found by the Remez exchange algorithm.
+    """
     points = space.mean() + np.ptp(space) / 2 * chebyshev.chebpts1(count)
     for _ in range(_REMEZ_STEPS):
         curve = Chebyshev.fit(
@@ -66,6 +72,7 @@ def _equioscillation_points(
 def _polynomial_support(
     model: Model, space: np.ndarray, region: np.ndarray, weighted: bool
 ) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+    """The support points for a polynomial model, and a well-conditioned basis of its gradients."""
     count = len(model.names)
 
     def weight(t: np.ndarray) -> np.ndarray:
@@ -97,6 +104,7 @@ def _polynomial_support(
 def _nonlinear_support(
     model: Model, name: str, space: np.ndarray, region: np.ndarray
 ) -> np.ndarray:
+    """The support points for the loglinear, Emax or Michaelis-Menten model."""
     lower, upper = space
     values = values_of(model)
     least = min(space[0], region[0])
@@ -131,6 +139,7 @@ def _nonlinear_support(
 
 
 def _closed_form_design(model: Model, space: np.ndarray, region: np.ndarray) -> Design:
+    """One model's optimal design for extrapolating from `space` to `region`."""
     mean = own_mean(model)
     function = getattr(model.fn, "func", None)
     name = (
@@ -140,7 +149,7 @@ def _closed_form_design(model: Model, space: np.ndarray, region: np.ndarray) -> 
         if mean is None
         else mean.study.get("model", "")
     )
-    basis: Any = model.gradient
+    basis: Callable[[np.ndarray], Numbers] = model.gradient
     if name in ("linear", "quadratic", "polynomial", "weighted"):
         _assume(not model.known, "every parameter is estimated")
         points, basis = _polynomial_support(model, space, region, name == "weighted")

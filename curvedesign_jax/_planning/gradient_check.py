@@ -1,8 +1,7 @@
-"""The check of the users' gradients in a task, at the doses that a certificate rests on."""
+"""Checking the gradients of the user's functions, at the doses that a certificate relies on."""
 
 import contextlib
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import jax
 import jax.numpy as jnp
@@ -16,21 +15,22 @@ from .._problem.problem import Problem
 from .._runtime.compiled import without_derivatives
 from .._runtime.precision import traced, unpack
 from .._runtime.values import namespace
-from .._theory.task import INTERVAL, Task
+from .._theory.task import INTERVAL, Numbers, Task
 
-# With these, a part of an interval that is wider than a hundredth of it holds a dose.
+# Enough that every subinterval wider than a hundredth of the whole contains a checked dose.
 _DOSES_OF_SPACE = 160
 _DOSES_OF_REGION = 96
 
 
-def _functions_to_check(curve: Curve, target: Any) -> Iterator[Subject]:
+def _functions_to_check(curve: Curve, target: str | Callable[..., object]) -> Iterator[Subject]:
+    """Yield the curve's model, and its target function if it has one."""
     yield Subject(curve.model, in_dose=isinstance(target, str) and target in DOSE_TARGETS)
     if curve.target is not None:
         yield Subject(curve.model, curve.target)
 
 
-def _doses_to_check(task: Task, group: int) -> Float[Any, " doses"]:
-    """The doses at which a group is observed or compared; for an interval, some of them."""
+def _doses_to_check(task: Task, group: int) -> Float[Numbers, " doses"]:
+    """The doses at which a group can be observed or compared, with a sample of any interval."""
     parts = []
     if task.lists is not None:
         parts.append(task.lists.doses[group])
@@ -46,11 +46,12 @@ def _doses_to_check(task: Task, group: int) -> Float[Any, " doses"]:
 
 
 def _placeholder_curve(curves: Curves) -> Curve:
+    """A curve with the structure of `curves`, and zeros for all its numbers."""
     return unpack(curves.layout, np.zeros(curves.values.shape[-1]))
 
 
 def doubtful_subjects(problem: Problem, task: Task) -> list[Subject]:
-    """The functions of the task that could have a wrong gradient, without their numbers."""
+    """The task's functions whose gradients could be wrong, with zeros for their parameters."""
     return [
         subject
         for curves in task.all_curves
@@ -63,10 +64,12 @@ def doubtful_subjects(problem: Problem, task: Task) -> list[Subject]:
 def _check_stack(
     problem: Problem, task: Task, curves: Curves, scenarios: tuple[int, ...], where: str
 ) -> list[Bool[Array, "..."]]:
-    """The checks of curves that differ in numbers only, under their scenarios."""
+    """Check a stack of curves with the same model, in each of its groups and scenarios."""
     doses = [_doses_to_check(task, group) for group in curves.groups]
 
-    def check(values: Any, own_doses: Any, whose: str = "") -> list[Any]:
+    def check(
+        values: Float[Numbers, " numbers"], own_doses: Float[Numbers, " doses"], whose: str = ""
+    ) -> list[Bool[Numbers, "..."]]:
         subjects = _functions_to_check(curves.curve(values), problem.target)
         return [check_gradient(subject, own_doses, whose) for subject in subjects]
 
@@ -87,12 +90,13 @@ def check_gradients(problem: Problem, task: Task, where: str = "") -> list[Bool[
     """Raise an error if a gradient is wrong. Call this in float64.
 
     Args:
-        problem: It gives the names and the target.
-        task: Its models are checked under every scenario.
+        problem: Gives the groups' names and the target.
+        task: The task whose models are checked, under every scenario.
         where: Words to add to the error, after the group and the scenario.
 
     Returns:
-        For traced numbers, on which nothing can be raised, whether each gradient is right.
+        Whether each gradient is right, if the task is traced and so cannot raise. Otherwise an
+        empty list.
     """
     if not doubtful_subjects(problem, task):
         return []

@@ -1,21 +1,34 @@
 """Designs as rows and as JSON, and their criterion in words."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from .._formats.display import Dose
 from .._problem.comparison import contrasts_of, is_dose_target
+from .._problem.design import Design
 from .._problem.problem import Problem, names_of
 from .._problem.spaces import compares_curves
+from .._theory.task import Atoms, Numbers
 
 
 def design_rows(
-    problem: Problem, designs: Any, allocation: Any, counts: Any = None, shown: Any = None
+    problem: Problem,
+    designs: Sequence[Design | Atoms],
+    allocation: Float[Numbers, " groups"],
+    counts: Sequence[Int[np.ndarray, " support"]] | None = None,
+    shown: Sequence[Sequence[Dose]] | None = None,
 ) -> list[dict[str, Any]]:
-    """The table of doses, weights and subjects, without the doses that get no subject.
+    """The rows of a printed design table: one for each group and dose.
 
-    `shown` are the doses with their printed form.
+    Args:
+        problem: Gives the groups' names and the unit of dose.
+        designs: One for each group.
+        allocation: The groups' shares of the observations.
+        counts: Each group's subjects at its doses. If given, doses with none are left out.
+        shown: Each group's doses as they should be printed, in place of the designs' own.
     """
     return [
         {
@@ -31,7 +44,11 @@ def design_rows(
     ]
 
 
-def design_dicts(problem: Problem, designs: Any, counts: Any = None) -> list[dict[str, Any]]:
+def design_dicts(
+    problem: Problem,
+    designs: Sequence[Design | Atoms],
+    counts: Sequence[Int[np.ndarray, " support"]] | None = None,
+) -> list[dict[str, Any]]:
     """The designs in plain JSON types."""
     return [
         {
@@ -57,7 +74,7 @@ def estimand_name(problem: Problem) -> str:
 
 
 def criterion_name(problem: Problem) -> str:
-    """What the value is, in words."""
+    """The criterion that the problem minimises, in words."""
     if problem.scenarios and problem.robust == "maximin":
         return "one over the worst efficiency among the scenarios"
     norm = "the largest" if problem.p == np.inf else f"the L{float(problem.p):g} norm of the"

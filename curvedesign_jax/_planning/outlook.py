@@ -23,12 +23,13 @@ from .._runtime.padding import padded
 from .._runtime.precision import float64, in_float64
 from .._theory.statement import make_task
 from .._theory.tables import subdivided
-from .._theory.task import Atoms
+from .._theory.task import Atoms, Numbers
 from .expected_width import CELLS, band_widths
 from .scoring import basis_of
 
-# Each scenario gets figures of its own in full, up to this many.
+# The most scenarios for which an expected width is listed one by one.
 LISTED_SCENARIOS = 20
+# Arrays of doses are padded to a few sizes, so that most designs share one compiled function.
 _DOSE_PADDING = 128
 _STANDARD_ERRORS = 2.0
 # The theory is doubtful if a standard error may change by this factor; see the benchmark `small_n`.
@@ -43,10 +44,10 @@ class Outlook(NamedTuple):
     Attributes:
         width: The greatest width of the simultaneous 95% band or intervals. For a dose target it is
             the fold-width: the upper end of the ratio's interval over its lower end.
-        rows: The same for each contrast, and each level.
+        rows: A table of that width for each contrast, and for a dose target each level.
         doubt: The largest factor by which a curve's standard error may be off.
         sentences: The width in words.
-        caution: Why not to trust it, and what to do; or None.
+        caution: A warning if large-sample theory is doubtful at this n, or else None.
     """
 
     width: float
@@ -57,7 +58,7 @@ class Outlook(NamedTuple):
 
 
 def _h_and_gradients(curve: Curve, theta: Array, doses: Array) -> tuple[Array, Array]:
-    """h and the gradient of the response, at each row of parameters and each dose."""
+    """The information factor h and the response's gradient, for each row of `theta` and dose."""
 
     def at(values: Array, t: Array) -> tuple[Array, Array]:
         model = with_values(curve.model, dict(zip(curve.model.estimated, values, strict=True)))
@@ -68,15 +69,15 @@ def _h_and_gradients(curve: Curve, theta: Array, doses: Array) -> tuple[Array, A
 
 
 def responding(problem: Problem, group: Group, enrolled: Atoms) -> Atoms:
-    """The subjects at each dose that are expected to give a response."""
+    """The expected number of subjects at each dose who complete the trial, after dropout."""
     return Atoms(enrolled.points, enrolled.weights * retained_at(problem, group, enrolled.points))
 
 
 class _GroupObservations:
-    """A group's observations, and its information and gradients at any parameters."""
+    """A group's planned and earlier observations, to be evaluated at any parameter values."""
 
     def __init__(self, problem: Problem, group: Group, counted: Atoms, grid: np.ndarray) -> None:
-        observations: list[Any] = [responding(problem, group, counted)]
+        observations: list[tuple[Numbers, Numbers]] = [responding(problem, group, counted)]
         if group.observed is not None:
             observations.append((group.observed.points, group.observed.counts))
         doses, self.counts = (np.concatenate(each) for each in zip(*observations, strict=True))
@@ -100,6 +101,7 @@ class _GroupObservations:
 
 
 def _scaled_inverse(information: np.ndarray) -> np.ndarray:
+    """Invert matrices after scaling them to a unit diagonal. One that is not finite gives NaN."""
     scale = np.sqrt(np.einsum("...ii->...i", information))
     outer = scale[..., None] * scale[..., None, :]
     finite = np.isfinite(information / outer).all((-1, -2), keepdims=True)
@@ -110,10 +112,14 @@ def _scaled_inverse(information: np.ndarray) -> np.ndarray:
 def _standard_error_factor(
     curve: _GroupObservations, own_information: np.ndarray, covariance: np.ndarray
 ) -> float:
-    """The most that the curve's largest standard error changes, along each parameter's axis."""
+    """The largest factor by which the curve's greatest standard error changes with the guess.
+
+    Each parameter in turn moves `_STANDARD_ERRORS` up and down, and the others follow it as their
+    covariance predicts.
+    """
     moves = _STANDARD_ERRORS * covariance / np.sqrt(np.diag(covariance))[:, None]
     information, rows = curve.at(curve.theta + np.vstack([0 * moves[:1], moves, -moves]))
-    # What the other groups tell of shared parameters is held as it is.
+    # The information that other groups give on shared parameters is held constant.
     borrowed = _scaled_inverse(covariance) - own_information
     errors = np.sqrt(((rows @ _scaled_inverse(information + borrowed)) * rows).sum(-1).max(-1))
     return float(np.exp(np.nan_to_num(np.abs(np.log(errors / errors[0])), nan=np.inf).max()))
@@ -122,7 +128,7 @@ def _standard_error_factor(
 def _describe_widths(
     problem: Problem, widths: np.ndarray, lead: str
 ) -> tuple[float, list[dict], list[str]]:
-    """The widest interval, a row for each, and the sentence."""
+    """The `width`, `rows` and `sentences` of an `Outlook`. The sentence begins with `lead`."""
     contrasts = contrasts_of(problem.compare, names_of(problem))
     if not is_dose_target(problem.target):
         rows = [
@@ -158,6 +164,7 @@ def _describe_widths(
 def _large_sample_warning(
     curves: list[_GroupObservations], error_factors: list[float]
 ) -> str | None:
+    """A warning if a curve is too nonlinear, or a group too small, for large-sample theory."""
     worst = int(np.argmax(error_factors))
     degrees_of_freedom = [
         np.inf if is_counted(c.group) else c.counts.sum() - c.theta.size for c in curves
@@ -179,7 +186,7 @@ def _large_sample_warning(
 
 
 def left_out(problem: Problem) -> list[str]:
-    """What the study says of its noise that no design and no simulation allows for."""
+    """A warning if the study has an experimental unit, which designs and simulations ignore."""
     if problem.experimental_unit is None:
         return []
     return [
@@ -190,7 +197,7 @@ def left_out(problem: Problem) -> list[str]:
 
 
 def outlook(problem: Problem, counted: Sequence[Atoms]) -> Outlook:
-    """The outlook of doses with their numbers of subjects, under the problem's own guess."""
+    """What to expect of these doses and numbers of subjects, under the problem's own guess."""
     lead = f"With {problem.n} subjects"
     if any(group.dropout is not None for group in problem.groups):
         enrolled = zip(problem.groups, counted, strict=True)

@@ -1,11 +1,12 @@
-"""From the designs that users pass to plans, and from plans back to designs."""
+"""Converting the designs that users pass into a `Plan`, checking them, and converting back."""
 
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Protocol
 
 import jax
 import numpy as np
+from jaxtyping import ArrayLike, Float
 
 from .._problem import tolerances
 from .._problem.design import Design, coerce, unchecked
@@ -21,14 +22,33 @@ from .._search.newton.start import plan_size
 from .._theory.information import Plan
 from .._theory.statement import stacked_atoms
 from .._theory.tables import list_of
-from .._theory.task import FIXED, INTERVAL, LIMITED, Atoms, Task
+from .._theory.task import FIXED, INTERVAL, LIMITED, Atoms, Numbers, Task
 
 # A typed dose stands for a listed one if it is that one rounded to this many digits or more.
 _DIGITS = range(4, 16)
 
 
-def check_problem(problem: Any) -> None:
-    """Refuse anything but one problem."""
+class HasDesigns(Protocol):
+    """A result that holds designs, such as a `Solution` or an `ExactDesign`."""
+
+    @property
+    def designs(self) -> tuple[Design, ...]: ...
+
+    @property
+    def allocation(self) -> Float[Numbers, " groups"]: ...
+
+
+# A list of numbers as the user gives it: doses, weights or an allocation.
+VectorLike = ArrayLike | Sequence[float]
+# One group's design as the user gives it: a `Design`, a mapping with "points" and "weights", or
+# those two as a pair. None stands for the group's fixed design.
+DesignLike = Design | Mapping[str, object] | Sequence[VectorLike] | None
+# Designs as the user gives them: one for all groups, one for each group, or a result.
+DesignsLike = Design | Mapping[str, object] | Sequence[DesignLike] | HasDesigns
+
+
+def check_problem(problem: object) -> None:
+    """Raise an error unless `problem` is a single `Problem`, and not a batch of them."""
     if not isinstance(problem, Problem):
         raise CurveDesignError(
             f"Expected a Problem, not {brief(problem)}. Use Problem.from_dict or load for a study."
@@ -40,7 +60,10 @@ def check_problem(problem: Any) -> None:
 
 
 def _snap_typed_doses(problem: Problem, group: Group, points: np.ndarray) -> np.ndarray:
-    """The doses that typed ones stand for, as 33.3333 does for a listed 100/3."""
+    """Replace each rounded dose by the listed dose, or end of the space, that it stands for.
+
+    For example, a typed 33.3333 becomes the listed 100/3.
+    """
     exact = dose_list(problem, group) if group.design is None else group.design.points
     ends = np.asarray(dose_range(problem, group))
     is_disallowed = (
@@ -51,7 +74,7 @@ def _snap_typed_doses(problem: Problem, group: Group, points: np.ndarray) -> np.
     for k in np.flatnonzero(is_disallowed):
         near = exact[np.abs(exact - points[k]).argmin()]
         rounded = any(float(f"{near:.{digits}g}") == points[k] for digits in _DIGITS)
-        # Dose 0 has no digits, so its error is judged by the doses beside it.
+        # A relative tolerance is empty at dose 0, so the smallest other dose sets the scale.
         scale = abs(near) or np.abs(exact[exact != 0]).min(initial=np.ptp(ends))
         if rounded or abs(near - points[k]) <= tolerances.SAME_DOSE * scale:
             points[k] = near
@@ -59,7 +82,11 @@ def _snap_typed_doses(problem: Problem, group: Group, points: np.ndarray) -> np.
 
 
 def _in_groups_order(problem: Problem, given: Any) -> tuple[Any, Any]:
-    """Designs in the groups' order, by their names if they have any; and a result's allocation."""
+    """Put the designs in the order of the problem's groups, matching by name where possible.
+
+    Returns:
+        The designs, and their allocation if `given` is a result that has one, or else None.
+    """
     names = names_of(problem)
     if not hasattr(given, "designs"):
         is_list = isinstance(given, (tuple, list)) and len(given) > 0
@@ -85,10 +112,13 @@ def _in_groups_order(problem: Problem, given: Any) -> tuple[Any, Any]:
     return [given.designs[k] for k in order], given.allocation[np.array(order)]
 
 
-def read_designs(problem: Problem, designs: Any, allocation: Any) -> tuple[tuple[Atoms, ...], Any]:
-    """A design for each group, and the allocation: the given one, a result's own, or the problem's.
+def read_designs(
+    problem: Problem, designs: DesignsLike, allocation: VectorLike | None
+) -> tuple[tuple[Atoms, ...], Float[Numbers, " groups"] | None]:
+    """Check the user's designs, and return one for each group together with the allocation.
 
-    The allocation is None if it is left to be optimised.
+    The allocation is the first that exists of: the argument, that of a result passed as `designs`,
+    and the problem's fixed one. It is None if it is left to be optimised.
     """
     check_problem(problem)
     designs, own_allocation = _in_groups_order(problem, designs)
@@ -119,7 +149,7 @@ def read_designs(problem: Problem, designs: Any, allocation: Any) -> tuple[tuple
 
 
 def support(design: Atoms) -> Atoms:
-    """A plain design sorted, with equal points merged and empty ones dropped."""
+    """The support of an untraced design: sorted, with equal doses merged and no zero weights."""
     merged: dict[float, float] = {}
     points = np.asarray(design.points)
     weights = np.asarray(design.weights)
@@ -130,12 +160,15 @@ def support(design: Atoms) -> Atoms:
 
 
 def by_group(designs: Atoms) -> list[Atoms]:
-    """Each group's design, from those of a plan."""
+    """Split a plan's stacked designs into one design for each group."""
     return [Atoms(designs.points[k], designs.weights[k]) for k in range(len(designs.points))]
 
 
 def designs_of(task: Task, plan: Plan) -> tuple[Design, ...]:
-    """Designs for the user. Traced ones keep their size, with an interval's empty slots last."""
+    """Convert a plan into the `Design` objects that the user gets.
+
+    Traced designs cannot change size, so on an interval their empty slots are kept and come last.
+    """
     if not traced(plan):
         return tuple(unchecked(*support(design)) for design in by_group(plan.designs))
     points, weights = plan.designs
@@ -152,8 +185,14 @@ def designs_of(task: Task, plan: Plan) -> tuple[Design, ...]:
     )
 
 
-def on_list(doses: Any, design: Atoms) -> tuple[Any, Any]:
-    """A design's weights on a sorted dose list, and the distance of each point from the list."""
+def on_list(
+    doses: Float[Numbers, " doses"], design: Atoms
+) -> tuple[Float[Numbers, " doses"], Float[Numbers, " points"]]:
+    """Move each point of a design to the nearest dose of a sorted list.
+
+    Returns:
+        The weight at each listed dose, and the distance that each point was moved.
+    """
     xp = namespace(doses, design)
     index = xp.searchsorted((doses[1:] + doses[:-1]) / 2, design.points)
     distances = abs(doses[index] - design.points)
@@ -173,6 +212,7 @@ def _are_same_design(first: Atoms, second: Atoms) -> bool:
 
 
 def _violation(task: Task, group: int, design: Atoms) -> str | None:
+    """The rest of an error message if the task forbids this group's design, or else None."""
     kind = task.kinds[group]
     lower, upper = task.ends[group]
     if kind == INTERVAL:
@@ -192,15 +232,20 @@ def _violation(task: Task, group: int, design: Atoms) -> str | None:
     return None
 
 
-def has_too_many_doses(problem: Problem, designs: Any) -> bool:
-    """Whether a free group's design uses more than `max_doses`."""
+def has_too_many_doses(problem: Problem, designs: Sequence[Design | Atoms]) -> bool:
+    """Whether any group without a fixed design uses more than `max_doses` doses."""
     pairs = zip(problem.groups, designs, strict=True)
     counts = [np.count_nonzero(each.weights) for group, each in pairs if group.design is None]
     return problem.max_doses is not None and int(max(counts, default=0)) > problem.max_doses
 
 
-def infeasibility(problem: Problem, task: Task, designs: Any, allocation: Any) -> str | None:
-    """What the problem forbids in these designs, one for each group, if anything."""
+def infeasibility(
+    problem: Problem, task: Task, designs: Sequence[Atoms], allocation: Float[Numbers, " groups"]
+) -> str | None:
+    """An error message if the problem forbids these designs or this allocation, or else None.
+
+    Traced values cannot be checked, and give None.
+    """
     if traced(task, designs, allocation):
         return None
     for k, (group, design) in enumerate(zip(problem.groups, designs, strict=True)):
@@ -220,16 +265,24 @@ def infeasibility(problem: Problem, task: Task, designs: Any, allocation: Any) -
     return None
 
 
-def within_limits(weights: Any, lower: Any, upper: Any) -> Any:
-    """Weights near these that keep to their limits and sum to 1."""
+def within_limits(
+    weights: Float[Numbers, " doses"],
+    lower: Float[Numbers, " doses"],
+    upper: Float[Numbers, " doses"],
+) -> Float[Numbers, " doses"]:
+    """Clip weights to their limits, then restore a sum of 1 in proportion to the room left."""
     xp = namespace(weights, lower, upper)
     weights = xp.clip(weights, lower, upper)
     room = xp.where(weights.sum() < 1, upper, lower) - weights
     return weights + room * (1 - weights.sum()) / xp.where(room.sum() == 0, 1.0, room.sum())
 
 
-def as_start(problem: Problem, task: Task, designs: Any, slots: int) -> tuple[Plan, int]:
-    """The user's designs as a plan to search from, moved into the space, and its slots."""
+def as_start(problem: Problem, task: Task, designs: DesignsLike, slots: int) -> tuple[Plan, int]:
+    """Turn the user's designs into a feasible starting plan for the search.
+
+    Returns:
+        The plan, and the number of slots for support points, raised if the designs need more.
+    """
     given, allocation = read_designs(problem, designs, None)
     given = given[:1] * task.groups if task.common else given
     found = []

@@ -5,12 +5,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from .._problem import tolerances
+from .._problem.design import Design
 from .._problem.problem import Problem
 from .._problem.spaces import compares_curves
 from .._runtime.precision import float64
-from .._theory.task import Atoms
+from .._theory.task import Atoms, Numbers
 from .exchange import POOR, as_run, kinks_in
 from .listing import design_dicts, design_rows
 from .plans import support
@@ -20,13 +22,21 @@ from .scoring import scores, stated
 
 
 class Presentation:
-    """Each part takes some work, and is done once. A stored result keeps its own `subjects`."""
+    """The rounded design, the printed doses and the notes of a `Solution`, each computed once.
+
+    Args:
+        problem: The problem that was solved.
+        designs: The optimal design of each group.
+        allocation: The groups' shares in the optimum.
+        subjects: The doses and counts of a stored result. They are used in place of a new rounding,
+            since that plan may have been run already.
+    """
 
     def __init__(
         self,
         problem: Problem,
-        designs: Any,
-        allocation: Any,
+        designs: Sequence[Design],
+        allocation: Float[Numbers, " groups"],
         subjects: Sequence[Atoms] | None = None,
     ) -> None:
         self.problem = problem
@@ -67,7 +77,7 @@ class Presentation:
 
     @functools.cached_property
     def has_other_doses(self) -> bool:
-        """Whether the subjects skip a dose of the optimum, or get one that it does not have."""
+        """Whether the rounded plan uses other doses than the optimum does."""
         if self.exact is None:
             return False
         kinks = self._printed.kinks
@@ -79,7 +89,10 @@ class Presentation:
         )
 
     def rows(self) -> list[dict[str, Any]]:
-        """The table to run. Its weights are the optimum's, unless it has other doses."""
+        """The table of the design to run.
+
+        It shows the optimum's weights, unless the rounded plan uses other doses.
+        """
         if self.exact is None:
             return design_rows(
                 self.problem, self.designs, self.allocation, None, self._printed.doses
@@ -97,6 +110,7 @@ class Presentation:
         return [row | weights for row, weights in zip(rows, optimal, strict=True)]
 
     def _singularity_notes(self) -> list[str]:
+        """A note if the optimum estimates the target but not all the parameters."""
         pairs = zip(self.problem.groups, self.designs, strict=True)
         names = [str(g.name) for g, design in pairs if design.weights.min() < tolerances.VANISHING]
         if compares_curves(self.problem) or not names:
@@ -128,12 +142,12 @@ class Presentation:
 
     @property
     def remarks(self) -> list[str]:
-        """That a table of weights has other doses than the certified ones, if it has."""
+        """A note if a table of unrounded weights shows other doses than the certified ones."""
         return self._printed.remarks if self.exact is None else []
 
     @property
     def unchecked_shape(self) -> list[str]:
-        """That a group has too few doses for its data to object to its model, if one has."""
+        """A note if some group has too few doses to test its model for lack of fit."""
         shared = len(self.problem.shared)
         for k, group in enumerate(self.problem.groups):
             if self.exact is None:

@@ -23,16 +23,16 @@ from .._theory.basis import Basis
 from .._theory.information import Plan
 from .._theory.sensitivity import sensitivity
 from .._theory.tables import earlier_table, h_tables, list_of
-from .._theory.task import LIMITED, Atoms, Task
+from .._theory.task import LIMITED, Atoms, Numbers, Task
 from .listing import design_dicts, design_rows
 from .outlook import Outlook, left_out, outlook
-from .plans import by_group, check_problem, on_list, support
+from .plans import DesignsLike, VectorLike, by_group, check_problem, on_list, support
 from .printing import Printed, printed_doses
 from .scoring import plan_of, scores, stated
 
-# Products such as 0.2 * 15 are whole numbers, whatever the last digit says.
+# A product such as 0.2 * 15 must count as a whole number despite its rounding error.
 _COUNT_TOLERANCE = 1e-9
-# How far a group's size may move from its share of n to meet its limits.
+# How far a group's size may move from its share of n to meet its limits, tried in this order.
 _WINDOWS = (1, 4, 16, 64, 256)
 # A dose is needed for a fit if the others give less than this share of its information.
 _UNEXPLAINED = 1e-4
@@ -42,8 +42,14 @@ class RoundingError(CurveDesignError):
     """n is too small, or does not suit the limits on the weights."""
 
 
-def _adjust_by_one_subject(counts: Any, weights: Any, n: Any, least: Any, most: Any) -> Any:
-    """The counts with a subject added where the need is greatest, or taken where it is least."""
+def _adjust_by_one_subject(
+    counts: Float[Numbers, " points"],
+    weights: Float[Numbers, " points"],
+    n: int,
+    least: Float[Numbers, "..."],
+    most: Float[Numbers, "..."],
+) -> Float[Numbers, " points"]:
+    """One step of efficient rounding: add or remove the subject that brings the sum nearer to n."""
     xp = namespace(counts)
     safe = xp.maximum(weights, 1e-30)
     need = xp.where(counts < most, (counts + (weights == 0)) / safe, np.inf)
@@ -55,7 +61,13 @@ def _adjust_by_one_subject(counts: Any, weights: Any, n: Any, least: Any, most: 
     return counts + missing * (np.arange(counts.size) == xp.where(missing > 0, taker, giver))
 
 
-def _apportion(weights: Any, n: int, least: Any = 0, most: Any = np.inf) -> Int[Any, " points"]:
+def _apportion(
+    weights: Float[Numbers, " points"],
+    n: int,
+    least: Float[Numbers, "..."] = 0,
+    most: Float[Numbers, "..."] = np.inf,
+) -> Int[Numbers, " points"]:
+    """Efficient rounding to counts that sum to `n`, each between `least` and `most`."""
     xp = namespace(weights)
     counts = xp.clip(xp.ceil((n - (weights > 0).sum() / 2) * weights * (1 - 1e-14)), least, most)
     step = functools.partial(_adjust_by_one_subject, weights=weights, n=n, least=least, most=most)
@@ -63,15 +75,16 @@ def _apportion(weights: Any, n: int, least: Any = 0, most: Any = np.inf) -> Int[
         while counts.sum() != n:
             counts = step(counts)
         return counts.astype(int)
-    # The first counts miss n by less than one for each dose. Weights that are NaN give none.
+    # The first counts miss n by less than one for each dose, so this many steps are enough.
     counts = jax.lax.fori_loop(0, counts.size, lambda _, kept: step(kept), counts)
+    # Only weights that are NaN fail to reach n.
     return xp.where(counts.sum() == n, counts, 0).astype(int)
 
 
 def efficient_rounding(weights: ArrayLike | list[float], n: int) -> Int[np.ndarray, " points"]:
     """Counts that sum to `n`, by the efficient rounding of Pukelsheim and Rieder.
 
-    The weights can be traced. Those of a lane without a design, which are NaN, give counts of 0.
+    The weights can be traced. Traced weights that are NaN, as from a failed solve, give zeros.
 
     Examples:
         >>> efficient_rounding([1 / 6, 1 / 3, 1 / 2], 8).tolist()
@@ -83,7 +96,9 @@ def efficient_rounding(weights: ArrayLike | list[float], n: int) -> Int[np.ndarr
         return _apportion(constant, whole("n", n, 0, sizes.SUBJECTS))
 
 
-def count_limits(task: Task, group: int, size: Any) -> tuple[Any, Any]:
+def count_limits(
+    task: Task, group: int, size: Int[Numbers, "..."]
+) -> tuple[Float[Numbers, "..."], Float[Numbers, "..."]]:
     """The fewest and most subjects at each listed dose, in a group of `size`."""
     if task.kinds[group] != LIMITED:
         return 0, np.inf
@@ -93,14 +108,14 @@ def count_limits(task: Task, group: int, size: Any) -> tuple[Any, Any]:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class ExactDesign(Tabular):
-    """Whole numbers of subjects.
+    """An exact design: a whole number of subjects at each dose.
 
     Attributes:
-        designs: Each group's doses, with its counts as weights.
+        designs: Each group's doses, with weights in proportion to its counts.
         counts: The subjects at those doses. They sum to n over all groups.
         allocation: The groups' shares of the subjects.
         value: The criterion.
-        efficiency: That of these counts against the designs that were rounded.
+        efficiency: The efficiency of these counts relative to the designs that were rounded.
     """
 
     designs: tuple[Design, ...]
@@ -109,7 +124,7 @@ class ExactDesign(Tabular):
     value: float
     efficiency: float
     problem: Problem
-    # Why some doses lie beside a kink, where the plan was moved off it.
+    # A warning for each dose that was moved off a kink of its curve.
     _kink_warnings: tuple[str, ...] = ()
 
     @functools.cached_property
@@ -124,7 +139,7 @@ class ExactDesign(Tabular):
 
     @property
     def _idle_groups(self) -> list[str]:
-        """A sentence for each group that the table leaves out."""
+        """A sentence for each group that gets no subjects, and so is missing from the table."""
         pairs = zip(self.problem.groups, self.counts, strict=True)
         return [f"Group {group.name} gets no new subjects." for group, c in pairs if not c.any()]
 
@@ -178,7 +193,7 @@ class ExactDesign(Tabular):
 def exact_of(
     problem: Problem, task: Task, basis: Basis, counted: list[Atoms], ideal: float
 ) -> ExactDesign:
-    """The result for doses with counts, whose efficiency is against the value `ideal`."""
+    """Score doses with counts as an `ExactDesign`. `ideal` is the criterion before rounding."""
     sizes = np.array([each.weights.sum() for each in counted])
     designs = [
         Atoms(x, c / size if size else np.full(c.size, 1 / c.size))
@@ -196,6 +211,7 @@ def exact_of(
 
 
 def _can_split_within_limits(task: Task, group: int, size: int) -> bool:
+    """Whether `size` subjects can be split over a group's doses within its weight limits."""
     least, most = count_limits(task, group, size)
     return bool(size >= 0 and np.all(least <= most) and np.sum(least) <= size <= np.sum(most))
 
@@ -225,7 +241,7 @@ def _nearest_feasible_sizes(task: Task, sizes: np.ndarray) -> np.ndarray:
 
 
 def _drop_unneeded_doses(task: Task, basis: Basis, designs: list[Atoms]) -> list[Atoms]:
-    """A singular optimum with just those of its vanishing weights that a fit needs."""
+    """Drop the vanishing weights of a singular optimum, except those needed to fit the curves."""
     tables = h_tables(task, basis, [design.points for design in designs])
     kept = [design.weights >= tolerances.VANISHING for design in designs]
     while not all(each.all() for each in kept):
@@ -277,7 +293,10 @@ def rounded_counts(problem: Problem, task: Task, basis: Basis, plan: Plan) -> li
 
 
 def with_subjects(problem: Problem, n: int | None) -> Problem:
-    """The problem with `n` subjects, or with its own n. All that counts subjects starts here."""
+    """The problem with its n replaced by `n`, if that is given.
+
+    It raises an error if there is no n at all, or under a JAX transformation.
+    """
     plain_values_only("A design in whole subjects", "Use efficient_rounding there.")
     check_problem(problem)
     if n is None and problem.n is None:
@@ -286,14 +305,18 @@ def with_subjects(problem: Problem, n: int | None) -> Problem:
 
 
 def too_few(problem: Problem) -> CurveDesignError:
-    """The error for an n at which no design that was tried is regular."""
+    """The error to raise when every design that was tried at this n is singular."""
     return RoundingError(
         f"n = {problem.n} is too few subjects to estimate every curve with these designs. Raise n."
     )
 
 
 def round_design(
-    problem: Problem, designs: Any, n: int | None = None, *, allocation: Any = None
+    problem: Problem,
+    designs: DesignsLike,
+    n: int | None = None,
+    *,
+    allocation: VectorLike | None = None,
 ) -> ExactDesign:
     """Round designs to `n` subjects in all, by efficient rounding within any limits on the weights.
 
@@ -306,8 +329,8 @@ def round_design(
     return exact
 
 
-def rounded(problem: Problem, designs: Any, allocation: Any) -> ExactDesign:
-    """The designs in the problem's n subjects, even if those cannot estimate its curves."""
+def rounded(problem: Problem, designs: DesignsLike, allocation: VectorLike | None) -> ExactDesign:
+    """Round designs to the problem's n. Unlike `round_design`, it accepts a singular result."""
     with float64():
         task, basis, plan = stated(problem, designs, allocation)
         counted = rounded_counts(problem, task, basis, plan)

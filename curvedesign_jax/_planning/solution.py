@@ -5,7 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from .._formats.display import Tabular, percent_floor
 from .._problem.design import Design
@@ -21,7 +21,7 @@ from .._theory.task import Atoms
 from .listing import criterion_name
 from .presentation import Presentation
 
-# By the identity of a living Solution: an Equinox module can hold nothing beside its fields.
+# Keyed by the `id` of a living Solution, since an Equinox module can hold only its fields.
 _presentations: dict[int, Presentation] = {}
 _stored_subjects: dict[int, list[Atoms]] = {}
 
@@ -40,7 +40,7 @@ class Solution(Tabular, eqx.Module):
         rho: The measure that proves the bound: on the region, or on the levels or effects.
         scenario_efficiencies: The efficiency under each scenario, if there are any.
         problem: What was solved.
-        rho_by_contrast: With several contrasts, the part of each weight of `rho` that each has.
+        rho_by_contrast: With several contrasts, how each weight of `rho` is split among them.
     """
 
     designs: tuple[Design, ...]
@@ -57,7 +57,7 @@ class Solution(Tabular, eqx.Module):
     def status(self) -> Any:
         """`"optimal"`, `"uncertified"`, or under a transformation `"invalid"` or `"singular"`.
 
-        A batch gives an array of these. While tracing there is no text, and it is `status_code`.
+        A batch gives an array of these. Text cannot be traced, so a traced one gives `status_code`.
         """
         if traced(self.status_code):
             return self.status_code
@@ -65,13 +65,13 @@ class Solution(Tabular, eqx.Module):
         return names if names.ndim else str(names)
 
     @property
-    def certified(self) -> Any:
+    def certified(self) -> Bool[Array, ""]:
         """Whether the status is `"optimal"`. It can be traced."""
         return self.status_code == OPTIMAL
 
     @property
     def expected_width(self) -> float | None:
-        """That of the design rounded to the problem's n, as for `ExactDesign`; None without n."""
+        """The greatest expected width of the 95% band after rounding to n; None without n."""
         exact = self._presented().exact
         return None if exact is None else exact.expected_width
 
@@ -86,6 +86,7 @@ class Solution(Tabular, eqx.Module):
         ]
 
     def _is_one_solution(self) -> bool:
+        """Whether this is one untraced solution with a finite value, and so can be presented."""
         return not traced(self) and np.ndim(self.value) == 0 and bool(np.isfinite(self.value))
 
     def _presented(self) -> Presentation:
@@ -127,7 +128,7 @@ class Solution(Tabular, eqx.Module):
     def from_dict(cls, result: dict[str, Any]) -> "Solution":
         """The solution that `to_dict` wrote. Its figures are read, not checked: see `certify`."""
 
-        def optional(key: str) -> Any:
+        def optional(key: str) -> np.ndarray | None:
             return np.array(result[key], float) if key in result else None
 
         try:
@@ -164,7 +165,7 @@ class Solution(Tabular, eqx.Module):
         return solution
 
     def _proof(self, *, before_rounding: bool) -> str:
-        """What is proven of the optimum, in a sentence."""
+        """The sentence that states the proven bound on the efficiency."""
         bound = percent_floor(float(self.efficiency_bound))
         efficiency = "before rounding, its efficiency" if before_rounding else "its efficiency"
         if self.certified:
@@ -219,7 +220,7 @@ class Solution(Tabular, eqx.Module):
 
 
 def _read_subjects(designs: list[dict[str, Any]], n: int | None) -> list[Atoms] | None:
-    """The whole subjects of stored designs, which may have been run; None unless they sum to n."""
+    """The counts in stored designs, or None if any are missing or they do not sum to n."""
     if any(len(each.get("counts", ())) != len(each["points"]) for each in designs):
         return None
     found = [Atoms(np.array(d["points"], float), np.array(d["counts"], int)) for d in designs]

@@ -9,10 +9,10 @@ import dataclasses
 import heapq
 import itertools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float, Int
 
 from .._problem import tolerances
 from .._problem.problem import Problem, rebuilt
@@ -23,24 +23,29 @@ from .._search.outcome import OPTIMAL, SINGULAR, UNCERTIFIED, Outcome
 from .._search.pipeline import Inputs, solve_referenced
 from .._search.scenarios import with_own_optima
 from .._theory.statement import make_task
-from .._theory.task import FIXED, Task
+from .._theory.task import FIXED, Numbers, Task
 
-# After so many lists the search ends uncertified, with the bound that it has reached.
+# After this many nodes the search stops, and reports the bound that it has reached.
 _MOST_NODES = 5000
-# A smaller weight is the barrier's trace.
+# The interior-point barrier leaves weights below this on doses that the optimum does not use.
 _UNUSED_WEIGHT = 1e-10
 Mask = Bool[np.ndarray, "designs doses"]
 
 
 class _Node(NamedTuple):
-    """The doses that may be used, and those of them that count as used in any case."""
+    """A node of the branch-and-bound tree.
+
+    Attributes:
+        allowed: The doses that may be used.
+        counted: Those of them that count towards `max_doses`, even if they get no weight.
+    """
 
     allowed: Mask
     counted: Mask
 
 
 def with_limits(problem: Problem) -> Problem:
-    """The problem without `max_doses`, in which each free group's weights can be held at 0."""
+    """The problem without `max_doses`, but with upper weight limits that can exclude a dose."""
     groups = [
         g
         if g.design is not None or g.max_weights is not None
@@ -51,7 +56,7 @@ def with_limits(problem: Problem) -> Problem:
 
 
 class _BranchAndBound:
-    """The search, with the best design in hand."""
+    """The search over subsets of the doses. `best` is the best feasible design found so far."""
 
     def __init__(self, task: Task, most: int, goal: float, cells: int | None) -> None:
         assert task.lists is not None
@@ -76,7 +81,10 @@ class _BranchAndBound:
         return found.plan.designs.weights[: self.task.designs, : self.lists.doses.shape[1]]
 
     def keep_if_best(self, found: Outcome) -> None:
-        """Take an optimum with few enough doses, if it is the best so far."""
+        """Store an optimum as `best` if it is better. It may have `most` doses in use.
+
+        If negligible weights put it over that limit, it is first solved again without their doses.
+        """
         weights = self.weights(found)
         candidate: Outcome | None = found
         if ((weights > 0).sum(1) > self.most)[self.is_free].any():
@@ -87,7 +95,7 @@ class _BranchAndBound:
             self.best = candidate
 
     def branch(self, node: _Node, found: Outcome) -> Iterator[_Node]:
-        """Shorter lists that hold every allowed subset; none if the optimum is allowed itself."""
+        """Yield child nodes that cover every allowed subset, or none if `found` is feasible."""
         weights = np.nan_to_num(self.weights(found), nan=1.0) * node.allowed
         used = (weights > _UNUSED_WEIGHT) | node.counted
         over = np.where(self.is_free, used.sum(1) - self.most, 0)
@@ -106,7 +114,7 @@ class _BranchAndBound:
                 counted[design, dose] = True
 
     def lower_bound(self) -> float:
-        """Search, and give a value below which no allowed design lies."""
+        """Run the search, and return a lower bound on the criterion of every allowed design."""
         own = slice(self.task.designs)
         order = itertools.count()
         waiting = [(0.0, next(order), _Node(self.lists.upper[own] > 0, self.lists.lower[own] > 0))]
@@ -116,7 +124,7 @@ class _BranchAndBound:
                 self.best is not None and waiting[0][0] >= self.best.value * self.goal
             ):
                 break
-            # Until there is a design to prune by, the newest list goes first.
+            # Depth first until there is a design to prune by, and then lowest bound first.
             if self.best is None:
                 waiting.sort(key=lambda each: each[1])
                 lower, _, node = waiting.pop()
@@ -136,7 +144,10 @@ class _BranchAndBound:
 
 
 def best_subset(problem: Problem, goal: float, cells: int | None) -> tuple[Task, Outcome]:
-    """The optimum among designs with few enough doses, and its bound among those. Use float64."""
+    """The best design with at most `max_doses` doses, and its efficiency bound among such designs.
+
+    Call this in float64.
+    """
     assert problem.max_doses is not None
     task = make_task(with_limits(problem))
     referenced = with_own_optima(task, 0, goal) if problem.scenarios else task
@@ -148,7 +159,7 @@ def best_subset(problem: Problem, goal: float, cells: int | None) -> tuple[Task,
             "limits on its weights. A group needs as many doses as its model has parameters: raise "
             "max_doses."
         )
-    bound: Any = np.minimum(lower / search.best.value, 1.0)
-    code: Any = np.int64(OPTIMAL if bound >= goal else UNCERTIFIED)
+    bound: Float[Numbers, ""] = np.minimum(lower / search.best.value, 1.0)
+    code: Int[Numbers, ""] = np.int64(OPTIMAL if bound >= goal else UNCERTIFIED)
     optima = referenced.reference if problem.scenarios else None
     return task, search.best._replace(bound=bound, code=code, optima=optima)

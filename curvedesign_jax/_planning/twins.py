@@ -1,4 +1,4 @@
-"""Merging the neighbouring doses of a plan, where keeping them apart gains next to nothing."""
+"""Merging neighbouring doses of an exact design, where keeping both gains almost no efficiency."""
 
 from collections.abc import Callable, Iterator, Sequence
 
@@ -9,16 +9,19 @@ from .._theory.task import FIXED, INTERVAL, Atoms, Task
 from .plans import on_list
 from .rounding import count_limits
 
-# Another dose to prepare is worth its trouble if it gains this factor of efficiency.
+# An extra dose takes work to prepare, so it must raise the efficiency by at least this factor.
 WORTHWHILE = 1.002
-# Doses are twins if they differ by less than this share of the larger one, or by less than the
-# second share of the group's range, which is what counts near dose 0.
+# Two doses are twins if they differ by less than this share of the larger one.
 _TWIN_SHARE_OF_DOSE = 0.1
+# Near dose 0 a relative difference says little, so this share of the group's range counts too.
 _TWIN_SHARE_OF_RANGE = 0.01
 
 
 def regrouped(doses: np.ndarray, counts: np.ndarray) -> Atoms:
-    """Subjects by distinct dose, sorted. A group with no subjects keeps one dose, to be scored."""
+    """Sum the subjects at each distinct dose, and drop the doses that have none.
+
+    A group with no subjects keeps one dose, so that it can still be scored.
+    """
     distinct, places = np.unique(doses, return_inverse=True)
     totals = np.bincount(places, counts).astype(int)
     used = totals > 0 if totals.any() else np.arange(totals.size) == 0
@@ -44,13 +47,13 @@ def _keeps_limits(task: Task, group: int, counted: Atoms) -> bool:
 def _merged_plans(
     task: Task, counted: list[Atoms], groups: Sequence[int], pair: np.ndarray, pinned: np.ndarray
 ) -> Iterator[list[Atoms]]:
-    """The allowed plans in which these groups get one dose in the place of a pair."""
+    """Yield the feasible plans in which these groups get one dose in place of the two in `pair`."""
     subjects = sum(counted[k].weights @ (counted[k].points[:, None] == pair) for k in groups)
     mean = np.average(pair, weights=subjects)
     if task.kinds[groups[0]] != INTERVAL:
         listed = list_of(task, groups[0])[0]
         mean = listed[np.abs(listed - mean).argmin()]
-    # A placebo or the highest dose stays what it is.
+    # An end of the dose range, such as placebo, or a pinned dose must not move.
     staying = np.intersect1d(pair, np.append(pinned, task.ends[groups[0]]))
     for dose in staying if staying.size else np.union1d(pair, mean):
         trial = list(counted)
@@ -70,15 +73,15 @@ def without_twins(
     optimum: Sequence[Atoms],
     pinned: np.ndarray,
 ) -> list[Atoms]:
-    """Merge neighbouring doses, the closest first, wherever two are not `WORTHWHILE` beside one.
+    """Merge neighbouring doses, closest first, unless keeping both is `WORTHWHILE`.
 
-    Twins are always tried. On an interval, so are doses further apart, in a group that an exchange
-    of subjects has left with more doses than its optimum.
+    Twins, which are nearly equal doses, are always tried. On an interval, doses further apart are
+    tried too if an exchange of subjects has left a group with more doses than its optimum.
 
     Args:
         task: The problem, whose dose lists, limits, fixed and common designs are kept.
         counted: Each group's doses with their subjects.
-        value_of: The criterion of such a plan.
+        value_of: Gives the criterion of any doses with their subjects.
         optimum: The designs that the plan was rounded from.
         pinned: Doses that may take their neighbour's subjects, but do not move.
     """

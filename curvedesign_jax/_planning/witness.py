@@ -1,8 +1,9 @@
 """Choosing ρ for a design that the user brings, so that its efficiency bound is large.
 
+The bound has the form L² / N (see `_theory/bound.py`), where L and N are piecewise linear in ρ.
 Since L² / N = max over t of 2 t L - t² N, the best ρ for a fixed t solves a linear program. This
-alternates between the two, from a few values of t. Any ρ gives a true bound, so the result needs no
-check of its own.
+module alternates between ρ and t, from a few values of t. Any ρ gives a true bound, so the result
+needs no check of its own.
 """
 
 from collections.abc import Iterator
@@ -21,13 +22,19 @@ _ALTERNATIONS = 6
 _FIRST_SCALES = (1.0, 0.5, 0.05)
 # The linear program loses its accuracy outside this range of t.
 _SCALE_LIMITS = (1e-4, 1e3)
-# Doses on all the groups' intervals together, and on each at least.
+# The sensitivity is constrained at about this many doses, divided among the groups' intervals.
 _DOSES = 600
 _LEAST_DOSES = 100
 
 
 class _Traces(NamedTuple):
-    """What one unit of mass on each atom adds to the parts of the bound."""
+    """What one unit of mass on each atom of ρ adds to the parts of the bound.
+
+    Attributes:
+        own: Its part of L = tr(M⁻¹ B).
+        before: Its part of tr(M⁻¹ B M⁻¹ M_0), which the earlier observations add to N.
+        sensitivity: For each group, its part of the sensitivity at each candidate dose.
+    """
 
     own: Float[np.ndarray, "blocks atoms"]
     before: Float[np.ndarray, "blocks atoms"]
@@ -35,6 +42,7 @@ class _Traces(NamedTuple):
 
 
 def _candidate_doses(task: Task, basis: Basis, plan: Plan, group: int) -> np.ndarray:
+    """The doses at which a group's sensitivity is constrained: its list, or a mesh."""
     if task.kinds[group] != INTERVAL:
         return list_of(task, group)[0]
     mesh = space_mesh(basis, group)
@@ -50,7 +58,10 @@ def columns(
     root: np.ndarray,
     targets: Float[np.ndarray, "scenarios blocks atoms rows rows"],
 ) -> _Traces:
-    """The columns for atoms that each add one of `targets` to B, where M is the identity."""
+    """The linear program's coefficients, for atoms that each add one of `targets` to B.
+
+    `targets` are in coordinates in which M = I, and `root` is R with R M Rᵀ = I.
+    """
 
     def traces(matrices: np.ndarray) -> np.ndarray:
         return np.einsum("sbaij,sbij->bsa", targets, matrices).reshape(targets.shape[1], -1)
@@ -83,12 +94,16 @@ def _max_sensitivity_integral(task: Task, design: int, values: np.ndarray) -> fl
 def _solve_linear_program(
     task: Task, allocation: np.ndarray, table: _Traces, scales: np.ndarray, sums: np.ndarray
 ) -> np.ndarray | None:
-    """The mass that maximises Σ 2 t L - t² N."""
+    """The masses that maximise Σ 2 t L - t² N for t = `scales`, or None if the solver fails.
+
+    Each row of `sums` marks masses that must sum to 1.
+    """
     from scipy import optimize, sparse  # JAX itself depends on SciPy.
 
     squares = np.broadcast_to(scales**2, task.groups)
     scaled = [square * rows for square, rows in zip(squares, table.sensitivity, strict=True)]
-    # The unknowns: the mass, each design's largest integral, their total, and for limits, the dual.
+    # The unknowns are the masses, each design's largest integral of its sensitivity, the total of
+    # those, and the dual variables of any weight limits.
     count = task.designs
     atoms = table.own.shape[1]
     of_mass = []
@@ -140,7 +155,7 @@ def _solve_linear_program(
 def _best_scales(
     task: Task, allocation: np.ndarray, table: _Traces, mass: np.ndarray
 ) -> np.ndarray:
-    """t = L / N for each block."""
+    """The best t for these masses, which is L / N, in each block."""
     own = table.own @ mass
     before = table.before @ mass
     tables = _by_design(task, allocation, [rows @ mass for rows in table.sensitivity])
@@ -158,7 +173,10 @@ def _best_scales(
 def masses(
     task: Task, allocation: np.ndarray, table: _Traces
 ) -> Iterator[Float[np.ndarray, "scenarios atoms"]]:
-    """Good masses for the columns, the first of which is the best one near an optimal design."""
+    """Yield candidate masses for the atoms of ρ, one for each linear program solved.
+
+    For a nearly optimal design, the first is the best.
+    """
     atoms = table.own.shape[1]
     sums = np.ones((1, atoms))
     if not task.maximin:
