@@ -2,20 +2,20 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int, PyTree
 
 from .devices import as_gpu
 from .last_axis import vmap_last_axis
 
 
-def one_by_one(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A function whose lanes of a `vmap` a CPU takes in turn: together, all wait for the slowest.
+def one_by_one(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """Make `vmap` run `function` on one lane after another, on a CPU.
 
-    It must not be differentiated. On other devices it is batched as usual.
+    Batched lanes would all wait for the slowest. On other devices the function is batched as usual.
+    It must not be differentiated.
     """
     return function if as_gpu() else jax.custom_batching.sequential_vmap(function)
 
@@ -36,11 +36,11 @@ def _over_all_lanes(
     return in_any_lane(condition), False
 
 
-def map_last_axis(function: Callable[..., Any], *, is_arithmetic: bool) -> Callable[..., Any]:
+def map_last_axis(function: Callable[..., PyTree], *, is_arithmetic: bool) -> Callable[..., PyTree]:
     """`jax.vmap(function, -1, -1)`, for a function that is not differentiated.
 
     Args:
-        function: It is written for one lane.
+        function: The function to map, written for one lane.
         is_arithmetic: Whether the user's part of it is plain arithmetic, which `vmap_last_axis`
             runs faster than `vmap`. Libraries such as diffrax need the rules of `vmap` itself.
     """
@@ -48,21 +48,30 @@ def map_last_axis(function: Callable[..., Any], *, is_arithmetic: bool) -> Calla
 
 
 def by_rows(
-    function: Callable[..., Any], rows: Any, count: Any, lanes: int, *, is_arithmetic: bool = True
-) -> Any:
-    """`function(row)` for the first `count` rows, `lanes` at a time. What follows is of no use.
+    function: Callable[[PyTree], PyTree],
+    rows: PyTree,
+    count: int | Int[Array, ""],
+    lanes: int,
+    *,
+    is_arithmetic: bool = True,
+) -> PyTree:
+    """Map `function` over the first `count` rows, in batches of `lanes` rows.
 
     Args:
-        function: It is written for one row.
-        rows: Arrays whose first axis is a multiple of `lanes`, as that of the results is.
-        count: It may be traced.
+        function: The function to map, written for one row.
+        rows: A pytree of arrays, whose first axis is a multiple of `lanes` long.
+        count: How many rows are needed. It may be traced.
         lanes: How many rows run side by side.
-        is_arithmetic: As for `map_last_axis`.
+        is_arithmetic: Whether the user's part of `function` is plain arithmetic; see
+            `map_last_axis`.
+
+    Returns:
+        The results, stacked to the length of `rows`. Those after the first `count` are meaningless.
     """
     size = len(jax.tree.leaves(rows)[0])
 
     @functools.partial(jax.jit, inline=True)
-    def of_block(start: Any) -> Any:
+    def of_block(start: int | Int[Array, ""]) -> PyTree:
         block = jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, start, lanes), rows)
         if lanes == 1:
             return jax.tree.map(lambda x: x[None], function(jax.tree.map(lambda x: x[0], block)))
@@ -70,7 +79,7 @@ def by_rows(
         found = on_lanes(jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), block))
         return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), found)
 
-    def fill(number: Any, results: Any) -> Any:
+    def fill(number: Int[Array, ""], results: PyTree) -> PyTree:
         start = number * lanes
         put = functools.partial(jax.lax.dynamic_update_slice_in_dim, start_index=start, axis=0)
         return jax.tree.map(put, results, of_block(start))

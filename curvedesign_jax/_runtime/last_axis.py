@@ -6,18 +6,22 @@ this walks the function's jaxpr, and keeps the axis last in every operation. Eac
 
 import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jax.extend.core import JaxprEqn
+from jaxtyping import Array, PyTree
 
 from .devices import as_gpu
 from .fusion import held
 from .programs import CALLS, ELEMENTARY, bind, body_of, interpret
+
+if TYPE_CHECKING:
+    from jax.extend.core import ClosedJaxpr
 
 _ELEMENTWISE = ELEMENTARY | {
     "bitcast_convert_type",
@@ -28,7 +32,7 @@ _ELEMENTWISE = ELEMENTARY | {
     "rem",
     "xor",
 }
-# These name their axes, and so do not mind one more at the end.
+# These primitives count their axes from the front, so an extra last axis passes through them.
 _AXIS_PRESERVING = {"concatenate", "rev", "split", "squeeze", "stack", "stop_gradient", "unstack"}
 _REDUCTIONS = {
     "reduce_sum": (lax.reduce_sum, lax.add),
@@ -37,9 +41,11 @@ _REDUCTIONS = {
     "reduce_and": (lax.reduce_and, lax.bitwise_and),
     "reduce_or": (lax.reduce_or, lax.bitwise_or),
 }
+# A long reduction is split into at most this many short ones.
 _MOST_PARTS = 16
+# On a GPU, a scan of up to this many steps is unrolled.
 _LONGEST_UNROLLED = 24
-# An array of this many entries a lane is worth holding, if each is used this often.
+# An array is materialised if it has this many entries in each lane, each used `_REUSES` times.
 _LEAST_HELD = 20
 _REUSES = 4
 # XLA turns a longer reduction into one over windows, which it does not vectorise.
@@ -49,29 +55,36 @@ _FEW_ENTRIES = 24
 
 
 class _Lanes(NamedTuple):
-    """A value that differs between the lanes. Any other is a plain array."""
+    """A batched value, with the lanes on its last axis."""
 
     array: Array
 
 
-def _is_batched(value: Any) -> bool:
+# A value in a jaxpr. A plain array is the same in all lanes, and has no axis for them.
+_Value = _Lanes | Array
+
+
+def _is_batched(value: _Value) -> bool:
     return isinstance(value, _Lanes)
 
 
-def _broadcast_to_lanes(value: Any, count: int) -> Array:
-    """Any value with an axis of lanes."""
-    if _is_batched(value):
+def _broadcast_to_lanes(value: _Value, count: int) -> Array:
+    """The value as an array with a last axis of `count` lanes, broadcast if it has none."""
+    if isinstance(value, _Lanes):
         return value.array
     shape = jnp.shape(value)
     return lax.broadcast_in_dim(value, (*shape, count), range(len(shape)))
 
 
-def _materialise(value: Any) -> Any:
-    """A value that is worked out once, where XLA would do so again for each use of an entry."""
-    return _Lanes(held(value.array)) if _is_batched(value) and value.array.dtype != bool else value
+def _materialise(value: _Value) -> _Value:
+    """Make XLA compute a batched value once, and not again at each use of an entry."""
+    if isinstance(value, _Lanes) and value.array.dtype != bool:
+        return _Lanes(held(value.array))
+    return value
 
 
 def _reduce_in_parts(name: str, array: Array, axis: int) -> Array:
+    """Reduce along an axis, in slices that are short enough for XLA to vectorise."""
     reduce, combine = _REDUCTIONS[name]
     size = array.shape[axis]
     if size > _LONGEST_REDUCTION * _MOST_PARTS:
@@ -81,13 +94,15 @@ def _reduce_in_parts(name: str, array: Array, axis: int) -> Array:
     return functools.reduce(combine, (reduce(each, (axis,)) for each in slices))
 
 
-def _gather(source: Array, index: Array, shape: tuple[int, ...], settings: Any) -> Array:
-    """A gather whose positions are worked out for many lanes at once."""
+def _gather(
+    source: Array, index: Array, shape: tuple[int, ...], settings: Mapping[str, Any]
+) -> Array:
+    """`lax.gather` with the lanes last. `settings` are the parameters of its equation."""
     numbers = settings["dimension_numbers"]
     dropped = (*numbers.collapsed_slice_dims, *numbers.operand_batching_dims)
     sliced = [k for k in range(source.ndim - 1) if k not in dropped]
     indexed = [k for k in range(len(shape)) if k not in numbers.offset_dims]
-    # The axis of the result along which each of the source's runs, and where the others start.
+    # `runs` maps each axis of the source to the axis of the result that it runs along.
     runs = dict(zip(sliced, numbers.offset_dims, strict=True))
     pairs = zip(numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True)
     runs |= {own: indexed[other] for own, other in pairs}
@@ -111,7 +126,7 @@ def _gather(source: Array, index: Array, shape: tuple[int, ...], settings: Any) 
 
 
 def _gather_by_comparison(source: Array, axis: int, index: Array, runs: dict[int, int]) -> Array:
-    """The entries of one axis at `index`, as a sum in which all others are 0."""
+    """Gather along a short axis by masking all entries but the one at `index`, and summing."""
     order = [axis, *sorted(runs, key=runs.__getitem__)]
     units = [k for k in range(source.ndim) if k not in order]
     source = source.transpose(*order, *units).reshape([source.shape[k] for k in order])
@@ -120,7 +135,7 @@ def _gather_by_comparison(source: Array, axis: int, index: Array, runs: dict[int
     return jnp.where(lax.broadcasted_iota(index.dtype, shape, 0) == index, source, 0).sum(0)
 
 
-def _dot_general(a: Array, b: Array, dimension_numbers: Any) -> Array:
+def _dot_general(a: Array, b: Array, dimension_numbers: "lax.DotDimensionNumbers") -> Array:
     """`dot_general` of one problem, as a sum of products."""
     (inner_a, inner_b), (batch_a, batch_b) = dimension_numbers
 
@@ -136,18 +151,19 @@ def _dot_general(a: Array, b: Array, dimension_numbers: Any) -> Array:
 
 
 class _LaneInterpreter:
-    """The operations of a jaxpr, on `count` lanes."""
+    """Evaluates a jaxpr on `count` lanes at once, keeping them on the last axis."""
 
     def __init__(self, count: int) -> None:
         self.count = count
 
-    def run(self, closed: Any, values: Sequence[Any]) -> list[Any]:
+    def run(self, closed: "ClosedJaxpr", values: Sequence[_Value]) -> list[_Value]:
         return interpret(closed, values, self._apply)
 
-    def _broadcast_all(self, values: Sequence[Any]) -> list[Array]:
+    def _broadcast_all(self, values: Sequence[_Value]) -> list[Array]:
         return [_broadcast_to_lanes(each, self.count) for each in values]
 
-    def _apply(self, equation: Any, values: list[Any]) -> list[Any]:
+    def _apply(self, equation: Any, values: list[_Value]) -> list[_Value]:
+        """Evaluate one equation. A primitive with no rule here goes through `jax.vmap`."""
         name = equation.primitive.name
         if not any(map(_is_batched, values)):
             return bind(equation, values)
@@ -174,12 +190,12 @@ class _LaneInterpreter:
             return [_materialise(_Lanes(found[0]))]
         if found is None:
             axes = [-1 if _is_batched(each) else None for each in values]
-            arrays = [each.array if _is_batched(each) else each for each in values]
+            arrays = [each.array if isinstance(each, _Lanes) else each for each in values]
             found = jax.vmap(lambda *x: bind(equation, x), axes, -1)(*arrays)
         return [_Lanes(each) for each in found]
 
     def _apply_directly(self, equation: Any, values: list[Any]) -> list[Array] | None:
-        """An operation's results, if it has a form that leaves the lanes in their place."""
+        """Evaluate an equation without moving the lanes' axis, or return None if no rule can."""
         name = equation.primitive.name
         settings = equation.params
         shape = (*equation.outvars[0].aval.shape, self.count)
@@ -219,8 +235,8 @@ class _LaneInterpreter:
             return [lax.slice(first, *ends, strides)]
         return None
 
-    def _while(self, values: list[Any], **loop: Any) -> list[Any]:
-        """It goes on while any lane does, and the others keep what they have."""
+    def _while(self, values: list[_Value], **loop: Any) -> list[_Value]:
+        """Loop while any lane's condition holds. Lanes that have finished keep their carry."""
         tests = loop["cond_nconsts"]
         fixed = tests + loop["body_nconsts"]
 
@@ -240,8 +256,11 @@ class _LaneInterpreter:
         found = lax.while_loop(lambda state: state[0].any(), advance, (is_active(start), start))
         return [_Lanes(each) for each in found[1]]
 
-    def _scan(self, values: list[Any], fixed: int, carried: int, **loop: Any) -> list[Any]:
-        """A counter stays the same for all lanes, so that an entry at it is a plain slice."""
+    def _scan(self, values: list[_Value], fixed: int, carried: int, **loop: Any) -> list[_Value]:
+        """Scan, batching only the parts of the carry that depend on a batched value.
+
+        A loop counter so stays unbatched, and indexing with it is a slice and not a gather.
+        """
         start = values[fixed : fixed + carried]
         is_batched = list(map(_is_batched, values))
         while True:
@@ -251,15 +270,17 @@ class _LaneInterpreter:
                 break
             is_batched[fixed : fixed + carried] = grown
 
-        def advance(carry: list[Any], entries: list[Any]) -> tuple[list[Any], list[Any]]:
+        def advance(
+            carry: list[_Value], entries: list[_Value]
+        ) -> tuple[list[_Value], list[_Value]]:
             found = self.run(loop["jaxpr"], [*values[:fixed], *carry, *entries])
             return as_carry(found[:carried]), found[carried:]
 
-        def as_carry(carry: list[Any]) -> list[Any]:
+        def as_carry(carry: list[_Value]) -> list[_Value]:
             pairs = zip(carry, grown, strict=True)
             return [_Lanes(_broadcast_to_lanes(x, self.count)) if own else x for x, own in pairs]
 
-        # A GPU needs fewer kernels for a loop that is written out. A CPU is slowed by that.
+        # Unrolling saves kernel launches on a GPU, but slows a CPU.
         unroll = loop["length"] <= _LONGEST_UNROLLED and as_gpu()
         entries = values[fixed + carried :]
         carry, stacked = lax.scan(
@@ -267,13 +288,17 @@ class _LaneInterpreter:
         )
         return [*carry, *stacked]
 
-    def _cond(self, values: list[Any], branches: Sequence[Any], **_: Any) -> list[Any]:
-        """A branch runs only if some lane takes it."""
+    def _cond(
+        self, values: list[_Value], branches: Sequence["ClosedJaxpr"], **_: object
+    ) -> list[_Value]:
+        """Run each branch that some lane takes, and select each lane's own result."""
         chosen = _broadcast_to_lanes(values[0], self.count)
         found = [jnp.zeros((*aval.shape, self.count), aval.dtype) for aval in branches[0].out_avals]
         for number, branch in enumerate(branches):
 
-            def taken(old: list[Array], branch: Any = branch, number: int = number) -> list[Array]:
+            def taken(
+                old: list[Array], branch: "ClosedJaxpr" = branch, number: int = number
+            ) -> list[Array]:
                 pairs = zip(self._broadcast_all(self.run(branch, values[1:])), old, strict=True)
                 return [jnp.where(chosen == number, *pair) for pair in pairs]
 
@@ -281,8 +306,11 @@ class _LaneInterpreter:
         return [_Lanes(each) for each in found]
 
 
-def _scan_operand_counts(scan: Any) -> tuple[int, int]:
-    """How many of a scan's operands are fixed, and how many carried. Releases name these apart."""
+def _scan_operand_counts(scan: JaxprEqn) -> tuple[int, int]:
+    """The numbers of a scan's constant and carried operands.
+
+    They are inferred from the shapes, because JAX releases name these parameters differently.
+    """
     body = body_of(scan)
 
     def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
@@ -292,7 +320,7 @@ def _scan_operand_counts(scan: Any) -> tuple[int, int]:
     return unstacked(scan.invars, body.in_avals) - carried, carried
 
 
-def _dependent_outputs(closed: Any, marked: list[bool]) -> list[bool]:
+def _dependent_outputs(closed: "ClosedJaxpr", marked: list[bool]) -> list[bool]:
     """Which results of a jaxpr may depend on its marked arguments."""
     jaxpr = getattr(closed, "jaxpr", closed)
     reached = {id(name) for name, mark in zip(jaxpr.invars, marked, strict=True) if mark}
@@ -302,10 +330,10 @@ def _dependent_outputs(closed: Any, marked: list[bool]) -> list[bool]:
     return [id(name) in reached for name in jaxpr.outvars]
 
 
-def vmap_last_axis(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jax.vmap(function, -1, -1)`, with that axis last all the way. It has no derivative."""
+def vmap_last_axis(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """`jax.vmap(function, -1, -1)`, with that axis last in every operation. Not differentiable."""
 
-    def on_lanes(*arguments: Any) -> Any:
+    def on_lanes(*arguments: PyTree) -> PyTree:
         leaves = jax.tree.leaves(arguments)
         one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), arguments)
         closed, results = jax.make_jaxpr(function, return_shape=True)(*one)

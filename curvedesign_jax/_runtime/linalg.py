@@ -5,18 +5,23 @@ that the long axis of doses comes last and is the one that gets vectorised.
 """
 
 from collections.abc import Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+_AnyArray = TypeVar("_AnyArray", Array, np.ndarray)
 # Up to this inner size a fused multiply-and-sum beats a call to the matrix-product library.
 _LARGEST_FUSED = 8
+# Up to this many entries, comparing with every position beats a sort or a scatter.
 _FEW_ENTRIES = 64
 
 
-def product(a: Float[Array, "... m k"], b: Float[Array, "... k n"]) -> Float[Array, "... m n"]:
+def product(
+    a: Float[_AnyArray, "... m k"], b: Float[_AnyArray, "... k n"]
+) -> Float[_AnyArray, "... m n"]:
     """The matrix product, of JAX's arrays or of NumPy's."""
     if a.shape[-1] > _LARGEST_FUSED or (isinstance(a, np.ndarray) and isinstance(b, np.ndarray)):
         return a @ b
@@ -24,8 +29,8 @@ def product(a: Float[Array, "... m k"], b: Float[Array, "... k n"]) -> Float[Arr
 
 
 def gram(
-    columns: Float[Array, "... d n"], weights: Float[Array, "... n"]
-) -> Float[Array, "... d d"]:
+    columns: Float[_AnyArray, "... d n"], weights: Float[_AnyArray, "... n"]
+) -> Float[_AnyArray, "... d d"]:
     """The weighted sum of the columns' outer products."""
     return product(columns * weights[..., None, :], columns.mT)
 
@@ -39,7 +44,7 @@ def outer(
 
 
 def stack_rows(rows: Sequence[Float[Array, "... n"]]) -> Float[Array, "... rows n"]:
-    """`jnp.stack` by selection: XLA vectorises a model's exponentials only in this form."""
+    """`jnp.stack(rows, -2)` by `jnp.where`, the only form in which XLA vectorises exponentials."""
     found = jnp.zeros(())
     for k, row in enumerate(rows):
         found = jnp.where((jnp.arange(len(rows)) == k)[:, None], row[..., None, :], found)
@@ -47,7 +52,10 @@ def stack_rows(rows: Sequence[Float[Array, "... n"]]) -> Float[Array, "... rows 
 
 
 def quadratic_through(at: Array, first: Array, second: Array, a: Array, b: Array) -> list[Array]:
-    """The value and two derivatives at 0 of the parabola with these values at 0, `a` and `b`."""
+    """The value, slope and second derivative at 0 of a parabola through three points.
+
+    The points are (0, `at`), (`a`, `first`) and (`b`, `second`).
+    """
     slope_a = (first - at) / a
     slope_b = (second - at) / b
     curvature = (slope_a - slope_b) / (a - b)
@@ -55,7 +63,7 @@ def quadratic_through(at: Array, first: Array, second: Array, a: Array, b: Array
 
 
 def select(array: Array, index: np.ndarray, axis: int) -> Array:
-    """The entries of an axis at fixed positions. It is a slice if those are consecutive."""
+    """`jnp.take` at positions known when tracing, as a slice if they are consecutive."""
     first = int(index.flat[0])
     if (index.ravel() != first + np.arange(index.size)).any():
         return jnp.take(array, index, axis, mode="clip")
@@ -66,7 +74,7 @@ def select(array: Array, index: np.ndarray, axis: int) -> Array:
 def _sum_at_known_segments(
     values: Float[Array, "entries ..."], segments: Int[np.ndarray, " entries"], count: int
 ) -> Float[Array, "count ..."]:
-    """Segments of one length are gathered as the rows of a table, and summed along it."""
+    """A segment sum for untraced segments. Those of equal length are summed as one matrix."""
     order = np.argsort(segments, kind="stable")
     lengths = np.bincount(segments, minlength=count)
     starts = np.cumsum(lengths) - lengths
@@ -80,7 +88,7 @@ def _sum_at_known_segments(
 def _sum_at_traced_segments(
     values: Float[Array, "entries ..."], segments: Int[Array, " entries"], count: int
 ) -> Float[Array, "count ..."]:
-    """After a sort, each entry adds up its segment's entries before it, in doubling strides."""
+    """A segment sum for traced segments: a sort, then a prefix sum within each segment."""
     order = jnp.argsort(segments)
     segments = segments[order]
     by_entry = (-1, *[1] * (values.ndim - 1))
@@ -125,7 +133,10 @@ def _slice_at(array: Array, index: Array, axis: int) -> Array:
 def inverse_root(
     matrix: Float[Array, "... d d"],
 ) -> tuple[Float[Array, "... d d"], Float[Array, "..."]]:
-    """R with R M Rᵀ = I, and the least Cholesky pivot relative to its diagonal entry."""
+    """The inverse Cholesky factor R, with R M Rᵀ = I, and a measure of how regular M is.
+
+    That measure is the least ratio of a pivot to its diagonal entry, and is 0 for a singular M.
+    """
     size = matrix.shape[-1]
     rows = jnp.arange(size)[:, None]
 
@@ -163,9 +174,9 @@ def eliminate(augmented: Float[Array, "... n n+k"]) -> Float[Array, "... n k"]:
 def orthonormalise(
     rows: Float[Array, "... d n"], count: int, floor: Float[ArrayLike, "... d"]
 ) -> Float[Array, "... d n"]:
-    """Modified Gram-Schmidt on the rows, judged by their first `count` entries.
+    """Modified Gram-Schmidt on the rows, with inner products over their first `count` entries.
 
-    No row is divided by less than `floor`.
+    The other entries undergo the same row operations. No row is divided by less than `floor`.
     """
     index = jnp.arange(rows.shape[-2])
     counted = jnp.arange(rows.shape[-1]) < count
@@ -183,7 +194,7 @@ def orthonormalise(
 
 
 def _sort_keys(scores: Float[Array, "... n"]) -> tuple[Int[Array, "... n"], int]:
-    """Integers in the order of the scores, with the position in the last bits, and their mask.
+    """Integers ordered like the scores, with each position in the low bits, and those bits' mask.
 
     A CPU finds the largest of eight integers at once, but compares floats one after another.
     """
@@ -194,12 +205,15 @@ def _sort_keys(scores: Float[Array, "... n"]) -> tuple[Int[Array, "... n"], int]
 
 
 def is_among(index: Int[Array, "rows k"], size: int) -> Bool[Array, "rows size"]:
-    """Which of `size` positions each row lists."""
+    """For each row, a mask of length `size` that is true at the positions in `index`."""
     return (index[..., None] == jnp.arange(size)).any(1)
 
 
 def best(scores: Float[Array, "... n"], count: int) -> Int[Array, "... count"]:
-    """Where the highest scores are, highest first. A few are picked faster than all are sorted."""
+    """The indices of the `count` highest scores, highest first.
+
+    For a small count, taking the maximum repeatedly is faster than `lax.top_k`.
+    """
     if count > _FEW_ENTRIES:
         return jax.lax.top_k(scores, count)[1]
     keys, mask = _sort_keys(scores)
@@ -247,7 +261,10 @@ def amounts_before(scores: Float[Array, "... n"], amounts: Float[Array, "... n"]
 
 
 def put(array: Float[Array, "rows n"], index: Int[Array, "rows k"], values: ArrayLike) -> Array:
-    """Each row with `values` at distinct positions. Positions past its end are dropped."""
+    """Set each row's entries at `index` to `values`, ignoring positions past the end.
+
+    The positions in a row must be distinct.
+    """
     if array.shape[-1] <= _FEW_ENTRIES:
         hit = index[..., None] == np.arange(array.shape[-1])
         values = jnp.broadcast_to(values, index.shape)

@@ -7,7 +7,6 @@ well. The value's derivative is that of the Lagrangian alone (the envelope theor
 
 import dataclasses
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -30,15 +29,19 @@ from .newton.unknowns import Central, Iterate, Limits, Measure, Shares
 _NEWTON_STEPS = 3
 
 
-def _free_between_limits(shares: Any, limits: Any) -> Limits:
-    """The limits, with only the shares strictly between them free."""
+def _free_between_limits(shares: Shares, limits: Limits) -> Limits:
+    """The limits, with `free` true only for the shares that lie strictly between them."""
     return limits._replace(
         free=limits.free & (shares.value > limits.lower) & (shares.value < limits.upper)
     )
 
 
 def _move_with_limits(task: Task, base: Task, found: Finish, state: Iterate) -> Origin:
-    """The optimum at `state`, with all that sits on a limit of `base` moved to that of `task`."""
+    """The optimum at `state`, with every point and weight on a limit moved along with that limit.
+
+    `base` is the task that was solved, and `task` is the same task with derivatives. What lies on a
+    limit is not an unknown of the Newton steps, so it gets its derivative here.
+    """
     origin = found.end
     solved = found.state
     own = slice(task.designs)
@@ -74,6 +77,7 @@ def _move_with_limits(task: Task, base: Task, found: Finish, state: Iterate) -> 
 
 
 def _measure_at_atoms(task: Task, found: Finish) -> Array:
+    """λ at the atoms, taken from the task where its weights can have derivatives."""
     measure = found.end.setting.measure
     if task.measure is None or task.supremum:
         return measure
@@ -81,10 +85,11 @@ def _measure_at_atoms(task: Task, found: Finish) -> Array:
 
 
 def _differentiable_newton_steps(task: Task, basis: Basis, found: Finish) -> Iterate:
-    """The optimum as a function of the problem, near the problem that was solved."""
+    """The optimum as a differentiable function of the task, near the task that was solved."""
     solved = found.state
     if task.scenarios > 1 and not task.maximin:
-        # The barrier hides the share of a scenario whose weight is near 0, but that is known.
+        # The barrier distorts the share of a scenario whose weight is near 0, so the shares are set
+        # from their closed form.
         task = dataclasses.replace(task, prior=task.prior + tolerances.LEAST_PRIOR)
         shares = jax.lax.stop_gradient(task.prior * found.values)
         solved = solved._replace(outer=Measure(shares / shares.sum(), jnp.zeros_like(shares)))
@@ -99,6 +104,7 @@ def _differentiable_newton_steps(task: Task, basis: Basis, found: Finish) -> Ite
     setting = setting._replace(
         weights=_free_between_limits(solved.weights, setting.weights),
         allocation=setting.allocation
+        and solved.allocation
         and _free_between_limits(solved.allocation, setting.allocation),
         spans=jnp.where(at_end, state.points, spans_of(task, state.points)),
         cells=cells,
@@ -124,12 +130,13 @@ def _differentiable_newton_steps(task: Task, basis: Basis, found: Finish) -> Ite
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _optimum(layout: Layout, vector: Array, basis: Basis, found: Finish) -> Iterate:
+    """The iterate of `found`, with derivatives in `vector` from the implicit function theorem."""
     return found.state
 
 
 @_optimum.defjvp
 def _optimum_jvp(
-    layout: Layout, primals: tuple[Any, ...], tangents: tuple[Any, ...]
+    layout: Layout, primals: tuple[Array, Basis, Finish], tangents: tuple[Array, Basis, Finish]
 ) -> tuple[Iterate, Iterate]:
     vector, basis, found = primals
     with float64():
@@ -144,21 +151,26 @@ def _optimum_jvp(
 def _scenario_values(
     task: Task, basis: Basis, found: Finish, at: Origin
 ) -> Float[Array, " scenarios"]:
+    """The criterion under each scenario at `at`, in a form that can be differentiated."""
     precision = precision_of(task, basis, plan_from(task, at, at.state))
     if not task.supremum:
         return values_at(task, precision, Atoms(at.state.atoms, _measure_at_atoms(task, found)))
-    # Tied peaks have no derivative of their maximum. Their mean under ρ has the optimum's.
+    # A maximum of tied peaks is not differentiable. At the optimum, their mean under ρ has the
+    # derivative of the optimal value.
     return (at.state.inner.mass * flat(variance_at(task, precision, at.state.atoms))).sum(-1)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _value(layout: Layout, vector: Array, basis: Basis, found: Finish, state: Iterate) -> Array:
+    """The value of `found`, with derivatives in `vector` from the envelope theorem."""
     return found.value
 
 
 @_value.defjvp
 def _value_jvp(
-    layout: Layout, primals: tuple[Any, ...], tangents: tuple[Any, ...]
+    layout: Layout,
+    primals: tuple[Array, Basis, Finish, Iterate],
+    tangents: tuple[Array, Basis, Finish, Iterate],
 ) -> tuple[Array, Array]:
     vector, basis, found, state = primals
 
@@ -176,7 +188,7 @@ def _value_jvp(
 @functools.partial(jax.jit, static_argnums=0)
 @functools.partial(jax.checkpoint, static_argnums=0)
 def attach(layout: Layout, vector: Array, basis: Basis, found: Finish) -> Finish:
-    """`found`, which solves the packed task, with its plan and values made differentiable in it."""
+    """Attach derivatives in the task's numbers to the plan and values of `found`, its solution."""
     task = unpack(layout, vector)
     state = _optimum(layout, vector, basis, found)
     at = _move_with_limits(task, jax.lax.stop_gradient(task), found, found.state)._replace(

@@ -1,4 +1,4 @@
-"""The criterion as the swarm and the polish see it: on a grid, and with plans in the unit box."""
+"""The criterion on a grid, as a function of a point in the unit box, for the swarm and polish."""
 
 from typing import NamedTuple
 
@@ -16,7 +16,13 @@ from .newton.start import for_groups
 
 
 class Position(NamedTuple):
-    """A plan in the unit box: its points along the mesh, and weights and shares up to a factor."""
+    """A plan as a point in the unit box.
+
+    Attributes:
+        places: Each support point's position along its mesh, from 0 to 1.
+        weights: The designs' weights, before they are normalised to sum to 1.
+        allocation: The groups' shares, before they are normalised. Empty if they are fixed.
+    """
 
     places: Float[Array, "designs slots"]
     weights: Float[Array, "designs slots"]
@@ -24,14 +30,14 @@ class Position(NamedTuple):
 
 
 class Landscape(NamedTuple):
-    """What is the same for every position.
+    """The parts of the grid criterion that do not depend on the position.
 
     Attributes:
         plan: Supplies the designs that are not searched for: fixed ones, and those on dose lists.
         spaces: The mesh along which each design's points lie.
-        earlier: M_0.
+        earlier: M_0, the information of the earlier observations.
         rest: The moments of the designs that are not searched for.
-        c: c on the grid.
+        c: The contrasts' gradients c on the grid.
         measure: λ on the grid, for all contrasts in a row.
     """
 
@@ -44,7 +50,7 @@ class Landscape(NamedTuple):
 
 
 def survey(task: Task, basis: Basis, plan: Plan, cells: int | None) -> Landscape:
-    """The landscape on a grid of at most `cells` cells."""
+    """Compute the landscape around `plan`, on a grid of at most `cells` cells."""
     c, grid = basis.c, basis.region
     if task.measure is None:
         c, grid = (thinned(each, cells or coarse_cells(task)) for each in (c, grid))
@@ -76,7 +82,7 @@ def _searched_part(task: Task, land: Landscape, position: Position) -> Plan:
 
 
 def plan_at(task: Task, land: Landscape, position: Position) -> Plan:
-    """The whole plan of a position."""
+    """The plan at a position, including the designs that are not searched for."""
     (points, weights), allocation = _searched_part(task, land, position)
     points = jnp.clip(points, land.spaces[:, :1], land.spaces[:, -1:])
     is_searched = task.of_kind(INTERVAL)[: task.designs]
@@ -104,7 +110,7 @@ def grid_criterion(
 ) -> Float[Array, ""]:
     """A position's criterion on the grid, or infinity if it is singular.
 
-    A `softness` above 0 puts the norm with p = 1 / softness in the place of each maximum.
+    A `softness` above 0 smooths each maximum, by using the norm with p = 1 / softness.
     """
     designs, allocation = _searched_part(task, land, position)
     by_group = moments(task, basis, designs)

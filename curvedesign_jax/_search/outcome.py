@@ -1,4 +1,4 @@
-"""What a search gives. Compiled code cannot raise, so a fault is a status."""
+"""The result of a search. Compiled code cannot raise, so a failure is reported as a status."""
 
 from typing import NamedTuple
 
@@ -22,7 +22,8 @@ class Outcome(NamedTuple):
     Attributes:
         code: The position of its status in `STATUSES`.
         resolved: Whether the meshes resolved the models.
-        atoms: With `beta`, the certificate's measure.
+        atoms: The support points of the certificate's measure.
+        beta: The certificate's measure β at those points.
         values: The criterion under each scenario.
         history: Each round's value, bound and Newton steps.
         optima: Each scenario's own optimum, if there are several.
@@ -41,7 +42,11 @@ class Outcome(NamedTuple):
 
 
 def lone_dose(task: Task) -> Bool[Array, " groups"]:
-    """For each group, whether the region is one dose at which it could put all its observations."""
+    """For each group, whether the region is one dose at which it could put all its observations.
+
+    The optimum would then be a singular design on that dose. A group is exempt if its design is
+    fixed, it has one parameter or earlier observations, or the target allows a singular optimum.
+    """
     lower, upper = task.region
     allowed = (task.ends[:, 0] <= lower) & (lower <= task.ends[:, 1])
     if task.lists is not None:
@@ -56,12 +61,12 @@ def lone_dose(task: Task) -> Bool[Array, " groups"]:
 
 
 def is_answered(task: Task, basis: Basis, found: Finish) -> Bool[Array, ""]:
-    """Whether the problem has an answer, and the finish a design that is regular."""
+    """Whether the problem has a regular optimum, and the search ended at a regular design."""
     return usable(basis) & ~lone_dose(task).any() & jnp.isfinite(found.value) & (found.value > 0)
 
 
 def outcome_of(task: Task, basis: Basis, found: Finish, history: Array, goal: Array) -> Outcome:
-    """The outcome of a finish, with NaN where there is no answer."""
+    """Give a search's result its status, and put NaN in its plan and values if it failed."""
     regular = is_answered(task, basis, found)
     code = jnp.where(found.bound >= goal, OPTIMAL, UNCERTIFIED)
     code = jnp.where(basis.finite, jnp.where(regular, code, SINGULAR), INVALID)

@@ -1,7 +1,7 @@
-"""Gradient descent with optax, on sigmoid points and softmax weights."""
+"""Refining a design with Adam. A sigmoid and a softmax keep its points and weights feasible."""
 
 import functools
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -11,10 +11,16 @@ from .._theory.basis import Basis
 from .._theory.task import Task
 from .landscape import Landscape, Position, grid_criterion
 
+if TYPE_CHECKING:
+    from optax import OptState
+
+# The scan's carry: the current position, Adam's state, the best position and its criterion.
+_State = tuple[Position, "OptState", Position, Array | float]
 # p = 200 stands in for the supremum, which has no gradient at the optimum.
 _SOFTNESS = 1 / 200
 _LEARNING_RATE = 0.1
-# A sigmoid reaches neither end. The Newton finish puts these points exactly there.
+# A sigmoid never reaches 0 or 1, so points start this far inside. Newton's method later moves them
+# onto the ends.
 _EDGE = 1e-4
 
 
@@ -40,7 +46,7 @@ def polish(
 
     optimiser = optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, steps, 0.02), b1=0.7)
 
-    def step(state: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], Array]:
+    def step(state: _State, _: None) -> tuple[_State, Array]:
         unconstrained, optimiser_state, best, best_value = state
         gradient, value = jax.grad(loss, has_aux=True)(unconstrained)
         updates, optimiser_state = optimiser.update(
@@ -59,7 +65,6 @@ def polish(
     places = jnp.clip(first.places, _EDGE, 1 - _EDGE)
     logs = [jnp.log(jnp.maximum(each, _EDGE)) for each in first[1:]]
     unconstrained = Position(jnp.log(places / (1 - places)), *logs)
-    state, history = jax.lax.scan(
-        step, (unconstrained, optimiser.init(unconstrained), unconstrained, jnp.inf), length=steps
-    )
+    start: _State = (unconstrained, optimiser.init(unconstrained), unconstrained, jnp.inf)
+    state, history = jax.lax.scan(step, start, length=steps)
     return position(state[2]), history

@@ -2,27 +2,35 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float, PyTree
 
 from .._runtime.compiled import Compiled, transforming, without_derivatives
 from .._runtime.precision import Layout, as_traced, pack, to_host, unpack
-from .._theory.task import Task, single
+from .._theory.task import Numbers, Task, single
 from .driver import Optimum, optimise
 from .effort import Search, effort_for
 from .newton.rounds import Effort
 from .outcome import Outcome
 from .pipeline import Inputs, differentiable, solve_referenced, traced_optimum
 
+_Result = TypeVar("_Result")
 
-def _map_scenarios(task: Task, function: Callable[..., Any], *others: Any) -> Any:
-    """`function(one, *own)` for each scenario's task, with its entries of `others`."""
 
-    def solve_one(curves: tuple, numbers: tuple) -> Any:
+def _map_scenarios(
+    task: Task, function: Callable[..., _Result], *others: Sequence[PyTree]
+) -> list[_Result]:
+    """Call `function` on each scenario's own task, and on that scenario's entries of `others`.
+
+    Scenarios with the same models form a run, and share one `lax.map`. The result, like each of
+    `others`, has one entry for each run, stacked over its scenarios.
+    """
+
+    def solve_one(curves: tuple, numbers: tuple) -> _Result:
         values, targets, own = numbers
         return function(single(task, curves, values, targets), *own)
 
@@ -41,13 +49,16 @@ def _concatenate_runs(parts: list[tuple[Array, Array]]) -> tuple[Array, Array]:
     return jax.tree.map(lambda *each: jnp.concatenate(each), *parts)
 
 
-def _scenario_goal(goal: Any) -> Any:
-    """The scenarios' gaps add to that of a maximin design, so they get a tenth of the allowance."""
+def _scenario_goal(goal: Float[Numbers, ""]) -> Float[Numbers, ""]:
+    """The efficiency bound that each scenario's own optimum must reach.
+
+    Its gap adds to that of a maximin design, so it gets a tenth of the tolerance.
+    """
     return 1 - (1 - goal) / 10
 
 
-def own_optima(task: Task, level: int, goal: Any) -> tuple[Array, Array]:
-    """Each scenario's own optimum and its efficiency bound, inside compiled code."""
+def own_optima(task: Task, level: int, goal: Float[Numbers, ""]) -> tuple[Array, Array]:
+    """The optimal value and efficiency bound of each scenario alone, inside compiled code."""
 
     def solve_one(one: Task) -> tuple[Array, Array]:
         one = as_traced(one)
@@ -62,6 +73,8 @@ def _own_optima(layout: Layout, level: int, vector: Array, goal: Array) -> tuple
 
 
 def _own_searches(layout: Layout, level: int, vector: Array, goal: Array) -> list[Optimum]:
+    """Search for each scenario's own optimum, without derivatives."""
+
     def solve_one(one: Task) -> Optimum:
         own_layout, own = pack(one)
         return traced_optimum(
@@ -74,6 +87,8 @@ def _own_searches(layout: Layout, level: int, vector: Array, goal: Array) -> lis
 def _own_differentiable(
     layout: Layout, vector: Array, searches: list[Optimum], goal: Array
 ) -> tuple[Array, Array]:
+    """The values and bounds of `_own_searches`, with derivatives in `vector` attached."""
+
     def solve_one(one: Task, searched: Optimum) -> tuple[Array, Array]:
         found = differentiable(*pack(one), searched, _scenario_goal(goal))
         return found.value, found.bound
@@ -86,7 +101,7 @@ _compiled_own_searches = Compiled(_own_searches, static=2)
 _compiled_own_differentiable = Compiled(_own_differentiable, static=1)
 
 
-def with_own_optima(task: Task, level: int, goal: float) -> Task:
+def with_own_optima(task: Task, level: int, goal: Float[Numbers, ""]) -> Task:
     """The task with each scenario's own optimum as its `reference`."""
     layout, vector = pack(task)
     if transforming():

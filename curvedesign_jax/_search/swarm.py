@@ -12,6 +12,7 @@ from .landscape import Landscape, Position, grid_criterion
 # The constriction coefficients of Clerc and Kennedy, with which a swarm converges.
 _INERTIA = 0.7298
 _ACCELERATION = 1.4962
+# Weights stay above 0, so that they can always be normalised.
 _LEAST_WEIGHT = 1e-3
 
 
@@ -24,7 +25,10 @@ def swarm(
     particles: int,
     steps: int,
 ) -> tuple[Position, Float[Array, " steps"]]:
-    """The best position, and the best value after each step. One particle starts at `first`."""
+    """Run the swarm, and return its best position and the best value after each step.
+
+    One particle starts at `first`, and the others at random.
+    """
     start = jnp.concatenate([each.reshape(-1) for each in first])
     count = first.places.size
     floor = jnp.where(jnp.arange(start.size) < count, 0.0, _LEAST_WEIGHT)[:, None]
@@ -34,7 +38,8 @@ def swarm(
 
     def position(place: Float[Array, " coordinates"]) -> Position:
         places, weights, allocation = jnp.split(place, [count, 2 * count])
-        return Position(*(x.reshape(first.places.shape) for x in (places, weights)), allocation)
+        shape = first.places.shape
+        return Position(places.reshape(shape), weights.reshape(shape), allocation)
 
     criteria = map_last_axis(
         lambda place: grid_criterion(task, basis, land, position(place)),
@@ -50,7 +55,8 @@ def swarm(
         better = value < personal_best_value
         personal_best = jnp.where(better, place, personal_best)
         personal_best_value = jnp.where(better, value, personal_best_value)
-        # Random progressions modulo 1 are pairwise independent, and far cheaper than new draws.
+        # The numbers (a + step b) mod 1, for uniform a and b, are pairwise independent, and far
+        # cheaper than new draws.
         uniforms = draws[1:3] + step * draws[3:]
         uniforms -= jnp.floor(uniforms)
         velocity = _INERTIA * velocity + _ACCELERATION * (

@@ -1,4 +1,4 @@
-"""The comparison: all that the solver and the certificate know of it is c on an index set.
+"""The contrasts' gradients c, which are all that the solver and certificate know of a comparison.
 
     c(k, z) = Σ_i a_ki ∇q_i(z)
 
@@ -19,14 +19,14 @@ Contrasts = Float[Array, "scenarios contrasts sides rows doses"]
 
 
 def _weight_members(task: Task, members: Array) -> Contrasts:
-    """c from the gradients of each contrast's members."""
+    """c, from the gradients of each contrast's members and their coefficients."""
     shape = (task.scenarios, *task.coefficients.shape, *members.shape[-2:])
     c = members.reshape(shape) * task.coefficients[..., None, None]
     return c.sum(2, keepdims=True) if task.shared else c
 
 
 def contrasts_on(task: Task, z: Float[Array, " doses"]) -> Contrasts:
-    """c of every contrast at the same z."""
+    """The gradient c of every contrast, all at the same doses or levels `z`."""
     if task.targets is None:
         by_group = gradients(task, z).response
     else:
@@ -35,7 +35,7 @@ def contrasts_on(task: Task, z: Float[Array, " doses"]) -> Contrasts:
 
 
 def contrasts_at(task: Task, z: Float[Array, "scenarios contrasts doses"]) -> Contrasts:
-    """c of each contrast at its own z."""
+    """The gradient c of each scenario and contrast, each at its own doses or levels `z`."""
     members = np.array(task.members)
     z = jnp.broadcast_to(z[:, :, None], (task.scenarios, *members.shape, z.shape[-1]))
     if task.targets is None:
@@ -60,19 +60,19 @@ def h_and_c(
 def transformed(
     task: Task, matrices: Float[Array, "scenarios blocks rows rows"], c: Array
 ) -> Array:
-    """c with each side multiplied by the matrix of its block."""
+    """Multiply each side of c by the matrix of the information block that it lies in."""
     return product(select(matrices, task.sides, 1), c)
 
 
 def into_blocks(
     task: Task, by_side: Float[Array, "scenarios contrasts sides ..."]
 ) -> Float[Array, "scenarios blocks ..."]:
-    """The sum, for each block, of the sides that lie in it."""
+    """Sum over all contrasts and sides, into the information block that each side lies in."""
     return sum_into(by_side, task.sides, task.blocks, 1)
 
 
 def pool(
     task: Task, by_group: Float[Array, "scenarios groups ..."]
 ) -> Float[Array, "scenarios blocks ..."]:
-    """From groups to blocks: with shared parameters, all groups add up in one."""
+    """Convert an axis of groups to one of blocks. With shared parameters, the groups are summed."""
     return by_group.sum(1, keepdims=True) if task.shared else by_group

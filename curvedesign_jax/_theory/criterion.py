@@ -3,7 +3,7 @@
 λ is uniform over the contrasts, times its measure on z.
 """
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -19,27 +19,29 @@ from .peaks import Peaks, climb
 from .quadrature import quadrature
 from .task import Atoms, Numbers, Task
 
-# In place of a weight of 0, whose logarithm is needed.
+# Stands in for a weight of 0 where its logarithm or reciprocal is needed.
 TINY = 1e-200
-# A norm with a larger p than one over this is the maximum, to rounding.
+# The least 1 / p. A norm with a larger p equals the maximum to within rounding error.
 _LEAST_SOFTNESS = 1e-14
 
 
 def log_of_share(share: Float[Numbers, "*shape"]) -> Float[Numbers, "*shape"]:
-    """The logarithm; for next to 0, that of `TINY`, with derivatives of every order that are 0."""
+    """log(max(share, TINY)), with derivatives of every order that are 0 below `TINY`."""
     xp = namespace(share)
     is_tiny = share < TINY
     return xp.where(is_tiny, np.log(TINY), xp.log(xp.where(is_tiny, 1.0, share)))
 
 
 def peak_count(task: Task) -> int:
-    """More than the local maxima that the φ of one contrast usually has."""
+    """How many peaks of φ to track for each contrast: more than it usually has."""
     most = max(sum(task.parameters[group] for group in set(own)) for own in task.members)
     return min(max(most, task.most_parameters + 1), 4 * task.most_parameters) + 1
 
 
-def flat(by_contrast: Float[Any, "scenarios contrasts doses"]) -> Float[Any, "scenarios atoms"]:
-    """A function of (k, z) with one axis for both."""
+def flat(
+    by_contrast: Float[Numbers, "scenarios contrasts doses"],
+) -> Float[Numbers, "scenarios atoms"]:
+    """Merge the axes of contrasts and doses into one axis of atoms."""
     return by_contrast.reshape(len(by_contrast), -1)
 
 
@@ -65,7 +67,7 @@ def norm(
     weights: Float[Numbers, "... nodes"],
     softness: Float[Numbers, ""],
 ) -> Float[Numbers, "..."]:
-    """(Σ weights values^p)^(1/p) for p = 1 / softness, which cannot overflow."""
+    """The weighted norm (Σ weights values^p)^(1/p) for p = 1 / softness, without overflow."""
     xp = namespace(values, weights, softness)
     values = xp.where(weights > 0, values, 0.0)
     top = values.max(-1, keepdims=True)
@@ -84,7 +86,7 @@ def scenario_values(
     """μ_p under each scenario, from φ at some atoms. It works on NumPy's arrays too.
 
     Args:
-        task: It gives p.
+        task: Gives the exponent p.
         variance: φ at the atoms of all contrasts, in a row.
         weights: λ at the atoms. A maximum needs none.
         softness: The least 1 / p to use. Above 0, it smooths the maximum for a gradient method.
@@ -127,10 +129,13 @@ def grid_weights(task: Task, grid: Float[Numbers, " doses"]) -> Float[Numbers, "
 
 
 def stretched(task: Task, base: Task, z: Float[Array, "... doses"]) -> Array:
-    """Doses in the region of `base`, carried along to that of `task` on the task's scale."""
+    """Map doses from the region of `base` to the same relative places in the region of `task`.
+
+    With `base` a constant copy of `task`, this makes the doses follow the region in a derivative.
+    """
     if task.measure is not None and base.measure is not None:
         return z + (task.measure.points - base.measure.points)
-    axis: Any = jnp.log if task.log_scale else jnp.asarray
+    axis: Callable[[Numbers], Array] = jnp.log if task.log_scale else jnp.asarray
     lower, upper = axis(base.region)
     moved = axis(task.region) - axis(base.region)
     share = (axis(z) - lower) / jnp.where(upper > lower, upper - lower, 1.0)
@@ -139,7 +144,10 @@ def stretched(task: Task, base: Task, z: Float[Array, "... doses"]) -> Array:
 
 
 def _differentiable_peaks(task: Task, basis: Basis, precision: Precision, t: Array) -> Array:
-    """Peaks that stay peaks under differentiation, so that second derivatives are right too."""
+    """The peaks `t` of φ, with the derivatives of their locations attached.
+
+    These come from the vertex of a parabola through φ. Second derivatives of the maximum need them.
+    """
     coarse = thinned(basis.region, coarse_cells(task))
     constant_t = jax.lax.stop_gradient(t)
     step = 0.01 * jnp.diff(coarse)[cell_of(coarse, constant_t)]
@@ -155,7 +163,7 @@ def _differentiable_peaks(task: Task, basis: Basis, precision: Precision, t: Arr
 
 
 def by_scenario(task: Task, basis: Basis, precision: Precision) -> Float[Array, " scenarios"]:
-    """μ_p under each scenario; infinite for a singular design. Differentiable."""
+    """The criterion μ_p under each scenario, or infinity if M is singular. It is differentiable."""
     constant_task, constant_precision = jax.lax.stop_gradient((task, precision))
     peaks = variance_peaks(constant_task, basis, constant_precision, peak_count(task))
     if not task.supremum:

@@ -1,4 +1,4 @@
-"""Whether a task allows a plan. The certificate takes that for granted."""
+"""Whether a plan meets the task's constraints, which the efficiency bound assumes."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool

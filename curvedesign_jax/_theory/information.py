@@ -37,13 +37,16 @@ class Precision(NamedTuple):
 
 
 def moments(task: Task, basis: Basis, designs: Atoms) -> Float[Array, "scenarios groups rows rows"]:
-    """Each group's ∫ H Hᵀ dξ, whitened."""
+    """Each group's information for one observation, ∫ H Hᵀ dξ, in whitened coordinates."""
     h = product(basis.whitener, gradients(task, designs.points).h)
     return gram(h, designs.weights).sum(0)
 
 
 def earlier(task: Task, basis: Basis) -> Float[Array, "scenarios blocks rows rows"]:
-    """M_0, with ones on the rows that only pad a block."""
+    """M_0, the information of the earlier observations.
+
+    Rows that only pad a block get 1 on the diagonal, so that M stays invertible.
+    """
     padding = idle_rows(task)[..., None] * np.eye(task.width)
     if task.observed is None:
         return jnp.asarray(padding)
@@ -53,31 +56,31 @@ def earlier(task: Task, basis: Basis) -> Float[Array, "scenarios blocks rows row
 def invert(
     task: Task, basis: Basis, before: Array, by_group: Array, allocation: Array
 ) -> Precision:
-    """The precision of M_0 = `before` and the groups' moments under an allocation."""
+    """Invert M = M_0 + Σ γ_i M_i, for M_0 = `before`, M_i = `by_group` and γ = `allocation`."""
     root, pivot = inverse_root(before + pool(task, by_group * allocation[:, None, None]))
     return Precision(root, product(root, basis.whitener), (pivot > tolerances.SINGULAR).all())
 
 
 def precision_of(task: Task, basis: Basis, plan: Plan) -> Precision:
-    """The precision of a plan."""
+    """The inverse of a plan's information matrix."""
     by_group = moments(task, basis, plan.designs)
     return invert(task, basis, earlier(task, basis), by_group, plan.allocation)
 
 
 def squared_length(c: Contrasts) -> Float[Array, "scenarios contrasts doses"]:
-    """φ, from c in coordinates in which M = I."""
+    """The variance φ = cᵀ c, for c in coordinates in which M = I."""
     return (c * c).sum((2, 3))
 
 
 def variance_of(
     task: Task, precision: Precision, c: Contrasts
 ) -> Float[Array, "scenarios contrasts doses"]:
-    """φ = cᵀ M⁻¹ c."""
+    """The variance φ = cᵀ M⁻¹ c of each contrast, from its gradient c."""
     return squared_length(transformed(task, precision.standardiser, c))
 
 
 def variance_at(
     task: Task, precision: Precision, z: Float[Array, "scenarios contrasts doses"]
 ) -> Float[Array, "scenarios contrasts doses"]:
-    """φ of each contrast at its own z."""
+    """The variance φ of each scenario and contrast, each at its own doses or levels `z`."""
     return variance_of(task, precision, contrasts_at(task, z))

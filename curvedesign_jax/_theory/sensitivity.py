@@ -16,7 +16,7 @@ def sensitivity(
 ) -> Float[Numbers, "*blocks doses"]:
     """tr(Hᵀ B H) at each dose, for B = `target`.
 
-    `other` takes the place of the first H, as the derivatives in the dose need.
+    `other` replaces the first H, which gives the mixed terms of a derivative in the dose.
     """
     return ((h if other is None else other) * product(target, h)).sum((0, -2))
 
@@ -24,5 +24,8 @@ def sensitivity(
 def by_design(
     task: Task, allocation: Float[Numbers, " groups"], by_group: Float[Numbers, "groups doses"]
 ) -> Float[Numbers, "designs doses"]:
-    """A function of the dose for each design. That of a common one averages the groups'."""
+    """Convert a function of the dose from one for each group to one for each design.
+
+    A common design gets the mean of the groups' functions, weighted by the allocation.
+    """
     return (allocation[:, None] * by_group).sum(0, keepdims=True) if task.common else by_group

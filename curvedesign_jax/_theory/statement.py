@@ -3,13 +3,13 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from .._curves.curves import Curve, Curves, slots_of, stacked
 from .._curves.targets import target_snapshot
-from .._problem.comparison import contrasts_of
+from .._problem.comparison import Contrast, contrasts_of
 from .._problem.frozen import frozen_problem
 from .._problem.group import Group, noise_of
 from .._problem.problem import Problem, guesses, names_of
@@ -25,7 +25,10 @@ from .._problem.spaces import (
 from .._runtime.precision import traced
 from .._runtime.values import namespace
 from .targets import target_gradients
-from .task import FIXED, INTERVAL, LIMITED, LIST, Atoms, Lists, Task
+from .task import FIXED, INTERVAL, LIMITED, LIST, Atoms, Lists, Numbers, Task
+
+# A group's doses, followed by arrays with one entry for each dose, such as weights or their limits.
+_DoseColumns = tuple[Float[Numbers, " doses"], ...]
 
 
 def _parameter_rows(curves: Sequence[Curve], shared: tuple[str, ...]) -> list[tuple[int, ...]]:
@@ -35,7 +38,7 @@ def _parameter_rows(curves: Sequence[Curve], shared: tuple[str, ...]) -> list[tu
         return slots
     # One block holds every group, so only the shared slots are the same rows for all.
     first_shared = max(slots[0]) + 1 - len(shared)
-    rows: dict[Any, int] = {}
+    rows: dict[int | tuple[int, int], int] = {}
     return [
         tuple(rows.setdefault(s if s >= first_shared else (k, s), len(rows)) for s in own)
         for k, own in enumerate(slots)
@@ -55,12 +58,17 @@ def _stacked_curves(problem: Problem) -> tuple[tuple[tuple[Curves, ...], ...], t
     return tuple(curves for _, curves in runs), tuple(index for run, _ in runs for index in run)
 
 
-def stacked_atoms(rows: list[Any], size: int = 0) -> list[Any]:
-    """Doses and what belongs to them, of different lengths for each group, as padded matrices."""
+def stacked_atoms(
+    rows: Sequence[_DoseColumns], size: int = 0
+) -> list[Float[Numbers, "groups doses"]]:
+    """Stack the groups' doses, and each array that goes with them, into matrices.
+
+    All are padded to one length of at least `size`: doses with their last entry, the others with 0.
+    """
     size = max(size, *(len(row[0]) for row in rows))
     xp = namespace(rows)
 
-    def padded(column: Any, mode: Any) -> Any:
+    def padded(column: Float[Numbers, " doses"], mode: str) -> Float[Numbers, " size"]:
         return column if len(column) == size else xp.pad(column, (0, size - len(column)), mode)
 
     return [
@@ -69,7 +77,7 @@ def stacked_atoms(rows: list[Any], size: int = 0) -> list[Any]:
     ]
 
 
-def _kind_and_dose_list(problem: Problem, group: Group) -> tuple[str, Any]:
+def _kind_and_dose_list(problem: Problem, group: Group) -> tuple[str, _DoseColumns]:
     """The kind of a group's design, and its doses with the limits of their weights."""
     if group.design is not None:
         return FIXED, (group.design.points, group.design.weights, group.design.weights)
@@ -86,27 +94,31 @@ def _kind_and_dose_list(problem: Problem, group: Group) -> tuple[str, Any]:
 _ZERO_WEIGHT = np.zeros(1)
 
 
-def _observed_shares(problem: Problem, lists: tuple[Any, ...]) -> Atoms | None:
+def _observed_shares(problem: Problem, lists: Sequence[_DoseColumns]) -> Atoms | None:
+    """The earlier observations as shares of the n new ones, or None if there are none."""
     if problem.n is None or all(group.observed is None for group in problem.groups):
         return None
-    rows: list[Any] = []
+    rows: list[_DoseColumns] = []
     for group, own in zip(problem.groups, lists, strict=True):
         if (observed := group.observed) is None:
             rows.append((own[0][:1], _ZERO_WEIGHT))
             continue
-        # h allows for dropout, and these subjects have responded already.
+        # h includes the chance of dropout, which must be undone for subjects already observed.
         kept = 1.0 if group.dropout is None else retained_at(problem, group, observed.points)
         rows.append((observed.points, observed.counts / problem.n / kept))
     return Atoms(*stacked_atoms(rows))
 
 
 def _retained_shares(problem: Problem) -> Atoms | None:
+    """The share of subjects who complete the trial, by group and dose; None without dropout."""
     if all(group.dropout is None for group in problem.groups):
         return None
     return Atoms(*stacked_atoms([retention(problem, group) for group in problem.groups]))
 
 
-def contrast_table(compare: Any, names: tuple[str, ...]) -> tuple[Any, Any]:
+def contrast_table(
+    compare: str | tuple[Contrast, ...], names: tuple[str, ...]
+) -> tuple[tuple[tuple[int, ...], ...], Float[Numbers, "contrasts members"]]:
     """The groups in each contrast and their weights, padded with weights of 0."""
     contrasts = contrasts_of(compare, names)
     size = max(map(len, contrasts))
@@ -122,7 +134,7 @@ _cached_contrast_table = functools.lru_cache(contrast_table)
 
 
 def make_task(problem: Problem) -> Task:
-    """The arrays of a problem. Numbers stay traced if they are. Call this in float64."""
+    """Convert a problem into the arrays of a `Task`, which may be traced. Call this in float64."""
     problem = frozen_problem(problem)
     groups = problem.groups
     curves, order = _stacked_curves(problem)

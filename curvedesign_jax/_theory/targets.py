@@ -1,6 +1,6 @@
 """The gradients of a target other than the curve, for every group, scenario and level."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,11 @@ from .._runtime.errors import CurveDesignError
 from .._runtime.lanes import where_finite
 from .._runtime.precision import in_float64, pack, unpack
 from .gradients import in_rows, over_curves
-from .task import Task
+from .task import Numbers, Task
 
 
 def _gradients(task: Task, target: str | None, goals: Array | None) -> Array:
+    """The gradients of the named dose target at `goals`, or of the user's target function."""
     sizes = set()
 
     def of_curves(curves: Curves, members: tuple[int, ...], top: Array) -> Array:
@@ -43,12 +44,13 @@ def _gradients(task: Task, target: str | None, goals: Array | None) -> Array:
 
 
 def _gradients_where_finite(task: Task, target: str | None, goals: Array | None) -> Array:
+    """`_gradients`, with derivatives of 0 if any result is not finite."""
     layout, vector = pack((task, target, goals))
     return where_finite(lambda numbers: _gradients(*unpack(layout, numbers)))(vector)
 
 
 def target_gradients(
-    task: Task, target: Any, goals: Any
+    task: Task, target: str | Callable[..., object], goals: Float[Numbers, " levels"] | None
 ) -> Float[Array, "scenarios groups rows levels"]:
     """The gradient of each group's target, at each level, effect or entry of a function."""
     return in_float64(
