@@ -1,6 +1,4 @@
-"""The solved rows that the others start from, and which of them lies nearest to a row."""
-
-from typing import Any
+"""The seeds of a sweep, which are solved rows that others start from, and the nearest to a row."""
 
 import jax
 import numpy as np
@@ -12,11 +10,13 @@ from .job import MOST_SEEDS
 from .kernel import Seeds
 
 _QUANTILES = np.linspace(0, 1, 33)
+# A limit on the memory that the seeds take, in floats.
 _MOST_NUMBERS = 4_000_000
+# In bytes. JAX on a CPU uses an array with this alignment without copying it.
 _ALIGNMENT = 64
-# A column counts for at least this share of the one that moves the optimum most.
+# In a distance, every column weighs at least this share of the most important one.
 _LEAST_IMPORTANCE = 0.01
-# Numbers are ranked as if they were no larger than this, so that their differences are finite.
+# Values are clipped to this before they are ranked, so that their differences are finite.
 _LARGEST = 1e150
 # A unit of rank is at most this many times a number's own size plus its column's interquartile
 # range. Otherwise one huge entry would set the unit of all the rows in its cell.
@@ -24,7 +24,7 @@ _LONGEST_UNIT = 100
 
 
 class Ranks:
-    """Each column on a scale on which its values are evenly spread, be they over many decades."""
+    """Maps each column to its quantiles, so that distances do not depend on the columns' scales."""
 
     def __init__(self, sample: Float[np.ndarray, "rows paths"]) -> None:
         finite = np.clip(np.nan_to_num(sample, posinf=0.0), -_LARGEST, _LARGEST)
@@ -33,12 +33,12 @@ class Ranks:
         ]
 
     def of(self, rows: Float[np.ndarray, "rows paths"]) -> Float[np.ndarray, "rows paths"]:
-        """The ranks, from 0 to 1."""
+        """The quantile of each value within its column, from 0 to 1."""
         pairs = zip(rows.T, self._knots, strict=True)
         return np.stack([np.interp(x, k, np.linspace(0, 1, k.size)) for x, k in pairs], 1)
 
     def units(self, rows: Float[np.ndarray, "rows paths"]) -> Float[np.ndarray, "rows paths"]:
-        """How much each number changes there for a unit of rank, towards the middle one."""
+        """The change in each value per unit of rank, signed to point to its column's median."""
         found = np.zeros_like(rows)
         for k, knots in enumerate(self._knots):
             if knots.size > 1:
@@ -51,12 +51,12 @@ class Ranks:
 
 
 def capacity(numbers: int) -> int:
-    """How many seeds of this many numbers an atlas holds."""
+    """How many seeds an atlas holds, if each takes `numbers` floats."""
     return max(min(MOST_SEEDS, _MOST_NUMBERS // max(numbers, 1)), 32)
 
 
 def _pad_aligned(array: np.ndarray, size: int) -> np.ndarray:
-    """The array with rows of 0 up to `size`. It is aligned, so that a CPU does not copy them."""
+    """Pad an array to `size` rows with zeros, aligned so that JAX on a CPU need not copy it."""
     count = size * array[0].size
     memory = np.zeros(count + _ALIGNMENT)
     start = -memory.ctypes.data % _ALIGNMENT // memory.itemsize
@@ -66,16 +66,22 @@ def _pad_aligned(array: np.ndarray, size: int) -> np.ndarray:
 
 
 class Atlas:
-    """Seeds, padded to one size so that their kernel compiles once.
+    """Seeds with a nearest-neighbour index, padded to one size so that their kernel compiles once.
 
     Args:
-        seeds: At least one.
-        layout: That of each of their vectors.
-        ranks: The scale on which they are sought.
-        importance: How much each column counts in a distance.
+        seeds: The solved rows. There must be at least one.
+        layout: The layout of each seed's packed vector.
+        ranks: The scale on which distances between rows are measured.
+        importance: The weight of each column in a distance.
     """
 
-    def __init__(self, seeds: Seeds, layout: Layout, ranks: Ranks, importance: Any = 1.0) -> None:
+    def __init__(
+        self,
+        seeds: Seeds,
+        layout: Layout,
+        ranks: Ranks,
+        importance: Float[np.ndarray, " paths"] | float = 1.0,
+    ) -> None:
         from scipy.spatial import KDTree
 
         self.layout = layout
@@ -84,7 +90,7 @@ class Atlas:
         self._ranks = ranks
         self._importance = np.maximum(importance / (np.max(importance) or 1.0), _LEAST_IMPORTANCE)
         self._tree = KDTree(self._coordinates(self.seeds.rows))
-        self._on_devices: dict[Any, Seeds] = {}
+        self._on_devices: dict[jax.Device, Seeds] = {}
 
     def _coordinates(self, rows: np.ndarray) -> np.ndarray:
         return self._ranks.of(rows) * self._importance
@@ -92,9 +98,10 @@ class Atlas:
     def nearest(
         self, rows: Float[np.ndarray, "rows paths"], places: range = range(1)
     ) -> tuple[Float[np.ndarray, " tries"], Int[np.ndarray, " tries"]]:
-        """The distances and numbers of the seeds at these places in each row's order of distance.
+        """The distances and indices of each row's nearest seeds.
 
-        All the rows' seeds at the first place come first.
+        `places` selects the neighbours: 0 is the nearest, 1 the next, and so on. The results hold
+        every row's neighbour at the first place, then every row's at the second.
         """
         wanted = [min(place + 1, self._tree.n) for place in places]
         distances, numbers = self._tree.query(self._coordinates(rows), wanted)

@@ -29,7 +29,7 @@ def _check_block(
     problem = unpack(layout, vector)
 
     def is_allowed(row: Float[Array, " paths"]) -> Bool[Array, ""]:
-        # An infinite p is structure, and cannot be traced. It is allowed wherever p = 1 is.
+        # p = inf is static and cannot be traced. It is valid wherever p = 1 is, so 1 stands in.
         values = [
             jnp.where(row[k] == np.inf, 1.0, row[k]) if path == "p" else row[k]
             for k, path in enumerate(paths)
@@ -44,7 +44,7 @@ _compiled_check = Compiled(_check_block, static=2, options=ONE_THREAD)
 
 @functools.cache
 def _cpu_device() -> jax.Device | None:
-    """The CPU, where a check waits for no batch on a card. None if JAX is told not to use it."""
+    """The CPU, where a check need not wait for a GPU's batch. None if JAX may not use it."""
     try:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:
@@ -54,7 +54,7 @@ def _cpu_device() -> jax.Device | None:
 def are_allowed(
     problem: Problem, paths: tuple[str, ...], rows: Float[np.ndarray, "rows paths"]
 ) -> Bool[np.ndarray, " rows"]:
-    """Which rows make of a frozen problem one that the constructors accept."""
+    """For each row, whether the frozen problem with its values passes the constructors' checks."""
     layout, vector = pack(problem)
     size = min(_BLOCK_ROWS, max(_BLOCK_NUMBERS // vector.size, 1))
     allowed = np.empty(len(rows), bool)

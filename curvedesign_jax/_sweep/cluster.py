@@ -38,17 +38,17 @@ _loading_lock = threading.Lock()
 
 
 def _pickle_job(job: Job) -> bytes:
-    """The job, and the dataclasses of the user's script that a worker must register with JAX.
+    """Pickle the job, and the dataclasses of the user's script that a worker must register.
 
-    cloudpickle makes a script's class empty and fills it afterwards. Equinox has by then decided
-    that it has no fields, so here they are declared when it is made.
+    cloudpickle creates a script's class empty and fills it afterwards. Equinox has by then decided
+    that it has no fields, so here they are declared when the class is created.
     """
     import cloudpickle
 
     registered: list[type] = []
 
     class Pickler(cloudpickle.Pickler):
-        def reducer_override(self, value: Any) -> Any:
+        def reducer_override(self, value: object) -> Any:
             reduced = super().reducer_override(value)
             if not (isinstance(value, type) and dataclasses.is_dataclass(value)):
                 return reduced
@@ -74,20 +74,27 @@ def _pickle_job(job: Job) -> bytes:
 
 
 class _Proof(NamedTuple):
-    """What a job's functions give in some rows: their fingerprint, or the values when `solved`."""
+    """Figures by which a worker checks that it has the same Python functions as the client.
+
+    Attributes:
+        rows: The rows of the sweep in which the functions are compared.
+        figures: The fingerprint of each row or, if `solved`, its criterion.
+        solved: Whether the rows had to be solved, because their fingerprints tell nothing.
+    """
 
     rows: np.ndarray
     figures: np.ndarray
     solved: bool
 
     def holds(self, job: Job) -> bool:
+        """Whether this process's copy of the job gives the same figures."""
         if self.solved:
             return np.allclose(values_of_few(job, self.rows), self.figures, 3 * job.tolerance, 0)
         return agree(fingerprint(job, self.rows).values, self.figures)
 
 
 def _proof(job: Job) -> _Proof | None:
-    """Figures that other functions would not give; None for a job that has no function."""
+    """The figures that workers must reproduce, or None if the job has no Python function."""
     if not has_functions(job.problem):
         return None
     sample = job.sample[~np.isnan(job.sample).any(1)][:_PROOF_ROWS]
@@ -105,7 +112,7 @@ def _proof(job: Job) -> _Proof | None:
 
 @functools.lru_cache(4)
 def _load_solver(message: bytes, pickled_proof: bytes) -> Solver:
-    """The job's solver on a worker. It is kept, so that its seeds are solved once."""
+    """Unpickle and check the job on a worker. The cache makes it solve the seeds only once."""
     proof = pickle.loads(pickled_proof)
     try:
         with float64():
@@ -153,7 +160,7 @@ def explaining_failures(client: "Client") -> Iterator[None]:
 
 
 class Workers:
-    """What a Dask client's workers have. They may join at any time, but not too late."""
+    """Counts the threads and GPUs of a Dask client's workers, which may join at any time."""
 
     def __init__(self, client: "Client") -> None:
         self._client = client
@@ -163,7 +170,7 @@ class Workers:
         self._warned = False
 
     def threads(self) -> int:
-        """How many threads they have in all."""
+        """The workers' total number of threads, asked for at most once in `_RECOUNT` seconds."""
         if time.monotonic() > self._counted + _RECOUNT:
             if self._client.status != "running":
                 raise ConnectionError("the connection was closed")
@@ -173,7 +180,7 @@ class Workers:
         return self._threads
 
     def gpu_count(self) -> int:
-        """How many GPUs they have in all. It waits for the first worker."""
+        """The workers' total number of GPUs. This waits for the first worker to join."""
         with explaining_failures(self._client):
             while not self.threads():
                 time.sleep(_RECOUNT)
@@ -185,6 +192,7 @@ class Workers:
             return sum(self._client.gather(counts))
 
     def _check_workers(self) -> None:
+        """Warn, and later raise an error, if the cluster stays without workers."""
         if self._threads:
             self._last_had_workers = self._counted
         waited = self._counted - self._last_had_workers
@@ -215,9 +223,9 @@ class Cluster:
         return max(self._workers.threads(), 1)
 
     def submit(self, rows: np.ndarray) -> concurrent.futures.Future:
-        """Start a chunk."""
+        """Send a chunk of rows to the workers, and return the future of its results."""
         return self._executor.submit(_solve_on_worker, *self._message, rows)
 
     def close(self) -> None:
-        """Stop waiting for chunks. The client stays the caller's."""
+        """Stop waiting for chunks. The client belongs to the caller, and is left open."""
         self._executor.shutdown(wait=False)

@@ -3,7 +3,7 @@
 They are the functions' values and gradients at some doses, in the rows of the sweep.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,31 +13,36 @@ from jaxtyping import Array, Bool, Float
 from .._curves.model import mean_and_gradient, own_mean
 from .._curves.parameters import scalars_of
 from .._curves.targets import target_snapshot
+from .._planning.plans import VectorLike
 from .._problem.group import has_variance_function
 from .._problem.problem import Problem, guesses
 from .._problem.spaces import dose_range
 from .._runtime.padding import extended
 from .._runtime.precision import in_float64
+from .._theory.task import Numbers
 from .batches import skipping_model_errors
 from .job import Job
 from .paths import with_row
 from .table import Rows
 
+# Where the functions are evaluated, as fractions of a group's dose range.
 _SHARES = np.union1d(np.linspace(0.03, 0.97, 14), np.geomspace(1e-9, 0.02, 10))
 _BATCH = 256
-# Above the differences between machines, and far below those of float32.
+# Larger than rounding differences between machines, and far smaller than float32's errors.
 _AGREE = 1e-10
 
 
 class Fingerprint(NamedTuple):
-    """A number for each row, which is 0 where a function raises.
+    """A summary of a problem's Python functions in each row of a sweep.
 
     Attributes:
-        telling: Whether every function had values in that row. If not, any others would agree.
+        values: One number for each row, which is 0 where a function raises.
+        telling: Whether every function had a finite value other than 0 in that row. If not,
+            different functions could give the same number.
     """
 
-    values: Float[Any, " rows"]
-    telling: Bool[Any, " rows"]
+    values: Float[Numbers, " rows"]
+    telling: Bool[Numbers, " rows"]
 
 
 def has_functions(problem: Problem) -> bool:
@@ -58,6 +63,7 @@ def _digest(values: Float[Array, "... doses"]) -> Array:
 
 
 def _tells(values: Float[Array, "... doses"]) -> Bool[Array, ""]:
+    """Whether any value is finite and not 0, and so can tell two functions apart."""
     return (jnp.isfinite(values) & (values != 0)).any()
 
 
@@ -91,7 +97,7 @@ def fingerprint(job: Job, rows: Rows | Float[np.ndarray, "rows paths"]) -> Finge
     """The fingerprint of a frozen job that `has_functions`."""
     found = Fingerprint(np.zeros(len(rows)), np.zeros(len(rows), bool))
 
-    def work(index: np.ndarray) -> Any:
+    def work(index: np.ndarray) -> Fingerprint:
         padded = extended(index, min(_BATCH, len(rows)))
         return in_float64(_of_rows, job.problem, job.paths, rows[padded])
 
@@ -103,6 +109,6 @@ def fingerprint(job: Job, rows: Rows | Float[np.ndarray, "rows paths"]) -> Finge
     return found
 
 
-def agree(first: Any, second: Any, rows: int = 1) -> bool:
-    """Whether two fingerprints, of which each entry is a sum over `rows`, are the same."""
+def agree(first: VectorLike, second: VectorLike, rows: int = 1) -> bool:
+    """Whether two fingerprints are equal within rounding. Each entry is a sum over `rows` rows."""
     return np.shape(first) == np.shape(second) and np.allclose(first, second, 0, _AGREE * rows)

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import os
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -30,18 +31,18 @@ from .table import Rows
 if TYPE_CHECKING:
     import pyarrow as pa
 
-# The underscore makes Parquet readers pass over it, so that they can open the folder as one table.
+# Parquet readers skip names with an underscore, so they can open the folder as one table.
 _MANIFEST = "_sweep.json"
-# The key of the functions' fingerprint in the rows, as sums over this many runs of rows.
+# The manifest's key for the fingerprint of the user's functions, stored as `_SUMS` partial sums.
 _IN_ROWS = "functions_in_rows"
 _SUMS = 64
-# A folder without that key is checked by solving this many of its rows again.
+# A folder without a usable fingerprint is checked by solving this many of its rows again.
 _SOLVED_AGAIN = 16
 # With this key in the manifest, each chunk must carry the manifest's digest under the same key.
 _SIGNED = "curvedesign_sweep"
 # What file managers leave in a folder, beside hidden files.
 _CLUTTER = frozenset({"thumbs.db", "desktop.ini", "icon\r"})
-# Seconds that another process may need to finish the manifest, where it cannot appear at once.
+# Seconds to wait for another process to finish the manifest, where writes are not atomic.
 _MANIFEST_WAIT = 0.5
 
 
@@ -63,6 +64,7 @@ def _samples(job: Job) -> list[str]:
 
 
 def _identity(job: Job, rows: Rows) -> dict[str, Any]:
+    """The manifest's entries that must match for a sweep to resume in a folder."""
     table = hashlib.sha256()
     for part in rows.parts():
         table.update(np.ascontiguousarray(part, "<f8").data)
@@ -80,17 +82,20 @@ def _identity(job: Job, rows: Rows) -> dict[str, Any]:
 
 
 def _fingerprint_sums(fingerprints: np.ndarray) -> list[float]:
-    """Two functions can agree at the study's own values, and differ in the rows."""
+    """Reduce the rows' fingerprints to at most `_SUMS` weighted sums, for the manifest.
+
+    `_samples` is not enough: two functions can agree at the study's own values and differ in a row.
+    """
     found = fingerprints * (2 + np.cos(np.arange(len(fingerprints))))
     return [float(part.sum()) for part in np.array_split(found, min(_SUMS, len(fingerprints)))]
 
 
-def _digest(manifest: Any) -> str:
+def _digest(manifest: object) -> str:
     return hashlib.sha256(json.dumps(manifest, sort_keys=True).encode()).hexdigest()
 
 
 def _is_unused(path: Path) -> bool:
-    """Whether a folder, which is made if need be, holds nothing of anyone's."""
+    """Create the folder if need be, and say whether it holds only hidden files and clutter."""
     try:
         path.mkdir(parents=True, exist_ok=True)
         names = [each.name.lower() for each in path.iterdir()]
@@ -104,7 +109,7 @@ def _is_unused(path: Path) -> bool:
 class Folder:
     """The folder of an existing sweep."""
 
-    def __init__(self, path: Any) -> None:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
         try:
             self.manifest = self._read_manifest()
@@ -126,7 +131,7 @@ class Folder:
                 "empty folder."
             ) from None
 
-    def _read_manifest(self) -> Any:
+    def _read_manifest(self) -> dict[str, Any]:
         file = self.path / _MANIFEST
         try:
             return json.loads(file.read_bytes())
@@ -135,8 +140,13 @@ class Folder:
             return json.loads(file.read_bytes())
 
     @classmethod
-    def claim(cls, path: Any, job: Job, rows: Rows, chunk_size: Callable[[], int]) -> "Folder":
-        """Start a folder for this sweep, or take up the one that it left, with its chunk size."""
+    def claim(
+        cls, path: str | os.PathLike[str], job: Job, rows: Rows, chunk_size: Callable[[], int]
+    ) -> "Folder":
+        """Create the folder for this sweep, or reopen it to resume. Another sweep's is refused.
+
+        `chunk_size` is called only for a new folder. An existing one keeps its own chunk size.
+        """
         identity = _identity(job, rows)
         fingerprints = fingerprint(frozen_job(job), rows) if has_functions(job.problem) else None
         if _is_unused(Path(path)):
@@ -162,13 +172,14 @@ class Folder:
         return folder
 
     def _has_own_signature(self, chunk: "pa.Table") -> bool:
-        """Whether a chunk is of this sweep. Those of a folder without signatures have none."""
+        """Whether a chunk carries this manifest's digest, or the folder uses no signatures."""
         signature = (chunk.schema.metadata or {}).get(_SIGNED.encode())
         if signature is None:
             return _SIGNED not in self.manifest
         return signature == self._signature.encode()
 
     def _check_manifest_unchanged(self) -> None:
+        """Raise an error if the manifest was removed or replaced since the folder was opened."""
         try:
             is_unchanged = _digest(self._read_manifest()) == self._signature
         except (OSError, ValueError):
@@ -231,7 +242,7 @@ class Folder:
             self._check_manifest_unchanged()
 
     def whole(self, number: int) -> "pa.Table":
-        """A chunk that must be there."""
+        """Read a chunk, and raise an error if it is missing or damaged."""
         if (table := self.read(number)) is None:
             self._check_manifest_unchanged()
             raise CurveDesignError(

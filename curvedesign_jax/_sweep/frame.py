@@ -1,6 +1,6 @@
 """A sweep's chunks as one data frame, in which each row's points and weights are arrays.
 
-Making those arrays is the one part of the host's work that holds Python's lock for long. So it is
+Making those arrays is the only part of the host's work that holds the GIL for long. So it is
 done for each chunk as that arrives, while the devices work on the next ones.
 """
 
@@ -15,14 +15,22 @@ if TYPE_CHECKING:
 
 
 class ConvertedChunk(NamedTuple):
-    """A chunk, and its columns of lists by their positions, as object arrays of arrays."""
+    """A chunk whose list columns have been converted to NumPy.
+
+    Attributes:
+        table: The chunk itself.
+        lists: By position, each list column as an object array that holds an array for each row.
+    """
 
     table: "pa.Table"
     lists: dict[int, np.ndarray]
 
 
 def _as_arrays(column: "pa.ChunkedArray") -> np.ndarray:
-    """Rows of one length are taken from a matrix, in half the time that pyarrow's slices take."""
+    """Convert a column of lists to an object array of arrays.
+
+    Lists of equal length become views of one matrix, in half the time that pyarrow's slices take.
+    """
     lists = column.combine_chunks()
     offsets = lists.offsets.to_numpy()
     values = lists.values.to_numpy()

@@ -13,8 +13,9 @@ from .._theory.statement import make_task
 from .._theory.task import Task
 from .paths import with_row
 
-# How many rows are taken at random, and how many at equal ranks of each column, its ends included.
+# How many rows to check: at random, and at evenly spaced ranks of each column, ends included.
 _ROW_COUNTS = (32, 9)
+# Fewer for a model with an adaptive solver, which is slow to evaluate.
 _ROW_COUNTS_IF_ADAPTIVE = (6, 3)
 
 

@@ -1,11 +1,11 @@
 """A sweep's job: its problem, its paths, and what to do in each row."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from .._planning.plans import check_problem, infeasibility, read_designs
+from .._planning.plans import DesignsLike, VectorLike, check_problem, infeasibility, read_designs
 from .._planning.solve import goal_of
 from .._problem.frozen import frozen_problem
 from .._problem.problem import Problem
@@ -14,25 +14,29 @@ from .._runtime.errors import CurveDesignError, brief
 from .._runtime.precision import float64
 from .._search.effort import check_size, effort_for
 from .._theory.statement import make_task
-from .._theory.task import Atoms, Task
+from .._theory.task import Atoms, Numbers, Task
 from .checks import are_allowed
 from .gradient_check import check_sampled_rows
 from .paths import places_of, with_row
-from .table import Rows, read_table
+from .table import Rows, TableLike, read_table
 
-# The most rows that others start from.
+# The most seeds, which are rows solved first so that the others can start from their optima.
 MOST_SEEDS = 4096
 # The fields that say which designs are allowed.
 _CONSTRAINT_FIELDS = ("space", "doses", "min_weights", "max_weights", "design")
 
 
 class Job(NamedTuple):
-    """A sweep, less its rows.
+    """Everything that defines a sweep, except the rows of its table.
 
     Attributes:
-        rows: How many there are in all.
-        sample: Some of them at random, from which the seeds are taken.
-        designs: With `allocation`, the designs to score, if any.
+        problem: The problem that each row changes.
+        paths: The names of the table's columns, such as `"weekly.ed50"`.
+        rows: The number of rows in the table.
+        sample: A random sample of the rows, from which the seeds are taken.
+        tolerance: How far below 1 an efficiency bound may be for the status `"optimal"`.
+        designs: The designs to score in each row, if any.
+        allocation: Their allocation, or None if it is swept or left to be optimised.
         optimise: Whether each row is solved.
     """
 
@@ -42,7 +46,7 @@ class Job(NamedTuple):
     sample: Float[np.ndarray, "seeds paths"]
     tolerance: float
     designs: tuple[Atoms, ...] | None = None
-    allocation: Any = None
+    allocation: Float[Numbers, " groups"] | None = None
     optimise: bool = True
 
 
@@ -53,13 +57,13 @@ def frozen_job(job: Job) -> Job:
 
 
 def task_of(job: Job) -> Task:
-    """The task of the job's own problem, whose sizes every row has."""
+    """The task of the job's own problem. Every row's task has arrays of the same shapes."""
     with float64():
         return make_task(job.problem)
 
 
 def _extreme_rows(job: Job, rows: Rows, columns: list[int]) -> Float[np.ndarray, "rows columns"]:
-    """Some columns of the valid rows in which one of them is least or greatest."""
+    """The valid rows in which one of `columns` is least or greatest, cut to those columns."""
     problem = frozen_job(job).problem
     found = np.empty((0, len(columns)))
     for part in rows.parts():
@@ -69,8 +73,9 @@ def _extreme_rows(job: Job, rows: Rows, columns: list[int]) -> Float[np.ndarray,
     return np.unique(found, axis=0)
 
 
-def _check_designs(job: Job, rows: Rows, allocation: Any) -> None:
-    """The designs must be allowed in every valid row, and so at each column's extremes."""
+def _check_designs(job: Job, rows: Rows, allocation: Float[Numbers, " groups"] | None) -> None:
+    """Raise an error if a valid row forbids the designs. Only the extreme rows are checked."""
+    assert job.designs is not None
     places = places_of(job.problem)
     constraint_paths = tuple(
         path
@@ -90,13 +95,13 @@ def _check_designs(job: Job, rows: Rows, allocation: Any) -> None:
 
 def make_job(
     problem: Problem,
-    table: Any,
-    designs: Any,
-    allocation: Any,
+    table: TableLike,
+    designs: DesignsLike | None,
+    allocation: VectorLike | None,
     tolerance: float,
     optimise: bool = True,
 ) -> tuple[Job, Rows]:
-    """The checked job, and its rows."""
+    """Check the arguments of a sweep, and return its job and the rows of its table."""
     check_problem(problem)
     plain_values_only("sweep", "Use jax.vmap(solve) there.")
     goal_of(tolerance)

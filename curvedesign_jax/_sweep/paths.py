@@ -1,10 +1,11 @@
-"""The path of each number of a study, and what a row of such numbers does to the problem."""
+"""The paths, such as "weekly.ed50", that name a problem's numbers, and setting them from a row."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from .._curves.noise import PowerOfMean
 from .._problem.design import shares
@@ -13,6 +14,7 @@ from .._problem.problem import Problem
 from .._problem.scenario import apply, group_paths
 from .._problem.spaces import compares_curves, dose_list, region_of
 from .._runtime.values import INFINITY, namespace, replace
+from .._theory.task import Numbers
 
 _Steps = tuple[Any, ...]
 
@@ -29,7 +31,7 @@ class Place(NamedTuple):
     entry: int | None = None
 
 
-# What a field stands for while it is None.
+# The value at each dose of a field that is None.
 _DEFAULTS = {"min_weights": 0.0, "max_weights": 1.0, "dropout": 0.0}
 
 
@@ -48,19 +50,23 @@ def _replace_at(node: Any, steps: _Steps, value: Any) -> Any:
     return node | {step: new} if isinstance(node, dict) else replace(node, **{step: new})
 
 
-def _entry_paths(name: str, steps: _Steps, values: Any) -> Iterator[tuple[str, Place]]:
+def _entry_paths(name: str, steps: _Steps, values: Sized | None) -> Iterator[tuple[str, Place]]:
+    """The paths "name.0", "name.1" and so on, one for each entry of `values`."""
     for k in range(0 if values is None else len(values)):
         yield f"{name}.{k}", Place(steps, k)
 
 
 def _interval_paths(name: str, steps: _Steps) -> Iterator[tuple[str, Place]]:
+    """The paths of an interval's two ends, by name and by position."""
     yield f"{name}.lower", Place(steps, 0)
     yield f"{name}.upper", Place(steps, 1)
     yield from _entry_paths(name, steps, range(2))
 
 
-def _list_paths(owner: Any, steps: _Steps, names: tuple[str, ...]) -> Iterator[tuple[str, Place]]:
-    """The space and doses of a study or a group, and the lists of those of its parts named."""
+def _list_paths(
+    owner: Problem | Group, steps: _Steps, names: tuple[str, ...]
+) -> Iterator[tuple[str, Place]]:
+    """The paths in the space and doses of a problem or group, and in its fields in `names`."""
     if owner.space is not None:
         yield from _interval_paths("space", (*steps, "space"))
     yield from _entry_paths("doses", (*steps, "doses"), owner.doses)
@@ -75,7 +81,7 @@ def _doses_of(problem: Problem, group: Group) -> Any:
 
 
 def _per_dose_paths(problem: Problem, group: Group, steps: _Steps) -> Iterator[tuple[str, Place]]:
-    """What a group has for each listed dose, and a study may say for all its groups."""
+    """The paths of a group's weight limits and dropout, for all doses at once and for each."""
     doses = _doses_of(problem, group)
     for key in _DEFAULTS if doses is not None and group.design is None else ("dropout",):
         yield key, Place((*steps, key))
@@ -85,6 +91,7 @@ def _per_dose_paths(problem: Problem, group: Group, steps: _Steps) -> Iterator[t
 def _group_field_paths(
     problem: Problem, group: Group, steps: _Steps
 ) -> Iterator[tuple[str, Place]]:
+    """The paths of a group's fields, without its name, other than its parameters and sigma."""
     yield from _list_paths(group, steps, ("design", "observed"))
     yield from _per_dose_paths(problem, group, steps)
     if is_counted(group):
@@ -95,6 +102,7 @@ def _group_field_paths(
 
 
 def _study_paths(problem: Problem) -> Iterator[tuple[str, Place]]:
+    """The paths of the fields that belong to the whole problem."""
     yield "p", Place(("p",))
     yield "n", Place(("n",))
     if len(problem.groups) > 1:
@@ -114,7 +122,10 @@ def _study_paths(problem: Problem) -> Iterator[tuple[str, Place]]:
 
 
 def places_of(problem: Problem) -> dict[str, list[Place]]:
-    """What a sweep can vary. A parameter or a sigma has no place: it is set as a scenario's is."""
+    """Every path that a sweep can vary, with the places in the problem that it sets.
+
+    A parameter or a sigma has no places, because `apply` sets it as it does for a scenario.
+    """
     found: dict[str, list[Place]] = {
         path: []
         for group in problem.groups
@@ -131,8 +142,8 @@ def places_of(problem: Problem) -> dict[str, list[Place]]:
     return found
 
 
-def _field_values(problem: Problem, steps: _Steps) -> Any:
-    """A field as a list, also where the problem leaves it to a default."""
+def _field_values(problem: Problem, steps: _Steps) -> Float[Numbers, " entries"]:
+    """A field's entries as an array, with its default filled in if the problem leaves it unset."""
     found: Any = functools.reduce(_child, steps, problem)
     if steps == ("region",):
         return region_of(problem)
@@ -145,8 +156,14 @@ def _field_values(problem: Problem, steps: _Steps) -> Any:
     return (_DEFAULTS[steps[-1]] if found is None else found) * np.ones(len(doses))
 
 
-def _with_entries(old: Any, entries: dict[int, Any], *, are_shares: bool) -> Any:
-    """A list with some entries set. Of shares, the others divide the rest as they did."""
+def _with_entries(
+    old: Float[Numbers, " entries"], entries: dict[int, Float[Numbers, ""]], *, are_shares: bool
+) -> Float[Numbers, " entries"]:
+    """A copy of `old` with some entries replaced.
+
+    With `are_shares`, the other entries are rescaled so that the sum is 1 and their ratios are
+    kept.
+    """
     xp = namespace(old, entries)
     is_set = np.isin(np.arange(len(old)), list(entries))
     new = xp.zeros(len(old))
@@ -160,8 +177,14 @@ def _with_entries(old: Any, entries: dict[int, Any], *, are_shares: bool) -> Any
     return new + (1 - new.sum()) * others / others.sum()
 
 
-def with_row(problem: Problem, paths: tuple[str, ...], row: Any, supremum: bool) -> Problem:
-    """The problem with one row's values, which may be traced. `are_allowed` checks them."""
+def with_row(
+    problem: Problem, paths: tuple[str, ...], row: Float[Numbers, " paths"], supremum: bool
+) -> Problem:
+    """The problem with one row's values at `paths`. They may be traced, and are not checked.
+
+    `are_allowed` checks rows. With `supremum`, a swept p is set to infinity, whatever the row
+    holds.
+    """
     places = places_of(problem)
     fields: dict[_Steps, dict[Any, Any]] = {}
     for k, path in enumerate(paths):

@@ -1,7 +1,7 @@
 """A chunk's results, as they are gathered and as the table that a sweep gives."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,14 +9,19 @@ from .._runtime.padding import padded
 from .._search.outcome import INVALID, UNCERTIFIED
 from .._theory.information import Plan
 from .._theory.task import Atoms
+from .kernel import Result
 
-# In the place of `STATUSES`, where nothing is solved.
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+# The names of the status codes in a sweep that only scores designs, in place of `STATUSES`.
 SCORED_STATUSES = ("scored", "unresolved", "invalid", "singular")
+# Designs are padded to a few sizes, so that few kernels are compiled.
 _POINT_PADDING = 4
 
 
 class Optima:
-    """The best that has been found in each row. Designs are padded with empty points."""
+    """The best result so far for each row of a chunk. Designs are padded with weights of 0."""
 
     def __init__(self, count: int, groups: int) -> None:
         self.value = np.full(count, np.nan)
@@ -27,8 +32,9 @@ class Optima:
         self.shares = np.full((count, groups), np.nan)
         self._designs = np.zeros((2, count, groups, 1))
 
-    def keep(self, where: np.ndarray, found: Any) -> None:
-        """Take the results that are better than those in hand."""
+    def keep(self, where: np.ndarray, found: Result) -> None:
+        """Store results for the rows `where`, if they raise the bound or replace a failure."""
+        assert found.plan is not None
         self.is_resolved[where] = found.is_resolved
         self.may_improve[where] = found.may_improve
         is_better = (found.bound > self.bound[where]) | (self.code[where] > UNCERTIFIED)
@@ -55,12 +61,12 @@ class Optima:
         self._designs[:, row] = 0.0
 
     def plans(self, where: np.ndarray) -> Plan:
-        """Some rows' plans, whose empty points lie at a dose that is used."""
+        """The plans of the rows `where`. Padding repeats a used dose, where the model is finite."""
         points, weights = padded(self._designs[:, where], _POINT_PADDING, -1, "constant")
         heaviest = np.take_along_axis(points, weights.argmax(-1, keepdims=True), -1)
         return Plan(Atoms(np.where(weights > 0, points, heaviest), weights), self.shares[where])
 
-    def columns(self, group: int) -> list[Any]:
+    def columns(self, group: int) -> list["np.ndarray | pa.ListArray"]:
         """A group's share, and its points and weights, sorted and without the empty ones."""
         import pyarrow as pa
 

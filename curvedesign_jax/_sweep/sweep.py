@@ -1,6 +1,7 @@
 """`sweep`: from a table of scenarios to a table of results, in memory or on disk."""
 
 import json
+import os
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from .._formats.display import finite_or_none
 from .._formats.output import csv_text
 from .._formats.progress import progress_bar
+from .._planning.plans import DesignsLike, VectorLike
 from .._problem import tolerances
 from .._problem.problem import Problem
 from .._problem.study_writer import FORMAT
@@ -19,26 +21,28 @@ from .folder import Folder
 from .frame import convert_chunk, join_chunks
 from .job import make_job
 from .schedule import default_chunk, run_chunks
+from .table import TableLike
 
 if TYPE_CHECKING:
     import pandas as pd
     import pyarrow as pa
+    from distributed import Client
 
 
 def sweep_chunks(
     problem: Problem,
-    table: Any,
-    designs: Any,
-    allocation: Any,
-    folder: Any,
-    client: Any,
+    table: TableLike,
+    designs: DesignsLike | None,
+    allocation: VectorLike | None,
+    folder: str | os.PathLike[str] | None,
+    client: "Client | None",
     chunk_size: int | None,
     tolerance: float,
     progress: bool | None,
     optimise: bool,
     convert: Callable[["pa.Table"], Any] = lambda chunk: chunk,
 ) -> Iterator[Any]:
-    """Run the sweep, and then give `convert` of each chunk, in order.
+    """Run the whole sweep, then return an iterator of `convert(chunk)` in the table's order.
 
     With a folder, no chunk is held in memory. Without one, each is converted as it arrives.
     """
@@ -89,12 +93,13 @@ def print_chunks(chunks: Iterator["pa.Table"], *, as_json: bool) -> None:
 
 
 def _json_rows(chunk: "pa.Table") -> list[dict[str, Any]]:
+    """A chunk's rows as dicts, with an infinite p as "inf", since JSON has no infinity."""
     return [
         row | ({"p": "inf"} if row.get("p") == float("inf") else {}) for row in chunk.to_pylist()
     ]
 
 
-def write_chunks(chunks: Iterator["pa.Table"], path: Any) -> None:
+def write_chunks(chunks: Iterator["pa.Table"], path: str | os.PathLike[str]) -> None:
     """Write chunks to one file: CSV by its suffix, and otherwise Parquet."""
     import pyarrow.parquet as pq
 
@@ -112,11 +117,11 @@ def write_chunks(chunks: Iterator["pa.Table"], path: Any) -> None:
 
 def sweep(
     problem: Problem,
-    table: Any,
+    table: TableLike,
     *,
-    designs: Any = None,
-    folder: Any = None,
-    client: Any = None,
+    designs: DesignsLike | None = None,
+    folder: str | os.PathLike[str] | None = None,
+    client: "Client | None" = None,
     chunk_size: int | None = None,
     tolerance: float = tolerances.CERTIFIED,
     progress: bool | None = None,
@@ -125,7 +130,7 @@ def sweep(
     """Solve a table of scenarios, on every core and device. Each row has its own status.
 
     Args:
-        problem: What the rows change.
+        problem: The problem whose numbers each row changes.
         table: Paths with columns of equal length, such as `"weekly.ed50"`, `"weekly.sigma"`, `"p"`,
             `"allocation"` (the first group's share; the others keep their ratios),
             `"space.upper"`, `"doses.1"`, `"weekly.min_weights.0"`, `"scenarios.0.weight"` or `"n"`.
@@ -133,8 +138,8 @@ def sweep(
             `efficiency` and `optimal_value` are added.
         folder: Where finished chunks are kept. The same call resumes from them.
         client: A Dask client to run on.
-        chunk_size: The rows in a chunk.
-        tolerance: As for `solve`.
+        chunk_size: The number of rows in a chunk.
+        tolerance: How far below 1 a row's efficiency bound may be for it to be `"optimal"`.
         progress: Whether to show a bar; by default, on a terminal.
         optimise: With False, the `designs` are only scored: the result has `value` and `status`.
 
@@ -146,7 +151,7 @@ def sweep(
     return join_chunks(sweep_chunks(problem, table, designs, None, *settings, convert_chunk))
 
 
-def read_sweep(folder: Any) -> "pd.DataFrame":
+def read_sweep(folder: str | os.PathLike[str]) -> "pd.DataFrame":
     """The results in the folder of a finished sweep."""
     store = Folder(folder)
     return join_chunks(convert_chunk(store.whole(number)) for number in range(store.chunks))

@@ -6,23 +6,28 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from .._formats.frames import as_pandas
 from .._formats.sweep_table import read_sweep_table
+from .._planning.plans import VectorLike
 from .._problem.problem import Problem, guesses
 from .._problem.spaces import dose_list, dose_range
 from .._runtime import sizes
 from .._runtime.errors import CurveDesignError, at_most, brief, unknown
+from .._theory.task import Numbers
 from .paths import Place, places_of, with_row
 
 _ROWS_PER_PART = 1_000_000
+# A mapping from paths to columns, `Axes`, or a data frame. Frames of different libraries have no
+# type in common.
+TableLike = Any
 
 
 class Axes(NamedTuple):
-    """Stands for the table that `grid` would make of these values, and takes no memory for it."""
+    """The axes of a grid, which stand for the table `grid(values)` without storing its rows."""
 
-    values: Mapping[str, Any]
+    values: Mapping[str, VectorLike]
 
 
 class Rows:
@@ -36,7 +41,9 @@ class Rows:
     def __len__(self) -> int:
         return math.prod(self._shape)
 
-    def __getitem__(self, index: Any) -> Float[np.ndarray, "rows paths"]:
+    def __getitem__(
+        self, index: slice | Int[np.ndarray, " rows"]
+    ) -> Float[np.ndarray, "rows paths"]:
         if len(self._shape) == 1:
             return np.stack([column[index] for column in self.columns], 1)
         numbers = np.arange(*index.indices(len(self))) if isinstance(index, slice) else index
@@ -53,7 +60,7 @@ class Rows:
         return self[chosen]
 
 
-def _checked_column(path: str, values: Any) -> Float[np.ndarray, " rows"]:
+def _checked_column(path: str, values: VectorLike) -> Float[np.ndarray, " rows"]:
     try:
         column = np.asarray(values, dtype=np.float64)
     except (TypeError, ValueError, OverflowError):
@@ -65,7 +72,7 @@ def _checked_column(path: str, values: Any) -> Float[np.ndarray, " rows"]:
     return column
 
 
-def _checked_columns(table: Any) -> dict[str, Float[np.ndarray, " rows"]]:
+def _checked_columns(table: TableLike) -> dict[str, Float[np.ndarray, " rows"]]:
     if not hasattr(table, "items") or not list(table):
         raise CurveDesignError(
             f'The table must map paths such as "a.ed50" to lists of numbers, not {brief(table)}.'
@@ -73,7 +80,7 @@ def _checked_columns(table: Any) -> dict[str, Float[np.ndarray, " rows"]]:
     return {str(path): _checked_column(str(path), values) for path, values in table.items()}
 
 
-def grid(axes: Mapping[str, Any]) -> dict[str, Float[np.ndarray, " rows"]]:
+def grid(axes: Mapping[str, VectorLike]) -> dict[str, Float[np.ndarray, " rows"]]:
     """The table of every combination of some values, for `sweep`. The last axis changes fastest.
 
     Examples:
@@ -93,8 +100,8 @@ def grid(axes: Mapping[str, Any]) -> dict[str, Float[np.ndarray, " rows"]]:
     )
 
 
-def _frame_columns(paths: list[str], table: Any) -> Any:
-    """A data frame's columns. An index is one of them if it has the name of a path."""
+def _frame_columns(paths: list[str], table: TableLike) -> TableLike:
+    """A data frame's columns, including an index named as a path. Other tables are unchanged."""
     if not hasattr(table, "columns") and not hasattr(table, "collect"):
         return table
     frame = as_pandas(table)
@@ -103,7 +110,7 @@ def _frame_columns(paths: list[str], table: Any) -> Any:
 
 
 def _why_without_effect(problem: Problem, path: str, places: list[Place]) -> str | None:
-    """Why a column's number could count nowhere, if that is so."""
+    """Why sweeping `path` would change nothing, or None if it has an effect."""
     field = places[0].steps if places else ()
     if field[:1] == ("scenarios",) and field[2] == "weight":
         if problem.robust == "maximin":
@@ -112,7 +119,7 @@ def _why_without_effect(problem: Problem, path: str, places: list[Place]) -> str
     if field not in ((), ("space",), ("doses",)):
         return None
 
-    def numbers_with(value: float) -> list[Any]:
+    def numbers_with(value: float) -> list[Numbers]:
         changed = with_row(problem, (path,), np.array([value]), False)
         doses = [(dose_range(changed, g), dose_list(changed, g)) for g in changed.groups]
         curves = [(group.model, group.sigma) for groups in guesses(changed) for group in groups]
@@ -124,6 +131,7 @@ def _why_without_effect(problem: Problem, path: str, places: list[Place]) -> str
 
 
 def _check_paths(problem: Problem, paths: tuple[str, ...]) -> None:
+    """Raise an error if a path is unknown, has no effect, or sets the same number as another."""
     places = places_of(problem)
     taken: dict[Place, str] = {}
     for path in paths:
@@ -141,8 +149,8 @@ def _check_paths(problem: Problem, paths: tuple[str, ...]) -> None:
                 )
 
 
-def read_table(problem: Problem, table: Any) -> tuple[tuple[str, ...], Rows]:
-    """A table's paths, and its rows."""
+def read_table(problem: Problem, table: TableLike) -> tuple[tuple[str, ...], Rows]:
+    """Check a sweep's table, and return its column names and its rows."""
     if crossed := isinstance(table, Axes):
         table = table.values
     if not isinstance(table, Mapping):
@@ -166,6 +174,6 @@ def read_table(problem: Problem, table: Any) -> tuple[tuple[str, ...], Rows]:
     return paths, rows
 
 
-def table_in(problem: Problem, path: Any) -> Any:
+def table_in(problem: Problem, path: Any) -> dict[str, Float[np.ndarray, " rows"]]:
     """A sweep's table from a Parquet, CSV, TSV or spreadsheet file."""
     return read_sweep_table(list(places_of(problem)), path)
