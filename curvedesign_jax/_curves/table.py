@@ -13,8 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._problem import tolerances
-
 _DEGREE = 5
 # Chebyshev-Lobatto nodes on [0, 1]. The even ones define a polynomial, and the odd ones check it.
 _NODES = (1 - np.cos(np.linspace(0, np.pi, 2 * _DEGREE + 1))) / 2
@@ -89,6 +87,7 @@ def _doses_in(
 def _check_batch(
     function: Callable[[Float[Array, " doses"]], Float[Array, "doses columns"]],
     end: Float[Array, ""],
+    tolerance: float,
     queue: _Queue,
 ) -> _Queue:
     """Check the first cells that wait: keep those that pass, and append the others' parts."""
@@ -105,7 +104,7 @@ def _check_batch(
     rises = jnp.where(has_inside[:, None, None], values - values[:, :1], 0.0)
     coefficients = jnp.concatenate([values[:, :1], _TO_COEFFICIENTS @ rises[:, 2::2]], 1)
     errors = jnp.abs(_TO_CHECKED_RISES @ rises[:, 2::2] - rises[:, 1::2]).max(1)
-    passes = (errors <= tolerances.TABLE * scale).all(-1)
+    passes = (errors <= tolerance * scale).all(-1)
     # The top dose has a cell of its own, since every other cell leaves its upper end to the next.
     is_kept = waits & passes & ((upper > lower) | (lower == end))
 
@@ -130,6 +129,7 @@ def tabulate(
     columns: int,
     edges: Float[Array, " edges"],
     capacity: int,
+    tolerance: float,
 ) -> Table:
     """The table of a function, from the least of `edges` to the greatest.
 
@@ -140,6 +140,7 @@ def tabulate(
         columns: How many numbers it gives for a dose.
         edges: Those of the first cells, in any order.
         capacity: How many cells there may be, with those that fail and are split.
+        tolerance: The share of each column's largest value by which a cell may err.
     """
     edges = jnp.sort(edges)
     count = edges.size
@@ -162,7 +163,7 @@ def tabulate(
 
     queue = jax.lax.while_loop(
         lambda queue: (queue.head < queue.tail) & can_succeed(queue),
-        lambda queue: _check_batch(function, edges[-1], queue),
+        lambda queue: _check_batch(function, edges[-1], tolerance, queue),
         queue,
     )
     lower = jnp.where(queue.is_kept, queue.lower, np.inf)

@@ -6,7 +6,7 @@ from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Int
+from jaxtyping import Array, Bool, Int
 
 from .batching import in_any_lane
 from .compiled import transforming
@@ -18,8 +18,8 @@ _Result = TypeVar("_Result")
 def best_attempt(
     starts: Sequence[Callable[[], _Start]],
     attempt: Callable[[_Start], _Result],
-    needs_retry: Callable[[_Result], Bool[ArrayLike, ""]],
-    is_better: Callable[[_Result, _Result], Bool[ArrayLike, ""]],
+    needs_retry: Callable[[_Result], Bool[Array, ""]],
+    is_better: Callable[[_Result, _Result], Bool[Array, ""]],
 ) -> _Result:
     """The best result of `attempt`, from the starts in their order until one needs no retry.
 

@@ -7,7 +7,7 @@ Retries are in `pipeline` and `_sweep`, and derivatives in `implicit`.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from .._problem import tolerances
 from .._theory.basis import Basis, prepare
@@ -42,7 +42,7 @@ class Optimum(NamedTuple):
     finish: Finish
     history: Float[Array, "rounds 3"]
 
-    def outcome(self, task: Task, goal: Float[ArrayLike, ""]) -> Outcome:
+    def outcome(self, task: Task, goal: Float[Array, ""]) -> Outcome:
         """The plan with its certificate and status."""
         return outcome_of(task, *self, goal)
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, UInt32
+from jaxtyping import Array, Bool, Float, UInt32
 
 from .._problem import tolerances
 from .._runtime.batching import one_by_one
@@ -21,7 +21,7 @@ from .._runtime.precision import Layout, Parcel, pack, unpack
 from .._runtime.retries import best_attempt
 from .._theory.basis import Basis
 from .._theory.information import Plan
-from .._theory.task import Task
+from .._theory.task import Numbers, Task
 from .driver import ColdStart, Optimum, cheap_start, optimise
 from .effort import Search
 from .implicit import attach
@@ -31,8 +31,8 @@ from .outcome import INVALID, OPTIMAL, Outcome, is_answered
 from .polish import polish
 from .swarm import swarm
 
-Key = UInt32[ArrayLike, "2"]
-Numbers = Float[Array | np.ndarray, " numbers"]
+Key = UInt32[Numbers, "2"]
+Vector = Float[Array | np.ndarray, " numbers"]
 # The solver's steps are too small to gain from XLA's threads.
 _SMALL_STEPS = (*BALANCED, *ONE_THREAD)
 
@@ -40,13 +40,13 @@ _SMALL_STEPS = (*BALANCED, *ONE_THREAD)
 class Inputs(NamedTuple):
     """What a search takes beside its task: the bound to reach, the swarm's key, and any start."""
 
-    goal: Float[ArrayLike, ""]
+    goal: Float[Numbers, ""]
     key: Key | None = None
     plan: Plan | None = None
 
 
 @functools.partial(Compiled, static=3, options=_SMALL_STEPS)
-def packed_start(layout: Layout, cells: int, slots: int, vector: Numbers) -> Parcel[ColdStart]:
+def packed_start(layout: Layout, cells: int, slots: int, vector: Vector) -> Parcel[ColdStart]:
     """The cheap start of a packed task."""
     return Parcel.of(cheap_start(unpack(layout, vector), cells, slots))
 
@@ -59,7 +59,7 @@ def basis_for(task: Task, effort: Effort) -> Basis:
 
 @functools.partial(Compiled, static=3, options=TUNED)
 def explore(
-    layout: Layout, search: Search, slots: int, vector: Numbers, start: Parcel[ColdStart], key: Key
+    layout: Layout, search: Search, slots: int, vector: Vector, start: Parcel[ColdStart], key: Key
 ) -> tuple[Parcel[ColdStart], Float[Array, " steps"]]:
     """A better start from the swarm and the polish, and the criterion after each of their steps."""
     task = unpack(layout, vector)
@@ -83,7 +83,7 @@ def _packed_optimum(
     layout: Layout,
     effort: Effort,
     keeps_finish: bool,
-    vector_and_goal: Numbers,
+    vector_and_goal: Vector,
     start: Parcel[ColdStart],
 ) -> Parcel[tuple[Outcome, Finish | None]]:
     task = unpack(layout, vector_and_goal[:-1])
@@ -93,7 +93,7 @@ def _packed_optimum(
 
 
 def start_for(
-    layout: Layout, effort: Effort, vector: Numbers, plan: Plan | None
+    layout: Layout, effort: Effort, vector: Vector, plan: Plan | None
 ) -> Parcel[ColdStart]:
     """The start from a given plan, or else the cheap one."""
     start = packed_start(layout, effort.cells, effort.slots, vector)
@@ -108,7 +108,7 @@ def search_from(
     layout: Layout,
     effort: Effort,
     search: Search | None,
-    vector: Numbers,
+    vector: Vector,
     start: Parcel[ColdStart],
     inputs: Inputs,
     *,
@@ -132,7 +132,7 @@ def search_from(
 
 
 def _optimum_of_lane(
-    layout: Layout, effort: Effort, search: Search | None, vector: Numbers, inputs: Inputs
+    layout: Layout, effort: Effort, search: Search | None, vector: Vector, inputs: Inputs
 ) -> Optimum:
     start = start_for(layout, effort, vector, inputs.plan)
     outcome, finish = search_from(layout, effort, search, vector, start, inputs, keeps_finish=True)
@@ -141,14 +141,14 @@ def _optimum_of_lane(
 
 
 def traced_optimum(
-    layout: Layout, effort: Effort, search: Search | None, vector: Numbers, inputs: Inputs
+    layout: Layout, effort: Effort, search: Search | None, vector: Vector, inputs: Inputs
 ) -> Optimum:
     """The whole search inside a transformation. It must not be differentiated."""
     return one_by_one(functools.partial(_optimum_of_lane, layout, effort, search))(vector, inputs)
 
 
 def differentiable(
-    layout: Layout, vector: Numbers, optimum: Optimum, goal: Float[Array, ""]
+    layout: Layout, vector: Vector, optimum: Optimum, goal: Float[Array, ""]
 ) -> Outcome:
     """The outcome of a search, with the derivatives of its optimum attached."""
     basis, found, _ = optimum

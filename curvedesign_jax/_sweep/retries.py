@@ -5,6 +5,7 @@ from jaxtyping import Float
 
 from .._planning.diagnosis import explain
 from .._runtime import sizes
+from .._runtime.compiled import compiling_quickly
 from .._runtime.errors import CurveDesignError
 from .._runtime.failures import unless_model_raises
 from .._search.effort import LEAN, LEVELS, effort_for, finer, working_entries
@@ -20,7 +21,7 @@ from .waves import Waves
 def _has_fault(batches: Batches, row: Float[np.ndarray, " paths"]) -> bool:
     """Whether a row's problem is one that `solve` refuses, such as a model with a pole."""
     try:
-        with unless_model_raises():
+        with unless_model_raises(), compiling_quickly(batches.task.is_small):
             problem = with_row(batches.job.problem, batches.job.paths, row, batches.task.supremum)
             task = make_task(problem)
             explain(problem, task, effort_for(task))

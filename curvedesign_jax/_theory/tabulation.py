@@ -5,6 +5,7 @@ a gradient. Its table is plain data, so one compiled solver serves all such mode
 """
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jaxtyping import Array, Float
 from .._curves.curves import Curve, Curves, TabulatedCurve, predictor_and_gradient, scales
 from .._curves.noise import PowerOfMean
 from .._curves.table import Table, next_dose, tabulate
+from .._problem import tolerances
 from .._runtime import sizes
 from .._runtime.compiled import compiling_quickly
 from .._runtime.failures import unless_model_raises
@@ -115,9 +117,9 @@ def with_tables(task: Task, cells: int, spare_cells: int) -> Task:
 
         def packed_table(numbers: tuple[Array, Array]) -> Float[Array, " numbers"]:
             values, own_edges = numbers
-            curve = curves.curve(values)
+            function = functools.partial(_columns, curves.curve(values))
             columns = 2 * len(curves.slots[0])
-            table = tabulate(lambda doses: _columns(curve, doses), columns, own_edges, capacity)
+            table = tabulate(function, columns, own_edges, capacity, tolerances.TABLE)
             layout, vector = pack(TabulatedCurve(table, landmarks))
             layouts.append(layout)
             return vector
