@@ -10,6 +10,7 @@ import curvedesign_jax as cd
 from benchmarks import plain
 from benchmarks.harness import study_of
 from benchmarks.random_problems import OPTIONS, random_study, refuted
+from curvedesign_jax._search import pipeline
 
 from .helpers import EXAMPLE, OPTIMUM, SAME_DESIGN, refused, slow
 
@@ -82,8 +83,15 @@ def test_swapping_and_reparameterising_change_nothing(problem, solution):
 
 
 @pytest.mark.slow
-def test_a_finer_mesh_and_a_larger_swarm_still_work(problem):
-    assert cd.solve(problem, particles=1000, mesh=5000).value == pytest.approx(OPTIMUM, rel=1e-8)
+def test_a_finer_mesh_and_a_larger_swarm_still_work(problem, monkeypatch):
+    sizes = []
+    explore = pipeline.explore
+    monkeypatch.setattr(
+        pipeline, "explore", lambda *given: sizes.append(given[1].particles) or explore(*given)
+    )
+    found = cd.solve(problem, key=0, particles=1000, mesh=5000)
+    assert sizes == [1000]
+    assert found.value == pytest.approx(OPTIMUM, rel=1e-8)
 
 
 @pytest.mark.parametrize("region", [[0, 1], [0.5, 1]])

@@ -20,7 +20,9 @@ def test_the_example_has_exact_ends_and_prints_as_a_table(solution):
 
 def test_the_same_key_gives_the_same_result(problem, solution):
     assert cd.solve(problem).to_dict() == solution.to_dict()
-    assert cd.stages.swarm(problem, key=1).value != cd.stages.swarm(problem, key=2).value
+    first, other, again = (cd.stages.swarm(problem, key=key).history for key in (1, 2, 1))
+    assert first.tolist() == again.tolist() != other.tolist()
+    assert cd.solve(problem, key=1).to_dict() == cd.solve(problem, key=1).to_dict()
 
 
 def test_a_result_survives_json():

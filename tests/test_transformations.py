@@ -171,7 +171,8 @@ def test_float32_transformations_get_the_line_to_add(problem):
 
 
 @pytest.mark.slow
-def test_solve_and_its_gradient_lower_for_cuda_without_callbacks(x64, problem):
+def test_solve_and_its_gradient_lower_for_cuda_without_callbacks(x64, problem, monkeypatch):
+    monkeypatch.setenv("CURVEDESIGN_AS_GPU", "1")
     function = jax.jit(jax.value_and_grad(lambda problem: cd.solve(problem).value))
     text = jax.export.export(function, platforms=["cuda"])(problem).mlir_module()
     assert "stablehlo.while" in text
