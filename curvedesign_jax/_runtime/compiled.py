@@ -39,7 +39,7 @@ class Policy:
 policy = Policy()
 _programs: dict[tuple, Any] = {}
 _started_in: set[int] = set()
-_is_quick = contextvars.ContextVar("is_quick", default=False)
+_effort: contextvars.ContextVar[Options] = contextvars.ContextVar("effort", default=())
 _is_light_work = contextvars.ContextVar("is_light_work", default=False)
 
 
@@ -55,16 +55,21 @@ def using(**changes: Any) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def compiling_quickly(is_small_job: bool) -> Iterator[None]:
+def compile_effort(options: Options) -> Iterator[None]:
+    """Add options that suit the size of a job, unless the user has chosen how to compile."""
+    token = _effort.set(options)
+    try:
+        yield
+    finally:
+        _effort.reset(token)
+
+
+def compiling_quickly(is_small_job: bool) -> contextlib.AbstractContextManager[None]:
     """Compile without LLVM's optimisation in this block, if the job is too small to repay it.
 
     That takes a third of the time, and the code runs about three times as long.
     """
-    token = _is_quick.set(is_small_job)
-    try:
-        yield
-    finally:
-        _is_quick.reset(token)
+    return compile_effort(QUICK if is_small_job else ())
 
 
 @contextlib.contextmanager
@@ -117,7 +122,7 @@ def compiles_quickly() -> bool:
     """Whether to compile fast at the cost of running slower. The kernels are the same."""
     if (chosen := chosen_mode()) is not None:
         return chosen == "quick"
-    return policy.quick or _is_quick.get()
+    return policy.quick or _effort.get() == QUICK
 
 
 def check_not_forked() -> None:
@@ -172,7 +177,9 @@ class Compiled:
     def _chosen_options(self) -> Options:
         if chosen_mode() == "xla":
             return ()
-        return (*self._options, *QUICK) if compiles_quickly() else self._options
+        if compiles_quickly():
+            return (*self._options, *QUICK)
+        return (*self._options, *_effort.get()) if chosen_mode() is None else self._options
 
     def _name(self, options: Options) -> str:
         return f"{self._function.__module__}.{self._function.__name__}{options}"

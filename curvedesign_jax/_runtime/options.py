@@ -19,6 +19,9 @@ RELEASES = ((0, 10), (0, 11), (0, 12))
 # XLA's older emitters compile in less time and memory, and lose nothing on arrays this small.
 BALANCED: Options = (("xla_cpu_use_fusion_emitters", False),)
 QUICK: Options = (*BALANCED, ("xla_backend_optimization_level", 0))
+# A long last axis needs LLVM's vectoriser. One level below the default has it, compiles in three
+# quarters of the time, and runs at two thirds of the rate.
+MODERATE: Options = (("xla_backend_optimization_level", 2),)
 # For kernels with a long last axis: XLA's own loops on whole vectors, in place of library calls.
 TUNED: Options = (
     *BALANCED,

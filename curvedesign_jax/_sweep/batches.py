@@ -10,10 +10,11 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._runtime.compiled import Compiled, compiling_quickly
+from .._runtime.compiled import Compiled, compile_effort
 from .._runtime.devices import batch_memory, exclusive_use, reserved_device
 from .._runtime.errors import CurveDesignError
 from .._runtime.failures import is_out_of_memory, unless_model_raises
+from .._runtime.options import MODERATE, QUICK, Options
 from .._runtime.padding import extended
 from .._runtime.precision import float64, pack
 from .._runtime.threads import on_threads
@@ -93,13 +94,14 @@ class Batches:
         common = (np.float64(goal or 1 - self.job.tolerance),)
         return self.run(kernel.cold, recipe, common, (rows,), in_step=False, seeds=seeds)
 
-    def has_little_work(self, work: Work, recipe: Recipe) -> bool:
-        """Whether the whole job has too little work for a kernel to repay optimising its code."""
-        if not self.task.is_small:
-            return False
-        has_seeds = self.job.rows >= LEAST_ROWS and not self.task.maximin
+    def compile_options(self, work: Work, recipe: Recipe) -> Options:
+        """Less optimisation for a kernel whose work in the whole job would not repay it."""
+        rows = self.job.rows
+        if rows > _FEW_ROWS_WITH_SEEDS or not self.task.is_small:
+            return ()
+        has_seeds = rows >= LEAST_ROWS and not self.task.maximin
         is_for_few_rows = work is kernel.cold and (has_seeds or recipe.level > 0)
-        return self.job.rows <= (_FEW_ROWS_WITH_SEEDS if is_for_few_rows else _FEW_ROWS_ALONE)
+        return QUICK if is_for_few_rows or rows <= _FEW_ROWS_ALONE else MODERATE
 
     def compile_once(self, key: tuple, compile_kernel: Callable[[], bool]) -> bool:
         """Call `compile_kernel` until it says that the kernel can be used. Other threads wait."""
@@ -170,7 +172,7 @@ class _Call:
         while index.size:
             shape = self.shape()
             try:
-                with compiling_quickly(self.batches.has_little_work(self.work, self.recipe)):
+                with compile_effort(self.batches.compile_options(self.work, self.recipe)):
                     if self._is_ready(shape):
                         found += self._without_raising_rows(shape, index[: shape.rows])
                         index = index[shape.rows :]
