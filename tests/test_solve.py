@@ -1,11 +1,13 @@
 import json
 import os
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import curvedesign_jax as cd
 from benchmarks import plain
+from curvedesign_jax._theory import gradients
 
 from .helpers import EXAMPLE, OPTIMUM, changed, make, python, refused
 
@@ -116,3 +118,19 @@ print(found.status, found.value.dtype, found.value.round(7))
         "float64",
         "24.5138113",
     ]
+
+
+@pytest.mark.slow
+def test_a_factor_of_rank_two_with_the_same_information_has_the_same_optimum(
+    problem, compiling_anew, monkeypatch
+):
+    def of_rank_two(h, response):
+        ranks.append(2 * len(h))
+        return rank_one(jnp.concatenate([0.6 * h, -0.8 * h]), response)
+
+    ranks = []
+    rank_one = gradients.Gradients
+    monkeypatch.setattr(gradients, "Gradients", of_rank_two)
+    found = cd.solve(problem)
+    assert set(ranks) == {2}
+    assert (found.status, found.value) == ("optimal", pytest.approx(OPTIMUM, rel=1e-9))
