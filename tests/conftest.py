@@ -1,7 +1,6 @@
 import gc
 import os
 import tempfile
-import time
 
 # The tests are mostly compilation, and measure no speed. They run the kernels that users get,
 # with LLVM's optimisation off. Those with the fixture `optimised_code` have it on.
@@ -19,25 +18,13 @@ import jax
 import pytest
 
 import curvedesign_jax as cd
-from curvedesign_jax._runtime.compiled import policy
+from curvedesign_jax._runtime import compiled
 
 from .helpers import EXAMPLE
 
-# Some tests change what a kernel traces, which the package's own cache could not know.
-policy.store = None
 # Tracing makes many objects, which the default collector would walk again and again.
 gc.set_threshold(200_000, 20, 100)
 jax.config.update("jax_disable_most_optimizations", True)
-
-
-def pytest_addoption(parser):
-    parser.addoption("--until", type=float, help="skip tests that would start after this Unix time")
-
-
-def pytest_runtest_setup(item):
-    until = item.config.getoption("until")
-    if until is not None and time.time() > until:
-        pytest.skip("out of time on this machine")
 
 
 def pytest_unconfigure():
@@ -51,6 +38,13 @@ def optimised_code(monkeypatch):
     jax.config.update("jax_disable_most_optimizations", False)
     yield
     jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.fixture
+def compiling_anew(monkeypatch):
+    """For a test that changes what a kernel traces, which no cache could know."""
+    monkeypatch.setattr(compiled, "_programs", {})
+    monkeypatch.setattr(compiled.policy, "store", None)
 
 
 @pytest.fixture

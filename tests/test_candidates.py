@@ -69,7 +69,7 @@ def test_the_band_is_that_of_plain_numpy_within_its_limits():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("target", ["curve", "placebo_adjusted"])
-def test_constrained_fits_give_the_band_of_the_tables(monkeypatch, target):
+def test_constrained_fits_give_the_band_of_the_tables(compiling_anew, monkeypatch, target):
     table = shapes.table_of(samples()[1], DOSES, 30)
     tabulated = shapes.analysed(table, candidates=FEW, replicates=199, target=target).band
     monkeypatch.setattr(likelihood, "has_nodes", lambda arm: False)

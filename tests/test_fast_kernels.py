@@ -54,16 +54,14 @@ def test_a_sweep_in_waves_is_true_and_bad_rows_do_not_spread(optimised_code, pro
         )
 
 
-def test_a_crowded_process_drops_its_older_programs(monkeypatch):
-    monkeypatch.setattr(compiled, "_programs", {})
+def test_a_crowded_process_drops_its_older_programs(compiling_anew, monkeypatch):
     monkeypatch.setattr(compiled, "_crowded", lambda: len(compiled._programs) >= 4)
     power = compiled.Compiled(lambda n, x: x**n, static=1)
     assert [power(n, 2) for n in (0, 1, 2, 3, 4, 0)] == [1, 2, 4, 8, 16, 1]
     assert [key[-1] for key in compiled._programs] == [(2,), (3,), (4,), (0,)]
 
 
-def test_without_xlas_internals_the_result_is_the_same(monkeypatch, problem):
-    monkeypatch.setattr(compiled, "_programs", {})
+def test_without_xlas_internals_the_result_is_the_same(compiling_anew, monkeypatch, problem):
     monkeypatch.setattr(compiled, "QUICK", (*compiled.QUICK, ("xla_no_such_option", 1)))
     monkeypatch.setattr(fusion, "set_xla_metadata", None)
     found = cd.solve(problem, key=0)
