@@ -1,8 +1,7 @@
 """Why a problem has no answer, in words. Compiled code only returns a status."""
 
-from typing import Any
-
 import numpy as np
+from jaxtyping import Float
 
 from .._curves.curves import predictor_of
 from .._curves.families import FAMILIES
@@ -22,7 +21,7 @@ from .._search.pipeline import basis_for
 from .._theory.basis import Basis
 from .._theory.gradients import gradients
 from .._theory.tables import list_of
-from .._theory.task import FIXED, INTERVAL, Task
+from .._theory.task import FIXED, INTERVAL, Numbers, Task
 
 # A mean this many times its usual size, where the mesh has closed in, is a pole.
 _POLE = 1e6
@@ -78,7 +77,7 @@ def _not_finite(group: Group, doses: np.ndarray, h: np.ndarray, poles: bool) -> 
 def _check_finite(
     task: Task, basis: Basis, groups: tuple[Group, ...], row: int, where: str
 ) -> None:
-    places: dict[str, Any] = {"space": basis.candidates}
+    places: dict[str, Float[Numbers, "groups doses"]] = {"space": basis.candidates}
     if task.targets is None:
         places["region"] = np.tile(basis.region, (task.groups, 1))
     if task.observed is not None:

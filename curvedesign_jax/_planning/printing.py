@@ -2,7 +2,7 @@
 
 import decimal
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,8 +13,11 @@ from .._problem.problem import Problem, guesses
 from .._problem.spaces import dose_list, dose_range
 from .._runtime.precision import float64
 from .._theory.task import Atoms
+from .plans import VectorLike
 from .scoring import plan_of, scores, stated
 
+# The doses of each group.
+_Doses = list[np.ndarray]
 _DIGITS = (6, 8, 10)
 # A dose that hangs on a kink gets the fewest of these digits, so that it can be measured out, which
 # keep the share `_KEPT` of the efficiency.
@@ -100,7 +103,12 @@ def _surely_harmless(problem: Problem, designs: Sequence[Atoms]) -> bool:
     )
 
 
-def _moved_off(efficiency: Callable[[Any], float], doses: Any, places: Any, digits: int) -> Any:
+def _moved_off(
+    efficiency: Callable[[_Doses], float],
+    doses: _Doses,
+    places: Sequence[tuple[int, int]],
+    digits: int,
+) -> _Doses:
     """Doses of so many digits at `places`, each rounded to the side that serves best."""
     doses = [each.copy() for each in doses]
     for k, j in places:
@@ -113,17 +121,19 @@ def _moved_off(efficiency: Callable[[Any], float], doses: Any, places: Any, digi
     return doses
 
 
-def printed_doses(problem: Problem, designs: Sequence[Atoms], allocation: Any) -> Printed:
+def printed_doses(
+    problem: Problem, designs: Sequence[Atoms], allocation: VectorLike | None
+) -> Printed:
     """Each design's doses with their printed form. Any that hang on a kink are moved off it."""
     exact = [np.asarray(design.points, float) for design in designs]
     places = [
         (k, j)
         for k, group in enumerate(problem.groups)
         if group.design is None and dose_list(problem, group) is None
-        for j in np.flatnonzero(~np.isin(exact[k], dose_range(problem, group)))
+        for j in np.flatnonzero(~np.isin(exact[k], dose_range(problem, group))).tolist()
     ]
 
-    def shown(doses: Any, digits: int = _DIGITS[0]) -> list[list[Dose]]:
+    def shown(doses: _Doses, digits: int = _DIGITS[0]) -> list[list[Dose]]:
         pairs = zip(exact, doses, strict=True)
         return [[Dose(x, problem.unit, y, digits) for x, y in zip(*p, strict=True)] for p in pairs]
 
@@ -136,7 +146,7 @@ def printed_doses(problem: Problem, designs: Sequence[Atoms], allocation: Any) -
         task, basis, plan = stated(problem, designs, allocation, may_tabulate=True)
         value = scores(task, basis, plan)[0]
 
-        def efficiency(doses: Any) -> float:
+        def efficiency(doses: _Doses) -> float:
             moved = [Atoms(x, design.weights) for x, design in zip(doses, designs, strict=True)]
             return float(
                 np.nan_to_num(value / scores(task, basis, plan_of(task, moved, allocation))[0])

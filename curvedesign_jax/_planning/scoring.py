@@ -2,11 +2,11 @@
 
 import dataclasses
 import functools
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .._problem import tolerances
 from .._problem.problem import Problem
@@ -27,10 +27,10 @@ from .._theory.information import Plan, precision_of, variance_of
 from .._theory.statement import make_task
 from .._theory.tables import stacked_designs
 from .._theory.tabulation import through_tables
-from .._theory.task import FIXED, Lists, Task, in_order
+from .._theory.task import FIXED, Atoms, Lists, Numbers, Task, in_order
 from .diagnosis import explain, unusable_doses
 from .gradient_check import check_gradients
-from .plans import read_designs
+from .plans import DesignsLike, VectorLike, read_designs
 
 _GOAL = 1 - tolerances.CERTIFIED
 
@@ -64,20 +64,22 @@ def referenced(task: Task) -> Task:
     return found if traced(found.trust) or found.trust >= _GOAL else with_own_optima(task, 1, _GOAL)
 
 
-def plan_of(task: Task, designs: Any, allocation: Any) -> Plan:
+def plan_of(
+    task: Task, designs: Sequence[Atoms], allocation: Float[Numbers, " groups"] | None
+) -> Plan:
     """The designs with an allocation: the best one for them, if it is None."""
-    designs = stacked_designs(designs)
+    stacked = stacked_designs(designs)
     if allocation is None:
         held = dataclasses.replace(
             task,
-            lists=Lists(designs.points, designs.weights, designs.weights),
+            lists=Lists(stacked.points, stacked.weights, stacked.weights),
             kinds=(FIXED,) * task.groups,
-            lengths=designs.points.shape[1:] * task.groups,
+            lengths=stacked.points.shape[1:] * task.groups,
             common=False,
         )
         found = solve_referenced(held, effort_for(held), None, Inputs(_GOAL)).plan.allocation
         allocation = namespace(found).where(found == found, found, 1 / task.groups)
-    return Plan(designs, allocation)
+    return Plan(stacked, allocation)
 
 
 def score(task: Task, basis: Basis, plan: Plan) -> tuple[Array, Array]:
@@ -101,7 +103,9 @@ def _variance(layout: Layout, vector: Array, basis: Basis) -> Array:
     )
 
 
-def _guarded(function: Any, layout: Layout, vector: Array, basis: Basis) -> Any:
+def _guarded(
+    function: Callable[[Layout, Array, Basis], PyTree], layout: Layout, vector: Array, basis: Basis
+) -> PyTree:
     return where_finite(functools.partial(function, layout))(vector, basis)
 
 
@@ -115,7 +119,11 @@ def scores(task: Task, basis: Basis, plan: Plan) -> tuple[Array, Array]:
 
 
 def stated(
-    problem: Problem, designs: Any, allocation: Any, *, may_tabulate: bool = False
+    problem: Problem,
+    designs: DesignsLike,
+    allocation: VectorLike | None,
+    *,
+    may_tabulate: bool = False,
 ) -> tuple[Task, Basis, Plan]:
     """All that is needed to score the user's designs. Call it in float64.
 
@@ -140,7 +148,9 @@ def stated(
     return task, basis, plan_of(task, designs, allocation)
 
 
-def criterion(problem: Problem, designs: Any, *, allocation: Any = None) -> Float[Array, ""]:
+def criterion(
+    problem: Problem, designs: DesignsLike, *, allocation: VectorLike | None = None
+) -> Float[Array, ""]:
     """μ_p of the designs: the norm of `variance` over the region. Smaller is better.
 
     It is differentiable, and infinite for a singular design.
@@ -157,7 +167,7 @@ def criterion(problem: Problem, designs: Any, *, allocation: Any = None) -> Floa
 
 
 def variance(
-    problem: Problem, designs: Any, t: ArrayLike, *, allocation: Any = None
+    problem: Problem, designs: DesignsLike, t: ArrayLike, *, allocation: VectorLike | None = None
 ) -> Float[Array, "..."]:
     """φ(t): n times the variance of the estimated difference at the doses `t`.
 
@@ -180,14 +190,16 @@ def variance(
         return for_the_caller(in_order(task, found).reshape((*axes, *asked.shape))[()])
 
 
-def index_set(problem: Problem, task: Task) -> Any:
+def index_set(problem: Problem, task: Task) -> Float[Numbers, " levels"]:
     """What the user calls each level of a target: the level, the effect, or its position."""
     assert task.measure is not None
     goals = (problem.levels, problem.effects, task.measure.points)
     return next(each for each in goals if each is not None)
 
 
-def _positions(problem: Problem, task: Task, asked: Any) -> Any:
+def _positions(
+    problem: Problem, task: Task, asked: Float[Numbers, "..."]
+) -> Float[Numbers, " asked"]:
     goals = index_set(problem, task)
     distances = abs(asked.reshape(-1, 1) - goals)
     if not traced(distances) and not (distances.min(1) <= 1e-9 * abs(asked.reshape(-1))).all():

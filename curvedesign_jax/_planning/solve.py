@@ -1,13 +1,12 @@
 """`solve`: the certified optimal designs of a problem."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._problem import tolerances
-from .._problem.design import unchecked
+from .._problem.design import Design, unchecked
 from .._problem.problem import Problem, rebuilt
 from .._runtime import sizes
 from .._runtime.compiled import compiling_quickly, plain_values_only, transforming
@@ -16,14 +15,14 @@ from .._runtime.precision import float64, for_the_caller, traced
 from .._runtime.values import choice, namespace, numbers, replace, whole
 from .._search.effort import LEAN, LEVELS, Search, check_size, effort_for, finer, is_plain
 from .._search.outcome import INVALID, OPTIMAL, UNCERTIFIED, Outcome
-from .._search.pipeline import Inputs
+from .._search.pipeline import Inputs, Key
 from .._search.scenarios import solve_task
 from .._theory.statement import make_task
 from .._theory.tabulation import through_tables
-from .._theory.task import FIXED, Task, in_order
+from .._theory.task import FIXED, Numbers, Task, in_order
 from .diagnosis import explain
 from .gradient_check import check_gradients
-from .plans import as_start, check_problem, designs_of, support
+from .plans import DesignsLike, as_start, check_problem, designs_of, support
 from .scoring import index_set
 from .solution import Solution
 from .subsets import best_subset, with_limits
@@ -33,21 +32,21 @@ METHODS = ("swarm", "newton")
 _TRACE = 1e-9
 
 
-def key_data(key: Any) -> Any:
+def key_data(key: ArrayLike | None) -> Key:
     """The raw words of a JAX key, a whole number, or None for the default."""
     if key is None or isinstance(key, (int, np.integer)):
         seed = int(key or 0) % 2**64
         return np.array([seed >> 32, seed % 2**32], np.uint32)
     if isinstance(key, jax.Array) and jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key):
         key = jax.random.key_data(key)
-    if getattr(key, "dtype", None) != np.uint32 or key.ndim != 1:
+    if not isinstance(key, (np.ndarray, jax.Array)) or key.dtype != np.uint32 or key.ndim != 1:
         raise CurveDesignError(
             f"key must be a whole number or jax.random.key(...), not {brief(key)}."
         )
     return key[-2:]
 
 
-def goal_of(tolerance: Any) -> float:
+def goal_of(tolerance: float) -> float:
     """The efficiency bound that counts as optimal."""
     if (
         not 0
@@ -63,7 +62,9 @@ def checked_cells(mesh: int | None) -> int | None:
     return None if mesh is None else whole("mesh", mesh, 24, sizes.MESH)
 
 
-def measure_of(problem: Problem, task: Task, atoms: Any, beta: Any) -> tuple[Any, Any]:
+def measure_of(
+    problem: Problem, task: Task, atoms: Float[Numbers, "..."], beta: Float[Numbers, "..."]
+) -> tuple[Design, Float[np.ndarray, "contrasts points"] | None]:
     """ρ as a design, mixed over the scenarios and contrasts; and each contrast's part."""
     points = atoms.reshape(-1)
     mass = beta.reshape(-1) / beta.sum()
@@ -132,7 +133,7 @@ def _attempt(
     task: Task,
     level: int,
     cells: int | None,
-    start: Any,
+    start: DesignsLike | None,
     search: Search | None,
     inputs: Inputs,
 ) -> Outcome:
@@ -149,7 +150,7 @@ def _with_retries(
     problem: Problem,
     task: Task,
     cells: int | None,
-    start: Any,
+    start: DesignsLike | None,
     search: Search | None,
     inputs: Inputs,
 ) -> Outcome:
@@ -193,7 +194,7 @@ def _with_retries(
     return kept
 
 
-def _invalid_unless(checks: list[Any], found: Outcome) -> Outcome:
+def _invalid_unless(checks: list[Bool[Array, "..."]], found: Outcome) -> Outcome:
     """The outcome, with no answer in a lane that fails any of the traced checks."""
     if not checks:
         return found
@@ -209,9 +210,9 @@ def _invalid_unless(checks: list[Any], found: Outcome) -> Outcome:
 def solve_with(
     problem: Problem,
     search: Search | None,
-    key: Any,
+    key: ArrayLike | None,
     tolerance: float,
-    start: Any,
+    start: DesignsLike | None,
     mesh: int | None,
 ) -> tuple[Solution, Outcome]:
     """`solve`, with the solver's own record."""
@@ -247,8 +248,8 @@ def solve(
     problem: Problem,
     method: str = "swarm",
     *,
-    key: Any = None,
-    start: Any = None,
+    key: ArrayLike | None = None,
+    start: DesignsLike | None = None,
     tolerance: float = tolerances.CERTIFIED,
     particles: int = 64,
     mesh: int | None = None,

@@ -1,7 +1,7 @@
 """Solving the chunks of a sweep, wherever they run: in waves, and then with retries."""
 
 import threading
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -55,7 +55,7 @@ class Solver:
                 self._kinds[supremum] = _Kind(Batches(self.job, self._task, supremum), sample)
         return self._kinds[supremum]
 
-    def _columns(self, rows: np.ndarray) -> list[Any]:
+    def _columns(self, rows: np.ndarray) -> list["np.ndarray | pa.Array"]:
         """The results' columns after the table's own."""
         import pyarrow as pa
 

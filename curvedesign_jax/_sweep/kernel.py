@@ -70,9 +70,9 @@ class Seeds(NamedTuple):
         slopes: Those of its packed `Iterate` in each swept number.
     """
 
-    rows: Float[Any, "seeds paths"]
-    vectors: Float[Any, "seeds numbers"]
-    slopes: Float[Any, "seeds paths unknowns"]
+    rows: Float[Numbers, "seeds paths"]
+    vectors: Float[Numbers, "seeds numbers"]
+    slopes: Float[Numbers, "seeds paths unknowns"]
 
 
 class Result(NamedTuple):
@@ -89,10 +89,10 @@ class Result(NamedTuple):
     value: Float[Numbers, "*rows"]
     code: Int[Numbers, "*rows"]
     seed: Any
-    bound: Any = None
+    bound: Float[Numbers, "*rows"] = None
     plan: Plan | None = None
-    steps: Any = None
-    moved: Any = None
+    steps: Float[Numbers, "*rows"] = None
+    moved: Float[Numbers, "*rows unknowns"] = None
     is_resolved: Bool[Numbers, "*rows"] | None = None
     may_improve: Bool[Numbers, "*rows"] | None = None
 

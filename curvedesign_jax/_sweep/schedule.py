@@ -4,7 +4,7 @@ import concurrent.futures
 import contextlib
 import itertools
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -20,6 +20,7 @@ from .kernel import is_arithmetic
 
 if TYPE_CHECKING:
     import pyarrow as pa
+    from distributed import Client
 
 # Seconds after which to look for new workers, if no chunk has finished.
 _PATIENCE = 1.0
@@ -28,7 +29,7 @@ _OF_HEAVY_ROWS = 2**8
 _FEW_SCENARIOS = 8
 
 
-def default_chunk(job: Job, client: Any) -> int:
+def default_chunk(job: Job, client: "Client | None") -> int:
     """Rows for a fraction of a second of work, on the devices that will do it.
 
     It does not depend on the number of cores, and gives every GPU a part of the table.
@@ -71,7 +72,7 @@ class _Threads:
 
 
 def run_chunks(
-    job: Job, chunks: Iterable[tuple[int, np.ndarray]], client: Any
+    job: Job, chunks: Iterable[tuple[int, np.ndarray]], client: "Client | None"
 ) -> Iterator[tuple[int, "pa.Table"]]:
     """Each numbered chunk's result, as it finishes. Few are in flight, to bound the memory."""
     pool = _Threads(job) if client is None else Cluster(client, job)

@@ -1,7 +1,6 @@
 """A figure of given plans in many rows. Each row's mesh starts from that of its nearest seed."""
 
 import operator
-from typing import Any
 
 import jax
 import numpy as np
@@ -9,6 +8,7 @@ from jaxtyping import Float, Int
 
 from .._search.effort import LEAN, is_light
 from .._search.outcome import INVALID, OPTIMAL, UNCERTIFIED
+from .._theory.information import Plan
 from . import kernel
 from .atlas import Atlas, Ranks
 from .batches import LEAST_ROWS, Batches
@@ -48,7 +48,7 @@ class Scores:
         return Atlas(seeds, seed.layout, Ranks(rows))
 
     def of(
-        self, rows: Float[np.ndarray, "rows paths"], *others: Any
+        self, rows: Float[np.ndarray, "rows paths"], *others: Plan | None
     ) -> tuple[Float[np.ndarray, " rows"], Int[np.ndarray, " rows"]]:
         """Each row's figure and status. `others` are the kernel's further arguments, by row."""
         value = np.full(len(rows), np.nan)

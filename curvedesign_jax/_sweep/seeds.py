@@ -1,9 +1,7 @@
 """Choosing and solving a sweep's seeds: a few from the cheap start, and ever more from those."""
 
-from typing import Any
-
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from .._problem import tolerances
 from .._runtime.precision import Layout, pack, unpack
@@ -11,7 +9,7 @@ from .._search.effort import LEAN, is_light
 from .._search.newton.unknowns import Iterate
 from .._search.newton.warm_start import Attempt
 from .._search.outcome import OPTIMAL, UNCERTIFIED
-from .._theory.task import Task
+from .._theory.task import Numbers, Task
 from .atlas import Atlas, Ranks
 from .batches import LEAST_ROWS, Batches
 from .kernel import Seeds
@@ -48,7 +46,7 @@ def _column_importance(seeds: Seeds, layout: Layout, ranks: Ranks) -> Float[np.n
     state = unpack(layout, seeds.vectors[0]).origin.state
     places = unpack(pack(state)[0], np.arange(float(seeds.slopes.shape[-1])))
     span = np.ptp(state.points) or 1.0
-    moves: Any = 0
+    moves = np.zeros(seeds.rows.shape)
     for own, unit in ((places.weights.value, 1), (places.inner.mass, 1), (places.points, span)):
         moves += np.abs(seeds.slopes[..., own.ravel().astype(int)]).sum(-1) / unit
     with np.errstate(over="ignore"):
@@ -95,7 +93,7 @@ def _cheapest(waves: Waves, rows: np.ndarray) -> Attempt:
             needed[index] = np.where(found.code == OPTIMAL, found.steps, np.inf)
         return needed
 
-    def cost(needed: np.ndarray, steps: Any) -> float:
+    def cost(needed: np.ndarray, steps: Int[Numbers, ""]) -> float:
         taken = steps if in_step else np.minimum(needed, steps).mean()
         return taken + _FAILURE * (needed > steps).mean()
 

@@ -5,11 +5,11 @@ table nor the rows that are solved with it.
 """
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, PyTree
 
 from .._search.newton.warm_start import Attempt
 from .._search.outcome import INVALID, OPTIMAL, UNCERTIFIED
@@ -26,7 +26,7 @@ FROM_AFAR = Attempt(barrier=1e-3, steps=20)
 Found = Iterator[tuple[np.ndarray, Result]]
 
 
-def joined(parts: list[Any]) -> Any:
+def joined(parts: list[PyTree]) -> PyTree:
     """Results of several batches as one."""
     return jax.tree.map(lambda *each: np.concatenate(each), *parts)
 

@@ -5,7 +5,7 @@ criterion of at least ∫ φ dβ. With B = ∫ c cᵀ dβ and L = tr(M⁻¹B), t
 L² / max tr(M⁻¹ B M⁻¹ M'), where M' runs over the feasible information matrices.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -106,7 +106,7 @@ def _least_over_allocations(gains: Array, offsets: Array) -> Array:
     At the optimum γ = max(level gains - offsets, 0), for the level at which these sum to 1.
     """
 
-    def lower_level(_: Any, level: Array) -> Array:
+    def lower_level(_: Array, level: Array) -> Array:
         active = level * gains >= offsets
         return (1 + (active * offsets).sum()) / (active * gains).sum()
 

@@ -6,12 +6,12 @@ h = f √s / σ, and the gradient of the response is f s.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._curves.curves import Curves, predictor_of, scaled_gradient
 from .._curves.model import mean_at
@@ -84,8 +84,8 @@ def over_curves(
     task: Task,
     groups: Int[np.ndarray, " groups"],
     t: Float[Array, "scenarios groups ..."],
-    function: Callable[[Curves, tuple[int, ...], Array], Any],
-) -> Any:
+    function: Callable[[Curves, tuple[int, ...], Array], PyTree],
+) -> PyTree:
     """`function(curves, members, t)` for each model, put together by scenario and group."""
     runs = []
     start = 0
@@ -162,7 +162,7 @@ def idle_rows(task: Task) -> Bool[np.ndarray, "scenarios blocks rows"]:
 def are_sane(task: Task, t: Float[Array, "groups doses"]) -> Bool[Array, ""]:
     """Whether each mean is a number at exactly these doses, and each variance is above 0."""
 
-    def check(curves: Curves, _: Any, doses: Array) -> Array:
+    def check(curves: Curves, _: tuple[int, ...], doses: Array) -> Array:
         def one(values: Array, own: Array) -> Array:
             if curves.is_table:
                 # The model was checked at the table's nodes.

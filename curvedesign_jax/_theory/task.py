@@ -5,6 +5,7 @@ Groups are an axis of every array, so that the compiled code does not grow with 
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -194,12 +195,14 @@ class Task:
         return np.array([[kind in kinds] for kind in self.kinds])
 
 
-def in_order(task: Task, rows: Any) -> Any:
+def in_order(task: Task, rows: Float[Numbers, "scenarios ..."]) -> Float[Numbers, "scenarios ..."]:
     """Rows by scenario, in the order in which the problem lists them."""
     return rows[np.argsort(task.order)]
 
 
-def single(task: Task, run: tuple[Curves, ...], values: Any, targets: Array | None) -> Task:
+def single(
+    task: Task, run: tuple[Curves, ...], values: Sequence[Array], targets: Array | None
+) -> Task:
     """The task under one scenario: `run` with one scenario's values and targets."""
     curves = tuple(dataclasses.replace(c, values=v[None]) for c, v in zip(run, values, strict=True))
     one = np.ones(1)
