@@ -135,7 +135,8 @@ def stated(
     if not transforming():
         check_gradients(problem, task)
     if may_tabulate:
-        task = through_tables(task, effort_for(task).cells)
+        with compiling_quickly(task.is_small):
+            task = through_tables(task, effort_for(task).cells)
     basis = basis_of(problem, task)
     if not transforming() and not task.has_tables:
         for group, design in zip(problem.groups, designs, strict=True):

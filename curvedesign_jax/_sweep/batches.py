@@ -101,7 +101,8 @@ class Batches:
             return ()
         has_seeds = rows >= LEAST_ROWS and not self.task.maximin
         is_for_few_rows = work is kernel.cold and (has_seeds or recipe.level > 0)
-        return QUICK if is_for_few_rows or rows <= _FEW_ROWS_ALONE else MODERATE
+        is_brief = rows <= _FEW_ROWS_ALONE and self.task.is_arithmetic
+        return QUICK if is_for_few_rows or is_brief else MODERATE
 
     def compile_once(self, key: tuple, compile_kernel: Callable[[], bool]) -> bool:
         """Call `compile_kernel` until it says that the kernel can be used. Other threads wait."""

@@ -151,7 +151,7 @@ def _tables_of(task: Task) -> list[Table]:
 def through_tables(task: Task, cells: int) -> Task:
     """In a plain call: the task with its tables if all are accurate, and else the task itself."""
     if _gains_from_tables(task):
-        with unless_model_raises(), compiling_quickly(task.is_small):
+        with unless_model_raises():
             found = in_float64(with_tables, task, cells, _SPARE_CELLS)
             if all(np.isfinite(table.error).all() for table in _tables_of(found)):
                 return found
@@ -163,5 +163,7 @@ def spare_cells_for_rows(task: Task, cells: int) -> int:
 
     Each row of a sweep makes its own tables, which pays only if those have few cells.
     """
-    used = [np.isfinite(table.lower).sum() for table in _tables_of(through_tables(task, cells))]
+    with compiling_quickly(task.is_small):
+        tables = _tables_of(through_tables(task, cells))
+    used = [np.isfinite(table.lower).sum() for table in tables]
     return _SPARE_CELLS_OF_ROW if 0 < max(used, default=0) <= _SPARE_CELLS_OF_ROW else 0
