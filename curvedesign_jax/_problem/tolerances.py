@@ -35,6 +35,12 @@ LOWEST = 1e-20
 # A cell of a table may err by this share of its column's largest value. The bound then loses far
 # less than CERTIFIED, unless the parameters are nearly collinear.
 TABLE = 1e-11
+# A second difference below this share of a gradient's size is noise, and no kink or jump.
+FAINTEST_BREAK = 1e-10
+# A kink within this share of a bracket from its edge is the trace of a feature outside it.
+BRACKET_EDGE = 1e-6
+# Doses keep this share of themselves from a break, which two programs may round differently.
+BESIDE_BREAK = 1e-13
 # A peak is refined until its neighbours are this close, far inside CERTIFIED.
 PEAK = 1e-9
 # Where 1 / p is below this, φ^p magnifies the error of a design too much to serve as ρ.

@@ -9,9 +9,10 @@ from jaxtyping import Array, Bool, Float
 
 from .._problem import tolerances
 from .._runtime.linalg import orthonormalise
+from .breaks import Breaks
 from .comparison import Contrasts, contrasts_on
 from .gradients import are_sane, gradients, idle_rows
-from .mesh import Meshes, follow
+from .mesh import Meshes, Outline, coarse_cells, follow, thinned
 from .task import INTERVAL, Lists, Task
 
 
@@ -28,6 +29,8 @@ class Basis(NamedTuple):
         independence: The share of each parameter's gradient that survives the whitening.
         finite: Whether the numbers make sense and the models are finite.
         resolved: Whether the meshes resolve the models.
+        space_outline: The coarse meshes and the breaks of the spaces, if the models may have any.
+        region_outline: Those of the region.
     """
 
     spaces: Float[Array, "spaces mesh"] | None
@@ -39,11 +42,36 @@ class Basis(NamedTuple):
     independence: Float[Array, "scenarios blocks rows"]
     finite: Bool[Array, ""]
     resolved: Bool[Array, ""]
+    space_outline: Outline | None
+    region_outline: Outline | None
 
     @property
     def meshes(self) -> Meshes:
         """The meshes, for a similar task to start from."""
-        return Meshes(self.spaces, self.region, self.resolved & self.finite)
+        resolved = self.resolved & self.finite
+        return Meshes(self.spaces, self.region, resolved, self.space_outline, self.region_outline)
+
+    @property
+    def space_breaks(self) -> Breaks | None:
+        """The jumps and kinks of the gradients on each space."""
+        return None if self.space_outline is None else self.space_outline.breaks
+
+    @property
+    def region_breaks(self) -> Breaks | None:
+        """The jumps and kinks of the gradients on the region."""
+        return None if self.region_outline is None else self.region_outline.breaks
+
+    def coarse_spaces(self, task: Task) -> Float[Array, "spaces coarse"]:
+        """The meshes of the spaces whose cells give the scale of a search."""
+        if self.space_outline is None:
+            return thinned(jnp.asarray(self.spaces), coarse_cells(task))
+        return self.space_outline.coarse
+
+    def coarse_region(self, task: Task) -> Float[Array, " coarse"]:
+        """The mesh of the region whose cells give the scale of a search."""
+        if self.region_outline is None:
+            return thinned(self.region, coarse_cells(task))
+        return self.region_outline.coarse[0]
 
     def without_gradients(self) -> "Basis":
         """Only the meshes and the whitening, which is all that a derivative needs."""
@@ -128,7 +156,7 @@ def _valid(task: Task) -> Bool[Array, ""]:
 def prepare(task: Task, cells: int, near: Meshes | None = None, anew: Any = False) -> Basis:
     """The basis of a task, on the meshes that `follow` gives."""
     task = jax.lax.stop_gradient(task)
-    spaces, region, resolved = follow(task, cells, near, anew)
+    spaces, region, resolved, *outlines = follow(task, cells, near, anew)
     if task.measure is not None:
         points, weights = task.measure
         region = jnp.where(weights > 0, points, points[weights.argmax()])
@@ -142,7 +170,7 @@ def prepare(task: Task, cells: int, near: Meshes | None = None, anew: Any = Fals
         asked = jnp.concatenate([asked, jnp.broadcast_to(region, (task.groups, region.size))], -1)
     finite = jnp.isfinite(informative).all() & jnp.isfinite(c).all()
     finite &= _valid(task) & are_sane(task, asked)
-    return Basis(spaces, region, candidates, h, c, whitener, independence, finite, resolved)
+    return Basis(spaces, region, candidates, h, c, whitener, independence, finite, resolved, *outlines)
 
 
 def usable(basis: Basis) -> Bool[Array, ""]:

@@ -6,6 +6,7 @@ lies between two of them. So functions that can be inspected are also bounded ov
 the others are first sampled in every decade.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ from .._curves.noise import OfDose
 from .._problem import tolerances
 from .._runtime.intervals import swings
 from .._runtime.linalg import cell_of, orthonormalise, take
+from .breaks import Breaks, departures, find_breaks
 from .gradients import gradients, over_curves
 from .task import INTERVAL, Task
 
@@ -32,6 +34,19 @@ MOST_LANDMARKS = 256
 _FINE = 1000
 _DECADES = 16
 
+_Tracks = Float[Array, "kinds scenarios groups domains rows doses"]
+
+
+class Outline(NamedTuple):
+    """What a search must know of some meshes, if their models may have jumps or kinks.
+
+    Attributes:
+        coarse: Meshes to search on. Unlike the fine ones, they do not crowd at a jump.
+    """
+
+    coarse: Float[Array, "meshes coarse"]
+    breaks: Breaks
+
 
 class Meshes(NamedTuple):
     """Meshes of the spaces and of the region, where those are intervals.
@@ -39,11 +54,15 @@ class Meshes(NamedTuple):
     Attributes:
         spaces: One for each group, or one for all if they have the same space.
         resolved: Whether they resolve the models.
+        space_outline: None for smooth models, and for a mesh that is itself coarse.
+        region_outline: The same for the region.
     """
 
     spaces: Float[Array, "spaces mesh"] | None
     region: Float[Array, " mesh"] | None
     resolved: Bool[Array, ""]
+    space_outline: Outline | None = None
+    region_outline: Outline | None = None
 
 
 def coarse_cells(task: Task) -> int:
@@ -138,15 +157,16 @@ def _tracks(task: Task, t: Array) -> Float[Array, "kinds scenarios groups rows d
     return jnp.where(jnp.isfinite(tracks), tracks, 0.0)
 
 
-def _chords(
-    task: Task, t: Float[Array, "groups domains mesh"], least: Any
-) -> Float[Array, "groups domains cells"]:
-    """How far the whitened gradients move across each cell, under the scenario that moves most."""
-    size = t.shape[-1]
+def _tracks_on(task: Task, t: Float[Array, "groups domains doses"]) -> _Tracks:
+    """The vectors that a mesh must follow, on each of a group's meshes."""
     rows = _tracks(task, t.reshape(task.groups, -1))
-    rows = rows.reshape(*rows.shape[:-1], -1, size).swapaxes(-2, -3)
-    scale = jnp.maximum(jnp.abs(rows).max(-1), least)
-    rows = orthonormalise(rows / scale[..., None], size, tolerances.FAINT * np.sqrt(size))
+    return rows.reshape(*rows.shape[:-1], -1, t.shape[-1]).swapaxes(-2, -3)
+
+
+def _chords(task: Task, scaled: _Tracks) -> Float[Array, "groups domains cells"]:
+    """How far the whitened gradients move across each cell, under the scenario that moves most."""
+    size = scaled.shape[-1]
+    rows = orthonormalise(scaled, size, tolerances.FAINT * np.sqrt(size))
     squares = (jnp.diff(rows) ** 2).sum(-2).max((0, 1))
     return jnp.sqrt(squares * size / task.most_parameters)
 
@@ -183,9 +203,9 @@ def _shares(chords: Array, widths: Array) -> Array:
     return (parts / parts.sum(-1, keepdims=True) * np.array([0.5, 0.3, 0.2])[:, None, None]).sum(0)
 
 
-def _spread(mesh: Array, shares: Array) -> Array:
-    """The mesh whose cells have equal shares."""
-    size = mesh.shape[-1]
+def _spread(mesh: Array, shares: Array, cells: int | None = None) -> Array:
+    """The mesh whose cells have equal shares. It has as many as before, unless `cells` is given."""
+    size = mesh.shape[-1] if cells is None else cells + 1
     reached = jnp.pad(jnp.cumsum(shares, -1), ((0, 0), (1, 0)))
     wanted = jnp.broadcast_to(np.linspace(0, 1, size)[1:-1], (mesh.shape[0], size - 2))
     cell = cell_of(reached, wanted)
@@ -221,6 +241,35 @@ def first_mesh(task: Task, lower: Array, upper: Array, cells: int) -> Array:
     return jnp.where(even == 1, upper, jnp.where(even == 0, lower, jnp.clip(mesh, lower, upper)))
 
 
+class _Survey(NamedTuple):
+    """What a pass saw on its meshes, from which their outline is drawn.
+
+    Attributes:
+        scale: The size of each gradient.
+        departure: How far the scaled gradients are from straight at each inner point.
+        is_jump: The cells that have closed in on a jump.
+        shares: The share that each cell would have without those jumps.
+    """
+
+    scale: Float[Array, "kinds scenarios groups domains rows 1"]
+    departure: Float[Array, "domains inner"]
+    is_jump: Bool[Array, "domains cells"]
+    shares: Float[Array, "domains cells"]
+
+
+def _outline(task: Task, domains: _Domains, mesh: Array, survey: _Survey) -> Outline:
+    """The coarse meshes and the breaks of all domains."""
+
+    def second_differences(t: Array) -> Array:
+        scaled = _tracks_on(task, domains.by_group(task, t)) / survey.scale
+        return domains.by_domain(task, jnp.abs(jnp.diff(scaled, 2)).max((0, 1, 4)))
+
+    cells = coarse_cells(task)
+    is_crowded = survey.is_jump.any(-1, keepdims=True)
+    coarse = jnp.where(is_crowded, _spread(mesh, survey.shares, cells), thinned(mesh, cells))
+    return Outline(coarse, find_breaks(second_differences, mesh, survey.departure))
+
+
 def follow(task: Task, cells: int, near: Meshes | None = None, anew: Any = False) -> Meshes:
     """Meshes of `cells` cells, starting from those of a similar task if they are resolved.
 
@@ -238,11 +287,17 @@ def follow(task: Task, cells: int, near: Meshes | None = None, anew: Any = False
         doses = task.ends[:, :1] + jnp.diff(task.ends) * np.linspace(0, 1, 9) ** 3
         least = jnp.maximum(jnp.abs(_tracks(task, doses)).max(-1), least)[..., None, :]
 
-    def refine(state: tuple[Array, ...]) -> tuple[Array, Array, Array, Array]:
-        mesh, _, _, passes = state
+    is_outlined = cells > coarse_cells(task) and not all(each.smooth for each in task.all_curves)
+
+    # Jitted, so that asking for the shapes of its results does not trace it a second time.
+    @functools.partial(jax.jit, inline=True)
+    def refine(mesh: Array, passes: Array) -> tuple[Array, Array, Array, Array, _Survey | None]:
         mesh = _through(mesh, landmarks)
         t = domains.by_group(task, mesh)
-        chords = _chords(task, t, least)
+        rows = _tracks_on(task, t)
+        scale = jnp.maximum(jnp.abs(rows).max(-1), least)[..., None]
+        scaled = rows / scale
+        chords = _chords(task, scaled)
         if any(curves.inspected for curves in task.all_curves):
             chords = jnp.maximum(chords, _hidden(task, t))
         chords = domains.by_domain(task, chords)
@@ -257,8 +312,12 @@ def follow(task: Task, cells: int, near: Meshes | None = None, anew: Any = False
         even = (ignored | (shares * cells <= tolerances.UNEVEN)).all()
         resolved = even & (ignored | (chords <= tolerances.RESOLVED)).all()
         done = (resolved & (passes >= anew)) | (even & (passes > 2)) | (passes == _PASSES)
+        survey = None
+        if is_outlined:
+            departure = domains.by_domain(task, departures(t[:, :, None], scaled).max((0, 1, 4)))
+            survey = _Survey(scale, departure, ignored, _shares(chords * ~ignored, widths))
         mesh = jax.lax.cond(done, lambda old, _: old, _spread, mesh, shares)
-        return mesh, done, resolved, passes + 1
+        return mesh, passes + 1, done, resolved, survey
 
     mesh = first_mesh(task, lower, upper, cells)
     if near is not None:
@@ -268,10 +327,16 @@ def follow(task: Task, cells: int, near: Meshes | None = None, anew: Any = False
         old = jnp.vstack(rows)  # type: ignore[arg-type]
         moved = carried(old, (old[:, :1], old[:, -1:]), (lower, upper))
         mesh = jnp.where(near.resolved, moved, mesh)
-    no = jnp.array(False)
-    mesh, _, resolved, _ = jax.lax.while_loop(lambda s: ~s[1], refine, (mesh, no, no, jnp.array(0)))
+    passes = jnp.zeros((), int)
+    blank = jax.tree.map(jnp.zeros_like, refine.eval_shape(mesh, passes)[2:])
+    mesh, _, _, resolved, survey = jax.lax.while_loop(
+        lambda state: ~state[2], lambda state: refine(*state[:2]), (mesh, passes, *blank)
+    )
+    outline = survey and _outline(task, domains, mesh, survey)
     return Meshes(
         mesh[: domains.spaces] if domains.spaces else None,
         None if domains.region is None else mesh[domains.region],
         resolved,
+        jax.tree.map(lambda each: each[: domains.spaces], outline) if domains.spaces else None,
+        None if domains.region is None else jax.tree.map(lambda each: each[-1:], outline),
     )

@@ -49,7 +49,8 @@ def quadrature(
 ) -> Atoms:
     """Nodes and weights for λ under each scenario: uniform over the contrasts and on the scale.
 
-    The panels follow the mesh. Given any peaks of φ, they also crowd at those and at the ends.
+    The panels follow the mesh, and end at the breaks. Given any peaks of φ, they also crowd at
+    those and at the ends.
     """
     rows = (task.scenarios, task.contrasts)
     if task.measure is not None:
@@ -58,18 +59,26 @@ def quadrature(
         return Atoms(*(jnp.broadcast_to(each, (*rows, nodes.size)) for each in (nodes, weights)))
     axis = jnp.log if task.log_scale else jnp.asarray
     mesh = region = axis(basis.region)
-    coarse = thinned(region, coarse_cells(task) // 2)
+    breaks = basis.region_breaks
+    uncrowded = region if breaks is None else axis(basis.coarse_region(task))
+    coarse = thinned(uncrowded, coarse_cells(task) // 2)
     if not fine:
         finer = int(np.clip(mesh.size // default_cells(task), 1, 4))
         mesh = thinned(mesh, max((coarse.size - 1) * finer, mesh.size // 16))
     edges = jnp.broadcast_to(mesh, (*rows, mesh.size))
+    added = []
+    if breaks is not None:
+        # Lobatto's rule has nodes on the edges, so each side of a jump needs an edge of its own.
+        sides = axis(jnp.concatenate([breaks.below[0], breaks.above[0]]) if fine else breaks.at[0])
+        added.append(jnp.broadcast_to(sides, (*rows, sides.size)))
     if peaks.size:
         softness = jnp.maximum(jax.lax.stop_gradient(task.softness), 1e-12)
         rungs = _towards_ends(region, coarse, softness, min(mesh.size // 3, _MOST_RUNGS))
-        added = (
+        added += [
             jnp.broadcast_to(rungs, (*rows, rungs.size)),
             _beside_peaks(coarse, axis(peaks), softness, fine),
-        )
+        ]
+    if added:
         edges = jnp.sort(jnp.clip(jnp.concatenate([edges, *added], -1), mesh[0], mesh[-1]))
     places, shares = _LOBATTO if fine else _GAUSS
     widths = jnp.diff(edges)[..., None, :]

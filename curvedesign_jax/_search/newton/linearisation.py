@@ -1,7 +1,7 @@
 """h, c and the information at an iterate, and how they change with the unknowns.
 
 Everything is in coordinates in which M = I. Derivatives in the dose are differences, so that a
-model needs only its gradient in the parameters, and may have kinks.
+model needs only its gradient in the parameters, and may have kinks and jumps.
 """
 
 from typing import NamedTuple
@@ -57,9 +57,13 @@ class Linearisation(NamedTuple):
     peak_slopes: Float[Array, "scenarios contrasts unknowns atoms"] | None
 
 
-def _offsets(t: Array, lower: Array, upper: Array, spacing: Array) -> Array:
-    """Two offsets for differences at `t`: one on each side, or both on one side near an end."""
+def _offsets(t: Array, lower: Array, upper: Array, region: TrustRegion) -> Array:
+    """Two offsets for differences at `t`: one on each side, or both away from an end or a wall."""
     t, lower, upper = jax.lax.stop_gradient((t, lower, upper))
+    spacing = region.spacing
+    if region.walls is not None:
+        lower, upper = jnp.clip(region.walls, lower, upper)
+        spacing = jnp.clip((upper - lower) / 4, 0.0, spacing)
     first = jnp.where(t + spacing > upper, -2 * spacing, spacing)
     return jnp.stack([first, jnp.where(t - spacing < lower, 2 * spacing, -spacing)])
 
@@ -93,8 +97,9 @@ def _follow_peaks(
     fall = -2 * (slope * slope + value * bend).sum((2, 3)) / variance
     curvature = safe_curvature(fall, rise, region)
     wanted = z + rise / curvature
-    pinned = (wanted <= setting.cells[0]) | (wanted >= setting.cells[1])
-    moved = jnp.clip(wanted, *setting.cells)
+    lower, upper = region.narrowed(setting.cells)
+    pinned = (wanted <= lower) | (wanted >= upper)
+    moved = jnp.clip(wanted, lower, upper)
     shift = (moved - z)[:, :, None, None]
     return (
         moved,
@@ -136,11 +141,11 @@ def linearise(
     x_offsets = z_offsets = flatness = None
     if task.moves_points:
         ends = task.ends[: task.designs, :, None]
-        x_offsets = _offsets(state.points, ends[:, 0], ends[:, 1], regions[0].spacing)
+        x_offsets = _offsets(state.points, ends[:, 0], ends[:, 1], regions[0])
     x = _stencil(state.points, x_offsets)
     atoms = state.atoms
     if setting.c is None:
-        z_offsets = _offsets(atoms, task.region[0], task.region[1], regions[1].spacing)
+        z_offsets = _offsets(atoms, task.region[0], task.region[1], regions[1])
         raw_h, raw_c = h_and_c(task, x, _stencil(atoms, z_offsets))
     else:
         raw_h = gradients(task, x).h

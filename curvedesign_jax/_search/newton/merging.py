@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 from ..._problem import tolerances
 from ..._runtime.linalg import product, take
 from ..._theory.basis import Basis
+from ..._theory.breaks import unless_parted
 from ..._theory.task import LIMITED, Task
 from .path import Run
 from .support import cell_widths
@@ -42,6 +43,7 @@ def _merged(
     offsets = points[..., None] - points[:, None]
     near = jnp.abs(offsets) < 1e-2 * (upper - lower)[..., None]
     near &= ~at_end[:, None] & ~at_end[..., None]
+    near = unless_parted(near, basis.space_breaks, points, points)
     unlimited = ~task.of_kind(LIMITED)[: task.designs, None]
     apart = jnp.sqrt(apart[..., :size])
     # Moving a light point changes the information little, even if it moves further.
@@ -57,6 +59,8 @@ def _merged(
     points += (given * offsets * near).sum(1) / (merged + 1e-300)
     if task.moves_points:
         at_zero = jnp.abs(points) < tolerances.ZERO * cell_widths(task, basis, points)
+        zero = jnp.zeros_like(points[:, :1])
+        at_zero = unless_parted(at_zero[..., None], basis.space_breaks, points, zero)[..., 0]
         points = jnp.where(at_zero & (lower < 0) & (upper > 0), 0.0, points)
     return points, merged
 

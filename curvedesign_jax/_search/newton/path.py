@@ -10,8 +10,8 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from ..._problem import tolerances
 from ..._runtime.linalg import cell_of, product, take
 from ..._theory.basis import Basis
+from ..._theory.breaks import Breaks
 from ..._theory.criterion import flat
-from ..._theory.mesh import coarse_cells, thinned
 from ..._theory.task import Task
 from .step import Step, newton_step
 from .terms import gaps
@@ -70,7 +70,9 @@ class Run(NamedTuple):
     h: Float[Array, "rank scenarios groups rows slots"]
 
 
-def _region(mesh: Float[Array, "meshes mesh"], t: Array, share: Any) -> TrustRegion:
+def _region(
+    mesh: Float[Array, "meshes mesh"], breaks: Breaks | None, t: Array, share: ArrayLike
+) -> TrustRegion:
     """A trust region of a few cells around each dose. One mesh may serve all."""
     widths = jnp.diff(mesh)
     beyond = np.arange(1.0, _CELLS + 1)
@@ -82,7 +84,8 @@ def _region(mesh: Float[Array, "meshes mesh"], t: Array, share: Any) -> TrustReg
     left = t - take(longer, cell + 1).reshape(t.shape)
     right = take(longer, cell + 2 * _CELLS).reshape(t.shape) - t
     spacing = tolerances.STENCIL / _CELLS * jnp.minimum(left, right) * jnp.minimum(1.0, 20 * share)
-    return TrustRegion(left * share, right * share, spacing)
+    walls = None if breaks is None else breaks.walls(t)
+    return TrustRegion(left * share, right * share, spacing, walls)
 
 
 def trust_regions(
@@ -91,9 +94,9 @@ def trust_regions(
     """How far the points and the atoms may move."""
     points, atoms = (TrustRegion(*[jnp.ones_like(t)] * 3) for t in (state.points, state.atoms))
     if basis.spaces is not None:
-        points = _region(thinned(basis.spaces, coarse_cells(task)), state.points, shares[0])
+        points = _region(basis.coarse_spaces(task), basis.space_breaks, state.points, shares[0])
     if task.moves_peaks:
-        atoms = _region(thinned(basis.region[None], coarse_cells(task)), state.atoms, shares[1])
+        atoms = _region(basis.coarse_region(task)[None], basis.region_breaks, state.atoms, shares[1])
     return points, atoms
 
 
@@ -103,6 +106,15 @@ def _adapted(radius: _Radius, moved: Array, most: ArrayLike) -> _Radius:
     onwards = moved * radius.moved > 0
     share = radius.share * jnp.where(swings, 0.3, jnp.where(onwards, 1.3, 1.0))
     return _Radius(jnp.clip(share, 1e-8, most), moved)
+
+
+def _past_kinks(breaks: Breaks | None, t: Array, limits: Float[Array, "2 ..."]) -> Array:
+    """Let each dose that a kink has stopped try its other side in the next step.
+
+    One whose peak is the kink is stopped on both sides, and so stays. Crossing a jump would change
+    the information at once, so that is left to the next round, which can put a new dose there.
+    """
+    return t if breaks is None else jnp.clip(breaks.across_kinks(t), *limits)
 
 
 def _central(task: Task, setting: Setting, state: Iterate, barrier: Any) -> Central:
@@ -204,11 +216,13 @@ def follow_path(
             points = jnp.clip(
                 new.points, state.points - regions[0].left, state.points + regions[0].right
             )
-            new = new._replace(points=jnp.clip(points, *setting.spans))
-            radii = _adapted(point_radius, new.points - state.points, schedule.radius), radii[1]
+            points = jnp.clip(points, *regions[0].narrowed(setting.spans))
+            new = new._replace(points=_past_kinks(basis.space_breaks, points, setting.spans))
+            radii = _adapted(point_radius, points - state.points, schedule.radius), radii[1]
         if task.moves_peaks:
             further = jnp.clip(length * step.atom_response, -regions[1].left, regions[1].right)
-            new = new._replace(atoms=jnp.clip(step.local.atoms + further, *setting.cells))
+            atoms = jnp.clip(step.local.atoms + further, *regions[1].narrowed(setting.cells))
+            new = new._replace(atoms=_past_kinks(basis.region_breaks, atoms, setting.cells))
             moved = jnp.abs(step.change.atoms) / (regions[1].right / atom_radius.share + 1e-100)
             drift = 0.1 * (step.local.mass * moved).sum()  # type: ignore[assignment]
             error = jnp.maximum(error, drift)

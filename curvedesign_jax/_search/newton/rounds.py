@@ -12,11 +12,11 @@ from ..._problem import tolerances
 from ..._runtime.linalg import best, cell_of, take
 from ..._theory.basis import Basis, usable
 from ..._theory.bound import Verdict, Witness, assess
+from ..._theory.breaks import unless_parted
 from ..._theory.comparison import contrasts_at
 from ..._theory.criterion import peak_count
 from ..._theory.feasibility import is_feasible
 from ..._theory.information import Plan, earlier, moments
-from ..._theory.mesh import coarse_cells, thinned
 from ..._theory.peaks import scatter
 from ..._theory.quadrature import quadrature
 from ..._theory.task import INTERVAL, Atoms, Task
@@ -112,18 +112,23 @@ def _watched(task: Task, basis: Basis, found: _Findings, crowds: int) -> tuple[A
         return nodes, jnp.stack([nodes, nodes]), even if task.supremum else weights
     # The highest peak, the doses that held mass before, and then the other peaks; none twice.
     mesh = basis.region
-    coarse = thinned(basis.region, coarse_cells(task))
+    coarse = basis.coarse_region(task)
     offered = jnp.concatenate([found.peaks[..., :1], found.active, found.peaks[..., 1:]], -1)
     order = np.arange(offered.shape[-1])
     near = 0.02 * jnp.minimum(jnp.diff(coarse)[cell_of(coarse, offered)], offered - mesh[0])
     close = jnp.abs(offered[..., None] - offered[..., None, :]) <= near[..., None]
+    close = unless_parted(close, basis.region_breaks, offered, offered)
     repeated = (close & (order < order[:, None])).any(-1)
     atoms = take(offered, best(-(repeated * order.size + order), found.active.shape[-1]))
     # Each atom keeps to the doses that are nearest to it, so that together they cover the region.
     others = atoms[..., None, :]
     own = atoms[..., None]
-    lower = jnp.where(others < own, (others + own) / 2, mesh[0]).max(-1)
-    upper = jnp.where(others > own, (others + own) / 2, mesh[-1]).min(-1)
+    before, after = (
+        unless_parted(side, basis.region_breaks, atoms, atoms)
+        for side in (others < own, others > own)
+    )
+    lower = jnp.where(before, (others + own) / 2, mesh[0]).max(-1)
+    upper = jnp.where(after, (others + own) / 2, mesh[-1]).min(-1)
     return atoms, jnp.stack([lower, upper]), jnp.full_like(atoms, 1 / atoms[0].size)
 
 

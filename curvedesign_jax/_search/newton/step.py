@@ -91,7 +91,7 @@ def newton_step(
     movable = False
     if task.moves_points:
         slope, curvature = terms.point_curvature(task, state, sensitivity, regions[0])
-        lower, upper = setting.spans
+        lower, upper = regions[0].narrowed(setting.spans)
         movable = jnp.where(slope > 0, state.points < upper, state.points > lower)  # type: ignore[assignment]
         model.append(terms.point_term(task, curvature))
     if task.common and task.free_allocation:

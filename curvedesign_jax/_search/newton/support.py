@@ -10,8 +10,8 @@ from jaxtyping import Array, Float, Int
 from ..._problem import tolerances
 from ..._runtime.linalg import best, cell_of, put, take
 from ..._theory.basis import Basis, lists_of
+from ..._theory.breaks import unless_parted
 from ..._theory.information import moments
-from ..._theory.mesh import coarse_cells, thinned
 from ..._theory.peaks import ranking, scatter, summits
 from ..._theory.task import FIXED, INTERVAL, LIMITED, LIST, Atoms, Task
 from .start import for_groups
@@ -34,7 +34,7 @@ class Slots(NamedTuple):
 
 def cell_widths(task: Task, basis: Basis, t: Float[Array, "designs doses"]) -> Array:
     """The width of the coarse mesh's cell at each dose."""
-    mesh = thinned(jnp.asarray(basis.spaces), coarse_cells(task))
+    mesh = basis.coarse_spaces(task)
     return take(jnp.diff(mesh), cell_of(mesh, t.reshape(len(mesh), -1))).reshape(t.shape)
 
 
@@ -42,10 +42,12 @@ def _in_order(shape: tuple[int, ...]) -> Array:
     return jnp.broadcast_to(jnp.arange(shape[1], dtype=jnp.int32), shape)
 
 
-def _on_interval(designs: Atoms, entries: Array, cell: Array, size: int) -> Slots:
+def _on_interval(task: Task, basis: Basis, designs: Atoms, entries: Array, size: int) -> Slots:
     """Keep the support, and give the empty slots to the highest new peaks of the sensitivity."""
     points, weights = (each[:, :size] for each in designs)
+    cell = cell_widths(task, basis, entries)
     near = jnp.abs(entries[..., None] - points[:, None]) < 0.05 * cell[..., None]
+    near = unless_parted(near, basis.space_breaks, entries, points)
     known = (near & (weights > 0)[:, None]).any(-1)
     count = entries.shape[1]
     fresh = take(entries, best(-(known * count + np.arange(count)), size))
@@ -127,8 +129,7 @@ def open_slots(
         )
 
     if task.moves_points:
-        cell = cell_widths(task, basis, entries)
-        found = where((INTERVAL,), _on_interval(designs, entries, cell, size))
+        found = where((INTERVAL,), _on_interval(task, basis, designs, entries, size))
     if _longest_list(task):
         found = where((LIST, LIMITED), _on_list(task, designs, sensitivity, size))
     return found

@@ -84,11 +84,20 @@ class Central(NamedTuple):
 
 
 class TrustRegion(NamedTuple):
-    """How far each dose may move left and right in one step, and the step of its differences."""
+    """How far each dose may move left and right in one step, and the step of its differences.
+
+    Attributes:
+        walls: The breaks on either side, which neither a step nor a difference may cross.
+    """
 
     left: Array
     right: Array
     spacing: Array
+    walls: Float[Array, "2 ..."] | None = None
+
+    def narrowed(self, limits: Float[Array, "2 ..."]) -> Float[Array, "2 ..."]:
+        """The part of each dose's lower and upper limits that lies between its walls."""
+        return limits if self.walls is None else jnp.clip(self.walls, *limits)
 
 
 def allocation_of(task: Task, state: Iterate) -> Float[Array, " groups"]:
