@@ -17,9 +17,6 @@ LEAN = -1
 LEVELS = 3
 # A mesh that did not resolve a model gets this many times the cells.
 _REFINEMENT = 6
-# The further peaks that each level refines if the models may have jumps. Each jump is a peak, and
-# shows up to two shoulders that rank above the smooth peaks.
-_PEAKS_AT_JUMPS = 24
 # Up to this p the mesh alone resolves φ^p.
 _GENTLE = 8
 # Past these sizes the arithmetic outweighs what a kernel of its own saves.
@@ -42,11 +39,8 @@ class Search(NamedTuple):
     always: bool = True
 
 
-def _peaks_to_refine(task: Task, cells: int, slots: int, level: int = 0) -> int:
-    count = max(peak_count(task), (slots + 2) * task.moves_points)
-    if not all(curves.smooth for curves in task.all_curves):
-        count += level * _PEAKS_AT_JUMPS
-    return min(count, cells + 1)
+def _peaks_to_refine(task: Task, cells: int, slots: int) -> int:
+    return min(max(peak_count(task), (slots + 2) * task.moves_points), cells + 1)
 
 
 def effort_for(
@@ -66,7 +60,7 @@ def effort_for(
         rounds=(80 if task.limited else 16) * (1 + 2 * level),
         steps=60 * (1 + level),
         crowds=peak_count(task),
-        peaks=_peaks_to_refine(task, cells, slots, level),
+        peaks=_peaks_to_refine(task, cells, slots),
     )
 
 

@@ -52,6 +52,11 @@ class Basis(NamedTuple):
         return Meshes(self.spaces, self.region, resolved, self.space_outline, self.region_outline)
 
     @property
+    def may_jump(self) -> bool:
+        """Whether the models are of a kind that can jump, and the meshes fine enough to show it."""
+        return self.space_outline is not None or self.region_outline is not None
+
+    @property
     def space_breaks(self) -> Breaks | None:
         """The jumps and kinks of the gradients on each space."""
         return None if self.space_outline is None else self.space_outline.breaks

@@ -199,7 +199,8 @@ def _maxima(
         heights = variance_of(task, precision, c).reshape(-1, t.shape[1])
         return jnp.concatenate([jnp.where(moving, of_designs(h), 0.0), heights])
 
-    found = climb(evaluate, jnp.concatenate(meshes), jnp.concatenate(values), count, closeness)
+    mesh, on_mesh = jnp.concatenate(meshes), jnp.concatenate(values)
+    found = climb(evaluate, mesh, on_mesh, count, closeness, may_jump=basis.may_jump)
     if of_variance:
         peaks = Peaks(*(each[first:].reshape(*shape, *each.shape[1:]) for each in found))
     return table, Peaks(*(each[:first] for each in found)) if first else None, peaks

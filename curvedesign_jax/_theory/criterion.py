@@ -58,6 +58,7 @@ def variance_peaks(task: Task, basis: Basis, precision: Precision, count: int) -
         mesh.reshape(-1, size),
         values.reshape(-1, size),
         count,
+        may_jump=basis.may_jump,
     )
     return Peaks(*(each.reshape(*shape, *each.shape[1:]) for each in found))
 

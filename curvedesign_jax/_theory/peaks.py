@@ -15,6 +15,8 @@ _SIDE = 8
 _GRADES = 3.0 ** -np.arange(1, 11)
 _LEAST_ZOOMS = 3
 _MOST_ZOOMS = 14
+# Between the sides of a jump, a function rises by less than this many times its rise beside them.
+_RISE_AT_JUMP = 100.0
 
 
 class Peaks(NamedTuple):
@@ -43,23 +45,49 @@ def scatter(size: int) -> Float[np.ndarray, " size"]:
     return scores
 
 
-def summits(values: Float[Array, "... mesh"]) -> tuple[Bool[Array, "... mesh"], Array]:
-    """Where the local maxima are, one for each plateau, and how high each might reach."""
+def _rises(
+    mesh: Float[Array, "functions mesh"], values: Float[Array, "functions mesh"], may_jump: bool
+) -> Float[Array, "functions cells"]:
+    """The rise across each cell, without the jumps that the mesh has closed in on.
+
+    A jump says nothing of how high the function reaches beside it. Counted as a slope, it would
+    rank its own peak above all that are truly higher.
+    """
     rise = jnp.diff(values)
-    climbs = rise > 1e-12 * values[..., 1:]
+    if not may_jump:
+        return rise
+    beside = jnp.pad(jnp.abs(rise), ((0, 0), (1, 1)))
+    most = _RISE_AT_JUMP * (beside[:, 2:] + beside[:, :-2])
+    is_narrow = jnp.diff(mesh) < tolerances.JUMP * jnp.minimum(
+        jnp.abs(mesh[:, 1:]), mesh[:, -1:] - mesh[:, :1]
+    )
+    return jnp.where(is_narrow, jnp.clip(rise, -most, most), rise)
+
+
+def summits(
+    values: Float[Array, "... mesh"], rise: Float[Array, "... cells"] | None = None
+) -> tuple[Bool[Array, "... mesh"], Float[Array, "... mesh"]]:
+    """Where the local maxima are, one for each plateau, and how high each might reach.
+
+    The reach is judged by `rise`, which by default is the difference of the values.
+    """
+    change = jnp.diff(values)
+    rise = change if rise is None else rise
+    climbs = change > 1e-12 * values[..., 1:]
     edge = jnp.ones_like(climbs, shape=(*values.shape[:-1], 1))
     summit = jnp.concatenate([edge, climbs], -1) & jnp.concatenate([~climbs, edge], -1)
     steps = jnp.abs(jnp.concatenate([rise[..., :1], rise, rise[..., -1:]], -1))
     return summit, values + steps[..., 1:] + steps[..., :-1]
 
 
-def _shoulders(values: Float[Array, "functions mesh"]) -> Float[Array, "functions mesh"]:
+def _shoulders(
+    values: Float[Array, "functions mesh"], rise: Float[Array, "functions cells"]
+) -> Float[Array, "functions mesh"]:
     """How far above each point a peak may hide that is no local maximum on the mesh.
 
     An optimum that splits a support point has twin peaks, with a dip too short for the mesh. A
     cubic has such a dip only in a cell whose rise is below a third of its third difference.
     """
-    rise = jnp.diff(values)
     inner = rise[:, 1:-1]
     third = jnp.abs(jnp.diff(rise, 2))
     flat = (2 * jnp.abs(inner) < third) & (third > tolerances.PEAK * values[:, 1:-2])
@@ -99,15 +127,18 @@ def climb(
     values: Float[Array, "functions mesh"],
     count: int,
     closeness: Float[ArrayLike, ""] = tolerances.PEAK,
+    *,
+    may_jump: bool = False,
 ) -> Peaks:
     """Refine the `count` highest local maxima of each function, by sampling ever closer.
 
     It stops when the ceiling is within the share `closeness` of the highest sample.
     """
-    shoulder = jnp.pad(_shoulders(values), ((0, 0), (_GRADES.size, _GRADES.size)))
+    shoulder = _shoulders(values, _rises(mesh, values, may_jump))
+    shoulder = jnp.pad(shoulder, ((0, 0), (_GRADES.size, _GRADES.size)))
     mesh, values = _graded(function, mesh, values)
     rows, size = values.shape
-    summit, reach = summits(values)
+    summit, reach = summits(values, _rises(mesh, values, may_jump))
     reach += shoulder
     summit |= (shoulder > 0) & (reach >= values.max(-1, keepdims=True))
     chosen = best(ranking(summit, reach), count)
