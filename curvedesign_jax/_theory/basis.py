@@ -175,7 +175,9 @@ def prepare(task: Task, cells: int, near: Meshes | None = None, anew: Any = Fals
         asked = jnp.concatenate([asked, jnp.broadcast_to(region, (task.groups, region.size))], -1)
     finite = jnp.isfinite(informative).all() & jnp.isfinite(c).all()
     finite &= _valid(task) & are_sane(task, asked)
-    return Basis(spaces, region, candidates, h, c, whitener, independence, finite, resolved, *outlines)
+    return Basis(
+        spaces, region, candidates, h, c, whitener, independence, finite, resolved, *outlines
+    )
 
 
 def usable(basis: Basis) -> Bool[Array, ""]:

@@ -63,13 +63,22 @@ class Breaks(NamedTuple):
         is_past = self._beside(t) > self.at[:, None]
         return (is_past & self.is_jump[:, None]).sum(-1).reshape(t.shape)
 
+    def sides_replaced(
+        self,
+        t: Float[Array, "*shape"],
+        below: Float[Array, "meshes breaks"],
+        above: Float[Array, "meshes breaks"],
+    ) -> Float[Array, "*shape"]:
+        """The doses, with each on a side of a break replaced by its new value, if finite."""
+        own = self._beside(t)
+        new = jnp.where(own == self.above[:, None], above[:, None], jnp.inf)
+        new = jnp.where(own == self.below[:, None], below[:, None], new).min(-1).reshape(t.shape)
+        return jnp.where(new < jnp.inf, new, t)
+
     def across_kinks(self, t: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         """The doses, with each that is on one side of a kink moved to its other side."""
-        below, above, is_jump = (each[:, None] for each in self[1:])
-        own = self._beside(t)
-        other = jnp.where(own == below, above, jnp.where(own == above, below, -jnp.inf))
-        other = jnp.where(is_jump, -jnp.inf, other).max(-1).reshape(t.shape)
-        return jnp.where(other > -jnp.inf, other, t)
+        swapped = (jnp.where(self.is_jump, jnp.inf, side) for side in (self.above, self.below))
+        return self.sides_replaced(t, *swapped)
 
 
 def unless_parted(
@@ -107,6 +116,7 @@ def find_breaks(
     second_differences: Callable[[Float[Array, "meshes doses"]], Float[Array, "meshes inner"]],
     mesh: Float[Array, "meshes mesh"],
     departure: Float[Array, "meshes inner"],
+    closed_in: Bool[Array, "meshes cells"],
 ) -> Breaks:
     """Zoom in on the mesh points where the gradients are least straight, and keep the breaks.
 
@@ -114,12 +124,15 @@ def find_breaks(
         second_differences: The largest among the scaled gradients, along some rows of doses.
         mesh: Meshes that resolve the gradients.
         departure: The largest of the gradients' `departures` at each inner point of the meshes.
+        closed_in: The cells that have shrunk to almost nothing around a jump or a switch between
+            formulas. They hold a break, though a kink in one is too small to be seen.
     """
     beside = jnp.pad(departure, ((0, 0), (1, 1)))
     stands_out = (departure > beside[:, :-2]) & (departure >= beside[:, 2:])
     count = min(_MOST_BREAKS, departure.shape[1])
     chosen = best(jnp.where(stands_out, departure, 0.0), count)
     start, stop = take(mesh, chosen), take(mesh, chosen + 2)
+    is_known = take(closed_in, chosen + 1) & (start > mesh[:, :1])
     part = np.linspace(0, 1, _STEPS + 1)
 
     def zoom(old: _Zoom) -> _Zoom:
@@ -132,7 +145,7 @@ def find_breaks(
         last = found.max(-1)
         first = jnp.where(old.number == 0, last, old.first)
         is_smooth = last <= jnp.maximum(_KEPT_BY_KINK * first, tolerances.FAINTEST_BREAK)
-        is_break = old.is_break & ~(is_smooth & (old.number <= _TELLING_ZOOMS))
+        is_break = old.is_break & (is_known | ~is_smooth | (old.number > _TELLING_ZOOMS))
         lower, upper = take(t, top)[..., 0], take(t, top + 2)[..., 0]
         return _Zoom(lower, upper, first, last, is_break, old.number + 1)
 
@@ -147,7 +160,7 @@ def find_breaks(
     edge = tolerances.BRACKET_EDGE * (stop - start)
     is_inside = (found.lower > start + edge) & (found.upper < stop - edge)
     is_sheer = found.last > _KEPT_BY_JUMP * found.first
-    at = jnp.where(found.is_break & (is_inside | is_sheer), found.lower, jnp.inf)
+    at = jnp.where(found.is_break & (is_known | is_inside | is_sheer), found.lower, jnp.inf)
     order = best(-at, count)
     at, upper, is_jump = (take(each, order) for each in (at, found.upper, is_jump))
     margin = tolerances.BESIDE_BREAK * jnp.abs(upper)

@@ -247,13 +247,13 @@ class _Survey(NamedTuple):
     Attributes:
         scale: The size of each gradient.
         departure: How far the scaled gradients are from straight at each inner point.
-        is_jump: The cells that have closed in on a jump.
-        shares: The share that each cell would have without those jumps.
+        closed_in: The cells that have closed in on a jump, or on a switch between formulas.
+        shares: The share that each cell would have without those.
     """
 
     scale: Float[Array, "kinds scenarios groups domains rows 1"]
     departure: Float[Array, "domains inner"]
-    is_jump: Bool[Array, "domains cells"]
+    closed_in: Bool[Array, "domains cells"]
     shares: Float[Array, "domains cells"]
 
 
@@ -265,9 +265,11 @@ def _outline(task: Task, domains: _Domains, mesh: Array, survey: _Survey) -> Out
         return domains.by_domain(task, jnp.abs(jnp.diff(scaled, 2)).max((0, 1, 4)))
 
     cells = coarse_cells(task)
-    is_crowded = survey.is_jump.any(-1, keepdims=True)
+    is_crowded = survey.closed_in.any(-1, keepdims=True)
     coarse = jnp.where(is_crowded, _spread(mesh, survey.shares, cells), thinned(mesh, cells))
-    return Outline(coarse, find_breaks(second_differences, mesh, survey.departure))
+    return Outline(
+        coarse, find_breaks(second_differences, mesh, survey.departure, survey.closed_in)
+    )
 
 
 def follow(task: Task, cells: int, near: Meshes | None = None, anew: Any = False) -> Meshes:

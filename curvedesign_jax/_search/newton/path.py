@@ -96,7 +96,9 @@ def trust_regions(
     if basis.spaces is not None:
         points = _region(basis.coarse_spaces(task), basis.space_breaks, state.points, shares[0])
     if task.moves_peaks:
-        atoms = _region(basis.coarse_region(task)[None], basis.region_breaks, state.atoms, shares[1])
+        atoms = _region(
+            basis.coarse_region(task)[None], basis.region_breaks, state.atoms, shares[1]
+        )
     return points, atoms
 
 

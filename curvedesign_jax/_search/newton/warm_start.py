@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from ..._problem import tolerances
 from ..._runtime.linalg import take
 from ..._theory.basis import Basis, lists_of
-from ..._theory.mesh import Meshes, carried
+from ..._theory.mesh import Meshes, Outline, carried
 from ..._theory.task import INTERVAL, Atoms, Lists, Task
 from .rounds import Finish, Origin, renewed, spans_of
 from .support import OUT_OF_REACH, placed
@@ -129,8 +129,15 @@ def _on_new_intervals(task: Task, basis: Basis, near: Origin, region: Array) -> 
     return renewed(task, basis, near._replace(setting=setting, state=state, reserve=reserve))
 
 
+def _with_breaks(t: Array, old: Outline | None, new: Outline | None) -> Array:
+    """The doses, with each that is held at a break moved along with that break."""
+    if old is None or new is None:
+        return t
+    return old.breaks.sides_replaced(t, new.breaks.below, new.breaks.above)
+
+
 def _carried_origin(task: Task, basis: Basis, seed: Seed) -> Origin:
-    """The seed's optimum, carried to the task's intervals, lists, limits and measure."""
+    """The seed's optimum, carried to the task's intervals, breaks, lists, limits and measure."""
     origin = seed.origin if seed.lists is None else _relisted(task, seed.origin, seed.lists)
     if task.measure is not None:
         shape = origin.state.atoms.shape
@@ -140,7 +147,15 @@ def _carried_origin(task: Task, basis: Basis, seed: Seed) -> Origin:
             weights = jnp.broadcast_to(task.measure.weights / task.contrasts, shape)
             setting = setting._replace(measure=weights)
         origin = origin._replace(state=origin.state._replace(atoms=atoms), setting=setting)
-    return _on_new_intervals(task, basis, origin, seed.region)
+    state = origin.state
+    if basis.may_jump:
+        points = _with_breaks(state.points, seed.meshes.space_outline, basis.space_outline)
+        atoms = _with_breaks(state.atoms, seed.meshes.region_outline, basis.region_outline)
+        state = state._replace(
+            points=jnp.where(task.of_kind(INTERVAL)[: task.designs], points, state.points),
+            atoms=atoms if task.moves_peaks else state.atoms,
+        )
+    return _on_new_intervals(task, basis, origin._replace(state=state), seed.region)
 
 
 def _partner(other: Array, product: Any) -> Array:
