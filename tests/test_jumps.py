@@ -63,6 +63,13 @@ def test_jumps_and_kinks_are_found_and_told_apart():
     assert is_jump.tolist() == [False, True] * 3
 
 
+def test_a_jump_at_a_number_in_the_formula_is_found_once():
+    formula = "a + b * t + ifelse(t > 0.3, c + d * t, 0)"
+    group = {"formula": formula, "parameters": dict.fromkeys("abcd", 1.0)}
+    at, is_jump = breaks_of(study(group, space=[0, 1]))
+    assert (at.tolist(), is_jump.tolist()) == ([0.3], [True])
+
+
 def test_a_power_of_the_dose_and_a_narrow_bump_are_no_breaks():
     formula = "a * t**0.3 + b * exp(-((t - 7) / 1e-4)**2)"
     at, _ = breaks_of(study({"formula": formula, "parameters": {"a": 1, "b": 1}}))

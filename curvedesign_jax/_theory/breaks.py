@@ -112,6 +112,16 @@ class _Zoom(NamedTuple):
     number: Int[Array, ""]
 
 
+def _is_repeat(
+    at: Float[Array, "meshes breaks"], is_jump: Bool[Array, "meshes breaks"]
+) -> Bool[Array, "meshes breaks"]:
+    """Of breaks so close that their sides overlap, all but one, which is a jump if any is."""
+    own = at[..., None]
+    overlaps = jnp.abs(own - at[:, None]) <= 2 * tolerances.BESIDE_BREAK * jnp.abs(own)
+    rank = is_jump * at.shape[1] - np.arange(at.shape[1])
+    return (overlaps & (rank[:, None] > rank[..., None])).any(-1)
+
+
 def find_breaks(
     second_differences: Callable[[Float[Array, "meshes doses"]], Float[Array, "meshes inner"]],
     mesh: Float[Array, "meshes mesh"],
@@ -161,6 +171,7 @@ def find_breaks(
     is_inside = (found.lower > start + edge) & (found.upper < stop - edge)
     is_sheer = found.last > _KEPT_BY_JUMP * found.first
     at = jnp.where(found.is_break & (is_known | is_inside | is_sheer), found.lower, jnp.inf)
+    at = jnp.where(_is_repeat(at, is_jump), jnp.inf, at)
     order = best(-at, count)
     at, upper, is_jump = (take(each, order) for each in (at, found.upper, is_jump))
     margin = tolerances.BESIDE_BREAK * jnp.abs(upper)

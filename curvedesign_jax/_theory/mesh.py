@@ -319,7 +319,9 @@ def follow(task: Task, cells: int, near: Meshes | None = None, anew: Any = False
             departure = domains.by_domain(task, departures(t[:, :, None], scaled).max((0, 1, 4)))
             # Where the mesh is as fine as the floats, a jump between repeated doses looks straight.
             departure += (chords * narrow)[:, 1:]
-            survey = _Survey(scale, departure, ignored, _shares(chords * ~ignored, widths))
+            # Cells as fine as the floats can also look like jumps, of the size of rounding error.
+            closed_in = ignored & (chords * cells > 1)
+            survey = _Survey(scale, departure, closed_in, _shares(chords * ~closed_in, widths))
         mesh = jax.lax.cond(done, lambda old, _: old, _spread, mesh, shares)
         return mesh, passes + 1, done, resolved, survey
 
