@@ -7,7 +7,7 @@ the others are first sampled in every decade.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -338,7 +338,7 @@ def follow(task: Task, cells: int, near: Meshes | None = None, anew: Any = False
     mesh, _, _, resolved, survey = jax.lax.while_loop(
         lambda state: ~state[2], lambda state: refine(*state[:2]), (mesh, passes, *blank)
     )
-    outline = survey and _outline(task, domains, mesh, survey)
+    outline = _outline(task, domains, mesh, cast(_Survey, survey)) if is_outlined else None
     return Meshes(
         mesh[: domains.spaces] if domains.spaces else None,
         None if domains.region is None else mesh[domains.region],
