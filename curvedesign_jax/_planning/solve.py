@@ -9,8 +9,9 @@ from .._problem import tolerances
 from .._problem.design import Design, unchecked
 from .._problem.problem import Problem, rebuilt
 from .._runtime import sizes
-from .._runtime.compiled import compiling_quickly, plain_values_only, transforming
+from .._runtime.compiled import compile_effort, plain_values_only, transforming
 from .._runtime.errors import CurveDesignError, at_most, brief
+from .._runtime.options import MODERATE, QUICK, Options
 from .._runtime.precision import float64, for_the_caller, traced
 from .._runtime.values import choice, namespace, numbers, replace, whole
 from .._search.effort import LEAN, LEVELS, Search, check_size, effort_for, finer, is_plain
@@ -207,6 +208,17 @@ def _invalid_unless(checks: list[Bool[Array, "..."]], found: Outcome) -> Outcome
     return found._replace(plan=plan, value=value, values=values, bound=bound, code=code)
 
 
+def _compile_options(task: Task, search: Search | None) -> Options:
+    """Less optimisation for a small problem, by how the call is meant to be used.
+
+    The default call asks for a single answer. Newton's method alone may be called many times, but
+    its arrays are too short to gain from the highest level. Only the swarm's are long enough.
+    """
+    if not task.is_small or (search is not None and search.always):
+        return ()
+    return MODERATE if search is None else QUICK
+
+
 def solve_with(
     problem: Problem,
     search: Search | None,
@@ -237,8 +249,7 @@ def solve_with(
             found = _attempt(problem, task, 0, cells, start, search, inputs)
             found = _invalid_unless(gradients_are_right, found)
         else:
-            # The default call is the one that asks for a single answer.
-            with compiling_quickly(task.is_small and search is not None and not search.always):
+            with compile_effort(_compile_options(task, search)):
                 found = _with_retries(problem, task, cells, start, search, inputs)
             _check_support(problem, task, found)
         return for_the_caller(_solution(problem, task, found)), found
