@@ -49,7 +49,10 @@ guesses = [dict(ka=ka, ke=0.2, v=10.0) for ka in (1.5, 0.7 if "again" in sys.arg
 groups = [cd.Group(cd.Model(concentration, each)) for each in guesses]
 print(cd.solve(cd.Problem(groups, space=(0, 24))))
 """
-_PEER = f"""import sys, numpy as np
+# On matrices this small, the threads of BLAS only wait for each other.
+_PEER = f"""import os, sys
+os.environ["OMP_NUM_THREADS"] = "1"
+import numpy as np
 sys.path.append({str(_CHECKOUT)!r})
 from benchmarks import peers, plain
 study = {_EXAMPLE}

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import curvedesign_jax as cd
+from curvedesign_jax._search.effort import LEAN
 from curvedesign_jax._search.outcome import UNCERTIFIED
 from curvedesign_jax._sweep import batches
 
@@ -47,3 +48,17 @@ def test_a_row_with_a_pole_is_invalid_and_one_without_an_answer_is_not_retried(m
     found = cd.sweep(problem, {"a.top": [1, 1, 0], "a.k": [0.2, -0.4321, 0.2]})
     assert found["status"].tolist() == ["optimal", "invalid", "singular"]
     assert levels == {0}
+
+
+@pytest.mark.slow
+def test_rows_that_the_lean_mesh_does_not_resolve_go_straight_to_a_finer_one(monkeypatch):
+    launch = batches.launch
+    levels = set()
+    monkeypatch.setattr(batches, "launch", lambda *x: levels.add(x[1].level) or launch(*x))
+    random = np.random.default_rng(0)
+    table = {f"{name}.ed50": 10 ** random.uniform(-3, 0, 600) for name in "ab"}
+    table |= {f"{name}.hill": random.uniform(0.6, 4, 600) for name in "ab"}
+    groups = [cd.Group(cd.models.sigmoid_emax(0, 1, 0.4, 3), name=name) for name in "ab"]
+    found = cd.sweep(cd.Problem(groups, space=(0, 1)), table)
+    assert (found["status"] == "optimal").all()
+    assert levels == {LEAN, 1}

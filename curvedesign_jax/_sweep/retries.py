@@ -63,8 +63,11 @@ def retry(
         # A table fails wherever its model does, also at doses that no design needs.
         _solve_again(batches, recipe(0), rows, where[optima.code[where] != OPTIMAL], optima)
     elif waves.level == LEAN:
-        left = where[np.isin(optima.code[where], (UNCERTIFIED, SINGULAR))]
-        _solve_again(batches, recipe(0), rows, left, optima)
+        # A mesh that did not resolve a row's models will not do so a second time.
+        is_finer = effort_for(batches.task).cells > effort_for(batches.task, LEAN).cells
+        code = optima.code[where]
+        may_gain = (code == UNCERTIFIED) & (is_finer | optima.is_resolved[where])
+        _solve_again(batches, recipe(0), rows, where[may_gain | (code == SINGULAR)], optima)
     for row in where[(optima.code[where] == UNCERTIFIED) & ~optima.is_resolved[where]]:
         if _has_fault(batches, rows[row]):
             optima.void(row)
