@@ -13,8 +13,8 @@ import pandas as pd
 from scipy.special import expit
 
 import curvedesign_jax as cd
-from curvedesign_jax._analysis import similarity
-from curvedesign_jax._analysis.margin_test import MarginTest
+from curvedesign_jax._analysis.bands import similarity
+from curvedesign_jax._analysis.bands.margin_test import MarginTest
 
 from .harness import Run
 

@@ -1,13 +1,13 @@
 """The public names."""
 
 from . import models, plots, stages
-from ._analysis.analysis import Analysis
 from ._analysis.analyze import analyze
-from ._analysis.findings import Band, SimilarityTest
 from ._analysis.fit import fit
-from ._analysis.fitted import Fit
+from ._analysis.results.analysis import Analysis
+from ._analysis.results.findings import Band, SimilarityTest
+from ._analysis.results.fit import Fit
 from ._curves.model import Model
-from ._formats.study_file import load
+from ._formats.files.study_file import load
 from ._planning.baselines import d_optimal_design, standard_design
 from ._planning.certify import Certificate, certify, paper_bound
 from ._planning.evaluate import Evaluation, efficiency, evaluate

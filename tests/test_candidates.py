@@ -11,7 +11,6 @@ from scipy import optimize, special
 import curvedesign_jax as cd
 from benchmarks import shapes
 from benchmarks.plain_shapes import SHAPES, PlainBand, Z
-from curvedesign_jax._analysis import likelihood
 
 from .helpers import HERE, refused
 

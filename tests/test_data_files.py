@@ -3,8 +3,8 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from curvedesign_jax._formats.observations import read_observations
-from curvedesign_jax._formats.request import Request
+from curvedesign_jax._formats.layouts.observations import read_observations
+from curvedesign_jax._formats.layouts.request import Request
 
 from .helpers import refused
 

@@ -8,8 +8,8 @@ import pytest
 
 import curvedesign_jax as cd
 from curvedesign_jax._cli import run
-from curvedesign_jax._formats.observations import read_observations
-from curvedesign_jax._formats.request import Request
+from curvedesign_jax._formats.layouts.observations import read_observations
+from curvedesign_jax._formats.layouts.request import Request
 
 from .helpers import FAULTS, refused
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import linalg, stats
 
 import curvedesign_jax as cd
-from curvedesign_jax._formats.covariance import read_covariance
+from curvedesign_jax._formats.layouts.covariance import read_covariance
 
 from .helpers import HERE, refused
 

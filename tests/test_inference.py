@@ -7,14 +7,14 @@ import curvedesign_jax as cd
 from benchmarks import plain
 from benchmarks.harness import study_of
 from benchmarks.random_problems import MODELS
-from curvedesign_jax._analysis.arm import observed_arm
-from curvedesign_jax._analysis.best_fit import each_alone, together
-from curvedesign_jax._analysis.comparison import Comparison
-from curvedesign_jax._analysis.margin_test import MarginTest
-from curvedesign_jax._analysis.regression import Regression
+from curvedesign_jax._analysis.bands.margin_test import MarginTest
+from curvedesign_jax._analysis.contrasts import Comparison
 from curvedesign_jax._analysis.settings import Margin
 from curvedesign_jax._curves.builtin import as_model
 from curvedesign_jax._curves.noise import Noise
+from curvedesign_jax._estimation.arm import observed_arm
+from curvedesign_jax._estimation.best_fit import each_alone, together
+from curvedesign_jax._estimation.regression import Regression
 
 from .helpers import approx_estimates, refused
 

@@ -11,9 +11,9 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from curvedesign_jax._formats.logarithms import base_in
-from curvedesign_jax._formats.observations import read_observations
-from curvedesign_jax._formats.request import Request
+from curvedesign_jax._formats.layouts.logarithms import base_in
+from curvedesign_jax._formats.layouts.observations import read_observations
+from curvedesign_jax._formats.layouts.request import Request
 
 from .helpers import FAULTS, refused
 

@@ -5,9 +5,9 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from curvedesign_jax._formats import rows as rows_module
-from curvedesign_jax._formats.observations import read_observations
-from curvedesign_jax._formats.request import Request
+from curvedesign_jax._formats.layouts import rows as rows_module
+from curvedesign_jax._formats.layouts.observations import read_observations
+from curvedesign_jax._formats.layouts.request import Request
 from curvedesign_jax._runtime import sizes
 
 from .helpers import refused

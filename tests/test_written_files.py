@@ -10,9 +10,9 @@ import pandas as pd
 import pytest
 from python_calamine import CalamineWorkbook
 
-from curvedesign_jax._formats.observations import read_observations
-from curvedesign_jax._formats.output import write_table
-from curvedesign_jax._formats.request import Request
+from curvedesign_jax._formats.layouts.observations import read_observations
+from curvedesign_jax._formats.layouts.request import Request
+from curvedesign_jax._formats.output.writing import write_table
 
 from .helpers import FAULTS, refused
 

@@ -10,18 +10,18 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._formats.observations import Observations, read_observations
-from .._formats.request import Request
-from .._formats.tables import is_path
+from .._formats.files.tables import is_path
+from .._formats.layouts.observations import Observations, read_observations
+from .._formats.layouts.request import Request
 from .._problem.problem import Problem
 from .._runtime.compiled import light_work, plain_values_only
 from .._runtime.errors import CurveDesignError
-from .analysis import Analysis
+from .checks.slopes import checked_slope_margin
 from .conclusion import concluded, gathered
 from .options import Modelling, Question, checked_candidates, names_in
 from .reading import check_estimates, check_request, column_names, reading_options
+from .results.analysis import Analysis
 from .settings import Settings
-from .slopes import checked_slope_margin
 
 # Wald intervals of doses need no refits, so padding costs little, and one program serves most data.
 _CELLS_FOR_ALL = 12

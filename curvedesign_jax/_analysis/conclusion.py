@@ -11,26 +11,12 @@ import numpy as np
 from .._curves.builtin import as_model
 from .._curves.model import Model
 from .._curves.targets import is_curve_target
-from .._formats.observations import Observations
-from .._formats.request import Request
+from .._formats.layouts.observations import Observations
+from .._formats.layouts.request import Request
 from .._problem.comparison import checked_compare
 from .._runtime.errors import CurveDesignError
-from .analysis import Analysis
-from .assumptions import checks_of
-from .by_unit import ratios_by_unit
-from .comparison import Comparison, check_target_gradients, contrast_matrix, target_positions
-from .covariates import nested_factors
-from .doses import curve_mesh, dose_grid
-from .evidence import Evidence, evidence_of
-from .findings import Band
-from .log_doses import on_their_axis
-from .options import Modelling, Question, checked_candidates
-from .placebo_differences import with_placebo
-from .points import points_of
-from .remedies import Remedies
-from .settings import Settings
-from .shape_choice import over_candidates
-from .similarity import (
+from .bands.by_unit import ratios_by_unit
+from .bands.similarity import (
     band_of,
     compare_curves,
     compare_targets,
@@ -38,6 +24,20 @@ from .similarity import (
     if_shape_were_known,
     largest_differences,
 )
+from .checks.assumptions import checks_of
+from .checks.remedies import Remedies
+from .contrasts import Comparison, check_target_gradients, contrast_matrix, target_positions
+from .dose_grid import curve_mesh, dose_grid
+from .fitting.covariates import nested_factors
+from .fitting.evidence import Evidence, evidence_of
+from .fitting.log_doses import on_their_axis
+from .fitting.placebo_differences import with_placebo
+from .fitting.points import points_of
+from .fitting.shape_choice import over_candidates
+from .options import Modelling, Question, checked_candidates
+from .results.analysis import Analysis
+from .results.findings import Band
+from .settings import Settings
 
 _STANDARD = re.compile(r"(?<![a-z])(?:standard|std|reference|ref|originator|innovator)(?![a-z])")
 # Gives each candidate's figures, for the band's critical value.

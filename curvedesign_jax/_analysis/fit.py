@@ -12,16 +12,16 @@ from .._curves.builtin import as_model
 from .._curves.families import Family, family_named
 from .._curves.model import Model, frozen
 from .._curves.roles import Range
+from .._estimation.arm import check_doses, impossible, no_freedom, not_finite, per_trial
 from .._estimation.data import Data, Rows
+from .._estimation.given_limits import limits_by_group, with_held_known
 from .._estimation.one_curve import INVALID, Figures, fit_curve
 from .._runtime.blocks import arrays
 from .._runtime.compiled import transforming
 from .._runtime.errors import CurveDesignError, brief
 from .._runtime.precision import float64, for_the_caller, traced
 from .._runtime.values import namespace, numbers
-from .arm import check_doses, impossible, no_freedom, not_finite, per_trial
-from .fitted import Fit, fit_of
-from .given_limits import limits_by_group, with_held_known
+from .results.fit import Fit, fit_of
 
 
 def _responses(response: Any, doses: Any) -> Any:

@@ -16,7 +16,7 @@ from .._problem.problem import Problem
 from .._runtime.errors import CurveDesignError, brief, unknown
 from .._runtime.names import meant
 from .._runtime.values import choice, interval
-from .doses import is_dilution_series
+from .dose_grid import is_dilution_series
 
 NOTHING_SHARED = (
     "shared has no meaning with candidates: the groups may have different shapes, whose parameters "

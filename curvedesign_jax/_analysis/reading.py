@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from .._formats.dose_units import check_unit
-from .._formats.logarithms import checked_base
-from .._formats.observations import Observations
-from .._formats.request import Request
-from .._formats.wide import LAYOUTS
+from .._formats.layouts.dose_units import check_unit
+from .._formats.layouts.logarithms import checked_base
+from .._formats.layouts.observations import Observations
+from .._formats.layouts.request import Request
+from .._formats.layouts.wide import LAYOUTS
 from .._runtime.errors import CurveDesignError, brief
 from .._runtime.values import choice
 from .options import Modelling, names_in

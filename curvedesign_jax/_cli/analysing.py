@@ -132,7 +132,7 @@ def analyze(
         )
     check_outputs([report, next_study], [data, study, covariance])
     with working("Fitting and resampling", quick=False):
-        from .._formats.output import write_text
+        from .._formats.output.writing import write_text
         from .arguments import (
             contrasts,
             ends,

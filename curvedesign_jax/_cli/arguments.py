@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._formats.design_file import read_designs_file
+from .._formats.layouts.design_file import read_designs_file
 from .._planning.solve import solve
 from .._problem.problem import Problem, rebuilt
 from .._problem.study import typed_number

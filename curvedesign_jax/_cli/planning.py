@@ -54,7 +54,7 @@ def example(
     elif output.exists():
         raise CurveDesignError(f"{output} exists, and may hold your own work. Choose another name.")
     else:
-        from .._formats.output import write_text
+        from .._formats.output.writing import write_text
 
         write_text(text, output)
 
@@ -121,7 +121,7 @@ def design(
             if json:
                 text = rendered(solution, json, None, exact=improved.to_dict(), **extra)
             else:
-                from .._formats.display import cell
+                from .._formats.output.display import cell
 
                 lines = [solution._proof(before_rounding=True), *solution._presented().singular]
                 text = "\n".join([*map(cell, lines), f"After exchanging subjects: {table}"])

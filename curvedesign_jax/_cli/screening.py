@@ -74,7 +74,7 @@ def screen(
         unit_column: The column that holds each dose's unit.
         dilution: The doses are dilution factors, so that 20 means 1:20.
     """
-    from .._formats.output import TABLE_SUFFIXES, csv_text, write_table
+    from .._formats.output.writing import TABLE_SUFFIXES, csv_text, write_table
 
     if output is not None and output.suffix.lower() not in TABLE_SUFFIXES:
         raise CurveDesignError(f"--output must end in .csv, .parquet or .xlsx, unlike {output}.")

@@ -10,7 +10,7 @@ from typing import Any
 @contextlib.contextmanager
 def working(message: str | None, *, quick: bool) -> Iterator[None]:
     """Set JAX up, and show progress on a terminal. `quick` suits work that is mostly compiling."""
-    from .._formats.progress import progress_bar
+    from .._formats.output.progress import progress_bar
 
     with progress_bar(message or "", None, None if message else False):
         from .._runtime.cache import default_store
@@ -22,7 +22,7 @@ def working(message: str | None, *, quick: bool) -> Iterator[None]:
 
 def check_outputs(outputs: list[Path | None], inputs: list[Path | None]) -> None:
     """Refuse outputs that cannot be written, or that would replace an input or each other."""
-    from .._formats.output import check_output
+    from .._formats.output.writing import check_output
     from .._runtime.errors import CurveDesignError
 
     named = [path for path in outputs if path is not None]

@@ -1,4 +1,4 @@
-"""What the parameters are, given the data. All of it can be traced, and none of it raises.
+"""Maximum likelihood fits of curves to data, with their noise and their uncertainty.
 
 Arrays have the cells or the slots of the parameters first, then the groups, and last the data sets,
 which a CPU vectorises.

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .data import Data
-from .scatter import ByCell, NoiseModel, squares
+from .noise_model import ByCell, NoiseModel, squares
 
 # Pearson's statistic is χ² only in rows whose number of events has at least this variance.
 _LEAST_VARIANCE_OF_TRIALS = 0.25

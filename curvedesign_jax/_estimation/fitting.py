@@ -21,7 +21,7 @@ from .descent import Box, Descent, descend
 from .dispersion import pearson_test, shows_dispersion, uncertain_rows
 from .estimate import Estimate
 from .limits import Unknowns, box_of, choices
-from .scatter import DISPERSED, ByCell, NoiseModel, reaches_zero
+from .noise_model import DISPERSED, ByCell, NoiseModel, reaches_zero
 from .search import Found, explains_data, flat_misfit, search
 from .system import CERTAIN, System, expected, system_of
 from .weighting import FULLY, Parameters, WeightedFitter

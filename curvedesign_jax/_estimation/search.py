@@ -20,9 +20,10 @@ from .._runtime.compiled import transforming
 from .data import Data, binned
 from .descent import Box, descend
 from .gradient_check import check_fits
-from .limits import Unknowns, box_of, choices, starts_within
-from .rescaling import rescaled_starts
-from .starts import best_starts, on_model_scale
+from .limits import Unknowns, box_of, choices
+from .starts.grid import starts_within
+from .starts.ranking import best_starts, on_model_scale
+from .starts.rescaling import rescaled_starts
 from .steep import LocalFits, finish_steep_fits
 from .system import System
 

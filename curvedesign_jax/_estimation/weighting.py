@@ -10,7 +10,7 @@ from .._runtime.blocks import either
 from .data import Data
 from .descent import Descent
 from .estimate import Estimate
-from .scatter import ByCell, NoiseModel
+from .noise_model import ByCell, NoiseModel
 
 Parameters = Float[np.ndarray, "slots groups sets"]
 

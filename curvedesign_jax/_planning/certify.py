@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from .._formats.display import Tabular, percent_floor
+from .._formats.output.display import Tabular, percent_floor
 from .._problem import tolerances
 from .._problem.design import Design
 from .._problem.problem import Problem, names_of

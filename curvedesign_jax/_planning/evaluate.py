@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._formats.display import Tabular, finite_or_none
+from .._formats.output.display import Tabular, finite_or_none
 from .._problem.design import Design, unchecked
 from .._problem.problem import Problem, names_of, rebuilt
 from .._problem.scenario import changes_of

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._formats.display import Dose
+from .._formats.output.display import Dose
 from .._problem.comparison import contrasts_of, is_dose_target
 from .._problem.design import Design
 from .._problem.problem import Problem, names_of

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._curves.model import is_smooth
-from .._formats.display import Dose
+from .._formats.output.display import Dose
 from .._problem import tolerances
 from .._problem.problem import Problem, guesses
 from .._problem.spaces import dose_list, dose_range

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
-from .._formats.display import Tabular, finite_or_none
+from .._formats.output.display import Tabular, finite_or_none
 from .._problem import tolerances
 from .._problem.design import Design, shares, unchecked
 from .._problem.problem import Problem, rebuilt

@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from .._formats.display import Tabular, percent_floor
+from .._formats.output.display import Tabular, percent_floor
 from .._problem.design import Design
 from .._problem.problem import Problem, names_of
 from .._problem.scenario import changes_of

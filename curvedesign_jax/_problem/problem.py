@@ -9,17 +9,8 @@ from jaxtyping import Array
 
 from .._runtime import sizes
 from .._runtime.errors import CurveDesignError, at_most, brief, unknown
-from .._runtime.values import (
-    INFINITY,
-    OPTIMAL,
-    choice,
-    interval,
-    numbers,
-    replace,
-    require,
-    traced,
-    whole,
-)
+from .._runtime.precision import traced
+from .._runtime.values import INFINITY, OPTIMAL, choice, interval, numbers, replace, require, whole
 from .comparison import SCALES, checked_compare, checked_target
 from .consistency import check_options, check_shared, check_spaces
 from .design import Design, coerce, shares

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 from .._curves.families import Family
 from .._curves.noise import PowerOfMean
 from .._estimation.data import Data
-from .._estimation.scatter import squares
+from .._estimation.noise_model import squares
 from .._estimation.system import expected
 from .fits import Fits, Modelling
 from .patterns import Residuals, f_test, pattern_p_values

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._analysis.given_limits import with_held_known
 from .._curves.builtin import as_model
 from .._curves.families import Family
 from .._curves.model import Model, frozen
@@ -16,6 +15,7 @@ from .._curves.roles import Range
 from .._estimation.descent import Box
 from .._estimation.estimate import Estimate, Uncertainty, uncertainty
 from .._estimation.fitting import fit_with_noise, system_of_one
+from .._estimation.given_limits import with_held_known
 from .._estimation.gradient_check import check_target
 from .._estimation.limits import unknowns_of
 from .._estimation.system import System

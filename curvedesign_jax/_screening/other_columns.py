@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._formats.distinct import Distinct
+from .._formats.files.distinct import Distinct
 from .patterns import f_test
 from .wells import Wells, weighted_means
 

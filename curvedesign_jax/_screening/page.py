@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from .._formats.observations import Observations
-from .._formats.output import write_text
+from .._formats.layouts.observations import Observations
+from .._formats.output.writing import write_text
 from .._problem.study_writer import FORMAT
 from .._version import __version__
 from .batches import Pooled, dose_ranges

@@ -7,24 +7,24 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._analysis import options
-from .._analysis.arm import per_trial
-from .._analysis.given_limits import limits_by_group
-from .._analysis.log_doses import on_their_axis
+from .._analysis.fitting.log_doses import on_their_axis
 from .._analysis.reading import check_estimates, check_request, reading_options
 from .._curves.builtin import as_model
 from .._curves.families import ESTIMATES
 from .._curves.model import Model, values_of
 from .._curves.noise import frozen_variance
 from .._curves.shape import shape_of
+from .._estimation.arm import per_trial
+from .._estimation.given_limits import limits_by_group
 from .._estimation.system import estimands
-from .._formats.cells import MISSING
-from .._formats.doses import is_control
-from .._formats.logarithms import look_like_logarithms
-from .._formats.observations import Observations, read_observations
-from .._formats.output import check_output
-from .._formats.progress import progress_bar
-from .._formats.request import Request
-from .._formats.tables import is_path
+from .._formats.files.cells import MISSING
+from .._formats.files.tables import is_path
+from .._formats.layouts.doses import is_control
+from .._formats.layouts.logarithms import look_like_logarithms
+from .._formats.layouts.observations import Observations, read_observations
+from .._formats.layouts.request import Request
+from .._formats.output.progress import progress_bar
+from .._formats.output.writing import check_output
 from .._problem.comparison import checked_target
 from .._runtime import sizes
 from .._runtime.compiled import plain_values_only

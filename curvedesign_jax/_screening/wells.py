@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from .._analysis.arm import bad_counts, bad_totals
 from .._curves.families import Family
-from .._formats.distinct import Distinct
-from .._formats.observations import Observations
+from .._estimation.arm import bad_counts, bad_totals
+from .._formats.files.distinct import Distinct
+from .._formats.layouts.observations import Observations
 from .._runtime.errors import CurveDesignError
 
 _PER_CENT = 100.0

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._analysis.doses import curve_mesh
+from .._analysis.dose_grid import curve_mesh
 from .._planning.plans import on_list, support, within_limits
 from .._planning.rounding import ExactDesign, round_design
 from .._planning.solution import Solution

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from .._analysis.settings import Margin, margin_ends, margin_text, name_of_test
 from .._curves.targets import is_curve_target
-from .._formats.display import Tabular, finite_or_none
+from .._formats.output.display import Tabular, finite_or_none
 from .._planning.listing import design_dicts
 from .._planning.outlook import left_out
 from .._planning.rounding import ExactDesign

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._analysis.settings import Settings
-from .._formats.display import Tabular, finite_or_none
+from .._formats.output.display import Tabular, finite_or_none
 from .._planning.baselines import usual_designs
 from .._planning.listing import design_dicts
 from .._planning.rounding import ExactDesign, round_design, with_subjects

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._analysis.margin_test import MarginTest
+from .._analysis.bands.margin_test import MarginTest
 from .._analysis.settings import TESTS, Settings
 from .._planning.exchange import as_run
 from .._planning.outlook import LISTED_SCENARIOS

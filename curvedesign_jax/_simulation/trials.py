@@ -7,28 +7,28 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._analysis.arm import Arm, limits_by_group
-from .._analysis.bands import BRISK, Banding
-from .._analysis.best_fit import each_alone
-from .._analysis.bootstrap import draw, standardised_errors, upper_quantiles
-from .._analysis.candidates import Candidates, check_plateaus
-from .._analysis.comparison import (
+from .._analysis.bands.bootstrap import draw, standardised_errors, upper_quantiles
+from .._analysis.bands.floors import floors_of
+from .._analysis.bands.methods import BRISK, Banding
+from .._analysis.contrasts import (
     Comparison,
     contrast_matrix,
     differences,
     target_positions,
     with_errors,
 )
-from .._analysis.doses import curve_mesh, dose_grid, is_dilution_series, thinned_grid
-from .._analysis.floors import floors_of
-from .._analysis.given_limits import check_truth_is_held
+from .._analysis.dose_grid import curve_mesh, dose_grid, is_dilution_series, thinned_grid
+from .._analysis.fitting.candidates import Candidates, check_plateaus
 from .._analysis.options import NOTHING_SHARED, checked_candidates, limits_for
-from .._analysis.regression import Regression
 from .._analysis.settings import Settings
 from .._curves.builtin import as_model
 from .._curves.model import Model, values_of
+from .._estimation.arm import Arm
+from .._estimation.best_fit import each_alone
 from .._estimation.data import Cells, Data
 from .._estimation.estimate import Estimate
+from .._estimation.given_limits import check_truth_is_held, limits_by_group
+from .._estimation.regression import Regression
 from .._planning.outlook import responding
 from .._problem.group import Group, noise_of
 from .._problem.problem import Problem, names_of

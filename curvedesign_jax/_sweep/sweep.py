@@ -7,9 +7,9 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from .._formats.display import finite_or_none
-from .._formats.output import csv_text
-from .._formats.progress import progress_bar
+from .._formats.output.display import finite_or_none
+from .._formats.output.progress import progress_bar
+from .._formats.output.writing import csv_text
 from .._planning.plans import DesignsLike, VectorLike
 from .._problem import tolerances
 from .._problem.problem import Problem

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._formats.frames import as_pandas
-from .._formats.sweep_table import read_sweep_table
+from .._formats.files.frames import as_pandas
+from .._formats.layouts.sweep_table import read_sweep_table
 from .._planning.plans import VectorLike
 from .._problem.problem import Problem, guesses
 from .._problem.spaces import dose_list, dose_range

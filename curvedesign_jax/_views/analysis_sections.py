@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from .._analysis.analysis import Analysis
-from .._analysis.findings import SHOWN
-from .._analysis.fitted import Fit
+from .._analysis.results.analysis import Analysis
+from .._analysis.results.findings import SHOWN
+from .._analysis.results.fit import Fit
+from .._analysis.results.wording import SUBJECTS, name_of_goal
 from .._analysis.settings import LEFT_OUT, margin_ends
-from .._analysis.wording import SUBJECTS, name_of_goal
 from .._curves.families import FAMILIES
 from .._curves.model import own_mean
 from .._curves.shape import gives_response, shape_of
 from .._curves.targets import is_curve_target
-from .._formats.display import Dose, cell
+from .._formats.output.display import Dose, cell
 from .._problem.comparison import contrast_name, is_dose_target
 from .._version import __version__
 from . import analysis_plots as plots

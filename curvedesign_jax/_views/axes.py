@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import Float
 
-from .._formats.display import cell, number_text
+from .._formats.output.display import cell, number_text
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,9 +7,9 @@ import re
 from importlib import metadata, resources
 from typing import Any
 
-from .._analysis.analysis import Analysis
-from .._formats.display import cell, html_table
-from .._formats.output import write_text
+from .._analysis.results.analysis import Analysis
+from .._formats.output.display import cell, html_table
+from .._formats.output.writing import write_text
 from .._planning.certify import certify
 from .._planning.evaluate import Evaluation
 from .._planning.rounding import ExactDesign

@@ -13,7 +13,7 @@ import numpy as np
 
 from .._curves.model import values_of
 from .._curves.shape import shape_of
-from .._formats.display import Dose, percent_floor
+from .._formats.output.display import Dose, percent_floor
 from .._planning.baselines import usual_designs
 from .._planning.certify import Certificate
 from .._planning.evaluate import efficiency

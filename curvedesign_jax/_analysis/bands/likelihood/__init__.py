@@ -1,0 +1,1 @@
+"""The likelihood band, which inverts a likelihood ratio test at every dose."""

@@ -1,0 +1,1 @@
+"""Tests of what an analysis assumes. One that fails withholds the verdict of similarity."""

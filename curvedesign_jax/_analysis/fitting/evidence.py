@@ -1,0 +1,174 @@
+"""The fit of the observations, with their noise modelled as the user asks and the data show."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ..._curves.model import Model
+from ..._curves.noise import OfDose, PowerOfMean
+from ..._estimation.best_fit import each_alone, together
+from ..._estimation.estimate import Estimate
+from ..._estimation.jackknife import Linearised, Units, linearised, with_units
+from ..._estimation.noise_model import DISPERSED
+from ..._estimation.one_curve import figures_of
+from ..._estimation.regression import Regression
+from ..._formats.layouts.observations import Observations
+from ..._runtime.errors import CurveDesignError
+from ..options import Modelling, of_group
+from ..results.fit import Fit, fit_of
+from .assembly import assemble
+from .candidates import Candidates
+from .dispersion import dispersion_test, with_dispersion
+from .outliers import outlier_scores
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Evidence:
+    """Observations with their regression and its best fit.
+
+    Attributes:
+        alone: Each curve's parameters, when it is fitted on its own.
+        rows: The positions of each arm's rows among the observations.
+        tested: The shared parameters that the user chose, and that can be tested.
+        dispersion: The test of a dispersion of 1, for counted responses.
+        outliers: Each one's group, row, dose, response and distance, and whether it was dropped.
+        candidates: The shapes that the groups may have. The regression has those of least AIC.
+    """
+
+    seen: Observations
+    modelling: Modelling
+    regression: Regression
+    estimate: Estimate
+    alone: list[np.ndarray]
+    rows: list[np.ndarray]
+    tested: list[str]
+    notes: list[str]
+    dispersion: dict[str, Any] | None
+    units: Units | None = None
+    outliers: tuple[dict[str, Any], ...] = ()
+    candidates: Candidates | None = None
+
+    def by_unit(self, labels: np.ndarray) -> Linearised:
+        """The fit as a linear model of the units that a column names."""
+        return linearised(self.regression, self.estimate, [labels[own] for own in self.rows])
+
+    def with_units(self) -> "Evidence":
+        """The same, with the covariance that the experimental units give, if there are any."""
+        if self.seen.units is None:
+            return self
+        units, estimate = with_units(self.regression, self.estimate, self.by_unit(self.seen.units))
+        return dataclasses.replace(self, units=units, estimate=estimate)
+
+    @functools.cached_property
+    def separate(self) -> "Evidence | None":
+        """The same without the `tested` parameters shared; None if that cannot be fitted."""
+        if not self.tested:
+            return self
+        regression = self.regression.changed(
+            shared=[x for x in self.regression.shared if x not in self.tested]
+        )
+        try:
+            regression.check_data()
+            estimate = together(regression, regression.joined(self.alone))
+        except CurveDesignError:
+            return None
+        found = dataclasses.replace(
+            self, regression=regression, estimate=estimate, tested=[], units=None
+        )
+        # The units may be too few for separate curves. The rows can still test them.
+        with contextlib.suppress(CurveDesignError):
+            found = found.with_units()
+        return found
+
+    def _variance(self, k: int) -> Any:
+        arm = self.regression.arms[k]
+        if isinstance(arm.noise.variance, OfDose):
+            return of_group(self.modelling.variance, arm.name)
+        if arm.noise.variance is not None and self.estimate.power is not None:
+            return str(PowerOfMean(self.estimate.power.item()))
+        return arm.noise.variance and str(arm.noise.variance)
+
+    @functools.cached_property
+    def fits(self) -> list[Fit]:
+        """Each group's fit."""
+        found = []
+        regression = self.regression
+        for k, (arm, doubts) in enumerate(
+            zip(regression.arms, regression.uncertainty(self.estimate), strict=True)
+        ):
+            assert arm.rows is not None
+            own = regression.fits_of([k], self.estimate._replace(moves=None))
+            own = own._replace(relative=own.relative[: arm.doses.size])
+            figures = figures_of(
+                arm.family, arm.rows, arm.data, own, doubts, bends=not arm.straight.all()
+            )
+            fit = fit_of(arm.name, arm.model, arm.family, figures, arm.data, arm.covariates)
+            dispersion = own.variances.item() if arm.noise.dispersed else None
+            found.append(
+                dataclasses.replace(fit, variance=self._variance(k), dispersion=dispersion)
+            )
+        return found
+
+
+def fitted(
+    seen: Observations,
+    models: Mapping[str, Model],
+    modelling: Modelling,
+    target: Any,
+    alone: list[np.ndarray] | None = None,
+) -> Evidence:
+    """The evidence, before any look at outliers or units. Each curve's fit `alone` may be known."""
+    regression, rows, tested, notes = assemble(seen, models, modelling, target)
+    regression, apart = each_alone(regression, alone)
+    alone = regression.by_group(apart)
+    estimate = together(regression, apart)
+    for arm, variance in zip(
+        regression.arms, estimate.variances / estimate.relative.max(0), strict=True
+    ):
+        if arm.noise.has_scale and np.sqrt(variance.item()) <= 1e-12 * np.abs(arm.data.means).max():
+            raise CurveDesignError(
+                f"Group {arm.name!r} lies exactly on its curve, so there is no noise to judge by. "
+                "Check the response column."
+            )
+    test = dispersion_test(regression, estimate)
+    is_rejected = test is not None and test["p_value"] < DISPERSED
+    if modelling.dispersion == "estimate" or (modelling.dispersion == "auto" and is_rejected):
+        regression, estimate = with_dispersion(
+            regression, estimate, modelling.dispersion == "estimate"
+        )
+    return Evidence(seen, modelling, regression, estimate, alone, rows, tested, notes, test)
+
+
+def evidence_of(
+    seen: Observations,
+    models: Mapping[str, Model],
+    modelling: Modelling,
+    target: Any,
+    alone: list[np.ndarray] | None = None,
+) -> Evidence:
+    """The evidence of some groups' observations. `target` is the user's function, or None."""
+    found = fitted(seen, models, modelling, target, alone)
+    units = None if seen.units is None else [seen.units[own] for own in found.rows]
+    scores = outlier_scores(found.regression, found.estimate, units)
+    outliers = {
+        row: {
+            "group": name,
+            "row": int(seen.places[row]),
+            "dose": float(seen.dose[row]),
+            "response": float(seen.response[row]),
+            "standard_deviations": float(score),
+            "dropped": modelling.drops_outliers,
+        }
+        for name, rows, own in zip(models, found.rows, scores, strict=True)
+        for row, score in zip(rows[own > 0], own[own > 0], strict=True)
+    }
+    if outliers and modelling.drops_outliers:
+        out = list(outliers)
+        groups = {name: rows[~np.isin(rows, out)] for name, rows in seen.groups.items()}
+        kept = seen._replace(groups=groups, controls=seen.controls[~np.isin(seen.controls, out)])
+        found = fitted(kept, models, modelling, target)
+    return dataclasses.replace(found, outliers=tuple(outliers.values())).with_units()

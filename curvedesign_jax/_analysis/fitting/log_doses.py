@@ -1,0 +1,113 @@
+"""Doses given as logarithms: each model gets the axis that it was written for.
+
+The analysis runs on the concentrations, so that doses for an effect and their ratios are of those.
+"""
+
+import contextlib
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..._curves.builtin import find
+from ..._curves.formula import formula_model
+from ..._curves.functions import as_pytree
+from ..._curves.model import Model, own_mean, values_of
+from ..._curves.roles import DoseLike
+from ..._curves.shape import formula_on_logs, log_of_base, shape_of
+from ..._formats.layouts.logarithms import look_like_logarithms, name_of_base
+from ..._formats.layouts.observations import Observations
+from ..._formats.layouts.request import Request
+from ..._runtime.errors import CurveDesignError
+from ..._runtime.values import replace
+from ..fit import fit
+from ..options import Modelling, of_group
+
+
+def _at_logarithm(function: Any, log_base: Any, t: Any, parameters: Any) -> Any:
+    return function(jnp.log(t) / log_base, parameters)
+
+
+def _on_logs(model: Model, base: float) -> Model:
+    """The model, applied to the logarithm of the dose."""
+    if (shape := shape_of(model)) is not None:
+        terms = " + ".join(f"{name} * t^{k}" for k, name in enumerate(model.names))
+        equation = shape.equation if shape.parameters else terms
+        return replace(
+            model, fn=as_pytree(dataclasses.replace(shape, equation=equation, log_base=base))
+        )
+    if (mean := own_mean(model)) is not None:
+        return formula_model(
+            formula_on_logs(mean.study["formula"], base), values_of(model), model.known
+        )
+    return replace(model, fn=jax.tree_util.Partial(_at_logarithm, model.fn, log_of_base(base)))
+
+
+def _deviance(model: Model, name: str, seen: Observations, modelling: Modelling) -> float:
+    rows = seen.groups[name][seen.dose[seen.groups[name]] > 0]
+    family = of_group(modelling.family, name)
+    total = seen.size[rows] if family.is_counted else None
+    with contextlib.suppress(CurveDesignError):
+        return fit(model, seen.dose[rows], seen.response[rows], family=family.name, total=total).rss
+    return np.inf
+
+
+def _takes_logs(
+    models: Mapping[str, Model], seen: Observations, modelling: Modelling
+) -> dict[str, bool]:
+    """Whether each model is written for the logarithm. For the user's own, the better fit tells."""
+    own = {name: model for name, model in models.items() if shape_of(model) is None}
+    gains = [
+        _deviance(model, name, seen, modelling)
+        > _deviance(_on_logs(model, seen.log_base), name, seen, modelling)
+        for name, model in own.items()
+    ]
+    found = dict.fromkeys(own, 2 * sum(gains) > len(gains))
+    for name, model in models.items():
+        if (shape := shape_of(model)) is not None:
+            has_dose = any(isinstance(role, DoseLike) for role in shape.roles.values())
+            found[name] = not (shape.from_zero or has_dose)
+    return found
+
+
+def _check_not_logarithms(seen: Observations, models: Mapping[str, Model], column: str) -> None:
+    suspected = any(shape_of(model) == find("logistic") for model in models.values())
+    doses = [seen.dose[rows] for rows in seen.groups.values()]
+    if any(look_like_logarithms(each, suspected=suspected and not seen.unit) for each in doses):
+        raise CurveDesignError(
+            f"The doses in column {column!r} look like logarithms, and a ratio of those is no "
+            "relative potency. If they are, give their base, as --log-dose 10 (log_dose, from "
+            "Python). If not, give --log-dose false."
+        )
+
+
+def on_their_axis(
+    seen: Observations,
+    models: Mapping[str, Model],
+    request: Request,
+    modelling: Modelling,
+    of_doses: bool,
+    needs_concentrations: bool,
+) -> tuple[Observations, dict[str, Model]]:
+    """The observations and models to fit. `of_doses` says whether the target is a dose."""
+    if not seen.log_base:
+        if of_doses and request.log_dose is None:
+            _check_not_logarithms(seen, models, request.dose)
+        return seen, dict(models)
+    takes_logs = _takes_logs(models, seen, modelling)
+    name = name_of_base(seen.log_base)
+    needs_concentrations |= bool((seen.dose == 0).any() or request.unit)
+    if request.log_dose is None and all(takes_logs.values()) and not needs_concentrations:
+        notes = [*seen.notes, f"The curves are fitted and compared on {name} dose, as it is given."]
+        logs = (np.log(seen.dose) / log_of_base(seen.log_base)).round(12) + 0.0
+        return seen._replace(dose=logs, unit=None, notes=notes), dict(models)
+    axes = {True: f"{name} of the concentration", False: "the concentration itself"}
+    used = " or ".join(axes[each] for each in sorted(set(takes_logs.values())))
+    note = f"The models' t is {used}. Doses in the results, and their ratios, are concentrations."
+    return seen._replace(notes=[*seen.notes, note]), {
+        key: _on_logs(model, seen.log_base) if takes_logs[key] else model
+        for key, model in models.items()
+    }

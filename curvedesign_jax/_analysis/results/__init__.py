@@ -1,0 +1,1 @@
+"""What `fit` and `analyze` return, and how it is put into words."""

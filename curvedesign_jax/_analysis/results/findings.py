@@ -1,0 +1,176 @@
+"""What an analysis finds, before it is put into words."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from ..._formats.output.display import Tabular
+from ..settings import name_of_test
+from .fit import Fit
+
+# No verdict rests on the band of a dose target, or on what one shape or one unit alone would give.
+_DEFERRED = ("band", "_by_shape", "_by_unit")
+SHOWN = {True: "yes", False: "not shown", None: ""}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Band:
+    """The simultaneous confidence band for the first curve minus the second.
+
+    With several contrasts, `difference`, `lower` and `upper` have a row for each.
+
+    Attributes:
+        doses: Where it is given.
+        difference: The estimated difference.
+        lower: The band's lower edge.
+        upper: Its upper edge.
+        critical_value: Its half width in standard errors; for a likelihood band, the greatest
+            excess deviance within it. Near a dose at which the curves are pinned, it is wider.
+        failed_refits: Bootstrap refits that did not converge, and were left out.
+        method: `"wald"` or `"likelihood"`.
+    """
+
+    doses: Float[np.ndarray, " grid"]
+    difference: Float[np.ndarray, "*contrasts grid"]
+    lower: Float[np.ndarray, "*contrasts grid"]
+    upper: Float[np.ndarray, "*contrasts grid"]
+    critical_value: float
+    failed_refits: int
+    method: str = "wald"
+
+
+class Points(NamedTuple):
+    """A group's rows, or a sample of them if they are many.
+
+    Attributes:
+        residual: Pearson's.
+        unit: The experimental unit of each, if that was named.
+        adjusted: The mean at each distinct dose, moved to the covariates at which the curves are
+            compared; None without covariates.
+    """
+
+    dose: np.ndarray
+    response: np.ndarray
+    residual: np.ndarray
+    unit: np.ndarray | None
+    adjusted: np.ndarray | None
+
+
+class _OnFirstUse:
+    """A field that may be given as a function, which is called when someone first looks at it."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __get__(self, instance: Any, owner: type) -> Any:
+        if instance is None:
+            return self
+        if callable(value := vars(instance)[self._name]):
+            value = vars(instance)[self._name] = value()
+        return value
+
+    def __set__(self, instance: Any, value: Any) -> None:
+        vars(instance)[self._name] = value
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class SimilarityTest(Tabular):
+    """One test that every contrast is within a margin. For a dose target, all figures are ratios.
+
+    Attributes:
+        name: `"band"`, `"pointwise"` or `"bootstrap"`.
+        similar: Whether it shows that; None without a margin.
+        smallest_margin: The margin above which it would.
+        lower: The lowest of the lower bounds, for the first two tests.
+        upper: The highest of the upper bounds.
+        p_value: That of the bootstrap test.
+        failed_refits: Bootstrap refits that did not converge, and were left out.
+    """
+
+    name: str
+    similar: bool | None
+    smallest_margin: float
+    lower: float | None = None
+    upper: float | None = None
+    p_value: float | None = None
+    failed_refits: int = 0
+
+    def _lead(self) -> list[str]:
+        return [
+            f"By {name_of_test(self.name)}, the data support any margin above "
+            f"{self.smallest_margin:.4g}."
+        ]
+
+    def _tables(self) -> list[list[dict[str, Any]]]:
+        fields = {key.replace("_", " "): value for key, value in dataclasses.asdict(self).items()}
+        return [[{"test": fields.pop("name")} | fields | {"similar": SHOWN[self.similar]}]]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Findings(Tabular):
+    """The fields of an `Analysis`, whose docstring says what each is."""
+
+    fits: tuple[Fit, ...]
+    max_difference: float
+    max_difference_dose: float
+    band: Band
+    tests: dict[str, SimilarityTest]
+    test: str
+    margin: Any
+    alpha: float
+    region: tuple[float, float]
+    shared: tuple[str, ...]
+    replicates: int
+    seed: int
+    dropped_rows: int
+    comparisons: tuple[dict[str, Any], ...] = ()
+    target_doses: tuple[dict[str, Any], ...] = ()
+    compare: Any = "reference"
+    target: Any = "curve"
+    levels: Any = None
+    effects: Any = None
+    scale: str = "linear"
+    unit: str | None = None
+    interval_method: str = "wald"
+    pooled: bool = False
+    covariates: dict[str, Any] = dataclasses.field(default_factory=dict)
+    lack_of_fit: dict[str, Any] | None = None
+    parallelism: dict[str, Any] | None = None
+    dispersion: dict[str, Any] | None = None
+    unused_rows: int = 0
+    notes: tuple[str, ...] = ()
+    assumptions: tuple[dict[str, Any], ...] = ()
+    outliers: tuple[dict[str, Any], ...] = ()
+    experimental_unit: str | None = None
+    units: int | None = None
+    source: dict[str, str] | None = None
+    options: dict[str, Any] = dataclasses.field(default_factory=dict)
+    candidates: tuple[dict[str, Any], ...] = ()
+    _points: tuple[Points, ...] = ()
+    _missing: tuple[tuple[str, float], ...] = ()
+    _by_shape: tuple[SimilarityTest, ...] = ()
+    _by_unit: tuple[dict[str, Any], ...] = ()
+    _allows_candidates: bool = True
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {name: getattr(self, name) for name in _DEFERRED}
+
+    @property
+    def _failed(self) -> list[dict[str, Any]]:
+        return [each for each in self.assumptions if each["held"] is False]
+
+    @property
+    def similar(self) -> bool | None:
+        """Whether the chosen test shows similarity, and no check fails; None without a margin."""
+        return self.tests[self.test].similar and not self._failed
+
+    @property
+    def smallest_margin(self) -> float:
+        """The margin above which the chosen test shows similarity."""
+        return self.tests[self.test].smallest_margin
+
+
+for _name in _DEFERRED:
+    setattr(Findings, _name, _OnFirstUse(_name))

@@ -1,0 +1,401 @@
+"""Any number of arms, perhaps with shared parameters, fitted to many data sets."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from .._curves.curves import Curve, slots_of
+from .._curves.shape import gives_response
+from .._curves.targets import is_curve_target, target_snapshot
+from .._runtime.errors import CurveDesignError, unknown
+from .._runtime.padding import extended, padded_size
+from .._runtime.precision import float64
+from . import system
+from .arm import Arm, check_doses, no_freedom
+from .correlations import are_linked, correlation_root
+from .data import Data, side_by_side
+from .descent import Box, Descent, descend
+from .estimate import Estimate, Uncertainty, uncertainty
+from .given_limits import held_values
+from .noise_model import NoiseModel
+from .starts.ranking import Projection, on_model_scale, projection, ranked
+from .weighting import ROUGHLY, WeightedFitter
+
+_CELLS_A_SIZE = 4
+_DOSES_A_SIZE = 32
+_FEWEST_DOSES = 96
+# Starts times cells, up to which every refit can rank the starts.
+_RANKED = 2_000_000
+
+
+class Frame(NamedTuple):
+    """The number of cells and the top dose, which the parts of a regression have from the whole."""
+
+    size: int
+    top: float
+
+
+def _slots(arms: Sequence[Arm], shared: Sequence[str], all_common: bool) -> list[np.ndarray]:
+    """Covariates go by their place, since each group may have sites of its own."""
+
+    def keys(arm: Arm) -> list[str]:
+        own = [
+            x if x in shared or not all_common else f"{arm.name}.{x}" for x in arm.model.estimated
+        ]
+        return [*own, *(x if x in shared else f"#{k}" for k, x in enumerate(arm.covariates))]
+
+    names = [keys(arm) for arm in arms]
+    others = [x for own in names for x in own if x not in shared and (all_common or x[0] == "#")]
+    return [np.array(each) for each in slots_of(names, [*dict.fromkeys(others), *shared])]
+
+
+def _is_held_by_all(arms: Sequence[Arm], name: str) -> bool:
+    """Whether limits hold a shared parameter. Those of only some groups would contradict it."""
+    values = {held_values(arm.given).get(name) for arm in arms}
+    if len(values) > 1:
+        raise CurveDesignError(
+            f"{name} is shared, but limits do not hold it at one value in every group. Give them "
+            f"for {name} without a group's name, or do not share it."
+        )
+    return values != {None}
+
+
+class Regression:
+    """Arms with their parameters in slots, as `_estimation` has them.
+
+    Args:
+        arms: One for each group.
+        shared: The parameters that they have in common.
+        pooled: Whether they have one sigma. A dispersion is always one for all.
+        target: The user's target function, if there is one.
+        frame: That of a larger regression of which this is a part.
+        least_cells: The size to pad to at the least, if it has no frame.
+
+    Attributes:
+        slots: The slot of each of an arm's parameters.
+        own: The slots below this are each group's own. Groups whose estimates are correlated have
+            none: every parameter then has a slot to itself, which all groups hold.
+        first_shared: The slot of the first shared parameter.
+        linked: Whether the fit of one group can move that of another.
+        scaled: Whether each group's sigma or dispersion is estimated.
+        freedom: Each group's degrees of freedom.
+    """
+
+    def __init__(
+        self,
+        arms: Sequence[Arm],
+        shared: Sequence[str] = (),
+        pooled: bool = False,
+        target: Any = None,
+        frame: Frame | None = None,
+        least_cells: int = 0,
+    ) -> None:
+        shared = [name for name in shared if not _is_held_by_all(arms, name)]
+        for arm in arms:
+            for name in set(shared) - set(arm.names):
+                kind = f"name in shared (not an estimated parameter of group {arm.name!r}):"
+                raise unknown(kind, name, arm.names)
+        self.arms = list(arms)
+        self.shared = tuple(shared)
+        self.pooled = pooled or all(arm.noise.dispersed for arm in arms)
+        self.target = target
+        self.frame = frame or Frame(
+            max(padded_size(max(arm.doses.size for arm in arms), _CELLS_A_SIZE), least_cells),
+            max(np.abs(arm.doses).max() for arm in arms),
+        )
+        correlated = are_linked(arms)
+        self.linked = correlated or bool(shared)
+        self.slots = _slots(arms, shared, correlated)
+        self.first_shared = int(max(map(max, self.slots))) + 1 - len(shared)
+        self.own = 0 if correlated else self.first_shared
+        # A shared parameter costs each group its share of a degree of freedom.
+        saved = len(shared) * (1 - 1 / len(arms))
+        self.freedom = np.array([[arm.size - len(arm.names) + saved] for arm in arms])
+        self.noise = NoiseModel([arm.noise for arm in arms], self.freedom, self.pooled)
+        self.scaled = self.noise.scaled
+        self._parts: dict[tuple[int, ...], Regression] = {}
+
+    @property
+    def is_counted(self) -> bool:
+        """Whether any group's responses are numbers of events."""
+        return any(arm.family.is_counted for arm in self.arms)
+
+    @property
+    def by_cell(self) -> bool:
+        """Whether the noise is estimated with a variance that differs between cells."""
+        return self.noise.by_cell
+
+    @property
+    def separable(self) -> bool:
+        """Whether there are several curves, and each can be fitted alone."""
+        return len(self.arms) > 1 and not self.linked
+
+    @functools.cached_property
+    def by_cell_data(self) -> Data:
+        """The arms' own data."""
+        return side_by_side([arm.data for arm in self.arms], self.frame.size)
+
+    @functools.cached_property
+    def data(self) -> Data:
+        """The same, with one sum of squares for each group if that is enough."""
+        found = self.by_cell_data
+        return found if self.by_cell else found._replace(within=found.within.sum(0, keepdims=True))
+
+    @functools.cached_property
+    def box(self) -> Box:
+        """The limits. A shared parameter has the widest of any group's."""
+        lower, upper = (self.joined(ends) for ends in zip(*(a.box for a in self.arms), strict=True))
+        lower[self.own :] = lower[self.own :].min(1, keepdims=True)
+        upper[self.own :] = upper[self.own :].max(1, keepdims=True)
+        return Box(lower, upper)
+
+    @functools.cached_property
+    def system(self) -> system.System:
+        """The curves, as the kernels take them."""
+        with float64():
+            curves = [
+                Curve(
+                    arm.frozen, arm.noise, self.target and target_snapshot(self.target, arm.model)
+                )
+                for arm in self.arms
+            ]
+        linear = self.joined([arm.linear[:, None] for arm in self.arms]) > 0
+        linear[self.own :] = linear[self.own :].all(1, keepdims=True)
+        slots = [each.tolist() for each in self.slots]
+        root = self.correlation_root
+        whitener = None if root is None else np.linalg.inv(root)
+        return system.system_of(curves, slots, linear, self.own, float(self.frame.top), whitener)
+
+    @functools.cached_property
+    def correlation_root(self) -> np.ndarray | None:
+        """That of estimates with a covariance, by cell and group."""
+        return correlation_root(self.arms, self.frame.size)
+
+    def joined(self, by_group: Sequence[np.ndarray]) -> Float[np.ndarray, "slots groups sets"]:
+        """Each group's parameters in their slots. Shared ones stay as each group has them."""
+        found = np.zeros(
+            (self.first_shared + len(self.shared), len(by_group), by_group[0].shape[-1])
+        )
+        for k, (slots, own) in enumerate(zip(self.slots, by_group, strict=True)):
+            found[slots, k] = own
+        held_by_all = slice(self.own, self.first_shared)
+        found[held_by_all] = found[held_by_all].sum(1, keepdims=True)
+        return found
+
+    def by_group(self, theta: np.ndarray) -> list[Float[np.ndarray, "parameters sets"]]:
+        """The inverse of `joined`."""
+        return [theta[slots, k] for k, slots in enumerate(self.slots)]
+
+    def changed(
+        self, arms: Sequence[Arm] | None = None, shared: Sequence[str] | None = None
+    ) -> "Regression":
+        """The regression with other limits or noise, or with other shared parameters."""
+        shared = self.shared if shared is None else shared
+        return Regression(arms or self.arms, shared, self.pooled, self.target, self.frame)
+
+    def part(self, *groups: int) -> "Regression":
+        """Some of the curves on their own, with nothing shared."""
+        if groups not in self._parts:
+            arms = [self.arms[k] for k in groups]
+            self._parts[groups] = Regression(arms, (), False, self.target, self.frame)
+        return self._parts[groups]
+
+    def fits_of(self, groups: Sequence[int], fits: Estimate) -> Estimate:
+        """Some groups' share of the fits, as their `part` has it."""
+        part = self.part(*groups)
+        listed = list(groups)
+        moves = None
+        if fits.moves is not None:
+            moves = np.array(
+                [part.joined([u[self.slots[k], k] for k in groups]) for u in fits.moves]
+            )
+        return fits._replace(
+            theta=part.joined([fits.theta[self.slots[k], k] for k in groups]),
+            misfits=fits.misfits[listed],
+            variances=fits.variances[listed],
+            relative=fits.relative[:, listed],
+            moves=moves,
+        )
+
+    def for_contrast(
+        self, weights: np.ndarray, fits: Estimate
+    ) -> tuple[list[int], "Regression", Estimate]:
+        """The groups whose fits a contrast can move, their regression, and their part of `fits`."""
+        if self.linked:
+            return list(range(len(self.arms))), self, fits
+        groups = np.flatnonzero(weights).tolist()
+        return groups, self.part(*groups), self.fits_of(groups, fits._replace(moves=None))
+
+    def check_data(self, *, as_candidate: bool = False) -> None:
+        """Refuse data that are too few for the parameters, or for the variances.
+
+        A built-in candidate needs doses for its linear parameters only: limits bound the others.
+        """
+        shared = len(self.shared) if len(self.arms) > 1 else 0
+        for arm, freedom in zip(self.arms, self.freedom[:, 0], strict=True):
+            is_bounded = as_candidate and arm.unknowns.is_builtin
+            excused = int((~arm.straight).sum()) if is_bounded else shared
+            check_doses(arm.name, arm.model, arm.doses, excused)
+            if arm.noise.has_scale and (self.freedom.sum() if self.pooled else freedom) < 0.99:
+                raise no_freedom(arm.name, arm.size, len(arm.names))
+        if sum(arm.doses.size for arm in self.arms) < self.parameters and not as_candidate:
+            raise CurveDesignError(
+                f"The groups have too few doses for their {self.parameters} parameters. Choose "
+                "smaller models."
+            )
+
+    @property
+    def parameters(self) -> int:
+        """How many are estimated in all."""
+        return round(sum(arm.size for arm in self.arms) - self.freedom.sum())
+
+    def descend(
+        self,
+        data: Data,
+        start: np.ndarray,
+        weights: np.ndarray,
+        box: Box | None = None,
+        **options: Any,
+    ) -> Descent:
+        """Local fits with fixed weights. The options are those of `_estimation.descent`."""
+        if not self.separable or options.get("pin") is not None:
+            return descend(self.system, data, start, box or self.box, weights, **options)
+        parts: list[Descent] = [
+            self.part(k).descend(data.of([k]), own[:, None], weights[:, [k]], **options)
+            for k, own in enumerate(self.by_group(start))
+        ]
+        return parts[0]._replace(
+            theta=self.joined([each.theta[:, 0] for each in parts]),
+            misfit=np.concatenate([each.misfit for each in parts]),
+            converged=np.all([each.converged for each in parts], 0),
+        )
+
+    def variances(
+        self, squares: Float[np.ndarray, "groups sets"]
+    ) -> Float[np.ndarray, "groups sets"]:
+        """The unbiased variances that go with these weighted sums of squares."""
+        return self.noise.variances(squares)
+
+    def relative_weights(
+        self, means: Float[np.ndarray, "cells groups sets"], power: Any = None
+    ) -> Float[np.ndarray, "cells groups sets"]:
+        """One over each variance function, at means of this size and any estimated power."""
+        return self.noise.relative_weights(self.data.cells, means, power)
+
+    def responses(self, theta: np.ndarray) -> Float[np.ndarray, "cells groups sets"]:
+        """The expected response in each cell."""
+        return self.expected(theta)[1]
+
+    def with_noise(
+        self, data: Data, theta: np.ndarray, misfits: np.ndarray, converged: Any
+    ) -> Estimate:
+        """Fits with the noise that their residuals show."""
+        return self.noise.estimate(data, theta, misfits, converged, self.responses)
+
+    def estimate(
+        self, data: Data, start: np.ndarray, rounds: int = ROUGHLY, near: Estimate | None = None
+    ) -> Estimate:
+        """Local fits from `start`, weighted by the noise that they show; at first by `near`'s."""
+        one_scale = not self.scaled.any() or (self.pooled and self.scaled.all())
+        weighs_groups = bool(self.shared) and not one_scale
+        fitter = WeightedFitter(self.noise, self.descend, self.responses, weighs_groups)
+        return fitter.fit(data, start, rounds, near)
+
+    @functools.cached_property
+    def _projection(self) -> Projection | None:
+        """For a regression of one arm, its starts, if a refit should rank them."""
+        arm = self.arms[0]
+        is_plain = arm.unknowns.is_builtin and not arm.family.is_counted and not self.by_cell
+        if not is_plain or not arm.straight.any() or arm.linear.all():
+            return None
+        if arm.starts.shape[1] * self.frame.size > _RANKED:
+            return None
+        return projection(self.system, self.data.cells, arm.starts[..., None], arm.straight)
+
+    def best_starts(self, data: Data, near: np.ndarray) -> Float[np.ndarray, "slots groups sets"]:
+        """For each data set, its best start if those can be ranked, and otherwise `near`."""
+        starts = self.by_group(np.broadcast_to(near, (*near.shape[:2], data.sets)))
+        for k, arm in enumerate(self.arms):
+            part = self.part(k)
+            if not self.shared and (table := part._projection) is not None:
+                target = on_model_scale(part.system, gives_response(arm.model), data.of([k]))
+                starts[k] = ranked(table, target, arm.straight)[:, 0]
+        return self.joined(starts)
+
+    def refit(self, data: Data, near: Estimate) -> Estimate:
+        """Fit data sets that were drawn from `near`, each from its best start."""
+        return self.estimate(data, self.best_starts(data, near.theta), near=near)
+
+    def uncertainty(self, fits: Estimate) -> list[Uncertainty]:
+        """How well each group's parameters are determined, in their own order."""
+        if self.separable:
+            groups = range(len(self.arms))
+            return [self.part(k).uncertainty(self.fits_of([k], fits))[0] for k in groups]
+        found = uncertainty(self.system, self.data.cells, fits, self.box)
+        return [
+            Uncertainty(
+                found.covariance[slots][:, slots, k : k + 1],
+                found.errors[slots, k : k + 1],
+                found.on_limit[slots, k : k + 1],
+                found.separated[[k]],
+            )
+            for k, slots in enumerate(self.slots)
+        ]
+
+    def is_separated(self, fits: Estimate) -> Bool[np.ndarray, "groups sets"]:
+        """Whether each curve's likelihood still rises as its logit or log rate goes to infinity."""
+        if not self.is_counted:
+            return np.zeros(fits.variances.shape, bool)
+        return np.concatenate([each.separated for each in self.uncertainty(fits)])
+
+    def _side_by_side(self, parts: Sequence[Any]) -> Any:
+        """The results of each arm alone, as one. Those by parameter go to their slots."""
+
+        def joined(*by_group: np.ndarray) -> np.ndarray:
+            if by_group[0].ndim == 3:
+                return np.concatenate(by_group, -2)
+            _, rows, _, sets = by_group[0].shape
+            flat = self.joined([each.reshape(len(each), -1) for each in by_group])
+            return flat.reshape(len(flat), -1, rows, sets).swapaxes(1, 2)
+
+        return jax.tree.map(joined, *parts)
+
+    def estimands(self, fits: Estimate, target: str, z: np.ndarray, form: str = "values") -> Any:
+        """Each group's target as (z, groups, sets), in a form of `_estimation.system.estimands`.
+
+        `z` is a vector, or has a column for each data set.
+        """
+        if self.separable:
+            alone = fits._replace(moves=None)
+            return self._side_by_side(
+                [
+                    self.part(k).estimands(self.fits_of([k], alone), target, z, form)
+                    for k in range(len(self.arms))
+                ]
+            )
+        is_grid = is_curve_target(target) and len(z) > 1
+        size = max(padded_size(len(z), _DOSES_A_SIZE), _FEWEST_DOSES) if is_grid else len(z)
+        padded = extended(z.reshape(len(z), 1, -1), size)
+        # For one data set, a second kernel for a dose would take longer to compile than to spare.
+        asked = (
+            "standard"
+            if form == "values" and fits.sets == 1 and not is_curve_target(target)
+            else form
+        )
+        weights = fits.weights if asked in ("standard", "variances") else None
+        found = system.estimands(
+            self.system, self.data.cells, target, asked, fits.theta, weights, padded
+        )
+        found = found if asked == form else found[0]
+        return jax.tree.map(lambda each: each[..., : len(z), :, :], found)
+
+    def expected(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The predictor, the expected response and the predictor's gradient, in each cell."""
+        if self.separable:
+            pairs = enumerate(self.by_group(theta))
+            return self._side_by_side([self.part(k).expected(own[:, None]) for k, own in pairs])
+        return system.expected(self.system, self.data.cells, theta)

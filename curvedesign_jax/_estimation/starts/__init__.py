@@ -1,0 +1,1 @@
+"""The starting values of a fit."""

@@ -1,0 +1,1 @@
+"""From a table in any of the layouts that people use to observations, designs or sweep rows."""

@@ -1,0 +1,1 @@
+"""Printed results, written files and progress bars."""
