@@ -4,7 +4,7 @@ from . import models, plots, stages
 from ._analysis.analyze import analyze
 from ._analysis.fit import fit
 from ._analysis.results.analysis import Analysis
-from ._analysis.results.findings import Band, SimilarityTest
+from ._analysis.results.fields import Band, SimilarityTest
 from ._analysis.results.fit import Fit
 from ._curves.model import Model
 from ._formats.files.study_file import load

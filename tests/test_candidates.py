@@ -11,6 +11,7 @@ from scipy import optimize, special
 import curvedesign_jax as cd
 from benchmarks import shapes
 from benchmarks.plain_shapes import SHAPES, PlainBand, Z
+from curvedesign_jax._analysis.bands.likelihood import ratio as likelihood
 
 from .helpers import HERE, refused
 

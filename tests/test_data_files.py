@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from curvedesign_jax._formats.layouts.observations import read_observations
-from curvedesign_jax._formats.layouts.request import Request
+from curvedesign_jax._formats.layouts.options import ReadOptions
 
 from .helpers import refused
 
@@ -30,7 +30,7 @@ def lines(delimiter=",", header=HEADER, rows=ROWS, mark="."):
 def read(tmp_path, content, **options):
     path = tmp_path / "data.csv"
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
-    return read_observations(path, Request("arm", "dose mg", "y", **options))
+    return read_observations(path, ReadOptions("arm", "dose mg", "y", **options))
 
 
 def check(found, dropped=0):
@@ -66,7 +66,7 @@ def test_files_as_people_save_them_read_the_same(tmp_path, name):
 def test_missing_values_are_dropped_and_counted(tmp_path):
     check(read(tmp_path, lines() + "Zürich,NA,1\nGenève,1,\nNA,1,1\n"), dropped=3)
     frame = pd.DataFrame([*ROWS, [None, 1, 1], ["Zürich", 1, np.nan]], columns=HEADER)
-    check(read_observations(frame, Request("arm", "dose mg", "y")), dropped=2)
+    check(read_observations(frame, ReadOptions("arm", "dose mg", "y")), dropped=2)
 
 
 def test_other_scripts_and_north_america_keep_their_names(tmp_path):

@@ -9,7 +9,7 @@ import pytest
 import curvedesign_jax as cd
 from curvedesign_jax._cli import run
 from curvedesign_jax._formats.layouts.observations import read_observations
-from curvedesign_jax._formats.layouts.request import Request
+from curvedesign_jax._formats.layouts.options import ReadOptions
 
 from .helpers import FAULTS, refused
 
@@ -18,7 +18,7 @@ SERA = {"group": "serum", "dose": "dilution", "response": "neutralised"}
 
 def read(tmp_path, text, dose="d", response="y", **options):
     (tmp_path / "data.csv").write_text(text, "utf-8")
-    return read_observations(tmp_path / "data.csv", Request("g", dose, response, **options))
+    return read_observations(tmp_path / "data.csv", ReadOptions("g", dose, response, **options))
 
 
 def rows(found):
@@ -47,7 +47,7 @@ def test_a_row_for_each_compound_may_have_its_plate_and_unit(tmp_path):
 
 
 def test_headings_that_pandas_has_renamed_are_refused():
-    request = Request("g", "", None)
+    request = ReadOptions("g", "", None)
     for header in ("1,1,10,10", "0.5,0.5,1,10"):
         with refused("pandas has renamed"):
             read_observations(pd.read_csv(io.StringIO(f"g,{header}\na,1,2,3,4\n")), request)

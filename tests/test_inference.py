@@ -13,7 +13,7 @@ from curvedesign_jax._analysis.settings import Margin
 from curvedesign_jax._curves.builtin import as_model
 from curvedesign_jax._curves.noise import Noise
 from curvedesign_jax._estimation.arm import observed_arm
-from curvedesign_jax._estimation.best_fit import each_alone, together
+from curvedesign_jax._estimation.best_fit import fit_jointly, fit_separately
 from curvedesign_jax._estimation.regression import Regression
 
 from .helpers import approx_estimates, refused
@@ -104,8 +104,8 @@ def test_the_constrained_fit_is_the_best_on_the_margin():
         observed_arm(name, as_model(name, 1), Noise(), DOSE, (row, 1 + 0 * row, 0 * row), {}, {})
         for name, row in zip(("linear", "emax"), y, strict=True)
     ]
-    regression, apart = each_alone(Regression(arms))
-    fits = together(regression, apart)
+    regression, apart = fit_separately(Regression(arms))
+    fits = fit_jointly(regression, apart)
     t = np.linspace(0, 1, 2001)
     comparison = Comparison(np.array([[1.0, -1.0]]), "curve", t[::20])
     test = MarginTest(regression, comparison, regression.data, fits, None)

@@ -13,7 +13,7 @@ import pytest
 
 from curvedesign_jax._formats.layouts.logarithms import base_in
 from curvedesign_jax._formats.layouts.observations import read_observations
-from curvedesign_jax._formats.layouts.request import Request
+from curvedesign_jax._formats.layouts.options import ReadOptions
 
 from .helpers import FAULTS, refused
 
@@ -37,7 +37,7 @@ def read(tmp_path, content, group="g", response="y", dose="d", **options):
     if isinstance(content, str):
         (tmp_path / "data.csv").write_text(content, "utf-8")
         content = tmp_path / "data.csv"
-    return read_observations(content, Request(group, dose, response, **options))
+    return read_observations(content, ReadOptions(group, dose, response, **options))
 
 
 def rows(found):

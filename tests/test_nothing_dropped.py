@@ -7,7 +7,7 @@ import pytest
 
 from curvedesign_jax._formats.layouts import rows as rows_module
 from curvedesign_jax._formats.layouts.observations import read_observations
-from curvedesign_jax._formats.layouts.request import Request
+from curvedesign_jax._formats.layouts.options import ReadOptions
 from curvedesign_jax._runtime import sizes
 
 from .helpers import refused
@@ -37,7 +37,7 @@ def read(request, tmp_path):
         elif request.param == "xlsx":
             table.to_excel(data, index=False)
         source = table if request.param == "frame" else data
-        return read_observations(source, Request(group, "d", response, **options))
+        return read_observations(source, ReadOptions(group, "d", response, **options))
 
     return reader
 
@@ -114,10 +114,10 @@ def test_long_whole_numbers_keep_their_digits(tmp_path):
     gaps = pl.from_pandas(table).vstack(pl.from_pandas(table[:1]).with_columns(g=pl.lit(None)))
     gaps.write_parquet(tmp_path / "data.parquet")
     for data in (table, gaps, tmp_path / "data.parquet", table.astype({"g": "category"})):
-        found = read_observations(data, Request("g", "d", "y"))
+        found = read_observations(data, ReadOptions("g", "d", "y"))
         assert sizes_of(found) == dict.fromkeys(map(str, ids), 6)
     with refused("lost its last digits"):
-        read_observations(table.astype(float), Request("g", "d", "y"))
+        read_observations(table.astype(float), ReadOptions("g", "d", "y"))
 
 
 def test_dropped_rows_are_counted_and_empty_ones_are_not(read):
@@ -186,5 +186,5 @@ def test_a_covariance_is_given_the_labels_of_each_row(monkeypatch):
 
     monkeypatch.setattr(rows_module, "read_covariance", reader)
     table = long("EU")[:2].assign(term=["low", "high"], df=[9, 8]).set_axis(["p", "q"])
-    read_observations(table, Request("g", "d", "y", covariance=np.eye(2), estimates=True))
+    read_observations(table, ReadOptions("g", "d", "y", covariance=np.eye(2), estimates=True))
     assert given == [["EU", "0", "p", "low"], ["EU", "1", "q", "high"]]

@@ -11,7 +11,7 @@ import pytest
 from python_calamine import CalamineWorkbook
 
 from curvedesign_jax._formats.layouts.observations import read_observations
-from curvedesign_jax._formats.layouts.request import Request
+from curvedesign_jax._formats.layouts.options import ReadOptions
 from curvedesign_jax._formats.output.writing import write_table
 
 from .helpers import FAULTS, refused
@@ -43,7 +43,7 @@ def test_a_workbook_keeps_every_character_of_a_name(tmp_path):
     # Older releases of calamine undo only the escapes up to _x00FF_.
     assert [row[0].replace("_xFFFF_", "\uffff") for row in cells[1:]] == NAMES
     write_table(pd.DataFrame({"g": NAMES[:-1], "d": 1.0, "y": 2.0}), path)
-    assert set(read_observations(path, Request("g", "d", "y")).groups) == set(NAMES[:-1])
+    assert set(read_observations(path, ReadOptions("g", "d", "y")).groups) == set(NAMES[:-1])
 
 
 def test_a_workbook_keeps_infinity(tmp_path):
@@ -71,7 +71,7 @@ def as_strict(name, folder):
 
 
 def test_a_strict_workbook_is_read_and_checked_as_any_other(tmp_path):
-    request = Request("g", "d", "y")
+    request = ReadOptions("g", "d", "y")
     usual = read_observations(FAULTS / "sheet_merged.xlsx", request)
     strict = read_observations(as_strict("sheet_merged.xlsx", tmp_path), request)
     assert (list(strict.groups), strict.dose.tolist()) == (list(usual.groups), usual.dose.tolist())

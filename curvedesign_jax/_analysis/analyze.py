@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._formats.files.tables import is_path
+from .._formats.files.reading import is_path
 from .._formats.layouts.observations import Observations, read_observations
-from .._formats.layouts.request import Request
+from .._formats.layouts.options import ReadOptions
 from .._problem.problem import Problem
 from .._runtime.compiled import light_work, plain_values_only
 from .._runtime.errors import CurveDesignError
 from .checks.slopes import checked_slope_margin
-from .conclusion import concluded, gathered
+from .conclusion import build_analysis, fit_groups
 from .options import Modelling, Question, checked_candidates, names_in
 from .reading import check_estimates, check_request, column_names, reading_options
 from .results.analysis import Analysis
@@ -29,7 +29,7 @@ _CELLS_FOR_ALL = 12
 _FEW_ROWS = 2000
 
 
-def _without_units_as_covariates(request: Request) -> tuple[Request, list[str]]:
+def _without_units_as_covariates(request: ReadOptions) -> tuple[ReadOptions, list[str]]:
     units = names_in(request.experimental_unit)
     both = [
         name for name in request.covariates if re.sub(r"^factor\((.*)\)$", r"\1", name) in units
@@ -44,13 +44,13 @@ def _without_units_as_covariates(request: Request) -> tuple[Request, list[str]]:
 class _Read(NamedTuple):
     """Observations, with the options as they were applied, and notes on any change to those."""
 
-    seen: Observations
-    request: Request
+    observations: Observations
+    request: ReadOptions
     modelling: Modelling
     notes: list[str]
 
 
-def _read(data: Any, request: Request, modelling: Modelling) -> _Read:
+def _read(data: Any, request: ReadOptions, modelling: Modelling) -> _Read:
     check_request(request, modelling)
     request, notes = _without_units_as_covariates(request)
     if notes:
@@ -60,20 +60,22 @@ def _read(data: Any, request: Request, modelling: Modelling) -> _Read:
     return _Read(read_observations(data, request), request, modelling, notes)
 
 
-def _read_with_planned_unit(data: Any, request: Request, modelling: Modelling, unit: str) -> _Read:
+def _read_with_planned_unit(
+    data: Any, request: ReadOptions, modelling: Modelling, unit: str
+) -> _Read:
     """Read with a study's experimental unit. Estimates with known errors allow for it already."""
     try:
         found = _read(data, dataclasses.replace(request, experimental_unit=unit), modelling)
     except CurveDesignError as error:
         # A fault that has nothing to do with the unit is raised again here, as itself.
-        if (found := _read(data, request, modelling)).seen.are_estimates:
+        if (found := _read(data, request, modelling)).observations.are_estimates:
             return found
         raise CurveDesignError(
             f"The study's experimental_unit is {unit!r}. {error} To name another column, give "
             "--experimental-unit COLUMN. To take the rows as independent, give "
             "--experimental-unit '' (experimental_unit=[])."
         ) from None
-    return _read(data, request, modelling) if found.seen.are_estimates else found
+    return _read(data, request, modelling) if found.observations.are_estimates else found
 
 
 def _source(data: Any) -> dict[str, str] | None:
@@ -236,10 +238,10 @@ def analyze(
         limits=limits,
         pooled=bool(pooled),
         candidates=shapes,
-        least_cells=_CELLS_FOR_ALL if needs_no_refits else 0,
+        min_cells=_CELLS_FOR_ALL if needs_no_refits else 0,
     )
     planned_unit = models.unit if isinstance(models, Problem) else None
-    request = Request(
+    request = ReadOptions(
         covariates=names_in(covariates),
         experimental_unit=column_names(experimental_unit),
         wanted=names_in(modelling.models) if isinstance(modelling.models, Mapping) else (),
@@ -249,13 +251,15 @@ def analyze(
     )
     planned = models.experimental_unit if isinstance(models, Problem) else None
     if experimental_unit is None and planned:
-        seen, request, modelling, notes = _read_with_planned_unit(data, request, modelling, planned)
+        observations, request, modelling, notes = _read_with_planned_unit(
+            data, request, modelling, planned
+        )
     else:
-        seen, request, modelling, notes = _read(data, request, modelling)
-    check_estimates(seen, request, modelling)
-    with light_work(needs_no_refits and seen.dose.size <= _FEW_ROWS):
-        return concluded(
-            *gathered(seen, request, modelling, question, settings),
+        observations, request, modelling, notes = _read(data, request, modelling)
+    check_estimates(observations, request, modelling)
+    with light_work(needs_no_refits and observations.dose.size <= _FEW_ROWS):
+        return build_analysis(
+            *fit_groups(observations, request, modelling, question, settings),
             question,
             settings,
             test,

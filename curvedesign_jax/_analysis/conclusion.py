@@ -12,7 +12,7 @@ from .._curves.builtin import as_model
 from .._curves.model import Model
 from .._curves.targets import is_curve_target
 from .._formats.layouts.observations import Observations
-from .._formats.layouts.request import Request
+from .._formats.layouts.options import ReadOptions
 from .._problem.comparison import checked_compare
 from .._runtime.errors import CurveDesignError
 from .bands.by_unit import ratios_by_unit
@@ -21,22 +21,22 @@ from .bands.similarity import (
     compare_curves,
     compare_targets,
     curve_bands,
-    if_shape_were_known,
     largest_differences,
+    tests_for_each_shape,
 )
+from .checks.allowed_options import AllowedOptions
 from .checks.assumptions import checks_of
-from .checks.remedies import Remedies
 from .contrasts import Comparison, check_target_gradients, contrast_matrix, target_positions
 from .dose_grid import curve_mesh, dose_grid
 from .fitting.covariates import nested_factors
-from .fitting.evidence import Evidence, evidence_of
-from .fitting.log_doses import on_their_axis
+from .fitting.fitted_groups import FittedGroups, fit_with_outlier_test
+from .fitting.log_doses import with_dose_axis
 from .fitting.placebo_differences import with_placebo
 from .fitting.points import points_of
-from .fitting.shape_choice import over_candidates
+from .fitting.shape_choice import fit_candidates
 from .options import Modelling, Question, checked_candidates
 from .results.analysis import Analysis
-from .results.findings import Band
+from .results.fields import Band
 from .settings import Settings
 
 _STANDARD = re.compile(r"(?<![a-z])(?:standard|std|reference|ref|originator|innovator)(?![a-z])")
@@ -54,16 +54,16 @@ def _reference_hint(names: list[str], question: Question) -> list[str]:
     ]
 
 
-def gathered(
-    seen: Observations,
-    request: Request,
+def fit_groups(
+    observations: Observations,
+    request: ReadOptions,
     modelling: Modelling,
     question: Question,
     settings: Settings,
-) -> tuple[Evidence, Listing]:
+) -> tuple[FittedGroups, Listing]:
     """The evidence of the observations."""
-    seen = with_placebo(seen, settings.target)
-    given = modelling.models_of(list(seen.groups))
+    observations = with_placebo(observations, settings.target)
+    given = modelling.models_of(list(observations.groups))
     names = question.in_order(list(given))
     if settings.margin is not None and len(names) == 1:
         raise CurveDesignError(
@@ -72,11 +72,14 @@ def gathered(
         )
 
     def placed(by_group: dict[str, Any]) -> tuple[Observations, dict[str, Model]]:
-        tops = {name: np.abs(seen.dose[seen.groups[name]]).max(initial=0) for name in names}
+        tops = {
+            name: np.abs(observations.dose[observations.groups[name]]).max(initial=0)
+            for name in names
+        }
         models = {name: as_model(by_group[name], tops[name]) for name in names}
         needs_concentrations = settings.ratios or settings.target == "placebo_adjusted"
-        return on_their_axis(
-            seen,
+        return with_dose_axis(
+            observations,
             models,
             request,
             modelling,
@@ -86,22 +89,22 @@ def gathered(
 
     if not modelling.candidates:
         target = question.target if callable(question.target) else None
-        return evidence_of(*placed(given), modelling, target), lambda _: ()
+        return fit_with_outlier_test(*placed(given), modelling, target), lambda _: ()
     checked_candidates(modelling.candidates, modelling.limits, names)
     shapes = {key: placed(dict.fromkeys(names, x)) for key, x in modelling.candidates.items()}
     notes = dict.fromkeys(note for own, _ in shapes.values() for note in own.notes)
     models = {key: own for key, (_, own) in shapes.items()}
-    return over_candidates(seen._replace(notes=list(notes)), models, modelling)
+    return fit_candidates(observations._replace(notes=list(notes)), models, modelling)
 
 
-def _side_band(evidence: Evidence, curves: Comparison, settings: Settings) -> Band:
+def _side_band(fitted: FittedGroups, curves: Comparison, settings: Settings) -> Band:
     """The band of the curves, where the verdict is about doses."""
     method = "likelihood" if settings.over_shapes else "wald"
-    return band_of(*curve_bands(evidence, curves, dataclasses.replace(settings, band=method)))
+    return band_of(*curve_bands(fitted, curves, dataclasses.replace(settings, band=method)))
 
 
-def concluded(
-    evidence: Evidence,
+def build_analysis(
+    fitted: FittedGroups,
     listing: Listing,
     question: Question,
     settings: Settings,
@@ -110,12 +113,15 @@ def concluded(
     **others: Any,
 ) -> Analysis:
     """The analysis. `others` are those of its fields that only the caller knows."""
-    regression = evidence.regression
-    seen = evidence.seen
-    fits = evidence.fits
+    regression = fitted.regression
+    observations = fitted.observations
+    fits = fitted.fits
     names = [fit.name for fit in fits]
     # A control arm of every group lets them all be compared at dose 0.
-    doses = [np.append(arm.doses, seen.dose[seen.controls[:1]]) for arm in regression.arms]
+    doses = [
+        np.append(arm.doses, observations.dose[observations.controls[:1]])
+        for arm in regression.arms
+    ]
     question = question.on(doses)
     compare = checked_compare(question.compare, names)
     is_log = question.scale == "log"
@@ -125,35 +131,35 @@ def concluded(
     curves = Comparison(
         contrast_matrix(compare, names), settings.target if of_curves else "curve", mesh
     )
-    largest = largest_differences(evidence, curves)
+    largest = largest_differences(fitted, curves)
     furthest = largest[1][largest[0].argmax()]
     curves = curves.at(np.union1d(dose_grid(mesh, np.concatenate(doses), is_log), furthest))
     by_shape: Any = ()
     by_unit: Any = ()
     decisive = curves
     if of_curves:
-        banding, bands = curve_bands(evidence, curves, settings)
-        compared = compare_curves(evidence, banding, bands, mesh, largest)
+        banding, bands = curve_bands(fitted, curves, settings)
+        compared = compare_curves(fitted, banding, bands, mesh, largest)
         band: Any = band_of(banding, bands)
         critical = band.critical_value
         if settings.over_shapes:
-            by_shape = functools.partial(if_shape_were_known, evidence, banding, bands)
+            by_shape = functools.partial(tests_for_each_shape, fitted, banding, bands)
     else:
-        check_target_gradients(regression, settings.target, evidence.estimate)
+        check_target_gradients(regression, settings.target, fitted.estimate)
         z = target_positions(regression, question.levels, question.effects)
         decisive = Comparison(curves.weights, settings.target, z)
-        compared, critical = compare_targets(evidence, decisive, settings)
+        compared, critical = compare_targets(fitted, decisive, settings)
         if (response := compared.comparisons[0].get("response")) is not None:
             decisive = Comparison(curves.weights, "shift", np.array([response]))
-        band = functools.partial(_side_band, evidence, curves, settings)
+        band = functools.partial(_side_band, fitted, curves, settings)
         if settings.ratios:
-            by_unit = functools.partial(ratios_by_unit, evidence, decisive, settings)
+            by_unit = functools.partial(ratios_by_unit, fitted, decisive, settings)
     needs_one_shape = test != "band" or settings.target == "function" or slope_margin is not None
-    remedies = Remedies(evidence, needs_one_shape)
-    checks = checks_of(evidence, curves, decisive, settings, remedies, slope_margin)
-    notes = [*checks.notes, *seen.notes, *evidence.notes, *_reference_hint(names, question)]
+    allowed = AllowedOptions(fitted, needs_one_shape)
+    checks = checks_of(fitted, curves, decisive, settings, allowed, slope_margin)
+    notes = [*checks.notes, *observations.notes, *fitted.notes, *_reference_hint(names, question)]
     notes += others.pop("notes")
-    nested = nested_factors(seen, evidence.modelling.shared)
+    nested = nested_factors(observations, fitted.modelling.shared)
     return Analysis(
         fits=tuple(fits),
         max_difference=float(largest[0].max()),
@@ -166,30 +172,30 @@ def concluded(
         shared=regression.shared,
         replicates=settings.replicates,
         seed=settings.seed,
-        dropped_rows=seen.dropped,
+        dropped_rows=observations.dropped,
         compare=compare,
         target=question.target,
         levels=question.levels,
         effects=question.effects,
         scale=str(question.scale),
-        unit=seen.unit,
+        unit=observations.unit,
         interval_method=settings.band,
-        pooled=evidence.modelling.pooled,
-        covariates={key: x for key, x in seen.compared_at.items() if key not in nested},
+        pooled=fitted.modelling.pooled,
+        covariates={key: x for key, x in observations.compared_at.items() if key not in nested},
         lack_of_fit=checks.lack_of_fit,
         parallelism=checks.sharing,
-        dispersion=evidence.dispersion,
-        unused_rows=seen.unused,
+        dispersion=fitted.dispersion,
+        unused_rows=observations.unused,
         notes=tuple(notes),
         assumptions=checks.assumptions,
-        outliers=evidence.outliers,
-        units=None if evidence.units is None else evidence.units.has.shape[1],
+        outliers=fitted.outliers,
+        units=None if fitted.units is None else fitted.units.has.shape[1],
         candidates=listing(critical),
-        _points=points_of(evidence),
-        _missing=tuple(seen.missing),
+        _points=points_of(fitted),
+        _missing=tuple(observations.missing),
         _by_shape=by_shape,
         _by_unit=by_unit,
-        _allows_candidates=remedies.allows_candidates,
+        _allows_candidates=allowed.allows_candidates,
         **compared._asdict(),
         **others,
     )

@@ -84,26 +84,26 @@ def differences(regression: Regression, comparison: Comparison, fits: Estimate) 
     return comparison.combined(regression.estimands(fits, comparison.target, comparison.z))
 
 
-def moves_by_unit(
+def jackknife_contrasts(
     regression: Regression, comparison: Comparison, fits: Estimate
 ) -> tuple[ByContrast, Float[np.ndarray, "contrasts z units"]]:
     """The contrasts of one data set, and how each moves when an experimental unit is left out."""
-    assert fits.moves is not None
+    assert fits.jackknife is not None
     values, gradients = regression.estimands(fits, comparison.target, comparison.z, "gradients")
-    by_group = np.einsum("szg,usg->zgu", gradients[..., 0], fits.moves[..., 0])
+    by_group = np.einsum("szg,usg->zgu", gradients[..., 0], fits.jackknife[..., 0])
     return comparison.combined(values), comparison.combined(by_group)
 
 
-def with_errors(
+def contrasts_with_errors(
     regression: Regression, comparison: Comparison, fits: Estimate
 ) -> tuple[ByContrast, ByContrast]:
     """The fitted contrasts, and their standard errors."""
-    if fits.moves is not None and comparison.z.ndim > 1:
-        flat = with_errors(regression, comparison.at(comparison.z.ravel()), fits)
+    if fits.jackknife is not None and comparison.z.ndim > 1:
+        flat = contrasts_with_errors(regression, comparison.at(comparison.z.ravel()), fits)
         return tuple(each.reshape(len(each), *comparison.z.shape) for each in flat)  # type: ignore[return-value]
-    if fits.moves is not None:
-        estimate, moves = moves_by_unit(regression, comparison, fits)
-        return estimate, np.linalg.norm(moves, axis=-1, keepdims=True)
+    if fits.jackknife is not None:
+        estimate, jackknife = jackknife_contrasts(regression, comparison, fits)
+        return estimate, np.linalg.norm(jackknife, axis=-1, keepdims=True)
     values, own, shared = regression.estimands(fits, comparison.target, comparison.z, "variances")
     variance = comparison.combined(own, 2) + sum(comparison.combined(each) ** 2 for each in shared)
     return comparison.combined(values), np.sqrt(variance)

@@ -12,10 +12,10 @@ from .._curves.builtin import as_model
 from .._curves.families import Family, family_named
 from .._curves.model import Model, frozen
 from .._curves.roles import Range
-from .._estimation.arm import check_doses, impossible, no_freedom, not_finite, per_trial
+from .._estimation.arm import check_doses, impossible, not_finite, per_trial, too_few_observations
 from .._estimation.data import Data, Rows
 from .._estimation.given_limits import limits_by_group, with_held_known
-from .._estimation.one_curve import INVALID, Figures, fit_curve
+from .._estimation.one_curve import INVALID, FitStatistics, fit_curve
 from .._runtime.blocks import arrays
 from .._runtime.compiled import transforming
 from .._runtime.errors import CurveDesignError, brief
@@ -59,7 +59,7 @@ def _fit_rows(
     responses: Any,
     totals: Any,
     given: Mapping[str, Range],
-) -> tuple[Figures, Data]:
+) -> tuple[FitStatistics, Data]:
     """The fits of responses as (rows, sets). A bad number makes its set invalid."""
     xp = arrays()
     totals = totals[:, None]
@@ -77,7 +77,9 @@ def _fit_rows(
 _traced_fit = jax.jit(_fit_rows, static_argnums=1)
 
 
-def _check_fitted(name: str, model: Model, family: Family, figures: Figures, data: Data) -> None:
+def _check_fitted(
+    name: str, model: Model, family: Family, figures: FitStatistics, data: Data
+) -> None:
     """Raise the reason why a plain call has no fit at all."""
     if (figures.code != INVALID).any():
         return
@@ -85,7 +87,7 @@ def _check_fitted(name: str, model: Model, family: Family, figures: Figures, dat
     doses = data.cells.doses[counts > 0, 0, 0]
     check_doses(name, model, doses)
     if not family.is_counted and counts.sum() <= len(figures.theta):
-        raise no_freedom(name, round(counts.sum()), len(figures.theta))
+        raise too_few_observations(name, round(counts.sum()), len(figures.theta))
     if family.is_counted and doses[0] == 0 and np.isfinite(model(doses[1:])).all():
         raise impossible(name, 0.0)
     raise not_finite(name, doses)

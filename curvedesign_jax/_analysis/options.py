@@ -18,7 +18,7 @@ from .._runtime.names import meant
 from .._runtime.values import choice, interval
 from .dose_grid import is_dilution_series
 
-NOTHING_SHARED = (
+SHARED_WITH_CANDIDATES = (
     "shared has no meaning with candidates: the groups may have different shapes, whose parameters "
     "are not the same. Remove one of them."
 )
@@ -39,7 +39,7 @@ class Modelling:
         family: That of all groups, or each one's by name; and so is `variance`.
         dispersion: `"auto"`, `"estimate"` or `"1"`.
         candidates: The shapes that each group may have, by their names; none if `models` are known.
-        least_cells: The size to which few cells are padded.
+        min_cells: The size to which few cells are padded.
     """
 
     models: Any
@@ -51,7 +51,7 @@ class Modelling:
     pooled: bool
     drops_outliers: bool
     candidates: Mapping[str, Any] = dataclasses.field(default_factory=dict)
-    least_cells: int = 0
+    min_cells: int = 0
 
     @classmethod
     def checked(
@@ -81,7 +81,7 @@ class Modelling:
                 "and dispersion allows for more."
             )
         if found.candidates and found.shared:
-            raise CurveDesignError(NOTHING_SHARED)
+            raise CurveDesignError(SHARED_WITH_CANDIDATES)
         if dispersion == "estimate" and not all(counted):
             raise CurveDesignError(
                 "dispersion is for binary and count responses. Give their family, or remove it."

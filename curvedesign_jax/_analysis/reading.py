@@ -8,7 +8,7 @@ import numpy as np
 from .._formats.layouts.dose_units import check_unit
 from .._formats.layouts.logarithms import checked_base
 from .._formats.layouts.observations import Observations
-from .._formats.layouts.request import Request
+from .._formats.layouts.options import ReadOptions
 from .._formats.layouts.wide import LAYOUTS
 from .._runtime.errors import CurveDesignError, brief
 from .._runtime.values import choice
@@ -39,7 +39,7 @@ def _checked_dilution(given: object) -> bool | None:
     return None if given is None else bool(given)
 
 
-def check_request(request: Request, modelling: Modelling) -> None:
+def check_request(request: ReadOptions, modelling: Modelling) -> None:
     """Refuse columns that have no meaning with this modelling."""
     counted = [family.is_counted for family in modelling.families]
     if (request.total and not all(counted)) or (
@@ -61,7 +61,7 @@ def check_request(request: Request, modelling: Modelling) -> None:
         )
 
 
-def check_estimates(seen: Observations, request: Request, modelling: Modelling) -> None:
+def check_estimates(observations: Observations, request: ReadOptions, modelling: Modelling) -> None:
     """Refuse options that have no meaning for estimates with known errors."""
     variances = (
         modelling.variance.values()
@@ -75,7 +75,7 @@ def check_estimates(seen: Observations, request: Request, modelling: Modelling) 
         "experimental_unit": request.experimental_unit,
         "outliers": modelling.drops_outliers,
     }
-    if seen.are_estimates and (names := [name for name, value in given.items() if value]):
+    if observations.are_estimates and (names := [name for name, value in given.items() if value]):
         raise CurveDesignError(
             f"{names[0]} has no meaning for estimates with known errors: it belongs to the model "
             "that gave them. Remove it. For means of some observations, give n too."
@@ -83,7 +83,7 @@ def check_estimates(seen: Observations, request: Request, modelling: Modelling) 
 
 
 def reading_options(given: Mapping[str, Any]) -> dict[str, Any]:
-    """The fields of a `Request`, from the user's options of the same names."""
+    """The fields of a `ReadOptions`, from the user's options of the same names."""
     columns = ("group", "response", "total", "sd", "se")
     decimal = given["decimal"]
     return {key: column_names(given[key]) for key in columns} | {

@@ -13,7 +13,7 @@ from .._runtime.values import choice, numbers, positive, whole
 
 TESTS = ("band", "pointwise", "bootstrap")
 BANDS = ("wald", "likelihood")
-LEFT_OUT = (
+TESTS_NEED_ONE_SHAPE = (
     "The pointwise and the bootstrap test take the shape as known, and cannot allow for its choice "
     "among candidates."
 )
@@ -138,7 +138,7 @@ class Settings:
         """The name of a test that suits the target."""
         name = choice("test", test, TESTS)
         if self.over_shapes and name != "band":
-            raise CurveDesignError(f"{LEFT_OUT} Use the test band, or one model.")
+            raise CurveDesignError(f"{TESTS_NEED_ONE_SHAPE} Use the test band, or one model.")
         if name == "bootstrap" and not is_curve_target(self.target):
             raise CurveDesignError(
                 "The bootstrap test is about the largest difference of curves. For this target, "

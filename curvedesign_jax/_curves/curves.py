@@ -20,7 +20,7 @@ from .functions import Snapshot
 from .model import Model, is_elementary, is_smooth, mean_and_gradient, own_mean
 from .noise import Noise, OfDose
 from .shape import gives_response
-from .table import Table
+from .table import Spline
 
 Gradient = list[Float[Array, ""]]
 
@@ -41,7 +41,7 @@ class TabulatedCurve(NamedTuple):
         landmarks: The doses at which the task's own models may have narrow features, and then NaN.
     """
 
-    table: Table
+    table: Spline
     landmarks: Float[Array, " landmarks"]
 
 

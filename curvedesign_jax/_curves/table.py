@@ -28,7 +28,7 @@ _GOLDEN_RATIO = (1 + 5**0.5) / 2
 _BESIDE_ZERO = 1e-200
 
 
-class Table(NamedTuple):
+class Spline(NamedTuple):
     """The cells of a function, in the order of their doses. Unused ones start at infinity.
 
     Attributes:
@@ -130,7 +130,7 @@ def tabulate(
     edges: Float[Array, " edges"],
     capacity: int,
     tolerance: float,
-) -> Table:
+) -> Spline:
     """The table of a function, from the least of `edges` to the greatest.
 
     Its error is infinite if the function is not finite there, or needs more cells than it may have.
@@ -170,4 +170,4 @@ def tabulate(
     order = jnp.argsort(lower)
     error = _SAFETY * (queue.error + np.finfo(float).eps * queue.scale)
     error = jnp.where(can_succeed(queue), error, np.inf)
-    return Table(lower[order], queue.upper[order], queue.coefficients[order], error)
+    return Spline(lower[order], queue.upper[order], queue.coefficients[order], error)

@@ -15,9 +15,9 @@ from .._curves.roles import Range
 from .._curves.shape import shape_of
 from .._runtime.errors import CurveDesignError
 from .data import Data, Rows, pooled_rows
-from .descent import Box
+from .descent import Bounds
 from .given_limits import with_held_known
-from .limits import Unknowns, box_of, unknowns_of
+from .limits import ParameterSpace, bounds_of, parameter_space
 from .starts.grid import starts_within
 
 
@@ -78,40 +78,42 @@ class Arm:
         return frozen(self.model)
 
     @functools.cached_property
-    def unknowns(self) -> Unknowns:
+    def space(self) -> ParameterSpace:
         """What each parameter does, and the limits that it may have."""
-        return unknowns_of(self.model, self.family, self.doses, self.given, len(self.covariates))
+        return parameter_space(
+            self.model, self.family, self.doses, self.given, len(self.covariates)
+        )
 
     @property
     def ranges(self) -> list[Range]:
         """The limits of each parameter."""
-        return self.held or [own[0] for own in self.unknowns.ranges]
+        return self.held or [own[0] for own in self.space.ranges]
 
     @property
-    def box(self) -> Box:
+    def bounds(self) -> Bounds:
         """The same, as arrays."""
-        return box_of(self.ranges)
+        return bounds_of(self.ranges)
 
     @property
-    def straight(self) -> Bool[np.ndarray, " parameters"]:
+    def enters_linearly(self) -> Bool[np.ndarray, " parameters"]:
         """Whether each parameter is known to enter the model linearly."""
-        return self.unknowns.straight
+        return self.space.enters_linearly
 
     @property
     def linear(self) -> Bool[np.ndarray, " parameters"]:
         """Whether least squares can solve for each parameter exactly."""
-        return self.unknowns.linear(self.family)
+        return self.space.linear(self.family)
 
     @functools.cached_property
     def starts(self) -> Float[np.ndarray, "parameters starts"]:
         """Values that cover the limits; for a user's model, values around its own."""
-        return starts_within(self.unknowns, self.ranges)
+        return starts_within(self.space, self.ranges)
 
-    def holding(self, theta: Float[np.ndarray, " parameters"]) -> "Arm":
+    def with_limits_around(self, theta: Float[np.ndarray, " parameters"]) -> "Arm":
         """The arm with each default limit that excludes these values made a wide one."""
         held = [
             next((limits for limits in own if limits[0] <= value <= limits[1]), own[0])
-            for own, value in zip(self.unknowns.ranges, theta, strict=True)
+            for own, value in zip(self.space.ranges, theta, strict=True)
         ]
         return dataclasses.replace(self, held=held)
 
@@ -161,7 +163,7 @@ def check_doses(name: str, model: Model, doses: np.ndarray, shared: int = 0) -> 
         )
 
 
-def no_freedom(name: str, observations: int, parameters: int) -> CurveDesignError:
+def too_few_observations(name: str, observations: int, parameters: int) -> CurveDesignError:
     """The error for data that leave nothing to estimate their noise from."""
     return CurveDesignError(
         f"Group {name!r} has {observations} observations for {parameters} parameters, which leaves "

@@ -4,12 +4,12 @@ import numpy as np
 
 from .._runtime.blocks import pick
 from .arm import impossible, not_finite
-from .descent import Box
+from .descent import Bounds
 from .estimate import Estimate
 from .fitting import fit_with_noise
 from .regression import Regression
 from .starts.shared import shared_starts
-from .weighting import FULLY
+from .weighting import ROUNDS_FOR_DATA
 
 _TRIED = 128
 
@@ -17,7 +17,9 @@ _TRIED = 128
 def _best_of(regression: Regression, starts: np.ndarray) -> Estimate:
     data = regression.data.pick(np.zeros(starts.shape[-1], int))
     found = regression.estimate(data, starts)
-    logs = np.log(np.maximum(found.variances, 1e-300)) * np.maximum(regression.freedom, 0.5)
+    logs = np.log(np.maximum(found.variances, 1e-300)) * np.maximum(
+        regression.degrees_of_freedom, 0.5
+    )
     logs -= (data.cells.counts * np.log(found.relative)).sum(0)
     has_sigma = [[arm.family.has_sigma] for arm in regression.arms]
     score = np.where(has_sigma, logs, found.misfits).sum(0)
@@ -30,17 +32,17 @@ def _searched_again(regression: Regression, found: Estimate) -> Estimate:
     for k, arm in enumerate(regression.arms):
         held = np.isin(arm.names, regression.shared)[:, None]
         others = arm.starts[:, :: 1 + arm.starts.shape[1] // _TRIED]
-        starts = np.where(held | arm.straight[:, None], thetas[k], np.c_[thetas[k], others])
-        box = Box(*(np.where(held, thetas[k], end)[:, None] for end in arm.box))
+        starts = np.where(held | arm.enters_linearly[:, None], thetas[k], np.c_[thetas[k], others])
+        bounds = Bounds(*(np.where(held, thetas[k], end)[:, None] for end in arm.bounds))
         data = regression.data.of([k])
-        tried = regression.part(k).descend(data, starts[:, None], found.weights[:, [k]], box)
+        tried = regression.part(k).descend(data, starts[:, None], found.weights[:, [k]], bounds)
         thetas[k] = tried.theta[:, 0, [np.nan_to_num(tried.misfit[0], nan=np.inf).argmin()]]
     return _best_of(regression, np.concatenate([found.theta, regression.joined(thetas)], -1))
 
 
 def _searched(part: Regression) -> np.ndarray:
     arm = part.arms[0]
-    best = fit_with_noise(arm.frozen, arm.noise, part.system, arm.unknowns, part.data)
+    best = fit_with_noise(arm.frozen, arm.noise, part.system, arm.space, part.data)
     if not np.isfinite(best.estimate.misfits).all():
         raise not_finite(arm.name, arm.doses)
     if best.impossible.any():
@@ -48,16 +50,18 @@ def _searched(part: Regression) -> np.ndarray:
     return best.estimate.theta[:, 0]
 
 
-def each_alone(
+def fit_separately(
     regression: Regression, known: list[np.ndarray] | None = None
 ) -> tuple[Regression, np.ndarray]:
     """The regression with the limits that its data allow, and each curve's best fit alone."""
     thetas = known or [_searched(regression.part(k)) for k in range(len(regression.arms))]
-    arms = [arm.holding(own[:, 0]) for arm, own in zip(regression.arms, thetas, strict=True)]
+    arms = [
+        arm.with_limits_around(own[:, 0]) for arm, own in zip(regression.arms, thetas, strict=True)
+    ]
     return regression.changed(arms), regression.joined(thetas)
 
 
-def together(regression: Regression, apart: np.ndarray) -> Estimate:
+def fit_jointly(regression: Regression, apart: np.ndarray) -> Estimate:
     """The best fit, from each curve's own."""
     if regression.shared:
         found = _best_of(regression, shared_starts(regression.first_shared, apart))
@@ -66,4 +70,4 @@ def together(regression: Regression, apart: np.ndarray) -> Estimate:
     if regression.noise.has_variance_function:
         # A first round without weights could leave the optimum that the search has found.
         near = regression.with_noise(regression.data, apart, 0 * apart[0], np.ones(1, bool))
-    return regression.estimate(regression.data, apart, FULLY, near)
+    return regression.estimate(regression.data, apart, ROUNDS_FOR_DATA, near)

@@ -23,12 +23,12 @@ from .data import Cells, Data
 from .system import (
     MANY_CELLS,
     System,
-    arrow_root,
     block_size,
     by_family,
     in_cells,
     independent,
     information,
+    inverse_information_root,
     over_groups,
     targets,
     total,
@@ -49,7 +49,7 @@ _PINS_A_CALL = 64
 _SETS_A_NARROW_CALL = 16
 
 
-class Pin(NamedTuple):
+class PseudoObservation(NamedTuple):
     """A pseudo-observation of a contrast of the groups' targets at z."""
 
     z: Float[Any, " sets"]
@@ -58,21 +58,21 @@ class Pin(NamedTuple):
     weight: Float[Any, " sets"]
 
 
-class Box(NamedTuple):
+class Bounds(NamedTuple):
     """The limits of the parameters."""
 
     lower: Float[Any, "... sets"]
     upper: Float[Any, "... sets"]
 
 
-class Descent(NamedTuple):
+class LocalFits(NamedTuple):
     """Where a descent ended.
 
     Attributes:
         misfit: Each group's weighted deviance from its cells' means.
         pinned: The value of the pinned contrast.
         unfinished: Whether the steps ran out.
-        held_back: About how much lower the deviance would be without the limits.
+        gain_without_limits: About how much lower the deviance would be without the limits.
     """
 
     theta: Float[Any, "slots groups sets"]
@@ -80,18 +80,18 @@ class Descent(NamedTuple):
     converged: Bool[Any, " sets"]
     pinned: Float[Any, " sets"]
     unfinished: Bool[Any, " sets"]
-    held_back: Float[Any, " sets"]
+    gain_without_limits: Float[Any, " sets"]
 
 
 class _Sets(NamedTuple):
     """What each data set of a block has to itself."""
 
     start: Float[Any, "slots groups sets"]
-    box: Box
+    bounds: Bounds
     means: Float[Any, "cells groups sets"]
     within: Float[Any, "cells groups sets"]
     weights: Float[Any, "cells groups sets"]
-    pin: Pin | None
+    pin: PseudoObservation | None
 
 
 class _Point(NamedTuple):
@@ -107,12 +107,12 @@ class _Point(NamedTuple):
 
 
 class _State(NamedTuple):
-    """The best point, and how to step from it. `hope` is the share that the last step expected."""
+    """The best point, and how to step from it. `predicted_decrease` is a share of the loss."""
 
     point: _Point
     damping: Array
     curvature: Array
-    hope: Array
+    predicted_decrease: Array
     going: Array
     steps: Array
 
@@ -133,7 +133,7 @@ class _Objective:
         self.cells = cells
         self.target = target
         self.sets = sets
-        self.logged = (sets.box.lower > 0) | (sets.box.upper < 0)
+        self.logged = (sets.bounds.lower > 0) | (sets.bounds.upper < 0)
         self.weights = cells.counts * sets.weights
         self.saturated = by_family(system, lambda family: family.saturated(sets.means))
         squares = sets.means**2
@@ -173,7 +173,7 @@ class _Objective:
         """The damped Newton step in some slots. The pin adds a matrix of rank one."""
         is_own = np.arange(len(point.slope))[slots] < self.system.own
         own = int(is_own.sum())
-        root = arrow_root(own, point.matrix[slots][:, slots], free, damping)
+        root = inverse_information_root(own, point.matrix[slots][:, slots], free, damping)
 
         def standard(vector: Array) -> Array:
             return over_groups(own, total((root * vector[slots]).swapaxes(0, 1)))
@@ -192,7 +192,7 @@ class _Objective:
         linear = np.array(self.system.linear_slots, int)
         if not linear.size or self.target not in CURVE_TARGETS:
             return point
-        free = self.system.linear & (self.sets.box.lower < self.sets.box.upper)
+        free = self.system.linear & (self.sets.bounds.lower < self.sets.bounds.upper)
         step = held(self.step(point, free[linear], 0.0, linear))
         moves = dict(zip(self.system.linear_slots, step, strict=True))
         return self.at(jnp.stack([row + moves.get(slot, 0.0) for slot, row in enumerate(theta)]))
@@ -200,7 +200,7 @@ class _Objective:
 
 def _advance(objective: _Objective, state: _State) -> _State:
     point, damping, curvature, _, going, steps = state
-    lower, upper = objective.sets.box
+    lower, upper = objective.sets.bounds
     theta = point.theta
     is_first_step = steps == 0
     slope = objective.slope(point)
@@ -208,7 +208,7 @@ def _advance(objective: _Objective, state: _State) -> _State:
     free = ~((theta <= lower) & (falls >= 0) | (theta >= upper) & (falls <= 0))
     # What is `held` has many users, for each of which XLA would work it out again.
     step = held(objective.step(point, free, damping))
-    hope = -_dot(step, slope)
+    predicted_decrease = -_dot(step, slope)
     taken = step / curvature
     factor = jnp.exp(jnp.clip(taken, -_LONGEST, _LONGEST))
     moved = jnp.clip(jnp.where(objective.logged, theta * factor, theta + taken), lower, upper)
@@ -221,23 +221,25 @@ def _advance(objective: _Objective, state: _State) -> _State:
     too_long = objective.logged & (jnp.abs(taken) > _LONGEST)
     stopped = free & ((moved <= lower) | (moved >= upper))
     is_whole_step = _dot(too_long | stopped, 1.0) == 0
-    secant = curvature * _dot(new_slope - slope, step) / jnp.maximum(hope, 1e-300)
-    hope = jnp.where(is_first_step, jnp.inf, hope / jnp.maximum(scale, 1e-300))
-    stalled = ~better & ((hope < STALLED) | (damping > 1e8))
+    secant = curvature * _dot(new_slope - slope, step) / jnp.maximum(predicted_decrease, 1e-300)
+    predicted_decrease = jnp.where(
+        is_first_step, jnp.inf, predicted_decrease / jnp.maximum(scale, 1e-300)
+    )
+    stalled = ~better & ((predicted_decrease < STALLED) | (damping > 1e8))
     reset = jnp.where(better, 1.0, 2 * jnp.maximum(curvature, 0.5))
     return _State(
         jax.tree.map(lambda new, old: jnp.where(better, new, old), trial, point),
         jnp.where(better, damping / 10, jnp.maximum(damping * 10, 1e-4)),
         jnp.where(better & is_whole_step & ~is_first_step, jnp.clip(secant, 0.05, 50.0), reset),
-        jnp.where(going, hope, state.hope),
-        going & (hope > _CONVERGED) & ~stalled,
+        jnp.where(going, predicted_decrease, state.predicted_decrease),
+        going & (predicted_decrease > _CONVERGED) & ~stalled,
         steps + 1,
     )
 
 
-def _descend(target: str, most: Array, common: tuple[System, Cells], sets: _Sets) -> Descent:
+def _descend(target: str, most: Array, common: tuple[System, Cells], sets: _Sets) -> LocalFits:
     objective = _Objective(*common, target, sets)
-    theta = jnp.clip(sets.start, *sets.box)
+    theta = jnp.clip(sets.start, *sets.bounds)
     empty = jnp.zeros_like(theta)
     zero = empty[0, 0]
     matrix = jnp.zeros((len(theta), *theta.shape))
@@ -248,9 +250,13 @@ def _descend(target: str, most: Array, common: tuple[System, Cells], sets: _Sets
         _State(blank, zero, zero + 1, zero, zero == 0, jnp.array(0)),
     )
     point = state.point
-    held_back = zero if sets.pin else -_dot(objective.step(point, True, 1e-9), point.slope)
-    converged = (state.hope < _CLOSE) & jnp.isfinite(point.loss)
-    return Descent(point.theta, point.misfit, converged, point.pinned, state.going, held_back)
+    gain_without_limits = (
+        zero if sets.pin else -_dot(objective.step(point, True, 1e-9), point.slope)
+    )
+    converged = (state.predicted_decrease < _CLOSE) & jnp.isfinite(point.loss)
+    return LocalFits(
+        point.theta, point.misfit, converged, point.pinned, state.going, gain_without_limits
+    )
 
 
 _compiled = Compiled(_descend, static=1, options=(*TUNED, *ONE_THREAD))
@@ -260,14 +266,14 @@ def descend(
     system: System,
     data: Data,
     start: Float[Any, "slots groups sets"],
-    box: Box,
+    bounds: Bounds,
     weights: Float[Any, "cells groups sets"],
     *,
-    pin: Pin | None = None,
+    pin: PseudoObservation | None = None,
     target: str = "curve",
     passes: int = len(_PASSES),
     needed: Bool[Any, " sets"] | None = None,
-) -> Descent:
+) -> LocalFits:
     """Local fits with fixed weights, of the `needed` sets. Fewer `passes` give rougher ones.
 
     `weights` are one over the variance of an observation, apart from its family's. One row of them
@@ -284,13 +290,13 @@ def descend(
     # A call on few cells is over before another thread has started.
     threads = cores() if has_many_cells else 1
 
-    def one_pass(found: Descent, steps: Any) -> Descent:
+    def one_pass(found: LocalFits, steps: Any) -> LocalFits:
         kernel = functools.partial(_compiled, "curve" if pin is None else target, steps)
-        sets = _Sets(found.theta, box, data.means, data.within, weights, pin)
+        sets = _Sets(found.theta, bounds, data.means, data.within, weights, pin)
         common = (system, data.cells)
         return where_needed(kernel, common, sets, size, found.unfinished, found, threads)
 
     zero = xp.zeros(count)
     unfinished = zero == 0 if needed is None else needed
-    blank = Descent(start, xp.full((groups, count), np.inf), zero > 0, zero, unfinished, zero)
+    blank = LocalFits(start, xp.full((groups, count), np.inf), zero > 0, zero, unfinished, zero)
     return in_turn(one_pass, blank, np.array(_PASSES[passes - 1]))

@@ -17,7 +17,7 @@ class PearsonTest(NamedTuple):
     """Pearson's test that the dispersion is 1. Without a degree of freedom, `p_value` is NaN."""
 
     statistic: Float[np.ndarray, " sets"]
-    freedom: Float[np.ndarray, " sets"]
+    degrees_of_freedom: Float[np.ndarray, " sets"]
     p_value: Float[np.ndarray, " sets"]
 
 
@@ -47,6 +47,8 @@ def pearson_test(noise: NoiseModel, data: Data, expected: ByCell, parameters: in
     least = np.where(_has_trials(noise), _LEAST_VARIANCE_OF_TRIALS, _LEAST_VARIANCE_OF_COUNTS)
     is_used = counts * np.where(np.isfinite(variances), variances, 0.0) >= least * rows
     statistic = np.where(is_used, squares(data, expected) / variances, 0.0).sum((0, 1))
-    freedom = (rows * is_used).sum((0, 1)) - parameters
-    p_value = np.where(freedom >= 1, chdtrc(np.maximum(freedom, 1), statistic), np.nan)
-    return PearsonTest(statistic, freedom, p_value)
+    degrees_of_freedom = (rows * is_used).sum((0, 1)) - parameters
+    p_value = np.where(
+        degrees_of_freedom >= 1, chdtrc(np.maximum(degrees_of_freedom, 1), statistic), np.nan
+    )
+    return PearsonTest(statistic, degrees_of_freedom, p_value)

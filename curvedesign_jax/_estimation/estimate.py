@@ -8,8 +8,8 @@ from jaxtyping import Bool, Float
 
 from .._runtime.blocks import arrays
 from .data import Cells
-from .descent import Box
-from .system import CERTAIN, System, by_family, covariance_root, expected
+from .descent import Bounds
+from .system import INFINITE_PREDICTOR, System, by_family, covariance_root, expected
 
 # A variance this many times the square of its parameter does not determine that.
 _UNDETERMINED = 1e12
@@ -28,7 +28,7 @@ class Estimate(NamedTuple):
         variances: The unbiased sigma², or the dispersion; 1 where the family has neither.
         relative: One over the variance function in each cell; one row of 1, for a constant.
         power: That of the mean in the variance function, where it is estimated.
-        moves: How the parameters change when each experimental unit is left out, scaled so that
+        jackknife: How the parameters change when each experimental unit is left out, scaled so that
             their outer products sum to the covariance. None if every row is independent.
     """
 
@@ -38,7 +38,7 @@ class Estimate(NamedTuple):
     relative: Float[Any, "cells groups sets"]
     converged: Bool[Any, " sets"]
     power: Float[Any, " sets"] | None = None
-    moves: Float[Any, "units slots groups sets"] | None = None
+    jackknife: Float[Any, "units slots groups sets"] | None = None
 
     @property
     def weights(self) -> Float[Any, "cells groups sets"]:
@@ -72,33 +72,33 @@ def _is_separated(system: System, cells: Cells, theta: Any, errors: Any, free: A
         return xp.zeros(theta.shape[1:], bool)
     predictor, response, _ = expected(system, cells, theta)
     events = by_family(system, lambda family: family.variance(response) * cells.counts)
-    extreme = (events < _EXTREME) & (cells.counts > 0) & (abs(predictor) != CERTAIN)
-    reach = abs(xp.where(abs(predictor) == CERTAIN, 0.0, predictor)).max(0)
+    extreme = (events < _EXTREME) & (cells.counts > 0) & (abs(predictor) != INFINITE_PREDICTOR)
+    reach = abs(xp.where(abs(predictor) == INFINITE_PREDICTOR, 0.0, predictor)).max(0)
     loose = free & ((errors * reach > _RUNAWAY * abs(theta)) | (errors == 0))
     counted = np.array([[family.is_counted] for family in system.families])
     return counted & extreme.any(0) & loose.any(0)
 
 
-def uncertainty(system: System, cells: Cells, fits: Estimate, box: Box) -> Uncertainty:
+def uncertainty_of(system: System, cells: Cells, fits: Estimate, bounds: Bounds) -> Uncertainty:
     """The uncertainty of fits within some limits."""
     xp = arrays()
-    if fits.moves is None:
+    if fits.jackknife is None:
         # With the variances taken out, data without any noise leave every derivative finite.
         scale = xp.maximum(fits.variances.max(0), 1e-150)
         root = covariance_root(system, cells, fits.theta, fits.weights * scale)
     else:
         scale = 1.0
-        root = fits.moves
+        root = fits.jackknife
     covariance = (root[:, :, None] * root[:, None]).sum(0) * scale
     variances = (root**2).sum(0) * scale
     errors = xp.sqrt(xp.where(variances > 0, variances, 1.0))
     on_limit = xp.any(
-        xp.stack([abs(fits.theta - end) <= _ON_LIMIT * abs(fits.theta) for end in box]), 0
+        xp.stack([abs(fits.theta - end) <= _ON_LIMIT * abs(fits.theta) for end in bounds]), 0
     )
     still = (fits.theta, xp.where(variances > 0, errors, 0.0))
     if xp is not np:
         system, cells, still = jax.lax.stop_gradient((system, cells, still))
     separated = _is_separated(system, cells, *still, ~on_limit)
-    size = xp.maximum(abs(fits.theta), abs(box.upper))
+    size = xp.maximum(abs(fits.theta), abs(bounds.upper))
     is_determined = (variances > 0) & (errors <= _UNDETERMINED**0.5 * size)
     return Uncertainty(covariance, xp.where(is_determined, errors, np.inf), on_limit, separated)

@@ -17,14 +17,14 @@ from .._curves.noise import Noise
 from .._runtime.blocks import arrays, either
 from .._runtime.compiled import transforming
 from .data import Data
-from .descent import Box, Descent, descend
+from .descent import Bounds, LocalFits, descend
 from .dispersion import pearson_test, shows_dispersion, uncertain_rows
 from .estimate import Estimate
-from .limits import Unknowns, box_of, choices
+from .limits import ParameterSpace, bounds_of, choices
 from .noise_model import DISPERSED, ByCell, NoiseModel, reaches_zero
-from .search import Found, explains_data, flat_misfit, search
-from .system import CERTAIN, System, expected, system_of
-from .weighting import FULLY, Parameters, WeightedFitter
+from .search import BestFits, explains_data, flat_misfit, search
+from .system import INFINITE_PREDICTOR, System, expected, system_of
+from .weighting import ROUNDS_FOR_DATA, Parameters, WeightedFitter
 
 # Weights that agree to this share change no figure in its first five digits.
 _SETTLED = 1e-6
@@ -36,8 +36,8 @@ class CurveFits(NamedTuple):
     """The fits of one curve.
 
     Attributes:
-        box: The limits that each fit ended with.
-        freedom: The degrees of freedom of sigma or the dispersion; infinite if that is known.
+        bounds: The limits that each fit ended with.
+        degrees_of_freedom: Of sigma or the dispersion; infinite if that is known.
         gain: How much lower the deviance is than a constant's, on the scale of the `estimate`'s
             variances. Over those and the parameters that a constant lacks, it is an F statistic.
         impossible: Where the model is certain of a response of 0 or 1, and another was observed.
@@ -46,8 +46,8 @@ class CurveFits(NamedTuple):
     """
 
     estimate: Estimate
-    box: Box
-    freedom: Float[Any, " sets"]
+    bounds: Bounds
+    degrees_of_freedom: Float[Any, " sets"]
     gain: Float[Any, " sets"]
     impossible: Bool[Any, "cells 1 sets"]
     variance_fails: Bool[Any, " sets"]
@@ -58,9 +58,9 @@ class CurveFits(NamedTuple):
         return arrays().isfinite(self.estimate.misfits[0]) & ~self.impossible.any((0, 1))
 
 
-def system_of_one(model: Model, noise: Noise, unknowns: Unknowns, top: Any) -> System:
+def system_of_one(model: Model, noise: Noise, space: ParameterSpace, top: Any) -> System:
     """The system of one frozen model, whose highest dose is `top`."""
-    linear = unknowns.linear(noise.family)[:, None, None]
+    linear = space.linear(noise.family)[:, None, None]
     return system_of([Curve(model, noise)], [range(len(linear))], linear, len(linear), top)
 
 
@@ -85,33 +85,33 @@ class _Fitter:
 
     model: Model
     system: System
-    unknowns: Unknowns
+    space: ParameterSpace
     data: Data
     noise: NoiseModel
 
     def responses(self, theta: Parameters) -> ByCell:
         return expected(self.system, self.data.cells, theta)[1]
 
-    def searched(self, weights: ByCell | None, wanted: Any = None) -> tuple[Found, Box]:
+    def searched(self, weights: ByCell | None, wanted: Any = None) -> tuple[BestFits, Bounds]:
         """The best fits with fixed weights, and their limits."""
         data = self.data if weights is None else _weighted(self.data, weights)
-        return search(self.model, self.system, self.unknowns, data, wanted)
+        return search(self.model, self.system, self.space, data, wanted)
 
-    def estimate(self, found: Found, noise: NoiseModel) -> Estimate:
+    def estimate(self, found: BestFits, noise: NoiseModel) -> Estimate:
         """The fits with this noise. Where the search found none, the misfit is infinite."""
         xp = arrays()
         figures = (found.theta, found.misfit[None], found.converged)
         fits = noise.estimate(self.data, *figures, self.responses)
         return fits._replace(misfits=xp.where(xp.isfinite(found.misfit), fits.misfits, np.inf))
 
-    def reweighted(self, fits: Estimate, box: Box, rounds: int, needed: Any) -> Estimate:
-        def local_fits(data: Data, start: Parameters, weights: ByCell, needed: Any) -> Descent:
-            return descend(self.system, data, start, box, weights, needed=needed)
+    def reweighted(self, fits: Estimate, bounds: Bounds, rounds: int, needed: Any) -> Estimate:
+        def local_fits(data: Data, start: Parameters, weights: ByCell, needed: Any) -> LocalFits:
+            return descend(self.system, data, start, bounds, weights, needed=needed)
 
         fitter = WeightedFitter(self.noise, local_fits, self.responses)
         return fitter.fit(self.data, fits.theta, rounds, fits, _SETTLED, needed)
 
-    def for_constant_mean(self) -> tuple[Estimate, Box]:
+    def for_constant_mean(self) -> tuple[Estimate, Bounds]:
         """The fits with the weights of a constant response, which need no fit to be known."""
         noise = self.noise
         if noise.noises[0].follows_mean:
@@ -119,8 +119,8 @@ class _Fitter:
         weights = None
         if noise.has_variance_function:
             weights = noise.relative_weights(self.data.cells, np.ones_like(self.data.means))
-        found, box = self.searched(weights)
-        return self.estimate(found, noise), box
+        found, bounds = self.searched(weights)
+        return self.estimate(found, noise), bounds
 
     def _needs_weighted_search(self, fits: Estimate) -> Bool[np.ndarray, " sets"]:
         """Whether a search with the weights of these local fits could end elsewhere."""
@@ -128,15 +128,15 @@ class _Fitter:
         is_uneven = np.fmax.reduce(weights)[0] > _EVEN * np.fmin.reduce(weights)[0]
         weighted = _weighted(self.data, fits.relative)
         is_settled = explains_data(self.noise.noises[0].family, weighted, fits.misfits[0])
-        default, *others = choices(self.unknowns)
+        default, *others = choices(self.space)
         if any(each.wide for each in others):
-            lower, upper = box_of(default.ranges)
+            lower, upper = bounds_of(default.ranges)
             is_settled &= ((lower < fits.theta[:, 0]) & (fits.theta[:, 0] < upper)).all(0)
         return is_uneven & ~(is_settled & fits.converged)
 
     def with_fitted_weights(
-        self, unweighted: Estimate, first_box: Box, needed: Bool[np.ndarray, " sets"]
-    ) -> tuple[Estimate, Box]:
+        self, unweighted: Estimate, first_bounds: Bounds, needed: Bool[np.ndarray, " sets"]
+    ) -> tuple[Estimate, Bounds]:
         """The `needed` fits with a variance that follows the mean. The others stay as they are.
 
         The weights decide which start is best and whether limits give way. So the `unweighted`
@@ -144,33 +144,35 @@ class _Fitter:
         """
         figures = (unweighted.theta, unweighted.misfits, unweighted.converged)
         first = self.noise.estimate(self.data, *figures, self.responses)
-        rough = self.reweighted(first, first_box, 1, needed)
+        rough = self.reweighted(first, first_bounds, 1, needed)
         start = rough
-        box = first_box
+        bounds = first_bounds
         if (again := needed & self._needs_weighted_search(rough)).any():
             scale = np.where(self.data.cells.counts > 0, rough.relative, 0.0).max(0)
-            found, box = self.searched(np.where(again, rough.relative / scale, 1.0), again)
-            has_other_limits = np.any(np.not_equal(box, first_box), (0, 1, 2))
+            found, bounds = self.searched(np.where(again, rough.relative / scale, 1.0), again)
+            has_other_limits = np.any(np.not_equal(bounds, first_bounds), (0, 1, 2))
             is_taken = again & (has_other_limits | (found.misfit * scale[0] < rough.misfits[0]))
-            searched = (self.estimate(found, self.noise), box)
-            start, box = either(is_taken, searched, (rough, first_box))
-        fits = self.reweighted(start, box, FULLY, needed)
+            searched = (self.estimate(found, self.noise), bounds)
+            start, bounds = either(is_taken, searched, (rough, first_bounds))
+        fits = self.reweighted(start, bounds, ROUNDS_FOR_DATA, needed)
         if fits.power is not None:
             unweighted = unweighted._replace(power=np.full_like(fits.power, np.nan))
-        return either(needed, (fits, box), (unweighted, first_box))
+        return either(needed, (fits, bounds), (unweighted, first_bounds))
 
     def with_dispersion(self, fits: Estimate, always: bool) -> tuple[Estimate, Any]:
         """The fits with a dispersion where the rows can show one, and its degrees of freedom."""
         means = self.responses(fits.theta)
         count = len(fits.theta)
-        freedom = uncertain_rows(self.noise, self.data, means).sum(0) - count
-        is_used = (shows_dispersion(self.noise, self.data) & (freedom >= 1))[0]
+        degrees_of_freedom = uncertain_rows(self.noise, self.data, means).sum(0) - count
+        is_used = (shows_dispersion(self.noise, self.data) & (degrees_of_freedom >= 1))[0]
         if not always:
             is_used &= pearson_test(self.noise, self.data, means, count).p_value < DISPERSED
-        noise = NoiseModel([dataclasses.replace(self.noise.noises[0], dispersed=True)], freedom)
+        noise = NoiseModel(
+            [dataclasses.replace(self.noise.noises[0], dispersed=True)], degrees_of_freedom
+        )
         found = noise.estimate(self.data, fits.theta, fits.misfits, fits.converged, lambda _: means)
         variances = np.where(is_used, found.variances, 1.0)
-        return fits._replace(variances=variances), np.where(is_used, freedom[0], np.inf)
+        return fits._replace(variances=variances), np.where(is_used, degrees_of_freedom[0], np.inf)
 
     def impossible_cells(self, theta: Parameters) -> Bool[Any, "cells 1 sets"]:
         if not self.noise.noises[0].family.is_counted:
@@ -178,14 +180,14 @@ class _Fitter:
         arguments = (self.system, self.data.cells, theta)
         predictor = expected(*jax.lax.stop_gradient(arguments) if transforming() else arguments)[0]
         is_other = self.data.means != (predictor > 0)
-        return (abs(predictor) == CERTAIN) & is_other & (self.data.cells.counts > 0)
+        return (abs(predictor) == INFINITE_PREDICTOR) & is_other & (self.data.cells.counts > 0)
 
 
 def fit_with_noise(
     model: Model,
     noise: Noise,
     system: System,
-    unknowns: Unknowns,
+    space: ParameterSpace,
     data: Data,
     dispersion: str = "1",
 ) -> CurveFits:
@@ -197,13 +199,13 @@ def fit_with_noise(
         model: The model.
         noise: Its family and variance function.
         system: The model as the kernels take it.
-        unknowns: Its parameters' limits, of which the default ones give way to the data.
+        space: Its parameters' limits, of which the default ones give way to the data.
         data: The data sets.
         dispersion: For counted responses: `"1"`, `"estimate"`, or `"auto"`, which estimates it
             where the data reject 1.
     """
-    fitter = _Fitter(model, system, unknowns, data, noise_of_one(noise, data, len(unknowns.roles)))
-    fits, box = fitter.for_constant_mean()
+    fitter = _Fitter(model, system, space, data, noise_of_one(noise, data, len(space.roles)))
+    fits, bounds = fitter.for_constant_mean()
     # Under a constant response these weights are right, whatever the variance function is.
     gain = gain_over_constant(noise.family, data, fits)
     variance_fails = np.zeros(data.sets, bool)
@@ -211,9 +213,11 @@ def fit_with_noise(
         variance_fails = reaches_zero(data)[0]
         gain = gain / np.maximum(fits.variances[0], 1e-150)
         needed = ~variance_fails & np.isfinite(fits.misfits[0])
-        fits, box = fitter.with_fitted_weights(fits, box, needed)
+        fits, bounds = fitter.with_fitted_weights(fits, bounds, needed)
         gain = gain * np.maximum(fits.variances[0], 1e-150)
-    freedom = arrays().where(noise.has_scale, fitter.noise.freedom[0], np.inf)
+    degrees_of_freedom = arrays().where(noise.has_scale, fitter.noise.degrees_of_freedom[0], np.inf)
     if noise.family.is_counted and dispersion != "1":
-        fits, freedom = fitter.with_dispersion(fits, always=dispersion == "estimate")
-    return CurveFits(fits, box, freedom, gain, fitter.impossible_cells(fits.theta), variance_fails)
+        fits, degrees_of_freedom = fitter.with_dispersion(fits, always=dispersion == "estimate")
+    return CurveFits(
+        fits, bounds, degrees_of_freedom, gain, fitter.impossible_cells(fits.theta), variance_fails
+    )

@@ -13,8 +13,8 @@ from jaxtyping import Array, Float
 
 from .._runtime.precision import float64
 from .data import Cells
-from .descent import Box
-from .system import System, arrow_root, in_cells, total
+from .descent import Bounds
+from .system import System, in_cells, inverse_information_root, total
 
 
 class Inputs(NamedTuple):
@@ -23,7 +23,7 @@ class Inputs(NamedTuple):
     system: System
     cells: Cells
     means: Float[Array, "cells 1 sets"]
-    box: Box
+    bounds: Bounds
 
 
 def _score(inputs: Inputs, theta: Array) -> Float[Array, "parameters 1 sets"]:
@@ -45,9 +45,11 @@ def _(primals: tuple[Inputs, Array], tangents: tuple[Inputs, Any]) -> tuple[Arra
     # Through the function itself, so that this rule can be differentiated again.
     theta = differentiable_fit(inputs, found)
     with float64():
-        at_lower = found <= inputs.box.lower
-        at_upper = found >= inputs.box.upper
-        carried = jnp.where(at_lower, change.box.lower, jnp.where(at_upper, change.box.upper, 0.0))
+        at_lower = found <= inputs.bounds.lower
+        at_upper = found >= inputs.bounds.upper
+        carried = jnp.where(
+            at_lower, change.bounds.lower, jnp.where(at_upper, change.bounds.upper, 0.0)
+        )
         pushed = jax.jvp(_score, (inputs, theta), (change, carried))[1]
 
         def column(unit: Array) -> Array:
@@ -55,6 +57,6 @@ def _(primals: tuple[Inputs, Array], tangents: tuple[Inputs, Any]) -> tuple[Arra
             return jax.jvp(lambda at: _score(inputs, at), (theta,), (direction,))[1]
 
         hessian = jax.vmap(column)(jnp.eye(len(theta)))
-        root = arrow_root(len(theta), hessian, ~(at_lower | at_upper))
+        root = inverse_information_root(len(theta), hessian, ~(at_lower | at_upper))
         standard = (root * pushed).sum(1)
         return theta, carried - (root * standard[:, None]).sum(0)

@@ -20,7 +20,7 @@ _RANK = 1e-9
 _ALL = 1 - 1e-8
 
 
-class Linearised(NamedTuple):
+class LinearModel(NamedTuple):
     """A fit as a linear model of the mean of each unit in each cell, weighted to variance 1.
 
     Attributes:
@@ -51,20 +51,22 @@ class Linearised(NamedTuple):
         return np.unique(self.dose, return_inverse=True)[1] * (self.group.max() + 1) + self.group
 
 
-def orthonormal(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def truncated_svd(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The singular value decomposition, without directions that are only rounding."""
     left, values, right = np.linalg.svd(columns, full_matrices=False)
     kept = values > _RANK * values.max(initial=0)
     return left[:, kept], values[kept], right[kept]
 
 
-def runs(keys: np.ndarray) -> Iterator[np.ndarray]:
+def positions_by_key(keys: np.ndarray) -> Iterator[np.ndarray]:
     """The positions of each distinct key."""
     order = np.argsort(keys, kind="stable")
     return iter(np.split(order, np.flatnonzero(np.diff(keys[order])) + 1))
 
 
-def linearised(regression: Regression, fits: Estimate, labels: Sequence[np.ndarray]) -> Linearised:
+def linear_model(
+    regression: Regression, fits: Estimate, labels: Sequence[np.ndarray]
+) -> LinearModel:
     """The linear model of one data set. `labels` has the unit of each arm's rows."""
     names, codes = np.unique(np.concatenate(labels).astype(str), return_inverse=True)
     _, expected, gradients = (each[..., 0] for each in regression.expected(fits.theta))
@@ -74,7 +76,7 @@ def linearised(regression: Regression, fits: Estimate, labels: Sequence[np.ndarr
     places = np.arange(slots * groups).reshape(slots, groups)
     places[regression.own :] = places[regression.own :, :1]
     parts = []
-    squares = freedom = 0.0
+    squares = degrees_of_freedom = 0.0
     by_arm = np.split(codes, np.cumsum([len(each) for each in labels])[:-1])
     for k, (arm, own) in enumerate(zip(regression.arms, by_arm, strict=True)):
         assert arm.rows is not None
@@ -92,15 +94,17 @@ def linearised(regression: Regression, fits: Estimate, labels: Sequence[np.ndarr
             (unit, k + 0 * unit, arm.doses[cell], root, root * (means - expected[cell, k]), columns)
         )
         squares += precision[index] @ (spread + size * (response - means[index]) ** 2)
-        freedom += (size.size if arm.family.is_counted else size.sum()) - keys.size
+        degrees_of_freedom += (size.size if arm.family.is_counted else size.sum()) - keys.size
     unit, group, dose, root, residual, columns = map(np.concatenate, zip(*parts, strict=True))
     scale = np.linalg.norm(columns, axis=0) + 1e-300
-    basis, values, right = orthonormal(columns / scale)
+    basis, values, right = truncated_svd(columns / scale)
     back = (right / values[:, None] / scale)[:, places]
-    return Linearised(names, unit, group, dose, root, residual, basis, back, (squares, freedom))
+    return LinearModel(
+        names, unit, group, dose, root, residual, basis, back, (squares, degrees_of_freedom)
+    )
 
 
-class Units(NamedTuple):
+class UnitCounts(NamedTuple):
     """Which units each group has.
 
     Attributes:
@@ -110,7 +114,7 @@ class Units(NamedTuple):
     has: Bool[np.ndarray, "groups units"]
     spent: Float[np.ndarray, " groups"]
 
-    def freedom(self, weights: Float[np.ndarray, " groups"]) -> float:
+    def degrees_of_freedom(self, weights: Float[np.ndarray, " groups"]) -> float:
         """The degrees of freedom of a contrast.
 
         Groups that have units in common count as one, with the fewest units of any. Those that
@@ -123,11 +127,13 @@ class Units(NamedTuple):
         count, linked = connected_components(has @ has.T)
         variances = np.bincount(linked, weights[used] ** 2 / has.sum(1))
         left = has.sum(1) - self.spent[used]
-        freedom = np.array([left[linked == k].min() for k in range(count)])
-        return float(variances.sum() ** 2 / (variances**2 / freedom).sum())
+        degrees_of_freedom = np.array([left[linked == k].min() for k in range(count)])
+        return float(variances.sum() ** 2 / (variances**2 / degrees_of_freedom).sum())
 
 
-def with_units(regression: Regression, fits: Estimate, model: Linearised) -> tuple[Units, Estimate]:
+def with_units(
+    regression: Regression, fits: Estimate, model: LinearModel
+) -> tuple[UnitCounts, Estimate]:
     """The units, and the fit with the covariance that leaves one of them out."""
     groups = len(regression.arms)
     count = model.names.size
@@ -135,7 +141,9 @@ def with_units(regression: Regression, fits: Estimate, model: Linearised) -> tup
     has[model.group, model.unit] = True
     spent = np.ones(groups)
     if len(set(zip(model.unit, model.dose, strict=True))) == count:
-        spent = np.array([arm.size for arm in regression.arms]) - regression.freedom[:, 0]
+        spent = (
+            np.array([arm.size for arm in regression.arms]) - regression.degrees_of_freedom[:, 0]
+        )
     for arm, own, needed in zip(regression.arms, has.sum(1), spent, strict=True):
         if own < needed + 0.99:
             few = "one experimental unit" if own == 1 else f"only {own} experimental units"
@@ -144,8 +152,8 @@ def with_units(regression: Regression, fits: Estimate, model: Linearised) -> tup
                 "units differ. Repeat the experiment on more. Without experimental_unit, the "
                 "intervals hold for these units alone."
             )
-    moves = np.zeros((count, model.basis.shape[1]))
-    for own in runs(model.unit):
+    jackknife = np.zeros((count, model.basis.shape[1]))
+    for own in positions_by_key(model.unit):
         left, values, right = np.linalg.svd(model.basis[own], full_matrices=False)
         if values.max() ** 2 > _ALL:
             raise CurveDesignError(
@@ -153,6 +161,10 @@ def with_units(regression: Regression, fits: Estimate, model: Linearised) -> tup
                 "cannot be estimated, so there is no interval. Repeat its doses on "
                 "another unit, or choose a model with fewer parameters."
             )
-        moves[model.unit[own[0]]] = (model.residual[own] @ left * values / (1 - values**2)) @ right
-    moves *= np.sqrt(1 - 1 / count)
-    return Units(has, spent), fits._replace(moves=np.tensordot(moves, model.back, 1)[..., None])
+        jackknife[model.unit[own[0]]] = (
+            model.residual[own] @ left * values / (1 - values**2)
+        ) @ right
+    jackknife *= np.sqrt(1 - 1 / count)
+    return UnitCounts(has, spent), fits._replace(
+        jackknife=np.tensordot(jackknife, model.back, 1)[..., None]
+    )

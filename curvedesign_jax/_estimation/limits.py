@@ -13,13 +13,13 @@ from .._curves.roles import UNLIMITED, Level, Range, Role, Slope, Span
 from .._curves.shape import Shape, gives_response, shape_of
 from .._runtime.blocks import arrays
 from .data import Cells
-from .descent import Box
+from .descent import Bounds
 
 # A probability or a rate stays this far inside its range, where its logit or logarithm is finite.
 _INSIDE = 1e-10
 
 
-class Unknowns(NamedTuple):
+class ParameterSpace(NamedTuple):
     """A curve's estimated parameters, and then its covariates. Doses and limits may be traced.
 
     Attributes:
@@ -37,14 +37,14 @@ class Unknowns(NamedTuple):
     is_builtin: bool
 
     @property
-    def straight(self) -> Bool[np.ndarray, " parameters"]:
+    def enters_linearly(self) -> Bool[np.ndarray, " parameters"]:
         """Whether each is known to enter the model linearly."""
         return np.array([role.linear for role in self.roles])
 
     def linear(self, family: Family) -> Bool[np.ndarray, " parameters"]:
         """Whether least squares can solve for each exactly."""
         unlimited = np.array([own[0] is UNLIMITED for own in self.ranges])
-        return self.straight & unlimited & (not family.is_counted)
+        return self.enters_linearly & unlimited & (not family.is_counted)
 
 
 def _ranges(role: Role, span: Span, bounded_by: Family | None) -> list[Range]:
@@ -63,14 +63,14 @@ def _span_of_each(shape: Shape, cells: Cells) -> Span:
     return shape.span(np.where(is_tested, doses, highest))
 
 
-def unknowns_of(
+def parameter_space(
     model: Model,
     family: Family,
     doses: Any,
     given: Mapping[str, Range],
     covariates: int = 0,
     cells: Cells | None = None,
-) -> Unknowns:
+) -> ParameterSpace:
     """The unknowns of a model at some doses. The `given` limits replace all others.
 
     With the `cells` of several data sets, each has the default limits of its own doses.
@@ -84,7 +84,7 @@ def unknowns_of(
         [given[name]] if name in given else _ranges(role, own_span, bounded_by)
         for name, role in zip(model.estimated, roles, strict=True)
     ]
-    return Unknowns(
+    return ParameterSpace(
         roles + [Level()] * covariates,
         ranges + [[UNLIMITED]] * covariates,
         [values_of(model)[name] for name in model.estimated] + [0.0] * covariates,
@@ -93,12 +93,12 @@ def unknowns_of(
     )
 
 
-def box_of(ranges: list[Range]) -> Box:
+def bounds_of(ranges: list[Range]) -> Bounds:
     """One range for each parameter, as arrays of (parameters, sets)."""
     xp = arrays()
     ends = xp.broadcast_arrays(*(xp.asarray(end, float) for own in ranges for end in own))
     table = xp.stack(ends).reshape(len(ranges), 2, -1)
-    return Box(table[:, 0], table[:, 1])
+    return Bounds(table[:, 0], table[:, 1])
 
 
 class Choice(NamedTuple):
@@ -109,9 +109,9 @@ class Choice(NamedTuple):
     direction: int
 
 
-def choices(unknowns: Unknowns) -> list[Choice]:
+def choices(space: ParameterSpace) -> list[Choice]:
     """The default limits, and then each set of wide ones."""
-    pairs = list(zip(unknowns.roles, unknowns.ranges, strict=True))
+    pairs = list(zip(space.roles, space.ranges, strict=True))
     if any(isinstance(role, Slope) and len(own) > 1 for role, own in pairs):
         rising = [own[0] for _, own in pairs]
         falling = [own[-1] if isinstance(role, Slope) else own[0] for role, own in pairs]

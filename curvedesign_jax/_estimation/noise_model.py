@@ -69,12 +69,12 @@ class NoiseModel(NamedTuple):
     its sum of squares `within`. Noise that is not `by_cell` can be traced.
 
     Attributes:
-        freedom: Each group's residual degrees of freedom.
+        degrees_of_freedom: Each group's residual degrees of freedom.
         pooled: Whether the groups have one sigma or dispersion.
     """
 
     noises: Sequence[Noise]
-    freedom: ByGroup
+    degrees_of_freedom: ByGroup
     pooled: bool = False
 
     @property
@@ -95,11 +95,11 @@ class NoiseModel(NamedTuple):
     def variances(self, sums_of_squares: ByGroup) -> ByGroup:
         """The unbiased variances that go with these weighted sums of squares."""
         xp = arrays()
-        freedom = xp.maximum(self.freedom, 0.5)
+        degrees_of_freedom = xp.maximum(self.degrees_of_freedom, 0.5)
         if self.pooled:
             sums_of_squares = (sums_of_squares * self.scaled).sum(0)
-            freedom = xp.maximum((self.freedom * self.scaled).sum(0), 1)
-        return xp.where(self.scaled, sums_of_squares / freedom, 1.0)
+            degrees_of_freedom = xp.maximum((self.degrees_of_freedom * self.scaled).sum(0), 1)
+        return xp.where(self.scaled, sums_of_squares / degrees_of_freedom, 1.0)
 
     def family_variances(self, expected: ByCell) -> ByCell:
         """The variance that its family gives one observation; infinite for a certain response."""

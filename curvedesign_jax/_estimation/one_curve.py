@@ -15,18 +15,18 @@ from .._runtime.blocks import arrays, either
 from .._runtime.compiled import transforming
 from .._runtime.lanes import stop_gradient_where_failed
 from .data import Data, Rows, pooled_rows
-from .descent import Box
-from .estimate import Estimate, Uncertainty, uncertainty
+from .descent import Bounds
+from .estimate import Estimate, Uncertainty, uncertainty_of
 from .fitting import fit_with_noise, gain_over_constant, noise_of_one, system_of_one
 from .implicit import Inputs, differentiable_fit
-from .limits import unknowns_of
+from .limits import parameter_space
 from .system import System, expected
 
 STATUSES = ("converged", "unconverged", "invalid", "singular")
 CONVERGED, UNCONVERGED, INVALID, SINGULAR = range(4)
 
 
-class Figures(NamedTuple):
+class FitStatistics(NamedTuple):
     """What is reported of one group's fits.
 
     Attributes:
@@ -47,12 +47,18 @@ class Figures(NamedTuple):
     code: Int[Any, " sets"]
 
 
-def figures_of(
-    family: Family, rows: Rows, data: Data, fits: Estimate, doubts: Uncertainty, *, bends: bool
-) -> Figures:
+def fit_statistics(
+    family: Family,
+    rows: Rows,
+    data: Data,
+    fits: Estimate,
+    uncertainty: Uncertainty,
+    *,
+    is_nonlinear: bool,
+) -> FitStatistics:
     """The figures of one group, from arrays that hold that group alone.
 
-    Only a curve that `bends`, with a nonlinear parameter, is in doubt where the data are flat.
+    Data that are flat flag the fit only if the model `is_nonlinear`.
     """
     xp = arrays()
     count = len(fits.theta)
@@ -74,18 +80,18 @@ def figures_of(
         aic = n * (xp.log(2 * np.pi * xp.maximum(deviance, 1e-300) / n) + 1) + 2 * (count + 1)
         aic -= (counts * xp.log(fits.relative)).sum((0, 1))
         is_featureless = gain <= deviance * xp.expm1(2 * (count - 1) / n)
-    is_singular = xp.isinf(doubts.errors).any((0, 1))
-    is_doubtful = is_singular | doubts.on_limit.any((0, 1)) | doubts.separated[0]
-    return Figures(
+    is_singular = xp.isinf(uncertainty.errors).any((0, 1))
+    is_doubtful = is_singular | uncertainty.on_limit.any((0, 1)) | uncertainty.separated[0]
+    return FitStatistics(
         fits.theta[:, 0],
-        doubts.covariance[:, :, 0],
-        doubts.errors[:, 0],
-        doubts.on_limit[:, 0],
+        uncertainty.covariance[:, :, 0],
+        uncertainty.errors[:, 0],
+        uncertainty.on_limit[:, 0],
         fits.variances[0],
         deviance,
         aic,
-        doubts.separated[0],
-        is_doubtful | ~fits.converged | (is_featureless & (bends and count > 1)),
+        uncertainty.separated[0],
+        is_doubtful | ~fits.converged | (is_featureless & (is_nonlinear and count > 1)),
         xp.where(is_singular, SINGULAR, xp.where(fits.converged, CONVERGED, UNCONVERGED)),
     )
 
@@ -102,10 +108,12 @@ def _has_enough(family: Family, data: Data, parameters: int) -> Bool[Any, " sets
 
 
 def _figures(
-    system: System, rows: Rows, data: Data, fits: Estimate, box: Box, bends: bool
-) -> Figures:
-    doubts = uncertainty(system, data.cells, fits, box)
-    return figures_of(system.families[0], rows, data, fits, doubts, bends=bends)
+    system: System, rows: Rows, data: Data, fits: Estimate, bounds: Bounds, is_nonlinear: bool
+) -> FitStatistics:
+    uncertainty = uncertainty_of(system, data.cells, fits, bounds)
+    return fit_statistics(
+        system.families[0], rows, data, fits, uncertainty, is_nonlinear=is_nonlinear
+    )
 
 
 def _with_derivatives(
@@ -133,30 +141,30 @@ def fit_curve(
     rows: Rows,
     given: Mapping[str, Range],
     valid: Bool[Any, " sets"],
-) -> tuple[Figures, Data]:
+) -> tuple[FitStatistics, Data]:
     """The fits of a frozen model to rows at some sorted doses, within the `given` limits.
 
     A set that is not `valid`, or that cannot be fitted, has NaN for its figures.
     """
     xp = arrays()
     noise = Noise(family)
-    unknowns = unknowns_of(model, family, doses, given)
-    system = system_of_one(model, noise, unknowns, abs(doses).max())
+    space = parameter_space(model, family, doses, given)
+    system = system_of_one(model, noise, space, abs(doses).max())
     data = pooled_rows(rows, doses, np.zeros((0, len(doses))), family.is_counted)
-    best = fit_with_noise(model, noise, system, unknowns, data)
-    valid = valid & best.found & _has_enough(family, data, len(unknowns.roles))
-    still: Any = (system, rows, data, best.estimate, best.box)
+    best = fit_with_noise(model, noise, system, space, data)
+    valid = valid & best.found & _has_enough(family, data, len(space.roles))
+    still: Any = (system, rows, data, best.estimate, best.bounds)
     if transforming():
         still = jax.lax.stop_gradient(still)
-    bends = not unknowns.straight.all()
-    figures = _figures(*still, bends)  # type: ignore[call-arg]
+    is_nonlinear = not space.enters_linearly.all()
+    figures = _figures(*still, is_nonlinear)  # type: ignore[call-arg]
     code = xp.where(valid, figures.code, INVALID)
     if transforming():
         sound = code == CONVERGED
-        inputs = Inputs(system, data.cells, data.means, best.box)
+        inputs = Inputs(system, data.cells, data.means, best.bounds)
         inputs, moving, fits = _with_derivatives(inputs, data.within, best.estimate, sound)
         figures = stop_gradient_where_failed(
-            sound, _figures(inputs.system, rows, moving, fits, inputs.box, bends)
+            sound, _figures(inputs.system, rows, moving, fits, inputs.bounds, is_nonlinear)
         )
     lost = jax.tree.map(lambda x: np.nan if x.dtype.kind == "f" else x, figures)
     figures = either(valid, figures, lost)

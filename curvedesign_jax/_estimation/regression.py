@@ -15,15 +15,15 @@ from .._runtime.errors import CurveDesignError, unknown
 from .._runtime.padding import extended, padded_size
 from .._runtime.precision import float64
 from . import system
-from .arm import Arm, check_doses, no_freedom
+from .arm import Arm, check_doses, too_few_observations
 from .correlations import are_linked, correlation_root
 from .data import Data, side_by_side
-from .descent import Box, Descent, descend
-from .estimate import Estimate, Uncertainty, uncertainty
+from .descent import Bounds, LocalFits, descend
+from .estimate import Estimate, Uncertainty, uncertainty_of
 from .given_limits import held_values
 from .noise_model import NoiseModel
 from .starts.ranking import Projection, on_model_scale, projection, ranked
-from .weighting import ROUGHLY, WeightedFitter
+from .weighting import ROUNDS_FOR_REFITS, WeightedFitter
 
 _CELLS_A_SIZE = 4
 _DOSES_A_SIZE = 32
@@ -32,7 +32,7 @@ _FEWEST_DOSES = 96
 _RANKED = 2_000_000
 
 
-class Frame(NamedTuple):
+class CommonSizes(NamedTuple):
     """The number of cells and the top dose, which the parts of a regression have from the whole."""
 
     size: int
@@ -73,7 +73,7 @@ class Regression:
         pooled: Whether they have one sigma. A dispersion is always one for all.
         target: The user's target function, if there is one.
         frame: That of a larger regression of which this is a part.
-        least_cells: The size to pad to at the least, if it has no frame.
+        min_cells: The size to pad to at the least, if it has no frame.
 
     Attributes:
         slots: The slot of each of an arm's parameters.
@@ -82,7 +82,7 @@ class Regression:
         first_shared: The slot of the first shared parameter.
         linked: Whether the fit of one group can move that of another.
         scaled: Whether each group's sigma or dispersion is estimated.
-        freedom: Each group's degrees of freedom.
+        degrees_of_freedom: Each group's degrees of freedom.
     """
 
     def __init__(
@@ -91,8 +91,8 @@ class Regression:
         shared: Sequence[str] = (),
         pooled: bool = False,
         target: Any = None,
-        frame: Frame | None = None,
-        least_cells: int = 0,
+        frame: CommonSizes | None = None,
+        min_cells: int = 0,
     ) -> None:
         shared = [name for name in shared if not _is_held_by_all(arms, name)]
         for arm in arms:
@@ -103,8 +103,8 @@ class Regression:
         self.shared = tuple(shared)
         self.pooled = pooled or all(arm.noise.dispersed for arm in arms)
         self.target = target
-        self.frame = frame or Frame(
-            max(padded_size(max(arm.doses.size for arm in arms), _CELLS_A_SIZE), least_cells),
+        self.frame = frame or CommonSizes(
+            max(padded_size(max(arm.doses.size for arm in arms), _CELLS_A_SIZE), min_cells),
             max(np.abs(arm.doses).max() for arm in arms),
         )
         correlated = are_linked(arms)
@@ -114,8 +114,8 @@ class Regression:
         self.own = 0 if correlated else self.first_shared
         # A shared parameter costs each group its share of a degree of freedom.
         saved = len(shared) * (1 - 1 / len(arms))
-        self.freedom = np.array([[arm.size - len(arm.names) + saved] for arm in arms])
-        self.noise = NoiseModel([arm.noise for arm in arms], self.freedom, self.pooled)
+        self.degrees_of_freedom = np.array([[arm.size - len(arm.names) + saved] for arm in arms])
+        self.noise = NoiseModel([arm.noise for arm in arms], self.degrees_of_freedom, self.pooled)
         self.scaled = self.noise.scaled
         self._parts: dict[tuple[int, ...], Regression] = {}
 
@@ -146,12 +146,14 @@ class Regression:
         return found if self.by_cell else found._replace(within=found.within.sum(0, keepdims=True))
 
     @functools.cached_property
-    def box(self) -> Box:
+    def bounds(self) -> Bounds:
         """The limits. A shared parameter has the widest of any group's."""
-        lower, upper = (self.joined(ends) for ends in zip(*(a.box for a in self.arms), strict=True))
+        lower, upper = (
+            self.joined(ends) for ends in zip(*(a.bounds for a in self.arms), strict=True)
+        )
         lower[self.own :] = lower[self.own :].min(1, keepdims=True)
         upper[self.own :] = upper[self.own :].max(1, keepdims=True)
-        return Box(lower, upper)
+        return Bounds(lower, upper)
 
     @functools.cached_property
     def system(self) -> system.System:
@@ -208,17 +210,17 @@ class Regression:
         """Some groups' share of the fits, as their `part` has it."""
         part = self.part(*groups)
         listed = list(groups)
-        moves = None
-        if fits.moves is not None:
-            moves = np.array(
-                [part.joined([u[self.slots[k], k] for k in groups]) for u in fits.moves]
+        jackknife = None
+        if fits.jackknife is not None:
+            jackknife = np.array(
+                [part.joined([u[self.slots[k], k] for k in groups]) for u in fits.jackknife]
             )
         return fits._replace(
             theta=part.joined([fits.theta[self.slots[k], k] for k in groups]),
             misfits=fits.misfits[listed],
             variances=fits.variances[listed],
             relative=fits.relative[:, listed],
-            moves=moves,
+            jackknife=jackknife,
         )
 
     def for_contrast(
@@ -228,7 +230,7 @@ class Regression:
         if self.linked:
             return list(range(len(self.arms))), self, fits
         groups = np.flatnonzero(weights).tolist()
-        return groups, self.part(*groups), self.fits_of(groups, fits._replace(moves=None))
+        return groups, self.part(*groups), self.fits_of(groups, fits._replace(jackknife=None))
 
     def check_data(self, *, as_candidate: bool = False) -> None:
         """Refuse data that are too few for the parameters, or for the variances.
@@ -236,12 +238,15 @@ class Regression:
         A built-in candidate needs doses for its linear parameters only: limits bound the others.
         """
         shared = len(self.shared) if len(self.arms) > 1 else 0
-        for arm, freedom in zip(self.arms, self.freedom[:, 0], strict=True):
-            is_bounded = as_candidate and arm.unknowns.is_builtin
-            excused = int((~arm.straight).sum()) if is_bounded else shared
+        for arm, degrees_of_freedom in zip(self.arms, self.degrees_of_freedom[:, 0], strict=True):
+            is_bounded = as_candidate and arm.space.is_builtin
+            excused = int((~arm.enters_linearly).sum()) if is_bounded else shared
             check_doses(arm.name, arm.model, arm.doses, excused)
-            if arm.noise.has_scale and (self.freedom.sum() if self.pooled else freedom) < 0.99:
-                raise no_freedom(arm.name, arm.size, len(arm.names))
+            if (
+                arm.noise.has_scale
+                and (self.degrees_of_freedom.sum() if self.pooled else degrees_of_freedom) < 0.99
+            ):
+                raise too_few_observations(arm.name, arm.size, len(arm.names))
         if sum(arm.doses.size for arm in self.arms) < self.parameters and not as_candidate:
             raise CurveDesignError(
                 f"The groups have too few doses for their {self.parameters} parameters. Choose "
@@ -251,20 +256,20 @@ class Regression:
     @property
     def parameters(self) -> int:
         """How many are estimated in all."""
-        return round(sum(arm.size for arm in self.arms) - self.freedom.sum())
+        return round(sum(arm.size for arm in self.arms) - self.degrees_of_freedom.sum())
 
     def descend(
         self,
         data: Data,
         start: np.ndarray,
         weights: np.ndarray,
-        box: Box | None = None,
+        bounds: Bounds | None = None,
         **options: Any,
-    ) -> Descent:
+    ) -> LocalFits:
         """Local fits with fixed weights. The options are those of `_estimation.descent`."""
         if not self.separable or options.get("pin") is not None:
-            return descend(self.system, data, start, box or self.box, weights, **options)
-        parts: list[Descent] = [
+            return descend(self.system, data, start, bounds or self.bounds, weights, **options)
+        parts: list[LocalFits] = [
             self.part(k).descend(data.of([k]), own[:, None], weights[:, [k]], **options)
             for k, own in enumerate(self.by_group(start))
         ]
@@ -297,7 +302,11 @@ class Regression:
         return self.noise.estimate(data, theta, misfits, converged, self.responses)
 
     def estimate(
-        self, data: Data, start: np.ndarray, rounds: int = ROUGHLY, near: Estimate | None = None
+        self,
+        data: Data,
+        start: np.ndarray,
+        rounds: int = ROUNDS_FOR_REFITS,
+        near: Estimate | None = None,
     ) -> Estimate:
         """Local fits from `start`, weighted by the noise that they show; at first by `near`'s."""
         one_scale = not self.scaled.any() or (self.pooled and self.scaled.all())
@@ -309,12 +318,12 @@ class Regression:
     def _projection(self) -> Projection | None:
         """For a regression of one arm, its starts, if a refit should rank them."""
         arm = self.arms[0]
-        is_plain = arm.unknowns.is_builtin and not arm.family.is_counted and not self.by_cell
-        if not is_plain or not arm.straight.any() or arm.linear.all():
+        is_plain = arm.space.is_builtin and not arm.family.is_counted and not self.by_cell
+        if not is_plain or not arm.enters_linearly.any() or arm.linear.all():
             return None
         if arm.starts.shape[1] * self.frame.size > _RANKED:
             return None
-        return projection(self.system, self.data.cells, arm.starts[..., None], arm.straight)
+        return projection(self.system, self.data.cells, arm.starts[..., None], arm.enters_linearly)
 
     def best_starts(self, data: Data, near: np.ndarray) -> Float[np.ndarray, "slots groups sets"]:
         """For each data set, its best start if those can be ranked, and otherwise `near`."""
@@ -323,7 +332,7 @@ class Regression:
             part = self.part(k)
             if not self.shared and (table := part._projection) is not None:
                 target = on_model_scale(part.system, gives_response(arm.model), data.of([k]))
-                starts[k] = ranked(table, target, arm.straight)[:, 0]
+                starts[k] = ranked(table, target, arm.enters_linearly)[:, 0]
         return self.joined(starts)
 
     def refit(self, data: Data, near: Estimate) -> Estimate:
@@ -335,7 +344,7 @@ class Regression:
         if self.separable:
             groups = range(len(self.arms))
             return [self.part(k).uncertainty(self.fits_of([k], fits))[0] for k in groups]
-        found = uncertainty(self.system, self.data.cells, fits, self.box)
+        found = uncertainty_of(self.system, self.data.cells, fits, self.bounds)
         return [
             Uncertainty(
                 found.covariance[slots][:, slots, k : k + 1],
@@ -370,7 +379,7 @@ class Regression:
         `z` is a vector, or has a column for each data set.
         """
         if self.separable:
-            alone = fits._replace(moves=None)
+            alone = fits._replace(jackknife=None)
             return self._side_by_side(
                 [
                     self.part(k).estimands(self.fits_of([k], alone), target, z, form)

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float
 
 from .._runtime.blocks import either
 from .data import Data
-from .descent import Box, descend
+from .descent import Bounds, descend
 from .system import System
 
 # The first step in the slope's logarithm, which leaves the other parameters near their optimum.
@@ -28,7 +28,7 @@ _SAME = 1e-9
 _ROUNDING = 1e-24
 
 
-class LocalFits(NamedTuple):
+class SteepFits(NamedTuple):
     """Fits of one curve. `misfit` is the deviance from the cells' means."""
 
     theta: Float[np.ndarray, "parameters 1 sets"]
@@ -39,20 +39,20 @@ class LocalFits(NamedTuple):
 def finish_steep_fits(
     system: System,
     data: Data,
-    box: Box,
-    fits: LocalFits,
+    bounds: Bounds,
+    fits: SteepFits,
     slopes: Sequence[int],
     wanted: Bool[np.ndarray, " sets"],
-) -> LocalFits:
+) -> SteepFits:
     """Carry on with unconverged fits, along the profile of each parameter that may be a slope."""
     rounding = _ROUNDING * (data.cells.counts * data.means**2).sum((0, 1))
 
     def improved(
-        fits: LocalFits, start: np.ndarray, limits: Box, needed: np.ndarray
-    ) -> tuple[LocalFits, Bool[np.ndarray, " sets"]]:
+        fits: SteepFits, start: np.ndarray, limits: Bounds, needed: np.ndarray
+    ) -> tuple[SteepFits, Bool[np.ndarray, " sets"]]:
         found = descend(system, data, start, limits, np.ones((1, 1, 1)), needed=needed)
         is_no_worse = needed & (found.misfit[0] <= fits.misfit * (1 + _SAME) + rounding)
-        new = LocalFits(found.theta, found.misfit[0], found.converged)
+        new = SteepFits(found.theta, found.misfit[0], found.converged)
         return either(is_no_worse, new, fits), is_no_worse
 
     for slot in slopes:
@@ -60,16 +60,16 @@ def finish_steep_fits(
         step = np.where(wanted & ~fits.converged, _FIRST_STEP, 0.0)
         has_moved = np.zeros(step.size, bool)
         for _ in range(_STEPS):
-            start = np.clip(np.where(is_slope, np.exp(step) * fits.theta, fits.theta), *box)
+            start = np.clip(np.where(is_slope, np.exp(step) * fits.theta, fits.theta), *bounds)
             needed = (abs(step) >= _LAST_STEP) & (start != fits.theta)[slot, 0]
             if not needed.any():
                 break
-            held = Box(*(np.where(is_slope, start, end) for end in box))
+            held = Bounds(*(np.where(is_slope, start, end) for end in bounds))
             fits, is_taken = improved(fits, start, held, needed)
             step = np.where(is_taken, step, -step / 2) * needed
             has_moved |= is_taken
         # Only a fit in which the slope is free can count as converged.
         fits = fits._replace(converged=fits.converged & ~has_moved)
         if has_moved.any():
-            fits = improved(fits, fits.theta, box, has_moved)[0]
+            fits = improved(fits, fits.theta, bounds, has_moved)[0]
     return fits

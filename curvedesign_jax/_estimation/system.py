@@ -36,7 +36,7 @@ _FOLDS = 4
 # About how many doses the search for a target dose tries at a time.
 _SCANNED = 48
 # A logit or log rate of infinity is taken as this, at which the response is 0 or 1 to rounding.
-CERTAIN = 300.0
+INFINITE_PREDICTOR = 300.0
 _SETS_A_CALL = 128
 _NUMBERS_A_CALL = 2**19
 # A kernel without a loop needs this many numbers to take longer than its call.
@@ -162,7 +162,7 @@ def _predictor(curve: Curve, t: Array, _: Any = None) -> tuple[Array, BySlot]:
     predictor, rows = predictor_and_gradient(curve.model, family, t)
     if family.is_counted:
         predictor = jnp.where(
-            family.is_certain(predictor), jnp.sign(predictor) * CERTAIN, predictor
+            family.is_certain(predictor), jnp.sign(predictor) * INFINITE_PREDICTOR, predictor
         )
     return predictor, rows
 
@@ -265,7 +265,7 @@ def over_groups(own: int, by_slot: Float[Array, "slots ... groups sets"]) -> Arr
     return jnp.concatenate([by_slot[:own], summed])
 
 
-def arrow_root(own: int, matrix: Array, free: Any, damping: Any = 0.0) -> Array:
+def inverse_information_root(own: int, matrix: Array, free: Any, damping: Any = 0.0) -> Array:
     """R such that the inverse information takes b to Rᵀ over_groups(R b), in the free slots."""
     size = len(matrix)
     groups = matrix.shape[2]
@@ -300,7 +300,7 @@ def _root(common: tuple[System, Cells], own: tuple[Array, Array]) -> Array:
     if system.whitener is not None:
         rows = independent(system, weights, rows)
         weights = jnp.ones(())
-    return arrow_root(system.own, information(rows, weights), True)
+    return inverse_information_root(system.own, information(rows, weights), True)
 
 
 def _estimands(target: str, form: str, common: tuple[System, Cells], own: tuple[Any, ...]) -> Any:

@@ -8,15 +8,15 @@ from jaxtyping import Bool, Float
 
 from .._runtime.blocks import either
 from .data import Data
-from .descent import Descent
+from .descent import LocalFits
 from .estimate import Estimate
 from .noise_model import ByCell, NoiseModel
 
 Parameters = Float[np.ndarray, "slots groups sets"]
 
 # The most rounds: for resampled data, and for observed ones.
-ROUGHLY = 6
-FULLY = 60
+ROUNDS_FOR_REFITS = 6
+ROUNDS_FOR_DATA = 60
 # They end when no weight changes by more than this share, which is as precise as a fit is.
 SETTLED = 1e-9
 # The rounds in which most weights settle.
@@ -33,7 +33,7 @@ class WeightedFitter(NamedTuple):
     """
 
     noise: NoiseModel
-    descend: Callable[..., Descent]
+    descend: Callable[..., LocalFits]
     responses: Callable[[Parameters], ByCell]
     weighs_groups: bool = False
 

@@ -78,8 +78,8 @@ def _residuals(family: Family, fits: Fits, data: Data, curve: FittedCells) -> Re
         scale=scale[:, 0],
         gradient=(scale * curve.gradient)[:, :, 0],
         pure_error=(data.within * curve.weights).sum((0, 1)),
-        pure_freedom=np.where(scale > 0, data.cells.rows - 1, 0.0).sum((0, 1)),
-        is_known=np.isinf(fits.freedom),
+        pure_error_df=np.where(scale > 0, data.cells.rows - 1, 0.0).sum((0, 1)),
+        is_known=np.isinf(fits.degrees_of_freedom),
     )
 
 
@@ -110,7 +110,7 @@ def flat_and_poor(
     between = data.cells.counts * (data.means - constant.responses) ** 2
     varies = between.sum((0, 1)) > _ROUNDING**2 * (data.cells.counts * data.means**2).sum((0, 1))
     extra = max(len(fits.estimate.theta) - 1, 1)
-    model_p = f_test(fits.gain, extra, fits.estimate.variances[0], fits.freedom)
+    model_p = f_test(fits.gain, extra, fits.estimate.variances[0], fits.degrees_of_freedom)
     model_has_effect = varies & (model_p < _EFFECT_OF_MODEL)
     pattern_p = pattern_p_values(
         _residuals(family, fits, data, constant), varies & ~model_has_effect

@@ -12,12 +12,12 @@ from .._curves.families import Family
 from .._curves.model import Model, frozen
 from .._curves.noise import Noise, OfDose, PowerOfMean
 from .._curves.roles import Range
-from .._estimation.descent import Box
-from .._estimation.estimate import Estimate, Uncertainty, uncertainty
+from .._estimation.descent import Bounds
+from .._estimation.estimate import Estimate, Uncertainty, uncertainty_of
 from .._estimation.fitting import fit_with_noise, system_of_one
 from .._estimation.given_limits import with_held_known
 from .._estimation.gradient_check import check_target
-from .._estimation.limits import unknowns_of
+from .._estimation.limits import parameter_space
 from .._estimation.system import System
 from .batches import Batch
 
@@ -41,54 +41,54 @@ class Fits(NamedTuple):
     """A batch of fits.
 
     Attributes:
-        freedom: That of each one's variance; infinite where that is known.
+        degrees_of_freedom: That of each one's variance; infinite where that is known.
         deviance: The weighted sum of squares, or the deviance from the cells' means.
         gain: How much lower that is than a constant's, for the F test of an effect.
         found: Whether there is a fit at all.
-        bent_to_limit: Whether a nonlinear parameter ended on a limit.
-        box: The limits that each fit ended with. A refit within them has `estimate.relative` as its
-            weights, and its misfit compares with `estimate.misfits`.
+        nonlinear_on_limit: Whether a nonlinear parameter ended on a limit.
+        bounds: The limits that each fit ended with. A refit within them has `estimate.relative` as
+            its weights, and its misfit compares with `estimate.misfits`.
         variance_fails: Whether the variance is a power of a mean that reaches 0, which `analyze`
             refuses. Such a curve is fitted with a constant variance.
     """
 
     system: System
     estimate: Estimate
-    doubts: Uncertainty
-    freedom: Float[np.ndarray, " sets"]
+    uncertainty: Uncertainty
+    degrees_of_freedom: Float[np.ndarray, " sets"]
     deviance: Float[np.ndarray, " sets"]
     gain: Float[np.ndarray, " sets"]
     found: Bool[np.ndarray, " sets"]
-    bent_to_limit: Bool[np.ndarray, " sets"]
-    box: Box
+    nonlinear_on_limit: Bool[np.ndarray, " sets"]
+    bounds: Bounds
     variance_fails: Bool[np.ndarray, " sets"]
 
 
-def fitted(modelling: Modelling, batch: Batch) -> Fits:
+def fit_batch(modelling: Modelling, batch: Batch) -> Fits:
     """Each curve's best fit. Call this in float64, with NumPy's warnings off."""
     data = batch.data
     top = np.abs(batch.span).max()
     model = frozen(modelling.model_at(top))
     noise = Noise(modelling.family, variance=modelling.variance)
-    unknowns = unknowns_of(model, noise.family, batch.span, modelling.limits, cells=data.cells)
-    system = system_of_one(model, noise, unknowns, top)
-    best = fit_with_noise(model, noise, system, unknowns, data, modelling.dispersion)
+    space = parameter_space(model, noise.family, batch.span, modelling.limits, cells=data.cells)
+    system = system_of_one(model, noise, space, top)
+    best = fit_with_noise(model, noise, system, space, data, modelling.dispersion)
     estimate = best.estimate
     if best.found.any():
         check_target(model, "potency", batch.span, estimate.theta[:, 0, best.found.argmax()])
     deviance = estimate.misfits[0]
     if noise.family.has_sigma:
         deviance = deviance + (data.within * estimate.relative).sum((0, 1))
-    doubts = uncertainty(system, data.cells, estimate, best.box)
+    uncertainty = uncertainty_of(system, data.cells, estimate, best.bounds)
     return Fits(
         system,
         estimate,
-        doubts,
-        best.freedom,
+        uncertainty,
+        best.degrees_of_freedom,
         deviance,
         best.gain,
         best.found,
-        doubts.on_limit[~unknowns.straight].any((0, 1)),
-        best.box,
+        uncertainty.on_limit[~space.enters_linearly].any((0, 1)),
+        best.bounds,
         best.variance_fails,
     )

@@ -36,14 +36,14 @@ def _explained_share(
     between = np.bincount(group, sums**2 / sizes) - of_mean
     total = np.bincount(wells.group, weights * residuals**2) - of_mean
     extra = np.bincount(group) - 1
-    freedom = np.bincount(wells.group) - parameters
-    is_used = (extra > 0) & (freedom > extra) & (total > 0)
+    degrees_of_freedom = np.bincount(wells.group) - parameters
+    is_used = (extra > 0) & (degrees_of_freedom > extra) & (total > 0)
     if not is_used.any():
         return 0.0, 1.0
-    gain = (freedom * between / total)[is_used].sum()
-    freedom_left = (freedom - extra)[is_used].sum()
-    variance_left = max(freedom[is_used].sum() - gain, 0.0) / np.float64(freedom_left)
-    return 1 - variance_left, float(f_test(gain, extra[is_used].sum(), variance_left, freedom_left))
+    gain = (degrees_of_freedom * between / total)[is_used].sum()
+    residual_df = (degrees_of_freedom - extra)[is_used].sum()
+    variance_left = max(degrees_of_freedom[is_used].sum() - gain, 0.0) / np.float64(residual_df)
+    return 1 - variance_left, float(f_test(gain, extra[is_used].sum(), variance_left, residual_df))
 
 
 def _is_dose_by_another_name(wells: Wells, level: Int[np.ndarray, " wells"]) -> bool:

@@ -31,7 +31,7 @@ class Residuals(NamedTuple):
         scale: What each cell was multiplied by; 0 for an empty one.
         gradient: That of the fit in its parameters.
         pure_error: The sum of squares among replicates.
-        pure_freedom: Its degrees of freedom.
+        pure_error_df: Its degrees of freedom.
         is_known: Whether the variance is known to be 1, so that the pure error is not needed.
     """
 
@@ -39,17 +39,24 @@ class Residuals(NamedTuple):
     scale: Float[np.ndarray, "cells sets"]
     gradient: Float[np.ndarray, "parameters cells sets"]
     pure_error: Float[np.ndarray, " sets"]
-    pure_freedom: Float[np.ndarray, " sets"]
+    pure_error_df: Float[np.ndarray, " sets"]
     is_known: Bool[np.ndarray, " sets"]
 
 
 def f_test(
-    gain: np.ndarray, extra: np.ndarray | int, variance: np.ndarray | float, freedom: np.ndarray
+    gain: np.ndarray,
+    extra: np.ndarray | int,
+    variance: np.ndarray | float,
+    degrees_of_freedom: np.ndarray,
 ) -> Float[np.ndarray, " sets"]:
     """The p-value of a fall in the sum of squares by `extra` parameters; NaN without freedom."""
     from scipy.special import fdtrc
 
-    return fdtrc(extra, np.minimum(freedom, KNOWN_VARIANCE), np.maximum(gain, 0) / extra / variance)
+    return fdtrc(
+        extra,
+        np.minimum(degrees_of_freedom, KNOWN_VARIANCE),
+        np.maximum(gain, 0) / extra / variance,
+    )
 
 
 @functools.cache
@@ -79,25 +86,25 @@ def _orthonormal(
 
 def _p_values_of_full_sets(residuals: Residuals) -> Float[np.ndarray, " sets"]:
     """`pattern_p_values` for sets that have no empty cell."""
-    values, scale, gradient, pure_error, pure_freedom, is_known = residuals
+    values, scale, gradient, pure_error, pure_error_df, is_known = residuals
     basis = _orthonormal(gradient)
     values = values - np.einsum("pcs,ps->cs", basis, (basis * values).sum(1))
     misfit = (values**2).sum(0)
-    misfit_freedom = len(values) - basis.any(1).sum(0)
+    lack_of_fit_df = len(values) - basis.any(1).sum(0)
 
     def p_value(
-        gain: np.ndarray, extra: np.ndarray | int, rest: np.ndarray, freedom: np.ndarray
+        gain: np.ndarray, extra: np.ndarray | int, rest: np.ndarray, degrees_of_freedom: np.ndarray
     ) -> np.ndarray:
-        variance = np.where(is_known, 1.0, np.maximum(rest, 0) / freedom)
-        return f_test(gain, extra, variance, np.where(is_known, np.inf, freedom))
+        variance = np.where(is_known, 1.0, np.maximum(rest, 0) / degrees_of_freedom)
+        return f_test(gain, extra, variance, np.where(is_known, np.inf, degrees_of_freedom))
 
-    against_replicates = p_value(misfit, misfit_freedom, pure_error, pure_freedom)
+    against_replicates = p_value(misfit, lack_of_fit_df, pure_error, pure_error_df)
     shapes = _shapes(len(values))
     squares = shapes**2 @ scale**2
     left = squares - sum((shapes @ (scale * column)) ** 2 for column in basis)
     gains = (shapes @ (scale * values)) ** 2 / np.where(left > _DEPENDENT * squares, left, np.inf)
     gain = gains.max(0)
-    best_shape = p_value(gain, 1, pure_error + misfit - gain, pure_freedom + misfit_freedom - 1)
+    best_shape = p_value(gain, 1, pure_error + misfit - gain, pure_error_df + lack_of_fit_df - 1)
     both = np.stack([against_replicates, len(shapes) * best_shape])
     return np.fmin(np.isfinite(both).sum(0) * np.fmin(*both), 1.0)
 

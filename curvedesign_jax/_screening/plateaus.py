@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from .._curves.model import frozen
 from .._curves.shape import shape_of
 from .._estimation.data import Cells, Data
-from .._estimation.limits import unknowns_of
+from .._estimation.limits import parameter_space
 from .._estimation.search import search
 from .._estimation.system import estimands
 from .._runtime.padding import extended, padded_size
@@ -77,10 +77,10 @@ def _allows(
     )
     weighted = weighted.pick(sets)
     model = frozen(modelling.model_at(np.abs(batch.span).max()))
-    unknowns = unknowns_of(model, family, batch.span, modelling.limits, cells=weighted.cells)
+    space = parameter_space(model, family, batch.span, modelling.limits, cells=weighted.cells)
     data = _with_observation(weighted, dose, response[sets], dose < batch.span.max())
-    loss = search(model, fits.system, unknowns, data)[0].misfit - fits.estimate.misfits[0, sets]
-    p_value = f_test(loss, 1, fits.estimate.variances[0, sets], fits.freedom[sets])
+    loss = search(model, fits.system, space, data)[0].misfit - fits.estimate.misfits[0, sets]
+    p_value = f_test(loss, 1, fits.estimate.variances[0, sets], fits.degrees_of_freedom[sets])
     # A refit that fails rules nothing out.
     found[sets] = ~(np.isfinite(loss) & (p_value / 2 < _LEVEL))
     return found

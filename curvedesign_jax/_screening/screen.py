@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from .._analysis import options
-from .._analysis.fitting.log_doses import on_their_axis
+from .._analysis.fitting.log_doses import with_dose_axis
 from .._analysis.reading import check_estimates, check_request, reading_options
 from .._curves.builtin import as_model
 from .._curves.families import ESTIMATES
@@ -18,11 +18,11 @@ from .._estimation.arm import per_trial
 from .._estimation.given_limits import limits_by_group
 from .._estimation.system import estimands
 from .._formats.files.cells import MISSING
-from .._formats.files.tables import is_path
+from .._formats.files.reading import is_path
 from .._formats.layouts.doses import is_control
 from .._formats.layouts.logarithms import look_like_logarithms
 from .._formats.layouts.observations import Observations, read_observations
-from .._formats.layouts.request import Request
+from .._formats.layouts.options import ReadOptions
 from .._formats.output.progress import progress_bar
 from .._formats.output.writing import check_output
 from .._problem.comparison import checked_target
@@ -34,10 +34,10 @@ from .._runtime.threads import cores, on_threads
 from .._runtime.values import numbers
 from .batches import Batch, Pooled, batches_of, copy_to_cells, dose_ranges, pooled
 from .fit_checks import fitted_cells
-from .fits import Modelling, fitted
+from .fits import Modelling, fit_batch
 from .other_columns import notes_on_controls, notes_on_residuals
 from .page import CURVE_POINTS, curve_doses, write_page
-from .table import Table
+from .table import ResultColumns
 from .verdicts import Question, verdicts
 from .wells import screen_wells
 
@@ -62,7 +62,9 @@ def _question(level: Any, effect: Any, alpha: Any) -> Question:
     return Question("potency", float(goal[0]), float(alpha))
 
 
-def _check_table(seen: Observations, cells: Pooled, model: Model, modelling: Modelling) -> None:
+def _check_table(
+    observations: Observations, cells: Pooled, model: Model, modelling: Modelling
+) -> None:
     """Refuse what is wrong with the table as a whole, and is no fault of some curves."""
     shape = shape_of(model)
     if shape is not None and shape.from_zero and (cells.doses[cells.first[:-1]] < 0).all():
@@ -71,32 +73,36 @@ def _check_table(seen: Observations, cells: Pooled, model: Model, modelling: Mod
             "logarithms, give --log-dose 10 (log_dose), or the doses themselves."
         )
     if not cells.possible.any():
-        rows = np.concatenate([seen.controls, *seen.control_sets, *seen.groups.values()])
+        rows = np.concatenate(
+            [observations.controls, *observations.control_sets, *observations.groups.values()]
+        )
         per_trial(
             modelling.family,
-            seen.response[rows, None],
-            seen.size[rows],
-            lambda k: f"The response in row {seen.places[rows[k]]}",
+            observations.response[rows, None],
+            observations.size[rows],
+            lambda k: f"The response in row {observations.places[rows[k]]}",
         )
 
 
 def _on_its_axis(
-    seen: Observations, model: Model | str, request: Request, given: options.Modelling
+    observations: Observations, model: Model | str, request: ReadOptions, given: options.Modelling
 ) -> tuple[Model | str, list[str]]:
     """The model, applied to log doses if it was written for them, and the notes that say so."""
-    names = list(seen.groups)
-    if seen.log_base:
+    names = list(observations.groups)
+    if observations.log_base:
         # Only a compound with an effect can tell which axis suits a model.
-        names.sort(key=lambda name: -np.std(seen.response[seen.groups[name]]))
-    groups = {name: seen.groups[name] for name in names[:_DECIDING_GROUPS]}
+        names.sort(key=lambda name: -np.std(observations.response[observations.groups[name]]))
+    groups = {name: observations.groups[name] for name in names[:_DECIDING_GROUPS]}
     plain = as_model(model, 1.0)
     # Odd doses in one compound fail that compound, and are no reason to refuse the table.
-    placed, models = on_their_axis(
-        seen._replace(groups=groups, notes=[]),
+    placed, models = with_dose_axis(
+        observations._replace(groups=groups, notes=[]),
         dict.fromkeys(groups, plain),
         request,
         given,
-        of_doses=all(look_like_logarithms(seen.dose[x], suspected=True) for x in groups.values()),
+        of_doses=all(
+            look_like_logarithms(observations.dose[x], suspected=True) for x in groups.values()
+        ),
         needs_concentrations=True,
     )
     chosen = models[names[0]]
@@ -104,27 +110,31 @@ def _on_its_axis(
 
 
 def _screened(
-    seen: Observations, modelling: Modelling, question: Question, report: Any, progress: bool | None
+    observations: Observations,
+    modelling: Modelling,
+    question: Question,
+    report: Any,
+    progress: bool | None,
 ) -> tuple["pd.DataFrame", list[str]]:
     """The results, and the warnings that go with them."""
-    wells = screen_wells(seen, modelling.family)
-    cells = pooled(wells, len(seen.groups))
+    wells = screen_wells(observations, modelling.family)
+    cells = pooled(wells, len(observations.groups))
     model = modelling.model_at(1.0)
-    _check_table(seen, cells, model, modelling)
-    table = Table(model, modelling, cells, wells.own)
+    _check_table(observations, cells, model, modelling)
+    table = ResultColumns(model, modelling, cells, wells.own)
     ranges = dose_ranges(cells)
-    curves = np.full((CURVE_POINTS * (report is not None), len(seen.groups)), np.nan)
+    curves = np.full((CURVE_POINTS * (report is not None), len(observations.groups)), np.nan)
     expected, weights = np.full((2, cells.doses.size), np.nan)
     count = int(table.wanted.sum())
 
     def add(batch: Batch) -> None:
         with float64(), np.errstate(all="ignore"):
             own = ranges[:, batch.groups]
-            fits = fitted(modelling, batch)
+            fits = fit_batch(modelling, batch)
             known = values_of(modelling.model_at(np.abs(batch.span).max()))
             curve = fitted_cells(modelling.family, fits, batch.data)
             table.add(batch, fits, *verdicts(modelling, batch, fits, curve, own, question), known)
-            if seen.other_columns:
+            if observations.other_columns:
                 copy_to_cells(expected, cells, batch, curve.responses)
                 copy_to_cells(weights, cells, batch, curve.weights)
             if report is not None:
@@ -136,16 +146,22 @@ def _screened(
 
     with progress_bar(f"{count:,} curves", count, progress) as advance:
         on_threads(add, list(batches_of(cells, table.wanted)), min(cores(), _MOST_THREADS))
-    labels = dict.fromkeys(label for label, _ in seen.missing if label.lower() not in MISSING)
-    known_names = set(map(str.casefold, seen.groups if labels else ()))
+    labels = dict.fromkeys(
+        label for label, _ in observations.missing if label.lower() not in MISSING
+    )
+    known_names = set(map(str.casefold, observations.groups if labels else ()))
     empty = [x for x in labels if x.casefold() not in known_names and not is_control(x, ())]
-    frame = table.frame(list(seen.groups), empty)
-    notes = notes_on_controls(seen.other_columns, wells.controls, seen.plates is not None)
-    if seen.other_columns:
+    frame = table.frame(list(observations.groups), empty)
+    notes = notes_on_controls(
+        observations.other_columns, wells.controls, observations.plates is not None
+    )
+    if observations.other_columns:
         at_wells = (expected[cells.of_wells], weights[cells.of_wells])
-        notes += notes_on_residuals(seen.other_columns, wells.own, *at_wells, len(model.estimated))
+        notes += notes_on_residuals(
+            observations.other_columns, wells.own, *at_wells, len(model.estimated)
+        )
     if report is not None:
-        noted = seen._replace(notes=seen.notes + notes)
+        noted = observations._replace(notes=observations.notes + notes)
         write_page(frame, cells, curves, question, noted, wells.are_per_cent, report)
     return frame, notes
 
@@ -221,7 +237,7 @@ def screen(
     Returns:
         A row for each curve: `group`, `n`, the parameters with their standard errors, as in `ed50`
         and `ed50_se`, then `dose` with its `lower` and `upper` limit, the noise, and `status`. Only
-        a curve whose status is `"fitted"` has a `dose`.
+        a curve whose status is `"fit_batch"` has a `dose`.
 
     Examples:
         >>> table = {"drug": ["a"] * 6 + ["b"] * 6, "dose": [0, 1, 3, 10, 30, 100] * 2}
@@ -239,26 +255,30 @@ def screen(
         None, family, variance, dispersion, "keep", shared=(), limits=None, pooled=False
     )
     (kind,) = given.families
-    request = Request(
+    request = ReadOptions(
         counted=kind.is_counted,
         most_groups=sizes.CURVES,
         **reading_options(asked),
     )
     check_request(request, given)
     own_limits = limits_by_group(limits, {"": as_model(model, 1.0)})[""]
-    seen = read_observations(data, request)
-    check_estimates(seen, request, given)
-    model, on_axis = _on_its_axis(seen, model, request, given)
-    dropped = [f"Rows dropped for a missing value: {seen.dropped}."] if seen.dropped else []
-    seen = seen._replace(notes=[*seen.notes, *on_axis, *dropped])
-    for note in seen.notes:
+    observations = read_observations(data, request)
+    check_estimates(observations, request, given)
+    model, on_axis = _on_its_axis(observations, model, request, given)
+    dropped = (
+        [f"Rows dropped for a missing value: {observations.dropped}."]
+        if observations.dropped
+        else []
+    )
+    observations = observations._replace(notes=[*observations.notes, *on_axis, *dropped])
+    for note in observations.notes:
         warnings.warn(note, stacklevel=2)
     with float64(), np.errstate(all="ignore"):
-        kind = ESTIMATES if seen.are_estimates else kind
+        kind = ESTIMATES if observations.are_estimates else kind
         modelling = Modelling(
             model, kind, frozen_variance(given.variance), given.dispersion, own_limits
         )
-        frame, notes = _screened(seen, modelling, question, report, progress)
+        frame, notes = _screened(observations, modelling, question, report, progress)
     for note in notes:
         warnings.warn(note, stacklevel=2)
     return frame

@@ -30,7 +30,7 @@ _TAKEN = (
 )
 
 
-class Table:
+class ResultColumns:
     """The results by column, filled batch by batch. `wanted` are the groups that can be fitted."""
 
     def __init__(self, model: Model, modelling: Modelling, cells: Pooled, wells: Wells) -> None:
@@ -63,7 +63,7 @@ class Table:
         found = {self._named(key): known[key] for key in self._model.known}
         for k, key in enumerate(self._model.estimated):
             found[self._named(key)] = fits.estimate.theta[k, 0]
-            found[self._named(f"{key}_se")] = fits.doubts.errors[k, 0]
+            found[self._named(f"{key}_se")] = fits.uncertainty.errors[k, 0]
         found |= dict(zip(("dose", "lower", "upper"), doses, strict=True))
         variance = fits.estimate.variances[0]
         found |= {"sigma": np.sqrt(variance), "dispersion": variance, "power": fits.estimate.power}

@@ -76,11 +76,13 @@ def verdicts(
     z = np.full((1, 1, 1), question.goal)
     (log_dose,), (error,) = _with_errors(fits, data, question.target, z)
     dose = np.exp(log_dose)
-    freedom, index = np.unique(np.minimum(fits.freedom, KNOWN_VARIANCE), return_inverse=True)
-    half = stdtrit(freedom, 1 - question.alpha / 2)[index] * error
+    degrees_of_freedom, index = np.unique(
+        np.minimum(fits.degrees_of_freedom, KNOWN_VARIANCE), return_inverse=True
+    )
+    half = stdtrit(degrees_of_freedom, 1 - question.alpha / 2)[index] * error
     ends = np.exp([log_dose - half, log_dose + half])
     # A curve that jumps between two doses has no standard error: its ED may be anywhere there.
-    is_step = fits.bent_to_limit | fits.doubts.separated[0] | ~np.isfinite(ends[1])
+    is_step = fits.nonlinear_on_limit | fits.uncertainty.separated[0] | ~np.isfinite(ends[1])
     gap = _between_neighbours(data, dose, ranges)
     is_usable = np.isfinite(ends[1]) & (ends[0] >= ranges[1]) & (ends[1] <= ranges[2])
     wider = np.stack([np.minimum(gap[0], ends[0]), np.maximum(gap[1], ends[1])])

@@ -59,20 +59,20 @@ class ScreenWells(NamedTuple):
     are_per_cent: bool
 
 
-def _wells_of(seen: Observations, family: Family, groups: Sequence[np.ndarray]) -> Wells:
+def _wells_of(observations: Observations, family: Family, groups: Sequence[np.ndarray]) -> Wells:
     """The wells at each group's positions."""
     position = np.concatenate(groups)
     group = np.repeat(np.arange(len(groups)), list(map(len, groups)))
-    mean = seen.response[position]
-    size = seen.size[position]
+    mean = observations.response[position]
+    size = observations.size[position]
     possible = np.ones(position.size, bool)
     if family.is_counted:
         possible = ~(bad_totals(family, size) | bad_counts(family, mean, size))
         size = np.where(possible, size, 1.0)
         mean = np.where(possible, mean, 0.0) / size
     rows = size if family.has_sigma else np.ones(position.size)
-    spread = seen.spread[position]
-    return Wells(group, position, seen.dose[position], mean, size, spread, rows, possible)
+    spread = observations.spread[position]
+    return Wells(group, position, observations.dose[position], mean, size, spread, rows, possible)
 
 
 def weighted_means(
@@ -160,22 +160,27 @@ def _baselines(
     )
 
 
-def screen_wells(seen: Observations, family: Family) -> ScreenWells:
+def screen_wells(observations: Observations, family: Family) -> ScreenWells:
     """The wells, as per cent of their plate's control mean if the plates are named.
 
     A stratum is one set of controls, such as a cell line's, on one plate. The controls of a stratum
     serve the compounds in it. Events out of trials are never rescaled.
     """
-    own = _wells_of(seen, family, list(seen.groups.values()))
-    sets = [seen.controls, *(np.append(seen.controls, each) for each in seen.control_sets)]
-    set_of_group = np.array([seen.control_set_of.get(name, -1) + 1 for name in seen.groups])
-    controls = _wells_of(seen, family, sets)
-    if seen.plates is None:
+    own = _wells_of(observations, family, list(observations.groups.values()))
+    sets = [
+        observations.controls,
+        *(np.append(observations.controls, each) for each in observations.control_sets),
+    ]
+    set_of_group = np.array(
+        [observations.control_set_of.get(name, -1) + 1 for name in observations.groups]
+    )
+    controls = _wells_of(observations, family, sets)
+    if observations.plates is None:
         groups = np.arange(set_of_group.size)
         baselines = _baselines(controls, controls.group, groups, set_of_group, len(sets))
         return ScreenWells(own, controls, baselines, are_per_cent=False)
 
-    plates = Distinct.of(seen.plates)
+    plates = Distinct.of(observations.plates)
     keys = np.append(set_of_group[own.group], controls.group) * len(plates.values)
     keys += plates.positions[np.append(own.position, controls.position)]
     strata, index = np.unique(keys, return_inverse=True)

@@ -43,7 +43,7 @@ def _sampled(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return chosen, counts / _MOST_SCENARIOS
 
 
-class Judge:
+class WidthEstimator:
     """Gives designs their expected width, on one set of random numbers.
 
     Attributes:
@@ -88,7 +88,7 @@ class Judge:
         except CurveDesignError:
             return False
 
-    def afresh(self) -> "Judge":
+    def with_new_draws(self) -> "WidthEstimator":
         """A judge with other random numbers, and more of them."""
         other = copy.copy(self)
         vars(other).pop("_numbers", None)
@@ -145,10 +145,10 @@ class Judge:
             expected = trials.expected[:cells, k]
             scale = 1 / trials.true_fit.weights[:cells, k]
             means[:cells, k] = arm.family.at_scores(errors, expected, arm.counts[:, None], scale)
-            if arm.noise.has_scale and (freedom := arm.counts.sum() - cells):
+            if arm.noise.has_scale and (degrees_of_freedom := arm.counts.sum() - cells):
                 # Only their sum enters the estimate of sigma, so each cell gets its share of that.
-                squares = 2 * special.gammaincinv(freedom / 2, quantile)
-                shares = (arm.counts[:, None] - 1) / freedom
+                squares = 2 * special.gammaincinv(degrees_of_freedom / 2, quantile)
+                shares = (arm.counts[:, None] - 1) / degrees_of_freedom
                 within[:cells, k] = squares * shares * scale * arm.family.variance(expected)
         within = within if regression.by_cell else within.sum(0, keepdims=True)
         return Data(regression.data.cells, means, within)

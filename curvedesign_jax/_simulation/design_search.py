@@ -16,7 +16,7 @@ from .._problem.scenario import apply
 from .._problem.spaces import dose_list, dose_range, weight_limits
 from .._runtime.errors import CurveDesignError
 from .._theory.task import Atoms
-from .common_numbers import Judge
+from .common_numbers import WidthEstimator
 
 # Each proposal mixes the optima at these lower and upper quantiles of the estimates.
 _QUANTILES = (0.3, 0.18, 0.08)
@@ -110,37 +110,37 @@ def _mixed(axes: Sequence[_Axis], results: Sequence[Any]) -> _Proposal:
     return designs, np.mean([each.allocation for each in results], 0)
 
 
-def _optimum_at(judge: Judge, design: ExactDesign, quantile: float) -> Solution:
+def _optimum_at(estimator: WidthEstimator, design: ExactDesign, quantile: float) -> Solution:
     """The certified optimum for the estimates of a trial at a quantile of each curve's shape."""
-    problem = judge.problem
-    trials = judge.trials(design)
-    fits = trials.fit(trials.draw(256, judge.settings.random(4)))
+    problem = estimator.problem
+    trials = estimator.trials(design)
+    fits = trials.fit(trials.draw(256, estimator.settings.random(4)))
     settings: dict[str, Any] = {}
     for curve, theta in zip(
         trials.regression.arms, trials.regression.by_group(fits.theta), strict=True
     ):
-        bent = ~curve.linear
+        nonlinear = ~curve.linear
         chosen = theta[
-            :, np.argsort(theta[np.argmin(curve.straight)])[int(quantile * theta.shape[1])]
+            :, np.argsort(theta[np.argmin(curve.enters_linearly)])[int(quantile * theta.shape[1])]
         ]
         settings |= {
             f"{curve.name}.{key}": x
-            for key, x in zip(np.array(curve.names)[bent], chosen[bent], strict=True)
+            for key, x in zip(np.array(curve.names)[nonlinear], chosen[nonlinear], strict=True)
             if key not in problem.shared or curve is trials.regression.arms[0]
         }
-    groups = apply(judge.truths[0], settings, problem.shared)
+    groups = apply(estimator.truths[0], settings, problem.shared)
     return solve(under(problem, groups))
 
 
 def proposals(
-    judge: Judge, solution: Solution, optimum: ExactDesign
+    estimator: WidthEstimator, solution: Solution, optimum: ExactDesign
 ) -> Iterator[ExactDesign | None]:
     """Mixtures of the certified optima over the parameters that the data will leave plausible."""
-    problem = judge.problem
+    problem = estimator.problem
     axes = [_Axis(problem, k) for k in range(len(problem.groups))]
-    for quantile in _QUANTILES if judge.quick else _QUANTILES[1:2]:
+    for quantile in _QUANTILES if estimator.quick else _QUANTILES[1:2]:
         with contextlib.suppress(CurveDesignError):
-            ends = [_optimum_at(judge, optimum, each) for each in (quantile, 1 - quantile)]
+            ends = [_optimum_at(estimator, optimum, each) for each in (quantile, 1 - quantile)]
             yield _exact(problem, _mixed(axes, ends))
             yield _exact(problem, _mixed(axes, [*ends, solution]))
 
@@ -187,11 +187,11 @@ def _changed(
         )
 
 
-def _simplified(judge: Judge, axes: Sequence[_Axis], best: ExactDesign) -> ExactDesign:
+def _simplified(estimator: WidthEstimator, axes: Sequence[_Axis], best: ExactDesign) -> ExactDesign:
     """The design with each sparse dose joined to its neighbour, where that costs little."""
-    most = judge.width(best) * (1 + _SIMPLER)
-    for k, axis in enumerate(axes[: 1 if judge.problem.common_design else None]):
-        for _ in range(best.counts[k].size if judge.quick else 1):
+    most = estimator.width(best) * (1 + _SIMPLER)
+    for k, axis in enumerate(axes[: 1 if estimator.problem.common_design else None]):
+        for _ in range(best.counts[k].size if estimator.quick else 1):
             designs = [support(Atoms(each.points, each.weights)) for each in best.designs]
             places = axis.positions(designs[k])
             shares = designs[k].weights.copy()
@@ -202,42 +202,44 @@ def _simplified(judge: Judge, axes: Sequence[_Axis], best: ExactDesign) -> Exact
                 places[near] = np.average(places[[near, sparse]], weights=shares[[near, sparse]])
             places[sparse] = places[near]
             designs[k] = axis.design(places, shares)
-            tried = _exact(judge.problem, (designs, best.allocation))
-            if tried is None or judge.width(tried) > most:
+            tried = _exact(estimator.problem, (designs, best.allocation))
+            if tried is None or estimator.width(tried) > most:
                 break
             best = tried
     return best
 
 
 def improve(
-    judge: Judge, starts: list[ExactDesign | None], show: Callable[[float], None]
+    estimator: WidthEstimator, starts: list[ExactDesign | None], show: Callable[[float], None]
 ) -> list[ExactDesign]:
     """The best start after a local search, the best half way there, and the best start itself."""
-    problem = judge.problem
-    random = judge.settings.random(3)
+    problem = estimator.problem
+    random = estimator.settings.random(3)
     axes = [_Axis(problem, k) for k in range(len(problem.groups))]
-    best = min(starts, key=judge.width)
+    best = min(starts, key=estimator.width)
     if best is None:
         return []
-    nodes = max(np.count_nonzero(~curve.straight) for curve in judge.trials(best).regression.arms)
+    nodes = max(
+        np.count_nonzero(~curve.enters_linearly) for curve in estimator.trials(best).regression.arms
+    )
     cost = (
         max(len(problem.groups) - 1, 1) ** 0.5
-        * (5 if nodes > 1 and judge.quick else 1)
-        * len(judge.truths) ** 0.5
+        * (5 if nodes > 1 and estimator.quick else 1)
+        * len(estimator.truths) ** 0.5
     )
-    budget = max(int(_CHANGES[judge.quick] / cost), 8)
+    budget = max(int(_CHANGES[estimator.quick] / cost), 8)
     spent = 0
     stages = [best]
     while spent < budget:
         step = _STEPS[0] * (_STEPS[1] / _STEPS[0]) ** (spent / budget)
         for plan in _changed(problem, axes, best, step, random):
             spent += 1
-            if (tried := _exact(problem, plan)) is not None and judge.width(tried) < judge.width(
-                best
-            ):
+            if (tried := _exact(problem, plan)) is not None and estimator.width(
+                tried
+            ) < estimator.width(best):
                 best = tried
                 break
         if len(stages) == 1 and 2 * spent >= budget:
             stages.append(best)
         show(min(spent / budget, 1.0))
-    return [_simplified(judge, axes, best), *stages[::-1]]
+    return [_simplified(estimator, axes, best), *stages[::-1]]

@@ -20,7 +20,7 @@ from .._problem.design import Design
 from .._problem.problem import Problem, under
 from .._problem.study_writer import FORMAT, describe
 from .._runtime.errors import CurveDesignError
-from .common_numbers import Judge
+from .common_numbers import WidthEstimator
 from .design_search import improve, proposals
 from .simulation import simulate
 from .trials import Fitting
@@ -126,32 +126,32 @@ def _progress(shown: bool | None) -> Iterator[Callable[[str, float], None]]:
         yield lambda stage, done: bar.update(task, description=stage, completed=done)
 
 
-def _figures(judge: Judge, exact: ExactDesign | None, seed: int) -> dict[str, float]:
+def _figures(estimator: WidthEstimator, exact: ExactDesign | None, seed: int) -> dict[str, float]:
     """The width and coverage of a design, as `simulate` finds them, averaged over the scenarios."""
-    trials, replicates = _REPORTED[judge.quick]
+    trials, replicates = _REPORTED[estimator.quick]
     options: Any = {
-        "band": judge.settings.band,
-        "trials": max(trials // len(judge.truths), 2),
+        "band": estimator.settings.band,
+        "trials": max(trials // len(estimator.truths), 2),
         "replicates": replicates,
-        "candidates": judge.fitting.candidates or None,
+        "candidates": estimator.fitting.candidates or None,
     }
     try:
         found = [
             simulate(
-                under(judge.problem, groups),
+                under(estimator.problem, groups),
                 exact,
                 seed=seed + k,
                 **options,
             )
-            for k, groups in enumerate(judge.truths * (exact is not None))
+            for k, groups in enumerate(estimator.truths * (exact is not None))
         ]
     except CurveDesignError:
         found = []
     figures = dict.fromkeys(("width", "width_error", "coverage", "coverage_error"), np.nan)
     for key in ("width", "coverage") if found else ():
-        figures[key] = float(judge.shares @ [getattr(each, key) for each in found])
+        figures[key] = float(estimator.shares @ [getattr(each, key) for each in found])
         figures[f"{key}_error"] = float(
-            np.linalg.norm(judge.shares * [getattr(each, f"{key}_error") for each in found])
+            np.linalg.norm(estimator.shares * [getattr(each, f"{key}_error") for each in found])
         )
     return figures
 
@@ -192,17 +192,17 @@ def simulated_design(
         usual = None
         with contextlib.suppress(CurveDesignError):
             usual = round_design(problem, designs, allocation=allocation)
-        judge = Judge(problem, solution, settings, fitting, [optimum, usual])
+        estimator = WidthEstimator(problem, solution, settings, fitting, [optimum, usual])
         show("Proposing designs", 0.1)
         ranked = improve(
-            judge,
-            [optimum, usual, *proposals(judge, solution, optimum)],
+            estimator,
+            [optimum, usual, *proposals(estimator, solution, optimum)],
             lambda done: show("Improving the best", 0.15 + 0.6 * done),
         )
         show("Choosing", 0.75)
         # On new draws, since the search has fitted its own. A simpler design wins a close race.
         finalists = [optimum, usual, *ranked[:_FINALISTS]]
-        referee = judge.afresh()
+        referee = estimator.with_new_draws()
         widths = [referee.width(each) * (1 + _WORTH * (k > 0)) for k, each in enumerate(finalists)]
         if not np.isfinite(widths).any():
             raise CurveDesignError(
@@ -218,7 +218,7 @@ def simulated_design(
             figures[key] = (
                 figures["simulated"]
                 if same
-                else _figures(judge, each, int(settings.random(7).integers(2**40)))
+                else _figures(estimator, each, int(settings.random(7).integers(2**40)))
             )
         show("Done", 1.0)
     assert chosen is not None
@@ -227,7 +227,7 @@ def simulated_design(
         figures,
         name,
         settings.band,
-        _REPORTED[judge.quick][0],
+        _REPORTED[estimator.quick][0],
         settings.seed,
         tuple(fitting.candidates),
     )

@@ -8,23 +8,23 @@ import numpy as np
 from jaxtyping import Float
 
 from .._analysis.bands.bootstrap import draw, standardised_errors, upper_quantiles
-from .._analysis.bands.floors import floors_of
-from .._analysis.bands.methods import BRISK, Banding
+from .._analysis.bands.floors import error_floors_of_fits
+from .._analysis.bands.methods import FOR_SIMULATION, Banding
 from .._analysis.contrasts import (
     Comparison,
     contrast_matrix,
+    contrasts_with_errors,
     differences,
     target_positions,
-    with_errors,
 )
 from .._analysis.dose_grid import curve_mesh, dose_grid, is_dilution_series, thinned_grid
 from .._analysis.fitting.candidates import Candidates, check_plateaus
-from .._analysis.options import NOTHING_SHARED, checked_candidates, limits_for
+from .._analysis.options import SHARED_WITH_CANDIDATES, checked_candidates, limits_for
 from .._analysis.settings import Settings
 from .._curves.builtin import as_model
 from .._curves.model import Model, values_of
 from .._estimation.arm import Arm
-from .._estimation.best_fit import each_alone
+from .._estimation.best_fit import fit_separately
 from .._estimation.data import Cells, Data
 from .._estimation.estimate import Estimate
 from .._estimation.given_limits import check_truth_is_held, limits_by_group
@@ -54,7 +54,7 @@ class Fitting(NamedTuple):
         """The options, or the error that names a bad one."""
         shapes = checked_candidates(candidates, limits, names_of(problem))
         if shapes and problem.shared:
-            raise CurveDesignError(NOTHING_SHARED)
+            raise CurveDesignError(SHARED_WITH_CANDIDATES)
         return cls(limits, shapes)
 
     def limits_of(self, models: Mapping[str, Model]) -> dict[str, Any]:
@@ -93,7 +93,7 @@ def _planned_arm(group: Group, counted: Atoms, given: Any) -> tuple[Arm, np.ndar
         noise = noise_of(group)
     arm = Arm(str(group.name), group.model, noise, Data(cells, 0 * counts, 0 * counts), None, given)
     truth = np.array([values_of(group.model)[key] for key in arm.names])
-    arm = arm.holding(truth)
+    arm = arm.with_limits_around(truth)
     for key, value, (lower, upper) in zip(arm.names, truth, arm.ranges, strict=True):
         if not lower <= value <= upper:
             raise CurveDesignError(
@@ -139,7 +139,7 @@ def _candidates(regression: Regression, truth: Estimate, fitting: Fitting) -> Ca
         try:
             as_shape = Regression(typical, frame=regression.frame)
             as_shape.check_data(as_candidate=True)
-            as_shape, theta = each_alone(as_shape)
+            as_shape, theta = fit_separately(as_shape)
         except CurveDesignError as error:
             raise CurveDesignError(f"With the candidate {name}: {error}") from None
         arms.append(as_shape.arms)
@@ -177,7 +177,13 @@ class Trials:
             candidates = _candidates(self.regression, self.true_fit, fitting)
             check_plateaus(candidates, list(fitting.candidates), self.comparison, self.true_fit)
         self.banding = Banding(
-            self.regression, self.comparison, settings, self.true_fit, BRISK, None, candidates
+            self.regression,
+            self.comparison,
+            settings,
+            self.true_fit,
+            FOR_SIMULATION,
+            None,
+            candidates,
         )
         self.truth = differences(self.regression, self.comparison, self.true_fit)
         self.expected = self.regression.expected(self.true_fit.theta)[1]
@@ -211,14 +217,16 @@ class Trials:
             fits = self.fit(data)
             statistics = standardised_errors(self.regression, self.comparison, fits, truth)
         else:
-            floors = floors_of(self.regression, self.comparison, self.true_fit).repeat(
+            floors = error_floors_of_fits(self.regression, self.comparison, self.true_fit).repeat(
                 data.sets, -1
             )
             statistics = likelihood.statistic(data, self._true_fits(data.sets), truth, floors)
         alphas = self.settings.alpha * _SMOOTHED
         critical = np.mean([upper_quantiles(statistics[None], alpha)[0] for alpha in alphas])
         if likelihood is None:
-            error = with_errors(self.regression, self.comparison, pick(fits, slice(count)))[1]
+            error = contrasts_with_errors(
+                self.regression, self.comparison, pick(fits, slice(count))
+            )[1]
             return 2 * critical * error.max((0, 1))
         data = data.pick(slice(count))
         some = self._true_fits(count) if self.tabulated else self.fit(data)

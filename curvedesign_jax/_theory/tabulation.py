@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from .._curves.curves import Curve, Curves, TabulatedCurve, predictor_and_gradient, scales
 from .._curves.noise import PowerOfMean
-from .._curves.table import Table, next_dose, tabulate
+from .._curves.table import Spline, next_dose, tabulate
 from .._problem import tolerances
 from .._runtime import sizes
 from .._runtime.compiled import compiling_quickly
@@ -139,7 +139,7 @@ def with_tables(task: Task, cells: int, spare_cells: int) -> Task:
     return dataclasses.replace(task, curves=runs)
 
 
-def _tables_of(task: Task) -> list[Table]:
+def _tables_of(task: Task) -> list[Spline]:
     return [
         curves.tabulated(values).table
         for curves in task.all_curves

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from .._analysis.results.analysis import Analysis
-from .._analysis.results.findings import SHOWN
+from .._analysis.results.fields import SIMILAR_IN_WORDS
 from .._analysis.results.fit import Fit
 from .._analysis.results.wording import SUBJECTS, name_of_goal
-from .._analysis.settings import LEFT_OUT, margin_ends
+from .._analysis.settings import TESTS_NEED_ONE_SHAPE, margin_ends
 from .._curves.families import FAMILIES
 from .._curves.model import own_mean
 from .._curves.shape import gives_response, shape_of
@@ -223,12 +223,12 @@ def _on_the_shape(result: Analysis) -> Section:
     heading = "How the verdict depends on the shape"
     if not result.candidates:
         check = next(each for each in result.assumptions if each["name"] == "lack of fit")
-        seen = (
+        observations = (
             "The data cannot test that."
             if check["held"] is None
             else "The test of lack of fit sees only the tested doses."
         )
-        text = f"The verdict takes each group's model as true. {seen}"
+        text = f"The verdict takes each group's model as true. {observations}"
         if result._allows_candidates:
             text += (
                 " For a verdict that holds under any of several shapes, analyse with "
@@ -241,7 +241,7 @@ def _on_the_shape(result: Analysis) -> Section:
     names = dict.fromkeys(each["model"] for each in result.candidates)
     rows = [
         {"if every group had the shape": name, "lower": test.lower, "upper": test.upper}
-        | {"smallest margin": test.smallest_margin, "similar": SHOWN[test.similar]}
+        | {"smallest margin": test.smallest_margin, "similar": SIMILAR_IN_WORDS[test.similar]}
         | {
             "standing": "yes"
             if all(x["standing"] for x in result.candidates if x["model"] == name)
@@ -258,7 +258,9 @@ def of_analysis(result: Analysis) -> list[Section]:
     record = result.to_dict()
     settings = {"models": {f["name"]: f.get("model", f.get("formula")) for f in record["fits"]}}
     settings |= {key: record[key] for key in _SETTINGS if record[key] not in (None, {})}
-    explanation = LEFT_OUT if result.candidates else _EXPLAINED[is_curve_target(result.target)]
+    explanation = (
+        TESTS_NEED_ONE_SHAPE if result.candidates else _EXPLAINED[is_curve_target(result.target)]
+    )
     explanation += " A margin that is not shown is no evidence of a difference."
     verdict, *details = result._lead()
     tables = result._named_tables()

@@ -10,9 +10,9 @@ from ..._estimation.estimate import Estimate
 from ..._estimation.regression import Regression
 from ..._formats.output.progress import progress_bar
 from ..._runtime.blocks import pick
-from ..contrasts import Comparison, differences, with_errors
+from ..contrasts import Comparison, contrasts_with_errors, differences
 from ..settings import Settings
-from .floors import floors_under
+from .floors import error_floors
 
 # Numbers in one block of replicates, to bound the memory.
 _BLOCK = 4_000_000
@@ -36,9 +36,13 @@ def draw(
         scale = 1 / truth.weights[own, k].T
         means[own, k] = arm.family.draw(random, mean, arm.counts, scale).T
         if arm.noise.has_scale:
-            freedom = np.maximum(cells.rows[own, k, 0] - 1, 0)
-            freedom = freedom if regression.by_cell else freedom.sum(keepdims=True)
-            squares = 2 * random.standard_gamma(freedom / 2, (len(mean), freedom.size))
+            degrees_of_freedom = np.maximum(cells.rows[own, k, 0] - 1, 0)
+            degrees_of_freedom = (
+                degrees_of_freedom if regression.by_cell else degrees_of_freedom.sum(keepdims=True)
+            )
+            squares = 2 * random.standard_gamma(
+                degrees_of_freedom / 2, (len(mean), degrees_of_freedom.size)
+            )
             within[own, k] = (squares * scale * arm.family.variance(mean)).T
     if (root := regression.correlation_root) is not None:
         precision = np.sqrt(cells.counts)
@@ -91,8 +95,8 @@ def standardised_errors(
 
     Each standard error is raised to its floor, as it is in the band.
     """
-    difference, error = with_errors(regression, comparison, fits)
-    error = np.maximum(error, floors_under(error, regression, comparison, fits))
+    difference, error = contrasts_with_errors(regression, comparison, fits)
+    error = np.maximum(error, error_floors(error, regression, comparison, fits))
     # Where shared parameters force the curves together, there is no error to standardise.
     error = np.maximum(error, 1e-9 * error.max((0, 1)) + 1e-300)
     return np.where(fits.converged, (np.abs(difference - truth) / error).max((0, 1)), np.nan)

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from ..._estimation.estimate import Estimate
 from ..._estimation.regression import Regression
-from ..contrasts import ByContrast, Comparison, with_errors
+from ..contrasts import ByContrast, Comparison, contrasts_with_errors
 
 # The floor, as a share of the usual standard error. Curves that are free at every dose stay above
 # it, and so keep the plain band.
@@ -40,7 +40,7 @@ def _usual_variances(regression: Regression, fits: Estimate) -> Float[np.ndarray
     return found
 
 
-def floors_under(
+def error_floors(
     errors: ByContrast, regression: Regression, comparison: Comparison, fits: Estimate
 ) -> Floors:
     """The floor of each contrast's standard errors. Only curves have one above 0."""
@@ -51,11 +51,13 @@ def floors_under(
     return _SHARE * np.fmin(largest, usual)
 
 
-def floors_of(regression: Regression, comparison: Comparison, fits: Estimate) -> Floors:
+def error_floors_of_fits(regression: Regression, comparison: Comparison, fits: Estimate) -> Floors:
     """The floors of some fits, whose standard errors are not at hand."""
     if not comparison.is_of_curves:
         return np.zeros((len(comparison.weights), 1, fits.sets))
-    return floors_under(with_errors(regression, comparison, fits)[1], regression, comparison, fits)
+    return error_floors(
+        contrasts_with_errors(regression, comparison, fits)[1], regression, comparison, fits
+    )
 
 
 def scales(errors: ByContrast, floors: Floors) -> ByContrast:

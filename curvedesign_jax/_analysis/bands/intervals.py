@@ -13,7 +13,7 @@ from ..._estimation.regression import Regression
 from ..contrasts import ByContrast, Comparison
 
 # A t field with more degrees of freedom than this is simulated with these, and then rescaled.
-_MOST_FREEDOM = 30
+_MAX_DEGREES_OF_FREEDOM = 30
 _FIELDS = 4000
 
 
@@ -22,15 +22,15 @@ class Intervals(NamedTuple):
 
     estimate: ByContrast
     error: ByContrast
-    freedom: ByContrast
+    degrees_of_freedom: ByContrast
     critical: Float[np.ndarray, " sets"]
 
 
-def t_quantile(freedom: np.ndarray | float, share: float) -> np.ndarray:
+def t_quantile(degrees_of_freedom: np.ndarray | float, share: float) -> np.ndarray:
     """That of Student's distribution."""
     from scipy.special import stdtrit
 
-    return stdtrit(freedom, share)
+    return stdtrit(degrees_of_freedom, share)
 
 
 def _largest(values: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
@@ -65,15 +65,20 @@ def t_intervals(
         parts += comparison.combined(each)[:, :, None] ** 2 / groups
     variance = parts.sum(2)
     shares = parts / np.maximum(variance, 1e-300)[:, :, None]
-    freedom = np.where(regression.scaled, np.maximum(regression.freedom, 0.5), 1e12)
+    degrees_of_freedom = np.where(
+        regression.scaled, np.maximum(regression.degrees_of_freedom, 0.5), 1e12
+    )
     if regression.pooled and regression.scaled.all():
         shares = shares.sum(2, keepdims=True)
-        freedom = regression.freedom.sum(0, keepdims=True)
-    effective = 1 / np.maximum((shares**2 / freedom).sum(2), 1e-12)
+        degrees_of_freedom = regression.degrees_of_freedom.sum(0, keepdims=True)
+    effective = 1 / np.maximum((shares**2 / degrees_of_freedom).sum(2), 1e-12)
     critical = _largest(t_quantile(effective, 1 - alpha / 2), (0, 1))
     if variance[..., 0].size > 1:
         normal = random.standard_normal((len(standard), groups, draws))
-        scales = random.chisquare(freedom, (len(freedom), draws)) / freedom
+        scales = (
+            random.chisquare(degrees_of_freedom, (len(degrees_of_freedom), draws))
+            / degrees_of_freedom
+        )
         for k in np.flatnonzero(np.isfinite(variance).sum((0, 1)) > 1):
             errors = _errors(regression, comparison, standard[..., k], normal)
             estimated = np.maximum(variance[..., k, None] * (shares[..., k] @ scales), 1e-300)
@@ -87,7 +92,7 @@ def t_field_quantile(
     regression: Regression,
     comparison: Comparison,
     standard: Float[np.ndarray, "slots z groups"],
-    freedom: float,
+    degrees_of_freedom: float,
     alpha: float,
     random: np.random.Generator,
 ) -> float:
@@ -98,8 +103,8 @@ def t_field_quantile(
     from scipy.special import stdtr
 
     if len(comparison.weights) * standard.shape[1] == 1:
-        return float(t_quantile(freedom, 1 - alpha / 2))
-    simulated = int(np.clip(freedom + 1e-9, 1, _MOST_FREEDOM))
+        return float(t_quantile(degrees_of_freedom, 1 - alpha / 2))
+    simulated = int(np.clip(degrees_of_freedom + 1e-9, 1, _MAX_DEGREES_OF_FREEDOM))
     normal = random.standard_normal((len(standard), standard.shape[2], (simulated + 1) * _FIELDS))
     largest = np.zeros(_FIELDS)
     for k, weights in enumerate(comparison.weights):
@@ -114,4 +119,6 @@ def t_field_quantile(
         kept = variances > 1e-18 * np.nan_to_num(variances).max()
         t = np.abs(errors[:, 0]) / np.sqrt(np.where(kept, variances, np.inf))
         largest = np.maximum(largest, _largest(t, (0,)))
-    return float(-t_quantile(freedom, stdtr(simulated, -np.quantile(largest, 1 - alpha))))
+    return float(
+        -t_quantile(degrees_of_freedom, stdtr(simulated, -np.quantile(largest, 1 - alpha)))
+    )

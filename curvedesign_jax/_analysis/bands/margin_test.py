@@ -12,12 +12,12 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..._estimation.data import Data
-from ..._estimation.descent import Pin
+from ..._estimation.descent import PseudoObservation
 from ..._estimation.estimate import Estimate
-from ..._estimation.jackknife import Units
+from ..._estimation.jackknife import UnitCounts
 from ..._estimation.regression import Regression
 from ..._runtime.blocks import pick
-from ..contrasts import Comparison, differences, moves_by_unit, with_errors
+from ..contrasts import Comparison, contrasts_with_errors, differences, jackknife_contrasts
 from ..dose_grid import thinned_grid
 from ..settings import Margin, Settings
 from .bootstrap import replicates, upper_quantiles
@@ -41,7 +41,7 @@ _INSIDE = 6.0
 _BEYOND = 3.0
 
 
-class Tested(NamedTuple):
+class MarginResults(NamedTuple):
     """The tests of contrasts against "not within the margin".
 
     Attributes:
@@ -63,7 +63,7 @@ class MarginTest:
     data: Data
     fits: Estimate
     settings: Settings
-    units: Units | None = None
+    units: UnitCounts | None = None
 
     def _pinned(
         self, doses: np.ndarray, values: np.ndarray, start: np.ndarray, *, exact: bool = False
@@ -75,9 +75,11 @@ class MarginTest:
         """
         source = np.tile(np.arange(self.fits.sets), len(doses))
         wanted = values.ravel()
-        error = with_errors(self.regression, self.comparison.at(doses), self.fits)[1].ravel()
+        error = contrasts_with_errors(self.regression, self.comparison.at(doses), self.fits)[
+            1
+        ].ravel()
         stiffness = _STIFF / np.maximum(error, 1e-6 * np.abs(wanted)) ** 2
-        pin = Pin(doses.ravel(), self.comparison.weights.T, wanted, stiffness)
+        pin = PseudoObservation(doses.ravel(), self.comparison.weights.T, wanted, stiffness)
         data = self.data.pick(source)
         weights = self.fits.weights[..., source]
         theta = start[..., source]
@@ -161,26 +163,28 @@ class MarginTest:
     def _linear_rooms(self, margin: Margin, random: np.random.Generator) -> np.ndarray:
         """The same to first order, with the covariance that leaves one unit out, and t errors."""
         assert self.units is not None
-        estimate, moves = (x[0] for x in moves_by_unit(self.regression, self.comparison, self.fits))
-        if moves.shape[1] > len(moves):
-            moves = np.transpose(np.linalg.qr(moves.T, "r"))
-        variances = (moves**2).sum(1) + 1e-300
+        estimate, jackknife = (
+            x[0] for x in jackknife_contrasts(self.regression, self.comparison, self.fits)
+        )
+        if jackknife.shape[1] > len(jackknife):
+            jackknife = np.transpose(np.linalg.qr(jackknife.T, "r"))
+        variances = (jackknife**2).sum(1) + 1e-300
         room = margin.room(estimate[:, 0])
         if room.min() > 0:
             nearest = (room / np.sqrt(variances)).argmin()
             end = min(margin, key=lambda each: abs(each - estimate[nearest, 0]))
             pull = (end - estimate[nearest, 0]) / variances[nearest]
-            estimate = estimate + pull * moves @ moves[nearest, :, None]
-        freedom = self.units.freedom(self.comparison.weights[0])
+            estimate = estimate + pull * jackknife @ jackknife[nearest, :, None]
+        degrees_of_freedom = self.units.degrees_of_freedom(self.comparison.weights[0])
         count = self.settings.replicates
-        scales = np.sqrt(random.chisquare(freedom, count) / freedom)
+        scales = np.sqrt(random.chisquare(degrees_of_freedom, count) / degrees_of_freedom)
         return margin.room(
-            estimate + moves @ random.standard_normal((moves.shape[1], count)) / scales
+            estimate + jackknife @ random.standard_normal((jackknife.shape[1], count)) / scales
         ).min(0)
 
-    def at(self, margin: Margin, random: np.random.Generator, zooms: int = 1) -> Tested:
+    def at(self, margin: Margin, random: np.random.Generator, zooms: int = 1) -> MarginResults:
         """The test of each contrast at a margin."""
-        difference, error = with_errors(self.regression, self.comparison, self.fits)
+        difference, error = contrasts_with_errors(self.regression, self.comparison, self.fits)
         inside = np.nan_to_num((margin.room(difference) / (error + 1e-300)).min(1), nan=-np.inf)
         p = np.zeros(inside.shape)
         spare = np.full(inside.shape, np.inf)
@@ -204,9 +208,9 @@ class MarginTest:
             p[k, sets] = (1 + (rooms >= observed[:, None]).sum(1)) / (1 + found)
             spare[k, sets] = observed - upper_quantiles(rooms, self.settings.alpha)[0]
             failed[sets] += self.settings.replicates - found
-        return Tested(p, spare, failed)
+        return MarginResults(p, spare, failed)
 
-    def _at_size(self, contrasts: list[int], size: float) -> Tested:
+    def _at_size(self, contrasts: list[int], size: float) -> MarginResults:
         test = dataclasses.replace(self, comparison=self.comparison.only(contrasts))
         return test.at(Margin(-size, size), self.settings.random(1))
 

@@ -7,20 +7,20 @@ from jaxtyping import Bool, Float
 
 from ..._estimation.data import Data
 from ..._estimation.estimate import Estimate
-from ..._estimation.jackknife import Units
+from ..._estimation.jackknife import UnitCounts
 from ..._estimation.regression import Regression
-from ..contrasts import ByContrast, Comparison, with_errors
+from ..contrasts import ByContrast, Comparison, contrasts_with_errors
 from ..dose_grid import thinned_grid
 from ..fitting.candidates import Candidates
 from ..settings import Settings
 from .bootstrap import critical_values
-from .floors import Floors, floors_under, scales
+from .floors import Floors, error_floors, scales
 from .intervals import t_field_quantile, t_intervals, t_quantile
 from .likelihood.profile import Edges
 from .likelihood.ratio import Likelihood
 
 
-class Care(NamedTuple):
+class BandEffort(NamedTuple):
     """How much work a band gets.
 
     Attributes:
@@ -35,8 +35,8 @@ class Care(NamedTuple):
     calibrated: int | None
 
 
-THOROUGH = Care(24, 50_000, 32)
-BRISK = Care(4, 2000, None)
+FOR_ANALYSIS = BandEffort(24, 50_000, 32)
+FOR_SIMULATION = BandEffort(4, 2000, None)
 
 
 class Bands(NamedTuple):
@@ -78,19 +78,19 @@ class Banding:
         comparison: Comparison,
         settings: Settings,
         near: Estimate,
-        care: Care,
-        units: Units | None = None,
+        effort: BandEffort,
+        units: UnitCounts | None = None,
         candidates: Candidates | None = None,
     ) -> None:
         self.regression = regression
         self.comparison = comparison
         self.settings = settings
-        self.care = care
+        self.effort = effort
         self.units = units
         self.likelihood = None
         if settings.band == "likelihood":
-            if comparison.is_of_curves and care.calibrated:
-                comparison = comparison.at(thinned_grid(comparison.z, care.calibrated))
+            if comparison.is_of_curves and effort.calibrated:
+                comparison = comparison.at(thinned_grid(comparison.z, effort.calibrated))
             self.likelihood = Likelihood(
                 regression, comparison, None if units else near, candidates
             )
@@ -102,19 +102,27 @@ class Banding:
         alpha = self.settings.alpha
         if self.units is None and comparison.is_of_curves:
             dispersed = all(arm.noise.dispersed for arm in regression.arms)
-            freedom = np.array(regression.freedom.sum() if dispersed else np.inf)
-            return *with_errors(regression, comparison, fits), freedom, np.empty(0)
+            degrees_of_freedom = np.array(
+                regression.degrees_of_freedom.sum() if dispersed else np.inf
+            )
+            return (
+                *contrasts_with_errors(regression, comparison, fits),
+                degrees_of_freedom,
+                np.empty(0),
+            )
         values, standard = regression.estimands(fits, comparison.target, comparison.z, "standard")
         if self.units is None:
-            draws = 1 if self.likelihood else self.care.draws
+            draws = 1 if self.likelihood else self.effort.draws
             return t_intervals(regression, comparison, values, standard, alpha, draws, random)
-        freedom = np.array([self.units.freedom(each) for each in comparison.weights])
+        degrees_of_freedom = np.array(
+            [self.units.degrees_of_freedom(each) for each in comparison.weights]
+        )
         critical = t_field_quantile(
-            regression, comparison, standard[..., 0], freedom.min(), alpha, random
+            regression, comparison, standard[..., 0], degrees_of_freedom.min(), alpha, random
         )
         return (
-            *with_errors(regression, comparison, fits),
-            freedom[:, None, None],
+            *contrasts_with_errors(regression, comparison, fits),
+            degrees_of_freedom[:, None, None],
             np.array([critical]),
         )
 
@@ -123,28 +131,28 @@ class Banding:
     ) -> Edges:
         """The edges of likelihood bands, perhaps for a part of the comparison or at other doses."""
         assert self.likelihood is not None
-        if comparison is None and not self.care.calibrated:
-            return self.likelihood.edges(data, fits, critical, self.care.starts)
+        if comparison is None and not self.effort.calibrated:
+            return self.likelihood.edges(data, fits, critical, self.effort.starts)
         comparison = comparison or self.comparison
         if self.likelihood.candidates is not None:
-            return self.likelihood.of(comparison).edges(data, fits, critical, self.care.starts)
+            return self.likelihood.of(comparison).edges(data, fits, critical, self.effort.starts)
         if self.units is not None:
             # The deviance knows no units, so it is scaled by how much they add to each variance.
             true, assumed = (
-                with_errors(self.regression, comparison, each)[1]
-                for each in (fits, fits._replace(moves=None))
+                contrasts_with_errors(self.regression, comparison, each)[1]
+                for each in (fits, fits._replace(jackknife=None))
             )
             critical = critical * np.nan_to_num(true / (assumed + 1e-300)) ** 2
         return Likelihood(self.regression, comparison, None).edges(
-            data, fits, critical, self.care.starts
+            data, fits, critical, self.effort.starts
         )
 
     def __call__(self, data: Data, fits: Estimate, random: np.random.Generator) -> Bands:
         regression = self.regression
         comparison = self.comparison
         settings = self.settings
-        estimate, error, freedom, critical = self._spread(fits, random)
-        floors = floors_under(error, regression, comparison, fits)
+        estimate, error, degrees_of_freedom, critical = self._spread(fits, random)
+        floors = error_floors(error, regression, comparison, fits)
         failed = np.zeros(1, int)
         if self.likelihood is not None:
             if self.units is None:
@@ -159,7 +167,9 @@ class Banding:
             ends = np.array([estimate - half, estimate + half])
             is_open = np.zeros(ends.shape, bool)
         trusted = ~((comparison.weights != 0) @ regression.is_separated(fits))
-        one_sided = np.broadcast_to(t_quantile(freedom, 1 - settings.alpha), estimate.shape)
+        one_sided = np.broadcast_to(
+            t_quantile(degrees_of_freedom, 1 - settings.alpha), estimate.shape
+        )
         return Bands(
             estimate,
             error,

@@ -4,15 +4,15 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ..._formats.files.columns import listed
+from ..._formats.files.table import listed
 from ..contrasts import Comparison
-from ..fitting.evidence import Evidence
+from ..fitting.fitted_groups import FittedGroups
 from ..fitting.outliers import has_single_rows
 from ..fitting.parallel import shape_parameters
 from ..settings import Settings, margin_text
+from .allowed_options import AllowedOptions
 from .columns import ColumnTest, Contrast, column_test, contrasts_to_check
 from .models import Test, known_shape_tests, lack_of_fit, parallel_test, sharing_test
-from .remedies import Remedies
 from .slopes import LEVELS, potency_drift, slope_parameter, slope_ratios
 from .variance import variance_test
 
@@ -50,23 +50,23 @@ def _remark(
     return {"name": name, "p_value": p, "held": held, "finding": finding}
 
 
-def _variance_advice(evidence: Evidence, remedies: Remedies, grows: bool) -> list[str]:
-    arms = evidence.regression.arms
+def _variance_advice(fitted: FittedGroups, allowed: AllowedOptions, grows: bool) -> list[str]:
+    arms = fitted.regression.arms
     advice = []
     if not all(map(has_single_rows, arms)):
         advice.append("With n, the rows' errors are pooled.")
-        if remedies.allows_estimates:
+        if allowed.allows_estimates:
             advice.append(
                 "If they are estimates from a model, give --se with --n none (n=False), or "
                 "--covariance, and each keeps its own."
             )
-        if remedies.allows_variance:
+        if allowed.allows_variance:
             advice.append("If they are plain means, try --variance power.")
-    elif any(arm.noise.variance is not None for arm in arms) and remedies.allows_variance:
+    elif any(arm.noise.variance is not None for arm in arms) and allowed.allows_variance:
         advice.append(
             'Give --variance power (variance="power") to estimate how, or try another power.'
         )
-    elif grows and remedies.allows_variance:
+    elif grows and allowed.allows_variance:
         advice.append(
             'It grows with the response: give --variance cv (variance="cv"), or --variance power '
             "to estimate how fast."
@@ -74,54 +74,56 @@ def _variance_advice(evidence: Evidence, remedies: Remedies, grows: bool) -> lis
     else:
         advice.append(
             "Try --variance power."
-            if remedies.allows_variance
+            if allowed.allows_variance
             else "If a background was subtracted, analyse the responses as they were read."
         )
-        if remedies.allows_units:
+        if allowed.allows_units:
             advice.append(
                 "Errors need no equal variance if each row's own unit is named as "
                 "--experimental-unit."
             )
-    if evidence.regression.pooled:
+    if fitted.regression.pooled:
         advice.append("If the groups differ in it, leave out --pooled.")
     return advice
 
 
-def _equal_variance(evidence: Evidence, remedies: Remedies, suspects: list[str]) -> Assumption:
+def _equal_variance(
+    fitted: FittedGroups, allowed: AllowedOptions, suspects: list[str]
+) -> Assumption:
     """`suspects` are the unused columns that explain part of the residuals."""
-    if evidence.units is not None:
+    if fitted.units is not None:
         return _remark("equal variance", "Not assumed: the units' own scatter gives the errors.")
-    p, ratio, grows = variance_test(evidence)
+    p, ratio, grows = variance_test(fitted)
     if p >= LEVEL or ratio < _HARMLESS:
         return _checked("equal variance", p, "", held=True)
-    advice = " ".join(_variance_advice(evidence, remedies, grows))
+    advice = " ".join(_variance_advice(fitted, allowed, grows))
     for column in suspects[:1]:
         advice += f" Or it comes from column {column!r}"
-        if remedies.allows_unit(evidence.seen.other_columns[column]):
+        if allowed.allows_unit(fitted.observations.other_columns[column]):
             advice += f": if that is what was repeated, give --experimental-unit {column}"
         advice += "."
     finding = f"The noise is not as equal as assumed (unequal variance, p = {p:.2g}). {advice}"
     return _checked("equal variance", p, finding, held=False)
 
 
-def _fit(evidence: Evidence, remedies: Remedies, test: Test | None) -> Assumption:
+def _fit(fitted: FittedGroups, allowed: AllowedOptions, test: Test | None) -> Assumption:
     if test is None:
         return _remark(
             "lack of fit", "Not tested: it needs replicates, and more doses than parameters."
         )
     lead = f"The curves do not fit the data (lack of fit, p = {test['p_value']:.2g})"
-    if test["p_value"] < LEVEL and evidence.tested and evidence.separate is not None:
-        apart = lack_of_fit(evidence.separate)
+    if test["p_value"] < LEVEL and fitted.tested and fitted.separate is not None:
+        apart = lack_of_fit(fitted.separate)
         if apart is not None and apart["p_value"] >= LEVEL:
-            finding = f"{lead} while they share {listed(evidence.tested)}. Separate curves do."
+            finding = f"{lead} while they share {listed(fitted.tested)}. Separate curves do."
             return _checked("lack of fit", test["p_value"], finding)
     advice = "try another model"
-    if evidence.candidates is not None:
+    if fitted.candidates is not None:
         advice = "give more shapes as --candidates"
-    elif remedies.allows_candidates:
+    elif allowed.allows_candidates:
         advice += ", or several shapes as --candidates in its place"
     finding = f"{lead}: {advice}."
-    if evidence.units is None and remedies.allows_tubes:
+    if fitted.units is None and allowed.allows_tubes:
         finding += (
             " Or the replicates are not independent, as when one tube is read several times: then "
             "name what was repeated as --experimental-unit (experimental_unit), which for tubes is "
@@ -130,19 +132,19 @@ def _fit(evidence: Evidence, remedies: Remedies, test: Test | None) -> Assumptio
     return _checked("lack of fit", test["p_value"], finding)
 
 
-def _dispersion(evidence: Evidence) -> Assumption:
-    test = evidence.dispersion
-    arms = evidence.regression.arms
+def _dispersion(fitted: FittedGroups) -> Assumption:
+    test = fitted.dispersion
+    arms = fitted.regression.arms
     p = None if test is None else test["p_value"]
     if arms[0].noise.dispersed:
-        factor = evidence.estimate.variances[0, 0]
+        factor = fitted.estimate.variances[0, 0]
         what = "overdispersed" if factor > 1 else "underdispersed"
         finding = (
             f"The data are {what}: they vary {factor:.3g} times as much as their family allows. "
             "The intervals allow for that dispersion; --dispersion 1 would not."
         )
         return _remark("dispersion", finding, True, p)
-    if evidence.units is not None:
+    if fitted.units is not None:
         return _remark("dispersion", "Not assumed: the units' own scatter gives the errors.", p=p)
     if test is None or not all(map(has_single_rows, arms)):
         return _remark("dispersion", "Not tested: it needs more rows of several events each.")
@@ -154,11 +156,11 @@ def _dispersion(evidence: Evidence) -> Assumption:
 
 
 def _column(
-    evidence: Evidence, remedies: Remedies, column: str, test: ColumnTest, *, misfits: bool
+    fitted: FittedGroups, allowed: AllowedOptions, column: str, test: ColumnTest, *, misfits: bool
 ) -> Assumption:
     """The check of an unused column, whose p-values allow for the number of columns."""
     name = f"independent rows within {column}"
-    labels = evidence.seen.other_columns[column]
+    labels = fitted.observations.other_columns[column]
     has_effect = test.effect is not None and test.effect < LEVEL
     if test.follows == "group":
         finding = (
@@ -177,14 +179,14 @@ def _column(
     if not (differs or has_effect):
         return _remark(name, "", None if p is None else True, p)
     advice = []
-    if remedies.allows_unit(labels):
-        instead = "" if evidence.units is None else " in place of the present unit"
+    if allowed.allows_unit(labels):
+        instead = "" if fitted.units is None else " in place of the present unit"
         advice.append(
             f"If it is what was repeated, give --experimental-unit {column} "
             f'(experimental_unit="{column}"){instead}.'
         )
     if differs:
-        what = "comparison" if len(evidence.rows) > 1 else "curve"
+        what = "comparison" if len(fitted.rows) > 1 else "curve"
         lead = (
             f"The {what} differs between the values of column {column!r} (p = {p:.2g}), so the "
             "rows with one value are not independent."
@@ -197,15 +199,15 @@ def _column(
         lead += ", and the data cannot tell whether it changes the comparison."
     else:
         lead += ", but the result does not differ clearly between its values."
-    if remedies.allows_covariate(labels):
+    if allowed.allows_covariate(labels):
         advice.append(f"As a covariate, factor({column}) may narrow the intervals.")
     advice.append("If it marks rows that do not belong, such as blank wells, leave those out.")
     return _remark(name, " ".join([lead, *advice]), None if p is None else True, p)
 
 
 def _columns(
-    evidence: Evidence,
-    remedies: Remedies,
+    fitted: FittedGroups,
+    allowed: AllowedOptions,
     contrasts: Callable[[], list[Contrast]],
     fit_p_value: float,
 ) -> dict[str, Assumption]:
@@ -214,13 +216,13 @@ def _columns(
     `fit_p_value` is the least of the tests of the curves themselves.
     """
     may_misfit = fit_p_value < _MAY_MISFIT
-    columns = evidence.seen.other_columns
-    if not columns or evidence.seen.are_estimates:
+    columns = fitted.observations.other_columns
+    if not columns or fitted.observations.are_estimates:
         return {}
     tests = {
         column: test
         for column, labels in columns.items()
-        if (test := column_test(evidence, labels, contrasts, free_means=may_misfit)) is not None
+        if (test := column_test(fitted, labels, contrasts, free_means=may_misfit)) is not None
     }
     for field in ("effect", "interaction"):
         made = {key: p for key, test in tests.items() if (p := getattr(test, field)) is not None}
@@ -228,7 +230,7 @@ def _columns(
             adjusted: dict[str, Any] = {field: min(p * len(made), 1.0)}
             tests[key] = tests[key]._replace(**adjusted)
     return {
-        column: _column(evidence, remedies, column, test, misfits=fit_p_value < LEVEL)
+        column: _column(fitted, allowed, column, test, misfits=fit_p_value < LEVEL)
         for column, test in tests.items()
     }
 
@@ -240,7 +242,7 @@ _NO_POTENCY = (
 
 
 def _parallel(
-    evidence: Evidence, curves: Comparison, settings: Settings, test: Test | None
+    fitted: FittedGroups, curves: Comparison, settings: Settings, test: Test | None
 ) -> Assumption:
     if test is None:
         finding = (
@@ -249,7 +251,7 @@ def _parallel(
         return _remark("parallelism", finding)
     p = test["p_value"]
     figures = ""
-    drift = potency_drift(evidence, curves, settings) if p >= LEVEL and test["shared"] else None
+    drift = potency_drift(fitted, curves, settings) if p >= LEVEL and test["shared"] else None
     if drift is not None and drift.p_value < LEVEL:
         p = drift.p_value
         ratios = zip(drift.ratios, LEVELS, strict=True)
@@ -260,7 +262,7 @@ def _parallel(
 
 
 def _equivalent_slopes(
-    evidence: Evidence,
+    fitted: FittedGroups,
     curves: Comparison,
     settings: Settings,
     slope: tuple[str, int],
@@ -268,7 +270,7 @@ def _equivalent_slopes(
 ) -> Assumption:
     """Parallelism by two one-sided tests of each ratio of slopes."""
     lead = f"that the slopes are equivalent within {margin_text(margin)}"
-    if (ratios := slope_ratios(evidence, curves, settings, slope)) is None:
+    if (ratios := slope_ratios(fitted, curves, settings, slope)) is None:
         finding = f"The data do not show {lead}: they are too few for separate curves."
         return _remark("parallelism", finding, False)
     outside = [each for each in ratios if not margin[0] < each.lower <= each.upper < margin[1]]
@@ -286,10 +288,10 @@ def _equivalent_slopes(
     return _remark("parallelism", f"The data show {lead}: their ratio {figures}.", True)
 
 
-def _sharing(test: Test, evidence: Evidence) -> Assumption:
+def _sharing(test: Test, fitted: FittedGroups) -> Assumption:
     names = listed(test["shared"])
     p = test["p_value"]
-    if set(test["shared"]) <= set(evidence.tested):
+    if set(test["shared"]) <= set(fitted.tested):
         finding = f"The data are against sharing {names} (p = {p:.2g}): try without."
         return _checked(f"shared {names}", p, finding)
     finding = f"The curves differ in {names} (p = {p:.2g}), {_NO_POTENCY}"
@@ -297,7 +299,7 @@ def _sharing(test: Test, evidence: Evidence) -> Assumption:
 
 
 def _shape_checks(
-    evidence: Evidence,
+    fitted: FittedGroups,
     curves: Comparison,
     settings: Settings,
     sharing: Test | None,
@@ -307,26 +309,26 @@ def _shape_checks(
     found = []
     rest = sharing
     if slope_margin is not None:
-        slope = slope_parameter(evidence)
-        found.append(_equivalent_slopes(evidence, curves, settings, slope, slope_margin))
-        names = dict.fromkeys([*(shape_parameters(evidence) or ()), *evidence.tested])
-        rest = parallel_test(evidence, curves, settings, [x for x in names if x != slope[0]])
-    elif settings.target == "potency" and len(evidence.rows) > 1:
-        shape = shape_parameters(evidence)
+        slope = slope_parameter(fitted)
+        found.append(_equivalent_slopes(fitted, curves, settings, slope, slope_margin))
+        names = dict.fromkeys([*(shape_parameters(fitted) or ()), *fitted.tested])
+        rest = parallel_test(fitted, curves, settings, [x for x in names if x != slope[0]])
+    elif settings.target == "potency" and len(fitted.rows) > 1:
+        shape = shape_parameters(fitted)
         parallel: Test | None
-        if sharing is not None and set(shape or ()) == set(evidence.regression.shared):
+        if sharing is not None and set(shape or ()) == set(fitted.regression.shared):
             parallel, rest = sharing, None
         else:
-            parallel = parallel_test(evidence, curves, settings, shape)
-        found.append(_parallel(evidence, curves, settings, parallel))
+            parallel = parallel_test(fitted, curves, settings, shape)
+        found.append(_parallel(fitted, curves, settings, parallel))
     if rest is not None and rest["shared"]:
-        found.append(_sharing(rest, evidence))
+        found.append(_sharing(rest, fitted))
     return found
 
 
-def _known_shapes(evidence: Evidence) -> list[Assumption]:
+def _known_shapes(fitted: FittedGroups) -> list[Assumption]:
     """A failed check for each known parameter of the shape in which the groups differ."""
-    tests = known_shape_tests(evidence)
+    tests = known_shape_tests(fitted)
     return [
         _checked(
             f"equal {name}",
@@ -339,39 +341,39 @@ def _known_shapes(evidence: Evidence) -> list[Assumption]:
 
 
 def checks_of(
-    evidence: Evidence,
+    fitted: FittedGroups,
     curves: Comparison,
     compared: Comparison,
     settings: Settings,
-    remedies: Remedies,
+    allowed: AllowedOptions,
     slope_margin: tuple[float, float] | None,
 ) -> Checks:
     """Every check that applies. `compared` is the comparison that gives the verdict."""
-    sharing = sharing_test(evidence, curves, settings)
-    shape_checks = _shape_checks(evidence, curves, settings, sharing, slope_margin)
-    if settings.target == "potency" and len(evidence.fits) > 1:
-        shape_checks += _known_shapes(evidence)
+    sharing = sharing_test(fitted, curves, settings)
+    shape_checks = _shape_checks(fitted, curves, settings, sharing, slope_margin)
+    if settings.target == "potency" and len(fitted.fits) > 1:
+        shape_checks += _known_shapes(fitted)
     # A difference of slopes that their margin accepts must not fail as a lack of fit.
-    fitted = evidence if slope_margin is None else evidence.separate or evidence
-    fit = lack_of_fit(fitted)
+    tested_fit = fitted if slope_margin is None else fitted.separate or fitted
+    fit = lack_of_fit(tested_fit)
 
     parallel_in = []
     if settings.target == "potency" and shape_checks and all(x["held"] for x in shape_checks):
-        shared = evidence.regression.shared
-        parallel_in = [name for name in shape_parameters(evidence) or () if name not in shared]
+        shared = fitted.regression.shared
+        parallel_in = [name for name in shape_parameters(fitted) or () if name not in shared]
     # Most tables have no column to test, and need no gradients.
-    contrasts = functools.cache(lambda: contrasts_to_check(evidence, compared, parallel_in))
+    contrasts = functools.cache(lambda: contrasts_to_check(fitted, compared, parallel_in))
     fit_p_value = min((test["p_value"] for test in (fit, sharing) if test), default=1.0)
-    columns = _columns(evidence, remedies, contrasts, fit_p_value)
+    columns = _columns(fitted, allowed, contrasts, fit_p_value)
 
-    arms = evidence.regression.arms
+    arms = fitted.regression.arms
     found = []
     if all(arm.family.has_sigma for arm in arms):
         suspects = [column for column, x in columns.items() if x["held"] and x["finding"]]
-        found.append(_equal_variance(evidence, remedies, suspects))
-    found.append(_fit(fitted, remedies, fit))
+        found.append(_equal_variance(fitted, allowed, suspects))
+    found.append(_fit(tested_fit, allowed, fit))
     if all(arm.family.is_counted for arm in arms):
-        found.append(_dispersion(evidence))
+        found.append(_dispersion(fitted))
     notes = [x["finding"] for x in shape_checks if x["held"]]
     notes += [x["finding"] for x in columns.values() if x["held"] is not False]
     return Checks(fit, sharing, (*found, *shape_checks, *columns.values()), [x for x in notes if x])

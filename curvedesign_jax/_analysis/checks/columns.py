@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from ..._estimation.jackknife import orthonormal, runs
+from ..._estimation.jackknife import positions_by_key, truncated_svd
 from ..contrasts import Comparison
-from ..fitting.evidence import Evidence
+from ..fitting.fitted_groups import FittedGroups
 from .error_terms import (
-    FEWEST_FREEDOM,
+    MIN_DEGREES_OF_FREEDOM,
     MeanSquare,
     block_basis,
     f_test_between,
@@ -68,20 +68,20 @@ class Contrast(NamedTuple):
 
 
 def contrasts_to_check(
-    evidence: Evidence, comparison: Comparison, parallel_in: Sequence[str]
+    fitted: FittedGroups, comparison: Comparison, parallel_in: Sequence[str]
 ) -> list[Contrast]:
     """The contrasts of a comparison, at a few of its z.
 
     `parallel_in` names parameters that are not shared, but that the groups may be taken to have in
     common.
     """
-    regression = evidence.regression
-    found = regression.estimands(evidence.estimate, comparison.target, comparison.z, "gradients")[1]
+    regression = fitted.regression
+    found = regression.estimands(fitted.estimate, comparison.target, comparison.z, "gradients")[1]
     some = np.unique(np.linspace(0, len(comparison.z) - 1, _POSITIONS).round().astype(int))
     gradients = found[..., 0][:, some].swapaxes(1, 2)
     slots = np.arange(len(found))[:, None, None]
-    shape = slots == slots_of(evidence, parallel_in).reshape(-1, len(evidence.rows)).T
-    chosen = comparison.weights[: max(_CONTRASTS, len(evidence.rows))]
+    shape = slots == slots_of(fitted, parallel_in).reshape(-1, len(fitted.rows)).T
+    chosen = comparison.weights[: max(_CONTRASTS, len(fitted.rows))]
     return [
         Contrast(weights, np.where(column != 0, column * gradients, 0.0), column * shape)
         for weights, column in zip(chosen, chosen[..., None], strict=True)
@@ -117,11 +117,11 @@ class _Levels:
     """
 
     def __init__(
-        self, evidence: Evidence, level: np.ndarray, unit: np.ndarray, *, free_means: bool
+        self, fitted: FittedGroups, level: np.ndarray, unit: np.ndarray, *, free_means: bool
     ) -> None:
         units = unit.max() + 1
-        self.evidence = evidence
-        self.model = model = evidence.by_unit(level * units + unit)
+        self.fitted = fitted
+        self.model = model = fitted.by_unit(level * units + unit)
         level, self.unit = np.divmod(model.names.astype(int)[model.unit], units)
         self.level = _codes(level)
         self.count = self.level.max() + 1
@@ -132,14 +132,14 @@ class _Levels:
             self.null = block_basis(model.group, model.basis)
         self.residual = residuals_from(self.null, model.residual)
         self.sizes = np.bincount(self.level)
-        self.has = np.zeros((self.count, len(evidence.rows)), bool)
+        self.has = np.zeros((self.count, len(fitted.rows)), bool)
         self.has[self.level, model.group] = True
 
     def error_about(self, own: "csc_array") -> MeanSquare:
         """The scatter of the rows about the null model and further columns."""
         left = residuals_from(own, self.residual)
         spent = sum_of_squares(own) + sum_of_squares(self.null) - sum_of_squares(own.T @ self.null)
-        return row_error(self.evidence, self.model, left @ left, left.size - spent)
+        return row_error(self.fitted, self.model, left @ left, left.size - spent)
 
     @functools.cached_property
     def error_within_units(self) -> MeanSquare:
@@ -159,13 +159,15 @@ class _Alternative:
         self.columns = columns
         self.own = block_basis(_codes(levels.level, levels.model.group), columns)
         self.left = residuals_from(self.own, levels.residual)
-        has_units = levels.evidence.units is not None
+        has_units = levels.fitted.units is not None
         self.error = levels.error_within_units if has_units else levels.error_about(self.own)
 
     @functools.cached_property
     def _factors(self) -> list[tuple[np.ndarray, ...]]:
         """Each level's means, and the singular value decomposition of its columns."""
-        return [(own, *orthonormal(self.columns[own])) for own in runs(self.levels.level)]
+        return [
+            (own, *truncated_svd(self.columns[own])) for own in positions_by_key(self.levels.level)
+        ]
 
     def _split_by_unit(self, directions: "csc_array") -> tuple["csc_array", np.ndarray]:
         """A column for each direction's part in each unit; and each unit's total in them."""
@@ -187,18 +189,18 @@ class _Alternative:
             gain += sign * ((each.T @ levels.residual) ** 2).sum()
             length += sign * sum_of_squares(each)
             count += sign * (sum_of_squares(each) - sum_of_squares(levels.null.T @ each))
-        if levels.evidence.units is None:
+        if levels.fitted.units is None:
             test = f_test_within(gain, count, self.error)
             return test and test.p_value
-        if count < FEWEST_FREEDOM:
+        if count < MIN_DEGREES_OF_FREEDOM:
             return None
         for sign, each in signed[::-1]:
             parts, by_unit = self._split_by_unit(each)
             scatter += sign * ((parts.T @ self.left) ** 2).sum()
             expected += sign * (sum_of_squares(parts) - sum_of_squares(self.own.T @ parts))
         # Kish's effective number of units, times the share of their scatter that the fit leaves.
-        freedom = by_unit.sum() ** 2 / (by_unit**2).sum() * expected / length
-        between = MeanSquare(scatter / max(expected, 1e-300), freedom)
+        degrees_of_freedom = by_unit.sum() ** 2 / (by_unit**2).sum() * expected / length
+        between = MeanSquare(scatter / max(expected, 1e-300), degrees_of_freedom)
         test = f_test_between(gain, count, between, self.error, levels.count - 1)
         return test and test.p_value
 
@@ -235,9 +237,9 @@ class _Alternative:
         for k in np.flatnonzero(is_used):
             own, left, values, right = self._factors[k]
             part = parts[stratum[k]]
-            seen = right @ part
-            is_estimable[k] = (seen**2).sum(0) > (1 - _ESTIMABLE) * (part**2).sum(0)
-            by_level[own] = left @ (seen / values[:, None])
+            projected = right @ part
+            is_estimable[k] = (projected**2).sum(0) > (1 - _ESTIMABLE) * (part**2).sum(0)
+            by_level[own] = left @ (projected / values[:, None])
         for weights, chosen in zip(by_level.T, is_estimable.T, strict=True):
             if 2 * levels.sizes[chosen].sum() < levels.sizes[is_used].sum():
                 yield None
@@ -264,7 +266,7 @@ def _interaction(
         if shape.size:
             # The potency of parallel curves is more precise, and so shows a smaller difference.
             differences = np.tensordot(model.back, shape)
-            basis = orthonormal(differences / (np.linalg.norm(differences, axis=0) + 1e-300))[0]
+            basis = truncated_svd(differences / (np.linalg.norm(differences, axis=0) + 1e-300))[0]
             estimates = np.c_[estimates, estimates[:, :1] - basis @ (basis.T @ estimates[:, :1])]
         own = [] if curves is None else list(curves.interactions(involved, estimates))
         if all(p is None for p in own):
@@ -274,7 +276,7 @@ def _interaction(
 
 
 def column_test(
-    evidence: Evidence,
+    fitted: FittedGroups,
     labels: np.ndarray,
     contrasts: Callable[[], list[Contrast]],
     *,
@@ -285,18 +287,18 @@ def column_test(
     With `free_means`, the residuals are from a free mean at each dose, so that a misfit of the
     curves is not taken for an effect of the column.
     """
-    used = np.concatenate(evidence.rows)
+    used = np.concatenate(fitted.rows)
     level = _codes(labels.astype(str))
-    units = evidence.seen.units
+    units = fitted.observations.units
     unit = np.zeros_like(level) if units is None else _codes(units.astype(str))
-    group = np.repeat(np.arange(len(evidence.rows)), [own.size for own in evidence.rows])
+    group = np.repeat(np.arange(len(fitted.rows)), [own.size for own in fitted.rows])
     if np.unique(level[used]).size in (1, used.size):
         return None
     if units is not None and _decides(level[used], unit[used]):
         return None
     if _decides(group, level[used]):
         return ColumnTest(None, None, "group")
-    levels = _Levels(evidence, level, unit, free_means=free_means)
+    levels = _Levels(fitted, level, unit, free_means=free_means)
     model = levels.model
     curves = _Alternative(levels, model.basis) if levels.count <= _MOST_CURVES else None
     offsets = _Alternative(levels, indicator_basis(model.group, model.root).toarray())

@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..._estimation.jackknife import Linearised, orthonormal, runs
-from ..fitting.evidence import Evidence
+from ..._estimation.jackknife import LinearModel, positions_by_key, truncated_svd
+from ..fitting.fitted_groups import FittedGroups
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_array
 
 # Degrees of freedom that are traces may be fractions. Fewer than this count as none.
-FEWEST_FREEDOM = 0.5
+MIN_DEGREES_OF_FREEDOM = 0.5
 # The degrees of freedom of a variance that the family sets.
 _KNOWN = 1e9
 
@@ -26,7 +26,7 @@ class MeanSquare(NamedTuple):
     """An estimate of a variance, with its degrees of freedom."""
 
     variance: float
-    freedom: float
+    degrees_of_freedom: float
 
 
 class FTest(NamedTuple):
@@ -64,8 +64,8 @@ def block_basis(
 
     rows, places, values = [], [], []
     count = 0
-    for own in runs(blocks):
-        basis = orthonormal(columns[own])[0]
+    for own in positions_by_key(blocks):
+        basis = truncated_svd(columns[own])[0]
         rank = basis.shape[1]
         rows.append(np.repeat(own, rank))
         places.append(np.tile(np.arange(count, count + rank), own.size))
@@ -86,34 +86,36 @@ def sum_of_squares(matrix: "csc_array") -> float:
 
 
 def row_error(
-    evidence: Evidence, model: Linearised, squares: float = 0.0, freedom: float = 0.0
+    fitted: FittedGroups, model: LinearModel, squares: float = 0.0, degrees_of_freedom: float = 0.0
 ) -> MeanSquare:
     """The scatter of replicate rows, pooled with a further sum of squares of the model's means.
 
     Binary and count data vary at least as much as their family says.
     """
     squares += model.within[0]
-    freedom += model.within[1]
+    degrees_of_freedom += model.within[1]
     least = 0.0
-    if all(arm.family.is_counted for arm in evidence.regression.arms):
-        least = 1 / float(evidence.estimate.variances.max())
-    if freedom < FEWEST_FREEDOM:
+    if all(arm.family.is_counted for arm in fitted.regression.arms):
+        least = 1 / float(fitted.estimate.variances.max())
+    if degrees_of_freedom < MIN_DEGREES_OF_FREEDOM:
         return MeanSquare(least, _KNOWN if least else 0.0)
-    return MeanSquare(max(squares / freedom, least), freedom)
+    return MeanSquare(max(squares / degrees_of_freedom, least), degrees_of_freedom)
 
 
-def error_within_units(evidence: Evidence, model: Linearised) -> MeanSquare:
+def error_within_units(fitted: FittedGroups, model: LinearModel) -> MeanSquare:
     """The scatter of the rows about a curve for each group in each unit."""
     own = block_basis(model.curve, model.basis)
     left = residuals_from(own, model.residual)
-    return row_error(evidence, model, left @ left, left.size - own.shape[1])
+    return row_error(fitted, model, left @ left, left.size - own.shape[1])
 
 
 def f_test_within(gain: float, count: float, within: MeanSquare) -> FTest | None:
     """The F test of a gain in the sum of squares on `count` degrees of freedom, if there is one."""
-    if min(count, within.freedom) < FEWEST_FREEDOM:
+    if min(count, within.degrees_of_freedom) < MIN_DEGREES_OF_FREEDOM:
         return None
-    return FTest(max(gain, 0.0) / count / max(within.variance, 1e-300), count, within.freedom)
+    return FTest(
+        max(gain, 0.0) / count / max(within.variance, 1e-300), count, within.degrees_of_freedom
+    )
 
 
 def f_test_between(
@@ -128,14 +130,17 @@ def f_test_between(
         within: The same for the scatter of the rows alone.
         varying: The fewest of the effect's dimensions in which the excess over that may lie.
     """
-    if min(count, between.freedom) < FEWEST_FREEDOM:
+    if min(count, between.degrees_of_freedom) < MIN_DEGREES_OF_FREEDOM:
         return None
     varying = min(varying, count)
     variance = max(between.variance, within.variance, 1e-300)
     share = within.variance / variance
     # Satterthwaite's rule would square the shares. It trusts an excess that is small by chance, and
     # rejects too often with three units.
-    denominator = 1 / (share / (within.freedom + between.freedom) + (1 - share) / between.freedom)
+    denominator = 1 / (
+        share / (within.degrees_of_freedom + between.degrees_of_freedom)
+        + (1 - share) / between.degrees_of_freedom
+    )
     # Box's degrees of freedom for a sum of squares with unequal variances.
     largest = share + (1 - share) * count / varying
     numerator = count**2 / ((count - varying) * share**2 + varying * largest**2)

@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Int
 
 from ..._estimation.arm import Arm
-from ..._estimation.jackknife import orthonormal
+from ..._estimation.jackknife import truncated_svd
 from ..._estimation.starts.shared import shared_starts
 from ..._estimation.system import covariance_root
 from ..bands.intervals import Intervals, t_intervals, t_quantile
 from ..contrasts import Comparison
-from ..fitting.evidence import Evidence
+from ..fitting.fitted_groups import FittedGroups
 from ..fitting.parallel import common_shift_parameter
 from ..settings import Settings
 from .error_terms import (
@@ -34,7 +34,9 @@ _MOST_ENTRIES = 20_000_000
 Test = dict[str, Any]
 
 
-def f_test(gain: float, count: float, rest: float | None = None, freedom: float = 0.0) -> Test:
+def f_test(
+    gain: float, count: float, rest: float | None = None, degrees_of_freedom: float = 0.0
+) -> Test:
     """The F test of a gain in the sum of squares against the rest; without one, the χ² test."""
     from scipy import special
 
@@ -42,12 +44,12 @@ def f_test(gain: float, count: float, rest: float | None = None, freedom: float 
     if rest is None:
         p = special.chdtrc(count, gain)
         return {"test": "likelihood ratio", "statistic": gain, "df": [count], "p_value": float(p)}
-    ratio = gain / count / max(rest / freedom, 1e-300)
-    p = special.fdtrc(count, freedom, ratio)
+    ratio = gain / count / max(rest / degrees_of_freedom, 1e-300)
+    p = special.fdtrc(count, degrees_of_freedom, ratio)
     return {
         "test": "F",
         "statistic": float(ratio),
-        "df": [count, round(freedom)],
+        "df": [count, round(degrees_of_freedom)],
         "p_value": float(p),
     }
 
@@ -71,23 +73,28 @@ def _pure_error(arm: Arm, weights: np.ndarray) -> tuple[float, int, float]:
 
 
 def _reported(test: FTest) -> Test:
-    freedom = [max(round(each), 1) for each in (test.numerator, test.denominator)]
-    return {"test": "F", "statistic": float(test.statistic), "df": freedom, "p_value": test.p_value}
+    degrees_of_freedom = [max(round(each), 1) for each in (test.numerator, test.denominator)]
+    return {
+        "test": "F",
+        "statistic": float(test.statistic),
+        "df": degrees_of_freedom,
+        "p_value": test.p_value,
+    }
 
 
 def _span(columns: np.ndarray) -> np.ndarray:
     """An orthonormal basis of what is left of some columns of length 1."""
-    basis, values, _ = orthonormal(columns)
+    basis, values, _ = truncated_svd(columns)
     return basis[:, values > _INDEPENDENT]
 
 
-def _lack_of_fit_by_unit(evidence: Evidence, labels: np.ndarray) -> Test | None:
+def _lack_of_fit_by_unit(fitted: FittedGroups, labels: np.ndarray) -> Test | None:
     """The test of a misfit that the units have in common, against how they differ in it.
 
     Each unit has its own curves. If that leaves nothing to test, it has only its own offsets, and
     if it has one dose, nothing of its own.
     """
-    model = evidence.by_unit(labels)
+    model = fitted.by_unit(labels)
     doses = indicator_basis(model.cell, model.root)
     if doses.shape[0] * doses.shape[1] > _MOST_ENTRIES:
         return None
@@ -102,20 +109,22 @@ def _lack_of_fit_by_unit(evidence: Evidence, labels: np.ndarray) -> Test | None:
     else:
         return None
     gain = ((tested.T @ left[:, 0]) ** 2).sum()
-    freedom = len(left) - own.shape[1] - curves.shape[1] - count
-    between = MeanSquare((left[:, 0] @ left[:, 0] - gain) / max(freedom, 1), freedom)
-    test = f_test_between(gain, count, between, row_error(evidence, model), count)
+    degrees_of_freedom = len(left) - own.shape[1] - curves.shape[1] - count
+    between = MeanSquare(
+        (left[:, 0] @ left[:, 0] - gain) / max(degrees_of_freedom, 1), degrees_of_freedom
+    )
+    test = f_test_between(gain, count, between, row_error(fitted, model), count)
     return test and _reported(test)
 
 
-def lack_of_fit(evidence: Evidence) -> Test | None:
+def lack_of_fit(fitted: FittedGroups) -> Test | None:
     """The test of the curves against a free mean at each dose; None unless doses are replicated."""
-    regression = evidence.regression
-    fits = evidence.estimate
-    if evidence.seen.units is not None:
-        return _lack_of_fit_by_unit(evidence, evidence.seen.units)
-    if evidence.seen.are_estimates:
-        count = round(regression.freedom.sum())
+    regression = fitted.regression
+    fits = fitted.estimate
+    if fitted.observations.units is not None:
+        return _lack_of_fit_by_unit(fitted, fitted.observations.units)
+    if fitted.observations.are_estimates:
+        count = round(regression.degrees_of_freedom.sum())
         scatter = fits.misfits.sum() + regression.data.within.sum()
         return f_test(scatter, count) if count > 0 else None
     if regression.scaled.any() != regression.scaled.all():
@@ -142,14 +151,14 @@ def lack_of_fit(evidence: Evidence) -> Test | None:
     return f_test(fits.misfits.sum(), count) if 2 * means <= size else None
 
 
-def slots_of(evidence: Evidence, names: Sequence[str]) -> Int[np.ndarray, "names groups"]:
+def slots_of(fitted: FittedGroups, names: Sequence[str]) -> Int[np.ndarray, "names groups"]:
     """The slot of each of some parameters in each group."""
-    pairs = list(zip(evidence.regression.arms, evidence.regression.slots, strict=True))
+    pairs = list(zip(fitted.regression.arms, fitted.regression.slots, strict=True))
     return np.array([[own[arm.names.index(name)] for arm, own in pairs] for name in names])
 
 
 def parameter_contrasts(
-    separate: Evidence,
+    separate: FittedGroups,
     comparison: Comparison,
     names: Sequence[str],
     settings: Settings,
@@ -164,27 +173,33 @@ def parameter_contrasts(
     values = fits.theta[slots, groups]
     derivative = 1 / values if of_logs else 1.0
     values = np.log(np.abs(values)) if of_logs else values
-    if separate.units is None or fits.moves is None:
+    if separate.units is None or fits.jackknife is None:
         root = covariance_root(regression.system, regression.data.cells, fits.theta, fits.weights)
         standard = root[:, slots, groups] * derivative
         return t_intervals(
             regression, comparison, values, standard, settings.alpha, _DRAWS, settings.random(3)
         )
-    by_unit = (fits.moves[:, slots, groups] * derivative)[..., 0].transpose(1, 2, 0)
+    by_unit = (fits.jackknife[:, slots, groups] * derivative)[..., 0].transpose(1, 2, 0)
     errors = np.linalg.norm(comparison.combined(by_unit), axis=-1, keepdims=True)
-    freedom = np.array([separate.units.freedom(each) for each in comparison.weights])
-    critical = t_quantile(freedom.min(keepdims=True), 1 - settings.alpha / 2 / errors.size)
-    return Intervals(comparison.combined(values), errors, freedom[:, None, None], critical)
+    degrees_of_freedom = np.array(
+        [separate.units.degrees_of_freedom(each) for each in comparison.weights]
+    )
+    critical = t_quantile(
+        degrees_of_freedom.min(keepdims=True), 1 - settings.alpha / 2 / errors.size
+    )
+    return Intervals(
+        comparison.combined(values), errors, degrees_of_freedom[:, None, None], critical
+    )
 
 
 def _differences(
-    separate: Evidence, comparison: Comparison, names: Sequence[str], settings: Settings
+    separate: FittedGroups, comparison: Comparison, names: Sequence[str], settings: Settings
 ) -> tuple[list[dict[str, Any]], Test]:
     """Simultaneous intervals for the contrasts of some parameters, and a test by the largest t."""
     from scipy.special import stdtr
 
     regression = separate.regression
-    estimates, errors, freedom, critical = parameter_contrasts(
+    estimates, errors, degrees_of_freedom, critical = parameter_contrasts(
         separate, comparison, names, settings
     )
     rows = [
@@ -203,34 +218,38 @@ def _differences(
         for (k, j), estimate in np.ndenumerate(estimates[..., 0])
     ]
     t = np.abs(estimates) / (errors + 1e-300)
-    p = min(2 * errors.size * stdtr(freedom, -t).min(), 1.0)
+    p = min(2 * errors.size * stdtr(degrees_of_freedom, -t).min(), 1.0)
     return rows, {
         "test": "largest t",
         "statistic": float(t.max()),
-        "df": [round(freedom.min())],
+        "df": [round(degrees_of_freedom.min())],
         "p_value": float(p),
     }
 
 
-def _cost_of_sharing(evidence: Evidence, separate: Evidence, names: Sequence[str]) -> float:
+def _cost_of_sharing(fitted: FittedGroups, separate: FittedGroups, names: Sequence[str]) -> float:
     """The deviance that sharing some parameters adds, with the weights of the separate curves."""
     apart = separate.estimate
     joint = separate.regression.changed(shared=[*separate.regression.shared, *names])
     starts = shared_starts(
         joint.first_shared, joint.joined(separate.regression.by_group(apart.theta))
     )
-    if set(evidence.regression.shared) == set(joint.shared):
-        joint = evidence.regression
-        starts = evidence.estimate.theta
+    if set(fitted.regression.shared) == set(joint.shared):
+        joint = fitted.regression
+        starts = fitted.estimate.theta
     misfits = joint.descend(joint.data, starts, apart.weights).misfit.sum(0)
     return float(np.nanmin(misfits) - (apart.misfits / apart.variances).sum())
 
 
-def _f_test_by_unit(separate: Evidence, names: Sequence[str], gain: float) -> FTest | None:
+def _f_test_by_unit(separate: FittedGroups, names: Sequence[str], gain: float) -> FTest | None:
     """The test of the gain from separate parameters, against their scatter between the units."""
-    units, moves, labels = separate.units, separate.estimate.moves, separate.seen.units
+    units, jackknife, labels = (
+        separate.units,
+        separate.estimate.jackknife,
+        separate.observations.units,
+    )
     assert units is not None
-    assert moves is not None
+    assert jackknife is not None
     assert labels is not None
     model = separate.by_unit(labels)
     slots = slots_of(separate, names)
@@ -243,30 +262,36 @@ def _f_test_by_unit(separate: Evidence, names: Sequence[str], gain: float) -> FT
     # In these coordinates, independent rows would give the differences the covariance 1.
     root = from_first(model.back)
     scale = np.linalg.norm(root, axis=0) + 1e-300
-    _, values, right = orthonormal(root / scale)
-    whitened = (from_first(moves[..., 0]) / scale) @ right.T / values
+    _, values, right = truncated_svd(root / scale)
+    whitened = (from_first(jackknife[..., 0]) / scale) @ right.T / values
     count = root.shape[1]
     others = groups.size - 1
-    freedom = max(
-        units.freedom(np.ones(groups.size)), others * (units.has.sum(1) - units.spent).min()
+    degrees_of_freedom = max(
+        units.degrees_of_freedom(np.ones(groups.size)),
+        others * (units.has.sum(1) - units.spent).min(),
     )
-    between = MeanSquare((whitened**2).sum() / max(values.size, 1), freedom)
+    between = MeanSquare((whitened**2).sum() / max(values.size, 1), degrees_of_freedom)
     return f_test_between(gain, count, between, error_within_units(separate, model), others)
 
 
 def _equality_test(
-    evidence: Evidence,
-    separate: Evidence,
+    fitted: FittedGroups,
+    separate: FittedGroups,
     comparison: Comparison,
     names: Sequence[str],
     settings: Settings,
 ) -> Test:
     """The test that the groups have the same values of some parameters."""
-    gain = _cost_of_sharing(evidence, separate, names)
+    gain = _cost_of_sharing(fitted, separate, names)
     if separate.units is None:
-        freedom = separate.regression.freedom.sum()
+        degrees_of_freedom = separate.regression.degrees_of_freedom.sum()
         count = len(names) * (len(separate.rows) - 1)
-        return f_test(gain, count, freedom if separate.regression.scaled.all() else None, freedom)
+        return f_test(
+            gain,
+            count,
+            degrees_of_freedom if separate.regression.scaled.all() else None,
+            degrees_of_freedom,
+        )
     # F is the stronger where the units agree, and t where they differ in another parameter. Each
     # is far below its level where the other is at it, so the smaller p needs no correction.
     tests = [_differences(separate, comparison, names, settings)[1]]
@@ -275,28 +300,32 @@ def _equality_test(
     return min(tests, key=lambda each: each["p_value"])
 
 
-def sharing_test(evidence: Evidence, comparison: Comparison, settings: Settings) -> Test | None:
+def sharing_test(fitted: FittedGroups, comparison: Comparison, settings: Settings) -> Test | None:
     """The test of the user's shared parameters against separate curves, with their differences."""
-    if not evidence.tested or len(evidence.rows) < 2 or (separate := evidence.separate) is None:
+    if not fitted.tested or len(fitted.rows) < 2 or (separate := fitted.separate) is None:
         return None
-    rows = _differences(separate, comparison, evidence.tested, settings)[0]
-    test = _equality_test(evidence, separate, comparison, evidence.tested, settings)
-    return test | {"shared": list(evidence.tested), "differences": rows}
+    rows = _differences(separate, comparison, fitted.tested, settings)[0]
+    test = _equality_test(fitted, separate, comparison, fitted.tested, settings)
+    return test | {"shared": list(fitted.tested), "differences": rows}
 
 
-def known_shape_tests(evidence: Evidence) -> dict[str, float]:
+def known_shape_tests(fitted: FittedGroups) -> dict[str, float]:
     """For each parameter of the shape that some group takes as known, the p of its being equal.
 
     Known values that differ give 0. An estimate is set against the known value by a t test.
     """
     from scipy.special import stdtr
 
-    if (shift := common_shift_parameter(evidence)) is None:
+    if (shift := common_shift_parameter(fitted)) is None:
         return {}
-    fits = evidence.fits
-    freedom = np.where(evidence.regression.scaled, evidence.regression.freedom, np.inf)[:, 0]
-    if evidence.units is not None:
-        freedom = np.array([evidence.units.freedom(each) for each in np.eye(len(fits))])
+    fits = fitted.fits
+    degrees_of_freedom = np.where(
+        fitted.regression.scaled, fitted.regression.degrees_of_freedom, np.inf
+    )[:, 0]
+    if fitted.units is not None:
+        degrees_of_freedom = np.array(
+            [fitted.units.degrees_of_freedom(each) for each in np.eye(len(fits))]
+        )
     found = {}
     for name in fits[0].model.names:
         known = [float(fit.parameters[name]) for fit in fits if name not in fit.model.estimated]
@@ -304,7 +333,7 @@ def known_shape_tests(evidence: Evidence) -> dict[str, float]:
             continue
         p_values = [
             2 * stdtr(own, -abs(fit.parameters[name] - known[0]) / fit.standard_errors[name])
-            for fit, own in zip(fits, freedom, strict=True)
+            for fit, own in zip(fits, degrees_of_freedom, strict=True)
             if name in fit.model.estimated
         ]
         least = min(len(p_values) * min(p_values), 1.0) if p_values else 1.0
@@ -313,11 +342,11 @@ def known_shape_tests(evidence: Evidence) -> dict[str, float]:
 
 
 def parallel_test(
-    evidence: Evidence, comparison: Comparison, settings: Settings, names: Sequence[str] | None
+    fitted: FittedGroups, comparison: Comparison, settings: Settings, names: Sequence[str] | None
 ) -> Test | None:
     """The test that the curves agree in these of their `shape_parameters`, if it can be made."""
-    if names is None or (separate := evidence.separate) is None:
+    if names is None or (separate := fitted.separate) is None:
         return None
     if not (names := [name for name in names if name not in separate.regression.shared]):
         return {"test": "none", "p_value": 1.0, "shared": []}
-    return _equality_test(evidence, separate, comparison, names, settings) | {"shared": names}
+    return _equality_test(fitted, separate, comparison, names, settings) | {"shared": names}

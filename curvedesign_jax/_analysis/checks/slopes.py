@@ -10,7 +10,7 @@ from ..._runtime.errors import CurveDesignError, brief
 from ..._runtime.values import numbers
 from ..bands.intervals import t_quantile
 from ..contrasts import Comparison
-from ..fitting.evidence import Evidence
+from ..fitting.fitted_groups import FittedGroups
 from ..fitting.parallel import shape_parameters
 from ..settings import Settings
 from .error_terms import error_within_units, f_test_within
@@ -40,14 +40,14 @@ class SlopeRatio(NamedTuple):
     upper: float
 
 
-def potency_drift(evidence: Evidence, comparison: Comparison, settings: Settings) -> Drift | None:
+def potency_drift(fitted: FittedGroups, comparison: Comparison, settings: Settings) -> Drift | None:
     """The clearest contrast, if any, that no potency within the margin describes at both levels.
 
     Its p-value is from the scatter within the units. A difference so large is a fault of the assay
     even if too few units were run to show that all others would have it too.
     """
-    separate = evidence.separate
-    if settings.margin is None or separate is None or evidence.seen.units is None:
+    separate = fitted.separate
+    if settings.margin is None or separate is None or fitted.observations.units is None:
         return None
     ends = [
         separate.regression.estimands(separate.estimate, "potency", np.array([z]), "gradients")
@@ -58,7 +58,7 @@ def potency_drift(evidence: Evidence, comparison: Comparison, settings: Settings
     large = np.flatnonzero(np.abs(changes) > settings.reach.upper - settings.reach.lower)
     if not large.size:
         return None
-    model = separate.by_unit(evidence.seen.units)
+    model = separate.by_unit(fitted.observations.units)
     within = error_within_units(separate, model)
     by_group = (model.back * (ends[1][1] - ends[0][1])[:, 0, :, 0]).sum(1)
     variances = (comparison.combined(by_group[..., None]) ** 2).sum((1, 2))
@@ -67,12 +67,12 @@ def potency_drift(evidence: Evidence, comparison: Comparison, settings: Settings
     if (test := f_test_within(gains[k], 1, within)) is None or not test.p_value >= 0:
         return None
     lower, upper = np.exp(logs[k]).tolist()
-    name = _name(evidence, comparison.weights[k])
+    name = _name(fitted, comparison.weights[k])
     return Drift(name, (lower, upper), min(len(changes) * test.p_value, 1.0))
 
 
-def _name(evidence: Evidence, weights: np.ndarray) -> str:
-    pairs = zip(evidence.regression.arms, weights.tolist(), strict=True)
+def _name(fitted: FittedGroups, weights: np.ndarray) -> str:
+    pairs = zip(fitted.regression.arms, weights.tolist(), strict=True)
     return contrast_name({arm.name: weight for arm, weight in pairs if weight}, ratio=True)
 
 
@@ -118,17 +118,17 @@ def _stretching_parameter(model: Model, doses: np.ndarray) -> tuple[str, int] | 
     return None
 
 
-def slope_parameter(evidence: Evidence) -> tuple[str, int]:
+def slope_parameter(fitted: FittedGroups) -> tuple[str, int]:
     """The parameter that sets the curves' slope, and its power in that. It is an error if none."""
-    if len(evidence.fits) < 2:
+    if len(fitted.fits) < 2:
         raise CurveDesignError(
             "The data have one group, and slope_margin needs two or more. Check the column of "
             "groups, or remove it."
         )
-    if (names := shape_parameters(evidence)) is not None:
+    if (names := shape_parameters(fitted)) is not None:
         if named := [name for name in ("hill", "slope") if name in names]:
             return named[0], 1
-        for fit in evidence.fits:
+        for fit in fitted.fits:
             if found := _stretching_parameter(fit.model, fit.doses):
                 return found
     raise CurveDesignError(
@@ -138,16 +138,16 @@ def slope_parameter(evidence: Evidence) -> tuple[str, int]:
 
 
 def slope_ratios(
-    evidence: Evidence, comparison: Comparison, settings: Settings, slope: tuple[str, int]
+    fitted: FittedGroups, comparison: Comparison, settings: Settings, slope: tuple[str, int]
 ) -> list[SlopeRatio] | None:
     """Each contrast's ratio of slopes, from separate curves; None if those give no intervals."""
-    separate = evidence.separate
-    if separate is None or (separate.units is None) != (evidence.units is None):
+    separate = fitted.separate
+    if separate is None or (separate.units is None) != (fitted.units is None):
         return None
     name, power = slope
     signs = np.sign([fit.parameters[name] for fit in separate.fits])
     found = parameter_contrasts(separate, comparison, [name], settings, of_logs=True)
-    halves = t_quantile(found.freedom, 1 - settings.alpha) * found.error
+    halves = t_quantile(found.degrees_of_freedom, 1 - settings.alpha) * found.error
     ratios = []
     for weights, estimate, half in zip(
         comparison.weights, found.estimate.ravel(), halves.ravel(), strict=True
@@ -157,5 +157,5 @@ def slope_ratios(
             figures = np.exp(-power * estimate + np.array([0, -half, half]))
         if np.ptp(signs[weights != 0]):
             figures = -figures[[0, 2, 1]]
-        ratios.append(SlopeRatio(_name(evidence, -weights), *figures.tolist()))
+        ratios.append(SlopeRatio(_name(fitted, -weights), *figures.tolist()))
     return ratios

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._estimation.noise_model import squares
-from ..fitting.evidence import Evidence
+from ..fitting.fitted_groups import FittedGroups
 
 # Bartlett's test takes the cells with this many degrees of freedom, in which ties are rare.
 _BARTLETT = 3
@@ -28,55 +28,59 @@ class VarianceTest(NamedTuple):
 
 
 def _bartlett(
-    sums: Float[np.ndarray, "cells strata"], freedom: np.ndarray
+    sums: Float[np.ndarray, "cells strata"], degrees_of_freedom: np.ndarray
 ) -> tuple[float, float] | None:
     """The p-value of equal variances within each stratum, and the largest ratio of their roots."""
     from scipy.special import chdtrc
 
-    freedom = np.where(freedom >= _BARTLETT, freedom, 0.0)
-    freedom = np.where((freedom > 0).sum(0) > 1, freedom, 0.0)
-    used = freedom > 0
+    degrees_of_freedom = np.where(degrees_of_freedom >= _BARTLETT, degrees_of_freedom, 0.0)
+    degrees_of_freedom = np.where((degrees_of_freedom > 0).sum(0) > 1, degrees_of_freedom, 0.0)
+    used = degrees_of_freedom > 0
     if not used.any():
         return None
-    totals = freedom.sum(0)
+    totals = degrees_of_freedom.sum(0)
     common = (sums * used).sum(0) / np.maximum(totals, 1) + 1e-300
-    relative = np.maximum(sums / np.maximum(freedom, 1) / common, _ROUNDED)[used]
+    relative = np.maximum(sums / np.maximum(degrees_of_freedom, 1) / common, _ROUNDED)[used]
     count = used.sum() - used.any(0).sum()
-    correction = 1 + ((1 / freedom[used]).sum() - (1 / totals[totals > 0]).sum()) / (3 * count)
-    statistic = max(-freedom[used] @ np.log(relative), 0.0) / correction
+    correction = 1 + ((1 / degrees_of_freedom[used]).sum() - (1 / totals[totals > 0]).sum()) / (
+        3 * count
+    )
+    statistic = max(-degrees_of_freedom[used] @ np.log(relative), 0.0) / correction
     return float(chdtrc(count, statistic)), float(np.sqrt(relative.max() / relative.min()))
 
 
 def _trend(
-    sums: Float[np.ndarray, "cells strata"], freedom: np.ndarray, means: np.ndarray
+    sums: Float[np.ndarray, "cells strata"], degrees_of_freedom: np.ndarray, means: np.ndarray
 ) -> tuple[float, float]:
     """The score of a variance that changes with the mean, and the ratio of roots it implies."""
-    totals = np.maximum(freedom.sum(0), 1e-300)
-    centred = np.where(freedom > 0, means - (freedom * means).sum(0) / totals, 0.0)
+    totals = np.maximum(degrees_of_freedom.sum(0), 1e-300)
+    centred = np.where(
+        degrees_of_freedom > 0, means - (degrees_of_freedom * means).sum(0) / totals, 0.0
+    )
     centred /= np.abs(centred).max(0) + 1e-300
-    information = (freedom * centred**2).sum() + 1e-300
+    information = (degrees_of_freedom * centred**2).sum() + 1e-300
     score = (sums * totals / (sums.sum(0) + 1e-300) * centred).sum()
     return score / np.sqrt(2 * information), np.exp(abs(score) / information * np.ptp(centred) / 2)
 
 
-def variance_test(evidence: Evidence) -> VarianceTest:
+def variance_test(fitted: FittedGroups) -> VarianceTest:
     """Whether normal responses scatter alike at every dose, once they are weighted."""
     from scipy.special import ndtr
 
-    regression = evidence.regression
-    fits = evidence.estimate
+    regression = fitted.regression
+    fits = fitted.estimate
     data = regression.by_cell_data
     expected = regression.expected(fits.theta)[1]
     counts = data.cells.counts[..., 0]
     pure = (data.within * fits.relative)[..., 0]
-    freedom = np.maximum(counts - 1, 0)
+    degrees_of_freedom = np.maximum(counts - 1, 0)
     # The spread within the cells shows the noise even where the curve is wrong.
     sums = pure
-    sizes = freedom
-    if 3 * freedom.sum() < counts.sum():
+    sizes = degrees_of_freedom
+    if 3 * degrees_of_freedom.sum() < counts.sum():
         sums = (squares(data, expected) * fits.relative)[..., 0]
         sizes = counts
-    tables = [pure, freedom, sums, sizes, np.abs(expected[..., 0])]
+    tables = [pure, degrees_of_freedom, sums, sizes, np.abs(expected[..., 0])]
     found = []
     if regression.pooled:
         found.append(_bartlett(sums.sum(0)[:, None], sizes.sum(0)[:, None]))

@@ -9,7 +9,7 @@ from ..._curves.families import ESTIMATES
 from ..._curves.model import Model, with_values
 from ..._curves.noise import Noise, frozen_variance
 from ..._estimation.arm import Arm, check_doses, observed_arm, per_trial
-from ..._estimation.best_fit import each_alone
+from ..._estimation.best_fit import fit_separately
 from ..._estimation.correlations import correlated
 from ..._estimation.given_limits import limits_by_group
 from ..._estimation.noise_model import reaches_zero
@@ -48,24 +48,24 @@ def _check_one_sign(arm: Arm) -> None:
 
 
 def _arm(
-    seen: Observations,
+    observations: Observations,
     name: str,
     rows: np.ndarray,
     models: Mapping[str, Model],
     modelling: Modelling,
 ) -> Arm:
     model = models[name]
-    family = ESTIMATES if seen.are_estimates else of_group(modelling.family, name)
-    if clash := set(seen.covariates) & set(model.names):
+    family = ESTIMATES if observations.are_estimates else of_group(modelling.family, name)
+    if clash := set(observations.covariates) & set(model.names):
         raise CurveDesignError(
             f"Covariate {clash.pop()!r} has the name of a parameter. Rename its column."
         )
-    check_doses(name, model, seen.dose[rows], len(model.names))
+    check_doses(name, model, observations.dose[rows], len(model.names))
     response = per_trial(
         family,
-        seen.response[rows, None],
-        seen.size[rows],
-        lambda k: f"The response in row {seen.places[rows[k]]}",
+        observations.response[rows, None],
+        observations.size[rows],
+        lambda k: f"The response in row {observations.places[rows[k]]}",
     )
     with float64():
         noise = Noise(family, variance=frozen_variance(of_group(modelling.variance, name)))
@@ -73,10 +73,10 @@ def _arm(
         name,
         model,
         noise,
-        seen.dose[rows],
-        (response[:, 0], seen.size[rows], seen.spread[rows]),
+        observations.dose[rows],
+        (response[:, 0], observations.size[rows], observations.spread[rows]),
         limits_by_group(modelling.limits_of(models), models)[name],
-        columns_of_group(seen, rows, nested_factors(seen, modelling.shared)),
+        columns_of_group(observations, rows, nested_factors(observations, modelling.shared)),
     )
 
 
@@ -85,7 +85,7 @@ def _baseline(arms: Sequence[Arm], shared: Sequence[str]) -> list[str] | None:
 
     Which parameter that is can depend on the data: a falling curve starts at its top.
     """
-    regression, theta = each_alone(Regression(arms))
+    regression, theta = fit_separately(Regression(arms))
     if any(arm.family != arms[0].family for arm in arms):
         return None
     random = np.random.default_rng(0)
@@ -114,16 +114,17 @@ def _baseline(arms: Sequence[Arm], shared: Sequence[str]) -> list[str] | None:
 
 
 def _with_controls(
-    seen: Observations, models: Mapping[str, Model], modelling: Modelling
+    observations: Observations, models: Mapping[str, Model], modelling: Modelling
 ) -> tuple[dict[str, np.ndarray], list[str], list[str]]:
     """Each group's rows, the parameters that a control arm makes them share, and a note."""
-    rows = {name: seen.groups[name] for name in models}
+    rows = {name: observations.groups[name] for name in models}
     first = next(iter(models))
-    if not seen.controls.size or len(models) == 1:
-        return rows | {first: np.append(rows[first], seen.controls)}, [], []
-    lead = f"The {seen.controls.size} control rows serve every group"
+    if not observations.controls.size or len(models) == 1:
+        return rows | {first: np.append(rows[first], observations.controls)}, [], []
+    lead = f"The {observations.controls.size} control rows serve every group"
     copies = [
-        _arm(seen, k, np.append(x, seen.controls), models, modelling) for k, x in rows.items()
+        _arm(observations, k, np.append(x, observations.controls), models, modelling)
+        for k, x in rows.items()
     ]
     baseline = None
     if not modelling.candidates and (baseline := _baseline(copies, [])) is None:
@@ -131,8 +132,8 @@ def _with_controls(
     if baseline is not None:
         how = f"the curves share {baseline[0]}, and " if baseline else ""
         note = f"{lead}: {how}the controls count once, with {first}."
-        return rows | {first: np.append(rows[first], seen.controls)}, baseline, [note]
-    controls = np.sort(seen.controls)
+        return rows | {first: np.append(rows[first], observations.controls)}, baseline, [note]
+    controls = np.sort(observations.controls)
     dealt = {
         name: np.append(own, controls[k :: len(rows)]) for k, (name, own) in enumerate(rows.items())
     }
@@ -144,36 +145,36 @@ def _with_controls(
 
 
 def assemble(
-    seen: Observations, models: Mapping[str, Model], modelling: Modelling, target: Any
+    observations: Observations, models: Mapping[str, Model], modelling: Modelling, target: Any
 ) -> Assembly:
     """The checked regression of some groups. `target` is the user's function, or None."""
     for name in models:
-        if not seen.dose[seen.groups[name]].any():
+        if not observations.dose[observations.groups[name]].any():
             raise CurveDesignError(
                 f"Group {name!r} has too few doses: only dose 0. If it is a control arm of the "
                 f"other groups, give --control {name}."
             )
-    rows, baseline, notes = _with_controls(seen, models, modelling)
-    nested = nested_factors(seen, modelling.shared)
+    rows, baseline, notes = _with_controls(observations, models, modelling)
+    nested = nested_factors(observations, modelling.shared)
     notes += [
         f"The groups have other levels of {name}. Its effects are estimated within each group, "
         "whose curve is the mean over its own levels."
         for name in nested
     ]
     asked = [name for name in dict.fromkeys(modelling.shared) if name not in nested]
-    covariates = [key for key in seen.covariates if key in asked or key.rpartition("[")[0] in asked]
+    covariates = [
+        key for key in observations.covariates if key in asked or key.rpartition("[")[0] in asked
+    ]
     chosen = [x for x in asked if not any(key.partition("[")[0] == x for key in covariates)]
     shared = list(dict.fromkeys([*baseline, *chosen, *covariates]))
-    arms = [_arm(seen, name, own, models, modelling) for name, own in rows.items()]
-    if seen.covariance is not None:
-        arms = correlated(arms, list(rows.values()), seen.covariance)
-    regression = Regression(
-        arms, shared, modelling.pooled, target, least_cells=modelling.least_cells
-    )
+    arms = [_arm(observations, name, own, models, modelling) for name, own in rows.items()]
+    if observations.covariance is not None:
+        arms = correlated(arms, list(rows.values()), observations.covariance)
+    regression = Regression(arms, shared, modelling.pooled, target, min_cells=modelling.min_cells)
     regression.check_data(as_candidate=bool(modelling.candidates))
     for arm in arms:
         _check_one_sign(arm)
-    if seen.covariates:
+    if observations.covariates:
         check_covariates(arms, regression.shared)
     tested = [x for x in chosen if x not in baseline and x in regression.shared]
     return Assembly(regression, list(rows.values()), tested, notes)

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from ..._estimation.arm import Arm
 from ..._estimation.data import Data
 from ..._estimation.estimate import Estimate
-from ..._estimation.regression import Frame, Regression
+from ..._estimation.regression import CommonSizes, Regression
 from ..._runtime.blocks import pick
 from ..._runtime.errors import CurveDesignError
 from ..contrasts import ByContrast, Comparison
@@ -18,7 +18,7 @@ from ..contrasts import ByContrast, Comparison
 TIE_DIGITS = 5
 
 
-class Contest(NamedTuple):
+class CandidateFits(NamedTuple):
     """Every candidate's fits of some data sets, by group and then by candidate.
 
     Attributes:
@@ -44,7 +44,10 @@ class Candidates(NamedTuple):
 
     @classmethod
     def of(
-        cls, arms: Sequence[Sequence[Arm]], starts: Sequence[Sequence[np.ndarray]], frame: Frame
+        cls,
+        arms: Sequence[Sequence[Arm]],
+        starts: Sequence[Sequence[np.ndarray]],
+        frame: CommonSizes,
     ) -> "Candidates":
         """The candidates, from each one's arms and their parameters as (parameters, 1)."""
         parts = [[Regression([arm], frame=frame) for arm in own] for own in zip(*arms, strict=True)]
@@ -56,7 +59,7 @@ class Candidates(NamedTuple):
             [[own[candidate]] for own in self.parts], [[own[candidate]] for own in self.starts]
         )
 
-    def contest(self, data: Data, noise: Estimate) -> Contest:
+    def candidate_fits(self, data: Data, noise: Estimate) -> CandidateFits:
         """The fits, all with the weights of `noise`, so that their deviances can be compared."""
         fits: list[list[Estimate]] = []
         for k, (parts, starts) in enumerate(zip(self.parts, self.starts, strict=True)):
@@ -71,18 +74,18 @@ class Candidates(NamedTuple):
         deviances = np.array([[(x.misfits / x.variances)[0] for x in own] for own in fits])
         sizes = np.array([[[part.parameters] for part in own] for own in self.parts])
         excess = deviances - deviances.min(1, keepdims=True)
-        return Contest(fits, excess, (excess + 2 * sizes).round(TIE_DIGITS).argmin(1))
+        return CandidateFits(fits, excess, (excess + 2 * sizes).round(TIE_DIGITS).argmin(1))
 
     def winning(
-        self, contest: Contest, comparison: Comparison
+        self, candidate_fits: CandidateFits, comparison: Comparison
     ) -> tuple[Float[np.ndarray, "cells groups sets"], ByContrast]:
         """The expected responses and the contrasts of the fits with the least AIC."""
-        groups, sets = contest.winner.shape
+        groups, sets = candidate_fits.winner.shape
         means = np.zeros((self.parts[0][0].frame.size, groups, sets))
         values = np.zeros((len(comparison.z), groups, sets))
-        for k, (parts, fits) in enumerate(zip(self.parts, contest.fits, strict=True)):
-            for number in np.unique(contest.winner[k]):
-                won = np.flatnonzero(contest.winner[k] == number)
+        for k, (parts, fits) in enumerate(zip(self.parts, candidate_fits.fits, strict=True)):
+            for number in np.unique(candidate_fits.winner[k]):
+                won = np.flatnonzero(candidate_fits.winner[k] == number)
                 own = pick(fits[number], won)
                 means[:, k, won] = parts[number].expected(own.theta)[1][:, 0]
                 found = parts[number].estimands(own, comparison.target, comparison.z)

@@ -10,11 +10,11 @@ from ..._formats.layouts.observations import Observations
 from ..._runtime.errors import CurveDesignError
 
 
-def nested_factors(seen: Observations, shared: Sequence[str]) -> list[str]:
+def nested_factors(observations: Observations, shared: Sequence[str]) -> list[str]:
     """The factors whose effects can be told only within each group, among its own levels."""
     found = []
-    for name, labels in seen.factors.items():
-        levels = [set(labels[rows]) for rows in seen.groups.values()]
+    for name, labels in observations.factors.items():
+        levels = [set(labels[rows]) for rows in observations.groups.values()]
         count = len(set.union(*levels))
         is_disjoint = sum(map(len, levels)) == count
         if min(map(len, levels)) < count and (is_disjoint or name not in shared):
@@ -23,12 +23,12 @@ def nested_factors(seen: Observations, shared: Sequence[str]) -> list[str]:
 
 
 def columns_of_group(
-    seen: Observations, rows: np.ndarray, nested: Sequence[str]
+    observations: Observations, rows: np.ndarray, nested: Sequence[str]
 ) -> Mapping[str, np.ndarray]:
     """The columns for a group's rows: first those that all groups have, and then its own."""
-    common = {k: x for k, x in seen.covariates.items() if k.partition("[")[0] not in nested}
+    common = {k: x for k, x in observations.covariates.items() if k.partition("[")[0] not in nested}
     for name in nested:
-        common |= level_columns(name, seen.factors[name], rows, seen.size)[0]
+        common |= level_columns(name, observations.factors[name], rows, observations.size)[0]
     return {key: values[rows] for key, values in common.items()}
 
 

@@ -27,7 +27,7 @@ def dispersion_test(regression: Regression, fits: Estimate) -> dict[str, Any] | 
         return None
     expected = regression.responses(fits.theta)
     test = pearson_test(regression.noise, regression.by_cell_data, expected, regression.parameters)
-    if test.freedom.item() < 1:
+    if test.degrees_of_freedom.item() < 1:
         return None
     deviance = 0.0
     uncertain = -regression.parameters
@@ -37,7 +37,7 @@ def dispersion_test(regression: Regression, fits: Estimate) -> dict[str, Any] | 
         deviance += size @ arm.family.deviance(observed, mean)
         uncertain += int((arm.family.variance(mean) > NO_VARIANCE).sum())
     return {
-        "factor": (test.statistic / test.freedom).item(),
+        "factor": (test.statistic / test.degrees_of_freedom).item(),
         "p_value": test.p_value.item(),
         "deviance": float(deviance),
         "df": uncertain,
@@ -55,7 +55,10 @@ def with_dispersion(
         noise = dataclasses.replace(arm.noise, dispersed=True)
         arms.append(dataclasses.replace(arm, noise=noise, data=arm.data._replace(cells=cells)))
     found = regression.changed(arms)
-    if shows_dispersion(regression.noise, regression.data).all() and found.freedom.sum() > 0.99:
+    if (
+        shows_dispersion(regression.noise, regression.data).all()
+        and found.degrees_of_freedom.sum() > 0.99
+    ):
         return found, found.with_noise(found.data, fits.theta, fits.misfits, fits.converged)
     if asked:
         raise CurveDesignError(

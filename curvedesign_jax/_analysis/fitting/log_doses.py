@@ -20,7 +20,7 @@ from ..._curves.roles import DoseLike
 from ..._curves.shape import formula_on_logs, log_of_base, shape_of
 from ..._formats.layouts.logarithms import look_like_logarithms, name_of_base
 from ..._formats.layouts.observations import Observations
-from ..._formats.layouts.request import Request
+from ..._formats.layouts.options import ReadOptions
 from ..._runtime.errors import CurveDesignError
 from ..._runtime.values import replace
 from ..fit import fit
@@ -46,23 +46,29 @@ def _on_logs(model: Model, base: float) -> Model:
     return replace(model, fn=jax.tree_util.Partial(_at_logarithm, model.fn, log_of_base(base)))
 
 
-def _deviance(model: Model, name: str, seen: Observations, modelling: Modelling) -> float:
-    rows = seen.groups[name][seen.dose[seen.groups[name]] > 0]
+def _deviance(model: Model, name: str, observations: Observations, modelling: Modelling) -> float:
+    rows = observations.groups[name][observations.dose[observations.groups[name]] > 0]
     family = of_group(modelling.family, name)
-    total = seen.size[rows] if family.is_counted else None
+    total = observations.size[rows] if family.is_counted else None
     with contextlib.suppress(CurveDesignError):
-        return fit(model, seen.dose[rows], seen.response[rows], family=family.name, total=total).rss
+        return fit(
+            model,
+            observations.dose[rows],
+            observations.response[rows],
+            family=family.name,
+            total=total,
+        ).rss
     return np.inf
 
 
 def _takes_logs(
-    models: Mapping[str, Model], seen: Observations, modelling: Modelling
+    models: Mapping[str, Model], observations: Observations, modelling: Modelling
 ) -> dict[str, bool]:
     """Whether each model is written for the logarithm. For the user's own, the better fit tells."""
     own = {name: model for name, model in models.items() if shape_of(model) is None}
     gains = [
-        _deviance(model, name, seen, modelling)
-        > _deviance(_on_logs(model, seen.log_base), name, seen, modelling)
+        _deviance(model, name, observations, modelling)
+        > _deviance(_on_logs(model, observations.log_base), name, observations, modelling)
         for name, model in own.items()
     ]
     found = dict.fromkeys(own, 2 * sum(gains) > len(gains))
@@ -73,10 +79,14 @@ def _takes_logs(
     return found
 
 
-def _check_not_logarithms(seen: Observations, models: Mapping[str, Model], column: str) -> None:
+def _check_not_logarithms(
+    observations: Observations, models: Mapping[str, Model], column: str
+) -> None:
     suspected = any(shape_of(model) == find("logistic") for model in models.values())
-    doses = [seen.dose[rows] for rows in seen.groups.values()]
-    if any(look_like_logarithms(each, suspected=suspected and not seen.unit) for each in doses):
+    doses = [observations.dose[rows] for rows in observations.groups.values()]
+    if any(
+        look_like_logarithms(each, suspected=suspected and not observations.unit) for each in doses
+    ):
         raise CurveDesignError(
             f"The doses in column {column!r} look like logarithms, and a ratio of those is no "
             "relative potency. If they are, give their base, as --log-dose 10 (log_dose, from "
@@ -84,30 +94,33 @@ def _check_not_logarithms(seen: Observations, models: Mapping[str, Model], colum
         )
 
 
-def on_their_axis(
-    seen: Observations,
+def with_dose_axis(
+    observations: Observations,
     models: Mapping[str, Model],
-    request: Request,
+    request: ReadOptions,
     modelling: Modelling,
     of_doses: bool,
     needs_concentrations: bool,
 ) -> tuple[Observations, dict[str, Model]]:
     """The observations and models to fit. `of_doses` says whether the target is a dose."""
-    if not seen.log_base:
+    if not observations.log_base:
         if of_doses and request.log_dose is None:
-            _check_not_logarithms(seen, models, request.dose)
-        return seen, dict(models)
-    takes_logs = _takes_logs(models, seen, modelling)
-    name = name_of_base(seen.log_base)
-    needs_concentrations |= bool((seen.dose == 0).any() or request.unit)
+            _check_not_logarithms(observations, models, request.dose)
+        return observations, dict(models)
+    takes_logs = _takes_logs(models, observations, modelling)
+    name = name_of_base(observations.log_base)
+    needs_concentrations |= bool((observations.dose == 0).any() or request.unit)
     if request.log_dose is None and all(takes_logs.values()) and not needs_concentrations:
-        notes = [*seen.notes, f"The curves are fitted and compared on {name} dose, as it is given."]
-        logs = (np.log(seen.dose) / log_of_base(seen.log_base)).round(12) + 0.0
-        return seen._replace(dose=logs, unit=None, notes=notes), dict(models)
+        notes = [
+            *observations.notes,
+            f"The curves are fitted and compared on {name} dose, as it is given.",
+        ]
+        logs = (np.log(observations.dose) / log_of_base(observations.log_base)).round(12) + 0.0
+        return observations._replace(dose=logs, unit=None, notes=notes), dict(models)
     axes = {True: f"{name} of the concentration", False: "the concentration itself"}
     used = " or ".join(axes[each] for each in sorted(set(takes_logs.values())))
     note = f"The models' t is {used}. Doses in the results, and their ratios, are concentrations."
-    return seen._replace(notes=[*seen.notes, note]), {
-        key: _on_logs(model, seen.log_base) if takes_logs[key] else model
+    return observations._replace(notes=[*observations.notes, note]), {
+        key: _on_logs(model, observations.log_base) if takes_logs[key] else model
         for key, model in models.items()
     }

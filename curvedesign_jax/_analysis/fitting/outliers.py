@@ -18,7 +18,7 @@ _ROUNDS = 10
 _SETTLED = 0.1
 # A group's own scale is noisy, so that of all groups replaces it, up to this factor.
 _BORROWED = 1.5
-_FEWEST_FREEDOM = 4
+_MIN_DEGREES_OF_FREEDOM = 4
 
 
 def has_single_rows(arm: Arm) -> bool:
@@ -80,8 +80,10 @@ def outlier_scores(
     from scipy.special import stdtr
 
     sizes = [len(arm.rows.cell) for arm in regression.arms if arm.rows is not None]
-    freedom = sum(sizes) - regression.parameters
-    if not all(map(has_single_rows, regression.arms)) or freedom < _FEWEST_FREEDOM * len(sizes):
+    degrees_of_freedom = sum(sizes) - regression.parameters
+    if not all(
+        map(has_single_rows, regression.arms)
+    ) or degrees_of_freedom < _MIN_DEGREES_OF_FREEDOM * len(sizes):
         return [np.zeros(size) for size in sizes]
     theta, residuals = _robust_fit(regression, fits)
     if units is not None:
@@ -94,9 +96,13 @@ def outlier_scores(
     for arm, own in zip(regression.arms, residuals, strict=True):
         alone = np.quantile(own, 0.6827)
         scale = common if regression.pooled else np.clip(common, alone, _BORROWED * alone)
-        scale = max(scale * count / freedom, 1.0 if arm.family.is_counted else 0.1 * own.mean())
+        scale = max(
+            scale * count / degrees_of_freedom, 1.0 if arm.family.is_counted else 0.1 * own.mean()
+        )
         scores.append(own / (scale + 1e-300))
     ranked = np.sort(np.concatenate(scores))[::-1][: int(_MOST * count)]
-    is_out = 2 * stdtr(freedom, -ranked) < _FALSE_RATE * np.arange(1, ranked.size + 1) / count
+    is_out = (
+        2 * stdtr(degrees_of_freedom, -ranked) < _FALSE_RATE * np.arange(1, ranked.size + 1) / count
+    )
     least = ranked[is_out].min(initial=np.inf)
     return [np.where(each >= least, each, 0.0) for each in scores]

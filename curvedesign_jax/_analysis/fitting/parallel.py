@@ -5,7 +5,7 @@ import numpy as np
 from ..._curves.model import Model
 from ..._curves.roles import DoseLike, Midpoint
 from ..._curves.shape import shape_of
-from .evidence import Evidence
+from .fitted_groups import FittedGroups
 
 
 def shift_parameter(model: Model, doses: np.ndarray) -> str | None:
@@ -23,9 +23,9 @@ def shift_parameter(model: Model, doses: np.ndarray) -> str | None:
     return model.estimated[cosines.argmax()] if cosines.max() > 1 - 1e-9 else None
 
 
-def common_shift_parameter(evidence: Evidence) -> str | None:
+def common_shift_parameter(fitted: FittedGroups) -> str | None:
     """The `shift_parameter` of the groups' one model; None if they have several."""
-    fits = evidence.fits
+    fits = fitted.fits
     first = fits[0].model
     if any(
         fit.model.names != first.names or shape_of(fit.model) != shape_of(first) for fit in fits
@@ -34,14 +34,14 @@ def common_shift_parameter(evidence: Evidence) -> str | None:
     return next(filter(None, (shift_parameter(fit.model, fit.doses) for fit in fits[:4])), None)
 
 
-def shape_parameters(evidence: Evidence) -> list[str] | None:
+def shape_parameters(fitted: FittedGroups) -> list[str] | None:
     """Those that parallel curves have in common, as far as every group estimates them.
 
     It is None if the models cannot be shifts of one another.
     """
-    if (shift := common_shift_parameter(evidence)) is None:
+    if (shift := common_shift_parameter(fitted)) is None:
         return None
-    models = [fit.model for fit in evidence.fits]
+    models = [fit.model for fit in fitted.fits]
     return [
         name
         for name in models[0].estimated

@@ -20,43 +20,57 @@ _AS_DIFFERENCES = (
 )
 
 
-def _with_placebo_rows(seen: Observations) -> Observations:
-    old = seen.dose.size
-    new = len(seen.groups)
-    given = np.diag(1 / seen.size) if seen.covariance is None else seen.covariance
-    groups = {name: np.append(rows, old + k) for k, (name, rows) in enumerate(seen.groups.items())}
-    variance = _VARIANCE * min(given.diagonal()[rows].min() for rows in seen.groups.values())
+def _with_placebo_rows(observations: Observations) -> Observations:
+    old = observations.dose.size
+    new = len(observations.groups)
+    given = (
+        np.diag(1 / observations.size)
+        if observations.covariance is None
+        else observations.covariance
+    )
+    groups = {
+        name: np.append(rows, old + k) for k, (name, rows) in enumerate(observations.groups.items())
+    }
+    variance = _VARIANCE * min(
+        given.diagonal()[rows].min() for rows in observations.groups.values()
+    )
     covariance = np.pad(given, (0, new))
     for rows in groups.values():
         covariance[np.ix_(rows, rows)] += variance
     zeros = np.zeros(new, int)
-    return seen._replace(
+    return observations._replace(
         groups=groups,
-        dose=np.append(seen.dose, zeros),
-        response=np.append(seen.response, zeros),
+        dose=np.append(observations.dose, zeros),
+        response=np.append(observations.response, zeros),
         size=1 / covariance.diagonal(),
-        spread=np.append(seen.spread, zeros),
-        places=np.append(seen.places, zeros),
+        spread=np.append(observations.spread, zeros),
+        places=np.append(observations.places, zeros),
         covariance=covariance,
         other_columns={},
-        notes=[*seen.notes, _AS_DIFFERENCES],
+        notes=[*observations.notes, _AS_DIFFERENCES],
     )
 
 
-def with_placebo(seen: Observations, target: str) -> Observations:
+def with_placebo(observations: Observations, target: str) -> Observations:
     """The observations for a target, with a placebo if they are differences from one.
 
     Other data that lack a placebo get a note, if the target rests on the response at dose 0.
     """
-    if target not in ("placebo_adjusted", "target_dose") or seen.controls.size:
-        return seen
-    lacking = [name for name, rows in seen.groups.items() if (seen.dose[rows] > 0).all()]
+    if target not in ("placebo_adjusted", "target_dose") or observations.controls.size:
+        return observations
+    lacking = [
+        name for name, rows in observations.groups.items() if (observations.dose[rows] > 0).all()
+    ]
     if not lacking:
-        return seen
-    if seen.are_estimates and target == "placebo_adjusted" and len(lacking) == len(seen.groups):
-        return _with_placebo_rows(seen)
+        return observations
+    if (
+        observations.are_estimates
+        and target == "placebo_adjusted"
+        and len(lacking) == len(observations.groups)
+    ):
+        return _with_placebo_rows(observations)
     note = (
         f"Group {lacking[0]!r} has no row at dose 0. Effects count from its curve's value there, "
         "which is an extrapolation."
     )
-    return seen._replace(notes=[*seen.notes, note])
+    return observations._replace(notes=[*observations.notes, note])

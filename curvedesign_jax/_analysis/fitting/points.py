@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..._estimation.arm import Arm
-from ..results.findings import Points
+from ..results.fields import Points
 from .dispersion import rows_with_spread
-from .evidence import Evidence
+from .fitted_groups import FittedGroups
 
 _PLOTTED = 2_000
 
@@ -21,18 +21,18 @@ def _adjusted(arm: Arm, predictor: np.ndarray, theta: np.ndarray) -> np.ndarray 
     return np.clip(sums / np.bincount(index, arm.counts), arm.family.least, arm.family.most)
 
 
-def points_of(evidence: Evidence) -> tuple[Points, ...]:
+def points_of(fitted: FittedGroups) -> tuple[Points, ...]:
     """Each group's points."""
-    fits = evidence.estimate
-    predictor, expected, _ = (each[..., 0] for each in evidence.regression.expected(fits.theta))
-    thetas = evidence.regression.by_group(fits.theta)
+    fits = fitted.estimate
+    predictor, expected, _ = (each[..., 0] for each in fitted.regression.expected(fits.theta))
+    thetas = fitted.regression.by_group(fits.theta)
     weights = np.broadcast_to(fits.weights[..., 0], expected.shape)
     found = []
-    for k, (arm, rows) in enumerate(zip(evidence.regression.arms, evidence.rows, strict=True)):
+    for k, (arm, rows) in enumerate(zip(fitted.regression.arms, fitted.rows, strict=True)):
         cell, observed, size = rows_with_spread(arm)
         mean = expected[cell, k]
         precision = size * weights[cell, k] / (arm.family.variance(mean) + 1e-100)
-        units = evidence.seen.units
+        units = fitted.observations.units
         units = units[rows] if units is not None and rows.size == cell.size else None
         some = slice(None, None, 1 + cell.size // _PLOTTED)
         residual = (observed - mean) * np.sqrt(precision)

@@ -11,30 +11,32 @@ from ..._formats.layouts.observations import Observations
 from ..._runtime.errors import CurveDesignError
 from ..options import Modelling
 from .candidates import TIE_DIGITS, Candidates
-from .evidence import Evidence, evidence_of, fitted
+from .fitted_groups import FittedGroups, fit_observations, fit_with_outlier_test
 
 Models = Mapping[str, Model]
 
 
 def _each_fitted(
-    seen: Observations, shapes: Mapping[str, Models], modelling: Modelling
-) -> dict[str, Evidence]:
-    if seen.covariance is not None:
+    observations: Observations, shapes: Mapping[str, Models], modelling: Modelling
+) -> dict[str, FittedGroups]:
+    if observations.covariance is not None:
         # A group's AIC must not depend on how well the same shape fits another group.
-        group = np.zeros(seen.dose.size)
-        for number, rows in enumerate(seen.groups.values(), 1):
+        group = np.zeros(observations.dose.size)
+        for number, rows in enumerate(observations.groups.values(), 1):
             group[rows] = number
-        seen = seen._replace(covariance=np.where(group == group[:, None], seen.covariance, 0.0))
+        observations = observations._replace(
+            covariance=np.where(group == group[:, None], observations.covariance, 0.0)
+        )
     found = {}
     for name, models in shapes.items():
         try:
-            found[name] = fitted(seen, models, modelling, None)
+            found[name] = fit_observations(observations, models, modelling, None)
         except CurveDesignError as error:
             raise CurveDesignError(f"With the candidate {name}: {error}") from None
     return found
 
 
-def _criteria(fitted_as: Mapping[str, Evidence]) -> np.ndarray:
+def _criteria(fitted_as: Mapping[str, FittedGroups]) -> np.ndarray:
     """AIC by group and candidate. A dispersion, the least that any shows, divides the deviance."""
     fits = [each.fits for each in fitted_as.values()]
     dispersion = min(own[0].dispersion or 1.0 for own in fits)
@@ -43,11 +45,11 @@ def _criteria(fitted_as: Mapping[str, Evidence]) -> np.ndarray:
     return (aic - penalty) / dispersion + penalty
 
 
-def over_candidates(
-    seen: Observations, shapes: Mapping[str, Models], modelling: Modelling
-) -> tuple[Evidence, Callable[[float], tuple[dict[str, Any], ...]]]:
+def fit_candidates(
+    observations: Observations, shapes: Mapping[str, Models], modelling: Modelling
+) -> tuple[FittedGroups, Callable[[float], tuple[dict[str, Any], ...]]]:
     """The evidence of some shapes, each with its model for every group; and their list, given C."""
-    fitted_as = _each_fitted(seen, shapes, modelling)
+    fitted_as = _each_fitted(observations, shapes, modelling)
     groups = list(next(iter(shapes.values())))
     by_number = list(shapes.values())
 
@@ -57,12 +59,12 @@ def over_candidates(
         alone = [list(fitted_as.values())[j].alone[k] for k, j in enumerate(winners)]
         return models, modelling, None, alone
 
-    evidence = evidence_of(seen, *best())
-    if evidence.outliers and modelling.drops_outliers:
-        fitted_as = _each_fitted(evidence.seen, shapes, modelling)
-        refitted = fitted(evidence.seen, *best())
-        evidence = dataclasses.replace(refitted, outliers=evidence.outliers)
-    regression = evidence.regression
+    fitted = fit_with_outlier_test(observations, *best())
+    if fitted.outliers and modelling.drops_outliers:
+        fitted_as = _each_fitted(fitted.observations, shapes, modelling)
+        refitted = fit_observations(fitted.observations, *best())
+        fitted = dataclasses.replace(refitted, outliers=fitted.outliers)
+    regression = fitted.regression
     arms = [
         [
             dataclasses.replace(own, noise=arm.noise, data=arm.data)
@@ -77,7 +79,7 @@ def over_candidates(
     weights = np.exp((criteria.min(1, keepdims=True) - criteria) / 2)
     weights /= weights.sum(1, keepdims=True)
     deviances = np.array(
-        [[_deviance(each, k, evidence) for each in fitted_as.values()] for k in range(len(groups))]
+        [[_deviance(each, k, fitted) for each in fitted_as.values()] for k in range(len(groups))]
     )
     excess = deviances - deviances.min(1, keepdims=True)
 
@@ -96,10 +98,10 @@ def over_candidates(
             for j, (name, each) in enumerate(fitted_as.items())
         )
 
-    return dataclasses.replace(evidence, candidates=candidates), listed
+    return dataclasses.replace(fitted, candidates=candidates), listed
 
 
-def _deviance(candidate: Evidence, group: int, best: Evidence) -> float:
+def _deviance(candidate: FittedGroups, group: int, best: FittedGroups) -> float:
     """That of a candidate's fit of a group, with the noise that the best fit shows."""
     arm = best.regression.arms[group]
     own = slice(arm.doses.size), group, 0

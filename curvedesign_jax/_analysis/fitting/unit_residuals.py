@@ -78,10 +78,10 @@ def _left_out(
         before = distance
         weights = _HUBER / np.maximum(distance / scale, _HUBER)
         # The update of Fellner and Schall: each effect's squares over its degrees of freedom.
-        freedom = (1 - np.einsum("cii->ci", covariance) / variances).sum(0)
+        degrees_of_freedom = (1 - np.einsum("cii->ci", covariance) / variances).sum(0)
         scales = (members @ scale) / members.sum(1)
         squares = ((effects / scales[:, None]) ** 2).sum(0)
-        variances = np.clip(squares / np.maximum(freedom, 1e-300), *_VARIANCES)
+        variances = np.clip(squares / np.maximum(degrees_of_freedom, 1e-300), *_VARIANCES)
     return error, inflation
 
 

@@ -11,14 +11,14 @@ from ..._problem.comparison import contrast_name, is_dose_target
 from ..._problem.problem import Problem
 from ..._problem.study_writer import FORMAT
 from . import wording
-from .findings import SHOWN, Findings
+from .fields import SIMILAR_IN_WORDS, AnalysisFields
 
 _HELD = {True: "passed", False: "failed", None: "not tested"}
 _LISTED = 50
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Analysis(Findings):
+class Analysis(AnalysisFields):
     """Fitted curves, and whether they are similar.
 
     Attributes:
@@ -63,7 +63,7 @@ class Analysis(Findings):
     @property
     def verdict(self) -> str:
         """The result in a sentence, followed by any reason to doubt it."""
-        return " ".join([wording.answer(self), *wording.doubts(self)])
+        return " ".join([wording.answer(self), *wording.caveats(self)])
 
     def to_problem(self, **options: Any) -> Problem:
         """The next study's problem, with the estimates as guesses. `options` go to `Problem`."""
@@ -133,7 +133,7 @@ class Analysis(Findings):
                     )
             if self.margin is not None:
                 is_withheld = each["similar"] and self._failed
-                row["similar"] = "withheld" if is_withheld else SHOWN[each["similar"]]
+                row["similar"] = "withheld" if is_withheld else SIMILAR_IN_WORDS[each["similar"]]
             rows.append(row)
         return rows
 

@@ -11,7 +11,7 @@ from ..._curves.families import ESTIMATES, FAMILIES, NORMAL, Family
 from ..._curves.model import Model, own_mean, values_of, with_values
 from ..._curves.shape import shape_of
 from ..._estimation.data import Data
-from ..._estimation.one_curve import CONVERGED, STATUSES, Figures
+from ..._estimation.one_curve import CONVERGED, STATUSES, FitStatistics
 from ..._formats.output.display import Tabular, finite_or_none
 from ..._problem.group import Group
 from ..._runtime.blocks import arrays
@@ -212,7 +212,7 @@ def fit_of(
     name: str,
     model: Model,
     family: Family,
-    figures: Figures,
+    figures: FitStatistics,
     data: Data,
     covariates: Sequence[str] = (),
     *,

@@ -3,11 +3,11 @@
 from typing import Any
 
 from ..._curves.targets import is_curve_target
-from ..._formats.files.columns import listed
+from ..._formats.files.table import listed
 from ..._formats.output.display import Dose
 from ..._problem.comparison import contrast_name, is_dose_target
-from ..settings import LEFT_OUT, margin_text, name_of_test
-from .findings import Findings
+from ..settings import TESTS_NEED_ONE_SHAPE, margin_text, name_of_test
+from .fields import AnalysisFields
 
 SUBJECTS = {
     "curve": "curves",
@@ -24,12 +24,12 @@ def name_of_goal(row: dict[str, Any]) -> str:
     return f"dose for effect {row['effect']:g}" if "effect" in row else "equipotent dose"
 
 
-def _interval(result: Findings, row: dict[str, Any], unit: str | None = None) -> str:
+def _interval(result: AnalysisFields, row: dict[str, Any], unit: str | None = None) -> str:
     lower, upper = (Dose(row[end], unit, digits=4) for end in ("lower", "upper"))
     return f"{100 - 100 * result.alpha:g}% interval {lower} to {upper}"
 
 
-def answer(result: Findings) -> str:
+def answer(result: AnalysisFields) -> str:
     """What the chosen test shows; for one group, what was estimated."""
     target = result.target if isinstance(result.target, str) else "function"
     if len(result.fits) == 1:
@@ -83,14 +83,14 @@ def answer(result: Findings) -> str:
 
 
 def _figures(test: dict[str, Any]) -> str:
-    freedom = " and ".join(map(str, test["df"]))
+    degrees_of_freedom = " and ".join(map(str, test["df"]))
     return (
-        f"{test['test']} {test['statistic']:.4g} on {freedom} degrees of freedom, p = "
+        f"{test['test']} {test['statistic']:.4g} on {degrees_of_freedom} degrees of freedom, p = "
         f"{test['p_value']:.3g}"
     )
 
 
-def doubts(result: Findings) -> list[str]:
+def caveats(result: AnalysisFields) -> list[str]:
     """The reasons not to take the answer at its word, each with the way out."""
     found = []
     ends = [
@@ -143,7 +143,7 @@ def doubts(result: Findings) -> list[str]:
     return found
 
 
-def _of_curves(result: Findings) -> str:
+def _of_curves(result: AnalysisFields) -> str:
     lower, upper = (Dose(end, result.unit, digits=4) for end in result.region)
     where = f"on doses {lower} to {upper}, on a {result.scale} scale"
     if len(result.fits) == 1:
@@ -158,7 +158,7 @@ def _of_curves(result: Findings) -> str:
     )
 
 
-def _of_targets(result: Findings) -> list[str]:
+def _of_targets(result: AnalysisFields) -> list[str]:
     unit = "" if result.unit is None else f", in {result.unit}"
     lines = [f"Doses are on a {result.scale} scale{unit}."]
     for row in result.target_doses:
@@ -194,7 +194,7 @@ def _covariate(name: str, value: Any) -> str:
     )
 
 
-def details(result: Findings) -> list[str]:
+def details(result: AnalysisFields) -> list[str]:
     """All else that is said in words."""
     lines = [_of_curves(result)] if is_curve_target(result.target) else _of_targets(result)
     if result.covariates:
@@ -205,7 +205,8 @@ def details(result: Findings) -> list[str]:
     if result.candidates:
         lines.append(
             "The estimates are those of each group's shape with the least AIC, and the bounds "
-            f"allow for every shape that the data leave standing. {LEFT_OUT} So they are left out."
+            "allow for every shape that the data leave standing. "
+            f"{TESTS_NEED_ONE_SHAPE} So they are left out."
         )
     lines += [line for each in result.fits for line in each._lead()]
     if result.lack_of_fit:

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from ..._curves.roles import Exponent, Range, Role, Span
 from ..._runtime.blocks import arrays
-from ..limits import Unknowns, box_of
+from ..limits import ParameterSpace, bounds_of
 
 # Starts along the first, second and third nonlinear parameter: in equal ratios, and equal steps.
 _NODES = ((40, 16), (8, 4), (4, 1))
@@ -36,35 +36,35 @@ def _axis(role: Role, limits: Range, span: Span, counts: tuple[int, int]) -> Flo
     return xp.where((lower < 0) & (upper > 0), across, one_sided)
 
 
-def _on_grid(unknowns: Unknowns, ranges: list[Range]) -> Float[Any, "parameters starts"]:
+def _on_grid(space: ParameterSpace, ranges: list[Range]) -> Float[Any, "parameters starts"]:
     xp = arrays()
     counts = itertools.chain(_NODES, itertools.repeat(_NODES[-1]))
     axes = [
-        xp.zeros(1) if role.linear else _axis(role, limits, unknowns.span, next(counts))
-        for role, limits in zip(unknowns.roles, ranges, strict=True)
+        xp.zeros(1) if role.linear else _axis(role, limits, space.span, next(counts))
+        for role, limits in zip(space.roles, ranges, strict=True)
     ]
     return xp.stack([each.ravel() for each in xp.meshgrid(*axes, indexing="ij")])
 
 
-def _around_guess(unknowns: Unknowns) -> Float[Any, "parameters starts"]:
+def _around_guess(space: ParameterSpace) -> Float[Any, "parameters starts"]:
     """The guess; then with each parameter as a dose or its logarithm, as it may be; then shaken."""
     xp = arrays()
-    guess = xp.array(unknowns.guess, float)[:, None]
-    start, lowest, top = unknowns.span
+    guess = xp.array(space.guess, float)[:, None]
+    start, lowest, top = space.span
     middle = xp.sqrt(lowest * top)
     doses = [start + middle, start + top / 2, start + 2 * lowest, xp.log10(middle), xp.log(middle)]
-    alone = np.eye(len(guess), dtype=bool)[:, ~unknowns.straight]
+    alone = np.eye(len(guess), dtype=bool)[:, ~space.enters_linearly]
     factors = np.exp(np.random.default_rng(0).normal(size=(_SHAKEN, len(guess))).T)
     as_doses = [xp.where(alone, dose, guess) for dose in doses]
     return xp.concatenate([guess, *as_doses, guess * factors], 1)
 
 
-def starts_within(unknowns: Unknowns, ranges: list[Range]) -> Float[Any, "parameters starts"]:
+def starts_within(space: ParameterSpace, ranges: list[Range]) -> Float[Any, "parameters starts"]:
     """Starting values that cover some limits; for a user's model, values around its own."""
-    box = box_of(ranges)
+    bounds = bounds_of(ranges)
     # One set of starts serves all data sets, so it covers the limits of any.
-    lower = box.lower.min(1)
-    upper = box.upper.max(1)
+    lower = bounds.lower.min(1)
+    upper = bounds.upper.max(1)
     widest = list(zip(lower, upper, strict=True))
-    found = _on_grid(unknowns, widest) if unknowns.is_builtin else _around_guess(unknowns)
+    found = _on_grid(space, widest) if space.is_builtin else _around_guess(space)
     return arrays().clip(found, lower[:, None], upper[:, None])

@@ -39,7 +39,7 @@ def projection(
     system: System,
     cells: Cells,
     starts: Float[Any, "parameters starts sets"],
-    straight: Bool[np.ndarray, " parameters"],
+    enters_linearly: Bool[np.ndarray, " parameters"],
 ) -> Projection:
     """The projection of a system of one curve."""
     xp = arrays()
@@ -52,7 +52,7 @@ def projection(
     offset = whitened(system, offset)
     basis: list[Any] = []
     back: list[Any] = []
-    for row, unit in zip(rows[straight], np.eye(straight.sum()), strict=True):
+    for row, unit in zip(rows[enters_linearly], np.eye(enters_linearly.sum()), strict=True):
         column = xp.nan_to_num(row, posinf=0, neginf=0).reshape(offset.shape) * root
         column = whitened(system, column)
         scale = abs(column).max(0) + 1e-300
@@ -69,9 +69,9 @@ def projection(
     return Projection(starts, xp.stack(basis), xp.stack(back), offset)
 
 
-def _moved(starts: Any, straight: np.ndarray, changes: Any) -> Float[Any, "parameters ..."]:
+def _moved(starts: Any, enters_linearly: np.ndarray, changes: Any) -> Float[Any, "parameters ..."]:
     """The starts, with these changes of their straight parameters."""
-    moves = dict(zip(np.flatnonzero(straight).tolist(), changes, strict=True))
+    moves = dict(zip(np.flatnonzero(enters_linearly).tolist(), changes, strict=True))
     return arrays().stack([row + moves.get(k, 0.0) for k, row in enumerate(starts)])
 
 
@@ -85,7 +85,7 @@ def _over_cells(
 
 
 def _best(
-    table: Projection, target: Float[Any, "cells sets"], straight: np.ndarray, count: int
+    table: Projection, target: Float[Any, "cells sets"], enters_linearly: np.ndarray, count: int
 ) -> Float[Any, "parameters count sets"]:
     xp = arrays()
     along = _over_cells(table.basis, target)
@@ -100,11 +100,11 @@ def _best(
     sets = np.arange(target.shape[-1])
     of_table = sets if table.offset.shape[-1] > 1 else 0
     changes = (table.back[:, :, choice, of_table] * along[:, None, sets, choice]).sum(0)
-    return _moved(table.starts[:, choice, of_table], straight, changes)
+    return _moved(table.starts[:, choice, of_table], enters_linearly, changes)
 
 
 def _best_reweighted(
-    table: Projection, straight: np.ndarray, target: Float[Any, "cells sets"], kept: Any
+    table: Projection, enters_linearly: np.ndarray, target: Float[Any, "cells sets"], kept: Any
 ) -> Float[Any, "parameters 1 sets"]:
     """`_best`, for sets that have only the share `kept` of the table's weight in each cell.
 
@@ -136,7 +136,7 @@ def _best_reweighted(
         known = sum(matrix[i][k][chosen] * each for i, each in along.items())
         along[k] = (right[k][chosen] - known) * matrix[k][k][chosen]
     changes: Any = sum(table.back[k][:, choice, 0] * each for k, each in along.items())
-    return _moved(table.starts[:, choice, 0], straight, changes)[:, None]
+    return _moved(table.starts[:, choice, 0], enters_linearly, changes)[:, None]
 
 
 def on_model_scale(system: System, direct: bool, data: Data) -> Float[Any, "cells sets"]:
@@ -152,10 +152,12 @@ def on_model_scale(system: System, direct: bool, data: Data) -> Float[Any, "cell
     return whitened(system, means * arrays().sqrt(counts))
 
 
-def ranked(table: Projection, target: Any, straight: np.ndarray) -> Float[Any, "parameters 1 sets"]:
+def ranked(
+    table: Projection, target: Any, enters_linearly: np.ndarray
+) -> Float[Any, "parameters 1 sets"]:
     """Each data set's best start, from a projection that serves them all."""
     size = min(max(_BLOCK // table.starts.shape[1], 1), _IN_CACHE, target.shape[-1])
-    return in_blocks(lambda _, own: _best(table, own, straight, 1), (), target, size)
+    return in_blocks(lambda _, own: _best(table, own, enters_linearly, 1), (), target, size)
 
 
 def best_starts(
@@ -163,7 +165,7 @@ def best_starts(
     cells: Cells,
     starts: Float[Any, "parameters starts sets"],
     target: Float[Any, "cells sets"],
-    straight: Bool[np.ndarray, " parameters"],
+    enters_linearly: Bool[np.ndarray, " parameters"],
     count: int,
     needed: Bool[Any, " sets"],
 ) -> Float[Any, "parameters count sets"]:
@@ -179,11 +181,11 @@ def best_starts(
     full = cells._replace(counts=cells.counts.max(-1, keepdims=True), rows=cells.rows[..., :1])
     numbers = (starts, cells.doses, cells.covariates, *(x.values for x in system.curves))
     if all(each.shape[-1] == 1 for each in numbers):
-        table = projection(system, full, starts, straight)
+        table = projection(system, full, starts, enters_linearly)
         is_full = (cells.counts == full.counts).all((0, 1))
 
         def shared(_: Any, own: Any) -> Any:
-            return _best(table, own, straight, count)
+            return _best(table, own, enters_linearly, count)
 
         found = where_needed(shared, (), target, min(size, _IN_CACHE), needed & is_full, found)
         needed = needed & ~is_full
@@ -193,12 +195,12 @@ def best_starts(
             kept = (cells.counts / xp.maximum(full.counts, 1e-300))[:, 0]
 
             def reweighted(_: Any, own: Any) -> Any:
-                return _best_reweighted(table, straight, *own)
+                return _best_reweighted(table, enters_linearly, *own)
 
             return where_needed(reweighted, (), (target, kept), min(size, _IN_CACHE), needed, found)
 
     def alone(common: tuple[System, Cells, Any], own: Any) -> Any:
-        return _best(projection(*common, straight), own, straight, count)
+        return _best(projection(*common, enters_linearly), own, enters_linearly, count)
 
     size = max(size // len(target), 1) if starts.shape[1] * len(target) * size > _BLOCK else size
     return where_needed(alone, (system, cells, starts), target, size, needed, found)

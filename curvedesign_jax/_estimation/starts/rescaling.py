@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from ..._runtime.blocks import pick_unshared
 from ..data import Data
-from ..limits import Unknowns, box_of
+from ..limits import ParameterSpace, bounds_of
 from ..system import System, as_given
 from .ranking import best_starts, on_model_scale
 
@@ -28,16 +28,16 @@ _PROBES = 24
 _UNCHANGED = 1e-9
 
 
-def _scales(unknowns: Unknowns, data: Data) -> Float[np.ndarray, "parameters scales"]:
+def _scales(space: ParameterSpace, data: Data) -> Float[np.ndarray, "parameters scales"]:
     """Each parameter's guess, and then the values that it would have on other scales."""
-    start, lowest, top = unknowns.span
+    start, lowest, top = space.span
     doses = np.geomspace(lowest, top, _DOSES)
     middle = np.sqrt(lowest * top)
     sizes = np.r_[doses, 1 / doses, top**-2, abs(data.means).max()]
     places = np.r_[start + top / 2, np.log10(middle), -np.log10(middle), np.log(middle)]
-    guesses = np.array(unknowns.guess, float)
+    guesses = np.array(space.guess, float)
     scales = [np.r_[each, -sizes if each < 0 else sizes, places] for each in guesses]
-    return np.clip(scales, *box_of([own[0] for own in unknowns.ranges]))
+    return np.clip(scales, *bounds_of([own[0] for own in space.ranges]))
 
 
 def _combinations(
@@ -77,10 +77,10 @@ def _linear_parameters(
 
 
 def rescaled_starts(
-    system: System, unknowns: Unknowns, data: Data, count: int, needed: Bool[np.ndarray, " sets"]
+    system: System, space: ParameterSpace, data: Data, count: int, needed: Bool[np.ndarray, " sets"]
 ) -> Float[np.ndarray, "parameters starts sets"]:
     """For each needed set, up to `count` starts on the scales of its doses and responses."""
-    scales = _scales(unknowns, data)
+    scales = _scales(space, data)
     is_linear = _linear_parameters(system, data, scales)
     if not is_linear.any():
         # Without a parameter to solve for there is no ranking, so more starts are tried.

@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._runtime.errors import brief
-from .columns import LARGEST_EXACT, Columns, listed
 from .distinct import Distinct
 from .sheets import UNCALCULATED
+from .table import LARGEST_EXACT, Table, listed
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", ".", "<na>"})
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?")
@@ -150,7 +150,7 @@ def _not_a_number(cell: Any) -> str:
     )
 
 
-def check_errors(table: Columns, name: str) -> None:
+def check_errors(table: Table, name: str) -> None:
     """Refuse a column's error cells, and formulas that were never calculated."""
     rows = np.flatnonzero(table.where_text(name, is_error, "#|err:"))
     if not rows.size:
@@ -175,7 +175,7 @@ class _Entry(NamedTuple):
     reading: Reading
 
 
-def _check_marks(table: Columns, entries: list[_Entry], measured: bool) -> None:
+def _check_marks(table: Table, entries: list[_Entry], measured: bool) -> None:
     """Refuse a mark that may be a decimal mark or a thousands mark."""
     marked = {mark: [each for each in entries if mark in each.reading.digits] for mark in _MARKS}
     settle = ""
@@ -214,7 +214,7 @@ def _check_marks(table: Columns, entries: list[_Entry], measured: bool) -> None:
             raise table.fault(name, row, message + settle)
 
 
-def _check_percentages(table: Columns, entries: list[_Entry], notation: Notation) -> None:
+def _check_percentages(table: Table, entries: list[_Entry], notation: Notation) -> None:
     """Refuse percentages that have no place, or that stand beside what may be shares."""
     marked = [each for each in entries if each.reading.sign == "%"]
     if not marked:
@@ -236,7 +236,7 @@ def _value(reading: Reading, notation: Notation) -> float:
 
 
 def number_columns(
-    table: Columns, names: Sequence[str], notation: Notation
+    table: Table, names: Sequence[str], notation: Notation
 ) -> list[Float[np.ndarray, " rows"]]:
     """Columns as numbers, with NaN for missing values. They must agree on the decimal mark."""
     typed = {
@@ -293,7 +293,7 @@ def labels_of(cells: np.ndarray) -> np.ndarray:
     return as_labels(Distinct.of(cells)).cells()
 
 
-def label_column(table: Columns, name: str) -> Distinct:
+def label_column(table: Table, name: str) -> Distinct:
     """A column as labels, in which no cell is an error."""
     check_errors(table, name)
     column = table.distinct(name)

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..._runtime.errors import CurveDesignError, brief
-from .columns import LARGEST_EXACT, MOST_LABELS, Chooser, Columns, unchosen
 from .distinct import Distinct
+from .table import LARGEST_EXACT, MOST_LABELS, Chooser, Table, unchosen
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -96,7 +96,7 @@ def _row_names(index: "pd.Index") -> np.ndarray | None:
     return None if is_columns or index.equals(pd.RangeIndex(len(index))) else index.to_numpy()
 
 
-def frame_columns(frame: "pd.DataFrame", choose: Chooser) -> Columns:
+def frame_columns(frame: "pd.DataFrame", choose: Chooser) -> Table:
     """The chosen columns of a frame."""
     columns = all_columns(frame)
     header = [name for name, _ in columns]
@@ -104,7 +104,7 @@ def frame_columns(frame: "pd.DataFrame", choose: Chooser) -> Columns:
     chosen = {name: columns[k][1] for name, k in places.items()}
     known = {k: _distinct_text(x) for k, x in chosen.items() if x.dtype.name in ("str", "string")}
     others = {x: _few_distinct(columns[k][1]) for x, k in unchosen(header, places.values()).items()}
-    return Columns(
+    return Table(
         {k: known[k].cells() if k in known else column_cells(x) for k, x in chosen.items()},
         np.arange(1, len(frame) + 1),
         categorical=frozenset(name for name in chosen if str(chosen[name].dtype) == "category"),

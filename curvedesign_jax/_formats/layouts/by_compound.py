@@ -10,25 +10,25 @@ import numpy as np
 from ..._runtime.errors import CurveDesignError
 from ..._runtime.names import AmbiguousError
 from ..files.cells import Notation, holds_words, number_columns
-from ..files.columns import Columns, listed
 from ..files.distinct import Distinct
-from ..files.tables import columns_of, is_path
+from ..files.reading import is_path, read_table
+from ..files.table import Table, listed
 from .doses import is_control, is_dose
 from .extra_rows import has_units_row, without_empty_rows, without_first_row
-from .request import Block, Request
+from .options import Block, ReadOptions
 
 # The names of the two new columns, as messages show them.
 _DOSE = "doses in the headings"
 _RESPONSE = "responses"
 
 
-def _check_request(request: Request) -> None:
-    if request.response or request.sd or request.se or request.n or request.wide:
+def _check_request(options: ReadOptions) -> None:
+    if options.response or options.sd or options.se or options.n or options.wide:
         raise CurveDesignError(
             "Name the column of doses, as --dose. Without it the doses are the headings, and "
             "response, sd, se, n and wide have no meaning."
         )
-    if not request.group:
+    if not options.group:
         raise CurveDesignError(
             "Name the column of doses, as --dose. If the doses are the headings, name the column "
             "of compounds, as --group."
@@ -48,7 +48,7 @@ def _check_not_renamed(headings: list[str]) -> None:
         )
 
 
-def _stacked(table: Columns, doses: dict[str, str], responses: list[np.ndarray]) -> Columns:
+def _stacked(table: Table, doses: dict[str, str], responses: list[np.ndarray]) -> Table:
     """The table with a row for each response. `doses` has the heading of each column of those."""
     count = table.rows.size
     known = {name: table.distinct(name) for name in table.cells if name not in doses}
@@ -65,17 +65,17 @@ def _stacked(table: Columns, doses: dict[str, str], responses: list[np.ndarray])
     )
 
 
-def read_by_compound(data: Any, given: Request) -> tuple[Columns, Request, list[Block]]:
+def read_by_compound(data: Any, given: ReadOptions) -> tuple[Table, ReadOptions, list[Block]]:
     """The table as a long one, the request as it applies to that, and its column of responses."""
     _check_request(given)
-    request = given
+    options = given
     doses: dict[str, str] = {}
     unread: list[str] = []
 
     def choose(header: list[str]) -> dict[str, int]:
-        nonlocal request, doses, unread
-        request = given.spelled_out(header)
-        found = request.places(header)
+        nonlocal options, doses, unread
+        options = given.spelled_out(header)
+        found = options.places(header)
         others = {k: x.strip() for k, x in enumerate(header) if k not in found.values()}
         if not is_path(data):
             _check_not_renamed(list(others.values()))
@@ -91,7 +91,7 @@ def read_by_compound(data: Any, given: Request) -> tuple[Columns, Request, list[
         unread = [x or f"column {k + 1}" for k, x in others.items() if k not in own]
         return found | places
 
-    table = without_empty_rows(columns_of(data, choose, given.sheet))
+    table = without_empty_rows(read_table(data, choose, given.sheet))
     if has_units_row(table, list(doses)):
         table = without_first_row(table)
     # A column called Solvent may name each compound's.
@@ -101,5 +101,5 @@ def read_by_compound(data: Any, given: Request) -> tuple[Columns, Request, list[
         table.notes.append(f"These columns are not read as doses: {listed([*unread, *worded])}.")
     notation = Notation(given.decimal, None if given.counted else 1.0, measured=True)
     long = _stacked(table, doses, number_columns(table, list(doses), notation))
-    request = dataclasses.replace(request, dose=_DOSE, response=[_RESPONSE])
-    return long, request, [Block(_RESPONSE, size=request.total)]
+    options = dataclasses.replace(options, dose=_DOSE, response=[_RESPONSE])
+    return long, options, [Block(_RESPONSE, size=options.total)]

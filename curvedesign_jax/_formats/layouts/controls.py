@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..files.cells import MISSING
-from ..files.columns import listed
 from ..files.distinct import Distinct
+from ..files.table import listed
 from .doses import control_clue, is_control
 
 # In a pattern, this stands for any label of that column.

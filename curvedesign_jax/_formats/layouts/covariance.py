@@ -11,8 +11,8 @@ from ..._runtime import sizes
 from ..._runtime.errors import CurveDesignError, brief
 from ..files.cells import read_number
 from ..files.frames import PARQUET, as_pandas, read_parquet
+from ..files.reading import DELIMITERS, is_path, text_rows
 from ..files.sheets import WORKBOOKS, sheets_of
-from ..files.tables import DELIMITERS, is_path, text_rows
 from ..files.text import decode, read_bytes
 from .row_labels import only_count, rows_named_by
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..._runtime.errors import CurveDesignError, at_most
 from ..files.cells import MISSING, Notation, holds_words, label_column, number_columns
-from ..files.columns import Columns
+from ..files.table import Table
 
 _MOST_COLUMNS = 50
 # So few whole numbers may be the codes of categories.
@@ -27,7 +27,7 @@ def column_of(covariate: str) -> str:
     return re.sub(r"^factor\((.*)\)$", r"\1", covariate.strip())
 
 
-def read_covariate(table: Columns, covariate: str, notation: Notation) -> Covariate:
+def read_covariate(table: Table, covariate: str, notation: Notation) -> Covariate:
     """A covariate: numeric if most of its cells are numbers, and otherwise categorical."""
     name = column_of(covariate)
     is_marked = name != covariate.strip() or name in table.categorical

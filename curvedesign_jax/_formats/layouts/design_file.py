@@ -12,9 +12,9 @@ from ..._problem.study import check_format, typed_design, typed_number
 from ..._runtime.errors import CurveDesignError, unknown
 from ..._runtime.names import meant, order_by_name, plain
 from ..files.cells import Notation, label_column, number_columns
-from ..files.columns import named
+from ..files.reading import read_table
 from ..files.study_file import read_document
-from ..files.tables import columns_of
+from ..files.table import named
 from .doses import DoseColumn
 from .extra_rows import has_units_row, without_first_row, without_totals
 
@@ -28,7 +28,7 @@ def _design_columns(header: list[str]) -> dict[str, int]:
 
 
 def _from_table(problem: Problem, path: Any) -> tuple[list[Design], Any]:
-    table = columns_of(path, _design_columns)
+    table = read_table(path, _design_columns)
     size = list(table.cells)[2]
     names = names_of(problem)
     if has_units_row(table, ["dose", size]):

@@ -8,8 +8,8 @@ from jaxtyping import Bool
 
 from ..._runtime.errors import CurveDesignError, brief
 from ..files.cells import MISSING
-from ..files.columns import listed
 from ..files.distinct import Distinct
+from ..files.table import listed
 from .logarithms import base_in
 
 _POWERS = {"f": -15, "p": -12, "n": -9, "\N{MICRO SIGN}": -6, "m": -3, "d": -1, "": 0, "k": 3}

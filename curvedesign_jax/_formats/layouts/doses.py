@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from ..._runtime.errors import CurveDesignError, brief
 from ..files.cells import MISSING, is_numeric, label_column, read_number
-from ..files.columns import Columns
+from ..files.table import Table
 from .dose_units import NO_UNIT, parse_unit
 
 CONTROLS = frozenset(
@@ -57,7 +57,7 @@ class DoseColumn:
         controls: The rows that name the control by a word.
     """
 
-    def __init__(self, table: Columns, name: str, controls: Collection[str]) -> None:
+    def __init__(self, table: Table, name: str, controls: Collection[str]) -> None:
         self._table = table
         self._name = name
         self.numbers = table.cells[name]

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from ..files.cells import MISSING, is_text, labels_of, rough_numbers
-from ..files.columns import Columns, listed
+from ..files.table import Table, listed
 
 _TOTAL = re.compile(
     r"(?:.*\s)?(?:sub)?totals?:?|(?:total|sum|mean|average)(?:\s.*)?:?|sd|stdev|avg|summe|gesamt",
@@ -34,12 +34,12 @@ def is_surely_blank(label: str) -> bool:
     return is_blank_well(label) and bool(re.search(_BLANK_IN_FULL, label, re.IGNORECASE))
 
 
-def first_row(table: Columns) -> dict[str, str]:
+def first_row(table: Table) -> dict[str, str]:
     """The text of the first row, by column."""
     return {name: labels_of(cells[:1])[0] for name, cells in table.cells.items()}
 
 
-def has_units_row(table: Columns, names: Sequence[str]) -> bool:
+def has_units_row(table: Table, names: Sequence[str]) -> bool:
     """Whether the first row has only words, such as units, where numbers belong."""
     first = first_row(table)
     filled = [first[name] for name in names if first[name].lower() not in {*MISSING, "-"}]
@@ -50,13 +50,13 @@ def has_units_row(table: Columns, names: Sequence[str]) -> bool:
     return all(map(is_text, filled)) and not with_digit
 
 
-def without_first_row(table: Columns) -> Columns:
+def without_first_row(table: Table) -> Table:
     """The table without a row that belongs to its header."""
     table.notes.append(f"Row {table.rows[0]} is taken as a part of the header.")
     return table.only(slice(1, None))
 
 
-def without_empty_rows(table: Columns) -> Columns:
+def without_empty_rows(table: Table) -> Table:
     """The table without the rows that hold nothing, which a data frame keeps and a file skips."""
     rows = np.arange(table.rows.size)
     for name in sorted(table.cells, key=lambda name: table.cells[name].dtype == object):
@@ -79,7 +79,7 @@ def _is_series(doses: np.ndarray, rows: Bool[np.ndarray, " rows"]) -> bool:
 
 
 def _labelled_without_series(
-    table: Columns,
+    table: Table,
     column: str,
     dose: str,
     test: Callable[[str], bool],
@@ -98,7 +98,7 @@ def _labelled_without_series(
     return rows
 
 
-def _totals_by_other_columns(table: Columns, dose: str) -> Bool[np.ndarray, " rows"]:
+def _totals_by_other_columns(table: Table, dose: str) -> Bool[np.ndarray, " rows"]:
     """The rows that an unused column calls totals, and whose dose is missing or can be a sum."""
     marked = np.zeros(table.rows.size, bool)
     for column in table.others.values():
@@ -112,8 +112,8 @@ def _totals_by_other_columns(table: Columns, dose: str) -> Bool[np.ndarray, " ro
 
 
 def without_totals(
-    table: Columns, dose: str, groups: Sequence[str] = (), wanted: Collection[str] = ()
-) -> Columns:
+    table: Table, dose: str, groups: Sequence[str] = (), wanted: Collection[str] = ()
+) -> Table:
     """The table without its rows of totals or means."""
 
     def is_total(text: str) -> bool:
@@ -129,8 +129,8 @@ def without_totals(
 
 
 def without_blank_wells(
-    table: Columns, dose: str, groups: Sequence[str], wanted: Collection[str]
-) -> tuple[Columns, int]:
+    table: Table, dose: str, groups: Sequence[str], wanted: Collection[str]
+) -> tuple[Table, int]:
     """The table without its blank and cell-free wells, and the number of their rows."""
     blank = table.where_text(dose, is_blank_well, _BLANK_WORDS)
     words = set(table.cells[dose][blank])

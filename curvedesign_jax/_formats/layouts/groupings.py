@@ -5,8 +5,8 @@ from collections.abc import Collection
 import numpy as np
 
 from ..files.cells import as_labels
-from ..files.columns import Columns
 from ..files.distinct import Distinct
+from ..files.table import Table
 from .groups import filled_down
 
 # A label has this many rows on average: two visits of each subject, of whom half miss one.
@@ -22,7 +22,7 @@ def _has_decimals(label: str) -> bool:
         return False
 
 
-def unused_columns(table: Columns, used: Collection[str]) -> dict[str, Distinct]:
+def unused_columns(table: Table, used: Collection[str]) -> dict[str, Distinct]:
     """The labels of the other columns, by heading."""
     read = {table.headings.get(x, x): table.distinct(x) for x in table.cells if x not in used}
     return {name: as_labels(column) for name, column in (read | table.others).items()}

@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._runtime.errors import CurveDesignError
-from ..files.columns import MissingColumnError, listed
+from ..files.table import MissingColumnError, listed
 from .by_compound import read_by_compound
 from .controls import control_patterns, control_sets, dealt_out
 from .covariates import centred_columns
 from .groups import Labels
 from .long import read_long
-from .request import Request
+from .options import ReadOptions
 from .rows import TableRows, rows_of
 from .wide import NotWideError, read_wide
 
@@ -71,23 +71,23 @@ class Observations(NamedTuple):
     notes: list[str]
 
 
-def _either_layout(data: Any, request: Request) -> TableRows:
-    if not request.dose:
-        return rows_of(*read_by_compound(data, request))
-    may_be_wide = not (request.sd or request.se or request.n or request.estimates)
-    if request.wide or not request.response:
+def _either_layout(data: Any, options: ReadOptions) -> TableRows:
+    if not options.dose:
+        return rows_of(*read_by_compound(data, options))
+    may_be_wide = not (options.sd or options.se or options.n or options.estimates)
+    if options.wide or not options.response:
         if not may_be_wide:
             raise CurveDesignError(
                 "sd, se, n and covariance go with one column of means. Name it as response."
             )
-        return rows_of(*read_wide(data, request))
+        return rows_of(*read_wide(data, options))
     try:
-        layout = read_long(data, request)
+        layout = read_long(data, options)
     except MissingColumnError as error:
         if not may_be_wide:
             raise
         try:
-            layout = read_wide(data, request)
+            layout = read_wide(data, options)
         except (MissingColumnError, NotWideError):
             raise error from None
     return rows_of(*layout)
@@ -100,27 +100,27 @@ def _with_dose_zero(groups: dict[str, np.ndarray], dose: np.ndarray) -> list[str
     return list(itertools.islice((name for name, own in groups.items() if is_zero[own].any()), 2))
 
 
-def _is_named(rows: TableRows, request: Request) -> np.ndarray:
+def _is_named(rows: TableRows, options: ReadOptions) -> np.ndarray:
     """The rows whose whole label the user gave, as a group or as the control of all groups."""
-    if not (request.wanted or request.control) or len(rows.parts) < 2:
+    if not (options.wanted or options.control) or len(rows.parts) < 2:
         return np.zeros(rows.dose.size, bool)
-    return rows.labels.where(lambda x: x in request.wanted or x.casefold() in request.control)
+    return rows.labels.where(lambda x: x in options.wanted or x.casefold() in options.control)
 
 
-def read_observations(data: Any, request: Request) -> Observations:
+def read_observations(data: Any, options: ReadOptions) -> Observations:
     """The observations in a file, a data frame or a mapping of columns."""
-    rows = _either_layout(data, request)
-    wanted = list(request.wanted)
+    rows = _either_layout(data, options)
+    wanted = list(options.wanted)
     dose = rows.dose
     complete = np.isfinite(dose + rows.response + rows.size) & rows.present
     patterns = control_patterns(
-        rows.parts, dose, complete & ~_is_named(rows, request), request.control
+        rows.parts, dose, complete & ~_is_named(rows, options), options.control
     )
     grouped = complete.copy()
     for members in patterns.values():
         grouped[members] = False
-    labels = Labels(rows.labels, dose, grouped, request.most_groups)
-    labels.take_controls(request.control, wanted)
+    labels = Labels(rows.labels, dose, grouped, options.most_groups)
+    labels.take_controls(options.control, wanted)
     dropped = int((~complete).sum()) + labels.drop_unlabelled(wanted)
     labels.merge_spellings(wanted)
     unused = rows.blank_wells + labels.choose(wanted, rows.group_column)
@@ -128,7 +128,7 @@ def read_observations(data: Any, request: Request) -> Observations:
     controls = labels.controls
     notes = rows.notes + labels.notes
     having = _with_dose_zero(groups, dose)
-    if request.common_control:
+    if options.common_control:
         at_zero = (own[dose[own] == 0] for own in groups.values())
         controls = np.concatenate([controls, *patterns.values(), *at_zero])
         groups = {name: own[dose[own] != 0] for name, own in groups.items()}
@@ -149,7 +149,7 @@ def read_observations(data: Any, request: Request) -> Observations:
     if len(sets.rows) == 1 and len(sets.set_of) == len(groups):
         controls = np.append(controls, sets.rows[0])
         sets = sets._replace(rows=[], set_of={})
-    elif sets.rows and not request.is_screen:
+    elif sets.rows and not options.is_screen:
         groups, note = dealt_out(sets, groups)
         notes.append(note)
         sets = sets._replace(rows=[], set_of={})

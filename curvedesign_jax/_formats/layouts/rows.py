@@ -8,8 +8,8 @@ from jaxtyping import Bool, Float
 
 from ..._runtime.errors import CurveDesignError
 from ..files.cells import MISSING, Notation, holds_words, label_column, labels_of, number_columns
-from ..files.columns import Columns
 from ..files.distinct import Distinct
+from ..files.table import Table
 from .covariance import read_covariance
 from .covariates import Covariate, read_covariate
 from .dose_units import unit_column_notes, unit_in
@@ -26,7 +26,7 @@ from .extra_rows import (
 from .groupings import groupings, unused_columns
 from .groups import filled_down
 from .logarithms import base_in, check_zero, concentrations, name_of_base
-from .request import Block, Request
+from .options import Block, ReadOptions
 
 
 class TableRows(NamedTuple):
@@ -60,7 +60,7 @@ class TableRows(NamedTuple):
     notes: list[str]
 
 
-def _filled(table: Columns, name: str) -> Columns:
+def _filled(table: Table, name: str) -> Table:
     """The table with a column filled down, if its labels stand only at the top of their blocks."""
     cells = table.cells[name]
     empty = table.where_text(name, lambda x: not x) if cells.dtype == object else np.isnan(cells)
@@ -71,14 +71,14 @@ def _filled(table: Columns, name: str) -> Columns:
 
 
 def _control_arm(
-    parts: Sequence[Distinct], values: Float[np.ndarray, " rows"], request: Request
+    parts: Sequence[Distinct], values: Float[np.ndarray, " rows"], options: ReadOptions
 ) -> Bool[np.ndarray, " rows"]:
     """The rows with a label that names the control, and that no row with a dose has."""
     found = np.zeros(values.size, bool)
     for labels in [*parts, Distinct.joined(parts)] if len(parts) > 1 else parts:
         arm = labels.where(
-            lambda x: is_control(x, request.control) and x not in request.wanted,
-            control_clue(request.control),
+            lambda x: is_control(x, options.control) and x not in options.wanted,
+            control_clue(options.control),
         )
         dosed = np.unique(labels.positions[arm & (np.abs(values) > 0)])
         found |= arm & ~np.isin(labels.positions, dosed)
@@ -86,31 +86,31 @@ def _control_arm(
 
 
 def _doses(
-    table: Columns, request: Request, heading: str, column: DoseColumn, values: np.ndarray
+    table: Table, options: ReadOptions, heading: str, column: DoseColumn, values: np.ndarray
 ) -> tuple[Float[np.ndarray, " rows"], float, str | None]:
     """The doses in one unit, the base of the logarithms that they were given as, and that unit."""
-    base = base_in(heading) if request.log_dose is None else request.log_dose
-    if not request.dilution:
+    base = base_in(heading) if options.log_dose is None else options.log_dose
+    if not options.dilution:
         values = column.undiluted(values)
     if base:
         logs = np.where(column.controls, np.inf, values)
         check_zero(logs, base)
         values = concentrations(logs, base)
-        if request.log_dose is None:
+        if options.log_dose is None:
             table.notes.append(
-                f"From its heading, column {request.dose!r} is taken as {name_of_base(base)} of "
+                f"From its heading, column {options.dose!r} is taken as {name_of_base(base)} of "
                 "the concentration. Give --log-dose for another base, or --log-dose false."
             )
-    if request.dilution:
+    if options.dilution:
         # The logarithm of a factor is minus that of the share.
         return column.from_factors(values), -base, None
-    values, unit = column.converted(values, request.unit, unit_in(heading))
-    if request.dilution is None:
+    values, unit = column.converted(values, options.unit, unit_in(heading))
+    if options.dilution is None:
         column.warn_of_factors(values)
     return values, base, unit
 
 
-def _spread(table: Columns, block: Block, numbers: dict[str, np.ndarray]) -> np.ndarray:
+def _spread(table: Table, block: Block, numbers: dict[str, np.ndarray]) -> np.ndarray:
     """The sum of squares within each row."""
     column = block.sd or block.se
     if column is None or block.size is None:
@@ -129,7 +129,7 @@ def _spread(table: Columns, block: Block, numbers: dict[str, np.ndarray]) -> np.
 
 
 def _sizes(
-    table: Columns, block: Block, numbers: dict[str, np.ndarray], covariance: np.ndarray | None
+    table: Table, block: Block, numbers: dict[str, np.ndarray], covariance: np.ndarray | None
 ) -> np.ndarray:
     """The observations, trials or exposure in each row; for an estimate, one over its variance."""
     if covariance is not None:
@@ -142,8 +142,8 @@ def _sizes(
     return 1 / np.where(errors > 0, errors, np.nan) ** 2
 
 
-def _check_columns(table: Columns, request: Request, values: list[str]) -> None:
-    if blank := [word for word in request.control if is_blank_well(word)]:
+def _check_columns(table: Table, options: ReadOptions, values: list[str]) -> None:
+    if blank := [word for word in options.control if is_blank_well(word)]:
         raise CurveDesignError(
             f"Wells called {blank[0]!r} have no cells or sample, and so are no controls. Remove "
             "that --control: they are left out anyway."
@@ -155,48 +155,48 @@ def _check_columns(table: Columns, request: Request, values: list[str]) -> None:
         )
 
 
-def _row_labels(table: Columns, request: Request, unused: dict[str, Distinct]) -> list[list[str]]:
+def _row_labels(table: Table, options: ReadOptions, unused: dict[str, Distinct]) -> list[list[str]]:
     """For each row, the texts by which a covariance matrix may know it."""
-    columns = [labels_of(table.cells[name]) for name in (*(request.group or ()), request.dose)]
+    columns = [labels_of(table.cells[name]) for name in (*(options.group or ()), options.dose)]
     if table.row_names is not None:
         columns.append(labels_of(table.row_names.astype(object)))
     columns += [cells for each in unused.values() if holds_words(cells := each.cells())]
     return [[label for label in row if label] for row in zip(*columns, strict=True)]
 
 
-def rows_of(table: Columns, request: Request, blocks: list[Block]) -> TableRows:
+def rows_of(table: Table, options: ReadOptions, blocks: list[Block]) -> TableRows:
     """The rows of a table, each as often as it has responses."""
-    groups = list(request.group or ())
-    units = list(request.experimental_unit or ())
-    plates = [request.plate] if request.plate else []
-    dose_units = [request.unit_column] if request.unit_column else []
+    groups = list(options.group or ())
+    units = list(options.experimental_unit or ())
+    plates = [options.plate] if options.plate else []
+    dose_units = [options.unit_column] if options.unit_column else []
     values = list(dict.fromkeys(name for block in blocks for name in block.columns))
-    _check_columns(table, request, [block.response for block in blocks])
+    _check_columns(table, options, [block.response for block in blocks])
     table = without_empty_rows(table)
-    heading = request.dose
-    dose_cell = first_row(table)[request.dose]
-    is_data = is_control(dose_cell, request.control) or is_blank_well(dose_cell)
-    if not is_data and has_units_row(table, [request.dose, *values]):
+    heading = options.dose
+    dose_cell = first_row(table)[options.dose]
+    is_data = is_control(dose_cell, options.control) or is_blank_well(dose_cell)
+    if not is_data and has_units_row(table, [options.dose, *values]):
         heading += f" ({dose_cell.strip('()[]')})" if dose_cell else ""
         table = without_first_row(table)
-    table = without_totals(table, request.dose, groups, request.wanted)
-    for name in dict.fromkeys([*groups, *units, *plates, *dose_units, request.dose]):
+    table = without_totals(table, options.dose, groups, options.wanted)
+    for name in dict.fromkeys([*groups, *units, *plates, *dose_units, options.dose]):
         table = _filled(table, name)
-    table, blank_wells = without_blank_wells(table, request.dose, groups, request.wanted)
+    table, blank_wells = without_blank_wells(table, options.dose, groups, options.wanted)
 
-    notation = Notation(request.decimal, None if request.counted else 1.0, measured=True)
-    column = DoseColumn(table, request.dose, request.control)
-    names = [request.dose, *values]
-    read = number_columns(table.with_column(request.dose, column.numbers), names, notation)
+    notation = Notation(options.decimal, None if options.counted else 1.0, measured=True)
+    column = DoseColumn(table, options.dose, options.control)
+    names = [options.dose, *values]
+    read = number_columns(table.with_column(options.dose, column.numbers), names, notation)
     numbers = dict(zip(names, read, strict=True))
     own = [label_column(table, name) for name in groups]
-    column.controls = column.controls | _control_arm(own, read[0], request)
+    column.controls = column.controls | _control_arm(own, read[0], options)
     for name in dose_units:
         column.take_units(name)
     dose, base, unit = _doses(
-        table, request, heading, column, np.where(column.controls, 0, read[0])
+        table, options, heading, column, np.where(column.controls, 0, read[0])
     )
-    covariates = [read_covariate(table, each, notation) for each in request.covariates]
+    covariates = [read_covariate(table, each, notation) for each in options.covariates]
     unit_labels = [label_column(table, name) for name in units]
     present = [each.present for each in covariates]
     plate_labels = [label_column(table, name) for name in plates]
@@ -217,9 +217,9 @@ def rows_of(table: Columns, request: Request, blocks: list[Block]) -> TableRows:
         parts.append(Distinct.merged(by_block, [block.group or "data" for block in blocks]))
     ones = np.ones(dose.size)
     covariance = None
-    if request.covariance is not None:
-        row_labels = _row_labels(table, request, unused)
-        covariance = read_covariance(request.covariance, dose.size, row_labels, table.notes)
+    if options.covariance is not None:
+        row_labels = _row_labels(table, options, unused)
+        covariance = read_covariance(options.covariance, dose.size, row_labels, table.notes)
     return TableRows(
         labels=Distinct.joined(parts),
         parts=parts,

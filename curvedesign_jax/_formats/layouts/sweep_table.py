@@ -9,7 +9,7 @@ from jaxtyping import Float
 from ..._runtime.errors import unknown
 from ..._runtime.names import AmbiguousError, meant
 from ..files.cells import Notation, holds_words, labels_of, number_columns
-from ..files.tables import columns_of
+from ..files.reading import read_table
 from .extra_rows import has_units_row, without_first_row, without_totals
 
 
@@ -26,7 +26,7 @@ def read_sweep_table(paths: list[str], data: Any) -> dict[str, Float[np.ndarray,
             raise AmbiguousError(f"Two columns have the same path, {twice[0]}. Remove one.")
         return {name: k for k, name in enumerate(names) if name}
 
-    table = columns_of(data, choose)
+    table = read_table(data, choose)
     swept = [name for name in table.cells if name in paths]
     if has_units_row(table, swept):
         table = without_first_row(table)

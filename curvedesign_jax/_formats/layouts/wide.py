@@ -10,11 +10,11 @@ import numpy as np
 from ..._runtime.errors import CurveDesignError
 from ..._runtime.names import matches, plain
 from ..files.cells import holds_words, labels_of, rough_numbers
-from ..files.columns import Columns, listed, named
-from ..files.tables import columns_of
+from ..files.reading import read_table
+from ..files.table import Table, listed, named
 from .extra_rows import first_row, has_units_row, is_surely_blank, without_first_row, without_totals
 from .headings import REPLICATE, are_numbered, groups_of, statistic_in, stem_of
-from .request import Block, Request
+from .options import Block, ReadOptions
 
 _SUMMARY_LAYOUTS = {"mean-sd-n": ("mean", "sd", "n"), "mean-sem-n": ("mean", "se", "n")}
 LAYOUTS = ("groups", "replicates", *_SUMMARY_LAYOUTS)
@@ -47,7 +47,7 @@ class _Column(NamedTuple):
         return self.key.partition(": ")[2] or f"column {self.key.partition(':')[0]}"
 
 
-def _as_wide(given: Request, header: list[str]) -> Request:
+def _as_wide(given: ReadOptions, header: list[str]) -> ReadOptions:
     """The request without the names of a long table's columns, if this header has none of them.
 
     A call may name a group and a response that a wide table lacks. But where the table has one of
@@ -64,13 +64,13 @@ def _as_wide(given: Request, header: list[str]) -> Request:
     return own
 
 
-def _read_all(data: Any, given: Request) -> tuple[Columns, Request, list[str]]:
+def _read_all(data: Any, given: ReadOptions) -> tuple[Table, ReadOptions, list[str]]:
     """The table, the request as it applies to that, and the columns that it does not name."""
-    request = given
+    options = given
     others: dict[str, int] = {}
 
     def choose(header: list[str]) -> dict[str, int]:
-        nonlocal request, others
+        nonlocal options, others
         own = _as_wide(given, header)
         found = dataclasses.replace(own, response=[]).places(header)
         if len(header) < 2:
@@ -78,11 +78,11 @@ def _read_all(data: Any, given: Request) -> tuple[Columns, Request, list[str]]:
         # A position keeps columns of the same name apart. pandas names an empty heading.
         headings = (re.sub(r"^Unnamed: \d+$", "", name.strip()) for name in header)
         others = {f"{k + 1}: {x}": k for k, x in enumerate(headings) if k not in found.values()}
-        request = own
+        options = own
         return found | others
 
-    table = columns_of(data, choose, given.sheet)
-    return table, request, list(others)
+    table = read_table(data, choose, given.sheet)
+    return table, options, list(others)
 
 
 def _numbers_units(heading: str, cells: np.ndarray) -> bool:
@@ -95,7 +95,7 @@ def _numbers_units(heading: str, cells: np.ndarray) -> bool:
     return bool(are_labels and not (distinct % 1).any())
 
 
-def _columns(table: Columns, request: Request, keys: list[str]) -> tuple[Columns, list[_Column]]:
+def _columns(table: Table, options: ReadOptions, keys: list[str]) -> tuple[Table, list[_Column]]:
     """The table without a second row of headings, and the columns that hold numbers."""
     below = first_row(table)
     numbered = rf"(?:.*:)?{REPLICATE}?\s*[0-9]{{1,2}}"
@@ -104,33 +104,33 @@ def _columns(table: Columns, request: Request, keys: list[str]) -> tuple[Columns
         for key in keys
         if below[key]
     ]
-    if is_heading and all(is_heading) and not below[request.dose]:
+    if is_heading and all(is_heading) and not below[options.dose]:
         table = without_first_row(table)
-    elif not has_units_row(table, [request.dose, *keys]):
+    elif not has_units_row(table, [options.dose, *keys]):
         below = dict.fromkeys(keys, "")
-    rows = without_totals(dataclasses.replace(table, notes=[]), request.dose)
+    rows = without_totals(dataclasses.replace(table, notes=[]), options.dose)
     found = []
     heading = ""
     for key in keys:
         # Prism names only the first of a group's columns.
         heading = key.partition(": ")[2] or heading
-        if request.response and not any(matches(x, [heading]) for x in request.response):
+        if options.response and not any(matches(x, [heading]) for x in options.response):
             continue
         cells = rows.cells[key][int(has_units_row(rows, [key])) :]
         if not heading or not (labels_of(rows.cells[key]) != "").any():
             continue
-        is_unit = request.wide != "groups" and _numbers_units(heading, cells)
+        is_unit = options.wide != "groups" and _numbers_units(heading, cells)
         if holds_words(cells) or _NOTES.fullmatch(heading) or is_unit:
             found.append(_Column(key, heading, "text"))
             continue
-        stem, statistic = (heading, None) if request.wide == "groups" else statistic_in(heading)
+        stem, statistic = (heading, None) if options.wide == "groups" else statistic_in(heading)
         found.append(_Column(key, stem, statistic or statistic_in(below[key])[1]))
     return table, found
 
 
-def _without_text(table: Columns, request: Request, columns: list[_Column]) -> list[_Column]:
+def _without_text(table: Table, options: ReadOptions, columns: list[_Column]) -> list[_Column]:
     """The columns less those of notes. Labels that tell rows of one dose apart are no notes."""
-    keys = [labels_of(table.cells[name]) for name in (*(request.group or ()), request.dose)]
+    keys = [labels_of(table.cells[name]) for name in (*(options.group or ()), options.dose)]
     places = len(set(zip(*keys, strict=True)))
     texts = [each for each in columns if each.statistic == "text"]
     for column in texts:
@@ -140,7 +140,7 @@ def _without_text(table: Columns, request: Request, columns: list[_Column]) -> l
         if divides and not is_unit and not _NOTES.fullmatch(column.heading):
             raise NotWideError(
                 f"Column {column.heading!r} holds labels. If they name groups, give --group "
-                f"{','.join([*(request.group or ()), column.heading])}. Otherwise remove it."
+                f"{','.join([*(options.group or ()), column.heading])}. Otherwise remove it."
             )
     if texts:
         table.notes.append(f"These columns hold no responses: {listed(c.label for c in texts)}.")
@@ -161,7 +161,7 @@ def _is_derived(values: np.ndarray, before: np.ndarray, *, may_be_spread: bool =
     return any(np.abs(values[rows] - x).max() <= 10 * _ROUNDED * np.ptp(x) for x in spreads)
 
 
-def _with_derived_marked(table: Columns, columns: list[_Column]) -> list[_Column]:
+def _with_derived_marked(table: Table, columns: list[_Column]) -> list[_Column]:
     """The columns, with those marked that are worked out from the replicates on their left."""
     found: list[_Column] = []
     run: list[np.ndarray] = []
@@ -182,7 +182,7 @@ def _with_derived_marked(table: Columns, columns: list[_Column]) -> list[_Column
     return found
 
 
-def _with_triples_named(table: Columns, layout: str | None, run: list[_Column]) -> list[_Column]:
+def _with_triples_named(table: Table, layout: str | None, run: list[_Column]) -> list[_Column]:
     """The columns under one heading, as a mean, a spread and n if the layout says so."""
     unnamed = all(each.statistic is None for each in run)
     if layout in _SUMMARY_LAYOUTS and unnamed:
@@ -224,10 +224,10 @@ def _summary_block(columns: list[_Column]) -> Block | None:
     return Block(keys["mean"], columns[0].heading or "data", keys["n"], keys.get("sd"), se)
 
 
-def _blocks(table: Columns, request: Request, columns: list[_Column]) -> list[Block]:
+def _blocks(table: Table, options: ReadOptions, columns: list[_Column]) -> list[Block]:
     by_heading: dict[str, list[_Column]] = {}
     for heading, run in itertools.groupby(columns, lambda each: each.heading):
-        own = _with_triples_named(table, request.wide, list(run))
+        own = _with_triples_named(table, options.wide, list(run))
         by_heading.setdefault(heading, []).extend(own)
     every = itertools.chain(*by_heading.values())
     stems = {stem_of(each.heading) for each in every if each.statistic is None}
@@ -249,34 +249,34 @@ def _blocks(table: Columns, request: Request, columns: list[_Column]) -> list[Bl
             f"These columns summarise others, and are left out: {listed(c.label for c in unused)}."
         )
     headings = list(dict.fromkeys(each.heading or "data" for each in replicates))
-    if request.group and headings and request.wide != "groups":
-        if not (request.wide or are_numbered(headings) or len(headings) < len(replicates)):
+    if options.group and headings and options.wide != "groups":
+        if not (options.wide or are_numbered(headings) or len(headings) < len(replicates)):
             raise NotWideError(
                 f"Name the column of responses, as --response. If {listed(headings)} are "
                 "replicates, give --wide replicates."
             )
-        is_one = request.wide or len({stem_of(each) for each in headings}) == 1
+        is_one = options.wide or len({stem_of(each) for each in headings}) == 1
         names = ["data"] * len(headings) if is_one else headings
-    elif len(headings) < len(replicates) and request.wide is None:
+    elif len(headings) < len(replicates) and options.wide is None:
         names = headings
     else:
-        names = groups_of(headings, request.wide, request.wanted)
+        names = groups_of(headings, options.wide, options.wanted)
     groups = dict(zip(headings, names, strict=True))
     return summaries + [
-        Block(each.key, groups[each.heading or "data"], request.total) for each in replicates
+        Block(each.key, groups[each.heading or "data"], options.total) for each in replicates
     ]
 
 
-def _looks_long(table: Columns, request: Request, columns: list[_Column]) -> bool:
+def _looks_long(table: Table, options: ReadOptions, columns: list[_Column]) -> bool:
     """Whether doses repeat beside a column of a few codes, which name groups."""
     rows = table.rows.size
-    if request.group or len(set(labels_of(table.cells[request.dose]))) == rows:
+    if options.group or len(set(labels_of(table.cells[options.dose]))) == rows:
         return False
     numbers = (each for each in columns if each.statistic is None)
     return any(len(set(labels_of(table.cells[each.key]))) <= rows / 4 for each in numbers)
 
 
-def _check_summaries(table: Columns, columns: list[_Column]) -> None:
+def _check_summaries(table: Table, columns: list[_Column]) -> None:
     """Refuse a column that only its heading makes a summary of others: SD is a strain of rat."""
     plain_ones = [each for each in columns if each.statistic is None]
     has_replicates = len({stem_of(each.heading) for each in plain_ones}) < len(plain_ones)
@@ -296,12 +296,12 @@ def _check_summaries(table: Columns, columns: list[_Column]) -> None:
             )
 
 
-def _without_blank_wells(table: Columns, request: Request, blocks: list[Block]) -> list[Block]:
+def _without_blank_wells(table: Table, options: ReadOptions, blocks: list[Block]) -> list[Block]:
     """The blocks less those that are called blank, and read as low as blanks do at every dose."""
-    called = [b for b in blocks if is_surely_blank(str(b.group)) and b.group not in request.wanted]
+    called = [b for b in blocks if is_surely_blank(str(b.group)) and b.group not in options.wanted]
     if not called or len(called) == len(blocks):
         return blocks
-    rows = without_totals(dataclasses.replace(table, notes=[]), request.dose)
+    rows = without_totals(dataclasses.replace(table, notes=[]), options.dose)
     readings = {block: rough_numbers(rows.cells[block.response]) for block in blocks}
     others = np.concatenate([x[np.isfinite(x)] for b, x in readings.items() if b not in called])
     ceiling = others.min() + _BLANK_SHARE * np.ptp(others) if others.size else -np.inf
@@ -315,33 +315,33 @@ def _without_blank_wells(table: Columns, request: Request, blocks: list[Block]) 
     return [block for block in blocks if block not in blank]
 
 
-def read_wide(data: Any, given: Request) -> tuple[Columns, Request, list[Block]]:
+def read_wide(data: Any, given: ReadOptions) -> tuple[Table, ReadOptions, list[Block]]:
     """The table, the request as it applies to that, and the columns of its responses."""
-    table, request, keys = _read_all(data, given)
-    table, columns = _columns(table, request, keys)
+    table, options, keys = _read_all(data, given)
+    table, columns = _columns(table, options, keys)
     labels = {each.key: each.label for each in columns if each.statistic == "text"}
-    columns = _without_text(table, request, columns)
-    lacks_group = given.group and not (request.group or given.wide)
+    columns = _without_text(table, options, columns)
+    lacks_group = given.group and not (options.group or given.wide)
     no_group = NotWideError(
         f"Unknown column {given.group!r}, and the other columns are not those of several groups. "
         "Check --group."
     )
     if not columns:
         raise NotWideError("The table has no columns of responses. Name one, as --response.")
-    if lacks_group and _looks_long(table, request, columns):
+    if lacks_group and _looks_long(table, options, columns):
         raise no_group
-    if request.wide is None:
-        if not request.group:
+    if options.wide is None:
+        if not options.group:
             _check_summaries(table, columns)
         columns = _with_derived_marked(table, columns)
-    blocks = _without_blank_wells(table, request, _blocks(table, request, columns))
+    blocks = _without_blank_wells(table, options, _blocks(table, options, columns))
     if not blocks:
         raise NotWideError("The table has only summaries. Add the responses, or their means.")
     groups = [str(block.group) for block in blocks]
     if lacks_group and len(set(groups)) == 1:
         raise no_group
     counts = ", ".join(f"{name} ({groups.count(name)})" for name in dict.fromkeys(groups))
-    if request.group and len(set(groups)) == 1:
+    if options.group and len(set(groups)) == 1:
         blocks = [block._replace(group=None) for block in blocks]
         table.notes.append(f"Read with {len(blocks)} responses in each row.")
     else:
@@ -352,4 +352,4 @@ def read_wide(data: Any, given: Request) -> tuple[Columns, Request, list[Block]]
         table.notes.append("Read as summary data: means, each with its SD or SEM and its N.")
     kept = {*labels, *(name for block in blocks for name in block.columns)}
     cells = {name: x for name, x in table.cells.items() if name in kept or name not in keys}
-    return dataclasses.replace(table, cells=cells, headings=labels), request, blocks
+    return dataclasses.replace(table, cells=cells, headings=labels), options, blocks

@@ -26,7 +26,7 @@ _CELLS_A_SIZE = 8
 _DOSES_A_SIZE = 64
 
 
-class Table(NamedTuple):
+class NodeTable(NamedTuple):
     """One group's curves at their nodes, for means that lie near `centre`.
 
     Attributes:
@@ -47,10 +47,12 @@ class Table(NamedTuple):
 
 def has_nodes(arm: Arm) -> bool:
     """Whether a curve is linear but for a few parameters with finite limits."""
-    bent = ~arm.linear
-    limited = np.isfinite(arm.box)[:, bent].all()
-    plain = arm.unknowns.is_builtin and arm.doses.size <= _MOST_CELLS
-    few = arm.linear.any() and not arm.straight[bent].any() and bent.sum() in _NODES
+    nonlinear = ~arm.linear
+    limited = np.isfinite(arm.bounds)[:, nonlinear].all()
+    plain = arm.space.is_builtin and arm.doses.size <= _MOST_CELLS
+    few = (
+        arm.linear.any() and not arm.enters_linearly[nonlinear].any() and nonlinear.sum() in _NODES
+    )
     return bool(plain and limited and few)
 
 
@@ -84,8 +86,8 @@ class Nodes:
         self._centre = centre
         self._variance = variance
         self._root = whitened(part.system, np.diag(np.sqrt(part.data.cells.counts[:, 0, 0])))
-        self._roles = [role for role in arm.unknowns.roles if not role.linear]
-        lower, upper = (end[~arm.linear, 0] for end in arm.box)
+        self._roles = [role for role in arm.space.roles if not role.linear]
+        lower, upper = (end[~arm.linear, 0] for end in arm.bounds)
         if not self._roles:
             self._fit_at(np.zeros((0, 1)))
         elif len(self._roles) == 1:
@@ -137,7 +139,7 @@ class Nodes:
         self._coordinates = (self._basis * residual).sum(1)
         self._misfit = residual - (self._basis * self._coordinates[:, None]).sum(0)
 
-    def table(self, z: np.ndarray, *, adjusted: bool) -> Table:
+    def table(self, z: np.ndarray, *, adjusted: bool) -> NodeTable:
         """The table of the curve at some doses; if `adjusted`, less its value at dose 0."""
         cells = self._part.data.cells
         doses = padded(np.append(z, 0.0) if adjusted else z, _DOSES_A_SIZE)[:, None, None]
@@ -152,7 +154,7 @@ class Nodes:
         by_cell = (
             with_empty_cells(x, -1) for x in (self._basis.transpose(2, 0, 1), self._misfit.T)
         )
-        return Table(with_empty_cells(self._centre, 0), root, *by_cell, rows, base)  # type: ignore[call-arg]
+        return NodeTable(with_empty_cells(self._centre, 0), root, *by_cell, rows, base)  # type: ignore[call-arg]
 
 
 def with_empty_cells(array: np.ndarray, axis: int) -> np.ndarray:
@@ -160,7 +162,7 @@ def with_empty_cells(array: np.ndarray, axis: int) -> np.ndarray:
     return padded(array, _CELLS_A_SIZE, axis, "constant")
 
 
-def joined_tables(tables: Sequence[Table]) -> Table:
+def joined_tables(tables: Sequence[NodeTable]) -> NodeTable:
     """One table with the nodes of several shapes of a group."""
     linear = max(each.basis.shape[1] for each in tables)
     return tables[0]._replace(

@@ -16,10 +16,10 @@ from jaxtyping import Bool, Float
 
 from ...._curves.targets import is_curve_target
 from ...._estimation.data import Data
-from ...._estimation.descent import Box, Pin
+from ...._estimation.descent import Bounds, PseudoObservation
 from ...._estimation.estimate import Estimate
 from ...._estimation.regression import Regression
-from ...contrasts import Comparison, with_errors
+from ...contrasts import Comparison, contrasts_with_errors
 
 # The pin is this much stiffer than the data.
 STIFF = 300.0
@@ -51,7 +51,9 @@ class Profile:
         self.is_of_doses = comparison.is_of_doses
         self.data = data.of(groups)
         self.least = self.fits.misfits / self.fits.variances
-        found = with_errors(self.regression, comparison, self.fits._replace(moves=None))
+        found = contrasts_with_errors(
+            self.regression, comparison, self.fits._replace(jackknife=None)
+        )
         self.estimate, error = (each[0] for each in found)
         # At a fit on a limit a standard error can be far too large, so it is capped by the usual
         # one.
@@ -76,7 +78,7 @@ class Profile:
         """Fits pinned near `value`: their parameters, their contrast, and its W."""
         coefficients = np.repeat(self.weights[:, None], sets.size, 1)
         stiffness = STIFF / self.scale[row, sets] ** 2 if stiffness is None else stiffness
-        pin = Pin(self.z[row], coefficients, value, stiffness)
+        pin = PseudoObservation(self.z[row], coefficients, value, stiffness)
         weights = self.fits.weights[..., sets]
         found = self.regression.descend(
             self.data.pick(sets), start, weights, pin=pin, target=self.target, passes=passes
@@ -126,24 +128,26 @@ class Profile:
         sets = np.arange(critical.size)
         for k, own in enumerate(self.regression.by_group(self.fits.theta)):
             arm = self.regression.arms[k]
-            if arm.straight.all() or not self.weights[k] or not count:
+            if arm.enters_linearly.all() or not self.weights[k] or not count:
                 continue
             nodes = arm.starts[
                 :, np.random.default_rng(0).permutation(arm.starts.shape[1])[: 16 * count]
             ]
             source = sets.repeat(nodes.shape[1])
-            held = ~arm.straight[:, None] & arm.unknowns.is_builtin
-            start = np.where(arm.straight[:, None], own[:, source], np.tile(nodes, sets.size))
+            held = ~arm.enters_linearly[:, None] & arm.space.is_builtin
+            start = np.where(
+                arm.enters_linearly[:, None], own[:, source], np.tile(nodes, sets.size)
+            )
             tried = self.regression.part(k).descend(
                 self.data.of([k]).pick(source),
                 start[:, None],
                 self.fits.weights[:, [k]][..., source],
-                Box(*(np.where(held, start, end)[:, None] for end in arm.box)),
-                passes=1 if arm.unknowns.is_builtin else 2,
+                Bounds(*(np.where(held, start, end)[:, None] for end in arm.bounds)),
+                passes=1 if arm.space.is_builtin else 2,
             )
             near = (tried.misfit[0] <= (self.least[k] + critical)[source]).reshape(sets.size, -1)
             # Evenly spread among the plausible ones, in the order of the first nonlinear parameter.
-            first = tried.theta[np.argmin(arm.straight), 0].reshape(near.shape)
+            first = tried.theta[np.argmin(arm.enters_linearly), 0].reshape(near.shape)
             order = np.argsort(np.where(near, first, np.inf))
             ranks = (
                 np.linspace(0, 1, count) * np.maximum(near.sum(1, keepdims=True) - 1, 0)
@@ -256,9 +260,9 @@ class _Search:
     def is_open(self) -> np.ndarray:
         """Whether each edge is short of its goal, or rests on a limit of a dose parameter."""
         regression = self.profile.regression
-        roles = (arm.unknowns.roles for arm in regression.arms)
+        roles = (arm.space.roles for arm in regression.arms)
         doses = regression.joined([np.array([[x.is_dose] for x in own]) for own in roles]) > 0
-        on_limit = np.any([np.isclose(self.theta, end, 1e-6, 0) for end in regression.box], 0)
+        on_limit = np.any([np.isclose(self.theta, end, 1e-6, 0) for end in regression.bounds], 0)
         # An edge with next to no deviance to spend is found at once, at the estimate itself.
         short = (self.inside[1] < 0.98 * self.goal - _FOUND) | (self.inside[0] > self.farthest)
         return self.usable & (

@@ -20,11 +20,11 @@ from ...contrasts import ByContrast, Comparison, differences
 from ...fitting.candidates import Candidates
 from ...settings import Settings
 from ..bootstrap import replicates, upper_quantiles
-from ..floors import Floors, floors_of
+from ..floors import Floors, error_floors_of_fits
 from .nodes import has_nodes
 from .profile import Edges, Profile, edges
 from .shape_profile import ShapeProfiles
-from .tabulated import Tables
+from .tabulated import NodeTables
 
 
 class Likelihood:
@@ -46,7 +46,7 @@ class Likelihood:
         is_plain = not regression.by_cell and (candidates is not None or not regression.linked)
         have_nodes = all(has_nodes(part.arms[0]) for each in shapes for part in each)
         if near is not None and comparison.is_of_curves and is_plain and have_nodes:
-            self.tables = Tables(regression, shapes, comparison, near)
+            self.tables = NodeTables(regression, shapes, comparison, near)
 
     def of(self, comparison: Comparison) -> "Likelihood":
         """The same for a part of the comparison, or at other doses."""
@@ -91,11 +91,11 @@ class Likelihood:
         if self.candidates is None or self.candidates.are_chosen:
             truth = differences(self.regression, self.comparison, fits)
         else:
-            contest = self.candidates.contest(data, fits)
-            means, truth = self.candidates.winning(contest, self.comparison)
+            candidate_fits = self.candidates.candidate_fits(data, fits)
+            means, truth = self.candidates.winning(candidate_fits, self.comparison)
         width = len(truth) * (1 if self.tables else 8)
         drawn = replicates(self.regression, fits, settings.replicates, random, width, means)
-        floors = floors_of(self.regression, self.comparison, fits)
+        floors = error_floors_of_fits(self.regression, self.comparison, fits)
         parts = [
             self.statistic(own, source, truth[..., number], floors[..., number])
             for number, source, own in drawn
@@ -108,7 +108,7 @@ class Likelihood:
 
     def edges(self, data: Data, fits: Estimate, critical: np.ndarray, starts: int) -> Edges:
         """The bands, as (2, contrasts, z, sets). For one shape's own fits, C may be by z too."""
-        floors = floors_of(self.regression, self.comparison, fits)
+        floors = error_floors_of_fits(self.regression, self.comparison, fits)
         if self.tables is not None:
             found = self.tables.edges(data, critical, floors)
             return Edges(found, np.zeros(found.shape, bool))

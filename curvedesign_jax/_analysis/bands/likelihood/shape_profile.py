@@ -30,7 +30,7 @@ class ShapeProfiles:
         self._parts = candidates.parts
         self._comparison = comparison
         self._data = data
-        self._contest = candidates.contest(data, noise)
+        self._contest = candidates.candidate_fits(data, noise)
 
     def _profile(self, group: int, candidate: int, sets: np.ndarray) -> Profile:
         return Profile(

@@ -32,7 +32,7 @@ from ...._runtime.threads import cores
 from ...contrasts import ByContrast, Comparison
 from ..floors import Floors
 from .budgets import SIGNS, best_edges, budget_shares
-from .nodes import Nodes, Table, joined_tables, with_empty_cells
+from .nodes import Nodes, NodeTable, joined_tables, with_empty_cells
 
 _BUDGETS = 24
 _SETS = 32
@@ -59,7 +59,7 @@ class _Term(NamedTuple):
     spread: Array
 
 
-def _squares(table: Table, means: Array) -> tuple[Array, Array]:
+def _squares(table: NodeTable, means: Array) -> tuple[Array, Array]:
     """The sum of squares about the cells' means at each node, and the linear coordinates."""
     moved = table.root @ (means - table.centre)
     coordinates = table.basis @ moved
@@ -68,12 +68,12 @@ def _squares(table: Table, means: Array) -> tuple[Array, Array]:
     return unfitted - fitted, coordinates
 
 
-def _fitted(table: Table, means: Array, variance: Array) -> _AtNodes:
+def _fitted(table: NodeTable, means: Array, variance: Array) -> _AtNodes:
     squares, coordinates = _squares(table, means)
     return _AtNodes((squares - squares.min(0)) / variance, coordinates, variance)
 
 
-def _at_node(table: Table, fits: _AtNodes, weight: Array, node: Array) -> _Term:
+def _at_node(table: NodeTable, fits: _AtNodes, weight: Array, node: Array) -> _Term:
     """The term at one node."""
     rows = table.rows[node]
     coordinates = fits.coordinates[node]
@@ -84,7 +84,7 @@ def _at_node(table: Table, fits: _AtNodes, weight: Array, node: Array) -> _Term:
     )
 
 
-def _at_nodes(table: Table, fits: _AtNodes, weight: Array, nodes: Array) -> _Term:
+def _at_nodes(table: NodeTable, fits: _AtNodes, weight: Array, nodes: Array) -> _Term:
     """The term at a node of its own for each data set, and perhaps for each z."""
     z, sets = np.indices((table.base.shape[1], nodes.shape[1]), sparse=True)
     rows = [table.rows[nodes, k, z] for k in range(table.rows.shape[1])]
@@ -95,7 +95,7 @@ def _at_nodes(table: Table, fits: _AtNodes, weight: Array, nodes: Array) -> _Ter
     )
 
 
-def _at_best_node(table: Table, fits: _AtNodes, weight: Array) -> _Term:
+def _at_best_node(table: NodeTable, fits: _AtNodes, weight: Array) -> _Term:
     """The term of each data set's best fit."""
     return _at_nodes(table, fits, weight, fits.excess.argmin(0)[None])
 
@@ -118,7 +118,7 @@ def _marked(value: Array, node: Array, mask: int) -> Array:
 
 
 def _statistic(
-    tables: list[Table],
+    tables: list[NodeTable],
     weights: Array,
     means: list[Array],
     variances: Array,
@@ -167,7 +167,7 @@ def _statistic(
     return jnp.minimum(least, found).max(0)
 
 
-def _reach(table: Table, fits: _AtNodes, weight: Array, spent: Array) -> Array:
+def _reach(table: NodeTable, fits: _AtNodes, weight: Array, spent: Array) -> Array:
     def shortfall(node: Array) -> Array:
         excess, response, spread = _at_node(table, fits, weight, node)
         left = spent - excess
@@ -179,7 +179,7 @@ def _reach(table: Table, fits: _AtNodes, weight: Array, spent: Array) -> Array:
 
 
 def _edges(
-    tables: list[Table],
+    tables: list[NodeTable],
     weights: Array,
     means: list[Array],
     variances: Array,
@@ -196,7 +196,7 @@ def _edges(
     return jnp.stack([jnp.minimum(lower, estimate - least), jnp.maximum(upper, estimate + least)])
 
 
-def _least_squares(table: Table, means: Array) -> Array:
+def _least_squares(table: NodeTable, means: Array) -> Array:
     return _squares(table, means)[0].min(0)
 
 
@@ -211,7 +211,7 @@ def _in_blocks(kernel: Any, fixed: tuple, arguments: tuple, size: int = _SETS) -
     return in_blocks(lambda _, own: kernel(*fixed, *own), (), arguments, size, cores())
 
 
-class Tables:
+class NodeTables:
     """The tables of a comparison, for data drawn near a fit. `shapes` are each group's."""
 
     def __init__(
@@ -229,7 +229,7 @@ class Tables:
             for k, own in enumerate(shapes)
         ]
 
-    def of(self, comparison: Comparison) -> "Tables":
+    def of(self, comparison: Comparison) -> "NodeTables":
         """The same nodes, for other contrasts or doses."""
         other = copy.copy(self)
         other._comparison = comparison
@@ -237,7 +237,7 @@ class Tables:
         return other
 
     @functools.cached_property
-    def _tables(self) -> list[Table]:
+    def _tables(self) -> list[NodeTable]:
         _, target, z = self._comparison
         adjusted = target == "placebo_adjusted"
         return [joined_tables([x.table(z, adjusted=adjusted) for x in own]) for own in self._nodes]

@@ -26,7 +26,7 @@ class MissingColumnError(CurveDesignError):
 
 
 @dataclasses.dataclass(frozen=True)
-class Columns:
+class Table:
     """Cells by column: floats, or objects with "" for an empty cell.
 
     Attributes:
@@ -73,7 +73,7 @@ class Columns:
             return np.zeros(self.rows.size, bool)
         return self.distinct(name).where(test, clue)
 
-    def only(self, kept: Any) -> "Columns":
+    def only(self, kept: Any) -> "Table":
         """The table with some of its rows."""
         return dataclasses.replace(
             self,
@@ -84,7 +84,7 @@ class Columns:
             row_names=None if self.row_names is None else self.row_names[kept],
         )
 
-    def with_column(self, name: str, cells: np.ndarray) -> "Columns":
+    def with_column(self, name: str, cells: np.ndarray) -> "Table":
         """The table with other cells in one column."""
         return dataclasses.replace(self, cells=self.cells | {name: cells}, known={})
 

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 from ..._runtime import sizes
 from ..._runtime.names import matches
-from ..files.columns import named
+from ..files.table import named
 from .covariates import column_of
 
 
 @dataclasses.dataclass(frozen=True)
-class Request:
+class ReadOptions:
     """The columns to read, and the choices that settle what a table leaves open: see `analyze`.
 
     Attributes:
@@ -55,7 +55,7 @@ class Request:
         """Whether each group is fitted alone, so that a control may count for several."""
         return self.most_groups == sizes.CURVES
 
-    def spelled_out(self, header: list[str]) -> "Request":
+    def spelled_out(self, header: list[str]) -> "ReadOptions":
         """The request with a list for each option that may name several of these columns."""
 
         def several(given: str | Sequence[str] | None) -> list[str]:

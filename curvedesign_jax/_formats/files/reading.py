@@ -15,10 +15,10 @@ import numpy as np
 from ..._runtime import sizes
 from ..._runtime.errors import CurveDesignError, brief, unknown
 from ..._runtime.names import AmbiguousError, meant
-from .columns import MOST_LABELS, Chooser, Columns, listed, unchosen
 from .distinct import Distinct
 from .frames import PARQUET, as_pandas, frame_columns, read_parquet
 from .sheets import WORKBOOKS, Markup, NumberedRows, letter_of, sheets_of
+from .table import MOST_LABELS, Chooser, Table, listed, unchosen
 from .text import decode, read_bytes
 
 # How far down a header is looked for, below any title.
@@ -130,7 +130,7 @@ class _FewDistinct:
         return Distinct(np.concatenate(self._positions), list(self.codes))
 
 
-def _collect(rows: NumberedRows, header: _Header) -> Columns:
+def _collect(rows: NumberedRows, header: _Header) -> Table:
     """The rows below a header as columns."""
     numbers: list[int] = []
     chosen: dict[str, list[Any]] = {name: [] for name in header.places}
@@ -147,7 +147,7 @@ def _collect(rows: NumberedRows, header: _Header) -> Columns:
     if not numbers:
         raise CurveDesignError("It has a header and no rows. Check that it is the right file.")
     found = {name: other.column() for name, other in others.items()}
-    return Columns(
+    return Table(
         {name: np.array(cells, object) for name, cells in chosen.items()},
         np.array(numbers),
         row_names=found.pop(_ROW_NAMES).cells() if _ROW_NAMES in found else None,
@@ -166,7 +166,7 @@ def _likeliest_error(misses: list[_NoHeader]) -> CurveDesignError:
     return max(reversed(misses), key=lambda each: each.words, default=nothing).error
 
 
-def _delimited(text: str, choose: Chooser) -> Columns:
+def _delimited(text: str, choose: Chooser) -> Table:
     tried = {}
     # One that is not in the text gives a single column, and takes long to find no header there.
     for delimiter in sorted(DELIMITERS, key=lambda each: each not in text):
@@ -192,7 +192,7 @@ def _within_table(source: _Source, header: _Header) -> NumberedRows:
     return ((number, row[: header.width]) for number, row in _body(source, header))
 
 
-def _unmerged(table: Columns, header: _Header, markup: Markup) -> Columns:
+def _unmerged(table: Table, header: _Header, markup: Markup) -> Table:
     """The table with the value of each merged range in all its rows."""
     merged: dict[str, str] = {}
     names = {place: name for name, place in header.places.items()}
@@ -205,7 +205,7 @@ def _unmerged(table: Columns, header: _Header, markup: Markup) -> Columns:
     return dataclasses.replace(table, merged=merged)
 
 
-def _markup_notes(table: Columns, header: _Header, markup: Markup) -> list[str]:
+def _markup_notes(table: Table, header: _Header, markup: Markup) -> list[str]:
     def letters(places: set[int]) -> str:
         return listed(letter_of(k) for k in sorted(places & set(header.places.values())))
 
@@ -227,7 +227,7 @@ def _markup_notes(table: Columns, header: _Header, markup: Markup) -> list[str]:
     return notes
 
 
-def _workbook(content: bytes, choose: Chooser, wanted: str | None) -> Columns:
+def _workbook(content: bytes, choose: Chooser, wanted: str | None) -> Table:
     sheets = sheets_of(content)
     if wanted is not None:
         if (name := meant(wanted, list(sheets))) is None:
@@ -258,7 +258,7 @@ def is_path(data: Any) -> bool:
     return isinstance(data, (str, os.PathLike))
 
 
-def columns_of(data: Any, choose: Chooser, sheet: str | None = None) -> Columns:
+def read_table(data: Any, choose: Chooser, sheet: str | None = None) -> Table:
     """The chosen columns of a file, a data frame or a mapping of columns."""
     content = read_bytes(data, sizes.DATA_BYTES) if is_path(data) else b""
     if sheet is not None and not content.startswith(WORKBOOKS):

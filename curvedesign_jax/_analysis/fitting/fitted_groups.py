@@ -10,11 +10,11 @@ import numpy as np
 
 from ..._curves.model import Model
 from ..._curves.noise import OfDose, PowerOfMean
-from ..._estimation.best_fit import each_alone, together
+from ..._estimation.best_fit import fit_jointly, fit_separately
 from ..._estimation.estimate import Estimate
-from ..._estimation.jackknife import Linearised, Units, linearised, with_units
+from ..._estimation.jackknife import LinearModel, UnitCounts, linear_model, with_units
 from ..._estimation.noise_model import DISPERSED
-from ..._estimation.one_curve import figures_of
+from ..._estimation.one_curve import fit_statistics
 from ..._estimation.regression import Regression
 from ..._formats.layouts.observations import Observations
 from ..._runtime.errors import CurveDesignError
@@ -27,7 +27,7 @@ from .outliers import outlier_scores
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Evidence:
+class FittedGroups:
     """Observations with their regression and its best fit.
 
     Attributes:
@@ -39,7 +39,7 @@ class Evidence:
         candidates: The shapes that the groups may have. The regression has those of least AIC.
     """
 
-    seen: Observations
+    observations: Observations
     modelling: Modelling
     regression: Regression
     estimate: Estimate
@@ -48,23 +48,25 @@ class Evidence:
     tested: list[str]
     notes: list[str]
     dispersion: dict[str, Any] | None
-    units: Units | None = None
+    units: UnitCounts | None = None
     outliers: tuple[dict[str, Any], ...] = ()
     candidates: Candidates | None = None
 
-    def by_unit(self, labels: np.ndarray) -> Linearised:
+    def by_unit(self, labels: np.ndarray) -> LinearModel:
         """The fit as a linear model of the units that a column names."""
-        return linearised(self.regression, self.estimate, [labels[own] for own in self.rows])
+        return linear_model(self.regression, self.estimate, [labels[own] for own in self.rows])
 
-    def with_units(self) -> "Evidence":
+    def with_units(self) -> "FittedGroups":
         """The same, with the covariance that the experimental units give, if there are any."""
-        if self.seen.units is None:
+        if self.observations.units is None:
             return self
-        units, estimate = with_units(self.regression, self.estimate, self.by_unit(self.seen.units))
+        units, estimate = with_units(
+            self.regression, self.estimate, self.by_unit(self.observations.units)
+        )
         return dataclasses.replace(self, units=units, estimate=estimate)
 
     @functools.cached_property
-    def separate(self) -> "Evidence | None":
+    def separate(self) -> "FittedGroups | None":
         """The same without the `tested` parameters shared; None if that cannot be fitted."""
         if not self.tested:
             return self
@@ -73,7 +75,7 @@ class Evidence:
         )
         try:
             regression.check_data()
-            estimate = together(regression, regression.joined(self.alone))
+            estimate = fit_jointly(regression, regression.joined(self.alone))
         except CurveDesignError:
             return None
         found = dataclasses.replace(
@@ -97,14 +99,19 @@ class Evidence:
         """Each group's fit."""
         found = []
         regression = self.regression
-        for k, (arm, doubts) in enumerate(
+        for k, (arm, uncertainty) in enumerate(
             zip(regression.arms, regression.uncertainty(self.estimate), strict=True)
         ):
             assert arm.rows is not None
-            own = regression.fits_of([k], self.estimate._replace(moves=None))
+            own = regression.fits_of([k], self.estimate._replace(jackknife=None))
             own = own._replace(relative=own.relative[: arm.doses.size])
-            figures = figures_of(
-                arm.family, arm.rows, arm.data, own, doubts, bends=not arm.straight.all()
+            figures = fit_statistics(
+                arm.family,
+                arm.rows,
+                arm.data,
+                own,
+                uncertainty,
+                is_nonlinear=not arm.enters_linearly.all(),
             )
             fit = fit_of(arm.name, arm.model, arm.family, figures, arm.data, arm.covariates)
             dispersion = own.variances.item() if arm.noise.dispersed else None
@@ -114,18 +121,18 @@ class Evidence:
         return found
 
 
-def fitted(
-    seen: Observations,
+def fit_observations(
+    observations: Observations,
     models: Mapping[str, Model],
     modelling: Modelling,
     target: Any,
     alone: list[np.ndarray] | None = None,
-) -> Evidence:
+) -> FittedGroups:
     """The evidence, before any look at outliers or units. Each curve's fit `alone` may be known."""
-    regression, rows, tested, notes = assemble(seen, models, modelling, target)
-    regression, apart = each_alone(regression, alone)
+    regression, rows, tested, notes = assemble(observations, models, modelling, target)
+    regression, apart = fit_separately(regression, alone)
     alone = regression.by_group(apart)
-    estimate = together(regression, apart)
+    estimate = fit_jointly(regression, apart)
     for arm, variance in zip(
         regression.arms, estimate.variances / estimate.relative.max(0), strict=True
     ):
@@ -140,26 +147,28 @@ def fitted(
         regression, estimate = with_dispersion(
             regression, estimate, modelling.dispersion == "estimate"
         )
-    return Evidence(seen, modelling, regression, estimate, alone, rows, tested, notes, test)
+    return FittedGroups(
+        observations, modelling, regression, estimate, alone, rows, tested, notes, test
+    )
 
 
-def evidence_of(
-    seen: Observations,
+def fit_with_outlier_test(
+    observations: Observations,
     models: Mapping[str, Model],
     modelling: Modelling,
     target: Any,
     alone: list[np.ndarray] | None = None,
-) -> Evidence:
+) -> FittedGroups:
     """The evidence of some groups' observations. `target` is the user's function, or None."""
-    found = fitted(seen, models, modelling, target, alone)
-    units = None if seen.units is None else [seen.units[own] for own in found.rows]
+    found = fit_observations(observations, models, modelling, target, alone)
+    units = None if observations.units is None else [observations.units[own] for own in found.rows]
     scores = outlier_scores(found.regression, found.estimate, units)
     outliers = {
         row: {
             "group": name,
-            "row": int(seen.places[row]),
-            "dose": float(seen.dose[row]),
-            "response": float(seen.response[row]),
+            "row": int(observations.places[row]),
+            "dose": float(observations.dose[row]),
+            "response": float(observations.response[row]),
             "standard_deviations": float(score),
             "dropped": modelling.drops_outliers,
         }
@@ -168,7 +177,9 @@ def evidence_of(
     }
     if outliers and modelling.drops_outliers:
         out = list(outliers)
-        groups = {name: rows[~np.isin(rows, out)] for name, rows in seen.groups.items()}
-        kept = seen._replace(groups=groups, controls=seen.controls[~np.isin(seen.controls, out)])
-        found = fitted(kept, models, modelling, target)
+        groups = {name: rows[~np.isin(rows, out)] for name, rows in observations.groups.items()}
+        kept = observations._replace(
+            groups=groups, controls=observations.controls[~np.isin(observations.controls, out)]
+        )
+        found = fit_observations(kept, models, modelling, target)
     return dataclasses.replace(found, outliers=tuple(outliers.values())).with_units()

@@ -12,7 +12,7 @@ from .fit import Fit
 
 # No verdict rests on the band of a dose target, or on what one shape or one unit alone would give.
 _DEFERRED = ("band", "_by_shape", "_by_unit")
-SHOWN = {True: "yes", False: "not shown", None: ""}
+SIMILAR_IN_WORDS = {True: "yes", False: "not shown", None: ""}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -105,11 +105,13 @@ class SimilarityTest(Tabular):
 
     def _tables(self) -> list[list[dict[str, Any]]]:
         fields = {key.replace("_", " "): value for key, value in dataclasses.asdict(self).items()}
-        return [[{"test": fields.pop("name")} | fields | {"similar": SHOWN[self.similar]}]]
+        return [
+            [{"test": fields.pop("name")} | fields | {"similar": SIMILAR_IN_WORDS[self.similar]}]
+        ]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Findings(Tabular):
+class AnalysisFields(Tabular):
     """The fields of an `Analysis`, whose docstring says what each is."""
 
     fits: tuple[Fit, ...]
@@ -173,4 +175,4 @@ class Findings(Tabular):
 
 
 for _name in _DEFERRED:
-    setattr(Findings, _name, _OnFirstUse(_name))
+    setattr(AnalysisFields, _name, _OnFirstUse(_name))
