@@ -142,9 +142,9 @@ def _screened(
                 curves[:, batch.groups] = estimands(
                     fits.system, batch.data.cells, "curve", "values", *at
                 )[:, 0]
-        advance(batch.groups.size)
+        update(advance=batch.groups.size)
 
-    with progress_bar(f"{count:,} curves", count, progress) as advance:
+    with progress_bar(f"{count:,} curves", count, progress) as update:
         on_threads(add, list(batches_of(cells, table.wanted)), min(cores(), _MOST_THREADS))
     labels = dict.fromkeys(
         label for label, _ in observations.missing if label.lower() not in MISSING

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import sys
-from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from jaxtyping import Float, Int
 
 from .._analysis.settings import Settings
 from .._formats.output.display import Tabular, finite_or_none
+from .._formats.output.progress import progress_bar
 from .._planning.baselines import usual_designs
 from .._planning.listing import design_dicts
 from .._planning.rounding import ExactDesign, round_design, with_subjects
@@ -113,19 +113,6 @@ class SimulatedDesign(Tabular):
         return [self.design._tables()[0], figures]
 
 
-@contextlib.contextmanager
-def _progress(shown: bool | None) -> Iterator[Callable[[str, float], None]]:
-    """A function that shows a stage's name and the share of all the work that is done."""
-    from rich.console import Console
-    from rich.progress import Progress
-
-    if shown is None:
-        shown = sys.stderr.isatty() or "ipykernel" in sys.modules
-    with Progress(console=Console(stderr=True), disable=not shown) as bar:
-        task = bar.add_task("Solving", total=1.0)
-        yield lambda stage, done: bar.update(task, description=stage, completed=done)
-
-
 def _figures(estimator: WidthEstimator, exact: ExactDesign | None, seed: int) -> dict[str, float]:
     """The width and coverage of a design, as `simulate` finds them, averaged over the scenarios."""
     trials, replicates = _REPORTED[estimator.quick]
@@ -185,7 +172,9 @@ def simulated_design(
     settings = Settings.checked(
         None, 0.05, 99, seed, band, problem.target, bool(fitting.candidates)
     )
-    with _progress(progress) as show:
+    if progress is None and "ipykernel" in sys.modules:
+        progress = True
+    with progress_bar("Solving", 1.0, progress) as update:
         solution = solve(problem)
         optimum = round_design(problem, solution)
         designs, allocation, name = usual_designs(problem, solution)
@@ -193,13 +182,13 @@ def simulated_design(
         with contextlib.suppress(CurveDesignError):
             usual = round_design(problem, designs, allocation=allocation)
         estimator = WidthEstimator(problem, solution, settings, fitting, [optimum, usual])
-        show("Proposing designs", 0.1)
+        update(description="Proposing designs", completed=0.1)
         ranked = improve(
             estimator,
             [optimum, usual, *proposals(estimator, solution, optimum)],
-            lambda done: show("Improving the best", 0.15 + 0.6 * done),
+            lambda done: update(description="Improving the best", completed=0.15 + 0.6 * done),
         )
-        show("Choosing", 0.75)
+        update(description="Choosing", completed=0.75)
         # On new draws, since the search has fitted its own. A simpler design wins a close race.
         finalists = [optimum, usual, *ranked[:_FINALISTS]]
         referee = estimator.with_new_draws()
@@ -213,14 +202,14 @@ def simulated_design(
         for k, (key, each) in enumerate(
             (("simulated", chosen), ("large-sample optimum", optimum), ("usual", usual))
         ):
-            show("Checking on fresh trials", 0.82 + 0.06 * k)
+            update(description="Checking on fresh trials", completed=0.82 + 0.06 * k)
             same = k > 0 and each is chosen
             figures[key] = (
                 figures["simulated"]
                 if same
                 else _figures(estimator, each, int(settings.random(7).integers(2**40)))
             )
-        show("Done", 1.0)
+        update(description="Done", completed=1.0)
     assert chosen is not None
     return SimulatedDesign(
         chosen,

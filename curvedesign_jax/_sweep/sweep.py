@@ -60,13 +60,13 @@ def sweep_chunks(
     chunks = ((k, rows[k * size : (k + 1) * size]) for k in unfinished)
     done = len(rows) - sum(min(size, len(rows) - k * size) for k in unfinished)
     in_memory = {}
-    with progress_bar(f"{len(rows):,} rows", len(rows), progress, done) as advance:
+    with progress_bar(f"{len(rows):,} rows", len(rows), progress, done) as update:
         for number, result in run_chunks(job, chunks, client):
             if store is None:
                 in_memory[number] = convert(result)
             else:
                 store.write(number, result)
-            advance(result.num_rows)
+            update(advance=result.num_rows)
     return map(in_memory.pop, numbers) if store is None else map(convert, map(store.whole, numbers))
 
 

@@ -68,12 +68,12 @@ def replicates(
     means = regression.expected(fits.theta)[1] if means is None else means
     size = max(_BLOCK // max(means[..., 0].size, 100 * width), 1)
     is_long = total * means[..., 0].size > _LONG
-    with progress_bar(f"{total:,} refits", total, None if is_long else False) as advance:
+    with progress_bar(f"{total:,} refits", total, None if is_long else False) as update:
         for start in range(0, total, size):
             source = np.arange(start, min(start + size, total)) // count
             truth = pick(fits, source)
             yield source, truth, draw(regression, means[..., source], truth, random)
-            advance(source.size)
+            update(advance=source.size)
 
 
 def upper_quantiles(

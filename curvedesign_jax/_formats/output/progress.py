@@ -1,45 +1,39 @@
-"""Progress on the terminal. Work inside other work adds its bar to the same display."""
+"""Progress bars on standard error. A bar inside another one joins the same display."""
 
 import contextlib
 import contextvars
+import functools
 import sys
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
-_display: contextvars.ContextVar[Any] = contextvars.ContextVar("display", default=None)
-
-
-@contextlib.contextmanager
-def _opened(*, transient: bool) -> Iterator[Any]:
-    from rich.console import Console
+if TYPE_CHECKING:
     from rich.progress import Progress
 
-    if _display.get() is not None:
-        yield _display.get()
-        return
-    with Progress(console=Console(stderr=True), transient=transient) as display:
-        token = _display.set(display)
-        try:
-            yield display
-        finally:
-            _display.reset(token)
+_display: contextvars.ContextVar["Progress | None"] = contextvars.ContextVar("bars", default=None)
 
 
 @contextlib.contextmanager
 def progress_bar(
-    name: str, total: int | None, shown: bool | None = None, done: int = 0
-) -> Iterator[Callable[[int], None]]:
-    """A bar, and the function that advances it. By default it is shown on a terminal.
+    description: str, total: float | None, shown: bool | None = None, completed: int = 0
+) -> Iterator[Callable[..., None]]:
+    """Show a bar, and yield a function with the keywords of `rich.progress.Progress.update`.
 
-    One without a `total` only shows that work goes on, and leaves no trace.
+    By default the bar is shown on a terminal only. Without a `total`, it just shows that work is
+    going on, and disappears afterwards.
     """
     if not (sys.stderr.isatty() if shown is None else shown):
-        yield lambda _: None
+        yield lambda **_: None
         return
-    with _opened(transient=total is None) as display:
-        task = display.add_task(name, total=total, completed=done)
-        try:
-            yield lambda count: display.advance(task, count)
-        finally:
-            if len(display.tasks) > 1:
-                display.remove_task(task)
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with contextlib.ExitStack() as stack:
+        if (display := _display.get()) is None:
+            display = Progress(console=Console(stderr=True), transient=total is None)
+            stack.enter_context(display)
+            stack.callback(_display.reset, _display.set(display))
+        task = display.add_task(description, total=total, completed=completed)
+        if len(display.tasks) > 1:
+            stack.callback(display.remove_task, task)
+        yield functools.partial(display.update, task)
