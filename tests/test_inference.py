@@ -9,7 +9,7 @@ from benchmarks.harness import study_of
 from benchmarks.random_problems import MODELS
 from curvedesign_jax._analysis.bands.margin_test import MarginTest
 from curvedesign_jax._analysis.contrasts import Comparison
-from curvedesign_jax._analysis.settings import Margin
+from curvedesign_jax._analysis.options.margins import Margin
 from curvedesign_jax._curves.builtin import as_model
 from curvedesign_jax._curves.noise import Noise
 from curvedesign_jax._estimation.arm import observed_arm

@@ -5,11 +5,11 @@ import pandas as pd
 import pytest
 
 import curvedesign_jax as cd
-from curvedesign_jax._curves.families import NORMAL
+from curvedesign_jax._curves.noise import Noise
 from curvedesign_jax._estimation.data import Cells, Data
 from curvedesign_jax._runtime.precision import float64
 from curvedesign_jax._screening.batches import Batch
-from curvedesign_jax._screening.fits import Modelling, fit_batch
+from curvedesign_jax._screening.fits import CurveModel, fit_batch
 
 from .helpers import slow
 
@@ -145,7 +145,7 @@ def test_a_pooled_control_fixes_the_baseline_and_not_sigma():
     doses, weights, rows, responses, within = (each[:, None, None] for each in columns)
     data = Data(Cells(doses, weights, rows, np.zeros((0, 8, 1, 1))), responses, within)
     with float64(), np.errstate(all="ignore"):
-        found = fit_batch(Modelling("LL.4", NORMAL, None, "auto", {}), Batch([0], data, columns[0]))
+        found = fit_batch(CurveModel("LL.4", Noise(), "auto", {}), Batch([0], data, columns[0]))
     held = cd.fit("LL.4", dose, means, limits={"bottom": (10, 10)})
     assert found.degrees_of_freedom.tolist() == [4]
     assert found.estimate.variances.item() == pytest.approx(held.sigma**2, rel=1e-5)

@@ -9,9 +9,11 @@ from jaxtyping import Float
 from .._curves.targets import function_target, is_curve_target, target_snapshot
 from .._estimation.estimate import Estimate
 from .._estimation.gradient_check import check_target
+from .._estimation.predictions import parameter_gradients, target_values, target_variances
 from .._estimation.regression import Regression
 from .._problem.comparison import contrasts_of
 from .._runtime.precision import float64, in_float64
+from .options.comparing import CompareOptions
 
 ByContrast = Float[np.ndarray, "contrasts z sets"]
 
@@ -61,10 +63,10 @@ def contrast_matrix(compare: Any, names: Sequence[str]) -> Float[np.ndarray, "co
     return np.array([[each.get(name, 0.0) for name in names] for each in contrasts], float)
 
 
-def target_positions(regression: Regression, levels: Any, effects: Any) -> np.ndarray:
+def target_positions(regression: Regression, options: CompareOptions) -> np.ndarray:
     """The z of a target other than the curve: its levels, effects, or entries' positions."""
     if regression.target is None:
-        return np.asarray(effects if levels is None else levels)
+        return options.positions
     arm = regression.arms[0]
     with float64():
         function = target_snapshot(regression.target, arm.model)
@@ -81,7 +83,7 @@ def check_target_gradients(regression: Regression, target: str, fit: Estimate) -
 
 def differences(regression: Regression, comparison: Comparison, fits: Estimate) -> ByContrast:
     """The fitted contrasts."""
-    return comparison.combined(regression.estimands(fits, comparison.target, comparison.z))
+    return comparison.combined(target_values(regression, fits, comparison.target, comparison.z))
 
 
 def jackknife_contrasts(
@@ -89,7 +91,7 @@ def jackknife_contrasts(
 ) -> tuple[ByContrast, Float[np.ndarray, "contrasts z units"]]:
     """The contrasts of one data set, and how each moves when an experimental unit is left out."""
     assert fits.jackknife is not None
-    values, gradients = regression.estimands(fits, comparison.target, comparison.z, "gradients")
+    values, gradients = parameter_gradients(regression, fits, comparison.target, comparison.z)
     by_group = np.einsum("szg,usg->zgu", gradients[..., 0], fits.jackknife[..., 0])
     return comparison.combined(values), comparison.combined(by_group)
 
@@ -104,6 +106,6 @@ def contrasts_with_errors(
     if fits.jackknife is not None:
         estimate, jackknife = jackknife_contrasts(regression, comparison, fits)
         return estimate, np.linalg.norm(jackknife, axis=-1, keepdims=True)
-    values, own, shared = regression.estimands(fits, comparison.target, comparison.z, "variances")
+    values, own, shared = target_variances(regression, fits, comparison.target, comparison.z)
     variance = comparison.combined(own, 2) + sum(comparison.combined(each) ** 2 for each in shared)
     return comparison.combined(values), np.sqrt(variance)

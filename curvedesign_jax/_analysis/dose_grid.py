@@ -1,20 +1,10 @@
 """The doses at which fitted curves are compared, which follow the curves and the tested doses."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float
 
-from .._curves.families import NORMAL
-from .._curves.model import Model
-from .._curves.shape import gives_response
-from .._problem.group import Group
-from .._problem.problem import Problem
-from .._runtime import sizes
-from .._runtime.precision import float64, in_float64
-from .._theory.mesh import default_cells, follow
-from .._theory.statement import make_task
 from .._theory.tables import subdivided
 
 # Doses from the curves' mesh, spread evenly on the scale, and from those tested.
@@ -39,24 +29,6 @@ def is_dilution_series(doses: Float[np.ndarray, " doses"]) -> bool:
         or (span >= 30 and even <= 2.5)
         or (span >= 15 and even <= 1.1)
     )
-
-
-def curve_mesh(
-    curves: Sequence[tuple[Model, str]], region: Any, log: bool
-) -> Float[np.ndarray, " mesh"]:
-    """The certificate's mesh on the region, which follows these models with their families."""
-    if region[0] == region[1]:
-        return np.array(region[:1], float)
-    scale = "log" if log and region[0] > 0 else "linear"
-    # Where the model gives the response itself, a fit may lie on the end of the family's range.
-    groups = [
-        Group(model, family=NORMAL.name if gives_response(model) else family)
-        for model, family in curves[:: 1 + (len(curves) - 1) // sizes.GROUPS]
-    ]
-    problem = Problem(groups, doses=region, region=region, scale=scale)
-    with float64():
-        task = make_task(problem)
-        return np.unique(in_float64(follow, task, default_cells(task)).region)
 
 
 def _some(doses: np.ndarray, count: int) -> np.ndarray:

@@ -1,59 +1,26 @@
-"""The options that say how a table of observations is read, which analyses and screens share."""
+"""Reading the observations for a fit, and refusing options that do not suit them."""
 
-from collections.abc import Mapping
-from typing import Any
+import dataclasses
+import functools
 
-import numpy as np
-
+from .._formats.layouts.covariates import column_of
 from .._formats.layouts.dose_units import check_unit
-from .._formats.layouts.logarithms import checked_base
-from .._formats.layouts.observations import Observations
-from .._formats.layouts.options import ReadOptions
-from .._formats.layouts.wide import LAYOUTS
-from .._runtime.errors import CurveDesignError, brief
-from .._runtime.values import choice
-from .options import Modelling, names_in
-
-_MARKS = {"point": ".", ".": ".", "comma": ",", ",": ","}
+from .._formats.layouts.observations import Observations, read_observations
+from .._formats.layouts.options import ReadOptions, names_in
+from .._runtime.errors import CurveDesignError
+from .options.fitting import FitOptions
 
 
-def column_names(given: Any) -> Any:
-    """The name of a column, or a list of several."""
-    if given is None:
-        return None
-    return [str(each) for each in given] if isinstance(given, (list, tuple)) else str(given)
-
-
-def _one_column(option: str, given: object) -> str | None:
-    if isinstance(given, bool) or not isinstance(given, str | int | None):
-        raise CurveDesignError(f"{option} must be the name of one column, not {brief(given)}.")
-    return None if given is None else str(given)
-
-
-def _checked_dilution(given: object) -> bool | None:
-    if not isinstance(given, bool | np.bool_ | None):
-        raise CurveDesignError(
-            f"dilution must be True or False, not {brief(given)}. Name the column of dilution "
-            "factors as dose."
-        )
-    return None if given is None else bool(given)
-
-
-def check_request(request: ReadOptions, modelling: Modelling) -> None:
-    """Refuse columns that have no meaning with this modelling."""
-    counted = [family.is_counted for family in modelling.families]
-    if (request.total and not all(counted)) or (
-        (request.sd or request.se or request.n) and any(counted)
+def _check_options_agree(read_options: ReadOptions, fit_options: FitOptions) -> None:
+    is_counted = [family.is_counted for family in fit_options.families]
+    if (read_options.total and not all(is_counted)) or (
+        read_options.names_summaries and any(is_counted)
     ):
         raise CurveDesignError(
             "total is for binary and count responses, and sd, se and n are for normal ones. Change "
             "the family, or remove them."
         )
-    if request.dilution and request.unit_column:
-        raise CurveDesignError("A dilution factor has no unit. Remove dilution or unit_column.")
-    if request.covariance is not None and (request.sd or request.se or request.n):
-        raise CurveDesignError("covariance gives the errors. Remove sd, se and n.")
-    if request.experimental_unit and modelling.candidates:
+    if read_options.experimental_unit and fit_options.candidates:
         raise CurveDesignError(
             "candidates cannot go with experimental_unit: no likelihood describes how units "
             "differ. Fit a mixed model elsewhere, and give its estimates by dose with their "
@@ -61,43 +28,76 @@ def check_request(request: ReadOptions, modelling: Modelling) -> None:
         )
 
 
-def check_estimates(observations: Observations, request: ReadOptions, modelling: Modelling) -> None:
-    """Refuse options that have no meaning for estimates with known errors."""
-    variances = (
-        modelling.variance.values()
-        if isinstance(modelling.variance, dict)
-        else [modelling.variance]
-    )
-    given = {
-        "family": any(family.is_counted for family in modelling.families),
-        "variance": any(each is not None for each in variances),
-        "covariates": request.covariates,
-        "experimental_unit": request.experimental_unit,
-        "outliers": modelling.drops_outliers,
+def _check_options_suit_estimates(read_options: ReadOptions, fit_options: FitOptions) -> None:
+    is_given = {
+        "family": read_options.counted,
+        "variance": fit_options.has_variance_function,
+        "covariates": read_options.covariates,
+        "experimental_unit": read_options.experimental_unit,
+        "outliers": fit_options.drops_outliers,
     }
-    if observations.are_estimates and (names := [name for name, value in given.items() if value]):
+    if names := [name for name, value in is_given.items() if value]:
         raise CurveDesignError(
             f"{names[0]} has no meaning for estimates with known errors: it belongs to the model "
             "that gave them. Remove it. For means of some observations, give n too."
         )
 
 
-def reading_options(given: Mapping[str, Any]) -> dict[str, Any]:
-    """The fields of a `ReadOptions`, from the user's options of the same names."""
-    columns = ("group", "response", "total", "sd", "se")
-    decimal = given["decimal"]
-    return {key: column_names(given[key]) for key in columns} | {
-        "dose": "" if given["dose"] is None else str(given["dose"]),
-        "n": None if given["n"] is False else column_names(given["n"]),
-        "plate": _one_column("plate", given.get("plate")),
-        "unit_column": _one_column("unit_column", given["unit_column"]),
-        "dilution": _checked_dilution(given["dilution"]),
-        "sheet": given["sheet"],
-        "unit": check_unit(given["unit"]),
-        "control": [word.strip().casefold() for word in names_in(given["control"])],
-        "common_control": bool(given["common_control"]),
-        "decimal": decimal and _MARKS[choice("decimal", decimal, tuple(_MARKS))],
-        "wide": given["wide"] and choice("wide", given["wide"], LAYOUTS),
-        "log_dose": checked_base(given["log_dose"]),
-        "estimates": given.get("covariance") is not None or given["n"] is False,
-    }
+def read_for_fit(data: object, read_options: ReadOptions, fit_options: FitOptions) -> Observations:
+    """Read the observations of the groups that are to be fitted."""
+    _check_options_agree(read_options, fit_options)
+    read_options = dataclasses.replace(
+        read_options,
+        wanted=fit_options.named_groups,
+        counted=any(family.is_counted for family in fit_options.families),
+    )
+    observations = read_observations(data, read_options)
+    if observations.are_estimates:
+        _check_options_suit_estimates(read_options, fit_options)
+    return observations
+
+
+def _read_without_unit_as_covariate(
+    data: object, read_options: ReadOptions, fit_options: FitOptions
+) -> tuple[Observations, ReadOptions, FitOptions]:
+    """Read the observations. A column that is the experimental unit is not also a covariate."""
+    units = names_in(read_options.experimental_unit)
+    twice = [name for name in read_options.covariates if column_of(name) in units]
+    if len(units) != 1 or not twice:
+        return read_for_fit(data, read_options, fit_options), read_options, fit_options
+    covariates = [name for name in read_options.covariates if name not in twice]
+    read_options = dataclasses.replace(read_options, covariates=covariates)
+    shared = [name for name in fit_options.shared if name not in units]
+    fit_options = dataclasses.replace(fit_options, shared=shared)
+    observations = read_for_fit(data, read_options, fit_options)
+    note = f"{twice[0]} is the experimental unit, and so is not used as a covariate too."
+    return observations._replace(notes=[*observations.notes, note]), read_options, fit_options
+
+
+def read_for_analysis(
+    data: object, read_options: ReadOptions, fit_options: FitOptions
+) -> tuple[Observations, ReadOptions, FitOptions]:
+    """Read the observations, with a study's dose unit and experimental unit as the defaults.
+
+    Returns:
+        The observations, and the options as they were applied.
+    """
+    study = fit_options.study
+    if study is not None and not read_options.unit:
+        read_options = dataclasses.replace(read_options, unit=check_unit(study.unit))
+    read = functools.partial(_read_without_unit_as_covariate, data, fit_options=fit_options)
+    if study is None or not study.experimental_unit or read_options.experimental_unit is not None:
+        return read(read_options)
+    try:
+        return read(dataclasses.replace(read_options, experimental_unit=study.experimental_unit))
+    except CurveDesignError as error:
+        # A fault that has nothing to do with the unit is raised again here, as itself.
+        without_unit = read(read_options)
+        # Estimates with known errors allow for the unit already.
+        if without_unit[0].are_estimates:
+            return without_unit
+        raise CurveDesignError(
+            f"The study's experimental_unit is {study.experimental_unit!r}. {error} To name "
+            "another column, give --experimental-unit COLUMN. To take the rows as independent, "
+            "give --experimental-unit '' (experimental_unit=[])."
+        ) from None

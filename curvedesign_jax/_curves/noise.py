@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
@@ -134,3 +135,7 @@ def frozen_variance(variance: Any) -> PowerOfMean | OfDose | None:
 def variance_at_doses(variance: Any, doses: Float[Any, " doses"]) -> Float[Any, " doses"]:
     """The user's variance function at each dose."""
     return jax.vmap(variance)(doses, doses)
+
+
+# A variance as a group or an option holds it: a variance function, a user's function, or None.
+Variance = Callable[..., Any] | None

@@ -7,6 +7,7 @@ from .arm import impossible, not_finite
 from .descent import Bounds
 from .estimate import Estimate
 from .fitting import fit_with_noise
+from .refits import estimate_noise, local_fits, weighted_fits
 from .regression import Regression
 from .starts.shared import shared_starts
 from .weighting import ROUNDS_FOR_DATA
@@ -16,7 +17,7 @@ _TRIED = 128
 
 def _best_of(regression: Regression, starts: np.ndarray) -> Estimate:
     data = regression.data.pick(np.zeros(starts.shape[-1], int))
-    found = regression.estimate(data, starts)
+    found = weighted_fits(regression, data, starts)
     logs = np.log(np.maximum(found.variances, 1e-300)) * np.maximum(
         regression.degrees_of_freedom, 0.5
     )
@@ -35,7 +36,7 @@ def _searched_again(regression: Regression, found: Estimate) -> Estimate:
         starts = np.where(held | arm.enters_linearly[:, None], thetas[k], np.c_[thetas[k], others])
         bounds = Bounds(*(np.where(held, thetas[k], end)[:, None] for end in arm.bounds))
         data = regression.data.of([k])
-        tried = regression.part(k).descend(data, starts[:, None], found.weights[:, [k]], bounds)
+        tried = local_fits(regression.part(k), data, starts[:, None], found.weights[:, [k]], bounds)
         thetas[k] = tried.theta[:, 0, [np.nan_to_num(tried.misfit[0], nan=np.inf).argmin()]]
     return _best_of(regression, np.concatenate([found.theta, regression.joined(thetas)], -1))
 
@@ -69,5 +70,5 @@ def fit_jointly(regression: Regression, apart: np.ndarray) -> Estimate:
     near = None
     if regression.noise.has_variance_function:
         # A first round without weights could leave the optimum that the search has found.
-        near = regression.with_noise(regression.data, apart, 0 * apart[0], np.ones(1, bool))
-    return regression.estimate(regression.data, apart, ROUNDS_FOR_DATA, near)
+        near = estimate_noise(regression, regression.data, apart, 0 * apart[0], np.ones(1, bool))
+    return weighted_fits(regression, regression.data, apart, ROUNDS_FOR_DATA, near)

@@ -90,7 +90,7 @@ class _Fitter:
     noise: NoiseModel
 
     def responses(self, theta: Parameters) -> ByCell:
-        return expected(self.system, self.data.cells, theta)[1]
+        return expected(self.system, self.data.cells, theta).response
 
     def searched(self, weights: ByCell | None, wanted: Any = None) -> tuple[BestFits, Bounds]:
         """The best fits with fixed weights, and their limits."""
@@ -178,7 +178,9 @@ class _Fitter:
         if not self.noise.noises[0].family.is_counted:
             return np.zeros((1, 1, 1), bool)
         arguments = (self.system, self.data.cells, theta)
-        predictor = expected(*jax.lax.stop_gradient(arguments) if transforming() else arguments)[0]
+        predictor = expected(
+            *jax.lax.stop_gradient(arguments) if transforming() else arguments
+        ).predictor
         is_other = self.data.means != (predictor > 0)
         return (abs(predictor) == INFINITE_PREDICTOR) & is_other & (self.data.cells.counts > 0)
 

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from .._runtime.errors import CurveDesignError
 from .estimate import Estimate
+from .predictions import fitted_cells
 from .regression import Regression
 
 # A direction with less than this share of the largest singular value is not there.
@@ -69,7 +70,7 @@ def linear_model(
 ) -> LinearModel:
     """The linear model of one data set. `labels` has the unit of each arm's rows."""
     names, codes = np.unique(np.concatenate(labels).astype(str), return_inverse=True)
-    _, expected, gradients = (each[..., 0] for each in regression.expected(fits.theta))
+    _, expected, gradients = (each[..., 0] for each in fitted_cells(regression, fits.theta))
     weights = np.broadcast_to(fits.weights[..., 0], expected.shape)
     slots, _, groups = gradients.shape
     # The column of each slot in each group. A shared one is the same for all.

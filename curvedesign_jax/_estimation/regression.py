@@ -4,32 +4,27 @@ import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from .._curves.curves import Curve, slots_of
-from .._curves.shape import gives_response
-from .._curves.targets import is_curve_target, target_snapshot
+from .._curves.targets import target_snapshot
 from .._runtime.errors import CurveDesignError, unknown
-from .._runtime.padding import extended, padded_size
+from .._runtime.padding import padded_size
 from .._runtime.precision import float64
-from . import system
 from .arm import Arm, check_doses, too_few_observations
 from .correlations import are_linked, correlation_root
 from .data import Data, side_by_side
-from .descent import Bounds, LocalFits, descend
-from .estimate import Estimate, Uncertainty, uncertainty_of
+from .descent import Bounds
+from .estimate import Estimate
 from .given_limits import held_values
 from .noise_model import NoiseModel
-from .starts.ranking import Projection, on_model_scale, projection, ranked
-from .weighting import ROUNDS_FOR_REFITS, WeightedFitter
+from .starts.ranking import Projection, projection
+from .system import System, system_of
 
 _CELLS_A_SIZE = 4
-_DOSES_A_SIZE = 32
-_FEWEST_DOSES = 96
 # Starts times cells, up to which every refit can rank the starts.
-_RANKED = 2_000_000
+_MAX_RANKED = 2_000_000
 
 
 class CommonSizes(NamedTuple):
@@ -156,7 +151,7 @@ class Regression:
         return Bounds(lower, upper)
 
     @functools.cached_property
-    def system(self) -> system.System:
+    def system(self) -> System:
         """The curves, as the kernels take them."""
         with float64():
             curves = [
@@ -170,7 +165,7 @@ class Regression:
         slots = [each.tolist() for each in self.slots]
         root = self.correlation_root
         whitener = None if root is None else np.linalg.inv(root)
-        return system.system_of(curves, slots, linear, self.own, float(self.frame.top), whitener)
+        return system_of(curves, slots, linear, self.own, float(self.frame.top), whitener)
 
     @functools.cached_property
     def correlation_root(self) -> np.ndarray | None:
@@ -258,153 +253,13 @@ class Regression:
         """How many are estimated in all."""
         return round(sum(arm.size for arm in self.arms) - self.degrees_of_freedom.sum())
 
-    def descend(
-        self,
-        data: Data,
-        start: np.ndarray,
-        weights: np.ndarray,
-        bounds: Bounds | None = None,
-        **options: Any,
-    ) -> LocalFits:
-        """Local fits with fixed weights. The options are those of `_estimation.descent`."""
-        if not self.separable or options.get("pin") is not None:
-            return descend(self.system, data, start, bounds or self.bounds, weights, **options)
-        parts: list[LocalFits] = [
-            self.part(k).descend(data.of([k]), own[:, None], weights[:, [k]], **options)
-            for k, own in enumerate(self.by_group(start))
-        ]
-        return parts[0]._replace(
-            theta=self.joined([each.theta[:, 0] for each in parts]),
-            misfit=np.concatenate([each.misfit for each in parts]),
-            converged=np.all([each.converged for each in parts], 0),
-        )
-
-    def variances(
-        self, squares: Float[np.ndarray, "groups sets"]
-    ) -> Float[np.ndarray, "groups sets"]:
-        """The unbiased variances that go with these weighted sums of squares."""
-        return self.noise.variances(squares)
-
-    def relative_weights(
-        self, means: Float[np.ndarray, "cells groups sets"], power: Any = None
-    ) -> Float[np.ndarray, "cells groups sets"]:
-        """One over each variance function, at means of this size and any estimated power."""
-        return self.noise.relative_weights(self.data.cells, means, power)
-
-    def responses(self, theta: np.ndarray) -> Float[np.ndarray, "cells groups sets"]:
-        """The expected response in each cell."""
-        return self.expected(theta)[1]
-
-    def with_noise(
-        self, data: Data, theta: np.ndarray, misfits: np.ndarray, converged: Any
-    ) -> Estimate:
-        """Fits with the noise that their residuals show."""
-        return self.noise.estimate(data, theta, misfits, converged, self.responses)
-
-    def estimate(
-        self,
-        data: Data,
-        start: np.ndarray,
-        rounds: int = ROUNDS_FOR_REFITS,
-        near: Estimate | None = None,
-    ) -> Estimate:
-        """Local fits from `start`, weighted by the noise that they show; at first by `near`'s."""
-        one_scale = not self.scaled.any() or (self.pooled and self.scaled.all())
-        weighs_groups = bool(self.shared) and not one_scale
-        fitter = WeightedFitter(self.noise, self.descend, self.responses, weighs_groups)
-        return fitter.fit(data, start, rounds, near)
-
     @functools.cached_property
-    def _projection(self) -> Projection | None:
-        """For a regression of one arm, its starts, if a refit should rank them."""
+    def start_table(self) -> Projection | None:
+        """For a regression of one arm, the starts that each refit ranks; None if it cannot."""
         arm = self.arms[0]
         is_plain = arm.space.is_builtin and not arm.family.is_counted and not self.by_cell
         if not is_plain or not arm.enters_linearly.any() or arm.linear.all():
             return None
-        if arm.starts.shape[1] * self.frame.size > _RANKED:
+        if arm.starts.shape[1] * self.frame.size > _MAX_RANKED:
             return None
         return projection(self.system, self.data.cells, arm.starts[..., None], arm.enters_linearly)
-
-    def best_starts(self, data: Data, near: np.ndarray) -> Float[np.ndarray, "slots groups sets"]:
-        """For each data set, its best start if those can be ranked, and otherwise `near`."""
-        starts = self.by_group(np.broadcast_to(near, (*near.shape[:2], data.sets)))
-        for k, arm in enumerate(self.arms):
-            part = self.part(k)
-            if not self.shared and (table := part._projection) is not None:
-                target = on_model_scale(part.system, gives_response(arm.model), data.of([k]))
-                starts[k] = ranked(table, target, arm.enters_linearly)[:, 0]
-        return self.joined(starts)
-
-    def refit(self, data: Data, near: Estimate) -> Estimate:
-        """Fit data sets that were drawn from `near`, each from its best start."""
-        return self.estimate(data, self.best_starts(data, near.theta), near=near)
-
-    def uncertainty(self, fits: Estimate) -> list[Uncertainty]:
-        """How well each group's parameters are determined, in their own order."""
-        if self.separable:
-            groups = range(len(self.arms))
-            return [self.part(k).uncertainty(self.fits_of([k], fits))[0] for k in groups]
-        found = uncertainty_of(self.system, self.data.cells, fits, self.bounds)
-        return [
-            Uncertainty(
-                found.covariance[slots][:, slots, k : k + 1],
-                found.errors[slots, k : k + 1],
-                found.on_limit[slots, k : k + 1],
-                found.separated[[k]],
-            )
-            for k, slots in enumerate(self.slots)
-        ]
-
-    def is_separated(self, fits: Estimate) -> Bool[np.ndarray, "groups sets"]:
-        """Whether each curve's likelihood still rises as its logit or log rate goes to infinity."""
-        if not self.is_counted:
-            return np.zeros(fits.variances.shape, bool)
-        return np.concatenate([each.separated for each in self.uncertainty(fits)])
-
-    def _side_by_side(self, parts: Sequence[Any]) -> Any:
-        """The results of each arm alone, as one. Those by parameter go to their slots."""
-
-        def joined(*by_group: np.ndarray) -> np.ndarray:
-            if by_group[0].ndim == 3:
-                return np.concatenate(by_group, -2)
-            _, rows, _, sets = by_group[0].shape
-            flat = self.joined([each.reshape(len(each), -1) for each in by_group])
-            return flat.reshape(len(flat), -1, rows, sets).swapaxes(1, 2)
-
-        return jax.tree.map(joined, *parts)
-
-    def estimands(self, fits: Estimate, target: str, z: np.ndarray, form: str = "values") -> Any:
-        """Each group's target as (z, groups, sets), in a form of `_estimation.system.estimands`.
-
-        `z` is a vector, or has a column for each data set.
-        """
-        if self.separable:
-            alone = fits._replace(jackknife=None)
-            return self._side_by_side(
-                [
-                    self.part(k).estimands(self.fits_of([k], alone), target, z, form)
-                    for k in range(len(self.arms))
-                ]
-            )
-        is_grid = is_curve_target(target) and len(z) > 1
-        size = max(padded_size(len(z), _DOSES_A_SIZE), _FEWEST_DOSES) if is_grid else len(z)
-        padded = extended(z.reshape(len(z), 1, -1), size)
-        # For one data set, a second kernel for a dose would take longer to compile than to spare.
-        asked = (
-            "standard"
-            if form == "values" and fits.sets == 1 and not is_curve_target(target)
-            else form
-        )
-        weights = fits.weights if asked in ("standard", "variances") else None
-        found = system.estimands(
-            self.system, self.data.cells, target, asked, fits.theta, weights, padded
-        )
-        found = found if asked == form else found[0]
-        return jax.tree.map(lambda each: each[..., : len(z), :, :], found)
-
-    def expected(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The predictor, the expected response and the predictor's gradient, in each cell."""
-        if self.separable:
-            pairs = enumerate(self.by_group(theta))
-            return self._side_by_side([self.part(k).expected(own[:, None]) for k, own in pairs])
-        return system.expected(self.system, self.data.cells, theta)

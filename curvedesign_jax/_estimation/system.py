@@ -205,6 +205,14 @@ class Fitted(NamedTuple):
     slope: Any
 
 
+class CellFits(NamedTuple):
+    """Fitted curves in their cells. The gradient is that of the predictor."""
+
+    predictor: Float[Any, "cells groups sets"]
+    response: Float[Any, "cells groups sets"]
+    gradient: Float[Any, "slots cells groups sets"]
+
+
 def _with_covariates(
     system: System, cells: Cells, theta: Array, value: Array, rows: BySlot
 ) -> tuple[Array, BySlot]:
@@ -318,9 +326,9 @@ def _estimands(target: str, form: str, common: tuple[System, Cells], own: tuple[
     return values, sum((x * x for x in standard[: system.own]), 0 * values), standard[system.own :]
 
 
-def _expected(common: tuple[System, Cells], theta: Array) -> tuple[Array, Array, Array]:
+def _expected(common: tuple[System, Cells], theta: Array) -> CellFits:
     fitted = in_cells(*common, theta)
-    return fitted.predictor, fitted.response, jnp.stack(fitted.rows)
+    return CellFits(fitted.predictor, fitted.response, jnp.stack(fitted.rows))
 
 
 def _as_given(common: tuple[System, Cells], theta: Array) -> tuple[Array, Array]:
@@ -354,7 +362,7 @@ def covariance_root(
     return in_blocks(_compiled_root, (system, cells), (theta, weights), _size(cells))
 
 
-def expected(system: System, cells: Cells, theta: Any) -> tuple[Any, Any, Any]:
+def expected(system: System, cells: Cells, theta: Any) -> CellFits:
     """The predictor, the expected response and the predictor's gradient, in each cell."""
     return in_blocks(_compiled_expected, (system, cells), theta, _size(cells))
 

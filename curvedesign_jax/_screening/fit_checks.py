@@ -10,7 +10,7 @@ from .._curves.noise import PowerOfMean
 from .._estimation.data import Data
 from .._estimation.noise_model import squares
 from .._estimation.system import expected
-from .fits import Fits, Modelling
+from .fits import CurveModel, Fits
 from .patterns import Residuals, f_test, pattern_p_values
 
 # The levels at which the model, and any other pattern, must beat a constant. Together they give
@@ -48,20 +48,22 @@ def _weights(family: Family, responses: np.ndarray, relative: np.ndarray | float
     return relative / np.where(variance > 0, variance, np.inf)
 
 
-def fitted_cells(family: Family, fits: Fits, data: Data) -> FittedCells:
+def weighted_cells(family: Family, fits: Fits, data: Data) -> FittedCells:
     """The fitted curves in their cells."""
     predictor, responses, gradient = expected(fits.system, data.cells, fits.estimate.theta)
     weights = _weights(family, responses, fits.estimate.relative)
     return FittedCells(responses, gradient * family.slope(predictor), weights)
 
 
-def _constant(modelling: Modelling, fits: Fits, data: Data) -> FittedCells:
+def _constant(curve_model: CurveModel, fits: Fits, data: Data) -> FittedCells:
     """The best constants. Around a constant, a power of the mean is a constant variance too."""
-    relative = 1.0 if isinstance(modelling.variance, PowerOfMean) else fits.estimate.relative
+    relative = (
+        1.0 if isinstance(curve_model.noise.variance, PowerOfMean) else fits.estimate.relative
+    )
     counts = data.cells.counts * relative
     ones = np.ones_like(data.means)
     responses = ones * (counts * data.means).sum(0) / counts.sum(0)
-    return FittedCells(responses, ones[None], _weights(modelling.family, responses, relative))
+    return FittedCells(responses, ones[None], _weights(curve_model.family, responses, relative))
 
 
 def _residuals(family: Family, fits: Fits, data: Data, curve: FittedCells) -> Residuals:
@@ -102,11 +104,11 @@ def _misses_widely(data: Data, curve: FittedCells) -> Bool[np.ndarray, " sets"]:
 
 
 def flat_and_poor(
-    modelling: Modelling, fits: Fits, data: Data, curve: FittedCells
+    curve_model: CurveModel, fits: Fits, data: Data, curve: FittedCells
 ) -> tuple[Bool[np.ndarray, " sets"], Bool[np.ndarray, " sets"]]:
     """Which compounds show no effect, and which have one that their fit does not describe."""
-    family = modelling.family
-    constant = _constant(modelling, fits, data)
+    family = curve_model.family
+    constant = _constant(curve_model, fits, data)
     between = data.cells.counts * (data.means - constant.responses) ** 2
     varies = between.sum((0, 1)) > _ROUNDING**2 * (data.cells.counts * data.means**2).sum((0, 1))
     extra = max(len(fits.estimate.theta) - 1, 1)
@@ -121,6 +123,6 @@ def flat_and_poor(
         _residuals(family, fits, data, curve), model_has_effect & _misses_widely(data, curve)
     )
     is_poor = ~model_has_effect | (lack_of_fit_p < _LACK_OF_FIT)
-    if isinstance(modelling.variance, PowerOfMean):
+    if isinstance(curve_model.noise.variance, PowerOfMean):
         is_poor |= fits.variance_fails | _contradicts_variance(data, curve)
     return is_flat, is_poor & ~is_flat

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from .._curves.builtin import as_model
 from .._curves.families import Family
 from .._curves.model import Model, frozen
-from .._curves.noise import Noise, OfDose, PowerOfMean
+from .._curves.noise import Noise
 from .._curves.roles import Range
 from .._estimation.descent import Bounds
 from .._estimation.estimate import Estimate, Uncertainty, uncertainty_of
@@ -23,14 +23,18 @@ from .batches import Batch
 
 
 @dataclasses.dataclass(frozen=True)
-class Modelling:
+class CurveModel:
     """How every curve of a screen is modelled. `dispersion` is `"auto"`, `"estimate"` or `"1"`."""
 
     model: Model | str
-    family: Family
-    variance: PowerOfMean | OfDose | None
+    noise: Noise
     dispersion: str
     limits: Mapping[str, Range]
+
+    @property
+    def family(self) -> Family:
+        """The family of the responses."""
+        return self.noise.family
 
     def model_at(self, top_dose: float) -> Model:
         """The model that is fitted up to this dose. What equal limits hold is known in it."""
@@ -64,15 +68,15 @@ class Fits(NamedTuple):
     variance_fails: Bool[np.ndarray, " sets"]
 
 
-def fit_batch(modelling: Modelling, batch: Batch) -> Fits:
+def fit_batch(curve_model: CurveModel, batch: Batch) -> Fits:
     """Each curve's best fit. Call this in float64, with NumPy's warnings off."""
     data = batch.data
     top = np.abs(batch.span).max()
-    model = frozen(modelling.model_at(top))
-    noise = Noise(modelling.family, variance=modelling.variance)
-    space = parameter_space(model, noise.family, batch.span, modelling.limits, cells=data.cells)
+    model = frozen(curve_model.model_at(top))
+    noise = curve_model.noise
+    space = parameter_space(model, noise.family, batch.span, curve_model.limits, cells=data.cells)
     system = system_of_one(model, noise, space, top)
-    best = fit_with_noise(model, noise, system, space, data, modelling.dispersion)
+    best = fit_with_noise(model, noise, system, space, data, curve_model.dispersion)
     estimate = best.estimate
     if best.found.any():
         check_target(model, "potency", batch.span, estimate.theta[:, 0, best.found.argmax()])

@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from .._analysis.options.comparing import CompareOptions
 from .._formats.layouts.observations import Observations
 from .._formats.output.writing import write_text
 from .._problem.study_writer import FORMAT
 from .._version import __version__
 from .batches import Pooled, dose_ranges
-from .verdicts import FITTED, STATUSES, Question
+from .verdicts import FITTED, STATUSES
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -131,7 +132,7 @@ def write_page(
     frame: "pd.DataFrame",
     cells: Pooled,
     curves: Float[np.ndarray, "points groups"],
-    question: Question,
+    options: CompareOptions,
     observations: Observations,
     is_per_cent: bool,
     path: Any,
@@ -149,7 +150,7 @@ def write_page(
         if k < groups:
             plot = _plot(row, axes, means[:, slice(*cells.first[k : k + 2])], lines[..., k])
         cards.append((row, plot))
-    is_level = question.target == "potency"
+    is_level = options.target_name == "potency"
     counts = frame["status"].value_counts()
     template = jinja2.Environment(autoescape=True).from_string(
         resources.files(__package__).joinpath("page.html").read_text("utf-8")
@@ -158,11 +159,13 @@ def write_page(
         cards=cards,
         ticks=_ticks(axes, bool((cells.doses == 0).any())),
         has_off_scale=any("off-scale" in plot for _, plot in cards),
-        name=f"ED{100 * question.goal:g}" if is_level else f"Dose for {question.goal:g}",
+        name=f"ED{100 * options.positions[0]:g}"
+        if is_level
+        else f"Dose for {options.positions[0]:g}",
         unit=observations.unit or "",
         notes=observations.notes,
         is_per_cent=is_per_cent,
-        confidence=f"{100 * (1 - question.alpha):g}%",
+        confidence=f"{100 * (1 - options.alpha):g}%",
         counts={status: counts[status] for status in STATUSES if status in counts},
         format=FORMAT,
         version=__version__,

@@ -15,7 +15,7 @@ from .._estimation.search import search
 from .._estimation.system import estimands
 from .._runtime.padding import extended, padded_size
 from .batches import CELLS_A_SIZE, Batch
-from .fits import Fits, Modelling
+from .fits import CurveModel, Fits
 from .patterns import f_test
 
 # A plateau is seen if the data rule out that it lies further off, by this share of the effect.
@@ -57,7 +57,7 @@ def _with_observation(
 
 
 def _allows(
-    modelling: Modelling,
+    curve_model: CurveModel,
     batch: Batch,
     fits: Fits,
     dose: float,
@@ -65,7 +65,7 @@ def _allows(
     needed: Bool[np.ndarray, " sets"],
 ) -> Bool[np.ndarray, " sets"]:
     """Whether the data of each `needed` set allow this response at a dose outside the tested."""
-    family = modelling.family
+    family = curve_model.family
     found = np.zeros(needed.size, bool)
     sets = np.flatnonzero(needed & (family.least < response) & (response < family.most))
     if not sets.size:
@@ -76,8 +76,8 @@ def _allows(
         within=batch.data.within * fits.estimate.relative,
     )
     weighted = weighted.pick(sets)
-    model = frozen(modelling.model_at(np.abs(batch.span).max()))
-    space = parameter_space(model, family, batch.span, modelling.limits, cells=weighted.cells)
+    model = frozen(curve_model.model_at(np.abs(batch.span).max()))
+    space = parameter_space(model, family, batch.span, curve_model.limits, cells=weighted.cells)
     data = _with_observation(weighted, dose, response[sets], dose < batch.span.max())
     loss = search(model, fits.system, space, data)[0].misfit - fits.estimate.misfits[0, sets]
     p_value = f_test(loss, 1, fits.estimate.variances[0, sets], fits.degrees_of_freedom[sets])
@@ -97,13 +97,13 @@ def _outer_doses(data: Data) -> Float[np.ndarray, "4 sets"]:
 
 
 def lacks_plateau(
-    modelling: Modelling,
+    curve_model: CurveModel,
     batch: Batch,
     fits: Fits,
     needed: Bool[np.ndarray, " sets"],
 ) -> Bool[np.ndarray, " sets"]:
     """Which `needed` curves may have a much larger effect, beyond either end of their doses."""
-    shape = shape_of(modelling.model_at(1.0))
+    shape = shape_of(curve_model.model_at(1.0))
     far = _FAR * np.abs(batch.span).max()
     if shape is not None and shape.two_plateaus and not shape.log_base:
         start = -far
@@ -127,5 +127,5 @@ def lacks_plateau(
     found = needed & ~np.isfinite(effect)
     for end, dose in enumerate((start, far)):
         is_open = needed & ~found & ~is_evident[end]
-        found |= _allows(modelling, batch, fits, dose, further[end], is_open)
+        found |= _allows(curve_model, batch, fits, dose, further[end], is_open)
     return found

@@ -1,30 +1,32 @@
 """`screen`: from a table of many curves to a row for each."""
 
+import dataclasses
+import os
 import warnings
-from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._analysis import options
 from .._analysis.fitting.log_doses import with_dose_axis
-from .._analysis.reading import check_estimates, check_request, reading_options
+from .._analysis.options.comparing import CompareOptions, checked_alpha
+from .._analysis.options.fitting import FitOptions
+from .._analysis.reading import read_for_fit
 from .._curves.builtin import as_model
 from .._curves.families import ESTIMATES
 from .._curves.model import Model, values_of
-from .._curves.noise import frozen_variance
+from .._curves.noise import Noise, frozen_variance
 from .._curves.shape import shape_of
 from .._estimation.arm import per_trial
-from .._estimation.given_limits import limits_by_group
 from .._estimation.system import estimands
 from .._formats.files.cells import MISSING
-from .._formats.files.reading import is_path
 from .._formats.layouts.doses import is_control
 from .._formats.layouts.logarithms import look_like_logarithms
-from .._formats.layouts.observations import Observations, read_observations
+from .._formats.layouts.observations import Observations
 from .._formats.layouts.options import ReadOptions
 from .._formats.output.progress import progress_bar
 from .._formats.output.writing import check_output
+from .._keywords.declarations import DECLARATIONS
+from .._keywords.signatures import with_keywords
 from .._problem.comparison import checked_target
 from .._runtime import sizes
 from .._runtime.compiled import plain_values_only
@@ -33,12 +35,12 @@ from .._runtime.precision import float64
 from .._runtime.threads import cores, on_threads
 from .._runtime.values import numbers
 from .batches import Batch, Pooled, batches_of, copy_to_cells, dose_ranges, pooled
-from .fit_checks import fitted_cells
-from .fits import Modelling, fit_batch
+from .fit_checks import weighted_cells
+from .fits import CurveModel, fit_batch
 from .other_columns import notes_on_controls, notes_on_residuals
 from .page import CURVE_POINTS, curve_doses, write_page
 from .table import ResultColumns
-from .verdicts import Question, verdicts
+from .verdicts import verdicts
 from .wells import screen_wells
 
 if TYPE_CHECKING:
@@ -50,20 +52,20 @@ _MOST_THREADS = 4
 _DECIDING_GROUPS = 5
 
 
-def _question(level: Any, effect: Any, alpha: Any) -> Question:
+def _dose_options(level: object, effect: object, alpha: object) -> CompareOptions:
+    """Check which dose is wanted of each curve, and the confidence of its interval."""
     if level is not None and effect is not None:
         raise CurveDesignError("A screen finds one dose for each curve. Give level or effect.")
-    if not 0 < numbers("alpha", alpha, 0) < 0.5:
-        raise CurveDesignError(f"alpha must be between 0 and 0.5, not {alpha}.")
-    if effect is not None:
-        goal = checked_target("target_dose", None, numbers("effect", effect, 0))[2]
-        return Question("target_dose", float(goal[0]), float(alpha))
-    goal = checked_target("potency", numbers("level", 0.5 if level is None else level, 0), None)[1]
-    return Question("potency", float(goal[0]), float(alpha))
+    if effect is None:
+        wanted = ("potency", numbers("level", 0.5 if level is None else level, 0), None)
+    else:
+        wanted = ("target_dose", None, numbers("effect", effect, 0))
+    target, levels, effects = checked_target(*wanted)
+    return CompareOptions(target=target, levels=levels, effects=effects, alpha=checked_alpha(alpha))
 
 
 def _check_table(
-    observations: Observations, cells: Pooled, model: Model, modelling: Modelling
+    observations: Observations, cells: Pooled, model: Model, curve_model: CurveModel
 ) -> None:
     """Refuse what is wrong with the table as a whole, and is no fault of some curves."""
     shape = shape_of(model)
@@ -77,7 +79,7 @@ def _check_table(
             [observations.controls, *observations.control_sets, *observations.groups.values()]
         )
         per_trial(
-            modelling.family,
+            curve_model.family,
             observations.response[rows, None],
             observations.size[rows],
             lambda k: f"The response in row {observations.places[rows[k]]}",
@@ -85,7 +87,10 @@ def _check_table(
 
 
 def _on_its_axis(
-    observations: Observations, model: Model | str, request: ReadOptions, given: options.Modelling
+    observations: Observations,
+    model: Model | str,
+    read_options: ReadOptions,
+    fit_options: FitOptions,
 ) -> tuple[Model | str, list[str]]:
     """The model, applied to log doses if it was written for them, and the notes that say so."""
     names = list(observations.groups)
@@ -98,8 +103,8 @@ def _on_its_axis(
     placed, models = with_dose_axis(
         observations._replace(groups=groups, notes=[]),
         dict.fromkeys(groups, plain),
-        request,
-        given,
+        read_options,
+        fit_options,
         of_doses=all(
             look_like_logarithms(observations.dose[x], suspected=True) for x in groups.values()
         ),
@@ -111,17 +116,17 @@ def _on_its_axis(
 
 def _screened(
     observations: Observations,
-    modelling: Modelling,
-    question: Question,
+    curve_model: CurveModel,
+    options: CompareOptions,
     report: Any,
     progress: bool | None,
 ) -> tuple["pd.DataFrame", list[str]]:
     """The results, and the warnings that go with them."""
-    wells = screen_wells(observations, modelling.family)
+    wells = screen_wells(observations, curve_model.family)
     cells = pooled(wells, len(observations.groups))
-    model = modelling.model_at(1.0)
-    _check_table(observations, cells, model, modelling)
-    table = ResultColumns(model, modelling, cells, wells.own)
+    model = curve_model.model_at(1.0)
+    _check_table(observations, cells, model, curve_model)
+    table = ResultColumns(model, curve_model, cells, wells.own)
     ranges = dose_ranges(cells)
     curves = np.full((CURVE_POINTS * (report is not None), len(observations.groups)), np.nan)
     expected, weights = np.full((2, cells.doses.size), np.nan)
@@ -130,10 +135,10 @@ def _screened(
     def add(batch: Batch) -> None:
         with float64(), np.errstate(all="ignore"):
             own = ranges[:, batch.groups]
-            fits = fit_batch(modelling, batch)
-            known = values_of(modelling.model_at(np.abs(batch.span).max()))
-            curve = fitted_cells(modelling.family, fits, batch.data)
-            table.add(batch, fits, *verdicts(modelling, batch, fits, curve, own, question), known)
+            fits = fit_batch(curve_model, batch)
+            known = values_of(curve_model.model_at(np.abs(batch.span).max()))
+            curve = weighted_cells(curve_model.family, fits, batch.data)
+            table.add(batch, fits, *verdicts(curve_model, batch, fits, curve, own, options), known)
             if observations.other_columns:
                 copy_to_cells(expected, cells, batch, curve.responses)
                 copy_to_cells(weights, cells, batch, curve.weights)
@@ -162,77 +167,37 @@ def _screened(
         )
     if report is not None:
         noted = observations._replace(notes=observations.notes + notes)
-        write_page(frame, cells, curves, question, noted, wells.are_per_cent, report)
+        write_page(frame, cells, curves, options, noted, wells.are_per_cent, report)
     return frame, notes
 
 
+@with_keywords(*DECLARATIONS)
 def screen(
-    data: Any,
+    data: object,
     *,
-    group: str | Sequence[str] | None,
     dose: str | None,
-    response: str | Sequence[str] | None,
     model: Model | str,
     level: float | None = None,
     effect: float | None = None,
-    alpha: float = 0.05,
-    limits: Mapping[str, Any] | None = None,
-    family: str | None = None,
-    variance: Any = None,
-    dispersion: Any = "auto",
-    total: str | None = None,
-    sd: str | None = None,
-    se: str | None = None,
-    n: str | bool | None = None,
-    sheet: str | None = None,
-    unit: str | None = None,
-    control: Sequence[str] = (),
-    common_control: bool = False,
-    decimal: str | None = None,
-    wide: str | None = None,
-    log_dose: Any = None,
-    plate: str | None = None,
-    unit_column: str | None = None,
-    dilution: bool | None = None,
-    report: Any = None,
+    report: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
+    **keywords: object,
 ) -> "pd.DataFrame":
     """Fit each of many curves alone, and find its ED50 or another effective dose.
 
-    The table, and every option that is not described here, are as for `analyze`. What the reader
-    decides about the table comes as warnings, and so does any unused column that explains the
-    scatter of the wells.
+    Each curve has its own variance, dispersion and estimated power. Whatever the reader decides
+    about the table comes as a warning, and so does any unused column that explains the scatter of
+    the wells.
 
     Args:
-        data: A data frame, or the path of a file.
-        group: The column, or columns, that name the curves.
+        data: A data frame, or the path of a CSV, TSV, xlsx or Parquet file.
         dose: The column of doses. None for a row for each compound, with the doses as headings.
-        response: The column of responses, or several of replicates.
         model: The name of a built-in model, or a `Model`.
         level: The share of the full effect whose dose is wanted; 0.5 by default.
         effect: In place of `level`, a difference from the response at dose 0.
-        alpha: Each interval has the confidence 1 - alpha.
-        limits: `(lower, upper)` by parameter.
-        family: That of the response.
-        variance: How it changes with the mean or the dose. `"power"` is estimated for each curve.
-        dispersion: For binary and count data, of each curve.
-        total: The column of trials or exposure.
-        sd: That of standard deviations, for means.
-        se: That of standard errors.
-        n: That of the numbers of observations.
-        sheet: The sheet of a workbook.
-        unit: The unit to convert the doses to.
-        control: More words that mean the control.
-        common_control: Whether the rows at dose 0 serve every curve.
-        decimal: `"point"` or `"comma"`.
-        wide: The layout of a wide table.
-        log_dose: The base, if the doses are logarithms.
-        plate: The column of plates. Controls then serve their own plate, and each response becomes
-            a percentage of the mean of that plate's controls.
-        unit_column: The column that holds each dose's unit.
-        dilution: True if the doses are dilution factors, so that 20 means 1:20.
         report: Where to write a page with a small plot of each curve.
-        progress: Whether to show a bar; by default, on a terminal.
+        progress: Whether to show a progress bar; by default, on a terminal.
+        **keywords: How to read the table and what to fit.
 
     Returns:
         A row for each curve: `group`, `n`, the parameters with their standard errors, as in `ed50`
@@ -246,39 +211,28 @@ def screen(
         >>> found["status"].tolist(), round(float(found["dose"][0]), 1)
         (['fitted', 'flat'], 3.1)
     """
-    asked = dict(locals())
     plain_values_only("screen", "Use jax.vmap(fit) there.")
-    question = _question(level, effect, alpha)
+    options = _dose_options(level, effect, keywords.get("alpha", CompareOptions.alpha))
     if report is not None:
-        check_output(report, [data] if is_path(data) else [])
-    given = options.Modelling.checked(
-        None, family, variance, dispersion, "keep", shared=(), limits=None, pooled=False
-    )
-    (kind,) = given.families
-    request = ReadOptions(
-        counted=kind.is_counted,
-        most_groups=sizes.CURVES,
-        **reading_options(asked),
-    )
-    check_request(request, given)
-    own_limits = limits_by_group(limits, {"": as_model(model, 1.0)})[""]
-    observations = read_observations(data, request)
-    check_estimates(observations, request, given)
-    model, on_axis = _on_its_axis(observations, model, request, given)
-    dropped = (
-        [f"Rows dropped for a missing value: {observations.dropped}."]
-        if observations.dropped
-        else []
-    )
-    observations = observations._replace(notes=[*observations.notes, *on_axis, *dropped])
-    for note in observations.notes:
-        warnings.warn(note, stacklevel=2)
-    with float64(), np.errstate(all="ignore"):
-        kind = ESTIMATES if observations.are_estimates else kind
-        modelling = Modelling(
-            model, kind, frozen_variance(given.variance), given.dispersion, own_limits
-        )
-        frame, notes = _screened(observations, modelling, question, report, progress)
+        check_output(report, [data] if isinstance(data, str | os.PathLike) else [])
+    fit_options = FitOptions.checked(keywords)
+    read_options = ReadOptions.checked(keywords | {"dose": dose})
+    read_options = dataclasses.replace(read_options, most_groups=sizes.CURVES)
+    limits = fit_options.limits_of({"": as_model(model, 1.0)})[""]
+
+    observations = read_for_fit(data, read_options, fit_options)
+    model, axis_notes = _on_its_axis(observations, model, read_options, fit_options)
+    notes = [*observations.notes, *axis_notes]
+    if observations.dropped:
+        notes.append(f"Rows dropped for a missing value: {observations.dropped}.")
+    observations = observations._replace(notes=notes)
     for note in notes:
-        warnings.warn(note, stacklevel=2)
+        warnings.warn(note, stacklevel=3)
+    with float64(), np.errstate(all="ignore"):
+        family = ESTIMATES if observations.are_estimates else fit_options.family_of("")
+        noise = Noise(family, variance=frozen_variance(fit_options.variance_of("")))
+        curve_model = CurveModel(model, noise, fit_options.dispersion, limits)
+        frame, notes = _screened(observations, curve_model, options, report, progress)
+    for note in notes:
+        warnings.warn(note, stacklevel=3)
     return frame

@@ -7,7 +7,7 @@ import numpy as np
 from .._curves.model import Model
 from .._curves.shape import shape_of
 from .batches import Batch, Pooled
-from .fits import Fits, Modelling
+from .fits import CurveModel, Fits
 from .verdicts import FAILED, STATUSES, TOO_FEW
 from .wells import Wells
 
@@ -33,14 +33,14 @@ _TAKEN = (
 class ResultColumns:
     """The results by column, filled batch by batch. `wanted` are the groups that can be fitted."""
 
-    def __init__(self, model: Model, modelling: Modelling, cells: Pooled, wells: Wells) -> None:
+    def __init__(self, model: Model, curve_model: CurveModel, cells: Pooled, wells: Wells) -> None:
         self._model = model
-        self._family = modelling.family
-        sizes = wells.size if modelling.family.has_trials else wells.rows
+        self._family = curve_model.family
+        sizes = wells.size if curve_model.family.has_trials else wells.rows
         self._n = np.bincount(wells.group, sizes, cells.possible.size)
         parameters = len(model.estimated)
         has_enough = np.diff(cells.first) >= parameters
-        if modelling.family.has_sigma:
+        if curve_model.family.has_sigma:
             has_enough &= np.add.reduceat(cells.rows, cells.first[:-1]) > parameters
         shape = shape_of(model)
         in_domain = cells.doses[cells.first[:-1]] >= (0 if shape and shape.from_zero else -np.inf)
@@ -49,7 +49,7 @@ class ResultColumns:
         names = [self._named(x) for key in model.estimated for x in (key, f"{key}_se")]
         names += [*map(self._named, model.known), "dose", "lower", "upper"]
         names += ["sigma", "rss"] if self._family.has_sigma else ["dispersion", "deviance"]
-        names += ["power"] * getattr(modelling.variance, "estimated", False)
+        names += ["power"] * curve_model.noise.estimates_power
         self._figures = {name: np.full(self._n.size, np.nan) for name in names}
 
     @staticmethod

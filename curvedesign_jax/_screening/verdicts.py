@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from .._analysis.options.comparing import CompareOptions
 from .._estimation.data import Data
 from .._estimation.system import estimands
 from .batches import Batch
 from .fit_checks import FittedCells, flat_and_poor
-from .fits import Fits, Modelling
+from .fits import CurveModel, Fits
 from .patterns import KNOWN_VARIANCE
 from .plateaus import lacks_plateau
 
@@ -23,14 +24,6 @@ STATUSES = (
     "failed",
 )
 FITTED, FLAT, POOR_FIT, NO_PLATEAU, OUTSIDE, TOO_FEW, FAILED = range(len(STATUSES))
-
-
-class Question(NamedTuple):
-    """The dose for a level (`"potency"`) or for an effect (`"target_dose"`)."""
-
-    target: str
-    goal: float
-    alpha: float
 
 
 class Verdicts(NamedTuple):
@@ -59,12 +52,12 @@ def _between_neighbours(data: Data, dose: np.ndarray, ranges: np.ndarray) -> np.
 
 
 def verdicts(
-    modelling: Modelling,
+    curve_model: CurveModel,
     batch: Batch,
     fits: Fits,
     curve: FittedCells,
     ranges: Float[np.ndarray, "3 sets"],
-    question: Question,
+    options: CompareOptions,
 ) -> Verdicts:
     """Each curve's status and dose.
 
@@ -73,13 +66,13 @@ def verdicts(
     from scipy.special import stdtrit
 
     data = batch.data
-    z = np.full((1, 1, 1), question.goal)
-    (log_dose,), (error,) = _with_errors(fits, data, question.target, z)
+    z = np.full((1, 1, 1), options.positions[0])
+    (log_dose,), (error,) = _with_errors(fits, data, options.target_name, z)
     dose = np.exp(log_dose)
     degrees_of_freedom, index = np.unique(
         np.minimum(fits.degrees_of_freedom, KNOWN_VARIANCE), return_inverse=True
     )
-    half = stdtrit(degrees_of_freedom, 1 - question.alpha / 2)[index] * error
+    half = stdtrit(degrees_of_freedom, 1 - options.alpha / 2)[index] * error
     ends = np.exp([log_dose - half, log_dose + half])
     # A curve that jumps between two doses has no standard error: its ED may be anywhere there.
     is_step = fits.nonlinear_on_limit | fits.uncertainty.separated[0] | ~np.isfinite(ends[1])
@@ -88,9 +81,9 @@ def verdicts(
     wider = np.stack([np.minimum(gap[0], ends[0]), np.maximum(gap[1], ends[1])])
     ends = np.where(is_step, np.where(is_usable, wider, gap), ends)
 
-    is_level = question.target == "potency"
+    is_level = options.target_name == "potency"
     is_bounded = (ends[0] > 0) & np.isfinite(ends[1])
-    is_flat, is_poor = flat_and_poor(modelling, fits, data, curve)
+    is_flat, is_poor = flat_and_poor(curve_model, fits, data, curve)
     reasons = {
         FAILED: ~fits.found,
         FLAT: is_flat,
@@ -101,7 +94,7 @@ def verdicts(
     code = np.where((fits.estimate.converged | is_step) & is_bounded, FITTED, FAILED)
     if is_level:
         is_open = ~np.any(list(reasons.values()), 0)
-        reasons[NO_PLATEAU] |= lacks_plateau(modelling, batch, fits, is_open)
+        reasons[NO_PLATEAU] |= lacks_plateau(curve_model, batch, fits, is_open)
     for reason, holds in reversed(reasons.items()):
         code = np.where(holds, reason, code)
     return Verdicts(code, np.where(code == FITTED, [dose, *ends], np.nan))

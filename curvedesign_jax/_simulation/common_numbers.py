@@ -9,9 +9,12 @@ import functools
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
-from .._analysis.settings import Settings
-from .._estimation.data import Data
+from .._analysis.options.comparing import CompareOptions
+from .._analysis.options.fitting import FitOptions
+from .._estimation.arm import Arm
+from .._estimation.drawing import BySet
 from .._planning.plans import has_too_many_doses
 from .._planning.rounding import ExactDesign
 from .._planning.solution import Solution
@@ -19,7 +22,7 @@ from .._planning.solve import solve
 from .._problem.problem import Problem, guesses, rebuilt, under
 from .._runtime.errors import CurveDesignError
 from .._theory.task import Atoms
-from .trials import Fitting, Trials, true_doses
+from .trials import Trials, true_doses
 
 # Trials for the critical value and for the width: when they are cheap, and when each needs fits.
 _TRIALS = {True: (3072, 384), False: (384, 64)}
@@ -43,6 +46,38 @@ def _sampled(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return chosen, counts / _MOST_SCENARIOS
 
 
+class _CommonDraws:
+    """A `RandomSource` that gives each subject of a group the same error in every design."""
+
+    def __init__(self, random: np.random.Generator, groups: int, trials: int) -> None:
+        self._running_sums = []
+        self._variance_quantiles = []
+        for _ in range(groups):
+            errors = random.standard_normal((_MOST_ERRORS, trials), np.float32)
+            self._running_sums.append(np.pad(errors.cumsum(0), ((1, 0), (0, 0))))
+            self._variance_quantiles.append(random.uniform(size=trials))
+
+    def means(self, group: int, arm: Arm, expected: BySet, scale: BySet) -> BySet:
+        cells = arm.doses.size
+        if cells > _MOST_ERRORS // 2:
+            raise CurveDesignError("A design has too many doses to simulate.")
+        ends = (arm.counts.cumsum() / arm.counts.sum() * (_MOST_ERRORS - cells)).round()
+        edges = np.append(0, ends).astype(int) + np.arange(cells + 1)
+        sums = np.diff(self._running_sums[group][edges].astype(float), axis=0)
+        return arm.family.at_scores(sums.T / np.sqrt(np.diff(edges)), expected, arm.counts, scale)
+
+    def chi_squares(
+        self, group: int, degrees_of_freedom: Float[np.ndarray, " cells"], sets: int
+    ) -> BySet:
+        from scipy.special import gammaincinv
+
+        if not (total := degrees_of_freedom.sum()):
+            return np.zeros((sets, degrees_of_freedom.size))
+        # Only their sum enters the estimate of sigma, so each cell gets its share of that.
+        squares = 2 * gammaincinv(total / 2, self._variance_quantiles[group])
+        return np.outer(squares, degrees_of_freedom / total)
+
+
 class WidthEstimator:
     """Gives designs their expected width, on one set of random numbers.
 
@@ -56,13 +91,13 @@ class WidthEstimator:
         self,
         problem: Problem,
         solution: Solution,
-        settings: Settings,
-        fitting: Fitting,
+        options: CompareOptions,
+        fit_options: FitOptions,
         known: list[Any],
     ) -> None:
         self.problem = problem
-        self.settings = settings
-        self.fitting = fitting
+        self.options = options
+        self.fit_options = fit_options
         self._stream = 5
         self._more = 1
         weights = np.array([float(each.weight) for each in problem.scenarios] or [1.0])
@@ -74,12 +109,12 @@ class WidthEstimator:
         self._doses = [true_doses(problem, groups, tested) for groups in self.truths]
         self._units = np.ones(chosen.size)
         # Over candidates, a scenario's own optimum is no yardstick: it cannot tell shapes apart.
-        self._is_maximin = problem.robust == "maximin" and not fitting.candidates
+        self._is_maximin = problem.robust == "maximin" and not fit_options.candidates
         if self._is_maximin:
             alone = (rebuilt(under(problem, groups), max_doses=None) for groups in self.truths)
             self._units = np.sqrt([float(solve(each).value) for each in alone])
         first = self.trials(next(filter(self._can_fit, known), known[0]))
-        self.quick = first.tabulated or settings.band == "wald"
+        self.quick = first.method.is_fast
         self._seen: dict[Any, float] = {}
 
     def _can_fit(self, design: ExactDesign | None) -> bool:
@@ -91,7 +126,7 @@ class WidthEstimator:
     def with_new_draws(self) -> "WidthEstimator":
         """A judge with other random numbers, and more of them."""
         other = copy.copy(self)
-        vars(other).pop("_numbers", None)
+        vars(other).pop("_draws", None)
         other._stream = 6
         other._more = 4 if self.quick else 2
         other._seen = {}
@@ -104,8 +139,8 @@ class WidthEstimator:
             self.truths[scenario],
             _counted(design),
             self._doses[scenario],
-            self.settings,
-            self.fitting,
+            self.options,
+            self.fit_options,
         )
 
     @property
@@ -114,44 +149,9 @@ class WidthEstimator:
         return max(many, 256), max(few, 32)
 
     @functools.cached_property
-    def _numbers(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """By group, the running sums of its subjects' errors, and a quantile for its variance."""
-        random = self.settings.random(self._stream)
-        shape = (_MOST_ERRORS, self._counts[0])
-        return [
-            (
-                np.pad(random.standard_normal(shape, np.float32).cumsum(0), ((1, 0), (0, 0))),
-                random.uniform(size=shape[1]),
-            )
-            for _ in self.problem.groups
-        ]
-
-    def data(self, trials: Trials) -> Data:
-        """The data of a design's trials, from the common random numbers."""
-        from scipy import special
-
-        regression = trials.regression
-        means = np.zeros((*trials.expected.shape[:2], self._counts[0]))
-        within = np.zeros_like(means)
-        for k, (arm, (sums, quantile)) in enumerate(
-            zip(regression.arms, self._numbers, strict=True)
-        ):
-            cells = arm.doses.size
-            if cells > _MOST_ERRORS // 2:
-                raise CurveDesignError("A design has too many doses to simulate.")
-            ends = (arm.counts.cumsum() / arm.counts.sum() * (_MOST_ERRORS - cells)).round()
-            edges = np.append(0, ends).astype(int) + np.arange(cells + 1)
-            errors = np.diff(sums[edges].astype(float), axis=0) / np.sqrt(np.diff(edges))[:, None]
-            expected = trials.expected[:cells, k]
-            scale = 1 / trials.true_fit.weights[:cells, k]
-            means[:cells, k] = arm.family.at_scores(errors, expected, arm.counts[:, None], scale)
-            if arm.noise.has_scale and (degrees_of_freedom := arm.counts.sum() - cells):
-                # Only their sum enters the estimate of sigma, so each cell gets its share of that.
-                squares = 2 * special.gammaincinv(degrees_of_freedom / 2, quantile)
-                shares = (arm.counts[:, None] - 1) / degrees_of_freedom
-                within[:cells, k] = squares * shares * scale * arm.family.variance(expected)
-        within = within if regression.by_cell else within.sum(0, keepdims=True)
-        return Data(regression.data.cells, means, within)
+    def _draws(self) -> _CommonDraws:
+        random = self.options.random(self._stream)
+        return _CommonDraws(random, len(self.problem.groups), self._counts[0])
 
     def width(self, design: ExactDesign | None) -> float:
         """The mean of the band's greatest width; infinite for a design that cannot be analysed."""
@@ -161,7 +161,10 @@ class WidthEstimator:
         if key not in self._seen:
             try:
                 each = [self.trials(design, k) for k in range(len(self.truths))]
-                widths = [own.quick_widths(self.data(own), self._counts[1]) for own in each]
+                widths = [
+                    own.quick_widths(own.draw(self._counts[0], self._draws), self._counts[1])
+                    for own in each
+                ]
             except CurveDesignError:
                 return np.inf
             # A trial without a band counts as the widest that has one.

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._analysis.dose_grid import curve_mesh
+from .._estimation.drawing import FreshDraws
 from .._planning.plans import on_list, support, within_limits
 from .._planning.rounding import ExactDesign, round_design
 from .._planning.solution import Solution
@@ -15,6 +15,7 @@ from .._problem.problem import Problem, under
 from .._problem.scenario import apply
 from .._problem.spaces import dose_list, dose_range, weight_limits
 from .._runtime.errors import CurveDesignError
+from .._theory.curve_mesh import curve_mesh
 from .._theory.task import Atoms
 from .common_numbers import WidthEstimator
 
@@ -114,8 +115,8 @@ def _optimum_at(estimator: WidthEstimator, design: ExactDesign, quantile: float)
     """The certified optimum for the estimates of a trial at a quantile of each curve's shape."""
     problem = estimator.problem
     trials = estimator.trials(design)
-    fits = trials.fit(trials.draw(256, estimator.settings.random(4)))
-    settings: dict[str, Any] = {}
+    fits = trials.fit(trials.draw(256, FreshDraws(estimator.options.random(4))))
+    changes: dict[str, Any] = {}
     for curve, theta in zip(
         trials.regression.arms, trials.regression.by_group(fits.theta), strict=True
     ):
@@ -123,12 +124,12 @@ def _optimum_at(estimator: WidthEstimator, design: ExactDesign, quantile: float)
         chosen = theta[
             :, np.argsort(theta[np.argmin(curve.enters_linearly)])[int(quantile * theta.shape[1])]
         ]
-        settings |= {
+        changes |= {
             f"{curve.name}.{key}": x
             for key, x in zip(np.array(curve.names)[nonlinear], chosen[nonlinear], strict=True)
             if key not in problem.shared or curve is trials.regression.arms[0]
         }
-    groups = apply(estimator.truths[0], settings, problem.shared)
+    groups = apply(estimator.truths[0], changes, problem.shared)
     return solve(under(problem, groups))
 
 
@@ -214,7 +215,7 @@ def improve(
 ) -> list[ExactDesign]:
     """The best start after a local search, the best half way there, and the best start itself."""
     problem = estimator.problem
-    random = estimator.settings.random(3)
+    random = estimator.options.random(3)
     axes = [_Axis(problem, k) for k in range(len(problem.groups))]
     best = min(starts, key=estimator.width)
     if best is None:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from .._analysis.settings import Margin, margin_ends, margin_text, name_of_test
+from .._analysis.options.comparing import name_of_test
+from .._analysis.options.margins import Margin, margin_ends, margin_text
 from .._curves.targets import is_curve_target
 from .._formats.output.display import Tabular, finite_or_none
 from .._planning.listing import design_dicts

@@ -1,11 +1,13 @@
 """The smallest trial that gives a wanted width or power."""
 
 import dataclasses
+import inspect
 from typing import Any
 
 import numpy as np
 
-from .._analysis.settings import Settings, margin_text, name_of_test
+from .._analysis.options.comparing import CompareOptions, name_of_test
+from .._analysis.options.margins import margin_text
 from .._planning.plans import check_problem
 from .._planning.rounding import ExactDesign, with_subjects
 from .._planning.solve import solve
@@ -14,7 +16,15 @@ from .._runtime import sizes
 from .._runtime.errors import CurveDesignError, brief
 from .._runtime.values import choice, numbers, positive
 from .result import Simulation
-from .simulation import TrialOptions, in_subjects, simulated, with_scenarios
+from .simulation import (
+    REPLICATES,
+    TRIALS,
+    TrialOptions,
+    in_subjects,
+    simulate,
+    simulated,
+    with_scenarios,
+)
 
 _FIRST_TRY = 400
 # The search ends when n is known to this share, far inside the Monte Carlo error.
@@ -33,16 +43,16 @@ def _check_goal(width: Any, power: Any, margin: Any) -> None:
         raise CurveDesignError("power needs the margin of similarity. Give margin.")
 
 
-def _check_reachable(found: Simulation, settings: Settings) -> None:
+def _check_reachable(found: Simulation, options: CompareOptions) -> None:
     distance = np.abs(found.difference).max()
-    if settings.reach.room(found.difference).min() <= 0:
+    if options.margin is not None and options.contrast_margin.room(found.difference).min() <= 0:
         what = (
             f"doses differ by a factor of {np.exp(distance):.4g}"
-            if settings.ratios
+            if options.compares_doses
             else f"curves differ by {distance:.4g}"
         )
         raise CurveDesignError(
-            f"The true {what}, so no n shows them within margin {margin_text(settings.margin)}. "
+            f"The true {what}, so no n shows them within margin {margin_text(options.margin)}. "
             "Widen it."
         )
 
@@ -67,14 +77,14 @@ class _Goal:
     """What a trial must reach, and under which truths."""
 
     def __init__(
-        self, problem: Problem, over: str, width: Any, power: Any, options: TrialOptions
+        self, problem: Problem, over: str, width: Any, power: Any, plan: TrialOptions
     ) -> None:
         self.over = choice("over", over, ("guess", "worst", "mean"))
         if self.over != "guess" and not problem.scenarios:
             raise CurveDesignError(f'over = "{over}" needs scenarios. Add some, or remove over.')
         self.width = width
         self.power = power
-        self.options = options
+        self.plan = plan
         self.truths = [problem.groups] if self.over == "guess" else guesses(problem)
         self.weights = np.array([float(each.weight) for each in problem.scenarios])
         self.order = list(range(len(self.truths)))
@@ -82,27 +92,27 @@ class _Goal:
     def shortfall(self, found: Simulation) -> float:
         if self.power is None:
             return found.width - self.width
-        return self.power - found.power[self.options.tests[0]]
+        return self.power - found.power[self.plan.tests[0]]
 
     def headline(self, found: Simulation) -> str:
         """The goal and the sample size that reaches it, in a sentence."""
-        settings = self.options.settings
+        options = self.plan.options
         if self.power is None:
             return f"A greatest width of {self.width:g} on average needs {found.n:,} subjects."
-        name = self.options.tests[0]
+        name = self.plan.tests[0]
         return (
             f"A power of {100 * self.power:g}% needs {found.n:,} subjects. With them, "
             f"{found.power[name]:.1%} of the simulated trials show similarity by "
-            f"{name_of_test(name, settings.target, settings.band)}."
+            f"{name_of_test(name, options.target_name, options.band)}."
         )
 
     def met_by(self, exact: ExactDesign) -> tuple[Simulation, dict[int, Simulation]] | None:
         """The simulation that counts, and each scenario's; None if it falls short."""
         each = {}
         for k in self.order:
-            each[k] = simulated(exact, self.truths[k], self.options)
+            each[k] = simulated(exact, self.truths[k], self.plan)
             if self.power is not None and (self.over != "mean" or len(self.truths) == 1):
-                _check_reachable(each[k], self.options.settings)
+                _check_reachable(each[k], self.plan.options)
             if self.over != "mean" and self.shortfall(each[k]) > 0:
                 # The scenario that failed goes first next time.
                 self.order.sort(key=lambda other: other != k)
@@ -149,7 +159,10 @@ def sample_size(
     check_problem(problem)
     _check_goal(width, power, margin)
     allocation = options.pop("allocation", None)
-    checked = TrialOptions.checked(problem, margin, [test], band, candidates, **options)
+    keywords = {"margin": margin, "band": band, "candidates": candidates, "replicates": REPLICATES}
+    keywords |= options
+    inspect.signature(simulate).bind(problem, **keywords)
+    checked = TrialOptions.checked(problem, [test], keywords.pop("trials", TRIALS), keywords)
     goal = _Goal(problem, over, width, power, checked)
     if designs is None and all(group.observed is None for group in problem.groups):
         designs = solve(problem)

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from .._analysis.settings import Settings
 from .._formats.output.display import Tabular, finite_or_none
 from .._formats.output.progress import progress_bar
 from .._planning.baselines import usual_designs
@@ -23,7 +22,7 @@ from .._runtime.errors import CurveDesignError
 from .common_numbers import WidthEstimator
 from .design_search import improve, proposals
 from .simulation import simulate
-from .trials import Fitting
+from .trials import simulation_options
 
 # Trials and replicates for the figures that are reported: from tables, and from constrained fits.
 _REPORTED = {True: (1000, 99), False: (240, 39)}
@@ -74,12 +73,12 @@ class SimulatedDesign(Tabular):
     def to_dict(self) -> dict[str, Any]:
         """The result in plain JSON types."""
         problem = self.design.problem
-        settings = {
+        options = {
             key: getattr(self, key)
             for key in ("band", "trials", "seed", "usual", "figures", "candidates")
         }
         return finite_or_none(
-            {"format": FORMAT, "n": problem.n, **self.figures["simulated"], **settings}
+            {"format": FORMAT, "n": problem.n, **self.figures["simulated"], **options}
             | {
                 "allocation": self.allocation,
                 "designs": design_dicts(problem, self.designs, self.counts),
@@ -116,11 +115,11 @@ class SimulatedDesign(Tabular):
 def _figures(estimator: WidthEstimator, exact: ExactDesign | None, seed: int) -> dict[str, float]:
     """The width and coverage of a design, as `simulate` finds them, averaged over the scenarios."""
     trials, replicates = _REPORTED[estimator.quick]
-    options: Any = {
-        "band": estimator.settings.band,
+    keywords: Any = {
+        "band": estimator.options.band,
         "trials": max(trials // len(estimator.truths), 2),
         "replicates": replicates,
-        "candidates": estimator.fitting.candidates or None,
+        "candidates": estimator.fit_options.candidates or None,
     }
     try:
         found = [
@@ -128,7 +127,7 @@ def _figures(estimator: WidthEstimator, exact: ExactDesign | None, seed: int) ->
                 under(estimator.problem, groups),
                 exact,
                 seed=seed + k,
-                **options,
+                **keywords,
             )
             for k, groups in enumerate(estimator.truths * (exact is not None))
         ]
@@ -168,10 +167,8 @@ def simulated_design(
             mean width over the scenarios, also in a maximin study.
     """
     problem = with_subjects(problem, n)
-    fitting = Fitting.checked(problem, None, candidates)
-    settings = Settings.checked(
-        None, 0.05, 99, seed, band, problem.target, bool(fitting.candidates)
-    )
+    keywords = {"band": band, "seed": seed, "candidates": candidates, "replicates": 99}
+    fit_options, options = simulation_options(problem, keywords)
     if progress is None and "ipykernel" in sys.modules:
         progress = True
     with progress_bar("Solving", 1.0, progress) as update:
@@ -181,7 +178,7 @@ def simulated_design(
         usual = None
         with contextlib.suppress(CurveDesignError):
             usual = round_design(problem, designs, allocation=allocation)
-        estimator = WidthEstimator(problem, solution, settings, fitting, [optimum, usual])
+        estimator = WidthEstimator(problem, solution, options, fit_options, [optimum, usual])
         update(description="Proposing designs", completed=0.1)
         ranked = improve(
             estimator,
@@ -207,7 +204,7 @@ def simulated_design(
             figures[key] = (
                 figures["simulated"]
                 if same
-                else _figures(estimator, each, int(settings.random(7).integers(2**40)))
+                else _figures(estimator, each, int(options.random(7).integers(2**40)))
             )
         update(description="Done", completed=1.0)
     assert chosen is not None
@@ -215,8 +212,8 @@ def simulated_design(
         chosen,
         figures,
         name,
-        settings.band,
+        options.band,
         _REPORTED[estimator.quick][0],
-        settings.seed,
-        tuple(fitting.candidates),
+        options.seed,
+        tuple(fit_options.candidates),
     )

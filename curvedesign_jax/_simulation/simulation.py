@@ -5,9 +5,15 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from .._analysis.bands.margin_test import MarginTest
-from .._analysis.settings import TESTS, Settings
+from .._analysis.options.comparing import TESTS, CompareOptions
+from .._analysis.options.fitting import FitOptions
+from .._estimation.drawing import FreshDraws
+from .._formats.layouts.options import names_in
+from .._keywords.declarations import DECLARATIONS
+from .._keywords.signatures import with_keywords
 from .._planning.exchange import as_run
 from .._planning.outlook import LISTED_SCENARIOS
 from .._planning.rounding import ExactDesign, round_design, rounded, with_subjects
@@ -22,8 +28,11 @@ from .._runtime.errors import CurveDesignError, at_most
 from .._runtime.values import whole
 from .._theory.task import Atoms
 from .result import Simulation
-from .trials import Fitting, Trials, true_doses
+from .trials import Trials, simulation_options, true_doses
 
+# The default numbers of simulated trials, and of bootstrap samples in each.
+TRIALS = 1000
+REPLICATES = 199
 _TRIALS_A_BLOCK = 256
 _FEWEST_TRIALS = 50
 
@@ -34,27 +43,29 @@ def _share(hits: np.ndarray) -> tuple[float, float]:
 
 def _block(trials: Trials, count: int, names: Sequence[str], streams: list[Any]) -> dict[str, Any]:
     """What some trials show, for those of them that have a fit and a band."""
-    settings = trials.settings
-    data = trials.draw(count, streams[2])
+    options = trials.options
+    data = trials.draw(count, FreshDraws(streams[2]))
     fits = trials.fit(data)
     if not fits.converged.any():
         return {}
     data = data.pick(fits.converged)
     fits = pick(fits, fits.converged)
     with np.errstate(invalid="ignore", over="ignore"):
-        bands = trials.banding(data, fits, streams[0])
-        shown = {"pointwise": settings.reach.holds(*bands.bounds).all((0, 1))}
+        bands = trials.method.bands(data, fits, streams[0])
+        shown: dict[str, Any] = {
+            "pointwise": options.contrast_margin.holds(*bands.pointwise_bounds).all((0, 1))
+        }
     ends = bands.ends
     failed = bands.failed
     good = np.isfinite(ends).all((0, 1, 2))
     trusted = bands.trusted.all((0, 1))
-    shown["band"] = (trusted | (settings.band == "likelihood")) & settings.reach.holds(*ends).all(
-        (0, 1)
-    )
+    shown["band"] = (
+        trusted | (not trials.method.needs_standard_errors)
+    ) & options.contrast_margin.holds(*ends).all((0, 1))
     if "bootstrap" in names:
-        test = MarginTest(trials.regression, trials.comparison, data, fits, settings)
-        p, _, lost = test.at(settings.reach, streams[1])
-        shown["bootstrap"] = trusted & (p.max(0) <= settings.alpha)
+        test = MarginTest(trials.regression, trials.comparison, data, fits, options)
+        p, _, lost = test.at(options.contrast_margin, streams[1])
+        shown["bootstrap"] = trusted & (p.max(0) <= options.alpha)
         failed += int(lost.sum())
     lower, upper = ends = ends[..., good]
     width = (upper - lower).max((0, 1))
@@ -64,64 +75,47 @@ def _block(trials: Trials, count: int, names: Sequence[str], streams: list[Any])
 
 
 class TrialOptions(NamedTuple):
-    """The checked options of a simulation. `tests` are those to run."""
+    """How many trials to simulate, how to analyse each, and which tests' power to find."""
 
-    settings: Settings
-    fitting: Fitting
+    fit_options: FitOptions
+    options: CompareOptions
     tests: list[str]
     trials: int
 
     @classmethod
     def checked(
-        cls,
-        problem: Problem,
-        margin: Any,
-        tests: Any,
-        band: str,
-        candidates: Any,
-        *,
-        alpha: float = 0.05,
-        trials: int = 1000,
-        replicates: int = 199,
-        limits: Any = None,
-        seed: int = 0,
+        cls, problem: Problem, tests: Sequence[str], trials: object, keywords: Mapping[str, object]
     ) -> "TrialOptions":
-        """The options, or the error that names a bad one."""
-        fitting = Fitting.checked(problem, limits, candidates)
-        over_shapes = bool(fitting.candidates)
-        settings = Settings.checked(
-            margin, alpha, replicates, seed, band, problem.target, over_shapes
-        )
-        trials = whole("trials", trials, 2, sizes.REPLICATES)
-        at_most("trials times replicates", trials * settings.replicates, 1000 * sizes.REPLICATES)
-        tests = settings.tests if tests is TESTS else tests
-        names = [settings.checked_test(x) for x in ([tests] if isinstance(tests, str) else tests)]
-        return cls(settings, fitting, [] if margin is None else names, trials)
+        """Check the keywords of `simulate`."""
+        fit_options, options = simulation_options(problem, keywords)
+        count = whole("trials", trials, 2, sizes.REPLICATES)
+        at_most("trials times replicates", count * options.replicates, 1000 * sizes.REPLICATES)
+        tests = options.tests if tests is TESTS else tests
+        names = [options.checked_test(test) for test in names_in(tests)]
+        return cls(fit_options, options, [] if options.margin is None else names, count)
 
 
-def in_subjects(
-    problem: Problem, designs: Any, allocation: Any, options: TrialOptions
-) -> ExactDesign:
+def in_subjects(problem: Problem, designs: Any, allocation: Any, plan: TrialOptions) -> ExactDesign:
     """The designs as they would be run; the optimal ones, for None."""
     designs = solve(problem) if designs is None else designs
     if isinstance(designs, Solution):
         return as_run(problem, designs, allocation)
-    if options.fitting.candidates:
+    if plan.fit_options.candidates:
         # The band over candidates needs no fit of the true shape, which may have too few doses.
         return rounded(problem, designs, allocation)
     return round_design(problem, designs, allocation=allocation)
 
 
-def simulated(exact: ExactDesign, groups: Sequence[Group], options: TrialOptions) -> Simulation:
+def simulated(exact: ExactDesign, groups: Sequence[Group], plan: TrialOptions) -> Simulation:
     """The simulation of a design, with these groups as the truth."""
     problem = exact.problem
-    settings, fitting, names, trials = options
+    fit_options, options, names, trials = plan
     counted = [
         Atoms(d.points, counts) for d, counts in zip(exact.designs, exact.counts, strict=True)
     ]
     doses = true_doses(problem, groups, np.concatenate([each.points for each in counted]))
-    drawn = Trials(problem, groups, counted, doses, settings, fitting)
-    streams = [settings.random(k) for k in range(3)]
+    drawn = Trials(problem, groups, counted, doses, options, fit_options)
+    streams = [options.random(k) for k in range(3)]
     counts = np.diff([*range(0, trials, _TRIALS_A_BLOCK), trials])
     blocks = [found for size in counts if (found := _block(drawn, size, names, streams))]
     widths = np.concatenate([[], *(block["width"] for block in blocks)])
@@ -155,52 +149,48 @@ def simulated(exact: ExactDesign, groups: Sequence[Group], options: TrialOptions
         sum(block["failed"] for block in blocks),
         problem.n or 0,
         trials,
-        settings.margin,
-        settings.alpha,
-        settings.replicates,
-        settings.seed,
-        settings.band,
-        tuple(fitting.candidates),
+        options.margin,
+        options.alpha,
+        options.replicates,
+        options.seed,
+        options.band,
+        tuple(fit_options.candidates),
     )
 
 
 def with_scenarios(
-    found: Simulation, options: TrialOptions, known: Mapping[int, Simulation]
+    found: Simulation, plan: TrialOptions, known: Mapping[int, Simulation]
 ) -> Simulation:
     """The simulation with the figures of each scenario, of which some may be `known`."""
     problem = found.design.problem
     count = len(problem.scenarios)
-    fewer = max(options.trials * LISTED_SCENARIOS // max(count, 1), _FEWEST_TRIALS)
-    options = options._replace(trials=min(options.trials, fewer))
+    fewer = max(plan.trials * LISTED_SCENARIOS // max(count, 1), _FEWEST_TRIALS)
+    plan = plan._replace(trials=min(plan.trials, fewer))
     rows = []
     for k, groups in enumerate(guesses(problem)[:count]):
         row: dict[str, Any] = {"scenario": k + 1}
         row["changes"] = changes_of(problem.scenarios[k], names_of(problem))
         try:
-            own = known.get(k) or simulated(found.design, groups, options)
+            own = known.get(k) or simulated(found.design, groups, plan)
             row |= {key: getattr(own, key) for key in ("width", "coverage", "power", "trials")}
         except CurveDesignError as error:
             row |= {"width": np.nan, "coverage": np.nan, "fault": str(error)}
-            row["power"] = dict.fromkeys(options.tests, np.nan)
+            row["power"] = dict.fromkeys(plan.tests, np.nan)
         rows.append(row)
     return dataclasses.replace(found, scenarios=tuple(rows))
 
 
+@with_keywords(*DECLARATIONS)
 def simulate(
     problem: Problem,
     designs: Any = None,
     n: int | None = None,
     *,
-    allocation: Any = None,
-    margin: Any = None,
-    alpha: float = 0.05,
+    allocation: ArrayLike | None = None,
     tests: Sequence[str] = TESTS,
-    trials: int = 1000,
-    replicates: int = 199,
-    limits: Mapping[str, Any] | None = None,
-    seed: int = 0,
-    band: str = "wald",
-    candidates: Any = None,
+    trials: int = TRIALS,
+    replicates: int = REPLICATES,
+    **keywords: object,
 ) -> Simulation:
     """Simulate trials under the problem's guess and each scenario, and analyse as `analyze` would.
 
@@ -208,29 +198,13 @@ def simulate(
         problem: The true curves. Observations already taken are simulated too.
         designs: The designs, which are rounded to whole subjects; the optimal ones by default.
         n: The new subjects in all; the problem's by default.
-        allocation: As for `criterion`.
-        margin: The margin of similarity at which to find the tests' power, or its two limits.
-        alpha: The level of the tests; the band's confidence is 1 - alpha.
-        tests: Which of `"band"`, `"pointwise"` and `"bootstrap"` to run. The last is for curves.
-        trials: How many trials.
-        replicates: The size of the bootstrap in each.
-        limits: Limits for the fits, as for `fit`.
-        seed: The same seed gives the same result.
-        band: `"wald"`, the paper's, or `"likelihood"`.
-        candidates: The shapes over which each trial is analysed, as for `analyze`.
+        allocation: Each group's share of the subjects; by default the designs' own, or the study's.
+        tests: Which of `"band"`, `"pointwise"` and `"bootstrap"` to run, if there is a margin.
+        trials: How many trials to simulate.
+        replicates: The number of bootstrap samples in each trial.
+        **keywords: How each trial is analysed.
     """
     problem = with_subjects(problem, n)
-    options = TrialOptions.checked(
-        problem,
-        margin,
-        tests,
-        band,
-        candidates,
-        alpha=alpha,
-        trials=trials,
-        replicates=replicates,
-        limits=limits,
-        seed=seed,
-    )
-    exact = in_subjects(problem, designs, allocation, options)
-    return with_scenarios(simulated(exact, problem.groups, options), options, {})
+    plan = TrialOptions.checked(problem, tests, trials, keywords | {"replicates": replicates})
+    exact = in_subjects(problem, designs, allocation, plan)
+    return with_scenarios(simulated(exact, problem.groups, plan), plan, {})

@@ -2,14 +2,16 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from .._analysis.bands.bootstrap import draw, standardised_errors, upper_quantiles
+from .._analysis.bands.base import FOR_SIMULATION
+from .._analysis.bands.bootstrap import standardised_errors, upper_quantiles
 from .._analysis.bands.floors import error_floors_of_fits
-from .._analysis.bands.methods import FOR_SIMULATION, Banding
+from .._analysis.bands.likelihood.methods import LikelihoodBand
+from .._analysis.bands.methods import band_method
 from .._analysis.contrasts import (
     Comparison,
     contrast_matrix,
@@ -17,17 +19,20 @@ from .._analysis.contrasts import (
     differences,
     target_positions,
 )
-from .._analysis.dose_grid import curve_mesh, dose_grid, is_dilution_series, thinned_grid
+from .._analysis.dose_grid import dose_grid, is_dilution_series, thinned_grid
 from .._analysis.fitting.candidates import Candidates, check_plateaus
-from .._analysis.options import SHARED_WITH_CANDIDATES, checked_candidates, limits_for
-from .._analysis.settings import Settings
+from .._analysis.options.comparing import CompareOptions
+from .._analysis.options.fitting import FitOptions
 from .._curves.builtin import as_model
-from .._curves.model import Model, values_of
+from .._curves.model import values_of
 from .._estimation.arm import Arm
 from .._estimation.best_fit import fit_separately
 from .._estimation.data import Cells, Data
+from .._estimation.drawing import RandomSource, draw_data
 from .._estimation.estimate import Estimate
-from .._estimation.given_limits import check_truth_is_held, limits_by_group
+from .._estimation.given_limits import check_truth_is_held
+from .._estimation.predictions import expected_responses
+from .._estimation.refits import refit
 from .._estimation.regression import Regression
 from .._planning.outlook import responding
 from .._problem.group import Group, noise_of
@@ -36,32 +41,12 @@ from .._problem.spaces import compares_curves, region_of
 from .._runtime.blocks import pick
 from .._runtime.errors import CurveDesignError
 from .._runtime.precision import float64
+from .._theory.curve_mesh import curve_mesh
 from .._theory.task import Atoms
 
 _LIKELIHOOD_DOSES = 28
 # A quantile from the true parameters is the mean of those at these multiples of alpha.
 _SMOOTHED = np.linspace(0.6, 1.4, 9)
-
-
-class Fitting(NamedTuple):
-    """How simulated trials are fitted: within the user's limits, and as any candidates."""
-
-    limits: Any
-    candidates: Mapping[str, Any]
-
-    @classmethod
-    def checked(cls, problem: Problem, limits: Any, candidates: Any) -> "Fitting":
-        """The options, or the error that names a bad one."""
-        shapes = checked_candidates(candidates, limits, names_of(problem))
-        if shapes and problem.shared:
-            raise CurveDesignError(SHARED_WITH_CANDIDATES)
-        return cls(limits, shapes)
-
-    def limits_of(self, models: Mapping[str, Model]) -> dict[str, Any]:
-        """Each group's limits, if it has this model."""
-        return limits_by_group(
-            limits_for(self.limits, models) if self.candidates else self.limits, models
-        )
 
 
 def true_doses(problem: Problem, groups: Sequence[Group], tested: np.ndarray) -> np.ndarray | None:
@@ -104,32 +89,34 @@ def _planned_arm(group: Group, counted: Atoms, given: Any) -> tuple[Arm, np.ndar
 
 
 def _planned(
-    problem: Problem, groups: Sequence[Group], counted: Sequence[Atoms], fitting: Fitting
+    problem: Problem, groups: Sequence[Group], counted: Sequence[Atoms], fit_options: FitOptions
 ) -> tuple[Regression, Estimate]:
     """The regression of a trial with doses and counts, and the truth: these groups' guesses."""
-    given = fitting.limits_of({str(group.name): group.model for group in groups})
+    given = fit_options.limits_of({str(group.name): group.model for group in groups})
     answered = [responding(problem, *each) for each in zip(groups, counted, strict=True)]
     arms, truths = zip(*map(_planned_arm, groups, answered, given.values()), strict=True)
     target = problem.target if callable(problem.target) else None
     regression = Regression(arms, problem.shared, False, target)
-    regression.check_data(as_candidate=bool(fitting.candidates))
+    regression.check_data(as_candidate=bool(fit_options.candidates))
     theta = regression.joined(truths)
     variances = np.array([[float(arm.noise.sigma) ** 2] for arm in arms])
     relative = np.ones((1, *variances.shape))
     if regression.by_cell:
-        relative = regression.relative_weights(np.abs(regression.expected(theta)[1]))
+        relative = regression.noise.relative_weights(
+            regression.data.cells, np.abs(expected_responses(regression, theta))
+        )
     return regression, Estimate(theta, 0 * variances, variances, relative, np.ones(1, bool))
 
 
-def _candidates(regression: Regression, truth: Estimate, fitting: Fitting) -> Candidates:
+def _candidates(regression: Regression, truth: Estimate, fit_options: FitOptions) -> Candidates:
     """The candidates of a trial, with the limits and the fits that typical data would give them."""
-    means = regression.expected(truth.theta)[1]
+    means = expected_responses(regression, truth.theta)
     squares = np.maximum(regression.data.cells.counts - 1, 0) / truth.weights
     arms = []
     starts = []
-    for name, shape in fitting.candidates.items():
+    for name, shape in fit_options.candidates.items():
         models = {arm.name: as_model(shape, np.abs(arm.doses).max()) for arm in regression.arms}
-        given = fitting.limits_of(models)
+        given = fit_options.limits_of(models)
         typical = []
         for k, arm in enumerate(regression.arms):
             own = slice(arm.doses.size), [k]
@@ -147,12 +134,21 @@ def _candidates(regression: Regression, truth: Estimate, fitting: Fitting) -> Ca
     return Candidates.of(arms, starts, regression.frame)
 
 
+def simulation_options(
+    problem: Problem, keywords: Mapping[str, object]
+) -> tuple[FitOptions, CompareOptions]:
+    """Check how simulated trials are to be analysed. The study gives the models and the target."""
+    fit_options = FitOptions.checked({**keywords, "models": problem})
+    fit_options.check_limits_of_candidates(names_of(problem))
+    return fit_options, CompareOptions.checked(keywords, fit_options)
+
+
 class Trials:
     """The trials of a design, with these groups' guesses as the truth.
 
     Attributes:
         truth: The true contrasts, at the doses of the band or at the levels or effects.
-        banding: Gives each trial its band, as `analyze` finds it.
+        method: Gives each trial its band, as `analyze` finds it.
     """
 
     def __init__(
@@ -161,74 +157,66 @@ class Trials:
         groups: Sequence[Group],
         counted: Sequence[Atoms],
         doses: Any,
-        settings: Settings,
-        fitting: Fitting,
+        options: CompareOptions,
+        fit_options: FitOptions,
     ) -> None:
-        self.settings = settings
-        self.regression, self.true_fit = _planned(problem, groups, counted, fitting)
+        self.options = options
+        self.regression, self.true_fit = _planned(problem, groups, counted, fit_options)
         if doses is None:
-            doses = target_positions(self.regression, problem.levels, problem.effects)
-        elif settings.band == "likelihood" and problem.measure is None:
+            doses = target_positions(self.regression, options)
+        elif options.band == "likelihood" and problem.measure is None:
             doses = thinned_grid(doses, _LIKELIHOOD_DOSES)
         weights = contrast_matrix(problem.compare, names_of(problem))
-        self.comparison = Comparison(weights, settings.target, doses)
+        self.comparison = Comparison(weights, options.target_name, doses)
         candidates = None
-        if fitting.candidates:
-            candidates = _candidates(self.regression, self.true_fit, fitting)
-            check_plateaus(candidates, list(fitting.candidates), self.comparison, self.true_fit)
-        self.banding = Banding(
+        if fit_options.candidates:
+            candidates = _candidates(self.regression, self.true_fit, fit_options)
+            check_plateaus(candidates, list(fit_options.candidates), self.comparison, self.true_fit)
+        self.method = band_method(
             self.regression,
             self.comparison,
-            settings,
-            self.true_fit,
+            options,
             FOR_SIMULATION,
-            None,
-            candidates,
+            self.true_fit,
+            candidates=candidates,
         )
         self.truth = differences(self.regression, self.comparison, self.true_fit)
-        self.expected = self.regression.expected(self.true_fit.theta)[1]
-
-    @property
-    def tabulated(self) -> bool:
-        """Whether bands come from tables, with no fit."""
-        return self.banding.likelihood is not None and self.banding.likelihood.tables is not None
+        self.expected = expected_responses(self.regression, self.true_fit.theta)
 
     def _true_fits(self, count: int) -> Estimate:
         return pick(self.true_fit, np.zeros(count, int))
 
-    def draw(self, count: int, random: np.random.Generator) -> Data:
-        """The data of `count` trials."""
-        return draw(
-            self.regression, self.expected.repeat(count, -1), self._true_fits(count), random
-        )
+    def draw(self, count: int, source: RandomSource) -> Data:
+        """Draw the data of `count` trials."""
+        expected = self.expected.repeat(count, -1)
+        return draw_data(self.regression, expected, self._true_fits(count), source)
 
     def fit(self, data: Data) -> Estimate:
         """Their fits."""
-        return self.regression.refit(data, self._true_fits(data.sets))
+        return refit(self.regression, data, self._true_fits(data.sets))
 
     def quick_widths(self, data: Data, count: int) -> Float[np.ndarray, " count"]:
         """The greatest widths of the first `count` bands, with all these trials' critical value.
 
         That value is the one at the true parameters, so no trial needs a bootstrap of its own.
         """
-        likelihood = self.banding.likelihood
         truth = self.truth.repeat(data.sets, -1)
-        if likelihood is None:
+        if not isinstance(self.method, LikelihoodBand):
             fits = self.fit(data)
             statistics = standardised_errors(self.regression, self.comparison, fits, truth)
-        else:
-            floors = error_floors_of_fits(self.regression, self.comparison, self.true_fit).repeat(
-                data.sets, -1
-            )
-            statistics = likelihood.statistic(data, self._true_fits(data.sets), truth, floors)
-        alphas = self.settings.alpha * _SMOOTHED
-        critical = np.mean([upper_quantiles(statistics[None], alpha)[0] for alpha in alphas])
-        if likelihood is None:
-            error = contrasts_with_errors(
-                self.regression, self.comparison, pick(fits, slice(count))
-            )[1]
-            return 2 * critical * error.max((0, 1))
+            first_fits = pick(fits, slice(count))
+            errors = contrasts_with_errors(self.regression, self.comparison, first_fits)[1]
+            return 2 * self._smoothed_quantile(statistics) * errors.max((0, 1))
+        ratio = self.method.ratio
+        floors = error_floors_of_fits(self.regression, self.comparison, self.true_fit)
+        true_fits = self._true_fits(data.sets)
+        statistics = ratio.statistic(data, true_fits, truth, floors.repeat(data.sets, -1))
         data = data.pick(slice(count))
-        some = self._true_fits(count) if self.tabulated else self.fit(data)
-        ends = likelihood.edges(data, some, np.full(count, critical), 0).ends
-        return (ends[1] - ends[0]).max((0, 1))
+        fits = self._true_fits(count) if self.method.is_fast else self.fit(data)
+        critical = np.full(count, self._smoothed_quantile(statistics))
+        lower, upper = ratio.edges(data, fits, critical, 0).ends
+        return (upper - lower).max((0, 1))
+
+    def _smoothed_quantile(self, statistics: Float[np.ndarray, " sets"]) -> float:
+        alphas = self.options.alpha * _SMOOTHED
+        return float(np.mean([upper_quantiles(statistics[None], alpha)[0] for alpha in alphas]))

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._analysis.options.margins import margin_ends
 from .._analysis.results.analysis import Analysis
 from .._analysis.results.wording import name_of_goal
-from .._analysis.settings import margin_ends
 from .._curves.curves import response_of
 from .._curves.families import FAMILIES
 from .._curves.noise import checked_variance

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from .._analysis.options.comparing import TESTS_NEED_ONE_SHAPE
+from .._analysis.options.margins import margin_ends
 from .._analysis.results.analysis import Analysis
-from .._analysis.results.fields import SIMILAR_IN_WORDS
+from .._analysis.results.fields import SIMILAR_IN_WORDS, UnitRatio
 from .._analysis.results.fit import Fit
 from .._analysis.results.wording import SUBJECTS, name_of_goal
-from .._analysis.settings import TESTS_NEED_ONE_SHAPE, margin_ends
 from .._curves.families import FAMILIES
 from .._curves.model import own_mean
 from .._curves.shape import gives_response, shape_of
@@ -77,19 +78,20 @@ def _readable(rows: list[dict[str, Any]], unit: str | None) -> list[dict[str, An
     return [{key: shortened(row[key]) for key in filled} for row in rows]
 
 
-def _by_unit(result: Analysis) -> list[Section]:
+def _ratios_by_unit(result: Analysis) -> list[Section]:
     """The ratio in each experimental unit alone, above the combined one."""
-    if not result._by_unit:
+    if not result._ratios_by_unit:
         return []
     name = str(result.experimental_unit)
-    combined = [{"unit": f"all {result.units} combined"} | each for each in result.comparisons]
+    combined = [UnitRatio(f"all {result.units} combined", each) for each in result.comparisons]
     rows = []
-    for each in (*result._by_unit, *combined):
-        is_fitted = "weights" in each
-        what = is_fitted and f"{name_of_goal(each)}, {contrast_name(each['weights'], ratio=True)}"
+    for unit, each in (*result._ratios_by_unit, *combined):
+        what = "cannot be fitted alone"
+        if each is not None:
+            what = f"{name_of_goal(each)}, {contrast_name(each['weights'], ratio=True)}"
         # A unit's column may have any name, so it must not take the place of one of the others.
-        row = {f"{name} ": each["unit"], "comparison": what or "cannot be fitted alone"}
-        rows.append(row | {key: each.get(key) for key in ("ratio", "lower", "upper")})
+        row = {f"{name} ": unit, "comparison": what}
+        rows.append(row | {key: each and each.get(key) for key in ("ratio", "lower", "upper")})
     text = (
         f"Each {name} is fitted alone, and its interval comes from the scatter within it. The "
         "combined interval comes from the differences between them, and it alone gives the verdict."
@@ -236,7 +238,7 @@ def _on_the_shape(result: Analysis) -> Section:
             )
         return Section(heading, [text])
     text = "The verdict holds whichever candidate is true, and each group may have another."
-    if not result._by_shape:
+    if not result._tests_by_shape:
         return Section(heading, [text])
     names = dict.fromkeys(each["model"] for each in result.candidates)
     rows = [
@@ -247,7 +249,7 @@ def _on_the_shape(result: Analysis) -> Section:
             if all(x["standing"] for x in result.candidates if x["model"] == name)
             else "no"
         }
-        for name, test in zip(names, result._by_shape, strict=True)
+        for name, test in zip(names, result._tests_by_shape, strict=True)
     ]
     more = "The table shows what each shape alone would give, with the same critical value."
     return Section(heading, [f"{text} {more}"], [rows])
@@ -271,7 +273,7 @@ def of_analysis(result: Analysis) -> list[Section]:
     first = [tables.pop("The comparisons")] if "The comparisons" in tables else []
     found = [
         Section("", [verdict], first),
-        *_by_unit(result),
+        *_ratios_by_unit(result),
         Section("The checks", tables=[checks] if checks else []),
     ]
     compares = len(result.fits) > 1

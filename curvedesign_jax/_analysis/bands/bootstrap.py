@@ -6,49 +6,21 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..._estimation.data import Data
+from ..._estimation.drawing import FreshDraws, draw_data
 from ..._estimation.estimate import Estimate
+from ..._estimation.predictions import expected_responses
+from ..._estimation.refits import refit
 from ..._estimation.regression import Regression
 from ..._formats.output.progress import progress_bar
 from ..._runtime.blocks import pick
 from ..contrasts import Comparison, contrasts_with_errors, differences
-from ..settings import Settings
+from ..options.comparing import CompareOptions
 from .floors import error_floors
 
 # Numbers in one block of replicates, to bound the memory.
 _BLOCK = 4_000_000
 # Refits times cells, from which a terminal shows their progress.
 _LONG = 4_000_000
-
-
-def draw(
-    regression: Regression,
-    expected: Float[np.ndarray, "cells groups sets"],
-    truth: Estimate,
-    random: np.random.Generator,
-) -> Data:
-    """Data sets with these expected responses and the noise of `truth`, cell by cell."""
-    cells = regression.data.cells
-    means = np.zeros(expected.shape)
-    within = np.zeros(expected.shape if regression.by_cell else (1, *expected.shape[1:]))
-    for k, arm in enumerate(regression.arms):
-        own = slice(arm.doses.size)
-        mean = expected[own, k].T
-        scale = 1 / truth.weights[own, k].T
-        means[own, k] = arm.family.draw(random, mean, arm.counts, scale).T
-        if arm.noise.has_scale:
-            degrees_of_freedom = np.maximum(cells.rows[own, k, 0] - 1, 0)
-            degrees_of_freedom = (
-                degrees_of_freedom if regression.by_cell else degrees_of_freedom.sum(keepdims=True)
-            )
-            squares = 2 * random.standard_gamma(
-                degrees_of_freedom / 2, (len(mean), degrees_of_freedom.size)
-            )
-            within[own, k] = (squares * scale * arm.family.variance(mean)).T
-    if (root := regression.correlation_root) is not None:
-        precision = np.sqrt(cells.counts)
-        mixed = root @ ((means - expected) * precision).reshape(len(root), -1)
-        means = expected + mixed.reshape(means.shape) / np.where(precision > 0, precision, np.inf)
-    return Data(cells, means, within)
 
 
 def replicates(
@@ -65,14 +37,18 @@ def replicates(
     expected responses, if they are not those of the fits.
     """
     total = fits.sets * count
-    means = regression.expected(fits.theta)[1] if means is None else means
+    means = expected_responses(regression, fits.theta) if means is None else means
     size = max(_BLOCK // max(means[..., 0].size, 100 * width), 1)
     is_long = total * means[..., 0].size > _LONG
     with progress_bar(f"{total:,} refits", total, None if is_long else False) as update:
         for start in range(0, total, size):
             source = np.arange(start, min(start + size, total)) // count
             truth = pick(fits, source)
-            yield source, truth, draw(regression, means[..., source], truth, random)
+            yield (
+                source,
+                truth,
+                draw_data(regression, means[..., source], truth, FreshDraws(random)),
+            )
             update(advance=source.size)
 
 
@@ -106,17 +82,17 @@ def critical_values(
     regression: Regression,
     comparison: Comparison,
     fits: Estimate,
-    settings: Settings,
+    options: CompareOptions,
     random: np.random.Generator,
 ) -> tuple[Float[np.ndarray, " sets"], Int[np.ndarray, " sets"]]:
     """For each fit, the 1 - alpha quantile of sup |Δ* - Δ| / se*, and how many refits failed."""
     centre = differences(regression, comparison, fits)
     contrasts, groups = comparison.weights.shape
-    drawn = replicates(regression, fits, settings.replicates, random, max(contrasts, groups // 2))
+    drawn = replicates(regression, fits, options.replicates, random, max(contrasts, groups // 2))
     parts = [
         standardised_errors(
-            regression, comparison, regression.refit(data, truth), centre[..., source]
+            regression, comparison, refit(regression, data, truth), centre[..., source]
         )
         for source, truth, data in drawn
     ]
-    return upper_quantiles(np.concatenate(parts).reshape(-1, settings.replicates), settings.alpha)
+    return upper_quantiles(np.concatenate(parts).reshape(-1, options.replicates), options.alpha)

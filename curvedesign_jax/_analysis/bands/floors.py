@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._estimation.estimate import Estimate
+from ..._estimation.predictions import expected_responses
 from ..._estimation.regression import Regression
 from ..contrasts import ByContrast, Comparison, contrasts_with_errors
 
@@ -28,7 +29,7 @@ def _usual_variances(regression: Regression, fits: Estimate) -> Float[np.ndarray
     not large for a fit that the data leave open between the doses.
     """
     counts = regression.data.cells.counts
-    expected = regression.expected(fits.theta)[1] if regression.is_counted else None
+    expected = expected_responses(regression, fits.theta) if regression.is_counted else None
     found = np.empty(fits.variances.shape)
     for k, arm in enumerate(regression.arms):
         cells = slice(arm.doses.size)

@@ -15,11 +15,13 @@ from ..._estimation.data import Data
 from ..._estimation.descent import PseudoObservation
 from ..._estimation.estimate import Estimate
 from ..._estimation.jackknife import UnitCounts
+from ..._estimation.refits import local_fits, refit
 from ..._estimation.regression import Regression
 from ..._runtime.blocks import pick
 from ..contrasts import Comparison, contrasts_with_errors, differences, jackknife_contrasts
 from ..dose_grid import thinned_grid
-from ..settings import Margin, Settings
+from ..options.comparing import CompareOptions
+from ..options.margins import Margin
 from .bootstrap import replicates, upper_quantiles
 
 # The pin starts this much stiffer than the data, so each correction gains as many digits.
@@ -62,7 +64,7 @@ class MarginTest:
     comparison: Comparison
     data: Data
     fits: Estimate
-    settings: Settings
+    options: CompareOptions
     units: UnitCounts | None = None
 
     def _pinned(
@@ -84,7 +86,9 @@ class MarginTest:
         weights = self.fits.weights[..., source]
         theta = start[..., source]
         for _ in range(_CORRECTIONS if exact else 1):
-            found = self.regression.descend(data, theta, weights, pin=pin, passes=3 if exact else 1)
+            found = local_fits(
+                self.regression, data, theta, weights, pin=pin, passes=3 if exact else 1
+            )
             theta = found.theta
             missed = wanted - found.pinned
             if (met := np.abs(missed) <= _MET * np.abs(wanted)).all():
@@ -136,7 +140,7 @@ class MarginTest:
             self.comparison.weights[k], self.fits
         )
         comparison = self.comparison.only([k], groups)
-        return MarginTest(regression, comparison, self.data.of(groups), fits, self.settings)
+        return MarginTest(regression, comparison, self.data.of(groups), fits, self.options)
 
     def _room(self, fits: Estimate, margin: Margin) -> Float[np.ndarray, " sets"]:
         return margin.room(differences(self.regression, self.comparison, fits)[0]).min(0)
@@ -152,9 +156,9 @@ class MarginTest:
         fits = self.fits._replace(theta=np.where(lost, self.fits.theta, null))
         parts = []
         for source, truth, drawn in replicates(
-            self.regression, fits, self.settings.replicates, random
+            self.regression, fits, self.options.replicates, random
         ):
-            refits = self.regression.refit(drawn, truth)
+            refits = refit(self.regression, drawn, truth)
             parts.append(
                 np.where(refits.converged & ~lost[source], self._room(refits, margin), np.nan)
             )
@@ -176,7 +180,7 @@ class MarginTest:
             pull = (end - estimate[nearest, 0]) / variances[nearest]
             estimate = estimate + pull * jackknife @ jackknife[nearest, :, None]
         degrees_of_freedom = self.units.degrees_of_freedom(self.comparison.weights[0])
-        count = self.settings.replicates
+        count = self.options.replicates
         scales = np.sqrt(random.chisquare(degrees_of_freedom, count) / degrees_of_freedom)
         return margin.room(
             estimate + jackknife @ random.standard_normal((jackknife.shape[1], count)) / scales
@@ -206,18 +210,18 @@ class MarginTest:
             found = np.isfinite(rooms).sum(1)
             observed = test._room(test.fits, margin)
             p[k, sets] = (1 + (rooms >= observed[:, None]).sum(1)) / (1 + found)
-            spare[k, sets] = observed - upper_quantiles(rooms, self.settings.alpha)[0]
-            failed[sets] += self.settings.replicates - found
+            spare[k, sets] = observed - upper_quantiles(rooms, self.options.alpha)[0]
+            failed[sets] += self.options.replicates - found
         return MarginResults(p, spare, failed)
 
     def _at_size(self, contrasts: list[int], size: float) -> MarginResults:
         test = dataclasses.replace(self, comparison=self.comparison.only(contrasts))
-        return test.at(Margin(-size, size), self.settings.random(1))
+        return test.at(Margin(-size, size), self.options.random(1))
 
     def _smallest_for(self, k: int, lower: float, upper: float, guess: float) -> float:
         """The spare room rises about as fast as the margin, so a few secant steps find its root."""
-        alpha = self.settings.alpha
-        slack = _PRECISE * np.sqrt(alpha * (1 - alpha) / self.settings.replicates)
+        alpha = self.options.alpha
+        slack = _PRECISE * np.sqrt(alpha * (1 - alpha) / self.options.replicates)
         slope = 1.0
         last = None
         for _ in range(_TRIES):
@@ -243,14 +247,14 @@ class MarginTest:
         most = np.inf
         p = None
         failed = 0
-        if self.settings.margin is not None:
-            margin = self.settings.reach
-            tested = self.at(margin, self.settings.random(1), ZOOMS)
+        if self.options.margin is not None:
+            margin = self.options.contrast_margin
+            tested = self.at(margin, self.options.random(1), ZOOMS)
             p = float(tested.p.max())
             failed = int(tested.failed[0])
             # The margin that is reported must agree with the verdict at the one that was asked
             # about.
-            if p <= self.settings.alpha:
+            if p <= self.options.alpha:
                 most = max(-margin.lower, margin.upper)
             else:
                 least = max(least, min(-margin.lower, margin.upper))
@@ -260,5 +264,5 @@ class MarginTest:
             least = self._smallest_for(worst, least, most, max(guesses[worst], 1.01 * least))
             if left and least < most:
                 others = self._at_size(left, least).p[:, 0]
-                left = [left[k] for k in np.argsort(others) if others[k] > self.settings.alpha]
+                left = [left[k] for k in np.argsort(others) if others[k] > self.options.alpha]
         return float(least), p, failed

@@ -24,7 +24,7 @@ class AllowedOptions:
     def allows_candidates(self) -> bool:
         """Whether candidates could take the place of the models."""
         fitted = self.fitted
-        return not (self.needs_one_shape or fitted.units or fitted.modelling.shared)
+        return not (self.needs_one_shape or fitted.units or fitted.options.shared)
 
     @property
     def allows_variance(self) -> bool:
@@ -39,14 +39,12 @@ class AllowedOptions:
         """Whether the rows could be taken as estimates with known errors."""
         fitted = self.fitted
         has_variance = any(arm.noise.variance is not None for arm in fitted.regression.arms)
-        return not (
-            has_variance or fitted.observations.covariates or fitted.modelling.drops_outliers
-        )
+        return not (has_variance or fitted.observations.covariates or fitted.options.drops_outliers)
 
     @property
     def allows_units(self) -> bool:
         """Whether the other options go with an experimental unit."""
-        return not (self.fitted.modelling.candidates or self.fitted.observations.are_estimates)
+        return not (self.fitted.options.candidates or self.fitted.observations.are_estimates)
 
     @property
     def allows_tubes(self) -> bool:

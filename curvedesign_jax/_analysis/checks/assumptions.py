@@ -9,10 +9,12 @@ from ..contrasts import Comparison
 from ..fitting.fitted_groups import FittedGroups
 from ..fitting.outliers import has_single_rows
 from ..fitting.parallel import shape_parameters
-from ..settings import Settings, margin_text
+from ..options.comparing import CompareOptions
+from ..options.margins import margin_text
+from ..records import Check, HypothesisTest, SharingTest
 from .allowed_options import AllowedOptions
 from .columns import ColumnTest, Contrast, column_test, contrasts_to_check
-from .models import Test, known_shape_tests, lack_of_fit, parallel_test, sharing_test
+from .models import known_shape_tests, lack_of_fit, parallel_test, sharing_test
 from .slopes import LEVELS, potency_drift, slope_parameter, slope_ratios
 from .variance import variance_test
 
@@ -25,27 +27,23 @@ _MAY_MISFIT = 0.05
 # Standard deviations that differ by less than this factor change no verdict, however sure that is.
 _HARMLESS = 1.25
 
-Assumption = dict[str, Any]
-
 
 class Checks(NamedTuple):
     """The tests of lack of fit and of sharing, every check that applies, and notes from those."""
 
-    lack_of_fit: Test | None
-    sharing: Test | None
-    assumptions: tuple[Assumption, ...]
+    lack_of_fit: HypothesisTest | None
+    sharing: SharingTest | None
+    assumptions: tuple[Check, ...]
     notes: list[str]
 
 
-def _checked(name: str, p: float | None, finding: str, held: bool | None = None) -> Assumption:
+def _checked(name: str, p: float | None, finding: str, held: bool | None = None) -> Check:
     """A check that was made. Its finding stands only if it failed."""
     held = bool(p is not None and p >= LEVEL) if held is None else held
     return {"name": name, "p_value": p, "held": held, "finding": "" if held else finding}
 
 
-def _remark(
-    name: str, finding: str, held: bool | None = None, p: float | None = None
-) -> Assumption:
+def _remark(name: str, finding: str, held: bool | None = None, p: float | None = None) -> Check:
     """A check that could not be made, or whose fault the analysis allows for."""
     return {"name": name, "p_value": p, "held": held, "finding": finding}
 
@@ -87,9 +85,7 @@ def _variance_advice(fitted: FittedGroups, allowed: AllowedOptions, grows: bool)
     return advice
 
 
-def _equal_variance(
-    fitted: FittedGroups, allowed: AllowedOptions, suspects: list[str]
-) -> Assumption:
+def _equal_variance(fitted: FittedGroups, allowed: AllowedOptions, suspects: list[str]) -> Check:
     """`suspects` are the unused columns that explain part of the residuals."""
     if fitted.units is not None:
         return _remark("equal variance", "Not assumed: the units' own scatter gives the errors.")
@@ -106,7 +102,7 @@ def _equal_variance(
     return _checked("equal variance", p, finding, held=False)
 
 
-def _fit(fitted: FittedGroups, allowed: AllowedOptions, test: Test | None) -> Assumption:
+def _fit(fitted: FittedGroups, allowed: AllowedOptions, test: HypothesisTest | None) -> Check:
     if test is None:
         return _remark(
             "lack of fit", "Not tested: it needs replicates, and more doses than parameters."
@@ -132,7 +128,7 @@ def _fit(fitted: FittedGroups, allowed: AllowedOptions, test: Test | None) -> As
     return _checked("lack of fit", test["p_value"], finding)
 
 
-def _dispersion(fitted: FittedGroups) -> Assumption:
+def _dispersion(fitted: FittedGroups) -> Check:
     test = fitted.dispersion
     arms = fitted.regression.arms
     p = None if test is None else test["p_value"]
@@ -157,7 +153,7 @@ def _dispersion(fitted: FittedGroups) -> Assumption:
 
 def _column(
     fitted: FittedGroups, allowed: AllowedOptions, column: str, test: ColumnTest, *, misfits: bool
-) -> Assumption:
+) -> Check:
     """The check of an unused column, whose p-values allow for the number of columns."""
     name = f"independent rows within {column}"
     labels = fitted.observations.other_columns[column]
@@ -210,7 +206,7 @@ def _columns(
     allowed: AllowedOptions,
     contrasts: Callable[[], list[Contrast]],
     fit_p_value: float,
-) -> dict[str, Assumption]:
+) -> dict[str, Check]:
     """A check for each unused column whose values are shared by several rows.
 
     `fit_p_value` is the least of the tests of the curves themselves.
@@ -242,8 +238,8 @@ _NO_POTENCY = (
 
 
 def _parallel(
-    fitted: FittedGroups, curves: Comparison, settings: Settings, test: Test | None
-) -> Assumption:
+    fitted: FittedGroups, curves: Comparison, options: CompareOptions, test: SharingTest | None
+) -> Check:
     if test is None:
         finding = (
             "Not tested: these models are no shifts of one another, or cannot be fitted apart."
@@ -251,7 +247,7 @@ def _parallel(
         return _remark("parallelism", finding)
     p = test["p_value"]
     figures = ""
-    drift = potency_drift(fitted, curves, settings) if p >= LEVEL and test["shared"] else None
+    drift = potency_drift(fitted, curves, options) if p >= LEVEL and test["shared"] else None
     if drift is not None and drift.p_value < LEVEL:
         p = drift.p_value
         ratios = zip(drift.ratios, LEVELS, strict=True)
@@ -264,18 +260,18 @@ def _parallel(
 def _equivalent_slopes(
     fitted: FittedGroups,
     curves: Comparison,
-    settings: Settings,
+    options: CompareOptions,
     slope: tuple[str, int],
     margin: tuple[float, float],
-) -> Assumption:
+) -> Check:
     """Parallelism by two one-sided tests of each ratio of slopes."""
     lead = f"that the slopes are equivalent within {margin_text(margin)}"
-    if (ratios := slope_ratios(fitted, curves, settings, slope)) is None:
+    if (ratios := slope_ratios(fitted, curves, options, slope)) is None:
         finding = f"The data do not show {lead}: they are too few for separate curves."
         return _remark("parallelism", finding, False)
     outside = [each for each in ratios if not margin[0] < each.lower <= each.upper < margin[1]]
     figures = listed(
-        f"{each.name} is {each.ratio:.3g} ({100 - 200 * settings.alpha:g}% interval "
+        f"{each.name} is {each.ratio:.3g} ({100 - 200 * options.alpha:g}% interval "
         f"{each.lower:.3g} to {each.upper:.3g})"
         for each in outside or ratios
     )
@@ -288,7 +284,7 @@ def _equivalent_slopes(
     return _remark("parallelism", f"The data show {lead}: their ratio {figures}.", True)
 
 
-def _sharing(test: Test, fitted: FittedGroups) -> Assumption:
+def _sharing(test: SharingTest, fitted: FittedGroups) -> Check:
     names = listed(test["shared"])
     p = test["p_value"]
     if set(test["shared"]) <= set(fitted.tested):
@@ -301,32 +297,31 @@ def _sharing(test: Test, fitted: FittedGroups) -> Assumption:
 def _shape_checks(
     fitted: FittedGroups,
     curves: Comparison,
-    settings: Settings,
-    sharing: Test | None,
-    slope_margin: tuple[float, float] | None,
-) -> list[Assumption]:
+    options: CompareOptions,
+    sharing: SharingTest | None,
+) -> list[Check]:
     """Parallelism, for a potency; and the test of any shared parameters that it does not cover."""
     found = []
     rest = sharing
-    if slope_margin is not None:
+    if options.slope_margin is not None:
         slope = slope_parameter(fitted)
-        found.append(_equivalent_slopes(fitted, curves, settings, slope, slope_margin))
+        found.append(_equivalent_slopes(fitted, curves, options, slope, options.slope_margin))
         names = dict.fromkeys([*(shape_parameters(fitted) or ()), *fitted.tested])
-        rest = parallel_test(fitted, curves, settings, [x for x in names if x != slope[0]])
-    elif settings.target == "potency" and len(fitted.rows) > 1:
+        rest = parallel_test(fitted, curves, options, [x for x in names if x != slope[0]])
+    elif options.target_name == "potency" and len(fitted.rows) > 1:
         shape = shape_parameters(fitted)
-        parallel: Test | None
+        parallel: SharingTest | None
         if sharing is not None and set(shape or ()) == set(fitted.regression.shared):
             parallel, rest = sharing, None
         else:
-            parallel = parallel_test(fitted, curves, settings, shape)
-        found.append(_parallel(fitted, curves, settings, parallel))
+            parallel = parallel_test(fitted, curves, options, shape)
+        found.append(_parallel(fitted, curves, options, parallel))
     if rest is not None and rest["shared"]:
         found.append(_sharing(rest, fitted))
     return found
 
 
-def _known_shapes(fitted: FittedGroups) -> list[Assumption]:
+def _known_shapes(fitted: FittedGroups) -> list[Check]:
     """A failed check for each known parameter of the shape in which the groups differ."""
     tests = known_shape_tests(fitted)
     return [
@@ -340,25 +335,24 @@ def _known_shapes(fitted: FittedGroups) -> list[Assumption]:
     ]
 
 
-def checks_of(
+def run_checks(
     fitted: FittedGroups,
     curves: Comparison,
     compared: Comparison,
-    settings: Settings,
+    options: CompareOptions,
     allowed: AllowedOptions,
-    slope_margin: tuple[float, float] | None,
 ) -> Checks:
     """Every check that applies. `compared` is the comparison that gives the verdict."""
-    sharing = sharing_test(fitted, curves, settings)
-    shape_checks = _shape_checks(fitted, curves, settings, sharing, slope_margin)
-    if settings.target == "potency" and len(fitted.fits) > 1:
+    sharing = sharing_test(fitted, curves, options)
+    shape_checks = _shape_checks(fitted, curves, options, sharing)
+    if options.target_name == "potency" and len(fitted.fits) > 1:
         shape_checks += _known_shapes(fitted)
     # A difference of slopes that their margin accepts must not fail as a lack of fit.
-    tested_fit = fitted if slope_margin is None else fitted.separate or fitted
+    tested_fit = fitted if options.slope_margin is None else fitted.separate or fitted
     fit = lack_of_fit(tested_fit)
 
     parallel_in = []
-    if settings.target == "potency" and shape_checks and all(x["held"] for x in shape_checks):
+    if options.target_name == "potency" and shape_checks and all(x["held"] for x in shape_checks):
         shared = fitted.regression.shared
         parallel_in = [name for name in shape_parameters(fitted) or () if name not in shared]
     # Most tables have no column to test, and need no gradients.

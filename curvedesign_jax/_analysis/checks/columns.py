@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from ..._estimation.jackknife import positions_by_key, truncated_svd
+from ..._estimation.predictions import parameter_gradients
 from ..contrasts import Comparison
 from ..fitting.fitted_groups import FittedGroups
 from .error_terms import (
@@ -76,7 +77,7 @@ def contrasts_to_check(
     common.
     """
     regression = fitted.regression
-    found = regression.estimands(fitted.estimate, comparison.target, comparison.z, "gradients")[1]
+    found = parameter_gradients(regression, fitted.estimate, comparison.target, comparison.z)[1]
     some = np.unique(np.linspace(0, len(comparison.z) - 1, _POSITIONS).round().astype(int))
     gradients = found[..., 0][:, some].swapaxes(1, 2)
     slots = np.arange(len(found))[:, None, None]

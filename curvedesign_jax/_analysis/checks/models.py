@@ -1,20 +1,23 @@
 """Are the curves right? Lack of fit, and whether parameters may be shared."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import cast
 
 import numpy as np
 from jaxtyping import Int
 
 from ..._estimation.arm import Arm
 from ..._estimation.jackknife import truncated_svd
+from ..._estimation.predictions import expected_responses
+from ..._estimation.refits import local_fits
 from ..._estimation.starts.shared import shared_starts
 from ..._estimation.system import covariance_root
 from ..bands.intervals import Intervals, t_intervals, t_quantile
 from ..contrasts import Comparison
 from ..fitting.fitted_groups import FittedGroups
 from ..fitting.parallel import common_shift_parameter
-from ..settings import Settings
+from ..options.comparing import CompareOptions
+from ..records import HypothesisTest, ParameterDifference, SharingTest
 from .error_terms import (
     FTest,
     MeanSquare,
@@ -31,12 +34,11 @@ _DRAWS = 20_000
 _INDEPENDENT = 1e-6
 # The most entries in the table of the units' means by dose.
 _MOST_ENTRIES = 20_000_000
-Test = dict[str, Any]
 
 
 def f_test(
-    gain: float, count: float, rest: float | None = None, degrees_of_freedom: float = 0.0
-) -> Test:
+    gain: float, count: int, rest: float | None = None, degrees_of_freedom: float = 0.0
+) -> HypothesisTest:
     """The F test of a gain in the sum of squares against the rest; without one, the χ² test."""
     from scipy import special
 
@@ -72,7 +74,7 @@ def _pure_error(arm: Arm, weights: np.ndarray) -> tuple[float, int, float]:
     return ((centred[:, 0] - centred[:, 1:] @ solution) ** 2).sum(), index.max() + 1 + rank, within
 
 
-def _reported(test: FTest) -> Test:
+def _reported(test: FTest) -> HypothesisTest:
     degrees_of_freedom = [max(round(each), 1) for each in (test.numerator, test.denominator)]
     return {
         "test": "F",
@@ -88,7 +90,7 @@ def _span(columns: np.ndarray) -> np.ndarray:
     return basis[:, values > _INDEPENDENT]
 
 
-def _lack_of_fit_by_unit(fitted: FittedGroups, labels: np.ndarray) -> Test | None:
+def _lack_of_fit_by_unit(fitted: FittedGroups, labels: np.ndarray) -> HypothesisTest | None:
     """The test of a misfit that the units have in common, against how they differ in it.
 
     Each unit has its own curves. If that leaves nothing to test, it has only its own offsets, and
@@ -117,7 +119,7 @@ def _lack_of_fit_by_unit(fitted: FittedGroups, labels: np.ndarray) -> Test | Non
     return test and _reported(test)
 
 
-def lack_of_fit(fitted: FittedGroups) -> Test | None:
+def lack_of_fit(fitted: FittedGroups) -> HypothesisTest | None:
     """The test of the curves against a free mean at each dose; None unless doses are replicated."""
     regression = fitted.regression
     fits = fitted.estimate
@@ -130,7 +132,9 @@ def lack_of_fit(fitted: FittedGroups) -> Test | None:
     if regression.scaled.any() != regression.scaled.all():
         return None
     expected = (
-        regression.expected(fits.theta)[1] if regression.is_counted else regression.data.means
+        expected_responses(regression, fits.theta)
+        if regression.is_counted
+        else regression.data.means
     )
     parts = []
     for k, arm in enumerate(regression.arms):
@@ -161,7 +165,7 @@ def parameter_contrasts(
     separate: FittedGroups,
     comparison: Comparison,
     names: Sequence[str],
-    settings: Settings,
+    options: CompareOptions,
     *,
     of_logs: bool = False,
 ) -> Intervals:
@@ -177,7 +181,7 @@ def parameter_contrasts(
         root = covariance_root(regression.system, regression.data.cells, fits.theta, fits.weights)
         standard = root[:, slots, groups] * derivative
         return t_intervals(
-            regression, comparison, values, standard, settings.alpha, _DRAWS, settings.random(3)
+            regression, comparison, values, standard, options.alpha, _DRAWS, options.random(3)
         )
     by_unit = (fits.jackknife[:, slots, groups] * derivative)[..., 0].transpose(1, 2, 0)
     errors = np.linalg.norm(comparison.combined(by_unit), axis=-1, keepdims=True)
@@ -185,7 +189,7 @@ def parameter_contrasts(
         [separate.units.degrees_of_freedom(each) for each in comparison.weights]
     )
     critical = t_quantile(
-        degrees_of_freedom.min(keepdims=True), 1 - settings.alpha / 2 / errors.size
+        degrees_of_freedom.min(keepdims=True), 1 - options.alpha / 2 / errors.size
     )
     return Intervals(
         comparison.combined(values), errors, degrees_of_freedom[:, None, None], critical
@@ -193,23 +197,18 @@ def parameter_contrasts(
 
 
 def _differences(
-    separate: FittedGroups, comparison: Comparison, names: Sequence[str], settings: Settings
-) -> tuple[list[dict[str, Any]], Test]:
+    separate: FittedGroups, comparison: Comparison, names: Sequence[str], options: CompareOptions
+) -> tuple[list[ParameterDifference], HypothesisTest]:
     """Simultaneous intervals for the contrasts of some parameters, and a test by the largest t."""
     from scipy.special import stdtr
 
-    regression = separate.regression
     estimates, errors, degrees_of_freedom, critical = parameter_contrasts(
-        separate, comparison, names, settings
+        separate, comparison, names, options
     )
-    rows = [
+    rows: list[ParameterDifference] = [
         {
             "parameter": names[j],
-            "weights": {
-                a.name: float(w)
-                for a, w in zip(regression.arms, comparison.weights[k], strict=True)
-                if w
-            },
+            "weights": separate.weights_by_name(comparison.weights[k]),
             "estimate": float(estimate),
             "standard_error": float(errors[k, j, 0]),
             "lower": float(estimate - critical[0] * errors[k, j, 0]),
@@ -237,7 +236,7 @@ def _cost_of_sharing(fitted: FittedGroups, separate: FittedGroups, names: Sequen
     if set(fitted.regression.shared) == set(joint.shared):
         joint = fitted.regression
         starts = fitted.estimate.theta
-    misfits = joint.descend(joint.data, starts, apart.weights).misfit.sum(0)
+    misfits = local_fits(joint, joint.data, starts, apart.weights).misfit.sum(0)
     return float(np.nanmin(misfits) - (apart.misfits / apart.variances).sum())
 
 
@@ -279,8 +278,8 @@ def _equality_test(
     separate: FittedGroups,
     comparison: Comparison,
     names: Sequence[str],
-    settings: Settings,
-) -> Test:
+    options: CompareOptions,
+) -> HypothesisTest:
     """The test that the groups have the same values of some parameters."""
     gain = _cost_of_sharing(fitted, separate, names)
     if separate.units is None:
@@ -294,19 +293,21 @@ def _equality_test(
         )
     # F is the stronger where the units agree, and t where they differ in another parameter. Each
     # is far below its level where the other is at it, so the smaller p needs no correction.
-    tests = [_differences(separate, comparison, names, settings)[1]]
+    tests = [_differences(separate, comparison, names, options)[1]]
     if (test := _f_test_by_unit(separate, names, gain)) is not None:
         tests.append(_reported(test))
     return min(tests, key=lambda each: each["p_value"])
 
 
-def sharing_test(fitted: FittedGroups, comparison: Comparison, settings: Settings) -> Test | None:
+def sharing_test(
+    fitted: FittedGroups, comparison: Comparison, options: CompareOptions
+) -> SharingTest | None:
     """The test of the user's shared parameters against separate curves, with their differences."""
     if not fitted.tested or len(fitted.rows) < 2 or (separate := fitted.separate) is None:
         return None
-    rows = _differences(separate, comparison, fitted.tested, settings)[0]
-    test = _equality_test(fitted, separate, comparison, fitted.tested, settings)
-    return test | {"shared": list(fitted.tested), "differences": rows}
+    rows = _differences(separate, comparison, fitted.tested, options)[0]
+    test = _equality_test(fitted, separate, comparison, fitted.tested, options)
+    return {**test, "shared": list(fitted.tested), "differences": rows}
 
 
 def known_shape_tests(fitted: FittedGroups) -> dict[str, float]:
@@ -342,11 +343,16 @@ def known_shape_tests(fitted: FittedGroups) -> dict[str, float]:
 
 
 def parallel_test(
-    fitted: FittedGroups, comparison: Comparison, settings: Settings, names: Sequence[str] | None
-) -> Test | None:
+    fitted: FittedGroups,
+    comparison: Comparison,
+    options: CompareOptions,
+    names: Sequence[str] | None,
+) -> SharingTest | None:
     """The test that the curves agree in these of their `shape_parameters`, if it can be made."""
     if names is None or (separate := fitted.separate) is None:
         return None
     if not (names := [name for name in names if name not in separate.regression.shared]):
-        return {"test": "none", "p_value": 1.0, "shared": []}
-    return _equality_test(fitted, separate, comparison, names, settings) | {"shared": names}
+        test: HypothesisTest = {"test": "none", "statistic": 0.0, "df": [], "p_value": 1.0}
+    else:
+        test = _equality_test(fitted, separate, comparison, names, options)
+    return cast(SharingTest, {**test, "shared": names, "differences": []})

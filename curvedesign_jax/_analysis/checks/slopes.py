@@ -1,18 +1,18 @@
 """How much the slopes of curves differ: against the margin of potency, or a margin of their own."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._curves.model import Model, values_of
+from ..._estimation.predictions import parameter_gradients
 from ..._problem.comparison import contrast_name
-from ..._runtime.errors import CurveDesignError, brief
-from ..._runtime.values import numbers
+from ..._runtime.errors import CurveDesignError
 from ..bands.intervals import t_quantile
 from ..contrasts import Comparison
 from ..fitting.fitted_groups import FittedGroups
 from ..fitting.parallel import shape_parameters
-from ..settings import Settings
+from ..options.comparing import CompareOptions
 from .error_terms import error_within_units, f_test_within
 from .models import parameter_contrasts
 
@@ -40,22 +40,26 @@ class SlopeRatio(NamedTuple):
     upper: float
 
 
-def potency_drift(fitted: FittedGroups, comparison: Comparison, settings: Settings) -> Drift | None:
+def potency_drift(
+    fitted: FittedGroups, comparison: Comparison, options: CompareOptions
+) -> Drift | None:
     """The clearest contrast, if any, that no potency within the margin describes at both levels.
 
     Its p-value is from the scatter within the units. A difference so large is a fault of the assay
     even if too few units were run to show that all others would have it too.
     """
     separate = fitted.separate
-    if settings.margin is None or separate is None or fitted.observations.units is None:
+    if options.margin is None or separate is None or fitted.observations.units is None:
         return None
     ends = [
-        separate.regression.estimands(separate.estimate, "potency", np.array([z]), "gradients")
+        parameter_gradients(separate.regression, separate.estimate, "potency", np.array([z]))
         for z in LEVELS
     ]
     logs = np.concatenate([comparison.combined(values)[..., 0] for values, _ in ends], 1)
     changes = logs[:, 1] - logs[:, 0]
-    large = np.flatnonzero(np.abs(changes) > settings.reach.upper - settings.reach.lower)
+    large = np.flatnonzero(
+        np.abs(changes) > options.contrast_margin.upper - options.contrast_margin.lower
+    )
     if not large.size:
         return None
     model = separate.by_unit(fitted.observations.units)
@@ -72,33 +76,7 @@ def potency_drift(fitted: FittedGroups, comparison: Comparison, settings: Settin
 
 
 def _name(fitted: FittedGroups, weights: np.ndarray) -> str:
-    pairs = zip(fitted.regression.arms, weights.tolist(), strict=True)
-    return contrast_name({arm.name: weight for arm, weight in pairs if weight}, ratio=True)
-
-
-def checked_slope_margin(given: Any, settings: Settings) -> tuple[float, float] | None:
-    """The limits for the ratio of the slopes. One number is a factor either way."""
-    if given is None:
-        return None
-    ends = numbers("slope_margin", given)
-    if ends.shape == () and ends > 1:
-        ends = np.array([1 / ends, ends])
-    if ends.shape != (2,) or not 0 < ends[0] < 1 < ends[1] < np.inf:
-        raise CurveDesignError(
-            "slope_margin must give limits for a ratio on both sides of 1, such as 0.8 and 1.25, "
-            f"or one factor above 1, not {brief(given)}."
-        )
-    if settings.target != "potency":
-        raise CurveDesignError(
-            "slope_margin judges parallelism, which only a relative potency needs. Give the target "
-            "potency, or remove it."
-        )
-    if settings.over_shapes:
-        raise CurveDesignError(
-            "slope_margin has no meaning with candidates, whose slopes are not the same parameter. "
-            "Give one model, or remove it."
-        )
-    return float(ends[0]), float(ends[1])
+    return contrast_name(fitted.weights_by_name(weights), ratio=True)
 
 
 def _stretching_parameter(model: Model, doses: np.ndarray) -> tuple[str, int] | None:
@@ -138,7 +116,7 @@ def slope_parameter(fitted: FittedGroups) -> tuple[str, int]:
 
 
 def slope_ratios(
-    fitted: FittedGroups, comparison: Comparison, settings: Settings, slope: tuple[str, int]
+    fitted: FittedGroups, comparison: Comparison, options: CompareOptions, slope: tuple[str, int]
 ) -> list[SlopeRatio] | None:
     """Each contrast's ratio of slopes, from separate curves; None if those give no intervals."""
     separate = fitted.separate
@@ -146,8 +124,8 @@ def slope_ratios(
         return None
     name, power = slope
     signs = np.sign([fit.parameters[name] for fit in separate.fits])
-    found = parameter_contrasts(separate, comparison, [name], settings, of_logs=True)
-    halves = t_quantile(found.degrees_of_freedom, 1 - settings.alpha) * found.error
+    found = parameter_contrasts(separate, comparison, [name], options, of_logs=True)
+    halves = t_quantile(found.degrees_of_freedom, 1 - options.alpha) * found.error
     ratios = []
     for weights, estimate, half in zip(
         comparison.weights, found.estimate.ravel(), halves.ravel(), strict=True

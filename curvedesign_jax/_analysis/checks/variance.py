@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._estimation.noise_model import squares
+from ..._estimation.predictions import expected_responses
 from ..fitting.fitted_groups import FittedGroups
 
 # Bartlett's test takes the cells with this many degrees of freedom, in which ties are rare.
@@ -70,7 +71,7 @@ def variance_test(fitted: FittedGroups) -> VarianceTest:
     regression = fitted.regression
     fits = fitted.estimate
     data = regression.by_cell_data
-    expected = regression.expected(fits.theta)[1]
+    expected = expected_responses(regression, fits.theta)
     counts = data.cells.counts[..., 0]
     pure = (data.within * fits.relative)[..., 0]
     degrees_of_freedom = np.maximum(counts - 1, 0)

@@ -1,9 +1,9 @@
 """Putting a regression together from observations. Each of them enters it once."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Int
 
 from ..._curves.families import ESTIMATES
 from ..._curves.model import Model, with_values
@@ -11,28 +11,13 @@ from ..._curves.noise import Noise, frozen_variance
 from ..._estimation.arm import Arm, check_doses, observed_arm, per_trial
 from ..._estimation.best_fit import fit_separately
 from ..._estimation.correlations import correlated
-from ..._estimation.given_limits import limits_by_group
 from ..._estimation.noise_model import reaches_zero
 from ..._estimation.regression import Regression
 from ..._formats.layouts.observations import Observations
 from ..._runtime.errors import CurveDesignError
 from ..._runtime.precision import float64
-from ..options import Modelling, of_group
+from ..options.fitting import FitOptions
 from .covariates import check_covariates, columns_of_group, nested_factors
-
-
-class Assembly(NamedTuple):
-    """A regression of observations.
-
-    Attributes:
-        rows: The positions of each arm's rows among the observations.
-        tested: The shared parameters that the user chose, and that can be tested.
-    """
-
-    regression: Regression
-    rows: list[np.ndarray]
-    tested: list[str]
-    notes: list[str]
 
 
 def _check_one_sign(arm: Arm) -> None:
@@ -52,10 +37,10 @@ def _arm(
     name: str,
     rows: np.ndarray,
     models: Mapping[str, Model],
-    modelling: Modelling,
+    options: FitOptions,
 ) -> Arm:
     model = models[name]
-    family = ESTIMATES if observations.are_estimates else of_group(modelling.family, name)
+    family = ESTIMATES if observations.are_estimates else options.family_of(name)
     if clash := set(observations.covariates) & set(model.names):
         raise CurveDesignError(
             f"Covariate {clash.pop()!r} has the name of a parameter. Rename its column."
@@ -68,15 +53,15 @@ def _arm(
         lambda k: f"The response in row {observations.places[rows[k]]}",
     )
     with float64():
-        noise = Noise(family, variance=frozen_variance(of_group(modelling.variance, name)))
+        noise = Noise(family, variance=frozen_variance(options.variance_of(name)))
     return observed_arm(
         name,
         model,
         noise,
         observations.dose[rows],
         (response[:, 0], observations.size[rows], observations.spread[rows]),
-        limits_by_group(modelling.limits_of(models), models)[name],
-        columns_of_group(observations, rows, nested_factors(observations, modelling.shared)),
+        options.limits_of(models)[name],
+        columns_of_group(observations, rows, nested_factors(observations, options.shared)),
     )
 
 
@@ -114,7 +99,7 @@ def _baseline(arms: Sequence[Arm], shared: Sequence[str]) -> list[str] | None:
 
 
 def _with_controls(
-    observations: Observations, models: Mapping[str, Model], modelling: Modelling
+    observations: Observations, models: Mapping[str, Model], options: FitOptions
 ) -> tuple[dict[str, np.ndarray], list[str], list[str]]:
     """Each group's rows, the parameters that a control arm makes them share, and a note."""
     rows = {name: observations.groups[name] for name in models}
@@ -123,12 +108,12 @@ def _with_controls(
         return rows | {first: np.append(rows[first], observations.controls)}, [], []
     lead = f"The {observations.controls.size} control rows serve every group"
     copies = [
-        _arm(observations, k, np.append(x, observations.controls), models, modelling)
+        _arm(observations, k, np.append(x, observations.controls), models, options)
         for k, x in rows.items()
     ]
     baseline = None
-    if not modelling.candidates and (baseline := _baseline(copies, [])) is None:
-        baseline = _baseline(copies, modelling.shared)
+    if not options.candidates and (baseline := _baseline(copies, [])) is None:
+        baseline = _baseline(copies, options.shared)
     if baseline is not None:
         how = f"the curves share {baseline[0]}, and " if baseline else ""
         note = f"{lead}: {how}the controls count once, with {first}."
@@ -145,36 +130,43 @@ def _with_controls(
 
 
 def assemble(
-    observations: Observations, models: Mapping[str, Model], modelling: Modelling, target: Any
-) -> Assembly:
-    """The checked regression of some groups. `target` is the user's function, or None."""
+    observations: Observations, models: Mapping[str, Model], options: FitOptions
+) -> tuple[Regression, list[Int[np.ndarray, " rows"]], list[str], list[str]]:
+    """Build the regression of some groups, and check that their data suffice for it.
+
+    Returns:
+        The regression; the positions of each group's rows among the observations; the shared
+        parameters that the user chose, and that can be tested; and notes for the user.
+    """
     for name in models:
         if not observations.dose[observations.groups[name]].any():
             raise CurveDesignError(
                 f"Group {name!r} has too few doses: only dose 0. If it is a control arm of the "
                 f"other groups, give --control {name}."
             )
-    rows, baseline, notes = _with_controls(observations, models, modelling)
-    nested = nested_factors(observations, modelling.shared)
+    rows, baseline, notes = _with_controls(observations, models, options)
+    nested = nested_factors(observations, options.shared)
     notes += [
         f"The groups have other levels of {name}. Its effects are estimated within each group, "
         "whose curve is the mean over its own levels."
         for name in nested
     ]
-    asked = [name for name in dict.fromkeys(modelling.shared) if name not in nested]
+    asked = [name for name in dict.fromkeys(options.shared) if name not in nested]
     covariates = [
         key for key in observations.covariates if key in asked or key.rpartition("[")[0] in asked
     ]
     chosen = [x for x in asked if not any(key.partition("[")[0] == x for key in covariates)]
     shared = list(dict.fromkeys([*baseline, *chosen, *covariates]))
-    arms = [_arm(observations, name, own, models, modelling) for name, own in rows.items()]
+    arms = [_arm(observations, name, own, models, options) for name, own in rows.items()]
     if observations.covariance is not None:
         arms = correlated(arms, list(rows.values()), observations.covariance)
-    regression = Regression(arms, shared, modelling.pooled, target, min_cells=modelling.min_cells)
-    regression.check_data(as_candidate=bool(modelling.candidates))
+    regression = Regression(
+        arms, shared, options.pooled, options.target_function, min_cells=options.min_cells
+    )
+    regression.check_data(as_candidate=bool(options.candidates))
     for arm in arms:
         _check_one_sign(arm)
     if observations.covariates:
         check_covariates(arms, regression.shared)
     tested = [x for x in chosen if x not in baseline and x in regression.shared]
-    return Assembly(regression, list(rows.values()), tested, notes)
+    return regression, list(rows.values()), tested, notes

@@ -9,13 +9,20 @@ from jaxtyping import Float, Int
 from ..._estimation.arm import Arm
 from ..._estimation.data import Data
 from ..._estimation.estimate import Estimate
+from ..._estimation.predictions import expected_responses, target_values
+from ..._estimation.refits import local_fits, refit_starts
 from ..._estimation.regression import CommonSizes, Regression
 from ..._runtime.blocks import pick
 from ..._runtime.errors import CurveDesignError
 from ..contrasts import ByContrast, Comparison
 
 # Shapes that all pass through every mean have one AIC to so many digits. The first listed wins.
-TIE_DIGITS = 5
+_TIE_DIGITS = 5
+
+
+def least_aic(aic: Float[np.ndarray, "groups candidates *sets"]) -> Int[np.ndarray, "groups *sets"]:
+    """The position of each group's best candidate."""
+    return aic.round(_TIE_DIGITS).argmin(1)
 
 
 class CandidateFits(NamedTuple):
@@ -67,14 +74,14 @@ class Candidates(NamedTuple):
             variances = noise.variances[[k]]
             fits.append([])
             for part, start in zip(parts, starts, strict=True):
-                found = part.descend(own, part.best_starts(own, start), noise.weights[:, [k]])
+                found = local_fits(part, own, refit_starts(part, own, start), noise.weights[:, [k]])
                 misfits = np.nan_to_num(found.misfit, nan=np.inf, posinf=np.inf) * variances
                 relative = noise.relative[:, [k]]
                 fits[k].append(Estimate(found.theta, misfits, variances, relative, found.converged))
         deviances = np.array([[(x.misfits / x.variances)[0] for x in own] for own in fits])
         sizes = np.array([[[part.parameters] for part in own] for own in self.parts])
         excess = deviances - deviances.min(1, keepdims=True)
-        return CandidateFits(fits, excess, (excess + 2 * sizes).round(TIE_DIGITS).argmin(1))
+        return CandidateFits(fits, excess, least_aic(excess + 2 * sizes))
 
     def winning(
         self, candidate_fits: CandidateFits, comparison: Comparison
@@ -87,8 +94,8 @@ class Candidates(NamedTuple):
             for number in np.unique(candidate_fits.winner[k]):
                 won = np.flatnonzero(candidate_fits.winner[k] == number)
                 own = pick(fits[number], won)
-                means[:, k, won] = parts[number].expected(own.theta)[1][:, 0]
-                found = parts[number].estimands(own, comparison.target, comparison.z)
+                means[:, k, won] = expected_responses(parts[number], own.theta)[:, 0]
+                found = target_values(parts[number], own, comparison.target, comparison.z)
                 values[:, k, won] = found[:, 0]
         return means, comparison.combined(values)
 
@@ -100,7 +107,7 @@ def check_plateaus(
 
     def has_potency(part: Regression, theta: np.ndarray) -> bool:
         at_fit = fits._replace(theta=np.where(theta == 0, 1.0, theta))
-        return bool(np.isfinite(part.estimands(at_fit, "potency", comparison.z)).all())
+        return bool(np.isfinite(target_values(part, at_fit, "potency", comparison.z)).all())
 
     for k, name in enumerate(names if comparison.target == "potency" else ()):
         if not any(

@@ -1,7 +1,6 @@
 """Whether binary and count data vary more than their family allows, and by how much."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 
@@ -9,8 +8,11 @@ from ..._estimation.arm import Arm
 from ..._estimation.dispersion import pearson_test, shows_dispersion, uncertain_rows
 from ..._estimation.estimate import Estimate
 from ..._estimation.noise_model import NO_VARIANCE
+from ..._estimation.predictions import expected_responses
+from ..._estimation.refits import estimate_noise
 from ..._estimation.regression import Regression
 from ..._runtime.errors import CurveDesignError
+from ..records import DispersionTest
 
 
 def rows_with_spread(arm: Arm) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -21,11 +23,11 @@ def rows_with_spread(arm: Arm) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return arm.rows.cell, arm.rows.response[:, 0], arm.rows.size[:, 0]
 
 
-def dispersion_test(regression: Regression, fits: Estimate) -> dict[str, Any] | None:
+def dispersion_test(regression: Regression, fits: Estimate) -> DispersionTest | None:
     """Pearson's χ² over its degrees of freedom, and the deviance, for binary and count data."""
     if not all(arm.family.is_counted for arm in regression.arms):
         return None
-    expected = regression.responses(fits.theta)
+    expected = expected_responses(regression, fits.theta)
     test = pearson_test(regression.noise, regression.by_cell_data, expected, regression.parameters)
     if test.degrees_of_freedom.item() < 1:
         return None
@@ -48,7 +50,9 @@ def with_dispersion(
     regression: Regression, fits: Estimate, asked: bool
 ) -> tuple[Regression, Estimate]:
     """The regression and its fit with an estimated dispersion, where the rows can show one."""
-    rows = uncertain_rows(regression.noise, regression.data, regression.responses(fits.theta))
+    rows = uncertain_rows(
+        regression.noise, regression.data, expected_responses(regression, fits.theta)
+    )
     arms = []
     for k, arm in enumerate(regression.arms):
         cells = arm.data.cells._replace(rows=rows[: arm.doses.size, [k]])
@@ -59,7 +63,7 @@ def with_dispersion(
         shows_dispersion(regression.noise, regression.data).all()
         and found.degrees_of_freedom.sum() > 0.99
     ):
-        return found, found.with_noise(found.data, fits.theta, fits.misfits, fits.converged)
+        return found, estimate_noise(found, found.data, fits.theta, fits.misfits, fits.converged)
     if asked:
         raise CurveDesignError(
             "These rows cannot show a dispersion: each is a 0 or a 1, or there are no more of them "

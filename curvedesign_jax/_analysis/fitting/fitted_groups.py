@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from ..._curves.model import Model
 from ..._curves.noise import OfDose, PowerOfMean
@@ -15,11 +16,13 @@ from ..._estimation.estimate import Estimate
 from ..._estimation.jackknife import LinearModel, UnitCounts, linear_model, with_units
 from ..._estimation.noise_model import DISPERSED
 from ..._estimation.one_curve import fit_statistics
+from ..._estimation.predictions import group_uncertainties
 from ..._estimation.regression import Regression
 from ..._formats.layouts.observations import Observations
 from ..._runtime.errors import CurveDesignError
-from ..options import Modelling, of_group
-from ..results.fit import Fit, fit_of
+from ..options.fitting import FitOptions
+from ..records import DispersionTest, Outlier
+from ..results.fit import CandidateRecord, Fit, fit_of
 from .assembly import assemble
 from .candidates import Candidates
 from .dispersion import dispersion_test, with_dispersion
@@ -37,20 +40,34 @@ class FittedGroups:
         dispersion: The test of a dispersion of 1, for counted responses.
         outliers: Each one's group, row, dose, response and distance, and whether it was dropped.
         candidates: The shapes that the groups may have. The regression has those of least AIC.
+        candidate_records: The fit of every candidate to every group.
     """
 
     observations: Observations
-    modelling: Modelling
+    models: Mapping[str, Model]
+    options: FitOptions
     regression: Regression
     estimate: Estimate
     alone: list[np.ndarray]
     rows: list[np.ndarray]
     tested: list[str]
     notes: list[str]
-    dispersion: dict[str, Any] | None
+    dispersion: DispersionTest | None
     units: UnitCounts | None = None
-    outliers: tuple[dict[str, Any], ...] = ()
+    outliers: tuple[Outlier, ...] = ()
     candidates: Candidates | None = None
+    candidate_records: tuple[CandidateRecord, ...] = ()
+
+    @property
+    def doses(self) -> list[Float[np.ndarray, " doses"]]:
+        """Each group's doses. A control arm of every group lets them all be compared at dose 0."""
+        control = self.observations.dose[self.observations.controls[:1]]
+        return [np.append(arm.doses, control) for arm in self.regression.arms]
+
+    def weights_by_name(self, weights: Float[np.ndarray, " groups"]) -> dict[str, float]:
+        """The weights of the groups that take part in a contrast."""
+        pairs = zip(self.regression.arms, weights.tolist(), strict=True)
+        return {arm.name: weight for arm, weight in pairs if weight}
 
     def by_unit(self, labels: np.ndarray) -> LinearModel:
         """The fit as a linear model of the units that a column names."""
@@ -89,7 +106,7 @@ class FittedGroups:
     def _variance(self, k: int) -> Any:
         arm = self.regression.arms[k]
         if isinstance(arm.noise.variance, OfDose):
-            return of_group(self.modelling.variance, arm.name)
+            return self.options.variance_of(arm.name)
         if arm.noise.variance is not None and self.estimate.power is not None:
             return str(PowerOfMean(self.estimate.power.item()))
         return arm.noise.variance and str(arm.noise.variance)
@@ -100,7 +117,7 @@ class FittedGroups:
         found = []
         regression = self.regression
         for k, (arm, uncertainty) in enumerate(
-            zip(regression.arms, regression.uncertainty(self.estimate), strict=True)
+            zip(regression.arms, group_uncertainties(regression, self.estimate), strict=True)
         ):
             assert arm.rows is not None
             own = regression.fits_of([k], self.estimate._replace(jackknife=None))
@@ -124,12 +141,11 @@ class FittedGroups:
 def fit_observations(
     observations: Observations,
     models: Mapping[str, Model],
-    modelling: Modelling,
-    target: Any,
+    options: FitOptions,
     alone: list[np.ndarray] | None = None,
 ) -> FittedGroups:
     """The evidence, before any look at outliers or units. Each curve's fit `alone` may be known."""
-    regression, rows, tested, notes = assemble(observations, models, modelling, target)
+    regression, rows, tested, notes = assemble(observations, models, options)
     regression, apart = fit_separately(regression, alone)
     alone = regression.by_group(apart)
     estimate = fit_jointly(regression, apart)
@@ -143,43 +159,42 @@ def fit_observations(
             )
     test = dispersion_test(regression, estimate)
     is_rejected = test is not None and test["p_value"] < DISPERSED
-    if modelling.dispersion == "estimate" or (modelling.dispersion == "auto" and is_rejected):
+    if options.dispersion == "estimate" or (options.dispersion == "auto" and is_rejected):
         regression, estimate = with_dispersion(
-            regression, estimate, modelling.dispersion == "estimate"
+            regression, estimate, options.dispersion == "estimate"
         )
     return FittedGroups(
-        observations, modelling, regression, estimate, alone, rows, tested, notes, test
+        observations, models, options, regression, estimate, alone, rows, tested, notes, test
     )
 
 
 def fit_with_outlier_test(
     observations: Observations,
     models: Mapping[str, Model],
-    modelling: Modelling,
-    target: Any,
+    options: FitOptions,
     alone: list[np.ndarray] | None = None,
 ) -> FittedGroups:
-    """The evidence of some groups' observations. `target` is the user's function, or None."""
-    found = fit_observations(observations, models, modelling, target, alone)
+    """The evidence of some groups' observations."""
+    found = fit_observations(observations, models, options, alone)
     units = None if observations.units is None else [observations.units[own] for own in found.rows]
     scores = outlier_scores(found.regression, found.estimate, units)
-    outliers = {
+    outliers: dict[int, Outlier] = {
         row: {
             "group": name,
             "row": int(observations.places[row]),
             "dose": float(observations.dose[row]),
             "response": float(observations.response[row]),
             "standard_deviations": float(score),
-            "dropped": modelling.drops_outliers,
+            "dropped": options.drops_outliers,
         }
         for name, rows, own in zip(models, found.rows, scores, strict=True)
         for row, score in zip(rows[own > 0], own[own > 0], strict=True)
     }
-    if outliers and modelling.drops_outliers:
+    if outliers and options.drops_outliers:
         out = list(outliers)
         groups = {name: rows[~np.isin(rows, out)] for name, rows in observations.groups.items()}
         kept = observations._replace(
             groups=groups, controls=observations.controls[~np.isin(observations.controls, out)]
         )
-        found = fit_observations(kept, models, modelling, target)
+        found = fit_observations(kept, models, options)
     return dataclasses.replace(found, outliers=tuple(outliers.values())).with_units()

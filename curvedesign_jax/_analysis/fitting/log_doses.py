@@ -24,7 +24,7 @@ from ..._formats.layouts.options import ReadOptions
 from ..._runtime.errors import CurveDesignError
 from ..._runtime.values import replace
 from ..fit import fit
-from ..options import Modelling, of_group
+from ..options.fitting import FitOptions
 
 
 def _at_logarithm(function: Any, log_base: Any, t: Any, parameters: Any) -> Any:
@@ -46,9 +46,9 @@ def _on_logs(model: Model, base: float) -> Model:
     return replace(model, fn=jax.tree_util.Partial(_at_logarithm, model.fn, log_of_base(base)))
 
 
-def _deviance(model: Model, name: str, observations: Observations, modelling: Modelling) -> float:
+def _deviance(model: Model, name: str, observations: Observations, options: FitOptions) -> float:
     rows = observations.groups[name][observations.dose[observations.groups[name]] > 0]
-    family = of_group(modelling.family, name)
+    family = options.family_of(name)
     total = observations.size[rows] if family.is_counted else None
     with contextlib.suppress(CurveDesignError):
         return fit(
@@ -62,13 +62,13 @@ def _deviance(model: Model, name: str, observations: Observations, modelling: Mo
 
 
 def _takes_logs(
-    models: Mapping[str, Model], observations: Observations, modelling: Modelling
+    models: Mapping[str, Model], observations: Observations, options: FitOptions
 ) -> dict[str, bool]:
     """Whether each model is written for the logarithm. For the user's own, the better fit tells."""
     own = {name: model for name, model in models.items() if shape_of(model) is None}
     gains = [
-        _deviance(model, name, observations, modelling)
-        > _deviance(_on_logs(model, observations.log_base), name, observations, modelling)
+        _deviance(model, name, observations, options)
+        > _deviance(_on_logs(model, observations.log_base), name, observations, options)
         for name, model in own.items()
     ]
     found = dict.fromkeys(own, 2 * sum(gains) > len(gains))
@@ -97,20 +97,20 @@ def _check_not_logarithms(
 def with_dose_axis(
     observations: Observations,
     models: Mapping[str, Model],
-    request: ReadOptions,
-    modelling: Modelling,
+    read_options: ReadOptions,
+    options: FitOptions,
     of_doses: bool,
     needs_concentrations: bool,
 ) -> tuple[Observations, dict[str, Model]]:
     """The observations and models to fit. `of_doses` says whether the target is a dose."""
     if not observations.log_base:
-        if of_doses and request.log_dose is None:
-            _check_not_logarithms(observations, models, request.dose)
+        if of_doses and read_options.log_dose is None:
+            _check_not_logarithms(observations, models, read_options.dose)
         return observations, dict(models)
-    takes_logs = _takes_logs(models, observations, modelling)
+    takes_logs = _takes_logs(models, observations, options)
     name = name_of_base(observations.log_base)
-    needs_concentrations |= bool((observations.dose == 0).any() or request.unit)
-    if request.log_dose is None and all(takes_logs.values()) and not needs_concentrations:
+    needs_concentrations |= bool((observations.dose == 0).any() or read_options.unit)
+    if read_options.log_dose is None and all(takes_logs.values()) and not needs_concentrations:
         notes = [
             *observations.notes,
             f"The curves are fitted and compared on {name} dose, as it is given.",

@@ -5,6 +5,8 @@ from jaxtyping import Float
 
 from ..._estimation.arm import Arm
 from ..._estimation.estimate import Estimate
+from ..._estimation.predictions import expected_responses
+from ..._estimation.refits import local_fits
 from ..._estimation.regression import Regression
 from .unit_residuals import residuals_within_units
 
@@ -31,7 +33,7 @@ def has_single_rows(arm: Arm) -> bool:
 
 def _residuals(regression: Regression, fits: Estimate, theta: np.ndarray) -> list[np.ndarray]:
     """Each arm's deviance residuals."""
-    expected = regression.expected(theta)[1][..., 0]
+    expected = expected_responses(regression, theta)[..., 0]
     relative = np.broadcast_to(fits.relative[..., 0], expected.shape)
     found = []
     for k, arm in enumerate(regression.arms):
@@ -62,7 +64,7 @@ def _robust_fit(regression: Regression, fits: Estimate) -> tuple[np.ndarray, lis
         data = regression.data._replace(
             cells=regression.data.cells._replace(counts=counts), means=means
         )
-        theta = regression.descend(data, theta, fits.weights, passes=1).theta
+        theta = local_fits(regression, data, theta, fits.weights, passes=1).theta
         before = np.concatenate(found)
         found = _residuals(regression, fits, theta)
         if np.abs(np.concatenate(found) - before).max() <= _SETTLED * np.median(np.abs(before)):

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..._estimation.arm import Arm
+from ..._estimation.predictions import fitted_cells
 from ..results.fields import Points
 from .dispersion import rows_with_spread
 from .fitted_groups import FittedGroups
@@ -24,7 +25,7 @@ def _adjusted(arm: Arm, predictor: np.ndarray, theta: np.ndarray) -> np.ndarray 
 def points_of(fitted: FittedGroups) -> tuple[Points, ...]:
     """Each group's points."""
     fits = fitted.estimate
-    predictor, expected, _ = (each[..., 0] for each in fitted.regression.expected(fits.theta))
+    predictor, expected, _ = (each[..., 0] for each in fitted_cells(fitted.regression, fits.theta))
     thetas = fitted.regression.by_group(fits.theta)
     weights = np.broadcast_to(fits.weights[..., 0], expected.shape)
     found = []

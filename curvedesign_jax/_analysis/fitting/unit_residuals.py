@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 
 from ..._curves.noise import PowerOfMean
 from ..._estimation.estimate import Estimate
+from ..._estimation.predictions import expected_responses, fitted_cells
 from ..._estimation.regression import Regression
 
 # The median of |z|, and Huber's constant, for a standard normal z.
@@ -33,13 +34,13 @@ def _directions(
     regression: Regression, theta: np.ndarray
 ) -> Float[np.ndarray, "ways cells groups"]:
     """How the predictor can move: by a constant, and with each parameter to the second order."""
-    gradients = regression.expected(theta)[2][..., 0]
+    gradients = fitted_cells(regression, theta).gradient[..., 0]
     found = [np.ones_like(gradients[0]), *gradients]
     for slot, gradient in enumerate(gradients):
         moved = theta.copy()
         moved[slot] *= 1 + _STEP
         change = np.nan_to_num(
-            regression.expected(moved)[2][slot, ..., 0] - gradient, posinf=0, neginf=0
+            fitted_cells(regression, moved).gradient[slot, ..., 0] - gradient, posinf=0, neginf=0
         )
         if np.abs(change).max() > _LINEAR * np.abs(gradient).max():
             found.append(change)
@@ -97,7 +98,7 @@ def residuals_within_units(
     curve = np.unique(unit * len(units) + group, return_inverse=True)[1]
     if curve.max() + 1 == curve.size:
         return residuals
-    expected = regression.expected(fits.theta)[1][..., 0]
+    expected = expected_responses(regression, fits.theta)[..., 0]
     relative = np.broadcast_to(fits.relative[..., 0], expected.shape)
     directions = _directions(regression, fits.theta)
     parts = []

@@ -1,7 +1,7 @@
 """The result of `analyze`: fitted curves, their contrasts, and whether they are similar."""
 
 import dataclasses
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -143,7 +143,9 @@ class Analysis(AnalysisFields):
         compares = len(self.fits) > 1
         doses = [
             {
-                key: Dose(x, self.unit, digits=4) if key in ("dose", "lower", "upper") else x
+                key: Dose(cast(float, x), self.unit, digits=4)
+                if key in ("dose", "lower", "upper")
+                else x
                 for key, x in each.items()
                 if key not in ("standard_error", "extrapolated", "open")
             }
@@ -152,7 +154,7 @@ class Analysis(AnalysisFields):
         differences = [
             {"difference": contrast_name(each["weights"])}
             | {key.replace("_", " "): x for key, x in each.items() if key != "weights"}
-            for each in (self.parallelism or {}).get("differences", ())
+            for each in (self.parallelism["differences"] if self.parallelism else ())
         ]
         tests = [row for each in self.tests.values() for row in each._tables()[0]]
         found = {

@@ -1,17 +1,30 @@
 """What an analysis finds, before it is put into words."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from ..._formats.output.display import Tabular
-from ..settings import name_of_test
-from .fit import Fit
+from ..._problem.comparison import Contrast
+from ..options.comparing import name_of_test
+from ..options.margins import GivenMargin
+from ..records import (
+    Check,
+    ComparisonRecord,
+    DispersionTest,
+    HypothesisTest,
+    Outlier,
+    SharingTest,
+    SourceFile,
+    TargetDose,
+)
+from .fit import CandidateRecord, Fit
 
 # No verdict rests on the band of a dose target, or on what one shape or one unit alone would give.
-_DEFERRED = ("band", "_by_shape", "_by_unit")
+_DEFERRED = ("band", "_tests_by_shape", "_ratios_by_unit")
 SIMILAR_IN_WORDS = {True: "yes", False: "not shown", None: ""}
 
 
@@ -56,6 +69,13 @@ class Points(NamedTuple):
     residual: np.ndarray
     unit: np.ndarray | None
     adjusted: np.ndarray | None
+
+
+class UnitRatio(NamedTuple):
+    """A ratio of doses within one experimental unit; None if that cannot be fitted alone."""
+
+    unit: str
+    comparison: ComparisonRecord | None
 
 
 class _OnFirstUse:
@@ -120,47 +140,47 @@ class AnalysisFields(Tabular):
     band: Band
     tests: dict[str, SimilarityTest]
     test: str
-    margin: Any
+    margin: GivenMargin | None
     alpha: float
     region: tuple[float, float]
     shared: tuple[str, ...]
     replicates: int
     seed: int
     dropped_rows: int
-    comparisons: tuple[dict[str, Any], ...] = ()
-    target_doses: tuple[dict[str, Any], ...] = ()
-    compare: Any = "reference"
-    target: Any = "curve"
-    levels: Any = None
-    effects: Any = None
+    comparisons: tuple[ComparisonRecord, ...] = ()
+    target_doses: tuple[TargetDose, ...] = ()
+    compare: str | tuple[Contrast, ...] = "reference"
+    target: str | Callable[..., object] = "curve"
+    levels: Float[np.ndarray, " levels"] | None = None
+    effects: Float[np.ndarray, " effects"] | None = None
     scale: str = "linear"
     unit: str | None = None
     interval_method: str = "wald"
     pooled: bool = False
-    covariates: dict[str, Any] = dataclasses.field(default_factory=dict)
-    lack_of_fit: dict[str, Any] | None = None
-    parallelism: dict[str, Any] | None = None
-    dispersion: dict[str, Any] | None = None
+    covariates: dict[str, float | dict[str, float]] = dataclasses.field(default_factory=dict)
+    lack_of_fit: HypothesisTest | None = None
+    parallelism: SharingTest | None = None
+    dispersion: DispersionTest | None = None
     unused_rows: int = 0
     notes: tuple[str, ...] = ()
-    assumptions: tuple[dict[str, Any], ...] = ()
-    outliers: tuple[dict[str, Any], ...] = ()
+    assumptions: tuple[Check, ...] = ()
+    outliers: tuple[Outlier, ...] = ()
     experimental_unit: str | None = None
     units: int | None = None
-    source: dict[str, str] | None = None
-    options: dict[str, Any] = dataclasses.field(default_factory=dict)
-    candidates: tuple[dict[str, Any], ...] = ()
+    source: SourceFile | None = None
+    options: dict[str, object] = dataclasses.field(default_factory=dict)
+    candidates: tuple[CandidateRecord, ...] = ()
     _points: tuple[Points, ...] = ()
     _missing: tuple[tuple[str, float], ...] = ()
-    _by_shape: tuple[SimilarityTest, ...] = ()
-    _by_unit: tuple[dict[str, Any], ...] = ()
+    _tests_by_shape: tuple[SimilarityTest, ...] = ()
+    _ratios_by_unit: tuple[UnitRatio, ...] = ()
     _allows_candidates: bool = True
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {name: getattr(self, name) for name in _DEFERRED}
 
     @property
-    def _failed(self) -> list[dict[str, Any]]:
+    def _failed(self) -> list[Check]:
         return [each for each in self.assumptions if each["held"] is False]
 
     @property

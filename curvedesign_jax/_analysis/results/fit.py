@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypedDict
 
 import jax
 import numpy as np
@@ -206,6 +206,25 @@ class Fit(Tabular):
                 for key, value in (self.parameters | self.covariates).items()
             ]
         ]
+
+
+class CandidateRecord(TypedDict):
+    """The fit of one candidate shape to one group.
+
+    Attributes:
+        model: The name of the shape.
+        weight: Its Akaike weight among the group's candidates.
+        excess_deviance: Its deviance, less the least of any of the group's candidates.
+        standing: Whether it is consistent with the data, and so lies within the band.
+    """
+
+    group: str
+    model: str
+    fit: Fit
+    aic: float
+    weight: float
+    excess_deviance: float
+    standing: bool
 
 
 def fit_of(

@@ -6,7 +6,9 @@ from ..._curves.targets import is_curve_target
 from ..._formats.files.table import listed
 from ..._formats.output.display import Dose
 from ..._problem.comparison import contrast_name, is_dose_target
-from ..settings import TESTS_NEED_ONE_SHAPE, margin_text, name_of_test
+from ..options.comparing import TESTS_NEED_ONE_SHAPE, name_of_test
+from ..options.margins import margin_text
+from ..records import ComparisonRecord, HypothesisTest, TargetDose
 from .fields import AnalysisFields
 
 SUBJECTS = {
@@ -17,15 +19,17 @@ SUBJECTS = {
 }
 
 
-def name_of_goal(row: dict[str, Any]) -> str:
+def name_of_goal(row: ComparisonRecord | TargetDose) -> str:
     """What a row of a dose target is of."""
     if "level" in row:
         return f"ED{100 * row['level']:g}"
     return f"dose for effect {row['effect']:g}" if "effect" in row else "equipotent dose"
 
 
-def _interval(result: AnalysisFields, row: dict[str, Any], unit: str | None = None) -> str:
-    lower, upper = (Dose(row[end], unit, digits=4) for end in ("lower", "upper"))
+def _interval(
+    result: AnalysisFields, row: ComparisonRecord | TargetDose, unit: str | None = None
+) -> str:
+    lower, upper = (Dose(end, unit, digits=4) for end in (row["lower"], row["upper"]))
     return f"{100 - 100 * result.alpha:g}% interval {lower} to {upper}"
 
 
@@ -82,7 +86,7 @@ def answer(result: AnalysisFields) -> str:
     return f"{lead}The data {'show' if result.similar else 'do not show'} {claim}, {how}. {least}."
 
 
-def _figures(test: dict[str, Any]) -> str:
+def _figures(test: HypothesisTest) -> str:
     degrees_of_freedom = " and ".join(map(str, test["df"]))
     return (
         f"{test['test']} {test['statistic']:.4g} on {degrees_of_freedom} degrees of freedom, p = "
@@ -152,7 +156,7 @@ def _of_curves(result: AnalysisFields) -> str:
     name = contrast_name(worst["weights"]).replace(" - ", " minus ")
     which = f" ({name}). Bounds are" if len(result.comparisons) > 1 else f". Bounds are for {name},"
     return (
-        f"The fitted {SUBJECTS[result.target]} differ most at dose "
+        f"The fitted {SUBJECTS[str(result.target)]} differ most at dose "
         f"{Dose(result.max_difference_dose, result.unit, digits=4)}, by "
         f"{result.max_difference:.4g}{which} {where}."
     )
@@ -172,17 +176,17 @@ def _of_targets(result: AnalysisFields) -> list[str]:
                 f"The {name_of_goal(row)} of {row['group']} lies outside the tested doses, and is "
                 "an extrapolation."
             )
-    for row in (*result.comparisons, *result.target_doses):
-        if row.get("open"):
-            name = (
-                row["group"]
-                if "group" in row
-                else contrast_name(row["weights"], ratio=is_dose_target(result.target))
-            )
-            lines.append(
-                f"The interval of {name} is open at its {' and its '.join(row['open'])} end: the "
-                "data set no bound there."
-            )
+    of_ratios = is_dose_target(result.target)
+    open_ends = [
+        (contrast_name(x["weights"], ratio=of_ratios), x["open"]) for x in result.comparisons
+    ]
+    open_ends += [(x["group"], x["open"]) for x in result.target_doses]
+    lines += [
+        f"The interval of {name} is open at its {' and its '.join(ends)} end: the data give no "
+        "bound there."
+        for name, ends in open_ends
+        if ends
+    ]
     return list(dict.fromkeys(lines))
 
 

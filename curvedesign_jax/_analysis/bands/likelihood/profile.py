@@ -18,6 +18,7 @@ from ...._curves.targets import is_curve_target
 from ...._estimation.data import Data
 from ...._estimation.descent import Bounds, PseudoObservation
 from ...._estimation.estimate import Estimate
+from ...._estimation.refits import local_fits
 from ...._estimation.regression import Regression
 from ...contrasts import Comparison, contrasts_with_errors
 
@@ -80,8 +81,14 @@ class Profile:
         stiffness = STIFF / self.scale[row, sets] ** 2 if stiffness is None else stiffness
         pin = PseudoObservation(self.z[row], coefficients, value, stiffness)
         weights = self.fits.weights[..., sets]
-        found = self.regression.descend(
-            self.data.pick(sets), start, weights, pin=pin, target=self.target, passes=passes
+        found = local_fits(
+            self.regression,
+            self.data.pick(sets),
+            start,
+            weights,
+            pin=pin,
+            target=self.target,
+            passes=passes,
         )
         excess = np.maximum(found.misfit.sum(0) - self.least[:, sets].sum(0), 0.0)
         return (
@@ -138,7 +145,8 @@ class Profile:
             start = np.where(
                 arm.enters_linearly[:, None], own[:, source], np.tile(nodes, sets.size)
             )
-            tried = self.regression.part(k).descend(
+            tried = local_fits(
+                self.regression.part(k),
                 self.data.of([k]).pick(source),
                 start[:, None],
                 self.fits.weights[:, [k]][..., source],

@@ -15,10 +15,11 @@ from jaxtyping import Float, Int
 
 from ...._estimation.data import Data
 from ...._estimation.estimate import Estimate
+from ...._estimation.refits import refit
 from ...._estimation.regression import Regression
 from ...contrasts import ByContrast, Comparison, differences
 from ...fitting.candidates import Candidates
-from ...settings import Settings
+from ...options.comparing import CompareOptions
 from ..bootstrap import replicates, upper_quantiles
 from ..floors import Floors, error_floors_of_fits
 from .nodes import has_nodes
@@ -27,7 +28,7 @@ from .shape_profile import ShapeProfiles
 from .tabulated import NodeTables
 
 
-class Likelihood:
+class LikelihoodRatio:
     """The likelihood band of a comparison. Tables may give it, for data near the fit `near`."""
 
     def __init__(
@@ -48,7 +49,7 @@ class Likelihood:
         if near is not None and comparison.is_of_curves and is_plain and have_nodes:
             self.tables = NodeTables(regression, shapes, comparison, near)
 
-    def of(self, comparison: Comparison) -> "Likelihood":
+    def of(self, comparison: Comparison) -> "LikelihoodRatio":
         """The same for a part of the comparison, or at other doses."""
         other = copy.copy(self)
         other.comparison = comparison
@@ -65,7 +66,7 @@ class Likelihood:
         """The largest W at the true contrasts, of data drawn from `source`; NaN if a fit failed."""
         if self.tables is not None:
             return self.tables.statistic(data, truth, floors)
-        fits = self.regression.refit(data, source)
+        fits = refit(self.regression, data, source)
         caps = np.full(truth.shape, np.inf)
         if floors.any():
             distances = differences(self.regression, self.comparison, fits) - truth
@@ -84,7 +85,7 @@ class Likelihood:
         return np.where(fits.converged, np.max(found, 0), np.nan)
 
     def critical_values(
-        self, data: Data, fits: Estimate, settings: Settings, random: np.random.Generator
+        self, data: Data, fits: Estimate, options: CompareOptions, random: np.random.Generator
     ) -> tuple[Float[np.ndarray, " sets"], Int[np.ndarray, " sets"]]:
         """C for each fit, and how many replicates failed."""
         means = None
@@ -94,16 +95,16 @@ class Likelihood:
             candidate_fits = self.candidates.candidate_fits(data, fits)
             means, truth = self.candidates.winning(candidate_fits, self.comparison)
         width = len(truth) * (1 if self.tables else 8)
-        drawn = replicates(self.regression, fits, settings.replicates, random, width, means)
+        drawn = replicates(self.regression, fits, options.replicates, random, width, means)
         floors = error_floors_of_fits(self.regression, self.comparison, fits)
         parts = [
             self.statistic(own, source, truth[..., number], floors[..., number])
             for number, source, own in drawn
         ]
-        by_fit = np.concatenate(parts).reshape(-1, settings.replicates)
-        critical, failed = upper_quantiles(by_fit, settings.alpha)
+        by_fit = np.concatenate(parts).reshape(-1, options.replicates)
+        critical, failed = upper_quantiles(by_fit, options.alpha)
         # A fit at which every response is 0 or 1 draws the same data each time, and would give 0.
-        least = statistics.NormalDist().inv_cdf(settings.alpha / 2) ** 2
+        least = statistics.NormalDist().inv_cdf(options.alpha / 2) ** 2
         return np.maximum(critical, least), failed
 
     def edges(self, data: Data, fits: Estimate, critical: np.ndarray, starts: int) -> Edges:

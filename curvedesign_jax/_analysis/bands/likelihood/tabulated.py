@@ -23,6 +23,7 @@ from jaxtyping import Array, Bool, Float
 
 from ...._estimation.data import Data
 from ...._estimation.estimate import Estimate
+from ...._estimation.predictions import expected_responses
 from ...._estimation.regression import Regression
 from ...._runtime.blocks import in_blocks
 from ...._runtime.compiled import Compiled
@@ -223,7 +224,7 @@ class NodeTables:
     ) -> None:
         self._regression = regression
         self._comparison = comparison
-        centre = regression.expected(near.theta)[1]
+        centre = expected_responses(regression, near.theta)
         self._nodes = [
             [Nodes(part, centre[:, k], near.variances[k].item()) for part in own]
             for k, own in enumerate(shapes)
@@ -252,7 +253,7 @@ class NodeTables:
             _in_blocks(_compiled_least, (table._replace(rows=None, base=None),), (own,), 8 * _SETS)
             for table, own in pairs
         ]
-        variances = self._regression.variances(data.within.sum(0) + least)
+        variances = self._regression.noise.variances(data.within.sum(0) + least)
         found = []
         for weights, own, floor in zip(self._comparison.weights, last, floors, strict=True):
             groups = np.flatnonzero(weights)

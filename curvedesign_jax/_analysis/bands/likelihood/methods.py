@@ -1,0 +1,135 @@
+"""The likelihood band as a band method: for one shape, for candidates, and with units."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import numpy as np
+from jaxtyping import Float
+
+from ...._estimation.data import Data
+from ...._estimation.estimate import Estimate
+from ...contrasts import Comparison, contrasts_with_errors
+from ...dose_grid import thinned_grid
+from ...fitting.candidates import Candidates
+from ..base import BandMethod, Bands
+from ..wald import JackknifeBand
+from .profile import Edges
+from .ratio import LikelihoodRatio
+
+# The doses between its neighbours at which the widest point of a band is sought.
+_FINER_DOSES = 16
+
+EdgesAt = Callable[[Comparison], Edges]
+
+
+def _refined_extremes(
+    comparison: Comparison, bands: Bands, edges_at: EdgesAt
+) -> Float[np.ndarray, "2 contrasts"]:
+    """The extremes of a band, from more doses around the lowest and highest point on its grid."""
+    grid = comparison.z
+    extremes = []
+    for k, ends in enumerate(bands.ends[..., 0].swapaxes(0, 1)):
+        places = np.array([[ends[0].argmin()], [ends[1].argmax()]])
+        doses = np.interp(places + np.linspace(-1, 1, _FINER_DOSES), np.arange(grid.size), grid)
+        ends = np.c_[ends, edges_at(comparison.only([k]).at(doses.ravel())).ends[:, 0, :, 0]]
+        extremes.append((ends[0].min(), ends[1].max()))
+    return np.transpose(extremes)
+
+
+@dataclasses.dataclass(eq=False)
+class LikelihoodBand(BandMethod):
+    """All values of the contrasts that a likelihood ratio test accepts.
+
+    The critical value comes from a parametric bootstrap.
+
+    Attributes:
+        near: A fit that all data sets lie near, around which the likelihood may be tabulated.
+    """
+
+    near: Estimate
+    candidates: Candidates | None = None
+
+    needs_standard_errors = False
+
+    @functools.cached_property
+    def ratio(self) -> LikelihoodRatio:
+        """The test statistic, at the doses where the critical value is simulated."""
+        comparison = self.comparison
+        if comparison.is_of_curves and self.effort.calibration_doses:
+            comparison = comparison.at(thinned_grid(comparison.z, self.effort.calibration_doses))
+        return LikelihoodRatio(self.regression, comparison, self.near, self.candidates)
+
+    @property
+    def is_fast(self) -> bool:
+        return self.ratio.tables is not None
+
+    def _ratio_for_edges(self, comparison: Comparison) -> LikelihoodRatio:
+        """For an analysis, edges come from constrained fits, which are more exact than tables."""
+        if self.effort.calibration_doses is None:
+            return self.ratio
+        return LikelihoodRatio(self.regression, comparison, None)
+
+    def _edges(
+        self, data: Data, fits: Estimate, critical: np.ndarray, comparison: Comparison
+    ) -> Edges:
+        return self._ratio_for_edges(comparison).edges(data, fits, critical, self.effort.starts)
+
+    def bands(self, data: Data, fits: Estimate, random: np.random.Generator) -> Bands:
+        if self.comparison.is_of_curves:
+            contrasts = self._contrasts_of_curves(fits)
+        else:
+            contrasts = self._t_intervals(fits, 1, random)[0]
+        critical, failed = self.ratio.critical_values(data, fits, self.options, random)
+        edges = self._edges(data, fits, critical, self.comparison)
+        return self._collected(fits, contrasts, critical, int(failed.sum()), edges)
+
+    def extremes(
+        self, data: Data, fit: Estimate, bands: Bands, mesh: Float[np.ndarray, " mesh"]
+    ) -> Float[np.ndarray, "2 contrasts"]:
+        edges_at = functools.partial(self._edges, data, fit, bands.critical)
+        return _refined_extremes(self.comparison, bands, edges_at)
+
+
+class CandidatesBand(LikelihoodBand):
+    """The likelihood band in which each group's shape is one more unknown parameter."""
+
+    def _ratio_for_edges(self, comparison: Comparison) -> LikelihoodRatio:
+        return self.ratio if self.effort.calibration_doses is None else self.ratio.of(comparison)
+
+    def extremes(
+        self, data: Data, fit: Estimate, bands: Bands, mesh: Float[np.ndarray, " mesh"]
+    ) -> Float[np.ndarray, "2 contrasts"]:
+        # The tables' nodes limit the accuracy more than the doses do, so no more doses are tried.
+        return np.array([bands.ends[0].min((1, 2)), bands.ends[1].max((1, 2))])
+
+
+class JackknifeLikelihoodBand(JackknifeBand):
+    """The likelihood band for one data set with experimental units.
+
+    The deviance treats the rows as independent. So the critical value is the square of the
+    jackknife band's, times the factor by which the units raise each variance.
+    """
+
+    needs_standard_errors = False
+
+    def _edges(
+        self, data: Data, fits: Estimate, critical: np.ndarray, comparison: Comparison
+    ) -> Edges:
+        regression = self.regression
+        with_units = contrasts_with_errors(regression, comparison, fits)[1]
+        without = contrasts_with_errors(regression, comparison, fits._replace(jackknife=None))[1]
+        critical = critical * np.nan_to_num(with_units / (without + 1e-300)) ** 2
+        ratio = LikelihoodRatio(regression, comparison, None)
+        return ratio.edges(data, fits, critical, self.effort.starts)
+
+    def bands(self, data: Data, fits: Estimate, random: np.random.Generator) -> Bands:
+        contrasts, quantile = self._contrasts_and_quantile(fits, random)
+        edges = self._edges(data, fits, quantile**2, self.comparison)
+        return self._collected(fits, contrasts, quantile**2, edges=edges)
+
+    def extremes(
+        self, data: Data, fit: Estimate, bands: Bands, mesh: Float[np.ndarray, " mesh"]
+    ) -> Float[np.ndarray, "2 contrasts"]:
+        edges_at = functools.partial(self._edges, data, fit, bands.critical)
+        return _refined_extremes(self.comparison, bands, edges_at)
