@@ -1,7 +1,7 @@
 """Arguments that need more than a type to read."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from .._problem.study import typed_number
 from .._runtime import sizes
 from .._runtime.errors import CurveDesignError, at_most, brief
 from .._runtime.values import numbers, replace, whole
+from .flags import FLAG_NAMES
 
 
 def _assignment(flag: str, text: str, example: str) -> tuple[str, str]:
@@ -133,3 +134,28 @@ def own_designs(problem: Problem, path: Path | None) -> tuple[Problem, Any, Any]
         )
     free = rebuilt(problem, groups=[replace(group, design=None) for group in problem.groups])
     return free, given if all(given) else solve(problem), None
+
+
+# How the text of a flag becomes the value of its keyword, where it is not taken as it is.
+_PARSERS: dict[str, Callable[[Any], object]] = {
+    "group": lambda text: text or None,
+    "response": lambda text: text or None,
+    "n": lambda text: False if text == "none" else text,
+    "covariates": lambda texts: words(",".join(texts)),
+    "models": model_list,
+    "shared": words,
+    "limits": fit_limits,
+    "margin": margin_of,
+    "slope_margin": lambda text: margin_of(text, "--slope-margin"),
+    "compare": contrasts,
+    "levels": lambda text: number_list("--levels", text),
+    "effects": lambda text: number_list("--effects", text),
+    "region": lambda text: text and ends("--region", text),
+}
+
+
+def keywords_from(flags: Mapping[str, object]) -> dict[str, Any]:
+    """The keywords of a function in the library, from the flags that were given for them."""
+    names = {flag: name for name, flag in FLAG_NAMES.items()}
+    given = {names.get(flag, flag): value for flag, value in flags.items()}
+    return {name: _PARSERS[name](x) if name in _PARSERS else x for name, x in given.items()}

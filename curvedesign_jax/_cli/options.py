@@ -25,10 +25,6 @@ Whole = Annotated[int, _WHOLE]
 OptionalWhole = Annotated[int | None, _WHOLE]
 Json = Annotated[bool, Parameter(help="Print the result as JSON, and nothing else.")]
 Report = Annotated[Path | None, Parameter(help="Write a self-contained HTML page here.")]
-FitLimits = Annotated[
-    list[str] | None,
-    Parameter(help="A parameter's limits in the fit, like ed50=0.004,6. May be repeated."),
-]
 Subjects = Annotated[
     int | None,
     _WHOLE,
