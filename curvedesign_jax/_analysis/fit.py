@@ -12,7 +12,7 @@ from .._curves.builtin import as_model
 from .._curves.families import Family, family_named
 from .._curves.model import Model, frozen
 from .._curves.roles import Range
-from .._estimation.arm import check_doses, impossible, not_finite, per_trial, too_few_observations
+from .._estimation.arm import check_doses, impossible, not_finite, too_few_observations
 from .._estimation.data import Data, Rows
 from .._estimation.given_limits import limits_by_group, with_held_known
 from .._estimation.one_curve import INVALID, FitStatistics, fit_curve
@@ -135,7 +135,7 @@ def fit(
         model = with_held_known(model, given)
         by_row = responses.reshape(-1, doses.size).T
         if not traced(by_row, totals):
-            per_trial(kind, by_row, totals, lambda row: f"Response {row + 1}")
+            kind.mean_responses(by_row, totals, lambda row: f"Response {row + 1}")
         cell: Any
         if traced(doses):
             order = jnp.argsort(jax.lax.stop_gradient(doses))

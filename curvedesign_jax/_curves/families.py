@@ -1,14 +1,19 @@
-"""The families of responses. Each is one class, and no other code asks which it has.
+"""The families of responses. Each is one class.
 
 A model gives the *predictor*: the mean, the logit or the log rate. Every method takes NumPy arrays
 and traced ones alike, except those that draw random numbers.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Float
 
+from .._runtime.errors import CurveDesignError
 from .._runtime.values import choice, namespace, special
+
+ByRow = Float[np.ndarray, "rows sets"]
 
 
 def _x_log_x(x: Any) -> Any:
@@ -27,6 +32,11 @@ class Family:
         is_counted: Whether a response is a number of events, whose mean sets its variance.
         has_trials: Whether those events are out of a whole number of trials.
         has_sigma: Whether the variance has a scale that must be estimated.
+        link_name: What the predictor is of the response, in an equation; empty for the identity.
+        least_scale: The least standard deviation that a residual in the family's own units has.
+        size_exponent: A row's size changes by this power of a factor that divides its response.
+        least_pearson_variance: Pearson's statistic is χ² only in rows whose number of events has at
+            least this variance.
     """
 
     name = "normal"
@@ -36,6 +46,10 @@ class Family:
     is_counted = False
     has_trials = False
     has_sigma = True
+    link_name = ""
+    least_scale = 0.0
+    size_exponent = 0
+    least_pearson_variance = 0.0
 
     def response(self, predictor: Any) -> Any:
         """The expected response."""
@@ -73,6 +87,32 @@ class Family:
         """The deviance of one observation with this mean response."""
         return (observed - expected) ** 2
 
+    def rounding_error(self, observed: Any) -> Any:
+        """The deviance of one observation below which a change may be only rounding."""
+        return 1e-10 * observed**2
+
+    def independent_responses(self, size: Any) -> Any:
+        """How many degrees of freedom rows of this size give. A mean of n observations gives n."""
+        return size
+
+    def are_single_responses(self, size: Float[np.ndarray, "..."]) -> bool:
+        """Whether each row is one response with a spread: no summary, and no mere 0 or 1."""
+        return bool(size.max() == 1)
+
+    def smoothed(self, means: Any, size: Any) -> Any:
+        """Observed means, moved inside the family's range so that their predictor is finite."""
+        return means
+
+    def are_possible(self, response: np.ndarray, total: np.ndarray) -> Bool[np.ndarray, "..."]:
+        """Whether the family allows each response with its total."""
+        return np.ones(response.shape, bool)
+
+    def mean_responses(
+        self, response: ByRow, total: Float[np.ndarray, " rows"], name_of_row: Callable[[int], str]
+    ) -> ByRow:
+        """Check responses, and divide them by their trials or exposure. NaN is a missing one."""
+        return response
+
     def log_chance(self, observed: Any, size: Any) -> Any:
         """The log likelihood of counted rows, under a model that fits each exactly."""
         raise NotImplementedError
@@ -99,21 +139,93 @@ class Estimates(Family):
     """Normal estimates from an earlier model. The size of each is one over its known variance."""
 
     has_sigma = False
+    size_exponent = 2
+
+    def independent_responses(self, size: Any) -> Any:
+        return 1.0 * (size > 0)
+
+    def are_single_responses(self, size: Float[np.ndarray, "..."]) -> bool:
+        return False
 
     def __repr__(self) -> str:
         return "Family(estimates)"
 
 
-class Binomial(Family):
+class Counted(Family):
+    """Numbers of events, whose mean sets their variance. A row's size is its total.
+
+    Attributes:
+        wanted_total: What a total must be, for an error.
+        wanted_response: What a response must be, with a place for its total.
+    """
+
+    least = 0.0
+    is_counted = True
+    has_sigma = False
+    least_scale = 1.0
+    size_exponent = 1
+    wanted_total: str
+    wanted_response: str
+
+    def rounding_error(self, observed: Any) -> Any:
+        return observed**2 + 1
+
+    def independent_responses(self, size: Any) -> Any:
+        return 1.0 * (size > 0)
+
+    def are_single_responses(self, size: Float[np.ndarray, "..."]) -> bool:
+        return True
+
+    def smoothed(self, means: Any, size: Any) -> Any:
+        # Half an event more, and for trials also half a trial without one.
+        return (means * size + 0.5) / (size + (1.0 if self.has_trials else 1e-100))
+
+    def _are_bad_totals(self, total: np.ndarray) -> Bool[np.ndarray, "..."]:
+        return total <= 0
+
+    def _are_bad_counts(self, response: np.ndarray, total: np.ndarray) -> Bool[np.ndarray, "..."]:
+        return (response < 0) | (response % 1 > 0) | (response > self.most * total)
+
+    def are_possible(self, response: np.ndarray, total: np.ndarray) -> Bool[np.ndarray, "..."]:
+        return ~(self._are_bad_totals(total) | self._are_bad_counts(response, total))
+
+    def mean_responses(
+        self, response: ByRow, total: Float[np.ndarray, " rows"], name_of_row: Callable[[int], str]
+    ) -> ByRow:
+        if (is_bad := self._are_bad_totals(total)).any():
+            row = int(is_bad.argmax())
+            raise CurveDesignError(
+                f"{name_of_row(row)} has the total {total[row]:g}. Give {self.wanted_total}."
+            )
+        if (is_bad := self._are_bad_counts(response, total[:, None])).any():
+            row = int(is_bad.any(1).argmax())
+            raise CurveDesignError(
+                f"{name_of_row(row)} is {response[row, is_bad[row]][0]:g}, which is not "
+                f"{self.wanted_response.format(total[row])}."
+            )
+        return response / total[:, None]
+
+
+class Binomial(Counted):
     """Events out of trials. The predictor is the logit."""
 
     name = "binomial"
     response_name = "probability"
-    least = 0.0
+    link_name = "logit"
     most = 1.0
-    is_counted = True
     has_trials = True
-    has_sigma = False
+    least_pearson_variance = 0.25
+    wanted_total = "a whole number of trials from 1 up"
+    wanted_response = (
+        "a number of events from 0 to {:g}. Give 0 or 1, or the events with their column of trials "
+        "as total (--total), and not a share"
+    )
+
+    def _are_bad_totals(self, total: np.ndarray) -> Bool[np.ndarray, "..."]:
+        return (total < 1) | (total % 1 != 0)
+
+    def are_single_responses(self, size: Float[np.ndarray, "..."]) -> bool:
+        return bool(size.max() > 1)
 
     def response(self, predictor: Any) -> Any:
         return special(predictor).expit(predictor)
@@ -168,14 +280,15 @@ class Binomial(Family):
         return stats.binom.ppf(special().ndtr(scores), trials, expected) / trials
 
 
-class Poisson(Family):
+class Poisson(Counted):
     """Counts in an exposure. The predictor is the logarithm of the rate."""
 
     name = "poisson"
     response_name = "rate"
-    least = 0.0
-    is_counted = True
-    has_sigma = False
+    link_name = "log"
+    least_pearson_variance = 1.0
+    wanted_total = "an exposure above 0"
+    wanted_response = "a count: a whole number from 0 up"
 
     def response(self, predictor: Any) -> Any:
         return namespace(predictor).exp(predictor)

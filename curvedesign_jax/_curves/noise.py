@@ -1,5 +1,6 @@
 """How a group's responses scatter about its curve."""
 
+import abc
 import dataclasses
 import re
 from collections.abc import Callable
@@ -7,35 +8,85 @@ from typing import Any, ClassVar
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from .._runtime.errors import CurveDesignError, brief
-from .._runtime.precision import in_float64
+from .._runtime.precision import float64, in_float64
 from .._runtime.values import namespace, require, static
 from .families import NORMAL, Family
 from .functions import Snapshot, as_pytree, one_real_number, snapshot
 
 _POWER = re.compile(r"mean\s*(?:(?:\^|\*\*)\s*([0-9]*\.?[0-9]+(?:e-?[0-9]+)?))?")
 ByCell = Float[np.ndarray, "cells sets"]
+# A JAX array in compiled code, and a NumPy array or a number outside it.
+Numbers = Any
+# The power of the mean that was estimated for each data set; None if it is not estimated.
+FittedPower = Float[np.ndarray, " sets"] | None
+# A variance as a user's group holds it: a `VarianceFunction`, a function of theirs, or None.
+Variance = Callable[..., Numbers] | None
 # Beyond this power, the standard deviation would grow faster than the square of the mean.
 HIGHEST_POWER = 4.0
 
 
+class VarianceFunction(abc.ABC):
+    """How the variance of one observation changes with the dose and the mean, apart from sigma².
+
+    A subclass is a dataclass that is registered as a pytree, and needs only `__call__`.
+    """
+
+    # Whether it depends on the mean, so that a fit must estimate its weights.
+    follows_mean: ClassVar[bool] = True
+    # Whether it is 0 where the mean is, so that it suits only responses of one sign.
+    vanishes_at_zero: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def __call__(self, dose: Numbers, mean: Numbers) -> Numbers:
+        """The relative variance at each dose with its mean. The arrays may be traced."""
+
+    @property
+    def estimates_power(self) -> bool:
+        """Whether a fit estimates a power of the mean in it."""
+        return False
+
+    def power_of_mean(self, estimated: FittedPower) -> Numbers:
+        """The power of the mean that it is in proportion to; 0 if there is none."""
+        return 0.0
+
+    def weights(self, doses: ByCell, means: ByCell, estimated: FittedPower) -> ByCell:
+        """One over the relative variance in each cell of some data sets."""
+        with float64():
+            return 1 / np.asarray(self(doses, means))
+
+    def as_fitted(self, estimated: FittedPower) -> "str | VarianceFunction":
+        """The function after a fit, in a form that `checked_variance` takes."""
+        return self
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class PowerOfMean:
+class PowerOfMean(VarianceFunction):
     """A variance in proportion to a power of the mean. With the power 2, the CV is constant."""
 
-    power: Any
+    power: Numbers
     estimated: bool = static(default=False)
-    follows_mean: ClassVar[bool] = True
 
-    def __call__(self, dose: Any, mean: Any) -> Any:
+    vanishes_at_zero = True
+
+    def __call__(self, dose: Numbers, mean: Numbers) -> Numbers:
         return namespace(mean).abs(mean) ** self.power
 
-    def weights(self, doses: ByCell, sizes: ByCell, power: Any) -> ByCell:
-        """One over the function, at means of these sizes. `power` is the estimated one, if any."""
-        return sizes ** -(power if self.estimated else self.power)
+    @property
+    def estimates_power(self) -> bool:
+        return self.estimated
+
+    def power_of_mean(self, estimated: FittedPower) -> Numbers:
+        return self.power if estimated is None else estimated
+
+    def weights(self, doses: ByCell, means: ByCell, estimated: FittedPower) -> ByCell:
+        return np.abs(means) ** -self.power_of_mean(estimated)
+
+    def as_fitted(self, estimated: FittedPower) -> str:
+        return str(PowerOfMean(np.asarray(self.power_of_mean(estimated)).item()))
 
     def __str__(self) -> str:
         return "cv" if self.power == 2 else f"mean^{float(self.power)!r}".removesuffix(".0")
@@ -43,19 +94,19 @@ class PowerOfMean:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class OfDose:
-    """A variance in proportion to the user's function of the dose."""
+class OfDose(VarianceFunction):
+    """A variance in proportion to the user's function of one dose."""
 
     function: Snapshot
-    estimated: ClassVar[bool] = False
-    follows_mean: ClassVar[bool] = False
 
-    def __call__(self, dose: Any, mean: Any) -> Any:
+    follows_mean = False
+
+    def __call__(self, dose: Numbers, mean: Numbers) -> Numbers:
         return self.function(dose)
 
-    def weights(self, doses: ByCell, sizes: ByCell, power: Any) -> ByCell:
-        """One over the function at these doses."""
-        return 1 / in_float64(variance_at_doses, self, doses.ravel()).reshape(doses.shape)
+    def weights(self, doses: ByCell, means: ByCell, estimated: FittedPower) -> ByCell:
+        flat = doses.ravel()
+        return 1 / in_float64(variances_at, self, flat, np.zeros_like(flat)).reshape(doses.shape)
 
 
 @jax.tree_util.register_dataclass
@@ -71,7 +122,7 @@ class Noise:
 
     family: Family = static(default=NORMAL)
     sigma: Any = 1.0
-    variance: PowerOfMean | OfDose | None = None
+    variance: VarianceFunction | None = None
     dispersed: bool = static(default=False)
 
     @property
@@ -85,9 +136,14 @@ class Noise:
         return self.variance is not None and self.variance.follows_mean
 
     @property
+    def vanishes_at_zero(self) -> bool:
+        """Whether the variance is 0 where the mean is, so that the mean must keep its sign."""
+        return self.variance is not None and self.variance.vanishes_at_zero
+
+    @property
     def estimates_power(self) -> bool:
         """Whether a fit estimates the power of the mean in the variance function."""
-        return self.variance is not None and self.variance.estimated
+        return self.variance is not None and self.variance.estimates_power
 
     def spread(self, dose: Any, mean: Any) -> Any:
         """The standard deviation at one dose, apart from the family's own."""
@@ -100,11 +156,11 @@ def _is_power(power: Float[Any, ""]) -> Bool[Any, ""]:
     return (power >= 0) & (power <= HIGHEST_POWER)
 
 
-def checked_variance(given: Any, *, may_estimate: bool = False) -> Any:
-    """The user's `variance`: None for a constant, a `PowerOfMean`, or a function of the dose."""
+def checked_variance(given: object, *, may_estimate: bool = False) -> Variance:
+    """The user's `variance`: None for a constant, a `VarianceFunction`, or their function."""
     if isinstance(given, PowerOfMean) and not may_estimate:
         require(_is_power, "variance must be a power from 0 to 4, not {}.", given.power)
-    if given is None or isinstance(given, PowerOfMean):
+    if given is None or isinstance(given, VarianceFunction):
         return given
     if callable(given):
         return as_pytree(given)
@@ -125,17 +181,20 @@ def checked_variance(given: Any, *, may_estimate: bool = False) -> Any:
     return PowerOfMean(power) if power else None
 
 
-def frozen_variance(variance: Any) -> PowerOfMean | OfDose | None:
+def frozen_variance(variance: Variance) -> VarianceFunction | None:
     """A checked variance, with a snapshot for a function of the user's. Call this in float64."""
-    if variance is None or isinstance(variance, (PowerOfMean, OfDose)):
+    if variance is None or isinstance(variance, VarianceFunction):
         return variance
     return OfDose(snapshot(variance, 1, lambda own, t: one_real_number("variance", own(t[0]))))
 
 
-def variance_at_doses(variance: Any, doses: Float[Any, " doses"]) -> Float[Any, " doses"]:
-    """The user's variance function at each dose."""
-    return jax.vmap(variance)(doses, doses)
+def variances_at(
+    variance: VarianceFunction, doses: Float[Array, " doses"], means: Float[Array, " doses"]
+) -> Float[Array, " doses"]:
+    """The relative variance at each dose with its mean, from a function that takes one at a time."""
+    return jax.vmap(variance)(doses, means)
 
 
-# A variance as a group or an option holds it: a variance function, a user's function, or None.
-Variance = Callable[..., Any] | None
+def fitted_variance(variance: Variance, estimated: FittedPower) -> str | Variance:
+    """A checked variance after a fit, in a form that a `Group` takes."""
+    return variance.as_fitted(estimated) if isinstance(variance, VarianceFunction) else variance

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -141,7 +141,7 @@ def observed_arm(
     """The arm of some rows, each with its mean response, its size and its sum of squares."""
     cells, cell = _distinct_cells(dose, covariates)
     own = Rows(cell, *(each[:, None] for each in rows))
-    data = pooled_rows(own, cells[0], cells[1:], not noise.family.has_sigma)
+    data = pooled_rows(own, cells[0], cells[1:], noise.family)
     return Arm(name, model, noise, data, own, given, tuple(covariates))
 
 
@@ -186,45 +186,3 @@ def impossible(name: str, dose: float) -> CurveDesignError:
         "calls the responses observed there impossible. Leave those rows out, or use a model with "
         "a background rate, such as LL.4 or sigmoid_emax."
     )
-
-
-def bad_totals(family: Family, total: np.ndarray) -> np.ndarray:
-    """Which numbers of trials, or exposures, a counted family does not allow."""
-    return (total < 1) | (total % 1 != 0) if family.has_trials else total <= 0
-
-
-def bad_counts(family: Family, response: np.ndarray, total: np.ndarray) -> np.ndarray:
-    """Which responses it does not allow with these totals."""
-    return (response < 0) | (response % 1 > 0) | (response > family.most * total)
-
-
-def per_trial(
-    family: Family,
-    response: Float[np.ndarray, "rows sets"],
-    total: Float[np.ndarray, " rows"],
-    where: Callable[[int], str],
-) -> Float[np.ndarray, "rows sets"]:
-    """Responses for each trial or unit of exposure, once they suit the family. NaN is missing."""
-    if not family.is_counted:
-        return response
-    bad = bad_totals(family, total)
-    if bad.any():
-        wanted = (
-            "a whole number of trials from 1 up" if family.has_trials else "an exposure above 0"
-        )
-        raise CurveDesignError(
-            f"{where(int(bad.argmax()))} has the total {total[bad][0]:g}. Give {wanted}."
-        )
-    bad = bad_counts(family, response, total[:, None])
-    if bad.any():
-        row = int(bad.any(1).argmax())
-        wanted = "a count: a whole number from 0 up"
-        if family.has_trials:
-            wanted = (
-                f"a number of events from 0 to {total[row]:g}. Give 0 or 1, or the events with "
-                "their column of trials as total (--total), and not a share"
-            )
-        raise CurveDesignError(
-            f"{where(row)} is {response[row, bad[row]][0]:g}, which is not {wanted}."
-        )
-    return response / total[:, None]

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from .._curves.families import Family
 from .._runtime.blocks import arrays, pick, pick_unshared
 from .._runtime.linalg import segment_sum
 from .._runtime.padding import extended
@@ -105,9 +106,9 @@ def pooled_rows(
     rows: Rows,
     doses: Float[Any, " cells"],
     covariates: Float[Any, "covariates cells"],
-    one_each: bool,
+    family: Family,
 ) -> Data:
-    """One group's data. With `one_each`, a row is one response whatever its size, as events are."""
+    """Pool one group's rows into its cells."""
     xp = arrays()
 
     def total(values: Any) -> Any:
@@ -116,7 +117,7 @@ def pooled_rows(
     counts = total(rows.size)
     means = total(rows.size * rows.response) / xp.where(counts > 0, counts, 1.0)
     within = total(rows.spread + rows.size * (rows.response - means[rows.cell]) ** 2)
-    responses = total(1.0 * (rows.size > 0)) if one_each else counts
+    responses = total(family.independent_responses(rows.size))
     cells = Cells(
         doses[:, None, None], counts[:, None], responses[:, None], covariates[..., None, None]
     )

@@ -136,8 +136,7 @@ class _Objective:
         self.logged = (sets.bounds.lower > 0) | (sets.bounds.upper < 0)
         self.weights = cells.counts * sets.weights
         self.saturated = by_family(system, lambda family: family.saturated(sets.means))
-        squares = sets.means**2
-        rounding = by_family(system, lambda f: squares + 1 if f.is_counted else 1e-10 * squares)
+        rounding = by_family(system, lambda family: family.rounding_error(sets.means))
         self.floor = _dot(sets.within, sets.weights) + _dot(rounding, self.weights)
 
     def at(self, theta: Array) -> _Point:

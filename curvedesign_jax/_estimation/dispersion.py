@@ -8,10 +8,6 @@ from jaxtyping import Bool, Float
 from .data import Data
 from .noise_model import ByCell, NoiseModel, squares
 
-# Pearson's statistic is χ² only in rows whose number of events has at least this variance.
-_LEAST_VARIANCE_OF_TRIALS = 0.25
-_LEAST_VARIANCE_OF_COUNTS = 1.0
-
 
 class PearsonTest(NamedTuple):
     """Pearson's test that the dispersion is 1. Without a degree of freedom, `p_value` is NaN."""
@@ -44,7 +40,7 @@ def pearson_test(noise: NoiseModel, data: Data, expected: ByCell, parameters: in
     rows = np.where(has_spread, data.cells.rows, counts > 0)
     data = data._replace(within=data.within * has_spread)
     variances = noise.family_variances(expected)
-    least = np.where(_has_trials(noise), _LEAST_VARIANCE_OF_TRIALS, _LEAST_VARIANCE_OF_COUNTS)
+    least = np.array([[each.family.least_pearson_variance] for each in noise.noises])
     is_used = counts * np.where(np.isfinite(variances), variances, 0.0) >= least * rows
     statistic = np.where(is_used, squares(data, expected) / variances, 0.0).sum((0, 1))
     degrees_of_freedom = (rows * is_used).sum((0, 1)) - parameters

@@ -212,7 +212,7 @@ def fit_with_noise(
     gain = gain_over_constant(noise.family, data, fits)
     variance_fails = np.zeros(data.sets, bool)
     if noise.follows_mean:
-        variance_fails = reaches_zero(data)[0]
+        variance_fails = reaches_zero(data)[0] & noise.vanishes_at_zero
         gain = gain / np.maximum(fits.variances[0], 1e-150)
         needed = ~variance_fails & np.isfinite(fits.misfits[0])
         fits, bounds = fitter.with_fitted_weights(fits, bounds, needed)

@@ -95,7 +95,7 @@ def linear_model(
             (unit, k + 0 * unit, arm.doses[cell], root, root * (means - expected[cell, k]), columns)
         )
         squares += precision[index] @ (spread + size * (response - means[index]) ** 2)
-        degrees_of_freedom += (size.size if arm.family.is_counted else size.sum()) - keys.size
+        degrees_of_freedom += arm.family.independent_responses(size).sum() - keys.size
     unit, group, dose, root, residual, columns = map(np.concatenate, zip(*parts, strict=True))
     scale = np.linalg.norm(columns, axis=0) + 1e-300
     basis, values, right = truncated_svd(columns / scale)

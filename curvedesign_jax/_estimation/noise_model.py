@@ -111,7 +111,7 @@ class NoiseModel(NamedTuple):
     def relative_weights(
         self, cells: Cells, means: ByCell, power: Float[np.ndarray, " sets"] | None = None
     ) -> ByCell:
-        """One over each variance function, at means of this size and any estimated power."""
+        """One over each variance function, at these means and any estimated power."""
         found = np.ones_like(means)
         for k, noise in enumerate(self.noises):
             if noise.variance is not None:
@@ -135,7 +135,9 @@ class NoiseModel(NamedTuple):
         power = None
         if any(noise.estimates_power for noise in self.noises):
             power = likeliest_power(data, expected, self.pooled)
-        relative = self.relative_weights(data.cells, size_of_mean(data, expected), power)
+        vanishes = [[noise.vanishes_at_zero] for noise in self.noises]
+        means = np.where(vanishes, size_of_mean(data, expected), expected)
+        relative = self.relative_weights(data.cells, means, power)
         pearson = squares(data, expected) * relative / self.family_variances(expected)
         about_means = (data.cells.counts * relative * (data.means - expected) ** 2).sum(0)
         misfits = np.where([[each.family.is_counted] for each in self.noises], misfits, about_means)

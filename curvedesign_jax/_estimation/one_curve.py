@@ -150,7 +150,7 @@ def fit_curve(
     noise = Noise(family)
     space = parameter_space(model, family, doses, given)
     system = system_of_one(model, noise, space, abs(doses).max())
-    data = pooled_rows(rows, doses, np.zeros((0, len(doses))), family.is_counted)
+    data = pooled_rows(rows, doses, np.zeros((0, len(doses))), family)
     best = fit_with_noise(model, noise, system, space, data)
     valid = valid & best.found & _has_enough(family, data, len(space.roles))
     still: Any = (system, rows, data, best.estimate, best.bounds)

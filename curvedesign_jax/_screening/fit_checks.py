@@ -6,7 +6,6 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from .._curves.families import Family
-from .._curves.noise import PowerOfMean
 from .._estimation.data import Data
 from .._estimation.noise_model import squares
 from .._estimation.system import expected
@@ -57,9 +56,7 @@ def weighted_cells(family: Family, fits: Fits, data: Data) -> FittedCells:
 
 def _constant(curve_model: CurveModel, fits: Fits, data: Data) -> FittedCells:
     """The best constants. Around a constant, a power of the mean is a constant variance too."""
-    relative = (
-        1.0 if isinstance(curve_model.noise.variance, PowerOfMean) else fits.estimate.relative
-    )
+    relative = 1.0 if curve_model.noise.vanishes_at_zero else fits.estimate.relative
     counts = data.cells.counts * relative
     ones = np.ones_like(data.means)
     responses = ones * (counts * data.means).sum(0) / counts.sum(0)
@@ -123,6 +120,6 @@ def flat_and_poor(
         _residuals(family, fits, data, curve), model_has_effect & _misses_widely(data, curve)
     )
     is_poor = ~model_has_effect | (lack_of_fit_p < _LACK_OF_FIT)
-    if isinstance(curve_model.noise.variance, PowerOfMean):
+    if curve_model.noise.vanishes_at_zero:
         is_poor |= fits.variance_fails | _contradicts_variance(data, curve)
     return is_flat, is_poor & ~is_flat

@@ -16,7 +16,6 @@ from .._curves.families import ESTIMATES
 from .._curves.model import Model, values_of
 from .._curves.noise import Noise, frozen_variance
 from .._curves.shape import shape_of
-from .._estimation.arm import per_trial
 from .._estimation.system import estimands
 from .._formats.files.cells import MISSING
 from .._formats.layouts.doses import is_control
@@ -78,8 +77,7 @@ def _check_table(
         rows = np.concatenate(
             [observations.controls, *observations.control_sets, *observations.groups.values()]
         )
-        per_trial(
-            curve_model.family,
+        curve_model.family.mean_responses(
             observations.response[rows, None],
             observations.size[rows],
             lambda k: f"The response in row {observations.places[rows[k]]}",

@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._curves.families import Family
-from .._estimation.arm import bad_counts, bad_totals
 from .._formats.files.distinct import Distinct
 from .._formats.layouts.observations import Observations
 from .._runtime.errors import CurveDesignError
@@ -65,12 +64,11 @@ def _wells_of(observations: Observations, family: Family, groups: Sequence[np.nd
     group = np.repeat(np.arange(len(groups)), list(map(len, groups)))
     mean = observations.response[position]
     size = observations.size[position]
-    possible = np.ones(position.size, bool)
+    possible = family.are_possible(mean, size)
     if family.is_counted:
-        possible = ~(bad_totals(family, size) | bad_counts(family, mean, size))
         size = np.where(possible, size, 1.0)
         mean = np.where(possible, mean, 0.0) / size
-    rows = size if family.has_sigma else np.ones(position.size)
+    rows = family.independent_responses(size)
     spread = observations.spread[position]
     return Wells(group, position, observations.dose[position], mean, size, spread, rows, possible)
 
@@ -85,10 +83,9 @@ def weighted_means(
 
 def _rescaled(wells: Wells, family: Family, factor: Float[np.ndarray, " wells"]) -> Wells:
     """The wells with their responses multiplied. Events stay, so their exposure is divided."""
-    power_of_size = 0 if family.has_sigma else 1 if family.is_counted else 2
     return wells._replace(
         mean=wells.mean * factor,
-        size=wells.size / factor**power_of_size,
+        size=wells.size / factor**family.size_exponent,
         spread=wells.spread * factor**2,
     )
 

@@ -103,7 +103,7 @@ def _planned(
     relative = np.ones((1, *variances.shape))
     if regression.by_cell:
         relative = regression.noise.relative_weights(
-            regression.data.cells, np.abs(expected_responses(regression, theta))
+            regression.data.cells, expected_responses(regression, theta)
         )
     return regression, Estimate(theta, 0 * variances, variances, relative, np.ones(1, bool))
 

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from .._curves.model import own_mean
-from .._curves.noise import frozen_variance, variance_at_doses
+from .._curves.noise import frozen_variance, variances_at
 from .._problem.group import has_variance_function
 from .._problem.problem import guesses
 from .._problem.spaces import dose_range
@@ -57,9 +57,8 @@ def _samples(job: Job) -> list[str]:
                 if own_mean(group.model) is None:
                     found += [*group.model(doses), *group.model.gradient(doses).ravel()]
                 if has_variance_function(group):
-                    found += list(
-                        in_float64(variance_at_doses, frozen_variance(group.variance), doses)
-                    )
+                    variance = frozen_variance(group.variance)
+                    found += list(in_float64(variances_at, variance, doses, group.model(doses)))
     return [f"{value:.9g}" for value in found]
 
 

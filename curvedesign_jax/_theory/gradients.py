@@ -15,7 +15,6 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .._curves.curves import Curves, predictor_of, scaled_gradient
 from .._curves.model import mean_at
-from .._curves.noise import PowerOfMean
 from .._runtime.linalg import product, select, stack_rows
 from .._runtime.programs import as_primitives
 from .._runtime.saturation import is_first_order
@@ -172,7 +171,7 @@ def are_sane(task: Task, t: Float[Array, "groups doses"]) -> Bool[Array, ""]:
             asked = own[:1] if curves.smooth else own
             means = predictor_of(model, noise.family, jax.vmap(lambda t: mean_at(model, t))(asked))
             sane = (noise.sigma > 0) & (jnp.isfinite(means) | noise.family.is_certain(means)).all()
-            if isinstance(noise.variance, PowerOfMean):
+            if noise.vanishes_at_zero:
                 sane &= (means > 0).all() | (means < 0).all()
             return sane
 

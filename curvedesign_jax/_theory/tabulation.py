@@ -13,7 +13,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._curves.curves import Curve, Curves, TabulatedCurve, predictor_and_gradient, scales
-from .._curves.noise import PowerOfMean
 from .._curves.table import Spline, next_dose, tabulate
 from .._problem import tolerances
 from .._runtime import sizes
@@ -92,7 +91,7 @@ def _columns(curve: Curve, doses: Float[Array, " doses"]) -> Float[Array, "doses
 
     columns, predictor = jax.vmap(as_primitives(at))(doses)
     is_sane = (noise.sigma > 0) & (jnp.isfinite(predictor) | noise.family.is_certain(predictor))
-    if isinstance(noise.variance, PowerOfMean):
+    if noise.vanishes_at_zero:
         is_sane &= (predictor > 0).all() | (predictor < 0).all()
     return jnp.where(is_sane[:, None], columns, jnp.nan)
 

@@ -173,8 +173,8 @@ def _equation(fit: Fit) -> str:
     terms = [text or (shape.equation if shape else ""), *(f"effect of {x}" for x in covariates)]
     family = FAMILIES[fit.family]
     left = family.response_name
-    if family.is_counted and not gives_response(fit.model):
-        left = f"{'logit' if family.has_trials else 'log'}({left})"
+    if family.link_name and not gives_response(fit.model):
+        left = f"{family.link_name}({left})"
     return f"{left} = {' + '.join(terms)}"
 
 

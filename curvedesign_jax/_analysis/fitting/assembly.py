@@ -8,7 +8,7 @@ from jaxtyping import Int
 from ..._curves.families import ESTIMATES
 from ..._curves.model import Model, with_values
 from ..._curves.noise import Noise, frozen_variance
-from ..._estimation.arm import Arm, check_doses, observed_arm, per_trial
+from ..._estimation.arm import Arm, check_doses, observed_arm
 from ..._estimation.best_fit import fit_separately
 from ..._estimation.correlations import correlated
 from ..._estimation.noise_model import reaches_zero
@@ -22,7 +22,7 @@ from .covariates import check_covariates, columns_of_group, nested_factors
 
 def _check_one_sign(arm: Arm) -> None:
     means = arm.data.means
-    if arm.noise.follows_mean and reaches_zero(arm.data).any():
+    if arm.noise.vanishes_at_zero and reaches_zero(arm.data).any():
         raise CurveDesignError(
             f"The mean response of group {arm.name!r} reaches 0 near dose "
             f"{arm.doses[np.abs(means).argmin()]:.6g}, where a variance that is a power of the "
@@ -46,8 +46,7 @@ def _arm(
             f"Covariate {clash.pop()!r} has the name of a parameter. Rename its column."
         )
     check_doses(name, model, observations.dose[rows], len(model.names))
-    response = per_trial(
-        family,
+    response = family.mean_responses(
         observations.response[rows, None],
         observations.size[rows],
         lambda k: f"The response in row {observations.places[rows[k]]}",

@@ -4,13 +4,12 @@ import contextlib
 import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
 from ..._curves.model import Model
-from ..._curves.noise import OfDose, PowerOfMean
+from ..._curves.noise import fitted_variance
 from ..._estimation.best_fit import fit_jointly, fit_separately
 from ..._estimation.estimate import Estimate
 from ..._estimation.jackknife import LinearModel, UnitCounts, linear_model, with_units
@@ -103,14 +102,6 @@ class FittedGroups:
             found = found.with_units()
         return found
 
-    def _variance(self, k: int) -> Any:
-        arm = self.regression.arms[k]
-        if isinstance(arm.noise.variance, OfDose):
-            return self.options.variance_of(arm.name)
-        if arm.noise.variance is not None and self.estimate.power is not None:
-            return str(PowerOfMean(self.estimate.power.item()))
-        return arm.noise.variance and str(arm.noise.variance)
-
     @functools.cached_property
     def fits(self) -> list[Fit]:
         """Each group's fit."""
@@ -132,9 +123,8 @@ class FittedGroups:
             )
             fit = fit_of(arm.name, arm.model, arm.family, figures, arm.data, arm.covariates)
             dispersion = own.variances.item() if arm.noise.dispersed else None
-            found.append(
-                dataclasses.replace(fit, variance=self._variance(k), dispersion=dispersion)
-            )
+            variance = fitted_variance(self.options.variance_of(arm.name), self.estimate.power)
+            found.append(dataclasses.replace(fit, variance=variance, dispersion=dispersion))
         return found
 
 

@@ -26,9 +26,7 @@ _MIN_DEGREES_OF_FREEDOM = 4
 def has_single_rows(arm: Arm) -> bool:
     """Whether each row is one response with a spread: no summary, and no mere 0 or 1."""
     assert arm.rows is not None
-    if arm.family.has_trials:
-        return bool(arm.rows.size.max() > 1)
-    return arm.family.is_counted or (arm.family.has_sigma and bool(arm.rows.size.max() == 1))
+    return arm.family.are_single_responses(arm.rows.size)
 
 
 def _residuals(regression: Regression, fits: Estimate, theta: np.ndarray) -> list[np.ndarray]:
@@ -98,9 +96,7 @@ def outlier_scores(
     for arm, own in zip(regression.arms, residuals, strict=True):
         alone = np.quantile(own, 0.6827)
         scale = common if regression.pooled else np.clip(common, alone, _BORROWED * alone)
-        scale = max(
-            scale * count / degrees_of_freedom, 1.0 if arm.family.is_counted else 0.1 * own.mean()
-        )
+        scale = max(scale * count / degrees_of_freedom, arm.family.least_scale or 0.1 * own.mean())
         scores.append(own / (scale + 1e-300))
     ranked = np.sort(np.concatenate(scores))[::-1][: int(_MOST * count)]
     is_out = (

@@ -8,7 +8,6 @@ get Huber's weights, and each is compared with what the others predict for it.
 import numpy as np
 from jaxtyping import Float, Int
 
-from ..._curves.noise import PowerOfMean
 from ..._estimation.estimate import Estimate
 from ..._estimation.predictions import expected_responses, fitted_cells
 from ..._estimation.regression import Regression
@@ -108,14 +107,13 @@ def residuals_within_units(
         mean = expected[cell, k]
         root = np.sqrt(arm.rows.size[:, 0] * arm.family.variance(mean) * relative[cell, k])
         columns = (directions[:, cell, k] * root).T
-        power = 0.0
-        if isinstance(variance := arm.noise.variance, PowerOfMean):
-            power = float(variance.power if fits.power is None else fits.power.item())
+        variance = arm.noise.variance
+        power = 0.0 if variance is None else variance.power_of_mean(fits.power)
         parts.append(
             (columns / (np.sqrt((columns**2).mean(0)) + 1e-300), root * mean, power + 0 * mean)
         )
     columns, means, powers = map(np.concatenate, zip(*parts, strict=True))
-    least_scale = np.array([float(arm.family.is_counted) for arm in regression.arms])
+    least_scale = np.array([arm.family.least_scale for arm in regression.arms])
     residual = np.concatenate(residuals)
     error, inflation = _left_out(residual, columns, curve, group, least_scale)
     # A variance that follows the mean follows that of the unit, as on a plate that is brighter.

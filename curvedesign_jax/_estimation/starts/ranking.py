@@ -143,12 +143,8 @@ def on_model_scale(system: System, direct: bool, data: Data) -> Float[Any, "cell
     """The weighted means as the model gives them. `direct` is for one that gives the response."""
     family = system.families[0]
     counts = data.cells.counts[:, 0]
-    means = data.means[:, 0]
-    if family.is_counted:
-        # Half an event more keeps the logit or the logarithm finite.
-        room = 1.0 if family.has_trials else 1e-100
-        means = (means * counts + 0.5) / (counts + room)
-        means = means if direct else family.predictor(means)
+    means = family.smoothed(data.means[:, 0], counts)
+    means = means if direct else family.predictor(means)
     return whitened(system, means * arrays().sqrt(counts))
 
 
