@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from .._curves.targets import CURVE_TARGETS
 from .._runtime.blocks import arrays, in_turn, where_needed
@@ -81,6 +81,15 @@ class LocalFits(NamedTuple):
     pinned: Float[Any, " sets"]
     unfinished: Bool[Any, " sets"]
     gain_without_limits: Float[Any, " sets"]
+
+
+class BestFits(NamedTuple):
+    """The best fits. `misfit` is the deviance from the cells' means; `attempt` had their limits."""
+
+    theta: Float[Any, "parameters 1 sets"]
+    misfit: Float[Any, " sets"]
+    converged: Bool[Any, " sets"]
+    attempt: Int[Any, " sets"]
 
 
 class _Sets(NamedTuple):

@@ -17,12 +17,12 @@ from .._curves.noise import Noise
 from .._runtime.blocks import arrays, either
 from .._runtime.compiled import transforming
 from .data import Data
-from .descent import Bounds, LocalFits, descend
+from .descent import BestFits, Bounds, LocalFits, descend
 from .dispersion import pearson_test, shows_dispersion, uncertain_rows
 from .estimate import Estimate
 from .limits import ParameterSpace, bounds_of, choices
 from .noise_model import DISPERSED, ByCell, NoiseModel, reaches_zero
-from .search import BestFits, explains_data, flat_misfit, search
+from .search import explains_data, flat_misfit, search
 from .system import INFINITE_PREDICTOR, System, expected, system_of
 from .weighting import ROUNDS_FOR_DATA, Parameters, WeightedFitter
 

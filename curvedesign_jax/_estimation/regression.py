@@ -67,7 +67,7 @@ class Regression:
         shared: The parameters that they have in common.
         pooled: Whether they have one sigma. A dispersion is always one for all.
         target: The user's target function, if there is one.
-        frame: That of a larger regression of which this is a part.
+        sizes: That of a larger regression of which this is a part.
         min_cells: The size to pad to at the least, if it has no frame.
 
     Attributes:
@@ -86,7 +86,7 @@ class Regression:
         shared: Sequence[str] = (),
         pooled: bool = False,
         target: Any = None,
-        frame: CommonSizes | None = None,
+        sizes: CommonSizes | None = None,
         min_cells: int = 0,
     ) -> None:
         shared = [name for name in shared if not _is_held_by_all(arms, name)]
@@ -98,7 +98,7 @@ class Regression:
         self.shared = tuple(shared)
         self.pooled = pooled or all(arm.noise.dispersed for arm in arms)
         self.target = target
-        self.frame = frame or CommonSizes(
+        self.sizes = sizes or CommonSizes(
             max(padded_size(max(arm.doses.size for arm in arms), _CELLS_A_SIZE), min_cells),
             max(np.abs(arm.doses).max() for arm in arms),
         )
@@ -132,7 +132,7 @@ class Regression:
     @functools.cached_property
     def by_cell_data(self) -> Data:
         """The arms' own data."""
-        return side_by_side([arm.data for arm in self.arms], self.frame.size)
+        return side_by_side([arm.data for arm in self.arms], self.sizes.size)
 
     @functools.cached_property
     def data(self) -> Data:
@@ -165,12 +165,12 @@ class Regression:
         slots = [each.tolist() for each in self.slots]
         root = self.correlation_root
         whitener = None if root is None else np.linalg.inv(root)
-        return system_of(curves, slots, linear, self.own, float(self.frame.top), whitener)
+        return system_of(curves, slots, linear, self.own, float(self.sizes.top), whitener)
 
     @functools.cached_property
     def correlation_root(self) -> np.ndarray | None:
         """That of estimates with a covariance, by cell and group."""
-        return correlation_root(self.arms, self.frame.size)
+        return correlation_root(self.arms, self.sizes.size)
 
     def joined(self, by_group: Sequence[np.ndarray]) -> Float[np.ndarray, "slots groups sets"]:
         """Each group's parameters in their slots. Shared ones stay as each group has them."""
@@ -192,13 +192,13 @@ class Regression:
     ) -> "Regression":
         """The regression with other limits or noise, or with other shared parameters."""
         shared = self.shared if shared is None else shared
-        return Regression(arms or self.arms, shared, self.pooled, self.target, self.frame)
+        return Regression(arms or self.arms, shared, self.pooled, self.target, self.sizes)
 
     def part(self, *groups: int) -> "Regression":
         """Some of the curves on their own, with nothing shared."""
         if groups not in self._parts:
             arms = [self.arms[k] for k in groups]
-            self._parts[groups] = Regression(arms, (), False, self.target, self.frame)
+            self._parts[groups] = Regression(arms, (), False, self.target, self.sizes)
         return self._parts[groups]
 
     def fits_of(self, groups: Sequence[int], fits: Estimate) -> Estimate:
@@ -260,6 +260,6 @@ class Regression:
         is_plain = arm.space.is_builtin and not arm.family.is_counted and not self.by_cell
         if not is_plain or not arm.enters_linearly.any() or arm.linear.all():
             return None
-        if arm.starts.shape[1] * self.frame.size > _MAX_RANKED:
+        if arm.starts.shape[1] * self.sizes.size > _MAX_RANKED:
             return None
         return projection(self.system, self.data.cells, arm.starts[..., None], arm.enters_linearly)

@@ -18,13 +18,13 @@ from .._curves.shape import gives_response
 from .._runtime.blocks import arrays, either, in_turn, lanes_as_sets, tiled
 from .._runtime.compiled import transforming
 from .data import Data, binned
-from .descent import Bounds, descend
+from .descent import BestFits, Bounds, descend
 from .gradient_check import check_fits
 from .limits import ParameterSpace, bounds_of, choices
 from .starts.grid import starts_within
 from .starts.ranking import best_starts, on_model_scale
 from .starts.rescaling import rescaled_starts
-from .steep import SteepFits, finish_steep_fits
+from .steep import finish_steep_fits
 from .system import System
 
 # Data with more cells than this are pooled into so many bins to find a start.
@@ -69,15 +69,6 @@ class _Attempt(NamedTuple):
 
     bounds: Bounds
     starts: Float[Any, "... parameters starts sets"]
-
-
-class BestFits(NamedTuple):
-    """The best fits. `misfit` is the deviance from the cells' means; `attempt` had their limits."""
-
-    theta: Float[Any, "parameters 1 sets"]
-    misfit: Float[Any, " sets"]
-    converged: Bool[Any, " sets"]
-    attempt: Int[Any, " sets"]
 
 
 class _Progress(NamedTuple):
@@ -321,8 +312,7 @@ def search(
         slopes = np.flatnonzero(is_slope).tolist()
         # The valley is narrow only where the noise is small beside the effect.
         is_close = explains_data(system.families[0], data, found.misfit)
-        finished = finish_steep_fits(system, data, bounds, SteepFits(*found[:3]), slopes, is_close)
-        found = BestFits(*finished, found.attempt)
+        found = finish_steep_fits(system, data, bounds, found, slopes, is_close)
     if (are_right := check_fits(model, data, found.theta, found.misfit)) is not None:
         misfit = xp.where(are_right, found.misfit, np.inf)
         found = found._replace(misfit=misfit, converged=found.converged & are_right)

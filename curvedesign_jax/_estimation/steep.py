@@ -6,14 +6,13 @@ valley is followed by a line search on the slope's profile.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from .._runtime.blocks import either
 from .data import Data
-from .descent import Bounds, descend
+from .descent import BestFits, Bounds, descend
 from .system import System
 
 # The first step in the slope's logarithm, which leaves the other parameters near their optimum.
@@ -28,31 +27,23 @@ _SAME = 1e-9
 _ROUNDING = 1e-24
 
 
-class SteepFits(NamedTuple):
-    """Fits of one curve. `misfit` is the deviance from the cells' means."""
-
-    theta: Float[np.ndarray, "parameters 1 sets"]
-    misfit: Float[np.ndarray, " sets"]
-    converged: Bool[np.ndarray, " sets"]
-
-
 def finish_steep_fits(
     system: System,
     data: Data,
     bounds: Bounds,
-    fits: SteepFits,
+    fits: BestFits,
     slopes: Sequence[int],
     wanted: Bool[np.ndarray, " sets"],
-) -> SteepFits:
+) -> BestFits:
     """Carry on with unconverged fits, along the profile of each parameter that may be a slope."""
     rounding = _ROUNDING * (data.cells.counts * data.means**2).sum((0, 1))
 
     def improved(
-        fits: SteepFits, start: np.ndarray, limits: Bounds, needed: np.ndarray
-    ) -> tuple[SteepFits, Bool[np.ndarray, " sets"]]:
+        fits: BestFits, start: np.ndarray, limits: Bounds, needed: np.ndarray
+    ) -> tuple[BestFits, Bool[np.ndarray, " sets"]]:
         found = descend(system, data, start, limits, np.ones((1, 1, 1)), needed=needed)
         is_no_worse = needed & (found.misfit[0] <= fits.misfit * (1 + _SAME) + rounding)
-        new = SteepFits(found.theta, found.misfit[0], found.converged)
+        new = BestFits(found.theta, found.misfit[0], found.converged, fits.attempt)
         return either(is_no_worse, new, fits), is_no_worse
 
     for slot in slopes:

@@ -124,14 +124,14 @@ def _candidates(regression: Regression, truth: Estimate, fit_options: FitOptions
             changes: Any = {"model": models[arm.name], "given": given[arm.name], "held": None}
             typical.append(dataclasses.replace(arm, data=data, **changes))
         try:
-            as_shape = Regression(typical, frame=regression.frame)
+            as_shape = Regression(typical, sizes=regression.sizes)
             as_shape.check_data(as_candidate=True)
             as_shape, theta = fit_separately(as_shape)
         except CurveDesignError as error:
             raise CurveDesignError(f"With the candidate {name}: {error}") from None
         arms.append(as_shape.arms)
         starts.append(as_shape.by_group(theta))
-    return Candidates.of(arms, starts, regression.frame)
+    return Candidates.of(arms, starts, regression.sizes)
 
 
 def simulation_options(

@@ -54,10 +54,10 @@ class Candidates(NamedTuple):
         cls,
         arms: Sequence[Sequence[Arm]],
         starts: Sequence[Sequence[np.ndarray]],
-        frame: CommonSizes,
+        sizes: CommonSizes,
     ) -> "Candidates":
         """The candidates, from each one's arms and their parameters as (parameters, 1)."""
-        parts = [[Regression([arm], frame=frame) for arm in own] for own in zip(*arms, strict=True)]
+        parts = [[Regression([arm], sizes=sizes) for arm in own] for own in zip(*arms, strict=True)]
         return cls(parts, [[theta[:, None] for theta in own] for own in zip(*starts, strict=True)])
 
     def only(self, candidate: int) -> "Candidates":
@@ -88,7 +88,7 @@ class Candidates(NamedTuple):
     ) -> tuple[Float[np.ndarray, "cells groups sets"], ByContrast]:
         """The expected responses and the contrasts of the fits with the least AIC."""
         groups, sets = candidate_fits.winner.shape
-        means = np.zeros((self.parts[0][0].frame.size, groups, sets))
+        means = np.zeros((self.parts[0][0].sizes.size, groups, sets))
         values = np.zeros((len(comparison.z), groups, sets))
         for k, (parts, fits) in enumerate(zip(self.parts, candidate_fits.fits, strict=True)):
             for number in np.unique(candidate_fits.winner[k]):

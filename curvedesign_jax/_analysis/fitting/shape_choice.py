@@ -110,7 +110,7 @@ def fit_candidates(
         for each in by_shape.values()
     ]
     thetas = [each.regression.by_group(each.estimate.theta) for each in by_shape.values()]
-    candidates = Candidates.of(arms, thetas, best.regression.frame)._replace(are_chosen=True)
+    candidates = Candidates.of(arms, thetas, best.regression.sizes)._replace(are_chosen=True)
     return dataclasses.replace(
         best, candidates=candidates, candidate_records=_records(by_shape, best)
     )
