@@ -12,14 +12,12 @@ from jaxtyping import Array, Bool, Float
 
 from .._runtime.errors import CurveDesignError, brief
 from .._runtime.precision import float64, in_float64
-from .._runtime.values import namespace, require, static
+from .._runtime.values import Numbers, namespace, require, static
 from .families import NORMAL, Family
 from .functions import Snapshot, as_pytree, one_real_number, snapshot
 
 _POWER = re.compile(r"mean\s*(?:(?:\^|\*\*)\s*([0-9]*\.?[0-9]+(?:e-?[0-9]+)?))?")
 ByCell = Float[np.ndarray, "cells sets"]
-# A JAX array in compiled code, and a NumPy array or a number outside it.
-Numbers = Any
 # The power of the mean that was estimated for each data set; None if it is not estimated.
 FittedPower = Float[np.ndarray, " sets"] | None
 # A variance as a user's group holds it: a `VarianceFunction`, a function of theirs, or None.
@@ -191,7 +189,7 @@ def frozen_variance(variance: Variance) -> VarianceFunction | None:
 def variances_at(
     variance: VarianceFunction, doses: Float[Array, " doses"], means: Float[Array, " doses"]
 ) -> Float[Array, " doses"]:
-    """The relative variance at each dose with its mean, from a function that takes one at a time."""
+    """The relative variance at each dose with its mean, evaluated for one dose at a time."""
     return jax.vmap(variance)(doses, means)
 
 

@@ -9,8 +9,7 @@ from .._problem.group import Group
 from .._problem.problem import Problem, guesses
 from .._problem.spaces import dose_list, dose_range, region_of, weight_limits
 from .._runtime.errors import CurveDesignError
-from .._runtime.values import interval
-from .._theory.task import Numbers
+from .._runtime.values import Numbers, interval
 from .plans import DesignsLike, VectorLike, read_designs, support, within_limits
 from .solve import solve
 

@@ -18,7 +18,7 @@ from .._runtime.compiled import Compiled, plain_values_only
 from .._runtime.errors import CurveDesignError, unknown
 from .._runtime.linalg import best, take
 from .._runtime.precision import Layout, float64, pack, to_host, unpack
-from .._runtime.values import numbers
+from .._runtime.values import Numbers, numbers
 from .._theory.basis import Basis
 from .._theory.bound import Verdict, Witness, assess
 from .._theory.comparison import contrasts_at, transformed
@@ -29,7 +29,7 @@ from .._theory.peaks import Peaks
 from .._theory.quadrature import quadrature
 from .._theory.sensitivity import sensitivity
 from .._theory.tables import h_tables
-from .._theory.task import Numbers, Task
+from .._theory.task import Task
 from .listing import criterion_name
 from .plans import DesignsLike, VectorLike, by_group, infeasibility
 from .scoring import index_set, stated

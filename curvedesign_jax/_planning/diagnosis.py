@@ -14,14 +14,14 @@ from .._problem.group import Group
 from .._problem.problem import Problem, guesses, rebuilt
 from .._runtime.errors import CurveDesignError
 from .._runtime.precision import in_float64
-from .._runtime.values import numbers
+from .._runtime.values import Numbers, numbers
 from .._search.newton.rounds import Effort
 from .._search.outcome import lone_dose
 from .._search.pipeline import basis_for
 from .._theory.basis import Basis
 from .._theory.gradients import gradients
 from .._theory.tables import list_of
-from .._theory.task import FIXED, INTERVAL, Numbers, Task
+from .._theory.task import FIXED, INTERVAL, Task
 
 # A mean this many times its usual size, where the mesh has closed in, is a pole.
 _POLE = 1e6

@@ -10,11 +10,11 @@ from jaxtyping import Array, Float
 
 from .._problem.comparison import is_dose_target
 from .._problem.problem import Problem
-from .._runtime.values import namespace
+from .._runtime.values import Numbers, namespace
 from .._theory.basis import Basis
 from .._theory.comparison import contrasts_on, transformed
 from .._theory.information import Plan, precision_of
-from .._theory.task import Numbers, Task
+from .._theory.task import Task
 
 ALPHA = 0.05
 # The band is evaluated on a grid of this many cells over the region.

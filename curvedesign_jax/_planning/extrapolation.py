@@ -19,8 +19,7 @@ from .._problem.problem import Problem
 from .._problem.spaces import compares_curves, dose_list, dose_range, region_of
 from .._runtime.compiled import plain_values_only
 from .._runtime.errors import CurveDesignError
-from .._runtime.values import interval
-from .._theory.task import Numbers
+from .._runtime.values import Numbers, interval
 from .plans import check_problem
 
 # The assumptions of the closed form are checked on a grid of this many doses.

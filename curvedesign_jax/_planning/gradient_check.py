@@ -14,8 +14,8 @@ from .._curves.targets import DOSE_TARGETS
 from .._problem.problem import Problem
 from .._runtime.compiled import without_derivatives
 from .._runtime.precision import traced, unpack
-from .._runtime.values import namespace
-from .._theory.task import INTERVAL, Numbers, Task
+from .._runtime.values import Numbers, namespace
+from .._theory.task import INTERVAL, Task
 
 # Enough that every subinterval wider than a hundredth of the whole contains a checked dose.
 _DOSES_OF_SPACE = 160

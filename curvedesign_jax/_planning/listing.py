@@ -11,7 +11,8 @@ from .._problem.comparison import contrasts_of, is_dose_target
 from .._problem.design import Design
 from .._problem.problem import Problem, names_of
 from .._problem.spaces import compares_curves
-from .._theory.task import Atoms, Numbers
+from .._runtime.values import Numbers
+from .._theory.task import Atoms
 
 
 def design_rows(

@@ -21,9 +21,10 @@ from .._problem.spaces import compares_curves, retained_at
 from .._runtime.compiled import compiling_quickly
 from .._runtime.padding import padded
 from .._runtime.precision import float64, in_float64
+from .._runtime.values import Numbers
 from .._theory.statement import make_task
 from .._theory.tables import subdivided
-from .._theory.task import Atoms, Numbers
+from .._theory.task import Atoms
 from .expected_width import CELLS, band_widths
 from .scoring import basis_of
 

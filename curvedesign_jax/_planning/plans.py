@@ -17,12 +17,12 @@ from .._runtime.errors import CurveDesignError, brief
 from .._runtime.linalg import segment_sum
 from .._runtime.names import meant, order_by_name
 from .._runtime.precision import traced
-from .._runtime.values import namespace
+from .._runtime.values import Numbers, namespace
 from .._search.newton.start import plan_size
 from .._theory.information import Plan
 from .._theory.statement import stacked_atoms
 from .._theory.tables import list_of
-from .._theory.task import FIXED, INTERVAL, LIMITED, Atoms, Numbers, Task
+from .._theory.task import FIXED, INTERVAL, LIMITED, Atoms, Task
 
 # A typed dose stands for a listed one if it is that one rounded to this many digits or more.
 _DIGITS = range(4, 16)

@@ -12,7 +12,8 @@ from .._problem.design import Design
 from .._problem.problem import Problem
 from .._problem.spaces import compares_curves
 from .._runtime.precision import float64
-from .._theory.task import Atoms, Numbers
+from .._runtime.values import Numbers
+from .._theory.task import Atoms
 from .exchange import POOR, as_run, kinks_in
 from .listing import design_dicts, design_rows
 from .plans import support

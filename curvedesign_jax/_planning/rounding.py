@@ -18,12 +18,12 @@ from .._runtime.compiled import plain_values_only
 from .._runtime.errors import CurveDesignError
 from .._runtime.linalg import gram
 from .._runtime.precision import float64, traced
-from .._runtime.values import namespace, whole
+from .._runtime.values import Numbers, namespace, whole
 from .._theory.basis import Basis
 from .._theory.information import Plan
 from .._theory.sensitivity import sensitivity
 from .._theory.tables import earlier_table, h_tables, list_of
-from .._theory.task import LIMITED, Atoms, Numbers, Task
+from .._theory.task import LIMITED, Atoms, Task
 from .listing import design_dicts, design_rows
 from .outlook import Outlook, left_out, outlook
 from .plans import DesignsLike, VectorLike, by_group, check_problem, on_list, support

@@ -16,7 +16,7 @@ from .._runtime.compiled import Compiled, compiling_quickly, transforming
 from .._runtime.errors import CurveDesignError, brief
 from .._runtime.lanes import where_finite
 from .._runtime.precision import Layout, float64, for_the_caller, pack, to_host, traced, unpack
-from .._runtime.values import namespace, numbers
+from .._runtime.values import Numbers, namespace, numbers
 from .._search.effort import LEAN, check_size, effort_for, is_plain
 from .._search.pipeline import Inputs, basis_for, solve_referenced
 from .._search.scenarios import with_own_optima
@@ -27,7 +27,7 @@ from .._theory.information import Plan, precision_of, variance_of
 from .._theory.statement import make_task
 from .._theory.tables import stacked_designs
 from .._theory.tabulation import through_tables
-from .._theory.task import FIXED, Atoms, Lists, Numbers, Task, in_order
+from .._theory.task import FIXED, Atoms, Lists, Task, in_order
 from .diagnosis import explain, unusable_doses
 from .gradient_check import check_gradients
 from .plans import DesignsLike, VectorLike, read_designs

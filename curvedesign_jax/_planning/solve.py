@@ -13,14 +13,14 @@ from .._runtime.compiled import compile_effort, plain_values_only, transforming
 from .._runtime.errors import CurveDesignError, at_most, brief
 from .._runtime.options import MODERATE, QUICK, Options
 from .._runtime.precision import float64, for_the_caller, traced
-from .._runtime.values import choice, namespace, numbers, replace, whole
+from .._runtime.values import Numbers, choice, namespace, numbers, replace, whole
 from .._search.effort import LEAN, LEVELS, Search, check_size, effort_for, finer, is_plain
 from .._search.outcome import INVALID, OPTIMAL, UNCERTIFIED, Outcome
 from .._search.pipeline import Inputs, Key
 from .._search.scenarios import solve_task
 from .._theory.statement import make_task
 from .._theory.tabulation import through_tables
-from .._theory.task import FIXED, Numbers, Task, in_order
+from .._theory.task import FIXED, Task, in_order
 from .diagnosis import explain
 from .gradient_check import check_gradients
 from .plans import DesignsLike, as_start, check_problem, designs_of, support

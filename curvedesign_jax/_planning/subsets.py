@@ -17,13 +17,13 @@ from jaxtyping import Bool, Float, Int
 from .._problem import tolerances
 from .._problem.problem import Problem, rebuilt
 from .._runtime.errors import CurveDesignError
-from .._runtime.values import replace
+from .._runtime.values import Numbers, replace
 from .._search.effort import effort_for
 from .._search.outcome import OPTIMAL, SINGULAR, UNCERTIFIED, Outcome
 from .._search.pipeline import Inputs, solve_referenced
 from .._search.scenarios import with_own_optima
 from .._theory.statement import make_task
-from .._theory.task import FIXED, Numbers, Task
+from .._theory.task import FIXED, Task
 
 # After this many nodes the search stops, and reports the bound that it has reached.
 _MOST_NODES = 5000

@@ -21,6 +21,10 @@ from jaxtyping import Array, Bool
 from .errors import CurveDesignError, at_most, brief, unknown
 from .precision import traced
 
+# A JAX array in compiled code, and a NumPy array or a number outside it. Their union would need a
+# cast at nearly every use, so type checkers are left to take it on trust.
+Numbers = Any
+
 # The outcomes of the checks on traced values, while `passes_checks` collects them.
 _outcomes: contextvars.ContextVar[list[Bool[Array, ""]] | None] = contextvars.ContextVar(
     "outcomes", default=None

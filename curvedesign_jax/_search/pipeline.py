@@ -19,9 +19,10 @@ from .._runtime.lanes import stop_gradient_where_failed
 from .._runtime.options import BALANCED, ONE_THREAD, TUNED
 from .._runtime.precision import Layout, Parcel, pack, unpack
 from .._runtime.retries import best_attempt
+from .._runtime.values import Numbers
 from .._theory.basis import Basis
 from .._theory.information import Plan
-from .._theory.task import Numbers, Task
+from .._theory.task import Task
 from .driver import ColdStart, Optimum, cheap_start, optimise
 from .effort import Search
 from .implicit import attach

@@ -11,7 +11,8 @@ from jaxtyping import Array, Float, PyTree
 
 from .._runtime.compiled import Compiled, transforming, without_derivatives
 from .._runtime.precision import Layout, as_traced, pack, to_host, unpack
-from .._theory.task import Numbers, Task, single
+from .._runtime.values import Numbers
+from .._theory.task import Task, single
 from .driver import Optimum, optimise
 from .effort import Search, effort_for
 from .newton.rounds import Effort

@@ -19,7 +19,7 @@ from .._problem.problem import Problem, guesses
 from .._problem.spaces import dose_range
 from .._runtime.padding import extended
 from .._runtime.precision import in_float64
-from .._theory.task import Numbers
+from .._runtime.values import Numbers
 from .batches import skipping_model_errors
 from .job import Job
 from .paths import with_row

@@ -12,9 +12,10 @@ from .._problem.problem import Problem
 from .._runtime.compiled import plain_values_only
 from .._runtime.errors import CurveDesignError, brief
 from .._runtime.precision import float64
+from .._runtime.values import Numbers
 from .._search.effort import check_size, effort_for
 from .._theory.statement import make_task
-from .._theory.task import Atoms, Numbers, Task
+from .._theory.task import Atoms, Task
 from .checks import are_allowed
 from .gradient_check import check_sampled_rows
 from .paths import places_of, with_row

@@ -21,7 +21,7 @@ from .._runtime.compiled import Compiled
 from .._runtime.options import BALANCED, ONE_THREAD, TUNED
 from .._runtime.precision import Layout, Parcel, as_traced, pack, unpack
 from .._runtime.saturation import first_order
-from .._runtime.values import replace
+from .._runtime.values import Numbers, replace
 from .._search.driver import Optimum, cheap_start, optimise
 from .._search.effort import LEAN, Search, effort_for
 from .._search.newton.warm_start import Attempt, WarmStart, change_from, seed_of
@@ -32,7 +32,7 @@ from .._theory.basis import Basis, prepare, usable
 from .._theory.information import Plan
 from .._theory.statement import make_task
 from .._theory.tabulation import with_tables
-from .._theory.task import Numbers, Task
+from .._theory.task import Task
 from .paths import with_row
 
 

@@ -13,8 +13,7 @@ from .._problem.group import Group, is_counted
 from .._problem.problem import Problem
 from .._problem.scenario import apply, group_paths
 from .._problem.spaces import compares_curves, dose_list, region_of
-from .._runtime.values import INFINITY, namespace, replace
-from .._theory.task import Numbers
+from .._runtime.values import INFINITY, Numbers, namespace, replace
 
 _Steps = tuple[Any, ...]
 

@@ -5,11 +5,12 @@ from jaxtyping import Float, Int
 
 from .._problem import tolerances
 from .._runtime.precision import Layout, pack, unpack
+from .._runtime.values import Numbers
 from .._search.effort import LEAN, is_light
 from .._search.newton.unknowns import Iterate
 from .._search.newton.warm_start import Attempt
 from .._search.outcome import OPTIMAL, UNCERTIFIED
-from .._theory.task import Numbers, Task
+from .._theory.task import Task
 from .atlas import Atlas, Ranks
 from .batches import LEAST_ROWS, Batches
 from .kernel import Seeds

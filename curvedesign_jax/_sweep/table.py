@@ -15,7 +15,7 @@ from .._problem.problem import Problem, guesses
 from .._problem.spaces import dose_list, dose_range
 from .._runtime import sizes
 from .._runtime.errors import CurveDesignError, at_most, brief, unknown
-from .._theory.task import Numbers
+from .._runtime.values import Numbers
 from .paths import Place, places_of, with_row
 
 _ROWS_PER_PART = 1_000_000

@@ -11,13 +11,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._runtime.linalg import cell_of, take
-from .._runtime.values import namespace
+from .._runtime.values import Numbers, namespace
 from .basis import Basis
 from .information import Precision, variance_at, variance_of
 from .mesh import coarse_cells, thinned
 from .peaks import Peaks, climb
 from .quadrature import quadrature
-from .task import Atoms, Numbers, Task
+from .task import Atoms, Task
 
 # Stands in for a weight of 0 where its logarithm or reciprocal is needed.
 TINY = 1e-200

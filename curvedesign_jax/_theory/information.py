@@ -8,10 +8,11 @@ from jaxtyping import Array, Bool, Float
 
 from .._problem import tolerances
 from .._runtime.linalg import gram, inverse_root, product
+from .._runtime.values import Numbers
 from .basis import Basis
 from .comparison import Contrasts, contrasts_at, pool, transformed
 from .gradients import gradients, idle_rows
-from .task import Atoms, Numbers, Task
+from .task import Atoms, Task
 
 
 class Plan(NamedTuple):

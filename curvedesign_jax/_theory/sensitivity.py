@@ -6,7 +6,8 @@ Everything here is in coordinates in which M = I, and works on JAX's arrays and 
 from jaxtyping import Float
 
 from .._runtime.linalg import product
-from .task import Numbers, Task
+from .._runtime.values import Numbers
+from .task import Task
 
 Factor = Float[Numbers, "rank *blocks rows doses"]
 

@@ -23,9 +23,9 @@ from .._problem.spaces import (
     weight_limits,
 )
 from .._runtime.precision import traced
-from .._runtime.values import namespace
+from .._runtime.values import Numbers, namespace
 from .targets import target_gradients
-from .task import FIXED, INTERVAL, LIMITED, LIST, Atoms, Lists, Numbers, Task
+from .task import FIXED, INTERVAL, LIMITED, LIST, Atoms, Lists, Task
 
 # A group's doses, followed by arrays with one entry for each dose, such as weights or their limits.
 _DoseColumns = tuple[Float[Numbers, " doses"], ...]

@@ -13,8 +13,9 @@ from .._curves.targets import function_target, log_dose
 from .._runtime.errors import CurveDesignError
 from .._runtime.lanes import where_finite
 from .._runtime.precision import in_float64, pack, unpack
+from .._runtime.values import Numbers
 from .gradients import in_rows, over_curves
-from .task import Numbers, Task
+from .task import Task
 
 
 def _gradients(task: Task, target: str | None, goals: Array | None) -> Array:

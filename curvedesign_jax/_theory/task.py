@@ -6,17 +6,15 @@ Groups are an axis of every array, so that the compiled code does not grow with 
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._curves.curves import Curves
-from .._runtime.values import static
+from .._runtime.values import Numbers, static
 
-# A JAX array in compiled code, and a NumPy one outside it.
-Numbers = Any
 # What a group's design may be.
 INTERVAL = "interval"
 LIST = "list"
