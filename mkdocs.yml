@@ -8,6 +8,7 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [.ci/declared_keywords.py]
             show_root_toc_entry: false
             show_source: false
             show_bases: false
