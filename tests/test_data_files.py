@@ -79,6 +79,36 @@ def test_other_scripts_and_north_america_keep_their_names(tmp_path):
     assert list(read(tmp_path, lines().replace("Genève", "NA")).groups) == ["NA", "Zürich"]
 
 
+@pytest.mark.parametrize(
+    ("encoding", "heading"),
+    [
+        ("cp1250", "odpowiedź próbki"),
+        ("cp1251", "ответ"),
+        ("cp1253", "απόκριση"),
+        ("cp1254", "yanıt değeri"),
+        ("cp932", "反応の値"),
+        ("gb18030", "反应值"),
+    ],
+)
+def test_a_code_page_is_told_from_the_header_of_a_long_file(tmp_path, encoding, heading):
+    path = tmp_path / "data.csv"
+    path.write_bytes((f"g,d,{heading}\n" + "a,1,2.5\n" * 2000).encode(encoding))
+    with pytest.warns(UserWarning, match=f"read as {encoding}.*save it as UTF-8"):
+        assert read_observations(path, ReadOptions("g", "d", heading)).dose.size == 2000
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_a_micro_sign_at_the_end_of_a_long_file_is_read(tmp_path, encoding):
+    text = lines(rows=[["a", "1 nM", 2]] * 30_000) + "a,1 µM,3"
+    assert read(tmp_path, text.encode(encoding)).dose[-1] == 1000
+
+
+def test_korean_windows_text_gets_the_advice_to_save_it_as_utf_8(tmp_path):
+    text = lines().replace("Zürich", "서울").replace("Genève", "부산")
+    with pytest.warns(UserWarning, match="save it as UTF-8"):
+        read(tmp_path, text.encode("cp949"))
+
+
 def test_a_spreadsheet_with_a_title_and_other_sheets(tmp_path):
     book = openpyxl.Workbook()
     book.active.append(["Notes"])

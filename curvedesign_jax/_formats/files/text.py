@@ -1,20 +1,17 @@
 """Reading a file's bytes and text, in the encodings that people save."""
 
-import codecs
+import io
+import itertools
 import os
 import warnings
 from pathlib import Path
 
 from ..._runtime.errors import CurveDesignError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gb18030", "cp949"]
+_UNICODE = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+_WESTERN = "cp1252"
+# The Korean page is left out, because chardet then takes the Western "µM" for a Korean syllable.
+_CODE_PAGES = (_WESTERN, "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gb18030")
 
 
 def read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:
@@ -39,43 +36,46 @@ def read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:
     return content
 
 
-def _legacy(content: bytes, path: object) -> str:
-    """Western Windows text, unless whole words are outside ASCII, as in other scripts."""
-    sample = content[:200_000]
-    encoding = "cp1252"
-    if any(min(sample[k : k + 3]) > 127 for k in range(len(sample) - 2)):
-        from charset_normalizer import from_bytes
+def _informative_lines(content: bytes) -> bytes:
+    """The lines that are not plain ASCII, since rows of numbers would drown a header's words."""
+    if b"\0" in content:
+        # UTF-16 and UTF-32 cannot be split into lines before they are decoded.
+        return content
+    return b"".join(itertools.filterfalse(bytes.isascii, io.BytesIO(content + b"\n")))
 
-        unusual = b"\n".join(
-            dict.fromkeys(line for line in sample.splitlines() if not line.isascii())
-        )
-        if match := from_bytes(unusual, cp_isolation=_CODE_PAGES).best():
-            encoding = match.encoding
-    # A code page is not marked in the file, so any but the commonest is a guess.
-    if encoding != "cp1252" or not sample.decode("utf-8", "ignore").isascii():
+
+def _warn_of_guess(content: bytes, text: str, encoding: str, path: object) -> None:
+    """Warn that a code page was guessed, unless the text is ordinary Western Windows text."""
+    is_partly_utf8 = not content.decode("utf-8", "ignore").isascii()
+    if is_partly_utf8 or text != content.decode(_WESTERN, "replace"):
         warnings.warn(
             f"{path} is not UTF-8, and was read as {encoding}. If names look wrong, save it as "
             "UTF-8.",
             stacklevel=2,
         )
-    return content.decode(encoding, "replace")
 
 
 def decode(content: bytes, path: object) -> str:
-    """The text of a file, with its line ends as newlines."""
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and content[:200].count(0) > len(content[:200]) / 4:
-        encoding = (
-            "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
-        )
+    """The text of a file, with every line end as a newline. `path` names the file in messages."""
+    import chardet
+
+    sample = _informative_lines(content)
+    encoding = chardet.detect(
+        sample,
+        max_bytes=len(sample) + 1,
+        include_encodings=_UNICODE + _CODE_PAGES,
+        compat_names=False,
+    )["encoding"]
     try:
-        text = content.decode(encoding)
+        text = content.decode(encoding) if encoding else None
     except UnicodeDecodeError:
-        text = _legacy(content, path) if encoding == "utf-8" else "\0"
-    if "\0" in text:
+        text = None
+    if text is None or "\0" in text:
         raise CurveDesignError(
             f"{path} is not a text file, or is damaged. Save it again as UTF-8 text."
         )
+    if encoding in _CODE_PAGES:
+        _warn_of_guess(content, text, encoding, path)
     return (
         text.lstrip("\ufeff")
         .replace("\N{NO-BREAK SPACE}", " ")
