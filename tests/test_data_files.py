@@ -53,6 +53,11 @@ VARIANTS = {
     "write.csv": lines(header=['""', *HEADER], rows=NUMBERED),
     "write.table": lines(" ", ['"arm"', '"dose.mg"', '"y"'], NUMBERED),
     "title and gaps": "Trial 7, final; locked\n\n" + lines().replace("\nG", "\n,,\n\nG"),
+    "bars": lines("|"),
+    "aligned with spaces": lines("   ", ["arm", '"dose mg"', "y"]),
+    "quoted word in the title": 'Assay "B" results\n' + lines(),
+    "semicolon in a heading": lines(header=[*HEADER, "note; if any"]),
+    "heading on two lines": lines(";", ['"dose\nmg"', "arm", "y"], [[d, g, y] for g, d, y in ROWS]),
     "names": lines(header=[" ARM ", "Dose_MG", "Y"]),
     "trailing delimiter": lines().replace("\n", ",\n").replace("y,", "y"),
 }

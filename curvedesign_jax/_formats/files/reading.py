@@ -23,7 +23,8 @@ from .text import decode, read_bytes
 
 # How far down a header is looked for, below any title.
 _TITLE_ROWS = 50
-DELIMITERS = ("\t", ";", ",", "|", " ")
+# In this order, because a file of tabs or semicolons often has commas too, and any has spaces.
+_SEPARATORS = ("\t", ";", ",", "|", " ")
 # A field in quotes that runs over more lines than this has lost its closing mark.
 _LINES_A_FIELD = 20
 # Rows are turned into columns this many at a time, which keeps the garbage collector's work small.
@@ -49,7 +50,7 @@ class _NoHeader(NamedTuple):
     error: CurveDesignError
 
 
-def text_rows(text: str, delimiter: str) -> NumberedRows:
+def _text_rows(text: str, delimiter: str) -> NumberedRows:
     """The fields of each row of a text."""
     lines = (match[0] for match in re.finditer(r".*\n|.+", text))
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=delimiter != "\t")
@@ -64,6 +65,17 @@ def text_rows(text: str, delimiter: str) -> NumberedRows:
         raise AmbiguousError(
             f"Row {start} cannot be read: {error}. Check its quotation marks."
         ) from None
+
+
+def rows_by_separator(text: str) -> dict[str, _Source]:
+    """The rows of a text under each separator that it may have, the likeliest first.
+
+    The caller takes the first that gives what it is looking for. `csv.Sniffer` cannot choose,
+    since a title, a footer, R's row names or rows of unequal length each mislead it.
+    """
+    present = [separator for separator in _SEPARATORS if separator in text]
+    # A single column has no separator. Splitting it at tabs leaves its commas and spaces alone.
+    return {each: functools.partial(_text_rows, text, each) for each in [*present, "\t"]}
 
 
 def _is_empty(cells: Sequence[Any]) -> bool:
@@ -167,20 +179,20 @@ def _likeliest_error(misses: list[_NoHeader]) -> CurveDesignError:
 
 
 def _delimited(text: str, choose: Chooser) -> Table:
-    tried = {}
-    # One that is not in the text gives a single column, and takes long to find no header there.
-    for delimiter in sorted(DELIMITERS, key=lambda each: each not in text):
-        header = tried[delimiter] = _header(functools.partial(text_rows, text, delimiter), choose)
+    sources = rows_by_separator(text)
+    misses = []
+    for delimiter, source in sources.items():
+        header = _header(source, choose)
         if isinstance(header, _Header) and header.width > 1:
             break
-    in_order = [(each, tried[each]) for each in DELIMITERS if each in tried]
-    found = [(each, own) for each, own in in_order if isinstance(own, _Header)]
-    if not found:
-        likely = [each for each in DELIMITERS if each in text and each != " "] or [","]
-        misses = [own for each, own in in_order if isinstance(own, _NoHeader) and each in likely]
-        raise _likeliest_error(misses)
-    delimiter, header = max(found, key=lambda each: each[1].width)
-    source = functools.partial(text_rows, text, delimiter)
+        # Split at spaces, a title has more words than the header.
+        if isinstance(header, _NoHeader) and delimiter != " " and delimiter in text:
+            misses.append(header)
+    else:
+        delimiter, source = "\t", sources["\t"]
+        header = _header(source, choose)
+    if isinstance(header, _NoHeader):
+        raise _likeliest_error(misses or [header])
     if _has_row_names(_body(source, header), header.width):
         header = _after_row_names(header)
     table = _collect(_within_width(_body(source, header), header.width), header)

@@ -11,7 +11,7 @@ from ..._runtime import sizes
 from ..._runtime.errors import CurveDesignError, brief
 from ..files.cells import read_number
 from ..files.frames import PARQUET, as_pandas, read_parquet
-from ..files.reading import DELIMITERS, is_path, text_rows
+from ..files.reading import is_path, rows_by_separator
 from ..files.sheets import WORKBOOKS, sheets_of
 from ..files.text import decode, read_bytes
 from .row_labels import only_count, rows_named_by
@@ -52,12 +52,9 @@ def _readings(given: Any) -> list[_Reading]:
                 _Reading(_filled(row for _, row in x.rows())) for x in sheets_of(content).values()
             ]
         if not content.startswith(PARQUET):
-            text = decode(content, given)
             return [
-                _Reading(
-                    _filled(row for _, row in text_rows(text, each)), "." if each == "," else None
-                )
-                for each in DELIMITERS
+                _Reading(_filled(row for _, row in rows()), "." if separator == "," else None)
+                for separator, rows in rows_by_separator(decode(content, given)).items()
             ]
         given = read_parquet(content)
     if hasattr(given, "columns") or hasattr(given, "keys"):
