@@ -259,5 +259,15 @@ def test_what_a_workbook_hides_is_refused(tmp_path, change, message):
         workbook(tmp_path, change)
 
 
+def test_hidden_columns_and_percentages_are_noted(tmp_path):
+    def change(book):
+        book.active.column_dimensions.group("B", "D", hidden=True)
+        book.active["C2"].number_format = "0%"
+
+    hidden, percentages = workbook(tmp_path, change).notes
+    assert hidden.endswith("are read: B, C.")
+    assert percentages.endswith("45% as 0.45: C.")
+
+
 def test_a_row_of_dashes_under_the_header_means_no_units(tmp_path):
     assert rows(read(tmp_path, "g;d;y\n;-;-\nA;1;2\nA;2;3\n")) == [("A", 1, 2), ("A", 2, 3)]

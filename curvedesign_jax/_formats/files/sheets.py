@@ -1,21 +1,20 @@
 """The sheets of a workbook, with what their cells' values do not show.
 
-An xlsx file is streamed, so a stray cell far from the table costs nothing. The older and rarer
-formats go through calamine, which shows no hidden rows, and gives an error cell as an empty one.
+The values of an xlsx file are streamed, so a stray cell far from the table costs nothing. The older
+and rarer formats go through calamine, which shows no hidden rows, and gives an error cell as an
+empty one.
 """
 
 import contextlib
 import dataclasses
 import functools
 import io
-import posixpath
 import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 from xml.etree import ElementTree
-from xml.parsers import expat
 
 from ..._runtime import sizes
 from ..._runtime.errors import CurveDesignError
@@ -52,7 +51,6 @@ class Markup:
     merged: list[tuple[int, int, int, int]] = dataclasses.field(default_factory=list)
     hidden_rows: set[int] = dataclasses.field(default_factory=set)
     hidden_columns: set[int] = dataclasses.field(default_factory=set)
-    formulas: set[tuple[int, int]] = dataclasses.field(default_factory=set)
     percentages: set[int] = dataclasses.field(default_factory=set)
     complete: bool = True
 
@@ -88,67 +86,64 @@ def _reading() -> Iterator[None]:
         ) from None
 
 
-def _scan(archive: zipfile.ZipFile, part: str) -> Markup:
-    """The markup of an xlsx sheet, which openpyxl does not give while it streams."""
-    from openpyxl.utils import coordinate_to_tuple, range_boundaries
+class _XlsxSheet:
+    """One sheet of an xlsx file.
 
-    found = Markup()
-    at: dict[str, Any] = {"row": 0, "cell": None, "column": 0}
+    openpyxl gives a formula or its result, never both, and gives merged and hidden cells only if
+    it loads the whole workbook. So the results come from a stream, and all else from a full load.
+    """
 
-    def start(tag: str, attributes: dict[str, str]) -> None:
-        name = tag.rpartition(":")[2]
-        hidden = attributes.get("hidden") in ("1", "true")
-        if name == "c":
-            at.update(cell=attributes, column=at["column"] + 1)
-        elif name == "row":
-            at.update(row=int(attributes.get("r", at["row"] + 1)), column=0)
-            if hidden:
-                found.hidden_rows.add(at["row"])
-        elif name == "f" and at["cell"] is not None and at["cell"].get("t") != "str":
-            column = coordinate_to_tuple(at["cell"]["r"])[1] if "r" in at["cell"] else at["column"]
-            found.formulas.add((at["row"], column - 1))
-        elif name == "col" and hidden:
-            found.hidden_columns.update(range(int(attributes["min"]) - 1, int(attributes["max"])))
-        elif name == "mergeCell":
-            left, top, right, bottom = range_boundaries(attributes["ref"])
-            found.merged.append((top, bottom, left - 1, right - 1))
+    def __init__(self, stream: Any, load_book: Callable[[], Any], is_stale: bool) -> None:
+        self._stream = stream
+        self._load_book = load_book
+        # A program that cannot calculate puts 0 for each result, and marks the workbook as stale.
+        self._no_result = (None, 0) if is_stale else (None,)
+        self._percentages: set[int] = set()
 
-    def end(tag: str) -> None:
-        if tag.endswith("sheetData"):
-            at["cell"] = None
+    def _is_uncalculated(self, cell: Any) -> bool:
+        # The type "str" marks a formula whose result is text, which may be empty.
+        if cell.value not in self._no_result or cell.data_type == "str":
+            return False
+        return self._load_book()[self._stream.title].cell(cell.row, cell.column).data_type == "f"
 
-    parser = expat.ParserCreate()
-    parser.StartElementHandler = start
-    parser.EndElementHandler = end
-    with _reading(), archive.open(part) as file:
-        parser.ParseFile(file)
-    return found
-
-
-def _xlsx_rows(sheet: Any, markup: Callable[[], Markup], stale: bool) -> NumberedRows:
-    """The rows. In a `stale` workbook, its writer has put 0 for each formula's result."""
-    marks = markup()
-    no_result = (None, 0) if stale else (None,)
-
-    def value_of(cell: Any, row: int, column: int) -> Any:
-        if (row, column) in marks.formulas and cell.value in no_result:
+    def _value(self, cell: Any) -> Any:
+        # Gaps between the stored cells are filled with a placeholder, which has no position.
+        if not hasattr(cell, "row"):
+            return ""
+        if self._is_uncalculated(cell):
             return UNCALCULATED
         if isinstance(cell.value, (int, float)) and "%" in (cell.number_format or ""):
-            marks.percentages.add(column)
+            self._percentages.add(cell.column - 1)
         if isinstance(cell.value, str):
             return _ESCAPE.sub(lambda escape: chr(int(escape[1], 16)), cell.value)
         return "" if cell.value is None else cell.value
 
-    # The size that a file states may be wrong, or reach to a stray cell.
-    sheet.reset_dimensions()
-    rows = ((number, row) for number, row in enumerate(sheet.iter_rows(), 1) if row)
-    while True:
+    def rows(self) -> NumberedRows:
+        # The size that a file states may be wrong, or reach to a stray cell.
+        self._stream.reset_dimensions()
+        rows = ((number, row) for number, row in enumerate(self._stream.iter_rows(), 1) if row)
+        while True:
+            with _reading():
+                number, row = next(rows, (0, ()))
+                values = [self._value(cell) for cell in row]
+            if not number:
+                return
+            yield number, values
+
+    def markup(self) -> Markup:
         with _reading():
-            number, row = next(rows, (0, ()))
-            values = [value_of(cell, number, k) for k, cell in enumerate(row)]
-        if not number:
-            return
-        yield number, values
+            sheet = self._load_book()[self._stream.title]
+        merged = [
+            (cells.min_row, cells.max_row, cells.min_col - 1, cells.max_col - 1)
+            for cells in sheet.merged_cells.ranges
+        ]
+        hidden_spans = [span for span in sheet.column_dimensions.values() if span.hidden]
+        return Markup(
+            merged=sorted(merged),
+            hidden_rows={number for number, row in sheet.row_dimensions.items() if row.hidden},
+            hidden_columns={k for span in hidden_spans for k in range(span.min - 1, span.max)},
+            percentages=self._percentages,
+        )
 
 
 def _with_usual_namespaces(archive: zipfile.ZipFile) -> bytes:
@@ -169,22 +164,17 @@ def _xlsx_sheets(content: bytes, archive: zipfile.ZipFile) -> dict[str, Sheet]:
     if _STRICT in archive.read(_WORKBOOK):
         content = _with_usual_namespaces(archive)
         archive = zipfile.ZipFile(io.BytesIO(content))
-    book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-    tree = ElementTree.fromstring(archive.read(_WORKBOOK))
-    relations = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
-    targets = {each.get("Id"): each.attrib["Target"] for each in relations}
-    parts = {
-        each.get("name"): posixpath.join("/xl", targets[value]).lstrip("/")
-        for each in tree.iterfind(".//{*}sheet")
-        for key, value in each.items()
-        if key.endswith("}id")
-    }
-    stale = any(each.get("fullCalcOnLoad") in ("1", "true") for each in tree.iterfind("{*}calcPr"))
+    streams = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+    load_book = functools.cache(
+        lambda: openpyxl.load_workbook(io.BytesIO(content), keep_links=False)
+    )
+    # openpyxl reports fullCalcOnLoad as true where the file does not have it at all.
+    settings = ElementTree.fromstring(archive.read(_WORKBOOK)).iterfind("{*}calcPr")
+    is_stale = any(each.get("fullCalcOnLoad") in ("1", "true") for each in settings)
     found = {}
-    for sheet in book.worksheets:
-        markup = functools.cache(functools.partial(_scan, archive, parts[sheet.title]))
-        rows = functools.partial(_xlsx_rows, sheet, markup, stale)
-        found[sheet.title] = Sheet(rows, markup, sheet.sheet_state == "visible")
+    for stream in streams.worksheets:
+        sheet = _XlsxSheet(stream, load_book, is_stale)
+        found[stream.title] = Sheet(sheet.rows, sheet.markup, stream.sheet_state == "visible")
     return found
 
 
