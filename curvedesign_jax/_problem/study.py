@@ -64,30 +64,62 @@ _WORDS = (
 _NUMBER = re.compile(r"([-+]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?)\s*(%?)")
 
 
-class SectionError(CurveDesignError):
-    """A fault in the `index`th of a study's groups or scenarios."""
+class StudyError(CurveDesignError):
+    """An error in a study, with the place where it is.
 
-    section: str
-    index: int
+    Attributes:
+        key: The key at fault, if it is known.
+        entry: The list and the position in it, such as `("groups", 1)`, if the error is in one of
+            the groups or scenarios.
+    """
+
+    def __init__(
+        self, message: object, key: str | None = None, entry: tuple[str, int] | None = None
+    ) -> None:
+        super().__init__(str(message))
+        self.key = key
+        self.entry = entry
+
+
+def key_at_fault(error: CurveDesignError, table: object) -> str | None:
+    """The key that an error is about, in a table or in any table within it.
+
+    `Group`, `Problem` and the models check their own arguments, and know nothing of studies. Their
+    messages name the argument first, and a study's keys are those arguments.
+    """
+    if isinstance(error, StudyError):
+        return error.key
+    keys = set()
+    unvisited = [table]
+    while unvisited:
+        value = unvisited.pop()
+        if isinstance(value, Mapping):
+            keys.update(str(key).lower().rpartition(".")[2] for key in value)
+            unvisited.extend(value.values())
+        elif isinstance(value, (list, tuple)):
+            unvisited.extend(value)
+    # The names that a message suggests are not at fault.
+    complaint = re.split("Did you mean|Choose from", str(error))[0]
+    return next((word for word in re.findall(r"\w+", complaint.lower()) if word in keys), None)
 
 
 @contextlib.contextmanager
-def _within(section: str, index: int, label: str) -> Iterator[None]:
+def _within(section: str, index: int, label: str, table: object) -> Iterator[None]:
+    """Give each error the place of the group or scenario that is being read."""
     try:
         yield
     except CurveDesignError as error:
-        located = SectionError(f"In {label}: {error}")
-        located.section = section
-        located.index = index
-        raise located from None
+        key = key_at_fault(error, table)
+        raise StudyError(f"In {label}: {error}", key, (section, index)) from None
 
 
 def check_format(stored: Any, what: str) -> None:
     """Refuse a format that this version does not know."""
     if typed_number(stored) != FORMAT:
-        raise CurveDesignError(
+        raise StudyError(
             f"This {what} has format {brief(stored)}, and this version reads format {FORMAT}. "
-            "Upgrade curvedesign_jax."
+            "Upgrade curvedesign_jax.",
+            "format",
         )
 
 
@@ -128,14 +160,15 @@ def _keys(table: Any, valid: tuple[str, ...], what: str) -> dict[str, Any]:
     for key, value in table.items():
         name = re.sub(r"[\s-]", "_", str(key).strip().lower())
         if name == "function":
-            raise CurveDesignError(
+            raise StudyError(
                 f"function {brief(value)} was Python code, which a file cannot hold. Give a "
-                "formula."
+                "formula.",
+                "function",
             )
         if name not in valid:
-            raise unknown("key", key, valid)
+            raise StudyError(unknown("key", key, valid), str(key))
         if name in found:
-            raise CurveDesignError(f"{key} is given twice. Remove one.")
+            raise StudyError(f"{key} is given twice. Remove one.", str(key))
         if value is not None:
             found[name] = (
                 value if name in (*_WORDS, "groups", "scenarios", "set") else typed_number(value)
@@ -146,8 +179,8 @@ def _keys(table: Any, valid: tuple[str, ...], what: str) -> dict[str, Any]:
 def _names(key: str, value: Any) -> list[str]:
     names = [value] if isinstance(value, str) else value
     if not isinstance(names, (list, tuple)) or not all(isinstance(name, str) for name in names):
-        raise CurveDesignError(
-            f'{key} must be a list of parameter names, such as ["e0"], not {brief(value)}.'
+        raise StudyError(
+            f'{key} must be a list of parameter names, such as ["e0"], not {brief(value)}.', key
         )
     return list(names)
 
@@ -167,9 +200,10 @@ def _model(table: dict[str, Any]) -> Model:
         builtin.find(table["model"])
     parameters = table.get("parameters")
     if not isinstance(parameters, Mapping) or not parameters:
-        raise CurveDesignError(
+        raise StudyError(
             f"parameters must be names with values, such as {{ e0 = 0, slope = 1 }}, not "
-            f"{brief(parameters)}."
+            f"{brief(parameters)}.",
+            "parameters",
         )
     known = _names("known", table.get("known", ()))
     if "model" in table:
@@ -179,7 +213,7 @@ def _model(table: dict[str, Any]) -> Model:
 
 def _group(entry: Any, index: int) -> Group:
     named = isinstance(entry, Mapping) and "name" in entry
-    with _within("groups", index, f"group {brief(entry['name']) if named else index + 1}"):
+    with _within("groups", index, f"group {brief(entry['name']) if named else index + 1}", entry):
         table = _keys(entry, _GROUP_KEYS, "Each of groups")
         options = {key: value for key, value in table.items() if key not in _MODEL_KEYS}
         name = options.get("name", f"group{index + 1}")
@@ -195,7 +229,7 @@ def _group(entry: Any, index: int) -> Group:
 def _flattened(table: Any, prefix: str = "") -> dict[str, Any]:
     """Paths from nested tables, since TOML reads a.ed50 without quotes as one."""
     if not isinstance(table, Mapping):
-        raise CurveDesignError(f'set must be like {{ "a.ed50" = 0.1 }}, not {brief(table)}.')
+        raise StudyError(f'set must be like {{ "a.ed50" = 0.1 }}, not {brief(table)}.', "set")
     at_most("The nesting of set", prefix.count("."), 20)
     flat: dict[str, Any] = {}
     for key, value in table.items():
@@ -208,7 +242,7 @@ def _flattened(table: Any, prefix: str = "") -> dict[str, Any]:
 
 
 def _scenario(entry: Any, index: int, groups: list[Group]) -> Scenario:
-    with _within("scenarios", index, f"scenario {index + 1}"):
+    with _within("scenarios", index, f"scenario {index + 1}", entry):
         table = _keys(entry, ("set", "weight"), "Each of scenarios")
         flat = _flattened(table.get("set", {}))
         if "shape" in flat:
@@ -244,11 +278,13 @@ def options_of(study: Mapping[str, Any]) -> dict[str, Any]:
     entries = options.pop("groups", None)
     scenarios = options.pop("scenarios", [])
     if not isinstance(entries, (list, tuple)) or not entries:
-        raise CurveDesignError(
-            "groups must list one or more groups. In TOML, start each with [[groups]]."
+        raise StudyError(
+            "groups must list one or more groups. In TOML, start each with [[groups]].", "groups"
         )
     if not isinstance(scenarios, (list, tuple)):
-        raise CurveDesignError("scenarios must be a list. In TOML, start each with [[scenarios]].")
+        raise StudyError(
+            "scenarios must be a list. In TOML, start each with [[scenarios]].", "scenarios"
+        )
     at_most("The number of scenarios", len(scenarios), sizes.SCENARIOS)
     at_most("The number of groups", len(entries), sizes.GROUPS)
     groups = [_group(entry, index) for index, entry in enumerate(entries)]

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from ..._problem.problem import Problem
-from ..._problem.study import SectionError, check_format
+from ..._problem.study import StudyError, check_format, key_at_fault
 from ..._runtime import sizes
 from ..._runtime.errors import CurveDesignError, brief
 from .text import decode, read_bytes
@@ -17,6 +17,7 @@ _R_SPELLING = re.compile(
     r"^(\s*[\w\"]+\s*=\s*)(Inf|INF|Infinity|TRUE|True|FALSE|False)(?=\s*(?:#|$))", re.MULTILINE
 )
 _TOML_SPELLING = {"i": "inf", "t": "true", "f": "false"}
+_STRING_OR_BRACE = re.compile(r'"[^"\n]*"|[{}]')
 
 
 def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -61,29 +62,37 @@ def read_document(path: str | os.PathLike[str]) -> tuple[Any, str]:
         ) from None
 
 
-def _line(text: str, error: CurveDesignError) -> int | None:
-    """The line of the first key that the message names, within the section that it is about."""
-    start = 0
-    stop = len(text)
-    if isinstance(error, SectionError):
-        marks = [
-            m.start() for m in re.finditer(rf"\[\[\s*{error.section}\s*\]\]", text, re.IGNORECASE)
-        ]
-        if not marks and (
-            opening := re.search(rf"{error.section}\"?\s*[=:]\s*\[", text, re.IGNORECASE)
-        ):
-            depth = 0
-            for brace in re.compile(r'"[^"\n]*"|[{}]').finditer(text, opening.end()):
-                if brace[0] == "{" and depth == 0:
-                    marks.append(brace.start())
-                depth += {"{": 1, "}": -1}.get(brace[0], 0)
-        if error.index < len(marks):
-            start, stop = [*marks, stop][error.index : error.index + 2]
-    message = str(error).split(": ", 1)[1] if isinstance(error, SectionError) else str(error)
-    for word in re.findall(r"\w+", message.split("Did you mean")[0].split("Choose from")[0])[:40]:
-        if found := re.compile(
-            rf"\b{word}(?:\"?\s*[=:]|\s*\]+\s*$)", re.IGNORECASE | re.MULTILINE
-        ).search(text, start, stop):
+def _entry_starts(text: str, section: str) -> list[int]:
+    """The position in the text at which each of the groups, or each of the scenarios, starts."""
+    headings = re.finditer(rf"\[\[\s*{section}\s*\]\]", text, re.IGNORECASE)
+    starts = [heading.start() for heading in headings]
+    opening = re.search(rf"{section}\"?\s*[=:]\s*\[", text, re.IGNORECASE)
+    if starts or not opening:
+        return starts
+    # In JSON and in TOML's inline form, the entries are a list of tables in braces.
+    depth = 0
+    for token in _STRING_OR_BRACE.finditer(text, opening.end()):
+        if token[0] == "{" and depth == 0:
+            starts.append(token.start())
+        depth += {"{": 1, "}": -1}.get(token[0], 0)
+    return starts
+
+
+def _line_of(text: str, key: str | None, entry: tuple[str, int] | None) -> int | None:
+    """The line of a key, or else the first line of its group or scenario.
+
+    The parsers of TOML and JSON keep no positions, so the key is looked up in the text.
+    """
+    start, stop = 0, len(text)
+    if entry is not None:
+        section, index = entry
+        starts = _entry_starts(text, section)
+        if index < len(starts):
+            start, stop = [*starts, stop][index : index + 2]
+    if key is not None:
+        assignment_or_heading = rf"\b{re.escape(key)}(?:\"?\s*[=:]|\s*\]+\s*$)"
+        pattern = re.compile(assignment_or_heading, re.IGNORECASE | re.MULTILINE)
+        if found := pattern.search(text, start, stop):
             return text.count("\n", 0, found.start()) + 1
     return text.count("\n", 0, start) + 1 if start else None
 
@@ -97,5 +106,6 @@ def load(path: str | os.PathLike[str]) -> Problem:
             study = study["study"]
         return Problem.from_dict(study)
     except CurveDesignError as error:
-        line = _line(text, error)
+        entry = error.entry if isinstance(error, StudyError) else None
+        line = _line_of(text, key_at_fault(error, study), entry)
         raise CurveDesignError(f"{path}{f', line {line}' if line else ''}: {error}") from None
