@@ -53,6 +53,7 @@ VARIANTS = {
     "write.csv": lines(header=['""', *HEADER], rows=NUMBERED),
     "write.table": lines(" ", ['"arm"', '"dose.mg"', '"y"'], NUMBERED),
     "title and gaps": "Trial 7, final; locked\n\n" + lines().replace("\nG", "\n,,\n\nG"),
+    "settings above the header": "dose mg,0 to 0.5\n\n" + lines(),
     "bars": lines("|"),
     "aligned with spaces": lines("   ", ["arm", '"dose mg"', "y"]),
     "quoted word in the title": 'Assay "B" results\n' + lines(),

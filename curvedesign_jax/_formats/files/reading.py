@@ -1,13 +1,14 @@
 """Finding the table in a CSV, TSV, spreadsheet or Parquet file as people save them."""
 
 import collections
+import contextlib
 import csv
 import dataclasses
 import functools
 import itertools
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,8 +17,8 @@ from ..._runtime import sizes
 from ..._runtime.errors import CurveDesignError, brief, unknown
 from ..._runtime.names import AmbiguousError, meant
 from .distinct import Distinct
-from .frames import PARQUET, as_pandas, frame_columns, read_parquet
-from .sheets import WORKBOOKS, Markup, NumberedRows, letter_of, sheets_of
+from .frames import PARQUET, all_columns, as_pandas, frame_columns, read_parquet
+from .sheets import WORKBOOKS, Markup, NumberedRows, Sheet, letter_of, sheets_of
 from .table import MOST_LABELS, Chooser, Table, listed, unchosen
 from .text import decode, read_bytes
 
@@ -82,13 +83,17 @@ def _is_empty(cells: Sequence[Any]) -> bool:
     return not any(cell.strip() if isinstance(cell, str) else True for cell in cells)
 
 
+def _top_rows(source: _Source) -> Iterator[tuple[int, list[str]]]:
+    filled = (each for each in source() if not _is_empty(each[1]))
+    for number, row in itertools.islice(filled, _TITLE_ROWS):
+        yield number, [str(cell) for cell in row]
+
+
 def _header(source: _Source, choose: Chooser) -> _Header | _NoHeader:
     likeliest = _NoHeader(
         0, CurveDesignError("It has no header row. Put the columns' names above them.")
     )
-    filled = (each for each in source() if not _is_empty(each[1]))
-    for number, row in itertools.islice(filled, _TITLE_ROWS):
-        headings = [str(cell) for cell in row]
+    for number, headings in _top_rows(source):
         try:
             places = choose(headings)
             return _Header(number, len(headings), places, unchosen(headings, places.values()))
@@ -239,12 +244,16 @@ def _markup_notes(table: Table, header: _Header, markup: Markup) -> list[str]:
     return notes
 
 
-def _workbook(content: bytes, choose: Chooser, wanted: str | None) -> Table:
+def _sheets(content: bytes, wanted: str | None) -> dict[str, Sheet]:
     sheets = sheets_of(content)
     if wanted is not None:
         if (name := meant(wanted, list(sheets))) is None:
             raise unknown("sheet", wanted, sheets)
         sheets = {name: sheets[name]}
+    return sheets
+
+
+def _workbook(sheets: dict[str, Sheet], wanted: str | None, choose: Chooser) -> Table:
     headers = {name: _header(sheet.rows, choose) for name, sheet in sheets.items()}
     found = {name: each for name, each in headers.items() if isinstance(each, _Header)}
     if not found:
@@ -270,19 +279,56 @@ def is_path(data: Any) -> bool:
     return isinstance(data, (str, os.PathLike))
 
 
+class OpenTable:
+    """A file or a data frame whose header has yet to be found."""
+
+    def __init__(self, data: Any, sheet: str | None = None) -> None:
+        content = read_bytes(data, sizes.DATA_BYTES) if is_path(data) else b""
+        if sheet is not None and not content.startswith(WORKBOOKS):
+            raise CurveDesignError(
+                "sheet is for a workbook, and these data are in none. Remove it."
+            )
+        self._data = data
+        self._sources: Iterable[_Source]
+        self._read: Callable[[Chooser], Table]
+        if content.startswith(WORKBOOKS):
+            with self._naming_file():
+                sheets = _sheets(content, sheet)
+            self._sources = [each.rows for each in sheets.values()]
+            self._read = functools.partial(_workbook, sheets, sheet)
+        elif is_path(data) and not content.startswith(PARQUET):
+            text = decode(content, data)
+            self._sources = rows_by_separator(text).values()
+            self._read = functools.partial(_delimited, text)
+        else:
+            with self._naming_file():
+                frame = read_parquet(content) if content else as_pandas(data)
+            self._sources = [lambda: iter([(0, [name for name, _ in all_columns(frame)])])]
+            self._read = functools.partial(frame_columns, frame)
+
+    def with_file_name(self, error: CurveDesignError) -> CurveDesignError:
+        """An error with the file's name before its message, if the table is in a file."""
+        return type(error)(f"{self._data}: {error}") if is_path(self._data) else error
+
+    @contextlib.contextmanager
+    def _naming_file(self) -> Iterator[None]:
+        try:
+            yield
+        except CurveDesignError as error:
+            raise self.with_file_name(error) from None
+
+    def possible_headers(self) -> Iterator[list[str]]:
+        """Each row that may be the header."""
+        with self._naming_file():
+            for source in self._sources:
+                yield from (row for _, row in _top_rows(source))
+
+    def read(self, choose: Chooser) -> Table:
+        """The chosen columns."""
+        with self._naming_file():
+            return self._read(choose)
+
+
 def read_table(data: Any, choose: Chooser, sheet: str | None = None) -> Table:
     """The chosen columns of a file, a data frame or a mapping of columns."""
-    content = read_bytes(data, sizes.DATA_BYTES) if is_path(data) else b""
-    if sheet is not None and not content.startswith(WORKBOOKS):
-        raise CurveDesignError("sheet is for a workbook, and these data are in none. Remove it.")
-    if not is_path(data):
-        return frame_columns(as_pandas(data), choose)
-    text = None if content.startswith((*WORKBOOKS, PARQUET)) else decode(content, data)
-    try:
-        if text is not None:
-            return _delimited(text, choose)
-        if content.startswith(PARQUET):
-            return frame_columns(read_parquet(content), choose)
-        return _workbook(content, choose, sheet)
-    except CurveDesignError as error:
-        raise type(error)(f"{data}: {error}") from None
+    return OpenTable(data, sheet).read(choose)

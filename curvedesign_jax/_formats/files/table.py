@@ -21,10 +21,6 @@ MOST_LABELS = 50_000
 LARGEST_EXACT = 2**53
 
 
-class MissingColumnError(CurveDesignError):
-    """The table has no column of a name that the user gave."""
-
-
 @dataclasses.dataclass(frozen=True)
 class Table:
     """Cells by column: floats, or objects with "" for an empty cell.
@@ -116,6 +112,11 @@ def unchosen(header: Sequence[str], chosen: Collection[int]) -> dict[str, int]:
     }
 
 
+def unknown_column(name: str, header: Sequence[str]) -> CurveDesignError:
+    """The error for a column that the header lacks."""
+    return unknown("column", name, [each.strip()[:40] for each in header if each.strip()])
+
+
 def named(*wanted: str) -> Chooser:
     """Choose columns by name."""
 
@@ -123,8 +124,7 @@ def named(*wanted: str) -> Chooser:
         found = {name: matches(name, header) for name in wanted}
         for name, places in found.items():
             if not places:
-                headings = [each.strip()[:40] for each in header if each.strip()]
-                raise MissingColumnError(str(unknown("column", name, headings)))
+                raise unknown_column(name, header)
         for name, places in found.items():
             if len(places) > 1:
                 raise AmbiguousError(

@@ -1,11 +1,9 @@
 """Long tables: a row for each observation or summary, in columns that the user names."""
 
-from typing import Any
-
 from ..._runtime.errors import CurveDesignError
 from ..._runtime.names import plain
 from ..files.cells import labels_of
-from ..files.reading import read_table
+from ..files.reading import OpenTable
 from ..files.table import Table
 from .options import Block, ReadOptions
 
@@ -48,7 +46,7 @@ def _block(table: Table, options: ReadOptions, response: str, unnamed: list[str]
     return given
 
 
-def read_long(data: Any, given: ReadOptions) -> tuple[Table, ReadOptions, list[Block]]:
+def read_long(source: OpenTable, given: ReadOptions) -> tuple[Table, ReadOptions, list[Block]]:
     """The table, the request as it applies to that, and the columns of its responses."""
     options = given
     unnamed: dict[str, int] = {}
@@ -65,7 +63,7 @@ def read_long(data: Any, given: ReadOptions) -> tuple[Table, ReadOptions, list[B
         }
         return found | unnamed
 
-    table = read_table(data, choose, given.sheet)
+    table = source.read(choose)
     responses = list(options.response or ())
     if len(responses) > 1:
         if options.sd or options.se or options.n or options.estimates:

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._runtime.errors import CurveDesignError
-from ..files.table import MissingColumnError, listed
+from ..files.reading import OpenTable
+from ..files.table import listed
 from .by_compound import read_by_compound
 from .controls import control_patterns, control_sets, dealt_out
 from .covariates import centred_columns
@@ -14,7 +15,7 @@ from .groups import Labels
 from .long import read_long
 from .options import ReadOptions
 from .rows import TableRows, rows_of
-from .wide import NotWideError, read_wide
+from .wide import has_wide_header, read_wide
 
 
 class Observations(NamedTuple):
@@ -71,26 +72,18 @@ class Observations(NamedTuple):
     notes: list[str]
 
 
-def _either_layout(data: Any, options: ReadOptions) -> TableRows:
+def _read_rows(data: Any, options: ReadOptions) -> TableRows:
     if not options.dose:
         return rows_of(*read_by_compound(data, options))
     may_be_wide = not (options.sd or options.se or options.n or options.estimates)
-    if options.wide or not options.response:
-        if not may_be_wide:
-            raise CurveDesignError(
-                "sd, se, n and covariance go with one column of means. Name it as response."
-            )
-        return rows_of(*read_wide(data, options))
-    try:
-        layout = read_long(data, options)
-    except MissingColumnError as error:
-        if not may_be_wide:
-            raise
-        try:
-            layout = read_wide(data, options)
-        except (MissingColumnError, NotWideError):
-            raise error from None
-    return rows_of(*layout)
+    must_be_wide = options.wide or not options.response
+    if must_be_wide and not may_be_wide:
+        raise CurveDesignError(
+            "sd, se, n and covariance go with one column of means. Name it as response."
+        )
+    source = OpenTable(data, options.sheet)
+    is_wide = must_be_wide or (may_be_wide and has_wide_header(source, options))
+    return rows_of(*(read_wide if is_wide else read_long)(source, options))
 
 
 def _with_dose_zero(groups: dict[str, np.ndarray], dose: np.ndarray) -> list[str]:
@@ -109,7 +102,7 @@ def _is_named(rows: TableRows, options: ReadOptions) -> np.ndarray:
 
 def read_observations(data: Any, options: ReadOptions) -> Observations:
     """The observations in a file, a data frame or a mapping of columns."""
-    rows = _either_layout(data, options)
+    rows = _read_rows(data, options)
     wanted = list(options.wanted)
     dose = rows.dose
     complete = np.isfinite(dose + rows.response + rows.size) & rows.present

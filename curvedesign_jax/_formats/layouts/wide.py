@@ -3,15 +3,15 @@
 import dataclasses
 import itertools
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._runtime.errors import CurveDesignError
 from ..._runtime.names import matches, plain
 from ..files.cells import holds_words, labels_of, rough_numbers
-from ..files.reading import read_table
-from ..files.table import Table, listed, named
+from ..files.reading import OpenTable
+from ..files.table import Table, listed, named, unknown_column
 from .extra_rows import first_row, has_units_row, is_surely_blank, without_first_row, without_totals
 from .headings import REPLICATE, are_numbered, groups_of, statistic_in, stem_of
 from .options import Block, ReadOptions
@@ -31,10 +31,6 @@ _ROUNDED = 0.002
 _BLANK_SHARE = 0.1
 
 
-class NotWideError(CurveDesignError):
-    """The table is more likely a long one whose columns were misnamed."""
-
-
 class _Column(NamedTuple):
     """A column of responses. `statistic` is None for a replicate."""
 
@@ -47,6 +43,27 @@ class _Column(NamedTuple):
         return self.key.partition(": ")[2] or f"column {self.key.partition(':')[0]}"
 
 
+def _lacks_long_columns(options: ReadOptions, header: list[str]) -> bool:
+    """Whether a header has neither the group nor the response of a spelled-out request."""
+    groups = list(options.group or ())
+    responses = list(options.response or ())
+    is_named = any(matches(name, header) for name in (*groups, *responses))
+    return not is_named and len(responses) < 2 and bool(groups or options.wide)
+
+
+def has_wide_header(source: OpenTable, given: ReadOptions) -> bool:
+    """Whether a table is wide, although the request names the columns of a long one."""
+    is_wide = False
+    for header in source.possible_headers():
+        if not matches(given.dose, header):
+            continue
+        options = given.spelled_out(header)
+        if all(matches(x, header) for x in (*(options.group or ()), *(options.response or ()))):
+            return False
+        is_wide = is_wide or _lacks_long_columns(options, header)
+    return is_wide
+
+
 def _as_wide(given: ReadOptions, header: list[str]) -> ReadOptions:
     """The request without the names of a long table's columns, if this header has none of them.
 
@@ -54,23 +71,26 @@ def _as_wide(given: ReadOptions, header: list[str]) -> ReadOptions:
     the two, the other is misspelt.
     """
     own = given.spelled_out(header)
-    groups = list(own.group or ())
-    responses = list(own.response or ())
-    is_named = any(matches(name, header) for name in (*groups, *responses))
-    if not is_named and len(responses) < 2 and (groups or given.wide):
+    if _lacks_long_columns(own, header):
         return dataclasses.replace(own, group=[], response=[])
     # Prism repeats a heading for each replicate, so only the first of each is looked for.
-    named(*responses)(list(dict.fromkeys(header)))
+    named(*(own.response or ()))(list(dict.fromkeys(header)))
     return own
 
 
-def _read_all(data: Any, given: ReadOptions) -> tuple[Table, ReadOptions, list[str]]:
-    """The table, the request as it applies to that, and the columns that it does not name."""
+def _read_all(
+    source: OpenTable, given: ReadOptions
+) -> tuple[Table, ReadOptions, list[str], CurveDesignError | None]:
+    """The table, the request as it applies to that, and the columns that it does not name.
+
+    Last comes the error to give if the table turns out to be a long one with misnamed columns.
+    """
     options = given
+    misnamed = None
     others: dict[str, int] = {}
 
     def choose(header: list[str]) -> dict[str, int]:
-        nonlocal options, others
+        nonlocal options, others, misnamed
         own = _as_wide(given, header)
         found = dataclasses.replace(own, response=[]).places(header)
         if len(header) < 2:
@@ -79,10 +99,13 @@ def _read_all(data: Any, given: ReadOptions) -> tuple[Table, ReadOptions, list[s
         headings = (re.sub(r"^Unnamed: \d+$", "", name.strip()) for name in header)
         others = {f"{k + 1}: {x}": k for k, x in enumerate(headings) if k not in found.values()}
         options = own
+        if given.response and not given.wide:
+            group = next(iter(given.spelled_out(header).group or ()), "")
+            misnamed = source.with_file_name(unknown_column(group, header))
         return found | others
 
-    table = read_table(data, choose, given.sheet)
-    return table, options, list(others)
+    table = source.read(choose)
+    return table, options, list(others), misnamed
 
 
 def _numbers_units(heading: str, cells: np.ndarray) -> bool:
@@ -128,7 +151,9 @@ def _columns(table: Table, options: ReadOptions, keys: list[str]) -> tuple[Table
     return table, found
 
 
-def _without_text(table: Table, options: ReadOptions, columns: list[_Column]) -> list[_Column]:
+def _without_text(
+    table: Table, options: ReadOptions, columns: list[_Column], misnamed: CurveDesignError | None
+) -> list[_Column]:
     """The columns less those of notes. Labels that tell rows of one dose apart are no notes."""
     keys = [labels_of(table.cells[name]) for name in (*(options.group or ()), options.dose)]
     places = len(set(zip(*keys, strict=True)))
@@ -138,7 +163,7 @@ def _without_text(table: Table, options: ReadOptions, columns: list[_Column]) ->
         divides = len(set(zip(*keys, labels, strict=True))) >= 1.5 * places
         is_unit = UNIT_HEADING.fullmatch(plain(column.heading))
         if divides and not is_unit and not _NOTES.fullmatch(column.heading):
-            raise NotWideError(
+            raise misnamed or CurveDesignError(
                 f"Column {column.heading!r} holds labels. If they name groups, give --group "
                 f"{','.join([*(options.group or ()), column.heading])}. Otherwise remove it."
             )
@@ -251,7 +276,7 @@ def _blocks(table: Table, options: ReadOptions, columns: list[_Column]) -> list[
     headings = list(dict.fromkeys(each.heading or "data" for each in replicates))
     if options.group and headings and options.wide != "groups":
         if not (options.wide or are_numbered(headings) or len(headings) < len(replicates)):
-            raise NotWideError(
+            raise CurveDesignError(
                 f"Name the column of responses, as --response. If {listed(headings)} are "
                 "replicates, give --wide replicates."
             )
@@ -315,19 +340,21 @@ def _without_blank_wells(table: Table, options: ReadOptions, blocks: list[Block]
     return [block for block in blocks if block not in blank]
 
 
-def read_wide(data: Any, given: ReadOptions) -> tuple[Table, ReadOptions, list[Block]]:
+def read_wide(source: OpenTable, given: ReadOptions) -> tuple[Table, ReadOptions, list[Block]]:
     """The table, the request as it applies to that, and the columns of its responses."""
-    table, options, keys = _read_all(data, given)
+    table, options, keys, misnamed = _read_all(source, given)
     table, columns = _columns(table, options, keys)
     labels = {each.key: each.label for each in columns if each.statistic == "text"}
-    columns = _without_text(table, options, columns)
+    columns = _without_text(table, options, columns, misnamed)
     lacks_group = given.group and not (options.group or given.wide)
-    no_group = NotWideError(
+    no_group = misnamed or CurveDesignError(
         f"Unknown column {given.group!r}, and the other columns are not those of several groups. "
         "Check --group."
     )
     if not columns:
-        raise NotWideError("The table has no columns of responses. Name one, as --response.")
+        raise misnamed or CurveDesignError(
+            "The table has no columns of responses. Name one, as --response."
+        )
     if lacks_group and _looks_long(table, options, columns):
         raise no_group
     if options.wide is None:
@@ -336,7 +363,9 @@ def read_wide(data: Any, given: ReadOptions) -> tuple[Table, ReadOptions, list[B
         columns = _with_derived_marked(table, columns)
     blocks = _without_blank_wells(table, options, _blocks(table, options, columns))
     if not blocks:
-        raise NotWideError("The table has only summaries. Add the responses, or their means.")
+        raise misnamed or CurveDesignError(
+            "The table has only summaries. Add the responses, or their means."
+        )
     groups = [str(block.group) for block in blocks]
     if lacks_group and len(set(groups)) == 1:
         raise no_group
