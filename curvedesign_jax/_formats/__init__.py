@@ -1,1 +1,1 @@
-"""How files are read and results are written. Nothing here computes."""
+"""Reading data files and study files, and writing results. No statistics are computed here."""

@@ -89,7 +89,7 @@ def key_at_fault(error: CurveDesignError, table: object) -> str | None:
     """
     if isinstance(error, StudyError):
         return error.key
-    keys = set()
+    keys: set[str] = set()
     unvisited = [table]
     while unvisited:
         value = unvisited.pop()

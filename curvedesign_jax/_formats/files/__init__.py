@@ -1,1 +1,1 @@
-"""From a file or a data frame to a table of cells, and from those to numbers and labels."""
+"""Reading a file or a data frame into a table of cells, and the cells into numbers and labels."""

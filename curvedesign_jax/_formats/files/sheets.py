@@ -1,8 +1,8 @@
-"""The sheets of a workbook, with what their cells' values do not show.
+"""The sheets of a workbook: their rows, and which of their cells are merged or hidden.
 
-The values of an xlsx file are streamed, so a stray cell far from the table costs nothing. The older
-and rarer formats go through calamine, which shows no hidden rows, and gives an error cell as an
-empty one.
+The values of an xlsx file are streamed by openpyxl, so a stray cell far from the table costs almost
+nothing. Older and rarer formats, such as xls and ods, go through calamine, which does not report
+hidden rows and gives an error cell as an empty one.
 """
 
 import contextlib
@@ -12,15 +12,22 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, NamedTuple
 from xml.etree import ElementTree
 
 from ..._runtime import sizes
 from ..._runtime.errors import CurveDesignError
+from .header import NumberedRows, RowSource
 
-WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-# Stands for a formula that has no result, and is refused wherever an error cell is.
+if TYPE_CHECKING:
+    from openpyxl import Workbook
+    from openpyxl.cell.read_only import ReadOnlyCell
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
+
+# The first bytes of a zip archive (xlsx, xlsb, ods) and of an OLE file (xls).
+WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+# Replaces a formula that has no result. It looks like an error value, and so is refused like one.
 UNCALCULATED = "#UNCALCULATED!"
 _WORKBOOK = "xl/workbook.xml"
 # Strict OOXML has the usual elements in other namespaces, which openpyxl does not know.
@@ -31,49 +38,56 @@ _USUAL_NAMESPACES = {
         b"http://schemas.openxmlformats.org/officeDocument/2006/relationships"
     ),
 }
-# The escapes of an underscore and of what XML forbids. openpyxl has already undone the first in
-# shared strings, so any other may be what the user typed.
+# A workbook writes the characters that XML forbids, and the underscore, as _x0007_ and so on. Only
+# those are undone. openpyxl has already undone the underscore in shared strings, so any other
+# escape may be what the user typed.
 _ESCAPE = re.compile(r"_x(00[01][0-9A-F]|005F|FFF[EF])_", re.IGNORECASE)
 
-NumberedRows = Iterator[tuple[int, Sequence[Any]]]
+
+class MergedRange(NamedTuple):
+    """A range of merged cells, ends included. Rows count from 1, and columns from 0."""
+
+    top: int
+    bottom: int
+    left: int
+    right: int
 
 
-@dataclasses.dataclass
-class Markup:
-    """What a sheet says of its cells. Rows count from 1, and columns from 0.
+@dataclasses.dataclass(frozen=True)
+class Formatting:
+    """What the values of a sheet's cells do not show. Rows count from 1, and columns from 0.
 
     Attributes:
-        merged: Each range's first and last row, and its first and last column.
-        percentages: The columns in which a number is shown as a percentage.
-        complete: Whether the format tells all this.
+        percent_columns: The columns in which some number is displayed as a percentage.
+        is_complete: False if the file's format reveals only the merged ranges.
     """
 
-    merged: list[tuple[int, int, int, int]] = dataclasses.field(default_factory=list)
+    merged: list[MergedRange]
     hidden_rows: set[int] = dataclasses.field(default_factory=set)
     hidden_columns: set[int] = dataclasses.field(default_factory=set)
-    percentages: set[int] = dataclasses.field(default_factory=set)
-    complete: bool = True
+    percent_columns: set[int] = dataclasses.field(default_factory=set)
+    is_complete: bool = True
 
 
 @dataclasses.dataclass(frozen=True)
 class Sheet:
-    """A sheet, which is read only when its rows or its markup are asked for."""
+    """A sheet, which is read only on demand. Read its rows before asking for its formatting."""
 
-    rows: Callable[[], NumberedRows]
-    markup: Callable[[], Markup]
-    visible: bool
+    rows: RowSource
+    formatting: Callable[[], Formatting]
+    is_visible: bool
 
 
-def letter_of(column: int) -> str:
-    """A column's letter."""
+def column_letter(column: int) -> str:
+    """The letter by which a spreadsheet names a column: A for column 0."""
     from openpyxl.utils import get_column_letter
 
     return get_column_letter(column + 1)
 
 
 @contextlib.contextmanager
-def _reading() -> Iterator[None]:
-    """The readers fail on a damaged file in many ways, and warn of styles that do not matter."""
+def _library_errors_explained() -> Iterator[None]:
+    """Give one clear error for the many that a damaged file causes. Hide warnings about styles."""
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")
@@ -93,61 +107,68 @@ class _XlsxSheet:
     it loads the whole workbook. So the results come from a stream, and all else from a full load.
     """
 
-    def __init__(self, stream: Any, load_book: Callable[[], Any], is_stale: bool) -> None:
+    def __init__(
+        self, stream: "ReadOnlyWorksheet", load_book: Callable[[], "Workbook"], is_stale: bool
+    ) -> None:
         self._stream = stream
         self._load_book = load_book
         # A program that cannot calculate puts 0 for each result, and marks the workbook as stale.
         self._no_result = (None, 0) if is_stale else (None,)
-        self._percentages: set[int] = set()
+        self._percent_columns: set[int] = set()
 
-    def _is_uncalculated(self, cell: Any) -> bool:
+    def _is_uncalculated(self, cell: "ReadOnlyCell") -> bool:
+        """Whether a cell holds a formula whose result was never stored."""
         # The type "str" marks a formula whose result is text, which may be empty.
         if cell.value not in self._no_result or cell.data_type == "str":
             return False
         return self._load_book()[self._stream.title].cell(cell.row, cell.column).data_type == "f"
 
-    def _value(self, cell: Any) -> Any:
+    def _value(self, cell: "ReadOnlyCell") -> object:
+        """The value of a cell, with "" for an empty one. Percentages are recorded on the way."""
         # Gaps between the stored cells are filled with a placeholder, which has no position.
         if not hasattr(cell, "row"):
             return ""
         if self._is_uncalculated(cell):
             return UNCALCULATED
         if isinstance(cell.value, (int, float)) and "%" in (cell.number_format or ""):
-            self._percentages.add(cell.column - 1)
+            self._percent_columns.add(cell.column - 1)
         if isinstance(cell.value, str):
             return _ESCAPE.sub(lambda escape: chr(int(escape[1], 16)), cell.value)
         return "" if cell.value is None else cell.value
 
     def rows(self) -> NumberedRows:
+        """Stream the values of each row that the file stores."""
         # The size that a file states may be wrong, or reach to a stray cell.
         self._stream.reset_dimensions()
         rows = ((number, row) for number, row in enumerate(self._stream.iter_rows(), 1) if row)
         while True:
-            with _reading():
+            # The filter on warnings must not stay in force while the caller has the row.
+            with _library_errors_explained():
                 number, row = next(rows, (0, ()))
                 values = [self._value(cell) for cell in row]
             if not number:
                 return
             yield number, values
 
-    def markup(self) -> Markup:
-        with _reading():
+    def formatting(self) -> Formatting:
+        """The merged and hidden cells, and the percentages in the rows that have been read."""
+        with _library_errors_explained():
             sheet = self._load_book()[self._stream.title]
         merged = [
-            (cells.min_row, cells.max_row, cells.min_col - 1, cells.max_col - 1)
+            MergedRange(cells.min_row, cells.max_row, cells.min_col - 1, cells.max_col - 1)
             for cells in sheet.merged_cells.ranges
         ]
         hidden_spans = [span for span in sheet.column_dimensions.values() if span.hidden]
-        return Markup(
+        return Formatting(
             merged=sorted(merged),
             hidden_rows={number for number, row in sheet.row_dimensions.items() if row.hidden},
             hidden_columns={k for span in hidden_spans for k in range(span.min - 1, span.max)},
-            percentages=self._percentages,
+            percent_columns=self._percent_columns,
         )
 
 
-def _with_usual_namespaces(archive: zipfile.ZipFile) -> bytes:
-    """A strict OOXML workbook as an ordinary one."""
+def _convert_strict_ooxml(archive: zipfile.ZipFile) -> bytes:
+    """Rewrite a Strict OOXML workbook with the usual namespaces."""
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w") as copy:
         for name in archive.namelist():
@@ -159,10 +180,11 @@ def _with_usual_namespaces(archive: zipfile.ZipFile) -> bytes:
 
 
 def _xlsx_sheets(content: bytes, archive: zipfile.ZipFile) -> dict[str, Sheet]:
+    """Open the sheets of an xlsx file with openpyxl. `archive` is `content`, opened as a zip."""
     import openpyxl
 
     if _STRICT in archive.read(_WORKBOOK):
-        content = _with_usual_namespaces(archive)
+        content = _convert_strict_ooxml(archive)
         archive = zipfile.ZipFile(io.BytesIO(content))
     streams = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
     load_book = functools.cache(
@@ -171,45 +193,49 @@ def _xlsx_sheets(content: bytes, archive: zipfile.ZipFile) -> dict[str, Sheet]:
     # openpyxl reports fullCalcOnLoad as true where the file does not have it at all.
     settings = ElementTree.fromstring(archive.read(_WORKBOOK)).iterfind("{*}calcPr")
     is_stale = any(each.get("fullCalcOnLoad") in ("1", "true") for each in settings)
-    found = {}
+    sheets = {}
     for stream in streams.worksheets:
         sheet = _XlsxSheet(stream, load_book, is_stale)
-        found[stream.title] = Sheet(sheet.rows, sheet.markup, stream.sheet_state == "visible")
-    return found
+        sheets[stream.title] = Sheet(sheet.rows, sheet.formatting, stream.sheet_state == "visible")
+    return sheets
 
 
-def _other_sheets(content: bytes) -> dict[str, Sheet]:
+def _calamine_sheets(content: bytes) -> dict[str, Sheet]:
+    """Open the sheets of an xls, xlsb or ods file with calamine."""
     from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
     book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-    loaded = functools.cache(_reading()(book.get_sheet_by_name))
+    loaded = functools.cache(_library_errors_explained()(book.get_sheet_by_name))
 
     def rows(name: str) -> NumberedRows:
         sheet = loaded(name)
+        # calamine leaves out the empty columns on the left, which would shift the letters.
         margin = [""] * (sheet.start[1] if sheet.start else 0)
         for number, row in enumerate(sheet.iter_rows() if sheet.height else (), 1):
             yield number, margin + row
 
-    def markup(name: str) -> Markup:
+    def formatting(name: str) -> Formatting:
         ranges = loaded(name).merged_cell_ranges or ()
-        merged = [(first[0] + 1, last[0] + 1, first[1], last[1]) for first, last in ranges]
-        return Markup(merged, complete=False)
+        merged = [
+            MergedRange(first[0] + 1, last[0] + 1, first[1], last[1]) for first, last in ranges
+        ]
+        return Formatting(merged, is_complete=False)
 
     return {
         each.name: Sheet(
             functools.partial(rows, each.name),
-            functools.partial(markup, each.name),
+            functools.partial(formatting, each.name),
             each.visible == SheetVisibleEnum.Visible,
         )
         for each in book.sheets_metadata
     }
 
 
-def sheets_of(content: bytes) -> dict[str, Sheet]:
-    """The sheets of a workbook, by name."""
-    with _reading():
+def read_sheets(content: bytes) -> dict[str, Sheet]:
+    """Open the sheets of a workbook in any format, by name."""
+    with _library_errors_explained():
         if not content.startswith(b"PK"):
-            return _other_sheets(content)
+            return _calamine_sheets(content)
         archive = zipfile.ZipFile(io.BytesIO(content))
         if sum(each.file_size for each in archive.infolist()) > sizes.DATA_BYTES:
             raise CurveDesignError(
@@ -217,4 +243,4 @@ def sheets_of(content: bytes) -> dict[str, Sheet]:
             )
         if _WORKBOOK in archive.namelist():
             return _xlsx_sheets(content, archive)
-        return _other_sheets(content)
+        return _calamine_sheets(content)

@@ -1,27 +1,31 @@
-"""Study files: TOML or JSON, with the line of a fault."""
+"""Reading a study from a TOML or JSON file, with the line number of any error."""
 
 import json
-import os
 import re
 import tomllib
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 from ..._problem.problem import Problem
 from ..._problem.study import StudyError, check_format, key_at_fault
 from ..._runtime import sizes
 from ..._runtime.errors import CurveDesignError, brief
+from ..aliases import FilePath
 from .text import decode, read_bytes
 
+# Users of R and Python write Inf, TRUE and True, where TOML wants lower case.
 _R_SPELLING = re.compile(
     r"^(\s*[\w\"]+\s*=\s*)(Inf|INF|Infinity|TRUE|True|FALSE|False)(?=\s*(?:#|$))", re.MULTILINE
 )
 _TOML_SPELLING = {"i": "inf", "t": "true", "f": "false"}
 _STRING_OR_BRACE = re.compile(r'"[^"\n]*"|[{}]')
+# The TOML parser takes quadratic time and memory on a dotted key with this many parts.
+_DEEPLY_DOTTED_KEY = re.compile(r"(?:\.\s*(?:[\w-]++|\"[^\"\n]*+\"|'[^'\n]*+')\s*+){64}")
 
 
-def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    table: dict[str, Any] = {}
+def _refuse_repeated_keys(pairs: list[tuple[str, object]]) -> dict[str, object]:
+    """Build a JSON object. Left to itself, the parser would keep only the last of two values."""
+    table: dict[str, object] = {}
     for key, value in pairs:
         if key in table:
             raise ValueError(f"{key} is given twice")
@@ -29,36 +33,44 @@ def _no_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return table
 
 
-def read_document(path: str | os.PathLike[str]) -> tuple[Any, str]:
-    """The contents of a TOML or JSON file, and its text."""
+def _parse_json(text: str) -> object:
+    """Parse JSON, accepting R's Inf for Infinity."""
+    text = re.sub(r'(":\s*)Inf\b', r"\1Infinity", text)
+    return json.loads(text, object_pairs_hook=_refuse_repeated_keys)
+
+
+def _parse_toml(text: str) -> object:
+    """Parse TOML, accepting the spellings of infinity, true and false in R and Python."""
+    if _DEEPLY_DOTTED_KEY.search(text):
+        raise RecursionError
+    return tomllib.loads(_R_SPELLING.sub(lambda m: m[1] + _TOML_SPELLING[m[2][0].lower()], text))
+
+
+def _quote_bad_line(text: str, error: ValueError) -> str:
+    """A sentence that shows the line with a syntax error; empty if the parser named no line."""
+    # Before Python 3.14, tomllib gives the line only in its message.
+    if not (match := re.search(r"line (\d+)", str(error))):
+        return ""
+    number = int(match[1])
+    line = "".join(text.splitlines()[number - 1 : number])
+    return f" The line is: {brief(line.strip())}"
+
+
+def read_document(path: FilePath) -> tuple[object, str]:
+    """Parse a TOML or JSON file. Return its contents and its text."""
     text = decode(read_bytes(path, sizes.STUDY_BYTES), path)
     is_json = text.lstrip().startswith("{") or Path(path).suffix.lower() == ".json"
     try:
-        if is_json:
-            return json.loads(
-                re.sub(r'(":\s*)Inf\b', r"\1Infinity", text), object_pairs_hook=_no_repeats
-            ), text
-        # The TOML parser takes quadratic time and memory on a key with many parts.
-        if re.search(r"(?:\.\s*(?:[\w-]++|\"[^\"\n]*+\"|'[^'\n]*+')\s*+){64}", text):
-            raise RecursionError
-        return tomllib.loads(
-            _R_SPELLING.sub(lambda m: m[1] + _TOML_SPELLING[m[2][0].lower()], text)
-        ), text
+        return _parse_json(text) if is_json else _parse_toml(text), text
     except RecursionError:
         raise CurveDesignError(
             f"{path} is nested too deeply to be a study. Check that it is the right file."
         ) from None
     except ValueError as error:
-        line = re.search(r"line (\d+)", str(error))
-        shown = (
-            " The line is: "
-            f"{brief(''.join(text.splitlines()[int(line[1]) - 1 : int(line[1])]).strip())}"
-            if line
-            else ""
-        )
         raise CurveDesignError(
             f"{path} is not valid {'JSON' if is_json else 'TOML'}: {error}. Put text in straight "
-            f"quotes and lists in square brackets, and write numbers like 0.5.{shown}"
+            "quotes and lists in square brackets, and write numbers like 0.5."
+            + _quote_bad_line(text, error)
         ) from None
 
 
@@ -97,14 +109,15 @@ def _line_of(text: str, key: str | None, entry: tuple[str, int] | None) -> int |
     return text.count("\n", 0, start) + 1 if start else None
 
 
-def load(path: str | os.PathLike[str]) -> Problem:
-    """The problem of a study file, in TOML or JSON, or of a stored result."""
+def load(path: FilePath) -> Problem:
+    """Read the problem in a TOML or JSON study file, or in a stored result."""
     study, text = read_document(path)
     try:
         if isinstance(study, dict) and "study" in study:
             check_format(study.get("format"), "result")
             study = study["study"]
-        return Problem.from_dict(study)
+        # from_dict checks that the study is a table.
+        return Problem.from_dict(cast("dict[str, object]", study))
     except CurveDesignError as error:
         entry = error.entry if isinstance(error, StudyError) else None
         line = _line_of(text, key_at_fault(error, study), entry)

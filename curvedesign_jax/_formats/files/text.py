@@ -1,12 +1,12 @@
-"""Reading a file's bytes and text, in the encodings that people save."""
+"""Reading a file's bytes, and decoding them as text."""
 
 import io
-import itertools
 import os
 import warnings
 from pathlib import Path
 
 from ..._runtime.errors import CurveDesignError
+from ..aliases import FilePath
 
 _UNICODE = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
 _WESTERN = "cp1252"
@@ -14,8 +14,8 @@ _WESTERN = "cp1252"
 _CODE_PAGES = (_WESTERN, "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gb18030")
 
 
-def read_bytes(path: str | os.PathLike[str], limit: int) -> bytes:
-    """The contents of a file of at most `limit` bytes."""
+def read_bytes(path: FilePath, limit: int) -> bytes:
+    """Read a file, refusing one that is empty or has more than `limit` bytes."""
     try:
         with Path(path).open("rb") as file:
             size = os.fstat(file.fileno()).st_size
@@ -41,10 +41,11 @@ def _informative_lines(content: bytes) -> bytes:
     if b"\0" in content:
         # UTF-16 and UTF-32 cannot be split into lines before they are decoded.
         return content
-    return b"".join(itertools.filterfalse(bytes.isascii, io.BytesIO(content + b"\n")))
+    # Without a final newline, a last byte such as é could pass for a UTF-8 character cut short.
+    return b"".join(line for line in io.BytesIO(content + b"\n") if not line.isascii())
 
 
-def _warn_of_guess(content: bytes, text: str, encoding: str, path: object) -> None:
+def _warn_of_guess(content: bytes, text: str, encoding: str, path: FilePath) -> None:
     """Warn that a code page was guessed, unless the text is ordinary Western Windows text."""
     is_partly_utf8 = not content.decode("utf-8", "ignore").isascii()
     if is_partly_utf8 or text != content.decode(_WESTERN, "replace"):
@@ -55,8 +56,8 @@ def _warn_of_guess(content: bytes, text: str, encoding: str, path: object) -> No
         )
 
 
-def decode(content: bytes, path: object) -> str:
-    """The text of a file, with every line end as a newline. `path` names the file in messages."""
+def decode(content: bytes, path: FilePath) -> str:
+    """Decode a file, and turn every line end into a newline. `path` names it in messages."""
     import chardet
 
     sample = _informative_lines(content)

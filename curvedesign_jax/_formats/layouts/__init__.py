@@ -1,1 +1,1 @@
-"""From a table in any of the layouts that people use to observations, designs or sweep rows."""
+"""Turning a table of cells, in any common layout, into observations, designs or sweep rows."""

@@ -1,18 +1,22 @@
-"""The unused columns of a table that sort its rows into sets: plates, days, subjects or sexes."""
+"""Unused columns that divide a table's rows into sets, such as plates, days, subjects or sexes.
+
+The analysis checks whether the responses differ between those sets.
+"""
 
 from collections.abc import Collection
 
 import numpy as np
 
-from ..files.cells import as_labels
+from ..aliases import Labels
+from ..files.columns import as_labels
 from ..files.distinct import Distinct
 from ..files.table import Table
 from .groups import filled_down
 
-# A label has this many rows on average: two visits of each subject, of whom half miss one.
-_ROWS_A_LABEL = 1.5
-# Numbers with decimals are more often readings, which repeat by chance once they are rounded.
-_ROWS_A_DECIMAL = 4
+# The fewest rows per label, on average: two visits of each subject, of whom half miss one.
+_MIN_ROWS_PER_LABEL = 1.5
+# Numbers with decimals are more often measurements, which repeat by chance once they are rounded.
+_MIN_ROWS_PER_DECIMAL_LABEL = 4
 
 
 def _has_decimals(label: str) -> bool:
@@ -22,27 +26,34 @@ def _has_decimals(label: str) -> bool:
         return False
 
 
-def unused_columns(table: Table, used: Collection[str]) -> dict[str, Distinct]:
-    """The labels of the other columns, by heading."""
-    read = {table.headings.get(x, x): table.distinct(x) for x in table.cells if x not in used}
-    return {name: as_labels(column) for name, column in (read | table.others).items()}
+def unused_columns(table: Table, used: Collection[str]) -> dict[str, Distinct[str]]:
+    """Every column of a table that is not among `used`, as labels, by its heading."""
+    chosen = {table.headings.get(x, x): table.distinct(x) for x in table.cells if x not in used}
+    return {name: as_labels(column) for name, column in (chosen | table.other_columns).items()}
 
 
-def groupings(columns: dict[str, Distinct], repeats: int) -> dict[str, np.ndarray]:
-    """Each row's label, in the columns that have two or more labels and repeat them.
+def grouping_columns(
+    columns: dict[str, Distinct[str]], responses_per_row: int
+) -> dict[str, Labels]:
+    """Select the columns that have two or more labels and repeat them.
 
-    Each row of the table holds `repeats` responses, and so stands that often in the result.
+    Returns:
+        The label of each response, by heading. A row's label appears once for each of its
+        responses, in the order in which the columns of responses are stacked.
     """
-    found = {}
+    selected = {}
     for name, column in columns.items():
-        rows = column.positions.size
-        present = [column.values[k] for k in np.flatnonzero(np.bincount(column.positions))]
-        if len(present) < 2 or _ROWS_A_LABEL * len(present) > rows * repeats:
+        row_count = column.positions.size
+        codes = np.flatnonzero(np.bincount(column.positions)).tolist()
+        present = [column.values[code] for code in codes]
+        if len(present) < 2 or _MIN_ROWS_PER_LABEL * len(present) > row_count * responses_per_row:
             continue
-        if _ROWS_A_DECIMAL * len(present) > rows and any(map(_has_decimals, present)):
+        repeats_rarely = _MIN_ROWS_PER_DECIMAL_LABEL * len(present) > row_count
+        if repeats_rarely and any(map(_has_decimals, present)):
             continue
         labels = column.cells()
         filled = filled_down(labels) if "" in present else None
+        # One label at the top of an otherwise empty column is the same for every row.
         if filled is None or len(present) > 2:
-            found[name] = np.tile(labels if filled is None else filled, repeats)
-    return found
+            selected[name] = np.tile(labels if filled is None else filled, responses_per_row)
+    return selected

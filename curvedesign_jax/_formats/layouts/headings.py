@@ -1,4 +1,4 @@
-"""What a wide table's headings say: each column's group, and whether it is a summary."""
+"""What the headings of a wide table say: each column's group, and any statistic that it holds."""
 
 import collections
 import re
@@ -6,9 +6,13 @@ from collections.abc import Sequence
 
 from ..._runtime.errors import CurveDesignError
 
-REPLICATE = r"(?:rep(?:licate)?|well|y)"
+# The words that mark a replicate. Prism calls its replicates Y1, Y2 and so on.
+REPLICATE_WORD = r"(?:rep(?:licate)?|well|y)"
+# A heading that ends in a number, such as A_1, A (2), A well 3 or Arep4.
 _NUMBERED = re.compile(
-    rf"(.*?)(?:[\s_.:#(-]+({REPLICATE})|(rep(?:licate)?))?[\s_.:#(-]*([0-9]+)\)?", re.IGNORECASE
+    rf"(?P<name>.*?)(?:[\s_.:#(-]+(?P<word>{REPLICATE_WORD})|(?P<attached>rep(?:licate)?))?"
+    r"[\s_.:#(-]*(?P<number>[0-9]+)\)?",
+    re.IGNORECASE,
 )
 _STATISTICS = {
     "mean": r"mean|average|avg|ave",
@@ -17,55 +21,66 @@ _STATISTICS = {
     "n": r"n|count",
     "other": r"%?\s*(?:cv|rsd)\s*(?:%|\(%\))?|median|var(?:iance)?",
 }
-_GAP = r"[\s_.:(-]"
+_WORD_GAP = r"[\s_.:(-]"
+_HEADINGS_IN_MESSAGE = 6
 
 
-def statistic_in(heading: str) -> tuple[str, str | None]:
-    """A heading without the summary that it names, as `A mean` does, and the kind of that."""
-    for kind, words in _STATISTICS.items():
-        after = rf"(?:(.*?){_GAP}+)??(?:{words})\)?"
-        # A group may well be called "N terminal" or "SD rats".
-        before = rf"(?:{words})(?:\sof)?{_GAP}+(.*?)\)?" if kind == "mean" else after
-        for pattern in (after, before):
+def split_statistic(heading: str) -> tuple[str, str | None]:
+    """Split a heading such as `A mean` into the name and the statistic, which may be None."""
+    for statistic, words in _STATISTICS.items():
+        patterns = [rf"(?:(.*?){_WORD_GAP}+)??(?:{words})\)?"]
+        # Only "mean" may come first, since a group may well be called "N terminal" or "SD rats".
+        if statistic == "mean":
+            patterns.append(rf"(?:{words})(?:\sof)?{_WORD_GAP}+(.*?)\)?")
+        for pattern in patterns:
             if match := re.fullmatch(pattern, heading.strip(), re.IGNORECASE):
-                return match[1] or "", kind
+                return match[1] or "", statistic
     return heading, None
 
 
-def stem_of(heading: str) -> str:
-    """A heading without the number of a replicate."""
+def without_replicate_number(heading: str) -> str:
+    """Remove a replicate's number: `A_1` gives `A`, and `rep1` gives the default name `data`."""
     match = _NUMBERED.fullmatch(heading)
-    return (match[1] or "data") if match else heading
+    return (match["name"] or "data") if match else heading
 
 
-def are_numbered(headings: Sequence[str]) -> bool:
-    """Whether the headings are those of several replicates of one thing."""
-    numbered = all(map(_NUMBERED.fullmatch, headings))
-    return numbered and len(headings) > 1 and len({stem_of(x).casefold() for x in headings}) == 1
+def are_numbered_replicates(headings: Sequence[str]) -> bool:
+    """Whether there are several headings, and they differ only in the number at their end."""
+    names = {without_replicate_number(heading).casefold() for heading in headings}
+    return all(map(_NUMBERED.fullmatch, headings)) and len(headings) > 1 and len(names) == 1
+
+
+def _count_from_start(numbers: list[int]) -> bool:
+    """Whether there are several numbers, and in some order they count up from 0 or 1."""
+    start = min(*numbers, 1)
+    return len(numbers) > 1 and sorted(numbers) == list(range(start, start + len(numbers)))
 
 
 def groups_of(headings: list[str], layout: str | None, wanted: Sequence[str]) -> list[str]:
-    """The group of each column: its own heading, or that without the number of a replicate."""
-    found = [_NUMBERED.fullmatch(name) for name in headings]
-    stems = [stem_of(name) for name in headings]
-    asked = {name.casefold() for name in wanted}
-    numbers = collections.defaultdict(list)
-    for stem, match in zip(stems, found, strict=True):
-        numbers[stem.casefold()].append(int(match[4]) if match else 0)
+    """Decide whether numbered headings are groups or replicates, and return each column's group.
+
+    Args:
+        headings: The distinct headings of the columns of responses.
+        layout: The option `wide`, which settles the question if it is given.
+        wanted: The groups that the user asked for, whose names may settle it too.
+    """
     if layout == "groups":
         return headings
+    matches = [_NUMBERED.fullmatch(heading) for heading in headings]
+    names = [without_replicate_number(heading) for heading in headings]
+    numbers = collections.defaultdict(list)
+    for name, match in zip(names, matches, strict=True):
+        numbers[name.casefold()].append(int(match["number"]) if match else 0)
+    asked = {name.casefold() for name in wanted}
     if layout == "replicates" or (asked and asked <= set(numbers)):
-        return stems
-    series = [
-        len(own) > 1 and own == list(range(min(own[0], 1), min(own[0], 1) + len(own)))
-        for own in map(sorted, numbers.values())
-    ]
-    if not any(series) or (asked and asked <= {name.casefold() for name in headings}):
+        return names
+    is_series = [_count_from_start(each) for each in numbers.values()]
+    if not any(is_series) or (asked and asked <= {heading.casefold() for heading in headings}):
         return headings
-    marked = all(match and (match[2] or match[3]) for match in found)
-    if marked or (all(series) and len(series) > 1):
-        return stems
+    all_say_replicate = all(match and (match["word"] or match["attached"]) for match in matches)
+    if all_say_replicate or (all(is_series) and len(is_series) > 1):
+        return names
     raise CurveDesignError(
-        f"The columns {', '.join(headings[:6])} may each be a group, or be numbered replicates of "
-        "fewer groups. Give --wide groups or --wide replicates."
+        f"The columns {', '.join(headings[:_HEADINGS_IN_MESSAGE])} may each be a group, or be "
+        "numbered replicates of fewer groups. Give --wide groups or --wide replicates."
     )

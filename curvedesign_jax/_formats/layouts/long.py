@@ -1,43 +1,50 @@
-"""Long tables: a row for each observation or summary, in columns that the user names."""
+"""Long tables: one row for each observation or summary, in columns that the user names."""
 
 from ..._runtime.errors import CurveDesignError
 from ..._runtime.names import plain
-from ..files.cells import labels_of
+from ..files.columns import labels_of
 from ..files.reading import OpenTable
 from ..files.table import Table
 from .options import Block, ReadOptions
 
-# Headings that mark summary data, by what their columns hold.
-_USUAL = {
+# The usual headings of the columns that go with a mean, as `plain` spells them.
+_SUMMARY_HEADINGS = {
     "sd": ("sd", "stdev", "std", "stddev", "standarddeviation"),
     "se": ("se", "sem", "stderr", "standarderror"),
     "n": ("n", "count", "replicates", "total", "trials"),
 }
-_USUAL_KEYS = {heading: key for key, headings in _USUAL.items() for heading in headings}
+_STATISTIC_OF = {name: key for key, names in _SUMMARY_HEADINGS.items() for name in names}
 
 
-def _one_row_a_dose(table: Table, options: ReadOptions) -> bool:
+def _has_one_row_per_dose(table: Table, options: ReadOptions) -> bool:
+    """Whether no combination of group and dose is repeated, as in a table of means."""
     keys = [labels_of(table.cells[name]) for name in (*(options.group or ()), options.dose)]
-    return len(set(zip(*keys, strict=True))) == table.rows.size
+    return len(set(zip(*keys, strict=True))) == table.row_count
 
 
-def _block(table: Table, options: ReadOptions, response: str, unnamed: list[str]) -> Block:
-    """The response with its summary columns: those named, or those with the usual headings."""
+def _response_block(
+    table: Table, options: ReadOptions, response: str, summary_columns: list[str]
+) -> Block:
+    """Pair the response with its columns of sd, se and n, if the rows are means.
+
+    The columns that the user named come first. `summary_columns` have the usual headings, and
+    supply the rest if the table is evidently one of means. Otherwise they only cause a note.
+    """
     given = Block(response, None, options.n or options.total, options.sd, options.se)
-    usual = {_USUAL_KEYS[plain(name)]: name for name in unnamed if plain(name) in _USUAL_KEYS}
+    usual = {_STATISTIC_OF[plain(name)]: name for name in summary_columns}
     has_spread = bool(given.sd or given.se)
     if not usual or options.total or options.estimates or (has_spread and given.size):
         return given
-    found = given._replace(size=given.size or usual.get("n"))
+    block = given._replace(size=given.size or usual.get("n"))
     if not has_spread:
-        found = found._replace(sd=usual.get("sd"), se=None if "sd" in usual else usual.get("se"))
-    is_meant = has_spread or given.size or _one_row_a_dose(table, options)
-    if not options.counted and found.size and (found.sd or found.se) and is_meant:
+        block = block._replace(sd=usual.get("sd"), se=None if "sd" in usual else usual.get("se"))
+    are_means = has_spread or given.size or _has_one_row_per_dose(table, options)
+    if not options.counted and block.size and (block.sd or block.se) and are_means:
         table.notes.append(
-            f"Read as summary data: each row is a mean, with its {'sd' if found.sd else 'se'} in "
-            f"{found.sd or found.se!r} and its n in {found.size!r}."
+            f"Read as summary data: each row is a mean, with its {'sd' if block.sd else 'se'} in "
+            f"{block.sd or block.se!r} and its n in {block.size!r}."
         )
-        return found
+        return block
     flags = "--total" if options.counted else "--sd or --se, and --n"
     table.notes.append(
         "Each row is taken as one observation, though the table has "
@@ -47,21 +54,26 @@ def _block(table: Table, options: ReadOptions, response: str, unnamed: list[str]
 
 
 def read_long(source: OpenTable, given: ReadOptions) -> tuple[Table, ReadOptions, list[Block]]:
-    """The table, the request as it applies to that, and the columns of its responses."""
+    """Read a long table.
+
+    Returns:
+        The table, the options with their column names spelled out for it, and a block for each
+        column of responses.
+    """
     options = given
-    unnamed: dict[str, int] = {}
+    summary_columns: dict[str, int] = {}
 
     def choose(header: list[str]) -> dict[str, int]:
-        nonlocal options, unnamed
-        found = given.spelled_out(header).places(header)
+        nonlocal options, summary_columns
+        named = given.spelled_out(header).places(header)
         options = given.spelled_out(header)
-        unnamed = {
+        summary_columns = {
             heading.strip(): k
             for k, heading in enumerate(header)
-            if k not in found.values() and heading.strip() not in found
-            if plain(heading) in _USUAL_KEYS
+            if k not in named.values() and heading.strip() not in named
+            if plain(heading) in _STATISTIC_OF
         }
-        return found | unnamed
+        return named | summary_columns
 
     table = source.read(choose)
     responses = list(options.response or ())
@@ -69,7 +81,8 @@ def read_long(source: OpenTable, given: ReadOptions) -> tuple[Table, ReadOptions
         if options.sd or options.se or options.n or options.estimates:
             raise CurveDesignError("Summary data have one column of means. Name one response.")
         return table, options, [Block(name, size=options.total) for name in responses]
-    block = _block(table, options, responses[0], [name for name in unnamed if name in table.cells])
+    present = [name for name in summary_columns if name in table.cells]
+    block = _response_block(table, options, responses[0], present)
     has_n = bool(block.size and not options.total)
     if (block.sd and (block.se or not has_n)) or (has_n and not (block.sd or block.se)):
         raise CurveDesignError(

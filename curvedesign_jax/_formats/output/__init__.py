@@ -1,1 +1,1 @@
-"""Printed results, written files and progress bars."""
+"""Printing results, writing files and showing progress."""

@@ -1,20 +1,39 @@
-"""Results that show themselves as a sentence or two and a table, in text and in Jupyter."""
+"""Displaying numbers, doses and tables, as plain text and as HTML for Jupyter."""
 
 import decimal
 import html
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
+from ..aliases import FilePath
 from .writing import write_csv
 
 if TYPE_CHECKING:
     import pandas as pd
 
+# A table to display: a list of rows, each of which maps the headings to its values.
+DisplayRows = Sequence[Mapping[str, object]]
 
-def finite_or_none(value: Any) -> Any:
-    """Plain JSON types, which have no infinity."""
+# Outside this range, a number is easier to read with an exponent than with all its zeros.
+_SMALLEST_WITHOUT_EXPONENT = 1e-6
+_LARGEST_WITHOUT_EXPONENT = 1e15
+# By convention, a number of four digits has no thousands mark.
+_SMALLEST_WITH_COMMAS = 1e4
+
+
+class _Printer(Protocol):
+    """The part of IPython's pretty printer that results use."""
+
+    def text(self, text: str, /) -> None: ...
+
+
+def finite_or_none(value: object) -> Any:
+    """Convert nested values to plain JSON types. JSON has no NaN or infinity, so they become None.
+
+    The result has the structure of the argument, which no annotation can express.
+    """
     if isinstance(value, Mapping):
         return {key: finite_or_none(each) for key, each in value.items()}
     if isinstance(value, (np.ndarray, np.generic)):
@@ -25,19 +44,20 @@ def finite_or_none(value: Any) -> Any:
 
 
 def number_text(value: float, digits: int = 6) -> str:
-    """A number as people write it: 100,000 and 0.00002, but 3e-09."""
+    """Format a number as people write it: 100,000 and 0.00002, but 3e-09."""
+    # Adding 0.0 turns -0.0 into 0.0.
     text = f"{value + 0.0:.{digits}g}"
-    if not 1e-6 <= abs(value) < 1e15:
+    if not _SMALLEST_WITHOUT_EXPONENT <= abs(value) < _LARGEST_WITHOUT_EXPONENT:
         return text
-    return format(decimal.Decimal(text), ",f" if abs(value) >= 1e4 else "f")
+    return format(decimal.Decimal(text), ",f" if abs(value) >= _SMALLEST_WITH_COMMAS else "f")
 
 
 class Dose(float):
-    """A dose that prints as people write it, with its unit. It may print as a dose beside it.
+    """A dose that keeps its exact value, and prints with its unit.
 
     Attributes:
-        text: How a table shows it.
-        brief: How a sentence does, with fewer digits where those are known to be enough.
+        text: The dose as a table shows it.
+        brief: The dose as a sentence shows it, with fewer digits if those are known to be enough.
     """
 
     text: str
@@ -46,7 +66,7 @@ class Dose(float):
     def __new__(
         cls, value: float, unit: str | None = None, shown: float | None = None, digits: int = 6
     ) -> "Dose":
-        """The dose `value`, which prints as `shown`."""
+        """Make the dose `value`. If `shown` is given, that nearby dose is printed in its place."""
         dose = super().__new__(cls, value)
         number = number_text(value if shown is None else shown, digits)
         dose.text = dose.brief = f"{number} {unit}" if unit else number
@@ -56,8 +76,8 @@ class Dose(float):
         return self.text
 
 
-def cell(value: Any) -> str:
-    """A value as a table shows it. Control characters, which a terminal would obey, are escaped."""
+def cell(value: object) -> str:
+    """Format a value for a table, escaping control characters, which a terminal would obey."""
     if isinstance(value, float) and not isinstance(value, Dose):
         return "" if value != value else f"{value:.6g}"
     text = "" if value is None else str(value)
@@ -65,12 +85,12 @@ def cell(value: Any) -> str:
 
 
 def percent_floor(share: float, digits: int = 4) -> str:
-    """A lower bound as a percentage, rounded down so that it stays one."""
+    """Format a lower bound as a percentage, rounding down so that it remains a lower bound."""
     return f"{int(share * 10 ** (digits + 2)) / 10**digits:.{digits}f}%"
 
 
-def text_table(rows: list[dict[str, Any]]) -> str:
-    """Rows as aligned columns, with text to the left and numbers to the right."""
+def text_table(rows: DisplayRows) -> str:
+    """Format a table as plain text, with text aligned left and numbers aligned right."""
     columns = []
     for name in rows[0]:
         texts = [cell(name), *(cell(row[name]) for row in rows)]
@@ -80,14 +100,14 @@ def text_table(rows: list[dict[str, Any]]) -> str:
     return "\n".join("  ".join(line).rstrip() for line in zip(*columns, strict=True))
 
 
-def html_table(rows: list[dict[str, Any]]) -> str:
-    """Rows as an HTML table, with all text escaped."""
+def html_table(rows: DisplayRows) -> str:
+    """Format a table as HTML, with all text escaped."""
 
-    def line(tag: str, values: Any) -> str:
-        kinds = ["left" if isinstance(value, str) else "right" for value in rows[0].values()]
+    def line(tag: str, values: Iterable[object]) -> str:
+        alignments = ["left" if isinstance(value, str) else "right" for value in rows[0].values()]
         cells = (
-            f'<{tag} style="text-align:{kind}">{html.escape(cell(value))}</{tag}>'
-            for kind, value in zip(kinds, values, strict=True)
+            f'<{tag} style="text-align:{alignment}">{html.escape(cell(value))}</{tag}>'
+            for alignment, value in zip(alignments, values, strict=True)
         )
         return f"<tr>{''.join(cells)}</tr>"
 
@@ -100,17 +120,17 @@ def html_table(rows: list[dict[str, Any]]) -> str:
 
 
 class Tabular:
-    """Gives a result its displays and exports, from `_lead` and `_tables`."""
+    """A base class that prints and exports a result. Subclasses define `_lead` and `_tables`."""
 
     def _lead(self) -> list[str]:
-        """The answer, in sentences."""
+        """The sentences that state the answer above the tables."""
         raise NotImplementedError
 
-    def _tables(self) -> list[list[dict[str, Any]]]:
-        """Tables as lists of rows. The first is the one that is exported."""
+    def _tables(self) -> list[list[dict[str, object]]]:
+        """The tables to display, each as a list of rows. The first is the one that is exported."""
         raise NotImplementedError
 
-    def _main_table(self) -> list[dict[str, Any]]:
+    def _main_table(self) -> list[dict[str, object]]:
         return self._tables()[0]
 
     def __str__(self) -> str:
@@ -119,7 +139,7 @@ class Tabular:
     def __repr__(self) -> str:
         return str(self)
 
-    def _repr_pretty_(self, printer: Any, _cycle: bool) -> None:
+    def _repr_pretty_(self, printer: _Printer, _cycle: bool) -> None:
         printer.text(str(self))
 
     def _repr_html_(self) -> str:
@@ -134,6 +154,6 @@ class Tabular:
 
         return pd.DataFrame(self._main_table())
 
-    def to_csv(self, path: Any) -> None:
+    def to_csv(self, path: FilePath) -> None:
         """Write the main table as CSV. Text that a spreadsheet would run is marked as text."""
         write_csv(self.to_frame(), path)
