@@ -1,27 +1,33 @@
-"""The sheets of a workbook, with what their cells' values do not show.
+"""The sheets of a workbook: their rows, and which of their cells are merged or hidden.
 
-An xlsx file is streamed, so a stray cell far from the table costs nothing. The older and rarer
-formats go through calamine, which shows no hidden rows, and gives an error cell as an empty one.
+The values of an xlsx file are streamed by openpyxl, so a stray cell far from the table costs almost
+nothing. Older and rarer formats, such as xls and ods, go through calamine, which does not report
+hidden rows and gives an error cell as an empty one.
 """
 
 import contextlib
 import dataclasses
 import functools
 import io
-import posixpath
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, NamedTuple
 from xml.etree import ElementTree
-from xml.parsers import expat
 
 from ..._runtime import sizes
 from ..._runtime.errors import CurveDesignError
+from .header import NumberedRows, RowSource
 
-WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-# Stands for a formula that has no result, and is refused wherever an error cell is.
+if TYPE_CHECKING:
+    from openpyxl import Workbook
+    from openpyxl.cell.read_only import ReadOnlyCell
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
+
+# The first bytes of a zip archive (xlsx, xlsb, ods) and of an OLE file (xls).
+WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+# Replaces a formula that has no result. It looks like an error value, and so is refused like one.
 UNCALCULATED = "#UNCALCULATED!"
 _WORKBOOK = "xl/workbook.xml"
 # Strict OOXML has the usual elements in other namespaces, which openpyxl does not know.
@@ -32,50 +38,56 @@ _USUAL_NAMESPACES = {
         b"http://schemas.openxmlformats.org/officeDocument/2006/relationships"
     ),
 }
-# The escapes of an underscore and of what XML forbids. openpyxl has already undone the first in
-# shared strings, so any other may be what the user typed.
+# A workbook writes the characters that XML forbids, and the underscore, as _x0007_ and so on. Only
+# those are undone. openpyxl has already undone the underscore in shared strings, so any other
+# escape may be what the user typed.
 _ESCAPE = re.compile(r"_x(00[01][0-9A-F]|005F|FFF[EF])_", re.IGNORECASE)
 
-NumberedRows = Iterator[tuple[int, Sequence[Any]]]
+
+class MergedRange(NamedTuple):
+    """A range of merged cells, ends included. Rows count from 1, and columns from 0."""
+
+    top: int
+    bottom: int
+    left: int
+    right: int
 
 
-@dataclasses.dataclass
-class Markup:
-    """What a sheet says of its cells. Rows count from 1, and columns from 0.
+@dataclasses.dataclass(frozen=True)
+class Formatting:
+    """What the values of a sheet's cells do not show. Rows count from 1, and columns from 0.
 
     Attributes:
-        merged: Each range's first and last row, and its first and last column.
-        percentages: The columns in which a number is shown as a percentage.
-        complete: Whether the format tells all this.
+        percent_columns: The columns in which some number is displayed as a percentage.
+        is_complete: False if the file's format reveals only the merged ranges.
     """
 
-    merged: list[tuple[int, int, int, int]] = dataclasses.field(default_factory=list)
+    merged: list[MergedRange]
     hidden_rows: set[int] = dataclasses.field(default_factory=set)
     hidden_columns: set[int] = dataclasses.field(default_factory=set)
-    formulas: set[tuple[int, int]] = dataclasses.field(default_factory=set)
-    percentages: set[int] = dataclasses.field(default_factory=set)
-    complete: bool = True
+    percent_columns: set[int] = dataclasses.field(default_factory=set)
+    is_complete: bool = True
 
 
 @dataclasses.dataclass(frozen=True)
 class Sheet:
-    """A sheet, which is read only when its rows or its markup are asked for."""
+    """A sheet, which is read only on demand. Read its rows before asking for its formatting."""
 
-    rows: Callable[[], NumberedRows]
-    markup: Callable[[], Markup]
-    visible: bool
+    rows: RowSource
+    formatting: Callable[[], Formatting]
+    is_visible: bool
 
 
-def letter_of(column: int) -> str:
-    """A column's letter."""
+def column_letter(column: int) -> str:
+    """The letter by which a spreadsheet names a column: A for column 0."""
     from openpyxl.utils import get_column_letter
 
     return get_column_letter(column + 1)
 
 
 @contextlib.contextmanager
-def _reading() -> Iterator[None]:
-    """The readers fail on a damaged file in many ways, and warn of styles that do not matter."""
+def _library_errors_explained() -> Iterator[None]:
+    """Give one clear error for the many that a damaged file causes. Hide warnings about styles."""
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")
@@ -88,71 +100,75 @@ def _reading() -> Iterator[None]:
         ) from None
 
 
-def _scan(archive: zipfile.ZipFile, part: str) -> Markup:
-    """The markup of an xlsx sheet, which openpyxl does not give while it streams."""
-    from openpyxl.utils import coordinate_to_tuple, range_boundaries
+class _XlsxSheet:
+    """One sheet of an xlsx file.
 
-    found = Markup()
-    at: dict[str, Any] = {"row": 0, "cell": None, "column": 0}
+    openpyxl gives a formula or its result, never both, and gives merged and hidden cells only if
+    it loads the whole workbook. So the results come from a stream, and all else from a full load.
+    """
 
-    def start(tag: str, attributes: dict[str, str]) -> None:
-        name = tag.rpartition(":")[2]
-        hidden = attributes.get("hidden") in ("1", "true")
-        if name == "c":
-            at.update(cell=attributes, column=at["column"] + 1)
-        elif name == "row":
-            at.update(row=int(attributes.get("r", at["row"] + 1)), column=0)
-            if hidden:
-                found.hidden_rows.add(at["row"])
-        elif name == "f" and at["cell"] is not None and at["cell"].get("t") != "str":
-            column = coordinate_to_tuple(at["cell"]["r"])[1] if "r" in at["cell"] else at["column"]
-            found.formulas.add((at["row"], column - 1))
-        elif name == "col" and hidden:
-            found.hidden_columns.update(range(int(attributes["min"]) - 1, int(attributes["max"])))
-        elif name == "mergeCell":
-            left, top, right, bottom = range_boundaries(attributes["ref"])
-            found.merged.append((top, bottom, left - 1, right - 1))
+    def __init__(
+        self, stream: "ReadOnlyWorksheet", load_book: Callable[[], "Workbook"], is_stale: bool
+    ) -> None:
+        self._stream = stream
+        self._load_book = load_book
+        # A program that cannot calculate puts 0 for each result, and marks the workbook as stale.
+        self._no_result = (None, 0) if is_stale else (None,)
+        self._percent_columns: set[int] = set()
 
-    def end(tag: str) -> None:
-        if tag.endswith("sheetData"):
-            at["cell"] = None
+    def _is_uncalculated(self, cell: "ReadOnlyCell") -> bool:
+        """Whether a cell holds a formula whose result was never stored."""
+        # The type "str" marks a formula whose result is text, which may be empty.
+        if cell.value not in self._no_result or cell.data_type == "str":
+            return False
+        return self._load_book()[self._stream.title].cell(cell.row, cell.column).data_type == "f"
 
-    parser = expat.ParserCreate()
-    parser.StartElementHandler = start
-    parser.EndElementHandler = end
-    with _reading(), archive.open(part) as file:
-        parser.ParseFile(file)
-    return found
-
-
-def _xlsx_rows(sheet: Any, markup: Callable[[], Markup], stale: bool) -> NumberedRows:
-    """The rows. In a `stale` workbook, its writer has put 0 for each formula's result."""
-    marks = markup()
-    no_result = (None, 0) if stale else (None,)
-
-    def value_of(cell: Any, row: int, column: int) -> Any:
-        if (row, column) in marks.formulas and cell.value in no_result:
+    def _value(self, cell: "ReadOnlyCell") -> object:
+        """The value of a cell, with "" for an empty one. Percentages are recorded on the way."""
+        # Gaps between the stored cells are filled with a placeholder, which has no position.
+        if not hasattr(cell, "row"):
+            return ""
+        if self._is_uncalculated(cell):
             return UNCALCULATED
         if isinstance(cell.value, (int, float)) and "%" in (cell.number_format or ""):
-            marks.percentages.add(column)
+            self._percent_columns.add(cell.column - 1)
         if isinstance(cell.value, str):
             return _ESCAPE.sub(lambda escape: chr(int(escape[1], 16)), cell.value)
         return "" if cell.value is None else cell.value
 
-    # The size that a file states may be wrong, or reach to a stray cell.
-    sheet.reset_dimensions()
-    rows = ((number, row) for number, row in enumerate(sheet.iter_rows(), 1) if row)
-    while True:
-        with _reading():
-            number, row = next(rows, (0, ()))
-            values = [value_of(cell, number, k) for k, cell in enumerate(row)]
-        if not number:
-            return
-        yield number, values
+    def rows(self) -> NumberedRows:
+        """Stream the values of each row that the file stores."""
+        # The size that a file states may be wrong, or reach to a stray cell.
+        self._stream.reset_dimensions()
+        rows = ((number, row) for number, row in enumerate(self._stream.iter_rows(), 1) if row)
+        while True:
+            # The filter on warnings must not stay in force while the caller has the row.
+            with _library_errors_explained():
+                number, row = next(rows, (0, ()))
+                values = [self._value(cell) for cell in row]
+            if not number:
+                return
+            yield number, values
+
+    def formatting(self) -> Formatting:
+        """The merged and hidden cells, and the percentages in the rows that have been read."""
+        with _library_errors_explained():
+            sheet = self._load_book()[self._stream.title]
+        merged = [
+            MergedRange(cells.min_row, cells.max_row, cells.min_col - 1, cells.max_col - 1)
+            for cells in sheet.merged_cells.ranges
+        ]
+        hidden_spans = [span for span in sheet.column_dimensions.values() if span.hidden]
+        return Formatting(
+            merged=sorted(merged),
+            hidden_rows={number for number, row in sheet.row_dimensions.items() if row.hidden},
+            hidden_columns={k for span in hidden_spans for k in range(span.min - 1, span.max)},
+            percent_columns=self._percent_columns,
+        )
 
 
-def _with_usual_namespaces(archive: zipfile.ZipFile) -> bytes:
-    """A strict OOXML workbook as an ordinary one."""
+def _convert_strict_ooxml(archive: zipfile.ZipFile) -> bytes:
+    """Rewrite a Strict OOXML workbook with the usual namespaces."""
     content = io.BytesIO()
     with zipfile.ZipFile(content, "w") as copy:
         for name in archive.namelist():
@@ -164,62 +180,62 @@ def _with_usual_namespaces(archive: zipfile.ZipFile) -> bytes:
 
 
 def _xlsx_sheets(content: bytes, archive: zipfile.ZipFile) -> dict[str, Sheet]:
+    """Open the sheets of an xlsx file with openpyxl. `archive` is `content`, opened as a zip."""
     import openpyxl
 
     if _STRICT in archive.read(_WORKBOOK):
-        content = _with_usual_namespaces(archive)
+        content = _convert_strict_ooxml(archive)
         archive = zipfile.ZipFile(io.BytesIO(content))
-    book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-    tree = ElementTree.fromstring(archive.read(_WORKBOOK))
-    relations = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
-    targets = {each.get("Id"): each.attrib["Target"] for each in relations}
-    parts = {
-        each.get("name"): posixpath.join("/xl", targets[value]).lstrip("/")
-        for each in tree.iterfind(".//{*}sheet")
-        for key, value in each.items()
-        if key.endswith("}id")
-    }
-    stale = any(each.get("fullCalcOnLoad") in ("1", "true") for each in tree.iterfind("{*}calcPr"))
-    found = {}
-    for sheet in book.worksheets:
-        markup = functools.cache(functools.partial(_scan, archive, parts[sheet.title]))
-        rows = functools.partial(_xlsx_rows, sheet, markup, stale)
-        found[sheet.title] = Sheet(rows, markup, sheet.sheet_state == "visible")
-    return found
+    streams = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+    load_book = functools.cache(
+        lambda: openpyxl.load_workbook(io.BytesIO(content), keep_links=False)
+    )
+    # openpyxl reports fullCalcOnLoad as true where the file does not have it at all.
+    settings = ElementTree.fromstring(archive.read(_WORKBOOK)).iterfind("{*}calcPr")
+    is_stale = any(each.get("fullCalcOnLoad") in ("1", "true") for each in settings)
+    sheets = {}
+    for stream in streams.worksheets:
+        sheet = _XlsxSheet(stream, load_book, is_stale)
+        sheets[stream.title] = Sheet(sheet.rows, sheet.formatting, stream.sheet_state == "visible")
+    return sheets
 
 
-def _other_sheets(content: bytes) -> dict[str, Sheet]:
+def _calamine_sheets(content: bytes) -> dict[str, Sheet]:
+    """Open the sheets of an xls, xlsb or ods file with calamine."""
     from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
     book = CalamineWorkbook.from_filelike(io.BytesIO(content))
-    loaded = functools.cache(_reading()(book.get_sheet_by_name))
+    loaded = functools.cache(_library_errors_explained()(book.get_sheet_by_name))
 
     def rows(name: str) -> NumberedRows:
         sheet = loaded(name)
+        # calamine leaves out the empty columns on the left, which would shift the letters.
         margin = [""] * (sheet.start[1] if sheet.start else 0)
         for number, row in enumerate(sheet.iter_rows() if sheet.height else (), 1):
             yield number, margin + row
 
-    def markup(name: str) -> Markup:
+    def formatting(name: str) -> Formatting:
         ranges = loaded(name).merged_cell_ranges or ()
-        merged = [(first[0] + 1, last[0] + 1, first[1], last[1]) for first, last in ranges]
-        return Markup(merged, complete=False)
+        merged = [
+            MergedRange(first[0] + 1, last[0] + 1, first[1], last[1]) for first, last in ranges
+        ]
+        return Formatting(merged, is_complete=False)
 
     return {
         each.name: Sheet(
             functools.partial(rows, each.name),
-            functools.partial(markup, each.name),
+            functools.partial(formatting, each.name),
             each.visible == SheetVisibleEnum.Visible,
         )
         for each in book.sheets_metadata
     }
 
 
-def sheets_of(content: bytes) -> dict[str, Sheet]:
-    """The sheets of a workbook, by name."""
-    with _reading():
+def read_sheets(content: bytes) -> dict[str, Sheet]:
+    """Open the sheets of a workbook in any format, by name."""
+    with _library_errors_explained():
         if not content.startswith(b"PK"):
-            return _other_sheets(content)
+            return _calamine_sheets(content)
         archive = zipfile.ZipFile(io.BytesIO(content))
         if sum(each.file_size for each in archive.infolist()) > sizes.DATA_BYTES:
             raise CurveDesignError(
@@ -227,4 +243,4 @@ def sheets_of(content: bytes) -> dict[str, Sheet]:
             )
         if _WORKBOOK in archive.namelist():
             return _xlsx_sheets(content, archive)
-        return _other_sheets(content)
+        return _calamine_sheets(content)
