@@ -38,17 +38,29 @@ def _accepts(fn: Callable[..., Any], parameters: Any) -> bool:
 
 
 class Model(Module):
-    """A mean function with a guess at its parameters.
+    """A regression model: a mean function of the dose, with a guess at its parameters.
+
+    Use this class for a function of your own. `cd.models` has the built-in models and formulas.
 
     Args:
-        fn: `fn(t, parameters)`, a pure JAX function of one dose. An Equinox module given without
-            `parameters` is called as `fn(t)`, and its numbers are the parameters.
-        parameters: A dict, an array or any other pytree of numbers. Whole numbers are estimated
-            too, unless their field is annotated `int` or the function needs them whole.
-        known: Names of parameters that are not estimated; positions, for an array.
+        fn: The mean function `fn(t, parameters)`: a pure JAX function of one dose `t` that returns
+            one number. An Equinox module given without `parameters` is called as `fn(t)`, and its
+            numbers are the parameters.
+        parameters: The values of the parameters, as a dict, an array or any other pytree of
+            numbers. Integers are estimated too, unless their field is annotated `int` or the
+            function needs them to be integers.
+        known: Names of parameters that are held at their given values, and not estimated. For an
+            array of parameters, give their positions.
+
+    Attributes:
+        names: The name of every scalar parameter, whether known or estimated.
+
+    Raises:
+        CurveDesignError: If `fn` is not callable, there are no parameters, or `known` has an
+            unknown name or leaves nothing to estimate.
 
     Examples:
-        >>> line = Model(lambda t, p: p["a"] + p["b"] * t, {"a": 1, "b": 2})
+        >>> line = cd.Model(lambda t, p: p["a"] + p["b"] * t, {"a": 1, "b": 2})
         >>> float(line(3.0)), line.gradient(3.0).tolist()
         (7.0, [1.0, 3.0])
     """
@@ -92,11 +104,25 @@ class Model(Module):
         return tuple(name for name in self.names if name not in self.known)
 
     def __call__(self, t: ArrayLike) -> Float[Array, "..."]:
-        """The mean at the doses `t`."""
+        """Evaluate the mean function at the model's parameters.
+
+        Args:
+            t: A dose, or an array of doses.
+
+        Returns:
+            The mean at each dose, with the shape of `t`.
+        """
         return in_float64(_means, frozen(self), numbers("t", t))
 
     def gradient(self, t: ArrayLike) -> Float[Array, "... estimated"]:
-        """The gradient of the mean in the estimated parameters, at the doses `t`."""
+        """Differentiate the mean function with respect to the estimated parameters.
+
+        Args:
+            t: A dose, or an array of doses.
+
+        Returns:
+            An array with the shape of `t` and one more axis, in the order of `estimated`.
+        """
         return in_float64(_gradients, frozen(self), numbers("t", t))
 
 

@@ -39,11 +39,21 @@ def _points(points: Any, key: str, paired: Any) -> Any:
 
 
 class Design(eqx.Module):
-    """Doses, and the share of a group's observations at each.
+    """An approximate design: doses, and the share of a group's observations at each.
 
     Args:
-        points: The doses.
-        weights: Their shares, which sum to 1. Equal by default.
+        points: The doses, or support points.
+        weights: The share of the observations at each dose. They sum to 1, or are whole numbers
+            that give a ratio, such as `[2, 1, 1]`. By default, the shares are equal.
+
+    Raises:
+        CurveDesignError: If a number is not finite, the weights are negative or neither sum to 1
+            nor are whole numbers, or there is not one weight for each point.
+
+    Examples:
+        >>> design = cd.Design([0, 0.5, 1], weights=[2, 1, 1])
+        >>> design.points.tolist(), design.weights.tolist()
+        ([0.0, 0.5, 1.0], [0.5, 0.25, 0.25])
     """
 
     points: Float[Array, " support"]
@@ -56,11 +66,23 @@ class Design(eqx.Module):
 
 
 class Observed(eqx.Module):
-    """Observations already taken.
+    """The doses and sample sizes of observations that a group already has.
+
+    Given to a `Group`, they make the optimal design the best one for the next `n` subjects.
 
     Args:
-        points: The doses.
-        counts: The number of subjects measured at each.
+        points: The doses that were given.
+        counts: The number of subjects that were measured at each dose.
+
+    Raises:
+        CurveDesignError: If a number is not finite, a count is negative, or there is not one count
+            for each point.
+
+    Examples:
+        >>> pilot = cd.Observed(points=[0, 1], counts=[20, 10])
+        >>> group = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.25), observed=pilot)
+        >>> int(group.observed.counts.sum())
+        30
     """
 
     points: Float[Array, " support"]

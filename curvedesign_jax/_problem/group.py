@@ -62,23 +62,45 @@ def checked_dropout(value: Any) -> Any:
 
 
 class Group(Module):
-    """A curve, and how it may be observed.
+    """A group of subjects: its dose-response curve, its noise, and the designs that it may have.
 
     Args:
-        model: The mean; the logit for a binomial response, the log rate for a Poisson one.
-        sigma: The standard deviation of a normal response.
-        name: Shown in results, and the first part of paths such as `"weekly.ed50"`.
-        space: The group's own interval of doses.
-        doses: The group's own list of doses.
-        design: A fixed design, which is not optimised.
-        family: `"normal"`, `"binomial"` or `"poisson"`.
-        observed: Observations already taken.
-        min_weights: The least share of the group's new observations at each listed dose.
-        max_weights: The greatest such share.
-        variance: What a normal response's variance is `sigma**2` times: `"cv"` for the square of
-            the mean, `"mean^1.5"` for another power of it, or a JAX function of the dose.
-        dispersion: How many times the family's variance a binary or count response has.
-        dropout: The share of its subjects that gives no response, or one for each listed dose.
+        model: The mean response as a function of the dose. For a binomial response it is the logit,
+            and for a Poisson response the log rate; but the log-logistic, Weibull, log-normal and
+            Brain-Cousens models give the probability or the rate itself.
+        sigma: The standard deviation of a normal response. With `variance`, it is a scale factor:
+            for `"cv"`, the coefficient of variation.
+        name: The name that results show, and the first part of paths such as `"weekly.ed50"`. By
+            default, a problem names its groups `group1`, `group2` and so on.
+        space: The lowest and the highest dose that this group may get, in place of the problem's
+            space or doses.
+        doses: The only doses that this group may get, in place of the problem's space or doses.
+        design: A fixed `Design` for this group, which is not optimised.
+        family: The distribution of the response: `"normal"`, `"binomial"` or `"poisson"`.
+        observed: The doses and counts of earlier observations, as an `Observed`. The problem then
+            needs `n`.
+        min_weights: The least share of the group's new subjects at each listed dose: one number, or
+            one for each dose.
+        max_weights: The greatest share of the group's new subjects at each listed dose: one number,
+            or one for each dose.
+        variance: How the variance of a normal response changes. It is `sigma**2` times the square
+            of the mean for `"cv"`, times another power of the mean for text such as `"mean^1.5"`,
+            or times a given JAX function of the dose. By default, it is constant.
+        dispersion: The overdispersion of a binary or count response: the factor by which its
+            variance exceeds the family's. By default, 1.
+        dropout: The share of the subjects who do not complete the trial: one number, or one for
+            each listed dose.
+
+    Raises:
+        CurveDesignError: If a value is out of range, or options do not go together: `space` with
+            `doses`, `design` with limits on the weights, `sigma` or `variance` with a binary or
+            count response, or `dispersion` with a normal one.
+
+    Examples:
+        >>> model = cd.models.emax(e0=0, emax=1, ed50=0.25)
+        >>> group = cd.Group(model, sigma=0.5, name="weekly", doses=[0, 0.25, 1], dropout=0.1)
+        >>> group.name, group.family, group.doses.tolist()
+        ('weekly', 'normal', [0.0, 0.25, 1.0])
     """
 
     model: Model

@@ -114,44 +114,65 @@ def _scenario(each: Any) -> Scenario:
 
 
 class Problem(Fields):
-    """Curves to compare, and the experiment that may be run on them.
+    """A design problem: the curves to compare, and the experiment that may be run on them.
 
     Args:
-        groups: One or more groups. The first is the reference.
-        space: The interval of doses, for groups without their own.
-        doses: A list of doses, in place of `space`.
-        region: Where the curves are compared. By default, the doses that the groups have in common.
-        measure: Points and weights at which they are compared, in place of `region`.
-        p: The norm of the variance function that is minimised, from 1 to `"inf"`.
-        allocation: The groups' shares of the new observations, a ratio of whole numbers, or
-            `"optimal"`. By default they are equal.
-        n: The number of new observations in all.
+        groups: One or more `Group` objects. The first is the reference.
+        space: The design space: the lowest and the highest dose, for each group that has no space
+            or doses of its own.
+        doses: The only doses that may be given, in place of `space`.
+        region: The lowest and the highest dose at which the curves are compared. It may reach
+            outside the space. By default, it is the range that all groups' doses cover.
+        measure: A `Design` with the doses at which the curves are compared and their weights, in
+            place of `region`.
+        p: The order of the norm of the variance function that is minimised: from 1, for the mean
+            variance, to `"inf"`, for the largest.
+        allocation: Each group's share of the new subjects, a ratio of whole numbers such as
+            `[2, 1]`, or `"optimal"` to optimise the shares too. By default, they are equal.
+        n: The total number of new subjects. With `dropout`, it is the number to enrol.
         common_design: Whether all groups must have the same design.
         shared: Names of parameters that the curves have in common.
-        scenarios: Guesses under which the design must hold up.
-        robust: `"average"` of the criterion over the scenarios, or `"maximin"` efficiency.
-        compare: `"reference"` for the first group against each other one, `"pairs"` for all
-            pairs, or a list of contrasts such as `{"east": 1, "west": -0.5, "south": -0.5}`.
+        scenarios: Guesses at the curves for which the design must be good, each a `Scenario` or a
+            mapping with `set` and `weight`. The groups' own guess then counts only if an empty
+            scenario is listed.
+        robust: How the scenarios are combined: `"average"` minimises the weighted mean of the
+            criterion, and `"maximin"` maximises the worst efficiency.
+        compare: Which groups are compared: `"reference"` for the first against each other one,
+            `"pairs"` for all pairs, or a list of contrasts such as
+            `{"east": 1, "west": -0.5, "south": -0.5}`.
         target: What is compared: the `"curve"`; the `"placebo_adjusted"` curve, less its value at
-            dose 0; `"potency"` at `levels`; the `"target_dose"` for `effects`; or a JAX function
-            of a group's parameters that gives a number or a vector.
-        levels: Shares of the full effect, for potency. By default 0.5, the ED50.
-        effects: Differences from the mean at dose 0, for target doses. A fall is negative.
-        scale: `"linear"` or `"log"`: the axis on which a finite p averages, and plots are drawn.
-        unit: The unit of dose, for display.
-        min_weights: That of every group that has none of its own.
-        max_weights: The same.
-        experimental_unit: What the experiment repeats, such as `"plate"`, if its subjects are not
-            independent. No design allows for that, so the plan says what it leaves out.
-        max_doses: The most doses of its list that a group may use, placebo included.
-        dropout: That of every group that has none of its own. `n` is then the number to enrol.
+            dose 0; the `"potency"` at `levels`; the `"target_dose"` for `effects`; or a JAX
+            function of a group's parameters that returns a number or a vector.
+        levels: For a potency, the shares of the full effect at which doses are compared. The
+            default is 0.5, the ED50.
+        effects: For a target dose, the differences from the mean at dose 0 that it must give. A
+            fall is negative.
+        scale: The dose axis on which a finite `p` averages and plots are drawn: `"linear"` or
+            `"log"`.
+        unit: The unit of dose, such as `"mg"`. It is only for display.
+        min_weights: The least share of a group's new subjects at each listed dose, for each group
+            that has neither its own `min_weights` nor a fixed design.
+        max_weights: The greatest share of a group's new subjects at each listed dose, for each
+            group that has neither its own `max_weights` nor a fixed design.
+        experimental_unit: What is independently repeated, such as `"plate"`, if the observations
+            are not independent. Designs do not allow for it, and warn of that.
+        max_doses: The largest number of listed doses that a group may use, placebo included.
+        dropout: The share of the subjects who do not complete the trial, for each group that has no
+            `dropout` of its own: one number, or one for each listed dose.
+
+    Raises:
+        CurveDesignError: If a value is out of range, a group has no doses, two groups have one
+            name, or options do not go together, such as `observed` without `n`.
 
     Examples:
-        >>> import curvedesign_jax as cd
-        >>> groups = [cd.Group(cd.models.emax(0, 1, ed50)) for ed50 in (1, 3, 10)]
-        >>> plate = Problem(groups, doses=[0, 1, 10, 100], scale="log", target="potency")
-        >>> plate.levels.tolist(), plate.allocation.round(2).tolist()
-        ([0.5], [0.33, 0.33, 0.33])
+        >>> a = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.25), name="a")
+        >>> b = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.5), name="b")
+        >>> trial = cd.Problem((a, b), space=(0, 1), allocation=[2, 1], n=120)
+        >>> trial.allocation.round(2).tolist()
+        [0.67, 0.33]
+        >>> assay = cd.Problem((a, b), doses=[0, 0.1, 1, 10], scale="log", target="potency")
+        >>> assay.levels.tolist()
+        [0.5]
     """
 
     def __init__(
@@ -220,11 +241,34 @@ class Problem(Fields):
 
     @classmethod
     def from_dict(cls, study: Mapping[str, Any]) -> "Problem":
-        """The problem of a study, given as the contents of a study file."""
+        """Make a problem from the contents of a study file.
+
+        Args:
+            study: A mapping whose keys are the keywords of `Problem`. Its `groups` are mappings
+                with a `model` or a `formula`, its `parameters`, and the keywords of `Group`.
+
+        Returns:
+            The problem that the study describes.
+
+        Raises:
+            CurveDesignError: If a key is unknown or missing, or a value cannot be used.
+
+        Examples:
+            >>> group = {"model": "emax", "parameters": {"e0": 0, "emax": 1, "ed50": 0.25}}
+            >>> cd.Problem.from_dict({"space": [0, 1], "n": 120, "groups": [group, group]}).n
+            120
+        """
         return cls(**options_of(study))
 
     def to_dict(self) -> dict[str, Any]:
-        """The problem as a study, in plain JSON types."""
+        """Convert the problem to the contents of a study file.
+
+        Returns:
+            The study in plain JSON types, which `from_dict` reads back.
+
+        Raises:
+            CurveDesignError: If a model, a variance or the target is a Python function.
+        """
         return to_dict(self)
 
 

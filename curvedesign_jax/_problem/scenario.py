@@ -19,14 +19,30 @@ from .group import Group, is_counted
 
 
 class Scenario(eqx.Module):
-    """A guess at the curves, as changes to the problem's own.
+    """Another guess at the curves, for a robust design. It is given as changes to the groups.
+
+    The paths are checked when the scenario is given to a `Problem`.
 
     Args:
-        set: New values by path: `"a.ed50"`, `"a.sigma"`, or `"a.model"` with a `Model` or the name
-            of a built-in one. A named model keeps the parameters that it has in common. Or a
-            `"shape"` for all groups, with its `"placebo"` response, its `"max_effect"` and its
-            nonlinear parameters.
-        weight: Its weight in the average, relative to the others'.
+        set: New values by path: a parameter such as `"a.ed50"`, `"a.sigma"`, or `"a.model"` with a
+            `Model` or the name of a built-in model, which keeps the values of parameters of the
+            same name. The key `"shape"` gives all groups one built-in model, from its `"placebo"`
+            response, its `"max_effect"` and its nonlinear parameters. By default, nothing is
+            changed.
+        weight: The scenario's weight in the average criterion, relative to the other scenarios. A
+            maximin design ignores it.
+
+    Raises:
+        CurveDesignError: If `set` is not a mapping, a value is not a finite number where one is
+            needed, or `weight` is negative.
+
+    Examples:
+        >>> a = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.25), name="a")
+        >>> b = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.5), name="b")
+        >>> guesses = [cd.Scenario(weight=2), cd.Scenario({"a.ed50": 0.1, "b.sigma": 2})]
+        >>> problem = cd.Problem((a, b), space=(0, 1), scenarios=guesses)
+        >>> [float(each.weight) for each in problem.scenarios]
+        [2.0, 1.0]
     """
 
     set: dict[str, Any]
@@ -127,16 +143,29 @@ def _nodes(path: str, guess: Any, points: int) -> list[tuple[Any, float]]:
 
 
 def scenarios(guesses: Mapping[str, Any], points: int = 5) -> tuple[Scenario, ...]:
-    """Scenarios for every combination of some uncertain parameters.
+    """Make a scenario for every combination of the values of some uncertain parameters.
 
     Args:
-        guesses: For each path, a list of values, a frozen SciPy distribution, or a tuple
-            `(lower, upper)`. A range above 0 is spaced evenly on the log scale.
-        points: How many values stand for each range or distribution.
+        guesses: For each path, such as `"a.ed50"`, a list of values, a range as a tuple
+            `(lower, upper)`, or a frozen SciPy distribution. A range above 0 is spaced evenly on
+            the log scale, and any other on the linear scale. A distribution is represented by
+            Gauss-Hermite nodes and weights, through its quantile function.
+        points: The number of values that represent each range or distribution, from 2 up.
+
+    Returns:
+        The scenarios, for the `scenarios` of a `Problem`. Their weights sum to 1, and the values of
+        a list or a range have equal weight.
+
+    Raises:
+        CurveDesignError: If a guess has none of these forms, `points` is below 2, or there would be
+            more than 2,000 scenarios.
 
     Examples:
-        >>> [round(float(s.set["a.ed50"]), 3) for s in scenarios({"a.ed50": (0.1, 0.4)}, points=3)]
+        >>> guesses = cd.scenarios({"a.ed50": (0.1, 0.4)}, points=3)
+        >>> [round(float(each.set["a.ed50"]), 3) for each in guesses]
         [0.1, 0.2, 0.4]
+        >>> len(cd.scenarios({"a.ed50": (0.1, 0.4), "b.sigma": [1, 2]}))
+        10
     """
     points = whole("points", points, 2, sizes.SCENARIOS)
     axes = [_nodes(path, guess, points) for path, guess in guesses.items()]

@@ -219,14 +219,30 @@ class Compiled:
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
     """Choose the folder in which compiled code is kept for later processes.
 
-    The cache is on without this call, unless `CURVEDESIGN_CACHE` is `off`. It holds at most 500 MB,
-    and no setting of JAX changes.
+    The cache is on without this call, unless the environment variable `CURVEDESIGN_CACHE` is `off`.
+    It holds at most 500 MB, and no setting of JAX changes.
 
     Args:
-        folder: Where to keep it. By default `CURVEDESIGN_CACHE`, or `~/.cache/curvedesign_jax`.
+        folder: The folder, which is created if it does not exist. The default is
+            `CURVEDESIGN_CACHE`, or else `curvedesign_jax` in the user's cache folder, usually
+            `~/.cache`.
 
     Returns:
-        The folder.
+        The absolute path of the folder.
+
+    Raises:
+        CurveDesignError: If the folder cannot be created, belongs to another user or can be written
+            to by others; or if no folder is given and `CURVEDESIGN_CACHE` is `off`.
+
+    Examples:
+        The choice lasts until the process ends, so this example makes it in a separate process.
+
+        >>> import subprocess, sys, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     cache = f"{folder}/compiled"
+        ...     script = f"import curvedesign_jax as cd; print(cd.enable_cache({cache!r}).name)"
+        ...     subprocess.check_output([sys.executable, "-c", script], text=True).strip()
+        'compiled'
     """
     if (found := private_folder(folder)) is None:
         raise CurveDesignError(

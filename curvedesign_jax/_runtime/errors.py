@@ -5,7 +5,17 @@ from collections.abc import Iterable
 
 
 class CurveDesignError(ValueError):
-    """The input cannot be used. The message names the cause and the way out."""
+    """The error for input that cannot be used. Its message names the cause and what to change.
+
+    It is a subclass of `ValueError`.
+
+    Examples:
+        >>> try:
+        ...     cd.Design([0, 0.5, 1], weights=[0.5, 0.5])
+        ... except cd.CurveDesignError as error:
+        ...     print(error)
+        There are 3 points and 2 weights. Give one for each point.
+    """
 
 
 def unknown(kind: str, name: object, valid: Iterable[str]) -> CurveDesignError:
