@@ -25,15 +25,23 @@ __all__ = ["Stage", "newton", "polish", "swarm"]
 
 
 class Stage(eqx.Module):
-    """Where a stage ended. Pass it to the next stage, or to `certify`.
+    """The result of one stage of the search. Pass it to the next stage, or to `certify`.
 
     Attributes:
-        designs: A design for each group.
-        allocation: The groups' shares.
-        value: Their true criterion.
-        history: The criterion after each step: on the stage's grid for the swarm and the polish,
-            and after each certified round for the Newton finish.
-        name: Which stage it was.
+        designs: The design of each group at the end of the stage.
+        allocation: Each group's share of the subjects.
+        value: The criterion of the designs, computed in full and not on the stage's grid.
+        history: The criterion at each step. For the swarm and the polish it is approximated on the
+            stage's grid. For Newton's method there is one value for each round.
+        name: The stage that made it: `"swarm"`, `"polish"` or `"newton"`.
+
+    Examples:
+        >>> a = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.25), name="a")
+        >>> b = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.5), name="b")
+        >>> problem = cd.Problem((a, b), space=(0, 1))
+        >>> stage = cd.stages.swarm(problem, steps=50)
+        >>> stage.name, len(stage.designs), len(stage.history)
+        ('swarm', 2, 50)
     """
 
     designs: tuple[Design, ...]
@@ -95,7 +103,32 @@ def swarm(
     steps: int = 200,
     grid: int | None = None,
 ) -> Stage:
-    """The particle swarm, with the criterion on `grid` cells of the region."""
+    """Search for good designs by particle swarm optimisation, the first stage of `solve`.
+
+    Args:
+        problem: The design problem. At least one group must have a free design on an interval.
+        key: A JAX random key or an integer seed. The same key gives the same result, and None is
+            the seed 0.
+        particles: The number of particles, from 2 up.
+        steps: The number of iterations.
+        grid: The number of cells into which the region is divided to approximate the criterion. By
+            default it is chosen from the problem.
+
+    Returns:
+        The best designs found, with the best criterion after each iteration as `history`.
+
+    Raises:
+        CurveDesignError: If no design is free on an interval, a size is out of range, or a model is
+            not finite or cannot be estimated.
+
+    Examples:
+        >>> a = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.25), name="a")
+        >>> b = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.5), name="b")
+        >>> problem = cd.Problem((a, b), space=(0, 1))
+        >>> rough = cd.stages.swarm(problem, key=0, steps=50)
+        >>> bool(cd.efficiency(problem, rough) > 0.8)
+        True
+    """
     counts = (
         whole("particles", particles, 2, sizes.PARTICLES),
         whole("steps", steps, 1, sizes.STEPS),
@@ -106,7 +139,34 @@ def swarm(
 def polish(
     problem: Problem, designs: Any = None, *, steps: int = 200, grid: int | None = None
 ) -> Stage:
-    """Adam from optax on sigmoid points and softmax weights, from `designs` or a cheap start."""
+    """Improve designs by gradient descent with Adam from optax, the second stage of `solve`.
+
+    A sigmoid keeps the doses inside the space, and a softmax keeps the weights summing to 1.
+
+    Args:
+        problem: The design problem. At least one group must have a free design on an interval.
+        designs: Designs to start from: one `Design` for all groups, a list with one for each group,
+            or a result such as a `Stage`. By default, the solver's own starting designs.
+        steps: The number of gradient steps.
+        grid: The number of cells into which the region is divided to approximate the criterion. By
+            default it is chosen from the problem.
+
+    Returns:
+        The best designs found, with the criterion before each step as `history`.
+
+    Raises:
+        CurveDesignError: If no design is free on an interval, a size is out of range, or a model is
+            not finite or cannot be estimated.
+
+    Examples:
+        >>> a = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.25), name="a")
+        >>> b = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.5), name="b")
+        >>> problem = cd.Problem((a, b), space=(0, 1))
+        >>> start = cd.Design([0, 0.5, 1])
+        >>> polished = cd.stages.polish(problem, start)
+        >>> bool(polished.value < cd.criterion(problem, start))
+        True
+    """
     return _search(
         "polish",
         problem,
@@ -119,7 +179,31 @@ def polish(
 def newton(
     problem: Problem, designs: Any = None, *, tolerance: float = tolerances.CERTIFIED
 ) -> Stage:
-    """The Newton finish, from `designs` or a cheap start. `solve` gives its certificate as well."""
+    """Converge to the optimal designs by Newton's method, the last stage of `solve`.
+
+    The result has no certificate. Use `solve` or `certify` for one.
+
+    Args:
+        problem: The design problem: the groups' curves, the doses allowed, and what is compared.
+        designs: Designs to start from: one `Design` for all groups, a list with one for each group,
+            or a result such as a `Stage`. By default, the solver's own starting designs.
+        tolerance: The search stops once the efficiency bound is at least `1 - tolerance`.
+
+    Returns:
+        The best designs found, with the criterion after each round as `history`.
+
+    Raises:
+        CurveDesignError: If the problem has `max_doses`, `tolerance` is not between 0 and 1, or a
+            model is not finite or cannot be estimated.
+
+    Examples:
+        >>> a = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.25), name="a")
+        >>> b = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.5), name="b")
+        >>> problem = cd.Problem((a, b), space=(0, 1))
+        >>> finished = cd.stages.newton(problem)
+        >>> finished.designs[0].points.round(2).tolist()
+        [0.0, 0.17, 1.0]
+    """
     solution, outcome = solve_with(problem, None, None, tolerance, designs, None)
     history = outcome.history[:, 0]
     history = history if traced(history) else history[~np.isnan(history)]

@@ -23,10 +23,28 @@ _DILUTION_DOSES = 12
 def d_optimal_design(
     model: Model, space: VectorLike | None = None, *, doses: VectorLike | None = None
 ) -> Design:
-    """The certified D-optimal design of one model with a normal response, on an interval or a list.
+    """Find the locally D-optimal design of one model, for normal errors of constant variance.
 
-    By the theorem of Kiefer and Wolfowitz it minimises the largest variance of the curve, so it is
-    the optimum for the model as the only group.
+    It maximises the determinant of the information matrix. By the equivalence theorem of Kiefer and
+    Wolfowitz it also minimises the largest variance of the fitted curve, and it is found and
+    certified in that way.
+
+    Args:
+        model: The model, with the parameter values at which the design is optimal.
+        space: The lowest and the highest dose.
+        doses: The only doses that may be given, in place of `space`.
+
+    Returns:
+        The D-optimal design.
+
+    Raises:
+        CurveDesignError: If not exactly one of `space` and `doses` is given, the model is not
+            finite or cannot be estimated on those doses, or no design could be certified.
+
+    Examples:
+        >>> design = cd.d_optimal_design(cd.models.emax(e0=0, emax=1, ed50=0.25), space=(0, 1))
+        >>> design.points.round(3).tolist(), design.weights.round(3).tolist()
+        ([0.0, 0.167, 1.0], [0.333, 0.333, 0.333])
     """
     measure = None if doses is None else Design(doses)
     solution = solve(Problem([Group(model)], space, doses=doses, measure=measure))
@@ -39,7 +57,21 @@ def d_optimal_design(
 
 
 def standard_design(space: VectorLike = (0, 1)) -> Design:
-    """The paper's standard design: equal weights at 0%, 5%, 20%, 60% and 100% of the space."""
+    """Make the standard design of Dette and Schorning, as a baseline for comparisons.
+
+    Args:
+        space: The lowest and the highest dose.
+
+    Returns:
+        The design with equal weights at 0%, 5%, 20%, 60% and 100% of the way through the space.
+
+    Raises:
+        CurveDesignError: If `space` is not two finite numbers in rising order.
+
+    Examples:
+        >>> cd.standard_design((0, 200)).points.round(2).tolist()
+        [0.0, 10.0, 40.0, 120.0, 200.0]
+    """
     lower, upper = interval("space", space)
     return Design(lower * (1 - _STANDARD_FRACTIONS) + upper * _STANDARD_FRACTIONS)
 

@@ -148,18 +148,32 @@ _compiled_assess = Compiled(_assess, static=1)
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Certificate(Tabular):
-    """A proven lower bound on the efficiency of some designs, from the equivalence theorem.
+    """The result of `certify`: a proven lower bound on the efficiency of some designs.
 
     Attributes:
-        value: The criterion of the designs.
-        efficiency_bound: A proven lower limit to their efficiency.
+        value: The criterion of the designs. It is infinite if they are singular.
+        efficiency_bound: A lower bound on their efficiency, from the equivalence theorem.
         status: `"optimal"` if the bound is within the tolerance of 1, or else `"uncertified"`.
-        rho: The measure that proves the bound: on the region, or on the levels or effects.
-        extremal_points: The doses, or levels or effects, at which the variance function is largest.
-        shares: Each group's part in the criterion, under `rho`.
-        sensitivities: For each group, a function of the dose: the worth of an observation there,
-            relative to the design's average. Without limits on the weights, optimal designs keep
-            it at or below 1, with 1 at their points.
+        rho: The probability measure ρ that proves the bound. Its points are doses of the region, or
+            for another target its levels or effects.
+        extremal_points: The doses, levels or effects at which the variance function is largest.
+        shares: Each group's share of the variance, averaged with `rho`. They are equal if the
+            groups have shared parameters.
+        sensitivities: Each group's sensitivity function of the dose: what an observation there is
+            worth, relative to the average over the design. Without limits on the weights, an
+            optimal design keeps it at or below 1, with 1 at its support points.
+        problem: The problem for which the designs were certified.
+
+    Examples:
+        >>> a = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.25), name="a")
+        >>> b = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.5), name="b")
+        >>> problem = cd.Problem((a, b), space=(0, 1))
+        >>> solution = cd.solve(problem)
+        >>> certificate = cd.certify(problem, solution)
+        >>> certificate.status
+        'optimal'
+        >>> certificate.sensitivity("a", solution.designs[0].points).round(2).tolist()
+        [1.0, 1.0, 1.0]
     """
 
     value: float
@@ -172,7 +186,18 @@ class Certificate(Tabular):
     problem: Problem
 
     def sensitivity(self, group: int | str, t: ArrayLike) -> Float[np.ndarray, "..."]:
-        """The sensitivity of a group, given by name or position, at the doses `t`."""
+        """Evaluate a group's sensitivity function.
+
+        Args:
+            group: The group's name, or its position from 0.
+            t: A dose, or an array of doses.
+
+        Returns:
+            The sensitivity at each dose, divided by its average over the group's design.
+
+        Raises:
+            CurveDesignError: If the problem has no such group.
+        """
         names = names_of(self.problem)
         if group not in (*range(len(names)), *names):
             raise unknown("group", group, names)
@@ -246,10 +271,35 @@ def certify(
     allocation: VectorLike | None = None,
     tolerance: float = tolerances.CERTIFIED,
 ) -> Certificate:
-    """Bound the efficiency of any designs by the equivalence theorem, without solving.
+    """Prove a lower bound on the efficiency of given designs, by the equivalence theorem.
 
-    ρ is chosen to make the bound large. A singular design has the bound 0. The arguments are those
-    of `criterion`, and the designs must be ones that the problem allows.
+    The theorem holds for any measure ρ on the region, and ρ is chosen to make the bound large. The
+    optimum is not needed, and is sought only if the problem has `max_doses`.
+
+    Args:
+        problem: The design problem: the groups' curves, the doses allowed, and what is compared.
+        designs: One `Design` for all groups, a list with one for each group, or a result that holds
+            designs, such as a `Solution`. In a list, None stands for the group's fixed design.
+        allocation: Each group's share of the subjects. The default is the allocation of a result
+            passed as `designs`, or else the problem's. If the problem's is `"optimal"`, the best
+            one for these designs is found.
+        tolerance: The status is `"optimal"` if the efficiency bound is at least `1 - tolerance`.
+
+    Returns:
+        The bound, with the measure and the sensitivity functions that prove it. Singular designs
+        have the bound 0.
+
+    Raises:
+        CurveDesignError: If the problem does not allow the designs or the allocation, a model is
+            not finite or cannot be estimated, or the call is inside a JAX transformation.
+
+    Examples:
+        >>> a = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.25), name="a")
+        >>> b = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.5), name="b")
+        >>> problem = cd.Problem((a, b), space=(0, 1))
+        >>> certificate = cd.certify(problem, cd.Design([0, 0.2, 1]))
+        >>> certificate.status, round(certificate.efficiency_bound, 2)
+        ('uncertified', 0.98)
     """
     goal = goal_of(tolerance)
     with float64():
@@ -296,10 +346,34 @@ def certify(
 
 
 def paper_bound(problem: Problem, designs: DesignsLike) -> float:
-    """The efficiency bound of Theorem 3.3 of Dette and Schorning, for comparison.
+    """Compute the efficiency bound of Theorem 3.3 of Dette and Schorning, for comparison.
 
-    For p = ∞ it takes the extremal points one at a time, and so stays far below 1 even at the
-    optimum. `certify` gives the bound to use.
+    For p = ∞ it takes the extremal points one at a time, and so can stay far below 1 even at the
+    optimum. It compares only with designs of the same allocation, even if the problem's is
+    `"optimal"`. Use `certify` to judge a design.
+
+    Args:
+        problem: The design problem: the groups' curves, the doses allowed, and what is compared.
+        designs: One `Design` for all groups, a list with one for each group, or a result that holds
+            designs, such as a `Solution`. In a list, None stands for the group's fixed design.
+
+    Returns:
+        The theorem's lower bound on the efficiency of the designs, or 0 if they are singular.
+
+    Raises:
+        CurveDesignError: If the problem has several contrasts, `shared`, `common_design`,
+            `scenarios`, `observed` or limits on the weights; if it does not allow the designs; or
+            if the call is inside a JAX transformation.
+
+    Examples:
+        >>> a = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.25), name="a")
+        >>> b = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.5), name="b")
+        >>> problem = cd.Problem((a, b), space=(0, 1))
+        >>> solution = cd.solve(problem)
+        >>> round(cd.paper_bound(problem, solution), 2)
+        0.33
+        >>> round(cd.certify(problem, solution).efficiency_bound, 2)
+        1.0
     """
     with float64():
         task, basis, plan = _feasible_plan(problem, designs, None)

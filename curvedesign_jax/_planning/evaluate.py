@@ -48,10 +48,33 @@ def _score_against_optimum(
 def efficiency(
     problem: Problem, designs: DesignsLike, *, allocation: VectorLike | None = None
 ) -> Float[Array, ""]:
-    """The efficiency of the designs: the optimum's criterion divided by theirs.
+    """Compute the efficiency of given designs: the optimum's criterion divided by theirs.
 
-    It solves the problem, and is differentiable. The arguments are those of `criterion`, and the
-    designs must be ones that the problem allows.
+    It solves the problem, and warns if the optimum could not be certified. It composes with
+    `jax.jit`, `jax.vmap` and `jax.grad`.
+
+    Args:
+        problem: The design problem: the groups' curves, the doses allowed, and what is compared.
+        designs: One `Design` for all groups, a list with one for each group, or a result that holds
+            designs, such as a `Solution`. In a list, None stands for the group's fixed design.
+        allocation: Each group's share of the subjects. The default is the allocation of a result
+            passed as `designs`, or else the problem's. If the problem's is `"optimal"`, the best
+            one for these designs is found.
+
+    Returns:
+        The efficiency, from 0 for singular designs to 1 for optimal ones.
+
+    Raises:
+        CurveDesignError: If the problem does not allow the designs or the allocation, or a model is
+            not finite or cannot be estimated. Traced values are not checked in this way.
+
+    Examples:
+        >>> a = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.25), name="a")
+        >>> b = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.5), name="b")
+        >>> problem = cd.Problem((a, b), space=(0, 1))
+        >>> evenly_spaced = cd.Design([0, 0.25, 0.5, 0.75, 1])
+        >>> round(float(cd.efficiency(problem, evenly_spaced)), 2)
+        0.6
     """
     _, _, ratio, optimum = _score_against_optimum(problem, designs, allocation)
     if not traced(optimum) and not optimum.certified:
@@ -65,19 +88,31 @@ def efficiency(
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Evaluation(Tabular):
-    """The user's designs compared with the optimal ones.
+    """The result of `evaluate`: given designs compared with the optimal ones. It prints as a table.
 
     Attributes:
-        designs: The designs that were scored.
-        allocation: Their shares of the observations.
-        value: Their criterion.
-        efficiency: The optimum's criterion over theirs.
-        widening: How much wider their band is than the optimum's, as a fraction.
-        extra_share: How many more subjects they need to match the optimum, as a fraction.
-        extra_subjects: `extra_share` as a number of subjects, if the problem has n.
-        optimum: The problem's solution.
-        scenarios: For each scenario, the `efficiency` and the `widening` against that solution,
-            and the `own_efficiency` against the best design for that scenario alone.
+        designs: The design of each group that was evaluated.
+        allocation: Each group's share of the subjects under those designs.
+        value: The criterion of the designs.
+        efficiency: The optimum's criterion divided by `value`.
+        widening: How much wider the confidence band is than with the optimal designs, as a
+            fraction: `efficiency**-0.5 - 1`.
+        extra_share: How many more subjects the designs need to match the optimum, as a fraction.
+        extra_subjects: The number of those extra subjects, or None if the problem has no `n`.
+        optimum: The problem's `Solution`.
+        scenarios: A dict for each scenario, with its number (`scenario`), its `changes`, the
+            `efficiency` and the `widening` against `optimum`, and the `own_efficiency` against the
+            best design for that scenario alone.
+
+    Examples:
+        >>> a = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.25), name="a")
+        >>> b = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.5), name="b")
+        >>> problem = cd.Problem((a, b), space=(0, 1))
+        >>> evaluation = cd.evaluate(problem, cd.Design([0, 0.25, 0.5, 0.75, 1]))
+        >>> round(evaluation.value, 1), round(float(evaluation.optimum.value), 1)
+        (19.9, 11.9)
+        >>> round(evaluation.extra_share, 2)
+        0.67
     """
 
     designs: tuple[Design, ...]
@@ -102,7 +137,11 @@ class Evaluation(Tabular):
 
     @property
     def expected_width(self) -> float | None:
-        """The greatest expected width of the 95% band, as in `ExactDesign`; None without n."""
+        """The greatest width of the 95% band by large-sample theory; None without `n`.
+
+        It is in the unit of the response. For a potency or a target dose it is the fold-width: the
+        upper end of an interval divided by its lower end.
+        """
         return None if self._outlook is None else self._outlook.width
 
     @property
@@ -112,7 +151,11 @@ class Evaluation(Tabular):
         return [caution] if caution else []
 
     def to_dict(self) -> dict[str, Any]:
-        """The result in plain JSON types."""
+        """Convert the evaluation to plain JSON types.
+
+        Returns:
+            The figures and the `designs`, with the `optimum` and the `study` that reproduces them.
+        """
         optimum = self.optimum.to_dict()
         figures = ("value", "efficiency", "widening", "extra_share", "extra_subjects")
         return (
@@ -218,9 +261,33 @@ def _subjects_to_match(problem: Problem, plan: Plan, target: float) -> int:
 def evaluate(
     problem: Problem, designs: DesignsLike, *, allocation: VectorLike | None = None
 ) -> Evaluation:
-    """Score designs against the optimum: efficiency, band width and subjects needed.
+    """Compare given designs with the optimum, in efficiency, band width and subjects needed.
 
-    The arguments are those of `efficiency`.
+    Args:
+        problem: The design problem: the groups' curves, the doses allowed, and what is compared.
+        designs: One `Design` for all groups, a list with one for each group, or a result that holds
+            designs, such as a `Solution`. In a list, None stands for the group's fixed design.
+        allocation: Each group's share of the subjects. The default is the allocation of a result
+            passed as `designs`, or else the problem's. If the problem's is `"optimal"`, the best
+            one for these designs is found.
+
+    Returns:
+        The comparison, which also holds the optimal designs.
+
+    Raises:
+        CurveDesignError: If the designs are singular, the problem does not allow them or the
+            allocation, a model is not finite or cannot be estimated, or the call is inside a JAX
+            transformation.
+
+    Examples:
+        >>> a = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.25), name="a")
+        >>> b = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.5), name="b")
+        >>> problem = cd.Problem((a, b), space=(0, 1), n=120)
+        >>> evaluation = cd.evaluate(problem, cd.Design([0, 0.25, 0.5, 0.75, 1]))
+        >>> round(evaluation.efficiency, 2), round(evaluation.widening, 2)
+        (0.6, 0.29)
+        >>> evaluation.extra_subjects
+        81
     """
     plain_values_only("evaluate", "Use efficiency or criterion there.")
     plan, value, ratio, optimum = _score_against_optimum(problem, designs, allocation)

@@ -174,18 +174,29 @@ def _closed_form_design(model: Model, space: np.ndarray, region: np.ndarray) -> 
 
 
 def extrapolation_designs(problem: Problem) -> tuple[Design, ...]:
-    """The optimal designs in closed form, for p = ∞ and a region to one side of the space.
+    """Compute the optimal designs in closed form, for p = ∞ and a region to one side of the space.
 
-    It covers polynomials with or without a weight function, and the Michaelis-Menten, Emax and
-    loglinear models. An error names any assumption that fails. The designs are optimal for every
-    allocation and sigma.
+    This is Section 4 of Dette and Schorning. It covers polynomials with or without a weight
+    function, the Michaelis-Menten and Emax models, and the loglinear model with a known offset. The
+    designs are optimal for every allocation and every sigma.
+
+    Args:
+        problem: A problem that compares the curves on a `region` outside the space. Its responses
+            are normal with a constant variance, and every design is free on an interval.
+
+    Returns:
+        The optimal design of each group.
+
+    Raises:
+        CurveDesignError: If an assumption of the closed form fails, which the message names, or the
+            call is inside a JAX transformation.
 
     Examples:
-        >>> import curvedesign_jax as cd
-        >>> line = cd.Group(cd.models.linear(0, 1))
+        >>> line = cd.Group(cd.models.linear(e0=0, slope=1))
         >>> problem = cd.Problem((line, line), space=(0, 1), region=(1.5, 2))
-        >>> extrapolation_designs(problem)[0].weights.round(4).tolist()
-        [0.3333, 0.6667]
+        >>> design = cd.extrapolation_designs(problem)[0]
+        >>> design.points.round(3).tolist(), design.weights.round(3).tolist()
+        ([0.0, 1.0], [0.333, 0.667])
     """
     plain_values_only("extrapolation_designs", "Use solve there.")
     check_problem(problem)

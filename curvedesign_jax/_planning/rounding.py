@@ -82,13 +82,26 @@ def _apportion(
 
 
 def efficient_rounding(weights: ArrayLike | list[float], n: int) -> Int[np.ndarray, " points"]:
-    """Counts that sum to `n`, by the efficient rounding of Pukelsheim and Rieder.
+    """Round weights to counts that sum to `n`, by the efficient rounding of Pukelsheim and Rieder.
 
-    The weights can be traced. Traced weights that are NaN, as from a failed solve, give zeros.
+    Every positive weight gets at least one subject, if `n` allows. The weights can be traced by
+    JAX, but `n` cannot.
+
+    Args:
+        weights: Shares that sum to 1, or whole numbers that give a ratio.
+        n: The total number of subjects.
+
+    Returns:
+        An integer count for each weight. Traced weights that are NaN, as from a failed solve, give
+        zeros.
+
+    Raises:
+        CurveDesignError: If the weights are negative or neither sum to 1 nor are whole numbers, or
+            `n` is traced or not a whole number from 0 up.
 
     Examples:
-        >>> efficient_rounding([1 / 6, 1 / 3, 1 / 2], 8).tolist()
-        [1, 3, 4]
+        >>> cd.efficient_rounding([0.2, 0.3, 0.5], n=12).tolist()
+        [2, 4, 6]
     """
     with float64():
         given = shares("weights", weights)
@@ -108,14 +121,28 @@ def count_limits(
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class ExactDesign(Tabular):
-    """An exact design: a whole number of subjects at each dose.
+    """An exact design: a whole number of subjects at each dose. It prints as a table.
+
+    It is the result of `round_design` and of `exact_design`.
 
     Attributes:
         designs: Each group's doses, with weights in proportion to its counts.
-        counts: The subjects at those doses. They sum to n over all groups.
-        allocation: The groups' shares of the subjects.
-        value: The criterion.
-        efficiency: The efficiency of these counts relative to the designs that were rounded.
+        counts: Each group's number of subjects at each of its doses. Over all groups they sum to
+            `n`.
+        allocation: Each group's share of the subjects.
+        value: The criterion of the exact design.
+        efficiency: The efficiency of the exact design relative to the designs that were rounded.
+        problem: The problem, with `n` set to the total number of subjects.
+
+    Examples:
+        >>> a = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.25), name="a")
+        >>> b = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.5), name="b")
+        >>> problem = cd.Problem((a, b), space=(0, 1))
+        >>> exact = cd.round_design(problem, cd.Design([0, 0.2, 1]), n=120)
+        >>> exact.designs[0].points.tolist(), exact.counts[0].tolist()
+        ([0.0, 0.2, 1.0], [20, 20, 20])
+        >>> round(exact.expected_width, 2)
+        1.62
     """
 
     designs: tuple[Design, ...]
@@ -157,7 +184,11 @@ class ExactDesign(Tabular):
         return [*filter(None, [self._outlook.caution]), *left_out(self.problem)]
 
     def to_dict(self) -> dict[str, Any]:
-        """The result in plain JSON types."""
+        """Convert the exact design to plain JSON types.
+
+        Returns:
+            The figures and warnings, and `designs` with each group's points, weights and counts.
+        """
         figures = {
             "value": self.value,
             "efficiency": self.efficiency,
@@ -318,9 +349,34 @@ def round_design(
     *,
     allocation: VectorLike | None = None,
 ) -> ExactDesign:
-    """Round designs to `n` subjects in all, by efficient rounding within any limits on the weights.
+    """Round approximate designs to whole subjects, by efficient rounding.
 
-    `n` is the problem's by default. The other arguments are those of `criterion`.
+    The groups' sizes are rounded first, and then each group's weights, within any `min_weights` and
+    `max_weights`. The doses are not checked against the problem's.
+
+    Args:
+        problem: The design problem: the groups' curves, the doses allowed, and what is compared.
+        designs: One `Design` for all groups, a list with one for each group, or a result that holds
+            designs, such as a `Solution`. In a list, None stands for the group's fixed design.
+        n: The total number of new subjects. By default, the problem's `n`.
+        allocation: Each group's share of the subjects. The default is the allocation of a result
+            passed as `designs`, or else the problem's. If the problem's is `"optimal"`, the best
+            one for these designs is found.
+
+    Returns:
+        The number of subjects at each dose, with the efficiency relative to the given designs.
+
+    Raises:
+        CurveDesignError: If there is no `n`, the rounded designs are singular, `n` does not suit
+            the limits on the weights, or the call is inside a JAX transformation.
+
+    Examples:
+        >>> a = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.25), name="a")
+        >>> b = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.5), name="b")
+        >>> problem = cd.Problem((a, b), space=(0, 1))
+        >>> exact = cd.round_design(problem, cd.Design([0, 0.2, 1], [0.2, 0.3, 0.5]), n=24)
+        >>> [counts.tolist() for counts in exact.counts]
+        [[2, 4, 6], [2, 4, 6]]
     """
     problem = with_subjects(problem, n)
     exact = rounded(problem, designs, allocation)

@@ -152,16 +152,34 @@ def stated(
 def criterion(
     problem: Problem, designs: DesignsLike, *, allocation: VectorLike | None = None
 ) -> Float[Array, ""]:
-    """μ_p of the designs: the norm of `variance` over the region. Smaller is better.
+    """Compute the design criterion μ_p: the L_p norm of the variance function over the region.
 
-    It is differentiable, and infinite for a singular design.
+    By default, this is n times the largest variance of the estimated difference of the curves. With
+    scenarios it is the weighted mean over them, or for a maximin problem one over the worst
+    efficiency. It composes with `jax.jit`, `jax.vmap` and `jax.grad`.
 
     Args:
-        problem: The curves, the region and p.
-        designs: A design for each group, one for all, or a `Solution`. None stands for a group's
-            fixed design.
-        allocation: The groups' shares. By default they are the solution's or the problem's, and if
-            that is `"optimal"`, the best for these designs.
+        problem: The design problem, which gives the curves, the region and `p`. The designs need
+            not keep to its doses or its limits on the weights.
+        designs: One `Design` for all groups, a list with one for each group, or a result that holds
+            designs, such as a `Solution`. In a list, None stands for the group's fixed design.
+        allocation: Each group's share of the subjects. The default is the allocation of a result
+            passed as `designs`, or else the problem's. If the problem's is `"optimal"`, the best
+            one for these designs is found.
+
+    Returns:
+        The criterion. Smaller is better, and it is infinite for singular designs.
+
+    Raises:
+        CurveDesignError: If a group has no design, or a model is not finite or cannot be estimated.
+            Traced values are not checked in this way.
+
+    Examples:
+        >>> a = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.25), name="a")
+        >>> b = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.5), name="b")
+        >>> problem = cd.Problem((a, b), space=(0, 1))
+        >>> round(float(cd.criterion(problem, cd.Design([0, 0.2, 1]))), 1)
+        12.0
     """
     with float64():
         return for_the_caller(scores(*stated(problem, designs, allocation))[0])
@@ -170,12 +188,34 @@ def criterion(
 def variance(
     problem: Problem, designs: DesignsLike, t: ArrayLike, *, allocation: VectorLike | None = None
 ) -> Float[Array, "..."]:
-    """φ(t): n times the variance of the estimated difference at the doses `t`.
+    """Compute the variance function φ(t): n times the variance of the estimated difference.
 
-    It is differentiable. With scenarios the result has a first axis for them, and with several
-    contrasts an axis for those next. For a dose target, `t` are some of the problem's levels or
-    effects; for a target function, positions in its result. The other arguments are those of
-    `criterion`.
+    This is the large-sample variance. It composes with `jax.jit`, `jax.vmap` and `jax.grad`.
+
+    Args:
+        problem: The design problem, which gives the curves and what is compared.
+        designs: One `Design` for all groups, a list with one for each group, or a result that holds
+            designs, such as a `Solution`. In a list, None stands for the group's fixed design.
+        t: The doses at which the curves are compared. For a potency or a target dose, some of the
+            problem's levels or effects; for a target function, positions in its result.
+        allocation: Each group's share of the subjects. The default is the allocation of a result
+            passed as `designs`, or else the problem's. If the problem's is `"optimal"`, the best
+            one for these designs is found.
+
+    Returns:
+        An array with the shape of `t`, which is infinite for singular designs. With scenarios it
+        has a first axis for them, and with several contrasts an axis for those next.
+
+    Raises:
+        CurveDesignError: If a group has no design, a model is not finite or cannot be estimated, or
+            `t` is not among the levels or effects. Traced values are not checked in this way.
+
+    Examples:
+        >>> a = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.25), name="a")
+        >>> b = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.5), name="b")
+        >>> problem = cd.Problem((a, b), space=(0, 1))
+        >>> cd.variance(problem, cd.Design([0, 0.2, 1]), [0, 0.5, 1]).round(1).tolist()
+        [12.0, 8.4, 12.0]
     """
     with float64():
         asked = numbers("t", t)

@@ -27,20 +27,34 @@ _stored_subjects: dict[int, list[Atoms]] = {}
 
 
 class Solution(Tabular, eqx.Module):
-    """Optimal designs with their certificate. It prints as a table.
+    """The result of `solve`: the optimal designs with their certificate. It prints as a table.
 
     Attributes:
-        designs: A design for each group, sorted by dose. Under a JAX transformation its size is
-            fixed: empty slots come last with weight 0, and a dose list is given whole.
-        allocation: The groups' shares of the new observations.
-        value: The criterion.
-        efficiency_bound: A proven lower limit to the designs' efficiency.
-        status_code: The position of `status` in `("optimal", "uncertified", "invalid",
-            "singular")`.
-        rho: The measure that proves the bound: on the region, or on the levels or effects.
-        scenario_efficiencies: The efficiency under each scenario, if there are any.
-        problem: What was solved.
-        rho_by_contrast: With several contrasts, how each weight of `rho` is split among them.
+        designs: The design of each group, sorted by dose. Under a JAX transformation its size is
+            fixed: unused support points come last with weight 0, and a dose list is given whole.
+        allocation: Each group's share of the new subjects.
+        value: The criterion of the designs: by default, n times the largest variance of the
+            estimated difference.
+        efficiency_bound: A proven lower bound on the efficiency of the designs.
+        status_code: The position of `status` in
+            `("optimal", "uncertified", "invalid", "singular")`.
+        rho: The probability measure ρ that proves the bound. Its points are doses of the region, or
+            for another target its levels or effects.
+        scenario_efficiencies: The efficiency under each scenario, relative to the best design for
+            that scenario alone; None without scenarios.
+        problem: The problem that was solved.
+        rho_by_contrast: How each weight of `rho` is split among the contrasts; None for one
+            contrast, or under a JAX transformation.
+
+    Examples:
+        >>> a = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.25), name="a")
+        >>> b = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.5), name="b")
+        >>> problem = cd.Problem((a, b), space=(0, 1), n=120)
+        >>> solution = cd.solve(problem)
+        >>> solution.status, round(float(solution.value), 1)
+        ('optimal', 11.9)
+        >>> solution.to_frame()["subjects"].tolist()
+        [20, 20, 20, 20, 20, 20]
     """
 
     designs: tuple[Design, ...]
@@ -55,9 +69,11 @@ class Solution(Tabular, eqx.Module):
 
     @property
     def status(self) -> Any:
-        """`"optimal"`, `"uncertified"`, or under a transformation `"invalid"` or `"singular"`.
+        """`"optimal"` if the efficiency bound is within the tolerance of 1; else `"uncertified"`.
 
-        A batch gives an array of these. Text cannot be traced, so a traced one gives `status_code`.
+        Under a JAX transformation it can also be `"invalid"`, if a number is out of range or a
+        model is not finite, or `"singular"`, if a parameter cannot be estimated. A batch gives an
+        array of these. Text cannot be traced, so a traced solution gives `status_code`.
         """
         if traced(self.status_code):
             return self.status_code
@@ -71,7 +87,11 @@ class Solution(Tabular, eqx.Module):
 
     @property
     def expected_width(self) -> float | None:
-        """The greatest expected width of the 95% band after rounding to n; None without n."""
+        """The greatest expected width of the 95% band after rounding to `n`; None without `n`.
+
+        It is in the unit of the response. For a potency or a target dose it is the fold-width: the
+        upper end of an interval divided by its lower end.
+        """
         exact = self._presented().exact
         return None if exact is None else exact.expected_width
 
@@ -103,7 +123,14 @@ class Solution(Tabular, eqx.Module):
         return _presentations[id(self)]
 
     def to_dict(self) -> dict[str, Any]:
-        """The result in plain JSON types, with the study that reproduces it."""
+        """Convert the solution to plain JSON types.
+
+        Returns:
+            The designs and their certificate, with the `study` that reproduces them.
+
+        Raises:
+            CurveDesignError: If the solution is traced, is a batch, or has no designs.
+        """
         shown = self._presented()
         rho = {key: np.asarray(getattr(self.rho, key)).tolist() for key in ("points", "weights")}
         result = {
@@ -126,7 +153,18 @@ class Solution(Tabular, eqx.Module):
 
     @classmethod
     def from_dict(cls, result: dict[str, Any]) -> "Solution":
-        """The solution that `to_dict` wrote. Its figures are read, not checked: see `certify`."""
+        """Read a stored solution. Its figures are not recomputed: use `certify` to check them.
+
+        Args:
+            result: What `to_dict` returned, or the parsed output of `curvedesign design --json`.
+
+        Returns:
+            The solution, with its problem.
+
+        Raises:
+            CurveDesignError: If the result is incomplete, has a later format, or is of a problem
+                with a Python function.
+        """
 
         def optional(key: str) -> np.ndarray | None:
             return np.array(result[key], float) if key in result else None

@@ -267,28 +267,43 @@ def solve(
 ) -> Solution:
     """Find the optimal designs, and prove how close to optimal they are.
 
-    It composes with `jax.jit`, `jax.vmap` and `jax.grad`. There a fault in the numbers gives a
-    status and NaN, where a plain call raises an error.
+    It composes with `jax.jit`, `jax.vmap` and `jax.grad`. There, numbers that cannot be used give
+    NaN and the status `"invalid"` or `"singular"`, where a plain call raises an error.
 
     Args:
-        problem: What to solve.
-        method: `"swarm"` runs a particle swarm, an optax polish and the Newton finish. Without a
-            `key` it tries the finish alone first, and stops there if that certifies; a small
-            problem is then compiled quickly. `"newton"` never runs the swarm, and is compiled to
-            be called many times.
-        key: A JAX key or a whole number for the swarm. The same key gives the same result.
-        start: Designs to start from.
-        tolerance: The status is `"optimal"` if the efficiency bound is at least 1 - tolerance.
-        particles: The size of the swarm.
-        mesh: The number of cells on which peaks are sought. Raise it for a function with a loop
-            or a library call that has a very narrow feature.
+        problem: The design problem: the groups' curves, the doses allowed, and what is compared.
+        method: `"swarm"` runs a particle swarm, then Adam from optax, then Newton's method. Without
+            a `key` it first tries Newton's method alone, and stops there if the result is
+            certified; a small problem is then compiled quickly. `"newton"` never runs the swarm,
+            and is compiled to be called many times.
+        key: A JAX random key or an integer seed for the swarm. The same key gives the same result.
+        start: Designs to start from: one `Design` for all groups, a list with one for each group,
+            or an earlier result.
+        tolerance: The status is `"optimal"` if the efficiency bound is at least `1 - tolerance`.
+        particles: The number of particles in the swarm.
+        mesh: The number of cells of the dose grid on which maxima are sought. By default it is
+            chosen from the problem. Raise it for a function with a loop or a library call that has
+            a very narrow feature.
+
+    Returns:
+        The designs and the allocation, with their criterion and a proven lower bound on their
+        efficiency. With the status `"uncertified"` they are the best found, and the bound still
+        holds.
+
+    Raises:
+        CurveDesignError: If an option is out of range, a model is not finite or has a wrong
+            derivative, a parameter cannot be estimated, or a problem with `max_doses` is solved
+            inside a JAX transformation.
 
     Examples:
-        >>> import curvedesign_jax as cd
-        >>> curve = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.25))
-        >>> solution = cd.solve(cd.Problem((curve, curve), space=(0, 1)), "newton")
-        >>> solution.status, solution.designs[0].points.round(4).tolist()
-        ('optimal', [0.0, 0.1667, 1.0])
+        >>> a = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.25), name="a")
+        >>> b = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.5), name="b")
+        >>> problem = cd.Problem((a, b), space=(0, 1))
+        >>> solution = cd.solve(problem)
+        >>> solution.status
+        'optimal'
+        >>> [design.points.round(2).tolist() for design in solution.designs]
+        [[0.0, 0.17, 1.0], [0.0, 0.24, 1.0]]
     """
     search = None
     if choice("method", method, METHODS) == "swarm":

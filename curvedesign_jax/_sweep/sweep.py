@@ -127,31 +127,79 @@ def sweep(
     progress: bool | None = None,
     optimise: bool = True,
 ) -> "pd.DataFrame":
-    """Solve a table of scenarios, on every core and device. Each row has its own status.
+    """Solve a problem for each row of a table of values, on every core and device.
+
+    Each row has its own certificate and status. A row with a number that the problem would refuse
+    gets the status `"invalid"`, and does not stop the sweep.
 
     Args:
         problem: The problem whose numbers each row changes.
-        table: Paths with columns of equal length, such as `"weekly.ed50"`, `"weekly.sigma"`, `"p"`,
-            `"allocation"` (the first group's share; the others keep their ratios),
-            `"space.upper"`, `"doses.1"`, `"weekly.min_weights.0"`, `"scenarios.0.weight"` or `"n"`.
-        designs: Designs to score in each row. `value` and `efficiency_bound` are then theirs, and
-            `efficiency` and `optimal_value` are added.
-        folder: Where finished chunks are kept. The same call resumes from them.
-        client: A Dask client to run on.
-        chunk_size: The number of rows in a chunk.
-        tolerance: How far below 1 a row's efficiency bound may be for it to be `"optimal"`.
-        progress: Whether to show a bar; by default, on a terminal.
-        optimise: With False, the `designs` are only scored: the result has `value` and `status`.
+        table: A data frame, or a mapping from paths to columns of equal length, as `grid` makes. A
+            path names a number of the problem, such as `"weekly.ed50"`, `"weekly.sigma"`, `"p"`,
+            `"allocation"` (the first group's share; the others keep their ratios), `"space.upper"`,
+            `"doses.1"`, `"weekly.min_weights.0"`, `"scenarios.0.weight"` or `"n"`.
+        designs: Designs to evaluate in each row: one `Design` for all groups, a list with one for
+            each group, or a result. `value` and `efficiency_bound` are then those of these designs,
+            and the columns `efficiency` and `optimal_value` are added.
+        folder: A folder in which each finished chunk of rows is stored. The same call resumes from
+            it after an interruption, and `read_sweep` reads it.
+        client: A Dask client on whose workers to run. By default, the sweep runs in this process.
+        chunk_size: The number of rows in a chunk. By default it is chosen to suit the devices. A
+            folder that is resumed keeps its own.
+        tolerance: A row is `"optimal"` if its optimum has an efficiency bound of at least
+            `1 - tolerance`.
+        progress: Whether to show a progress bar. By default, one is shown on a terminal.
+        optimise: Whether to solve each row. With False, the `designs` are only evaluated, and a row
+            has their `value` and a `status`, which is `"scored"` if all went well.
 
     Returns:
-        The table in its order, with `value`, `efficiency_bound`, `status`, and for each group the
-        optimal `share`, `points` and `weights`. Where `n` is swept, it has `expected_width` too.
+        A data frame with the table's rows in their order. It adds `value`, `efficiency_bound`,
+        `status`, and each group's optimal share, points and weights in columns such as
+        `weekly.points`. If `n` is swept, it has `expected_width` too.
+
+    Raises:
+        CurveDesignError: If a path is unknown or would change nothing, the columns differ in
+            length, a valid row does not allow the designs, the folder belongs to another sweep, a
+            problem with `max_doses` is to be optimised, or the call is inside a JAX transformation.
+
+    Examples:
+        >>> a = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.25), name="a")
+        >>> b = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.5), name="b")
+        >>> problem = cd.Problem((a, b), space=(0, 1))
+        >>> results = cd.sweep(problem, cd.grid({"a.ed50": [0.125, 0.5], "b.ed50": [0.25, 0.5]}))
+        >>> results["status"].tolist()
+        ['optimal', 'optimal', 'optimal', 'optimal']
+        >>> results["value"].round(1).tolist()
+        [11.9, 11.6, 11.9, 12.0]
     """
     settings = (folder, client, chunk_size, tolerance, progress, optimise)
     return join_chunks(sweep_chunks(problem, table, designs, None, *settings, convert_chunk))
 
 
 def read_sweep(folder: str | os.PathLike[str]) -> "pd.DataFrame":
-    """The results in the folder of a finished sweep."""
+    """Read the results of a finished sweep from its folder.
+
+    Args:
+        folder: The `folder` that was given to `sweep`, or to the command `curvedesign sweep`.
+
+    Returns:
+        The data frame that the sweep returned, with a row for each row of its table.
+
+    Raises:
+        CurveDesignError: If the folder is not a sweep's, the sweep is unfinished, or a file is
+            damaged.
+
+    Examples:
+        >>> import tempfile
+        >>> a = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.25), name="a")
+        >>> b = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.5), name="b")
+        >>> problem = cd.Problem((a, b), space=(0, 1))
+        >>> table = cd.grid({"a.ed50": [0.125, 0.5], "b.ed50": [0.25, 0.5]})
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     results = cd.sweep(problem, table, folder=folder)
+        ...     stored = cd.read_sweep(folder)
+        >>> stored["value"].equals(results["value"])
+        True
+    """
     store = Folder(folder)
     return join_chunks(convert_chunk(store.whole(number)) for number in range(store.chunks))

@@ -81,11 +81,22 @@ def _checked_columns(table: TableLike) -> dict[str, Float[np.ndarray, " rows"]]:
 
 
 def grid(axes: Mapping[str, VectorLike]) -> dict[str, Float[np.ndarray, " rows"]]:
-    """The table of every combination of some values, for `sweep`. The last axis changes fastest.
+    """Make the table of every combination of some values, for `sweep`.
+
+    Args:
+        axes: The values of each path, such as `{"a.ed50": [0.1, 0.2], "p": [1, 2]}`.
+
+    Returns:
+        A column for each path, with a row for each combination. The last path changes fastest.
+
+    Raises:
+        CurveDesignError: If `axes` is empty, an axis is not a list of one or more numbers, or there
+            would be more than 100 million rows.
 
     Examples:
-        >>> grid({"a.ed50": [0.1, 0.2], "p": [1, 2]})["p"].tolist()
-        [1.0, 2.0, 1.0, 2.0]
+        >>> table = cd.grid({"a.ed50": [0.1, 0.2], "p": [1, 2]})
+        >>> table["a.ed50"].tolist(), table["p"].tolist()
+        ([0.1, 0.1, 0.2, 0.2], [1.0, 2.0, 1.0, 2.0])
     """
     columns = _checked_columns(axes)
     at_most(
