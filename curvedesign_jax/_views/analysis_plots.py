@@ -44,9 +44,29 @@ def _tested(analysis: Analysis) -> np.ndarray:
 
 
 def fits(analysis: Analysis, *, ax: "Axes | None" = None, log: bool | None = None) -> "Axes":
-    """The data, as the mean at each dose with its standard error, and the fitted curves.
+    """Plot each group's fitted curve, with the mean and its standard error at each dose.
 
-    The means are adjusted for any covariates. Each candidate that stands has a thin line.
+    The means are adjusted for any covariates. Each candidate shape that is consistent with the data
+    has a thin line.
+
+    Args:
+        analysis: The result of `analyze`.
+        ax: The matplotlib axes to draw on. By default, a new figure is made.
+        log: Whether the dose axis is logarithmic, with dose 0 to the left of the others. By default
+            it is if `scale` is `"log"`, or if the doses span a factor of 100 or more.
+
+    Returns:
+        The axes that were drawn on.
+
+    Examples:
+        >>> dose = [0, 1, 3, 10, 30, 100] * 2
+        >>> y = [1, 24, 51, 76, 92, 96, 0, 10, 22, 51, 74, 92]
+        >>> table = {"drug": ["a"] * 6 + ["b"] * 6, "dose": dose, "y": y}
+        >>> analysis = cd.analyze(
+        ...     table, group="drug", dose="dose", response="y", models="emax", target="potency"
+        ... )
+        >>> cd.plots.fits(analysis).get_legend_handles_labels()[1]
+        ['a', 'b']
     """
     ax = given(ax)
     doses = _tested(analysis)
@@ -80,7 +100,29 @@ def fits(analysis: Analysis, *, ax: "Axes | None" = None, log: bool | None = Non
 
 
 def residuals(analysis: Analysis, *, ax: "Axes | None" = None, log: bool | None = None) -> "Axes":
-    """Each row's residual in standard deviations. A pattern across doses means a wrong model."""
+    """Plot the standardised residuals against the dose, with dotted lines at -2 and 2.
+
+    A pattern across the doses suggests a wrong model, and a changing spread a wrong variance.
+
+    Args:
+        analysis: The result of `analyze`.
+        ax: The matplotlib axes to draw on. By default, a new figure is made.
+        log: Whether the dose axis is logarithmic, with dose 0 to the left of the others. By default
+            it is if `scale` is `"log"`, or if the doses span a factor of 100 or more.
+
+    Returns:
+        The axes that were drawn on.
+
+    Examples:
+        >>> dose = [0, 1, 3, 10, 30, 100] * 2
+        >>> y = [1, 24, 51, 76, 92, 96, 0, 10, 22, 51, 74, 92]
+        >>> table = {"drug": ["a"] * 6 + ["b"] * 6, "dose": dose, "y": y}
+        >>> analysis = cd.analyze(
+        ...     table, group="drug", dose="dose", response="y", models="emax", target="potency"
+        ... )
+        >>> cd.plots.residuals(analysis).get_ylabel()
+        'standardised residual'
+    """
     ax = given(ax)
     doses = _tested(analysis)
     dose_axis(ax, analysis, doses, doses, log)
@@ -127,7 +169,29 @@ def _margin(draw: Any, ends: Any) -> None:
 
 
 def band(analysis: Analysis, *, ax: "Axes | None" = None, log: bool | None = None) -> "Axes":
-    """Each contrast of the fitted curves with its simultaneous band, and the margin."""
+    """Plot each contrast of the fitted curves with its simultaneous confidence band.
+
+    If the analysis compares curves and has a margin, dotted lines show the margin.
+
+    Args:
+        analysis: The result of `analyze`.
+        ax: The matplotlib axes to draw on. By default, a new figure is made.
+        log: Whether the dose axis is logarithmic, with dose 0 to the left of the others. By default
+            it is if `scale` is `"log"`, or if the doses span a factor of 100 or more.
+
+    Returns:
+        The axes that were drawn on.
+
+    Examples:
+        >>> dose = [0, 1, 3, 10, 30, 100] * 2
+        >>> y = [1, 24, 51, 76, 92, 96, 0, 10, 22, 51, 74, 92]
+        >>> table = {"drug": ["a"] * 6 + ["b"] * 6, "dose": dose, "y": y}
+        >>> analysis = cd.analyze(
+        ...     table, group="drug", dose="dose", response="y", models="emax", margin=40
+        ... )
+        >>> cd.plots.band(analysis).get_legend_handles_labels()[1]
+        ['95% band', 'estimate', 'margin']
+    """
     ax = given(ax)
     found = analysis.band
     names = [each.name for each in analysis.fits]
@@ -155,7 +219,31 @@ def band(analysis: Analysis, *, ax: "Axes | None" = None, log: bool | None = Non
 
 
 def ratios(analysis: Analysis, *, ax: "Axes | None" = None) -> "Axes":
-    """Each ratio of target doses with its simultaneous interval, and the margin."""
+    """Plot each relative potency, or ratio of target doses, with its simultaneous interval.
+
+    The axis is logarithmic, and dotted lines show any margin. For a single group, the plot shows
+    the doses themselves.
+
+    Args:
+        analysis: The result of `analyze` with the target `"potency"` or `"target_dose"`.
+        ax: The matplotlib axes to draw on. By default, a new figure is made.
+
+    Returns:
+        The axes that were drawn on.
+
+    Raises:
+        CurveDesignError: If the analysis has another target.
+
+    Examples:
+        >>> dose = [0, 1, 3, 10, 30, 100] * 2
+        >>> y = [1, 24, 51, 76, 92, 96, 0, 10, 22, 51, 74, 92]
+        >>> table = {"drug": ["a"] * 6 + ["b"] * 6, "dose": dose, "y": y}
+        >>> analysis = cd.analyze(
+        ...     table, group="drug", dose="dose", response="y", models="emax", target="potency"
+        ... )
+        >>> cd.plots.ratios(analysis).get_xlabel()
+        'ratio of doses'
+    """
     if not is_dose_target(analysis.target):
         raise CurveDesignError(
             'This plot needs an analysis with target = "potency" or "target_dose".'
@@ -202,7 +290,29 @@ def simulated_bands(
     ax: "Axes | None" = None,
     log: bool | None = None,
 ) -> "Axes":
-    """The mean bands of labelled simulations, as in the paper's Figures 1 and 3."""
+    """Plot the mean confidence band of simulated trials, around the true difference.
+
+    These are Figures 1 and 3 of Dette and Schorning. For a target other than the curve, the plot
+    shows the mean interval at each level or effect.
+
+    Args:
+        simulations: The result of `simulate`, or a mapping from labels to several such results. The
+            first gives the true difference and any margin.
+        ax: The matplotlib axes to draw on. By default, a new figure is made.
+        log: Whether the dose axis is logarithmic, with dose 0 to the left of the others. By default
+            it is if `scale` is `"log"`, or if the doses span a factor of 100 or more.
+
+    Returns:
+        The axes that were drawn on.
+
+    Examples:
+        >>> a = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.25), sigma=0.1, name="a")
+        >>> b = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.5), sigma=0.1, name="b")
+        >>> problem = cd.Problem((a, b), space=(0, 1), n=120)
+        >>> ax = cd.plots.simulated_bands({"optimal": cd.simulate(problem, trials=50)})
+        >>> ax.get_legend_handles_labels()[1]
+        ['true difference', 'optimal']
+    """
     ax = given(ax)
     labelled = simulations if isinstance(simulations, Mapping) else {"mean band": simulations}
     first = next(iter(labelled.values()))

@@ -48,7 +48,32 @@ def doses_of(problem: Problem, designs: Any) -> np.ndarray:
 def curves(
     problem: Problem, designs: Any, *, ax: "Axes | None" = None, log: bool | None = None
 ) -> "Axes":
-    """The curves, with a marker at each design point whose area is its weight."""
+    """Plot each group's curve, with a marker at each dose of its design.
+
+    The area of a marker grows with the weight of its dose.
+
+    Args:
+        problem: The design problem, whose groups give the curves.
+        designs: One `Design` for all groups, a list with one for each group, or a result that holds
+            designs, such as a `Solution`. In a list, None stands for the group's fixed design.
+        ax: The matplotlib axes to draw on. By default, a new figure is made.
+        log: Whether the dose axis is logarithmic, with dose 0 to the left of the others. By default
+            it is if `scale` is `"log"`, or if the doses span a factor of 100 or more.
+
+    Returns:
+        The axes that were drawn on.
+
+    Raises:
+        CurveDesignError: If `designs` does not give each group a design.
+
+    Examples:
+        >>> a = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.25), name="a")
+        >>> b = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.5), name="b")
+        >>> problem = cd.Problem((a, b), space=(0, 1))
+        >>> ax = cd.plots.curves(problem, cd.solve(problem))
+        >>> ax.get_xlabel(), ax.get_ylabel()
+        ('dose', 'mean response')
+    """
     ax = given(ax)
     region = np.asarray(region_of(problem))
     ranges = [np.append(dose_range(problem, group), region) for group in problem.groups]
@@ -92,10 +117,33 @@ def _levels(problem: Problem) -> tuple[np.ndarray, list[str]]:
 def variance(
     problem: Problem, designs: Any, *, ax: "Axes | None" = None, log: bool | None = None
 ) -> "Axes":
-    """The variance of each contrast, for designs or a mapping of labels to designs.
+    """Plot the variance function of each contrast, under one or more designs.
 
-    It is a curve on the region, or a bar for each level of another target. With scenarios, it is
-    their weighted average.
+    It is a curve over the region, or for another target a bar for each level or effect. With
+    scenarios, it is their weighted mean.
+
+    Args:
+        problem: The design problem, which gives the curves and what is compared.
+        designs: One `Design` for all groups, a list with one for each group, or a result such as a
+            `Solution`. To compare several of these, give a mapping from labels to them.
+        ax: The matplotlib axes to draw on. By default, a new figure is made.
+        log: Whether the dose axis is logarithmic, with dose 0 to the left of the others. By default
+            it is if `scale` is `"log"`, or if the doses span a factor of 100 or more.
+
+    Returns:
+        The axes that were drawn on.
+
+    Raises:
+        CurveDesignError: If a group has no design, or a model is not finite or cannot be estimated.
+
+    Examples:
+        >>> a = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.25), name="a")
+        >>> b = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.5), name="b")
+        >>> problem = cd.Problem((a, b), space=(0, 1))
+        >>> designs = {"optimal": cd.solve(problem), "evenly spaced": cd.Design([0, 0.5, 1])}
+        >>> ax = cd.plots.variance(problem, designs)
+        >>> ax.get_legend_handles_labels()[1]
+        ['optimal', 'evenly spaced']
     """
     ax = given(ax)
     labelled = (
@@ -156,7 +204,35 @@ def sensitivity(
     ax: "Axes | None" = None,
     log: bool | None = None,
 ) -> "Axes":
-    """Each group's sensitivity function: at most 1 wherever optimal designs may add weight."""
+    """Plot each group's sensitivity function, to check designs by the equivalence theorem.
+
+    Without limits on the weights, an optimal design keeps it at or below 1, with 1 at its support
+    points, which are marked. Where it is above 1, more subjects would improve the design.
+
+    Args:
+        problem: The design problem for which the designs are checked.
+        designs: One `Design` for all groups, a list with one for each group, or a result that holds
+            designs, such as a `Solution`. In a list, None stands for the group's fixed design.
+        certificate: The result of `certify` for these designs, if it is at hand. By default, it is
+            computed.
+        ax: The matplotlib axes to draw on. By default, a new figure is made.
+        log: Whether the dose axis is logarithmic, with dose 0 to the left of the others. By default
+            it is if `scale` is `"log"`, or if the doses span a factor of 100 or more.
+
+    Returns:
+        The axes that were drawn on.
+
+    Raises:
+        CurveDesignError: If a group has no design, or the problem does not allow the designs.
+
+    Examples:
+        >>> a = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.25), name="a")
+        >>> b = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.5), name="b")
+        >>> problem = cd.Problem((a, b), space=(0, 1))
+        >>> ax = cd.plots.sensitivity(problem, cd.solve(problem))
+        >>> ax.get_ylabel()
+        'sensitivity'
+    """
     ax = given(ax)
     certificate = certificate or certify(problem, designs)
     ranges = [dose_range(problem, group) for group in problem.groups]
@@ -187,10 +263,36 @@ def equivalence_surface(
     ax: "Axes | None" = None,
     log: bool | None = None,
 ) -> "Axes":
-    """The equivalence theorem's function of the first two groups' doses: the paper's Figure 2.
+    """Plot the function of the equivalence theorem over the doses of the first two groups.
 
-    For optimal designs it is at most 0, with 0 at every pair of their points. It is drawn as
-    contours, or as a surface on 3D axes.
+    This is Figure 2 of Dette and Schorning. For optimal designs without limits on the weights, the
+    function is at most 0, with 0 at every pair of their support points.
+
+    Args:
+        problem: The design problem, with at least two groups.
+        designs: One `Design` for all groups, a list with one for each group, or a result that holds
+            designs, such as a `Solution`. In a list, None stands for the group's fixed design.
+        certificate: The result of `certify` for these designs, if it is at hand. By default, it is
+            computed.
+        ax: The matplotlib axes to draw on: 3D axes get a surface, and others get contours. By
+            default, a new figure is made, with contours.
+        log: Whether the dose axes are logarithmic, with dose 0 before the others. By default an
+            axis is if `scale` is `"log"`, or if its doses span a factor of 100 or more.
+
+    Returns:
+        The axes that were drawn on.
+
+    Raises:
+        CurveDesignError: If the problem has only one group, a group has no design, or the problem
+            does not allow the designs.
+
+    Examples:
+        >>> a = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.25), name="a")
+        >>> b = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.5), name="b")
+        >>> problem = cd.Problem((a, b), space=(0, 1))
+        >>> ax = cd.plots.equivalence_surface(problem, cd.solve(problem))
+        >>> ax.get_xlabel(), ax.get_ylabel()
+        ('dose of a', 'dose of b')
     """
     if len(problem.groups) < 2:
         raise CurveDesignError("This plot needs two groups. For one, use plots.sensitivity.")

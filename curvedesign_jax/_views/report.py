@@ -204,7 +204,32 @@ def _with_code(text: str) -> str:
 def report(
     result: Solution | ExactDesign | SimulatedDesign | Evaluation | Simulation | Analysis, path: Any
 ) -> None:
-    """Write a result as one HTML page, which loads nothing from outside and prints well."""
+    """Write a result as one HTML page, which loads nothing from outside and prints well.
+
+    The page gives the answer in words, with its tables and plots, and the versions that made it.
+
+    Args:
+        result: The result of `solve`, `round_design`, `exact_design`, `simulated_design`,
+            `evaluate`, `simulate` or `analyze`.
+        path: The file to write. An existing file is replaced.
+
+    Returns:
+        None.
+
+    Raises:
+        CurveDesignError: If `result` is of another type, or the file cannot be written.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> a = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.25), name="a")
+        >>> b = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.5), name="b")
+        >>> problem = cd.Problem((a, b), space=(0, 1), n=120)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     page = pathlib.Path(folder, "design.html")
+        ...     cd.report(cd.solve(problem), page)
+        ...     "Design comparing a with b" in page.read_text(encoding="utf-8")
+        True
+    """
     import jinja2
 
     if type(result) not in _KINDS:

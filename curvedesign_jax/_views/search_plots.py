@@ -15,7 +15,35 @@ if TYPE_CHECKING:
 def heat_map(
     results: "pd.DataFrame", x: str, y: str, value: str = "value", *, ax: "Axes | None" = None
 ) -> "Axes":
-    """A sweep's column over two axes, averaged over any others. Uncertified rows are left out."""
+    """Plot a column of a sweep's results as a heat map over two swept paths.
+
+    Each cell is the mean over any other swept paths. Rows whose status is not `"optimal"` are left
+    out.
+
+    Args:
+        results: The data frame from `sweep` or `read_sweep`, for a table that `grid` made.
+        x: The name of the column on the horizontal axis.
+        y: The name of the column on the vertical axis.
+        value: The name of the column that gives the colour.
+        ax: The matplotlib axes to draw on. By default, a new figure is made.
+
+    Returns:
+        The axes that were drawn on.
+
+    Raises:
+        CurveDesignError: If a column is missing, or `x` and `y` do not form a grid of finite
+            values.
+
+    Examples:
+        >>> a = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.25), name="a")
+        >>> b = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.5), name="b")
+        >>> problem = cd.Problem((a, b), space=(0, 1))
+        >>> table = cd.grid({"a.ed50": [0.125, 0.5], "b.ed50": [0.25, 0.5]})
+        >>> results = cd.sweep(problem, table, designs=cd.Design([0, 0.2, 1]))
+        >>> ax = cd.plots.heat_map(results, x="a.ed50", y="b.ed50", value="efficiency")
+        >>> ax.get_xlabel(), ax.get_ylabel()
+        ('a.ed50', 'b.ed50')
+    """
     for name in (x, y, value):
         if name not in results:
             raise unknown("column", name, results.columns)
@@ -47,7 +75,27 @@ def heat_map(
 
 
 def convergence(*stages: Any, ax: "Axes | None" = None) -> "Axes":
-    """How far each step of some `stages`, in order, is above the best value that they reach."""
+    """Plot how far the criterion is above its best value at each step of a search.
+
+    The excess is relative to the best value that any of the stages reaches, and has a log scale.
+
+    Args:
+        *stages: One or more results of `stages.swarm`, `stages.polish` and `stages.newton`, in the
+            order in which they ran.
+        ax: The matplotlib axes to draw on. By default, a new figure is made.
+
+    Returns:
+        The axes that were drawn on.
+
+    Examples:
+        >>> a = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.25), name="a")
+        >>> b = cd.Group(cd.models.emax(e0=0, emax=1, ed50=0.5), name="b")
+        >>> problem = cd.Problem((a, b), space=(0, 1))
+        >>> rough = cd.stages.swarm(problem, steps=50)
+        >>> ax = cd.plots.convergence(rough, cd.stages.polish(problem, rough))
+        >>> ax.get_legend_handles_labels()[1]
+        ['swarm', 'polish']
+    """
     ax = given(ax)
     start = 1
     least = min(float(stage.value) for stage in stages)
