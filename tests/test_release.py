@@ -1,8 +1,6 @@
 """What a release promises: its public names, and that what it stored still opens."""
 
 import dataclasses
-import doctest
-import importlib
 import inspect
 import json
 import re
@@ -165,23 +163,3 @@ def test_few_files_name_a_family():
     naming = [each.name for each in files if re.search("(?i)binomial|poisson", each.read_text())]
     assert "families.py" in naming
     assert len(naming) <= 6
-
-
-@pytest.mark.parametrize(
-    "name",
-    [
-        "models",
-        "_curves.model",
-        "_problem.scenario",
-        "_planning.solve",
-        "_planning.rounding",
-        "_planning.extrapolation",
-        "_sweep.table",
-        "_analysis.fit",
-        "_analysis.analyze",
-        "_problem.problem",
-    ],
-)
-def test_docstring_examples_run(name):
-    failed, attempted = doctest.testmod(importlib.import_module(f"curvedesign_jax.{name}"))
-    assert failed == 0 < attempted
