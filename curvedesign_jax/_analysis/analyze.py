@@ -2,13 +2,13 @@
 
 import dataclasses
 import hashlib
-import os
 from collections.abc import Mapping
 from pathlib import Path
 
 import jax
 import numpy as np
 
+from .._formats.files.reading import TableSource, is_path
 from .._formats.layouts.options import ReadOptions, names_in
 from .._keywords.declarations import DECLARATIONS, AllKeywords
 from .._keywords.signatures import keywords_of, typed_with_keywords_of, with_keywords
@@ -28,8 +28,8 @@ _CELLS_WITHOUT_REFITS = 12
 _MAX_ROWS_OF_LIGHT_WORK = 2000
 
 
-def _source_file(data: object) -> SourceFile | None:
-    if not isinstance(data, str | os.PathLike) or not (path := Path(data)).is_file():
+def _source_file(data: TableSource) -> SourceFile | None:
+    if not is_path(data) or not (path := Path(data)).is_file():
         return None
     with path.open("rb") as file:
         return {"file": path.name, "sha256": hashlib.file_digest(file, "sha256").hexdigest()}
@@ -61,7 +61,7 @@ def _options_record(keywords: Mapping[str, object]) -> dict[str, object]:
 
 @typed_with_keywords_of(AllKeywords)
 @with_keywords(*DECLARATIONS)
-def analyze(data: object, **keywords: object) -> Analysis:
+def analyze(data: TableSource, **keywords: object) -> Analysis:
     """Fit a curve to each group, compare the curves, and test whether they are similar.
 
     Args:

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 
+from .._formats.files.reading import TableSource
 from .._formats.layouts.covariates import column_of
 from .._formats.layouts.dose_units import check_unit
 from .._formats.layouts.observations import Observations, read_observations
@@ -43,7 +44,9 @@ def _check_options_suit_estimates(read_options: ReadOptions, fit_options: FitOpt
         )
 
 
-def read_for_fit(data: object, read_options: ReadOptions, fit_options: FitOptions) -> Observations:
+def read_for_fit(
+    data: TableSource, read_options: ReadOptions, fit_options: FitOptions
+) -> Observations:
     """Read the observations of the groups that are to be fitted."""
     _check_options_agree(read_options, fit_options)
     read_options = dataclasses.replace(
@@ -58,7 +61,7 @@ def read_for_fit(data: object, read_options: ReadOptions, fit_options: FitOption
 
 
 def _read_without_unit_as_covariate(
-    data: object, read_options: ReadOptions, fit_options: FitOptions
+    data: TableSource, read_options: ReadOptions, fit_options: FitOptions
 ) -> tuple[Observations, ReadOptions, FitOptions]:
     """Read the observations. A column that is the experimental unit is not also a covariate."""
     units = names_in(read_options.experimental_unit)
@@ -75,7 +78,7 @@ def _read_without_unit_as_covariate(
 
 
 def read_for_analysis(
-    data: object, read_options: ReadOptions, fit_options: FitOptions
+    data: TableSource, read_options: ReadOptions, fit_options: FitOptions
 ) -> tuple[Observations, ReadOptions, FitOptions]:
     """Read the observations, with a study's dose unit and experimental unit as the defaults.
 

@@ -12,7 +12,7 @@ Cells = Shaped[np.ndarray, " rows"]
 # A column of strings, held in an array of objects.
 Labels = Shaped[np.ndarray, " rows"]
 # A column of numbers, with NaN for a missing value.
-Numbers = Float[np.ndarray, " rows"]
+NumberColumn = Float[np.ndarray, " rows"]
 RowMask = Bool[np.ndarray, " rows"]
 # The positions of some of a table's rows, counted from 0.
 RowIndices = Int[np.ndarray, " selected"]

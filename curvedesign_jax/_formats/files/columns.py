@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..aliases import Cells, Labels, Numbers
+from ..aliases import Cells, Labels, NumberColumn
 from .cells import (
     MISSING,
     ParsedNumber,
@@ -57,7 +57,7 @@ def is_numeric(cells: Cells) -> bool:
     return cells.dtype.kind == "f"
 
 
-def numbers_or_nan(cells: Cells) -> Numbers:
+def numbers_or_nan(cells: Cells) -> NumberColumn:
     """Read a column as numbers without any check. A cell that is not a number gives NaN."""
     positions, values = Distinct.of(cells)
     return np.array([parse_number(cell).value for cell in values], float)[positions]
@@ -165,7 +165,7 @@ def _apply_suffix(number: ParsedNumber, notation: Notation) -> float:
     return number.value * (notation.percent or 1.0) if number.suffix else number.value
 
 
-def number_columns(table: Table, names: Sequence[str], notation: Notation) -> list[Numbers]:
+def number_columns(table: Table, names: Sequence[str], notation: Notation) -> list[NumberColumn]:
     """Read columns as numbers, with NaN for missing values. All must have the same decimal mark."""
     # A column of floats is parsed only if it holds an infinity, which may have to be refused.
     to_parse = {

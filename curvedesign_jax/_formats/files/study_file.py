@@ -110,7 +110,24 @@ def _line_of(text: str, key: str | None, entry: tuple[str, int] | None) -> int |
 
 
 def load(path: FilePath) -> Problem:
-    """Read the problem in a TOML or JSON study file, or in a stored result."""
+    """Read a design problem from a study file.
+
+    Args:
+        path: A study in TOML or JSON, or a stored result that holds one.
+
+    Returns:
+        The problem that the file describes.
+
+    Raises:
+        CurveDesignError: If the file cannot be read or parsed, or the study is invalid. The message
+            gives the line where it can.
+
+    Examples:
+        >>> from importlib.resources import files
+        >>> problem = cd.load(files("curvedesign_jax") / "examples/emax_exponential.toml")
+        >>> len(problem.groups)
+        2
+    """
     study, text = read_document(path)
     try:
         if isinstance(study, dict) and "study" in study:

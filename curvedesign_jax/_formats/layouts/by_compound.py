@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._runtime.errors import CurveDesignError
 from ..._runtime.names import AmbiguousError
-from ..aliases import Numbers
+from ..aliases import NumberColumn
 from ..files.columns import Notation, holds_words, number_columns
 from ..files.distinct import Distinct
 from ..files.reading import OpenTable, TableSource, is_path
@@ -50,7 +50,7 @@ def _check_not_renamed(headings: list[str]) -> None:
         )
 
 
-def _stack(table: Table, doses: dict[str, str], responses: list[Numbers]) -> Table:
+def _stack(table: Table, doses: dict[str, str], responses: list[NumberColumn]) -> Table:
     """Reshape the table to a long one, with a column of doses and a column of responses.
 
     Args:

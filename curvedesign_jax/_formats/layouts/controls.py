@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..aliases import Numbers, RowIndices, RowMask
+from ..aliases import NumberColumn, RowIndices, RowMask
 from ..files.cells import MISSING
 from ..files.distinct import Distinct
 from ..files.table import listed
@@ -45,7 +45,7 @@ def _is_missing(label: str) -> bool:
 
 def control_patterns(
     label_parts: Sequence[Distinct[str]],
-    dose: Numbers,
+    dose: NumberColumn,
     is_eligible: RowMask,
     control_words: Collection[str],
 ) -> dict[Pattern, RowIndices]:

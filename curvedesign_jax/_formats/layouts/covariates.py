@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._runtime.errors import CurveDesignError, at_most
-from ..aliases import Labels, Numbers, RowIndices, RowMask
+from ..aliases import Labels, NumberColumn, RowIndices, RowMask
 from ..files.cells import MISSING
 from ..files.columns import Notation, holds_words, label_column, number_columns
 from ..files.table import Table
@@ -30,7 +30,7 @@ class Covariate(NamedTuple):
     """
 
     name: str
-    values: Numbers | Labels
+    values: NumberColumn | Labels
     is_present: RowMask
 
     @property
@@ -61,8 +61,8 @@ def read_covariate(table: Table, covariate: str, notation: Notation) -> Covariat
 
 
 def level_columns(
-    name: str, labels: Labels, rows: RowIndices, sizes: Numbers
-) -> tuple[dict[str, Numbers], dict[str, float]]:
+    name: str, labels: Labels, rows: RowIndices, sizes: NumberColumn
+) -> tuple[dict[str, NumberColumn], dict[str, float]]:
     """Code a categorical covariate as centred indicators, one for each category but the first.
 
     Args:
@@ -80,14 +80,14 @@ def level_columns(
 
 
 def centred_columns(
-    covariates: list[Covariate], rows: RowIndices, sizes: Numbers
-) -> tuple[dict[str, Numbers], dict[str, CovariateMean], list[str]]:
+    covariates: list[Covariate], rows: RowIndices, sizes: NumberColumn
+) -> tuple[dict[str, NumberColumn], dict[str, CovariateMean], list[str]]:
     """Code the covariates as columns that are centred on their weighted means over `rows`.
 
     Returns:
         The columns by name, the mean of each covariate, and notes for the user.
     """
-    columns: dict[str, Numbers] = {}
+    columns: dict[str, NumberColumn] = {}
     means: dict[str, CovariateMean] = {}
     notes = []
     for covariate in covariates:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._runtime.errors import CurveDesignError, brief
-from ..aliases import Labels, Numbers
+from ..aliases import Labels, NumberColumn
 from ..files.cells import MISSING, parse_number
 from ..files.columns import is_numeric, label_column
 from ..files.table import Table
@@ -43,7 +43,7 @@ def control_prefilter(words: Collection[str]) -> str:
     return "|".join(map(re.escape, [*_CONTROL_WORDS, *words]))
 
 
-def _times_power_of_ten(values: Numbers, power: int) -> Numbers:
+def _times_power_of_ten(values: NumberColumn, power: int) -> NumberColumn:
     """Multiply by a power of ten, and round away the error of binary arithmetic."""
     distinct, positions = np.unique(values, return_inverse=True)
     scaled = [float(f"{value * 10.0**power:.{_SIGNIFICANT_DIGITS}g}") for value in distinct]
@@ -145,7 +145,7 @@ class DoseColumn:
         self._units = units
         self._has_unit_column = True
 
-    def invert_factors(self, factors: Numbers) -> Numbers:
+    def invert_factors(self, factors: NumberColumn) -> NumberColumn:
         """Turn dilution factors into fractions of the stock: 20 gives 0.05. A 0 stays 0."""
         has_unit = False if self._units is None else self._units != ""
         if (is_invalid := (factors != 0) & ((factors < 1) | has_unit)).any():
@@ -160,7 +160,7 @@ class DoseColumn:
         )
         return np.divide(1, factors, out=factors.copy(), where=factors != 0)
 
-    def warn_of_factors(self, values: Numbers) -> None:
+    def warn_of_factors(self, values: NumberColumn) -> None:
         """Add a note if the heading speaks of dilutions and the doses could be dilution factors."""
         if not _DILUTION_HEADING.search(self._name) or self.has_units or self._dilutions.any():
             return
@@ -171,7 +171,7 @@ class DoseColumn:
                 "give --dilution (dilution=True)."
             )
 
-    def invert_dilutions(self, values: Numbers) -> Numbers:
+    def invert_dilutions(self, values: NumberColumn) -> NumberColumn:
         """Turn each dose that was written like 1:40 into its fraction of the stock."""
         if not self._dilutions.any():
             return values
@@ -184,8 +184,8 @@ class DoseColumn:
         return np.divide(1, values, out=values.copy(), where=self._dilutions)
 
     def convert_units(
-        self, values: Numbers, requested: str | None, in_heading: str | None
-    ) -> tuple[Numbers, str | None]:
+        self, values: NumberColumn, requested: str | None, in_heading: str | None
+    ) -> tuple[NumberColumn, str | None]:
         """Convert all doses to one unit, and return them with that unit.
 
         Args:

@@ -10,7 +10,7 @@ import numpy as np
 from ..._runtime import sizes
 from ..._runtime.errors import CurveDesignError, at_most, brief, unknown
 from ..._runtime.names import meant
-from ..aliases import Labels, Numbers, RowIndices, RowMask
+from ..aliases import Labels, NumberColumn, RowIndices, RowMask
 from ..files.cells import MISSING
 from ..files.distinct import Distinct
 from .doses import is_control
@@ -89,7 +89,7 @@ class GroupRows:
     """
 
     def __init__(
-        self, labels: Distinct[str], doses: Numbers, is_included: RowMask, max_groups: int
+        self, labels: Distinct[str], doses: NumberColumn, is_included: RowMask, max_groups: int
     ) -> None:
         self._doses = doses
         self._max_groups = max_groups

@@ -9,7 +9,7 @@ import re
 import numpy as np
 
 from ..._runtime.errors import CurveDesignError, brief
-from ..aliases import Numbers
+from ..aliases import NumberColumn
 
 _BASES = {"10": 10.0, "2": 2.0, "e": math.e, "-10": -10.0}
 # Headings such as log10 conc, -log(M), LogDose or ln dose, but not analog or logistic.
@@ -70,7 +70,7 @@ def name_of_base(base: float) -> str:
     return f"-{name}" if base < 0 else name
 
 
-def concentrations(logs: Numbers, base: float) -> Numbers:
+def concentrations(logs: NumberColumn, base: float) -> NumberColumn:
     """Convert logarithms to concentrations. An infinite logarithm marks a control, and gives 0."""
     decades = np.where(np.isinf(logs), -np.inf, logs * np.sign(base) * math.log10(abs(base)))
     if (largest := np.abs(decades[np.isfinite(decades)]).max(initial=0)) > _MAX_DECADES:
@@ -81,7 +81,7 @@ def concentrations(logs: Numbers, base: float) -> Numbers:
     return 10**decades
 
 
-def check_zero(logs: Numbers, base: float) -> None:
+def check_zero(logs: NumberColumn, base: float) -> None:
     """Refuse a 0 far from the other logarithms, which more likely stands for the control."""
     others = np.unique(logs[np.isfinite(logs) & (logs != 0)])
     if not (logs == 0).any() or others.size < 3 or others[0] < 0 < others[-1]:
@@ -94,7 +94,7 @@ def check_zero(logs: Numbers, base: float) -> None:
         )
 
 
-def look_like_logarithms(doses: Numbers, *, suspected: bool) -> bool:
+def look_like_logarithms(doses: NumberColumn, *, suspected: bool) -> bool:
     """Whether doses are negative, or rise in equal steps as the logarithms of dilutions do.
 
     Plain doses may rise in equal steps too. So the step must be that of a usual dilution, such as

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..._runtime.errors import CurveDesignError
-from ..aliases import Labels, Numbers, RowIndices, RowMask
+from ..aliases import Labels, NumberColumn, RowIndices, RowMask
 from ..files.reading import OpenTable, TableSource
 from ..files.table import listed
 from .by_compound import read_by_compound
@@ -61,12 +61,12 @@ class Observations(NamedTuple):
     controls: RowIndices
     control_sets: list[RowIndices]
     control_set_of: dict[str, int]
-    dose: Numbers
+    dose: NumberColumn
     log_base: float
-    response: Numbers
-    size: Numbers
-    spread: Numbers
-    covariates: dict[str, Numbers]
+    response: NumberColumn
+    size: NumberColumn
+    spread: NumberColumn
+    covariates: dict[str, NumberColumn]
     compared_at: dict[str, CovariateMean]
     factors: dict[str, Labels]
     are_estimates: bool
@@ -98,7 +98,7 @@ def _read_rows(data: TableSource, options: ReadOptions) -> ParsedRows:
     return parse_rows(*read_long(source, options))
 
 
-def _lone_control_notes(groups: dict[str, RowIndices], dose: Numbers) -> list[str]:
+def _lone_control_notes(groups: dict[str, RowIndices], dose: NumberColumn) -> list[str]:
     """Warn if just one of several groups has rows at dose 0, which may be meant for all."""
     is_zero = dose == 0
     if len(groups) < 2 or not is_zero.any():

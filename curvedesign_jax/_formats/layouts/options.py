@@ -17,7 +17,9 @@ from .covariates import column_of
 from .dose_units import check_unit
 from .logarithms import checked_base
 
-WIDE_LAYOUTS = ("groups", "replicates", "mean-sd-n", "mean-sem-n")
+# The statistics in the three columns under each heading, for each value of `--wide` that has them.
+SUMMARY_LAYOUTS = {"mean-sd-n": ("mean", "sd", "n"), "mean-sem-n": ("mean", "se", "n")}
+WIDE_LAYOUTS = ("groups", "replicates", *SUMMARY_LAYOUTS)
 _DECIMAL_MARKS = {"point": ".", ".": ".", "comma": ",", ",": ","}
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from ..._runtime.errors import CurveDesignError
-from ..aliases import Labels, Numbers, RowMask
+from ..aliases import Labels, NumberColumn, RowMask
 from ..files.cells import MISSING
 from ..files.columns import Notation, holds_words, label_column, labels_of, number_columns
 from ..files.distinct import Distinct
@@ -48,11 +48,11 @@ class ParsedRows(NamedTuple):
     labels: Distinct[str]
     label_parts: list[Distinct[str]]
     group_column: str
-    dose: Numbers
+    dose: NumberColumn
     log_base: float
-    response: Numbers
-    size: Numbers
-    spread: Numbers
+    response: NumberColumn
+    size: NumberColumn
+    spread: NumberColumn
     covariates: list[Covariate]
     units: Labels | None
     plates: Labels | None
@@ -88,7 +88,7 @@ def _without_units_row(table: Table, options: ReadOptions, values: list[str]) ->
 
 
 def _in_control_group(
-    label_parts: Sequence[Distinct[str]], doses: Numbers, options: ReadOptions
+    label_parts: Sequence[Distinct[str]], doses: NumberColumn, options: ReadOptions
 ) -> RowMask:
     """Mark the rows of groups that are named like a control and have no dose other than 0."""
     marked = np.zeros(doses.size, bool)
@@ -104,8 +104,8 @@ def _in_control_group(
 
 
 def _convert_doses(
-    table: Table, options: ReadOptions, heading: str, column: DoseColumn, values: Numbers
-) -> tuple[Numbers, float, str | None]:
+    table: Table, options: ReadOptions, heading: str, column: DoseColumn, values: NumberColumn
+) -> tuple[NumberColumn, float, str | None]:
     """Turn logarithms, dilutions and mixed units into plain doses in one unit.
 
     Returns:
@@ -132,7 +132,7 @@ def _convert_doses(
     return values, base, unit
 
 
-def _sums_of_squares(table: Table, block: Block, numbers: dict[str, Numbers]) -> Numbers:
+def _sums_of_squares(table: Table, block: Block, numbers: dict[str, NumberColumn]) -> NumberColumn:
     """The sum of squares within each row, from its standard deviation or standard error."""
     column = block.sd or block.se
     if column is None or block.size is None:
@@ -154,9 +154,9 @@ def _sums_of_squares(table: Table, block: Block, numbers: dict[str, Numbers]) ->
 def _sizes(
     table: Table,
     block: Block,
-    numbers: dict[str, Numbers],
+    numbers: dict[str, NumberColumn],
     covariance: Float[np.ndarray, "rows rows"] | None,
-) -> Numbers:
+) -> NumberColumn:
     """Each row's number of observations or trials, or exposure; for an estimate, 1 / variance."""
     if covariance is not None:
         return 1 / np.diag(covariance)

@@ -4,13 +4,13 @@ import warnings
 
 from ..._runtime.errors import unknown
 from ..._runtime.names import AmbiguousError, meant
-from ..aliases import Numbers
+from ..aliases import NumberColumn
 from ..files.columns import Notation, holds_words, labels_of, number_columns
 from ..files.reading import OpenTable, TableSource
 from .extra_rows import has_units_row, without_first_row, without_totals
 
 
-def read_sweep_table(paths: list[str], data: TableSource) -> dict[str, Numbers]:
+def read_sweep_table(paths: list[str], data: TableSource) -> dict[str, NumberColumn]:
     """Read the values of each setting that is swept. A column of text is left out, with a warning.
 
     Args:

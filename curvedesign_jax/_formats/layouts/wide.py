@@ -9,7 +9,7 @@ from ..files.columns import labels_of
 from ..files.reading import OpenTable
 from ..files.table import Table, listed, named, unknown_column
 from .options import Block, ReadOptions
-from .wide_blocks import SUMMARY_LAYOUTS, response_blocks, without_blank_columns
+from .wide_blocks import response_blocks, without_blank_columns
 from .wide_columns import (
     WideColumn,
     check_bare_statistics,
@@ -19,8 +19,6 @@ from .wide_columns import (
     mark_computed_columns,
 )
 
-# The values of the option `wide`.
-LAYOUTS = ("groups", "replicates", *SUMMARY_LAYOUTS)
 # A column of numbers in which each value fills this many rows holds codes, and not responses.
 _MIN_ROWS_PER_CODE = 4
 

@@ -9,11 +9,9 @@ from ..files.columns import numbers_or_nan
 from ..files.table import Table, listed
 from .extra_rows import is_surely_blank
 from .headings import are_numbered_replicates, groups_of, without_replicate_number
-from .options import Block, ReadOptions
+from .options import SUMMARY_LAYOUTS, Block, ReadOptions
 from .wide_columns import WideColumn, data_rows
 
-# The statistics in the three columns under each heading, for each value of `--wide` that has them.
-SUMMARY_LAYOUTS = {"mean-sd-n": ("mean", "sd", "n"), "mean-sem-n": ("mean", "se", "n")}
 # Blank wells read no higher than the lowest other response plus this fraction of their range.
 _BLANK_CEILING = 0.1
 # Even a small N may vary by this much between doses, when wells are lost.

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from ..._runtime.errors import CurveDesignError
 from ..._runtime.names import matches, plain
-from ..aliases import Cells, Numbers
+from ..aliases import Cells, NumberColumn
 from ..files.columns import holds_words, labels_of, numbers_or_nan
 from ..files.table import Table
 from .extra_rows import first_row, has_units_row, without_first_row, without_totals
@@ -149,7 +149,10 @@ def find_group_labels(
 
 
 def _is_summary_of(
-    values: Numbers, replicates: Float[np.ndarray, "columns rows"], *, may_be_spread: bool = True
+    values: NumberColumn,
+    replicates: Float[np.ndarray, "columns rows"],
+    *,
+    may_be_spread: bool = True,
 ) -> bool:
     """Whether a column equals the mean, the SD, the SEM or the CV of some replicate columns."""
     is_complete = np.isfinite(values + replicates.sum(0))
@@ -171,7 +174,7 @@ def _is_summary_of(
 def mark_computed_columns(table: Table, columns: list[WideColumn]) -> list[WideColumn]:
     """Mark as a summary each column that was computed from the replicates on its left."""
     marked: list[WideColumn] = []
-    replicates: list[Numbers] = []
+    replicates: list[NumberColumn] = []
     groups: list[str] = []
     for column in columns:
         if column.statistic is None:
