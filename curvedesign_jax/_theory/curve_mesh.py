@@ -1,7 +1,6 @@
-"""The certificate's mesh for curves that belong to no study, such as fitted ones."""
+"""An adaptive mesh of doses for curves that belong to no study, such as fitted ones."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -18,16 +17,27 @@ from .statement import make_task
 
 
 def curve_mesh(
-    curves: Sequence[tuple[Model, str]], region: Any, log: bool
+    curves: Sequence[tuple[Model, str]], region: Float[np.ndarray, "2"], log: bool
 ) -> Float[np.ndarray, " mesh"]:
-    """The certificate's mesh on the region, which follows these models with their families."""
+    """Increasing doses that are dense wherever some curve changes quickly.
+
+    This is the mesh on which a design for these curves would be certified.
+
+    Args:
+        curves: Each model, with the name of its family. Of more curves than a study may have
+            groups, an evenly spaced selection is used.
+        region: The lowest and the highest dose.
+        log: Whether the dose axis is logarithmic. That counts only for a region above 0.
+    """
     if region[0] == region[1]:
         return np.array(region[:1], float)
     scale = "log" if log and region[0] > 0 else "linear"
-    # Where the model gives the response itself, a fit may lie on the end of the family's range.
+    stride = 1 + (len(curves) - 1) // sizes.GROUPS
+    # A model that gives a probability or a rate itself may be fitted at 0 or 1, where its family
+    # has no finite information. The normal family has no such limit.
     groups = [
         Group(model, family=NORMAL.name if gives_response(model) else family)
-        for model, family in curves[:: 1 + (len(curves) - 1) // sizes.GROUPS]
+        for model, family in curves[::stride]
     ]
     problem = Problem(groups, doses=region, region=region, scale=scale)
     with float64():
