@@ -9,7 +9,7 @@ from jaxtyping import Float
 from ..._runtime.errors import CurveDesignError
 from ..._theory.curve_mesh import curve_mesh
 from ..contrasts import Comparison, contrasts_with_errors, differences
-from ..dose_grid import dose_grid, highest
+from ..dose_grid import dose_grid, maxima_over_doses
 from ..fitting.fitted_groups import FittedGroups
 from ..options.comparing import CompareOptions
 from ..records import ComparisonRecord
@@ -20,7 +20,9 @@ from .margin_test import MarginTest
 from .similarity import SimilarityResults, is_within_margin, observed_bands, similarity_test
 from .wald import wald_extremes
 
-# Other starts of each curve that are tried for the band of one shape alone, which is only shown.
+# The stream of the seed from which the band's critical value is simulated.
+_STREAM = 0
+# The band of one candidate shape alone decides no verdict, so few extra starting values will do.
 _STARTS_FOR_ONE_SHAPE = 2
 
 
@@ -31,7 +33,7 @@ class CurveGrid(NamedTuple):
         comparison: The contrasts of the curves at the band's doses.
         mesh: Doses that resolve every feature of the curves, between which maxima are sought.
         max_differences: The largest absolute value of each contrast.
-        max_doses: The dose at which each has it.
+        max_doses: The dose at which each contrast reaches that value.
     """
 
     comparison: Comparison
@@ -52,31 +54,40 @@ def curve_grid(
     region: Float[np.ndarray, "2"],
     scale: str,
 ) -> CurveGrid:
-    """Choose the doses of the band, which include that of the largest difference."""
+    """Find where the curves differ most in a region, and choose band doses that include it."""
     is_log = scale == "log"
-    fits = [each["fit"] for each in fitted.candidate_records] or fitted.fits
+    fits = [record["fit"] for record in fitted.candidate_records] or fitted.fits
     mesh = curve_mesh([(fit.model, fit.family) for fit in fits], region, is_log)
     on_mesh = Comparison(weights, options.target_name if options.compares_curves else "curve", mesh)
 
-    def absolute_differences(doses: np.ndarray) -> np.ndarray:
+    def absolute_differences(
+        doses: Float[np.ndarray, "doses columns"],
+    ) -> Float[np.ndarray, "contrasts doses columns"]:
         return np.abs(differences(fitted.regression, on_mesh.at(doses), fitted.estimate))
 
-    largest, where = highest(absolute_differences, mesh)
+    max_differences, max_doses = maxima_over_doses(absolute_differences, mesh)
     doses = dose_grid(mesh, np.concatenate(fitted.doses), is_log)
-    return CurveGrid(on_mesh.at(np.union1d(doses, where[largest.argmax()])), mesh, largest, where)
+    doses = np.union1d(doses, max_doses[max_differences.argmax()])
+    return CurveGrid(on_mesh.at(doses), mesh, max_differences, max_doses)
 
 
 def curve_band(
     fitted: FittedGroups, comparison: Comparison, options: CompareOptions
 ) -> tuple[BandMethod, Bands, Band]:
-    """The band of the curves' contrasts: its method, its arrays, and what the user sees of it."""
+    """Find the simultaneous band of the curves' contrasts.
+
+    Returns:
+        The method that was chosen, the band as that method gives it, and the public `Band`.
+    """
     difference, error = contrasts_with_errors(fitted.regression, comparison, fitted.estimate)
-    if not (is_finite := np.isfinite(difference + error).all((0, 2))).all():
+    is_finite = np.isfinite(difference + error).all((0, 2))
+    if not is_finite.all():
         raise CurveDesignError(
             f"A fitted curve is not finite at dose {comparison.z[is_finite.argmin()]:.6g}. Narrow "
-            "the region."
+            "the region, so that it leaves that dose out."
         )
-    method, bands = observed_bands(fitted, comparison, options, stream=0)
+    method, bands = observed_bands(fitted, comparison, options, stream=_STREAM)
+    # The public band of a single contrast has no axis for the contrasts.
     rows = slice(None) if len(bands.estimate) > 1 else 0
     band = Band(
         doses=comparison.z,
@@ -93,6 +104,12 @@ def curve_band(
 def _pointwise_and_bootstrap_tests(
     fitted: FittedGroups, grid: CurveGrid, options: CompareOptions, bands: Bands
 ) -> list[SimilarityTest]:
+    """The two tests of similarity that need no simultaneous band.
+
+    The pointwise test (Bretz et al., 2018) checks the one-sided bounds at each dose. The bootstrap
+    test is that of `margin_test`. It shows no similarity if it cannot be made, as for one group or
+    for infinite bounds.
+    """
     regression = fitted.regression
     pointwise = wald_extremes(
         regression,
@@ -103,33 +120,35 @@ def _pointwise_and_bootstrap_tests(
         floors=np.zeros_like(bands.floors),
         trusted=bands.trusted,
     )
-    smallest = np.inf
+    smallest_margin = np.inf
     p_value = None if options.margin is None else 1.0
     failed = 0
     if len(regression.arms) > 1 and np.isfinite(pointwise).all():
         test = MarginTest(
             regression, grid.comparison, regression.data, fitted.estimate, options, fitted.units
         )
-        smallest, p_value, failed = test.smallest_margin(
-            float(grid.max_differences.max()), np.abs(pointwise).max(0)
+        smallest_margin, p_value, failed = test.smallest_margin(
+            float(grid.max_differences.max()), guesses=np.abs(pointwise).max(0)
         )
     similar = None if p_value is None else p_value <= options.alpha
     return [
         similarity_test("pointwise", options, pointwise),
-        SimilarityTest("bootstrap", similar, smallest, p_value=p_value, failed_refits=failed),
+        SimilarityTest(
+            "bootstrap", similar, smallest_margin, p_value=p_value, failed_refits=failed
+        ),
     ]
 
 
 def _tests_by_shape(
     fitted: FittedGroups, comparison: Comparison, options: CompareOptions, bands: Bands
 ) -> tuple[SimilarityTest, ...]:
-    """The band's test if every group were known to have each candidate shape in turn."""
+    """For each candidate, the band's test of similarity if every group had that shape."""
     if fitted.candidates is None:
         return ()
     regression = fitted.regression
     tests = []
-    for number in range(len(fitted.options.candidates)):
-        one_shape = fitted.candidates.only(number)
+    for candidate in range(len(fitted.options.candidates)):
+        one_shape = fitted.candidates.only(candidate)
         ratio = LikelihoodRatio(regression, comparison, fitted.estimate, one_shape)
         edges = ratio.edges(regression.data, fitted.estimate, bands.critical, _STARTS_FOR_ONE_SHAPE)
         tests.append(similarity_test("band", options, edges.ends))
@@ -158,10 +177,10 @@ def compare_curves(
         for k, (lower, upper) in enumerate(extremes.T.tolist())
     ]
     return SimilarityResults(
-        comparison,
-        band.critical_value,
-        {each.name: each for each in tests},
-        tuple(comparisons),
-        band,
+        comparison=comparison,
+        critical_value=band.critical_value,
+        tests={test.name: test for test in tests},
+        comparisons=tuple(comparisons),
+        band=band,
         tests_by_shape=functools.partial(_tests_by_shape, fitted, comparison, options, bands),
     )

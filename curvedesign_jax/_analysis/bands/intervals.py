@@ -2,6 +2,9 @@
 
 One interval has the t quantile, with Satterthwaite's degrees of freedom. For several, the quantile
 of their largest |t| is simulated from the normal distribution of the estimates, with no refit.
+
+The gradients here are whitened: they are taken in parameters whose estimates are independent with
+variance 1. Their product with standard normal numbers is thus a draw of the estimation error.
 """
 
 from typing import NamedTuple
@@ -10,15 +13,33 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._estimation.regression import Regression
-from ..contrasts import ByContrast, Comparison
+from ..contrasts import TINY_DIVISOR, ByContrast, Comparison
 
-# A t field with more degrees of freedom than this is simulated with these, and then rescaled.
-_MAX_DEGREES_OF_FREEDOM = 30
-_FIELDS = 4000
+# Stands for the infinite degrees of freedom of a known variance, in formulas that need a number.
+_KNOWN_VARIANCE_DEGREES = 1e12
+# A group that has spent all its degrees of freedom still needs some for its t and χ² distributions.
+_MIN_DEGREES_OF_FREEDOM = 0.5
+
+# A t field is drawn this many times.
+_FIELD_DRAWS = 4000
+# Each degree of freedom of a t field costs a normal field. One with more than this is simulated
+# with these, and its quantile is then converted.
+_MAX_SIMULATED_DEGREES = 30
+# Keeps degrees of freedom that are whole but for rounding from being cut to the number below.
+_ROUNDING = 1e-9
+# A variance below this share of the largest is rounding error, at a dose where the contrast is
+# known exactly.
+_NEGLIGIBLE_VARIANCE = 1e-18
 
 
 class Intervals(NamedTuple):
-    """Estimates, their standard errors and degrees of freedom, and the simultaneous quantile."""
+    """Simultaneous intervals, each `critical` standard errors to either side of its estimate.
+
+    Attributes:
+        error: The standard error of each estimate.
+        degrees_of_freedom: The degrees of freedom of each standard error.
+        critical: For each data set, the 1 - alpha quantile of the largest |t|.
+    """
 
     estimate: ByContrast
     error: ByContrast
@@ -26,25 +47,48 @@ class Intervals(NamedTuple):
     critical: Float[np.ndarray, " sets"]
 
 
-def t_quantile(degrees_of_freedom: np.ndarray | float, share: float) -> np.ndarray:
-    """That of Student's distribution."""
+def t_quantile(
+    degrees_of_freedom: Float[np.ndarray, "..."] | float, share: float
+) -> Float[np.ndarray, "..."]:
+    """The quantile of Student's t distribution that has the probability `share` below it."""
     from scipy.special import stdtrit
 
     return stdtrit(degrees_of_freedom, share)
 
 
-def _largest(values: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
-    """The maximum over the contrasts and z that exist. One that does not is NaN."""
+def _max_ignoring_nan(
+    values: Float[np.ndarray, "..."], axes: tuple[int, ...]
+) -> Float[np.ndarray, "..."]:
+    """The maximum of values that are at least 0. NaN marks a contrast that does not exist."""
     return np.nan_to_num(values, nan=0.0, posinf=np.inf).max(axes)
 
 
-def _errors(
-    regression: Regression, comparison: Comparison, standard: np.ndarray, normal: np.ndarray
+def _simulated_errors(
+    regression: Regression,
+    comparison: Comparison,
+    gradients: Float[np.ndarray, "slots z groups"],
+    normal: Float[np.ndarray, "slots groups draws"],
 ) -> Float[np.ndarray, "contrasts z draws"]:
-    """The errors of one data set's contrasts, from normal numbers by slot and group."""
+    """Turn standard normal numbers into estimation errors of one data set's contrasts."""
+    # A shared parameter has one error for all groups, so they all take the first group's numbers.
     is_shared = np.arange(len(normal)) >= regression.own
     normal = np.where(is_shared[:, None, None], normal[:, :1], normal)
-    return comparison.combined((standard.T @ normal.swapaxes(0, 1)).swapaxes(0, 1))
+    by_group = gradients.T @ normal.swapaxes(0, 1)
+    return comparison.combined(by_group.swapaxes(0, 1))
+
+
+def _variances_by_group(
+    regression: Regression,
+    comparison: Comparison,
+    gradients: Float[np.ndarray, "slots z groups sets"],
+) -> Float[np.ndarray, "contrasts z groups sets"]:
+    """Each group's part of each contrast's variance. Shared parameters count equally for all."""
+    weights = comparison.weights[:, None, :, None]
+    own_variances = (gradients[: regression.own] ** 2).sum(0)
+    parts = np.where(weights != 0, weights**2 * own_variances, 0.0)
+    for shared_gradient in gradients[regression.own :]:
+        parts += comparison.combined(shared_gradient)[:, :, None] ** 2 / len(regression.arms)
+    return parts
 
 
 def t_intervals(
@@ -56,69 +100,82 @@ def t_intervals(
     draws: int,
     random: np.random.Generator,
 ) -> Intervals:
-    """The intervals of contrasts of `values`, whose gradients times R are `standard`."""
-    weights = comparison.weights[:, None, :, None]
-    groups = len(regression.arms)
-    # Each group's part of each variance; that of the shared parameters is divided among them all.
-    parts = np.where(weights != 0, weights**2 * (standard[: regression.own] ** 2).sum(0), 0.0)
-    for each in standard[regression.own :]:
-        parts += comparison.combined(each)[:, :, None] ** 2 / groups
+    """Simultaneous t intervals for the contrasts of some estimates.
+
+    Args:
+        regression: Gives the degrees of freedom, and tells which parameters are shared.
+        comparison: Gives the weights of the contrasts.
+        values: Each group's estimates.
+        standard: The whitened gradients of `values`.
+        alpha: The probability that any interval misses its true value.
+        draws: How often the largest |t| is simulated, if there are several intervals.
+        random: The source of those draws.
+    """
+    parts = _variances_by_group(regression, comparison, standard)
     variance = parts.sum(2)
-    shares = parts / np.maximum(variance, 1e-300)[:, :, None]
-    degrees_of_freedom = np.where(
-        regression.scaled, np.maximum(regression.degrees_of_freedom, 0.5), 1e12
+    shares = parts / np.maximum(variance, TINY_DIVISOR)[:, :, None]
+    # The degrees of freedom of each estimate of sigma: one for each group, or one for all.
+    sigma_degrees = np.where(
+        regression.scaled,
+        np.maximum(regression.degrees_of_freedom, _MIN_DEGREES_OF_FREEDOM),
+        _KNOWN_VARIANCE_DEGREES,
     )
     if regression.pooled and regression.scaled.all():
         shares = shares.sum(2, keepdims=True)
-        degrees_of_freedom = regression.degrees_of_freedom.sum(0, keepdims=True)
-    effective = 1 / np.maximum((shares**2 / degrees_of_freedom).sum(2), 1e-12)
-    critical = _largest(t_quantile(effective, 1 - alpha / 2), (0, 1))
+        sigma_degrees = regression.degrees_of_freedom.sum(0, keepdims=True)
+    satterthwaite = 1 / np.maximum((shares**2 / sigma_degrees).sum(2), 1 / _KNOWN_VARIANCE_DEGREES)
+    critical = _max_ignoring_nan(t_quantile(satterthwaite, 1 - alpha / 2), (0, 1))
     if variance[..., 0].size > 1:
-        normal = random.standard_normal((len(standard), groups, draws))
-        scales = (
-            random.chisquare(degrees_of_freedom, (len(degrees_of_freedom), draws))
-            / degrees_of_freedom
-        )
-        for k in np.flatnonzero(np.isfinite(variance).sum((0, 1)) > 1):
-            errors = _errors(regression, comparison, standard[..., k], normal)
-            estimated = np.maximum(variance[..., k, None] * (shares[..., k] @ scales), 1e-300)
-            critical[k] = np.quantile(
-                _largest(np.abs(errors) / np.sqrt(estimated), (0, 1)), 1 - alpha
+        normal = random.standard_normal((len(standard), len(regression.arms), draws))
+        # Draws of each estimated sigma² over the true one.
+        ratios = random.chisquare(sigma_degrees, (len(sigma_degrees), draws)) / sigma_degrees
+        has_several_intervals = np.isfinite(variance).sum((0, 1)) > 1
+        for k in np.flatnonzero(has_several_intervals):
+            errors = _simulated_errors(regression, comparison, standard[..., k], normal)
+            estimated_variance = np.maximum(
+                variance[..., k, None] * (shares[..., k] @ ratios), TINY_DIVISOR
             )
-    return Intervals(comparison.combined(values), np.sqrt(variance), effective, critical)
+            largest_t = _max_ignoring_nan(np.abs(errors) / np.sqrt(estimated_variance), (0, 1))
+            critical[k] = np.quantile(largest_t, 1 - alpha)
+    return Intervals(comparison.combined(values), np.sqrt(variance), satterthwaite, critical)
 
 
 def t_field_quantile(
     regression: Regression,
     comparison: Comparison,
-    standard: Float[np.ndarray, "slots z groups"],
+    gradients: Float[np.ndarray, "slots z groups"],
     degrees_of_freedom: float,
     alpha: float,
     random: np.random.Generator,
 ) -> float:
-    """The quantile of the largest |t|, where each has a standard error of its own from few units.
+    """The 1 - alpha quantile of the largest |t| over all contrasts and z, for jackknife errors.
 
-    The estimates, and the units' errors, are correlated as the model's are.
+    With few experimental units, each standard error has a random error of its own, and not only
+    that of a common sigma. The t statistics then form a t field: one normal field over z, divided
+    by the root mean square of `degrees_of_freedom` more. Each of these fields is simulated with the
+    correlations that the model's whitened `gradients` give.
     """
     from scipy.special import stdtr
 
-    if len(comparison.weights) * standard.shape[1] == 1:
+    slots, z_count, groups = gradients.shape
+    if len(comparison.weights) * z_count == 1:
         return float(t_quantile(degrees_of_freedom, 1 - alpha / 2))
-    simulated = int(np.clip(degrees_of_freedom + 1e-9, 1, _MAX_DEGREES_OF_FREEDOM))
-    normal = random.standard_normal((len(standard), standard.shape[2], (simulated + 1) * _FIELDS))
-    largest = np.zeros(_FIELDS)
+    simulated_degrees = int(np.clip(degrees_of_freedom + _ROUNDING, 1, _MAX_SIMULATED_DEGREES))
+    normal = random.standard_normal((slots, groups, (simulated_degrees + 1) * _FIELD_DRAWS))
+    largest_t = np.zeros(_FIELD_DRAWS)
     for k, weights in enumerate(comparison.weights):
         used = np.flatnonzero(weights)
         if regression.shared:
+            # Every contrast must draw the shared parameters from the same, first group's numbers.
             used = np.union1d(0, used)
-        errors = _errors(
-            regression, comparison.only([k], used), standard[..., used], normal[:, used]
-        )
-        errors = errors.reshape(-1, simulated + 1, _FIELDS)
-        variances = np.einsum("zuf,zuf->zf", errors[:, 1:], errors[:, 1:]) / simulated
-        kept = variances > 1e-18 * np.nan_to_num(variances).max()
-        t = np.abs(errors[:, 0]) / np.sqrt(np.where(kept, variances, np.inf))
-        largest = np.maximum(largest, _largest(t, (0,)))
-    return float(
-        -t_quantile(degrees_of_freedom, stdtr(simulated, -np.quantile(largest, 1 - alpha)))
-    )
+        fields = _simulated_errors(
+            regression, comparison.only([k], used), gradients[..., used], normal[:, used]
+        ).reshape(-1, simulated_degrees + 1, _FIELD_DRAWS)
+        errors, residuals = fields[:, 0], fields[:, 1:]
+        variances = np.einsum("zuf,zuf->zf", residuals, residuals) / simulated_degrees
+        varies = variances > _NEGLIGIBLE_VARIANCE * np.nan_to_num(variances).max()
+        t = np.abs(errors) / np.sqrt(np.where(varies, variances, np.inf))
+        largest_t = np.maximum(largest_t, _max_ignoring_nan(t, (0,)))
+    # The quantile is converted to the real degrees of freedom at the same pointwise probability.
+    tail_probability = stdtr(simulated_degrees, -np.quantile(largest_t, 1 - alpha))
+    return float(-t_quantile(degrees_of_freedom, tail_probability))

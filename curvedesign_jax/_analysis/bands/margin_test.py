@@ -1,64 +1,84 @@
-"""The bootstrap test of Dette, Möllenhoff, Volgushev and Bretz (2018).
+"""The constrained bootstrap test of Dette, Möllenhoff, Volgushev and Bretz (2018).
 
-It sets the largest difference against those simulated from the best fit on the margin. Several
-contrasts are similar only if each is, so the p-value is the largest of theirs: an
-intersection-union test, which needs no correction.
+The null hypothesis is that a contrast of curves reaches the margin at some dose. The statistic is
+the slack: the least distance, over the doses, by which the fitted contrast lies inside the margin.
+It is negative if the contrast leaves the margin. Its null distribution is simulated from the best
+fit that touches the margin, and a slack that is large beside those shows similarity.
+
+Several contrasts are similar only if each is, so the p-value is the largest of theirs. This is an
+intersection-union test, which needs no correction for multiplicity.
 """
 
 import dataclasses
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from ..._estimation.data import Data
-from ..._estimation.descent import PseudoObservation
 from ..._estimation.estimate import Estimate
 from ..._estimation.jackknife import UnitCounts
-from ..._estimation.refits import local_fits, refit
+from ..._estimation.refits import refit
 from ..._estimation.regression import Regression
 from ..._runtime.blocks import pick
-from ..contrasts import Comparison, contrasts_with_errors, differences, jackknife_contrasts
-from ..dose_grid import thinned_grid
+from ..contrasts import (
+    TINY_DIVISOR,
+    Comparison,
+    contrasts_with_errors,
+    differences,
+    jackknife_contrasts,
+)
 from ..options.comparing import CompareOptions
 from ..options.margins import Margin
-from .bootstrap import replicates, upper_quantiles
+from .bootstrap import draw_replicates, upper_quantiles
+from .margin_fits import fit_on_margin
 
-# The pin starts this much stiffer than the data, so each correction gains as many digits.
-_STIFF = 1e4
-_CORRECTIONS = 12
-# The constraint holds when it is met to this share of the margin.
-_MET = 1e-7
-_COARSE = 32
-_TRIES = 20
-# The smallest margin is found when p is this share of its Monte Carlo error below alpha,
-_PRECISE = 0.2
-# or when it is known to this share of itself.
-_NARROW = 1e-3
-# The least and the most that the spare room is taken to rise, for each unit of the margin.
-_SLOPES = (0.1, 3.0)
-ZOOMS = 5
-# A contrast this many standard errors inside the margin, and beyond the worst one, is not tested.
-_INSIDE = 6.0
-_BEYOND = 3.0
+# The stream of the seed. Every margin is tested with the same random numbers, so that the p-value
+# changes smoothly with the margin.
+_STREAM = 1
+# How often the dose of the fit on the margin is refined, for a p-value that is reported.
+_REFINEMENTS_FOR_P_VALUE = 5
+
+# A contrast cannot have the largest p-value, and is not tested, if it lies this many standard
+# errors inside the margin, and so many further inside than the contrast that is closest to it.
+_CLEARLY_INSIDE = 6.0
+_CLEARLY_FURTHER = 3.0
+
+# The search for the smallest margin ends after this many bootstraps; or when p is below alpha by
+# less than this share of its Monte Carlo error; or when the margin has this relative precision.
+_MAX_SEARCH_STEPS = 20
+_P_VALUE_TOLERANCE = 0.2
+_MARGIN_TOLERANCE = 1e-3
+# The slope of the surplus in the margin is about 1. A noisy secant is kept within these limits.
+_SLOPE_LIMITS = (0.1, 3.0)
+# The first margin that is tried is at least this many times one that is known to be too small.
+_MIN_FIRST_STEP = 1.01
 
 
 class MarginResults(NamedTuple):
-    """The tests of contrasts against "not within the margin".
+    """The bootstrap test of each contrast, at one margin.
 
     Attributes:
-        spare: How much more room the fit leaves than the test needs; positive where p ≤ alpha.
+        p: The p-value; 0 for a contrast that was not tested, since another one decides.
+        surplus: The observed slack less its critical value. It is positive where p ≤ alpha, and
+            unlike p it is continuous in the margin.
         failed: How many refits failed.
     """
 
     p: Float[np.ndarray, "contrasts sets"]
-    spare: Float[np.ndarray, "contrasts sets"]
+    surplus: Float[np.ndarray, "contrasts sets"]
     failed: Int[np.ndarray, " sets"]
 
 
 @dataclasses.dataclass(frozen=True)
 class MarginTest:
-    """The test of some fits' contrasts of curves."""
+    """The bootstrap test that contrasts of curves lie within a margin, for some data sets.
+
+    Attributes:
+        fits: The unconstrained fit of each data set.
+        units: The experimental units of a single data set, if it has any. The null distribution
+            then comes from the jackknife covariance, and not from refits.
+    """
 
     regression: Regression
     comparison: Comparison
@@ -67,202 +87,195 @@ class MarginTest:
     options: CompareOptions
     units: UnitCounts | None = None
 
-    def _pinned(
-        self, doses: np.ndarray, values: np.ndarray, start: np.ndarray, *, exact: bool = False
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Fits, with their losses, whose one contrast has values at doses, as (candidates, sets).
-
-        A stiff pseudo-observation holds them close, which is enough to rank them. For `exact` fits
-        its value is corrected until they meet the constraint (an augmented Lagrangian).
-        """
-        source = np.tile(np.arange(self.fits.sets), len(doses))
-        wanted = values.ravel()
-        error = contrasts_with_errors(self.regression, self.comparison.at(doses), self.fits)[
-            1
-        ].ravel()
-        stiffness = _STIFF / np.maximum(error, 1e-6 * np.abs(wanted)) ** 2
-        pin = PseudoObservation(doses.ravel(), self.comparison.weights.T, wanted, stiffness)
-        data = self.data.pick(source)
-        weights = self.fits.weights[..., source]
-        theta = start[..., source]
-        for _ in range(_CORRECTIONS if exact else 1):
-            found = local_fits(
-                self.regression, data, theta, weights, pin=pin, passes=3 if exact else 1
-            )
-            theta = found.theta
-            missed = wanted - found.pinned
-            if (met := np.abs(missed) <= _MET * np.abs(wanted)).all():
-                break
-            pin = pin._replace(value=pin.value + missed)
-        loss = found.misfit.sum(0) + pin.weight * missed**2
-        loss = np.where((met | (not exact)) & ~np.isnan(loss), loss, np.inf)
-        return theta.reshape(*theta.shape[:2], *doses.shape), loss.reshape(doses.shape)
-
     def on_margin(
-        self, margin: Margin, zooms: int = ZOOMS
+        self, margin: Margin, refinements: int = _REFINEMENTS_FOR_P_VALUE
     ) -> Float[np.ndarray, "slots groups sets"]:
-        """The best fits whose one contrast reaches the margin; NaN where there is none.
-
-        The plain fits lie inside it. So the answer is the best of the fits that reach it at some
-        dose: were it further out at another dose, a fit on the way to it would be better.
-        """
-        sets = np.arange(self.fits.sets)
-        coarse = thinned_grid(self.comparison.z, _COARSE)
-        doses = np.tile(coarse, 2)[:, None] + 0.0 * sets
-        values = np.repeat(margin[::-1], coarse.size)[:, None] + 0.0 * sets
-        theta, loss = self._pinned(doses, values, self.fits.theta)
-        top = loss.argmin(0)
-        value = values[top, sets]
-        kept = theta[..., top, sets]
-        centre = doses[top, sets]
-        lower, upper = (
-            coarse[np.clip(top % coarse.size + side, 0, coarse.size - 1)] for side in (-1, 1)
+        """The best parameters whose single contrast touches the margin; NaN if none is found."""
+        return fit_on_margin(
+            self.regression, self.comparison, self.data, self.fits, margin, refinements
         )
-        for _ in range(zooms):
-            doses = np.concatenate(
-                [np.linspace(lower, centre, 5)[:-1], np.linspace(centre, upper, 5)]
-            )
-            theta, loss = self._pinned(doses, value + 0 * doses, kept)
-            top = loss.argmin(0)
-            kept = theta[..., top, sets]
-            lower, centre, upper = (doses[np.clip(top + side, 0, 8), sets] for side in (-1, 0, 1))
-        theta, loss = self._pinned(centre[None], value[None], kept, exact=True)
-        return np.where(np.isfinite(loss[0]), theta[:, :, 0], np.nan)
 
-    def _of_sets(self, sets: np.ndarray) -> "MarginTest":
+    def _for_sets(self, sets: Int[np.ndarray, " chosen"]) -> "MarginTest":
+        """The test of some of the data sets."""
         return dataclasses.replace(self, data=self.data.pick(sets), fits=pick(self.fits, sets))
 
-    def _of_contrast(self, k: int) -> "MarginTest":
-        """The test of one contrast, on just the groups that it can move."""
+    def _for_contrast(self, contrast: int) -> "MarginTest":
+        """The test of one contrast, which refits only the groups that the contrast can move."""
         if self.units is not None:
-            return dataclasses.replace(self, comparison=self.comparison.only([k]))
-        groups, regression, fits = self.regression.for_contrast(
-            self.comparison.weights[k], self.fits
-        )
-        comparison = self.comparison.only([k], groups)
+            return dataclasses.replace(self, comparison=self.comparison.only([contrast]))
+        weights = self.comparison.weights[contrast]
+        groups, regression, fits = self.regression.for_contrast(weights, self.fits)
+        comparison = self.comparison.only([contrast], groups)
         return MarginTest(regression, comparison, self.data.of(groups), fits, self.options)
 
-    def _room(self, fits: Estimate, margin: Margin) -> Float[np.ndarray, " sets"]:
-        return margin.room(differences(self.regression, self.comparison, fits)[0]).min(0)
+    def _slack(self, fits: Estimate, margin: Margin) -> Float[np.ndarray, " sets"]:
+        """The test statistic of each fit, for a single contrast."""
+        (contrast,) = differences(self.regression, self.comparison, fits)
+        return margin.room(contrast).min(0)
 
-    def _refitted_rooms(
-        self, margin: Margin, random: np.random.Generator, zooms: int
-    ) -> np.ndarray:
-        """The room of data drawn from the fit on the margin; NaN where a fit failed."""
-        null = self.fits.theta.copy()
-        if (inside := np.flatnonzero(self._room(self.fits, margin) > 0)).size:
-            null[..., inside] = self._of_sets(inside).on_margin(margin, zooms)
-        lost = np.isnan(null).any((0, 1))
-        fits = self.fits._replace(theta=np.where(lost, self.fits.theta, null))
-        parts = []
-        for source, truth, drawn in replicates(
-            self.regression, fits, self.options.replicates, random
-        ):
-            refits = refit(self.regression, drawn, truth)
-            parts.append(
-                np.where(refits.converged & ~lost[source], self._room(refits, margin), np.nan)
-            )
-        return np.concatenate(parts)
+    def _null_slacks_by_refits(
+        self, margin: Margin, random: np.random.Generator, refinements: int
+    ) -> Float[np.ndarray, "sets replicates"]:
+        """Simulate the slack by a parametric bootstrap under the null; NaN where a fit failed."""
+        # A fit that leaves the margin satisfies the null hypothesis as it is.
+        null_theta = self.fits.theta.copy()
+        inside = np.flatnonzero(self._slack(self.fits, margin) > 0)
+        if inside.size:
+            null_theta[..., inside] = self._for_sets(inside).on_margin(margin, refinements)
+        has_no_null = np.isnan(null_theta).any((0, 1))
+        null_fits = self.fits._replace(theta=np.where(has_no_null, self.fits.theta, null_theta))
+        blocks = draw_replicates(self.regression, null_fits, self.options.replicates, random)
+        slacks = []
+        for source, true_fits, data in blocks:
+            refits = refit(self.regression, data, true_fits)
+            succeeded = refits.converged & ~has_no_null[source]
+            slacks.append(np.where(succeeded, self._slack(refits, margin), np.nan))
+        return np.concatenate(slacks).reshape(self.fits.sets, -1)
 
-    def _linear_rooms(self, margin: Margin, random: np.random.Generator) -> np.ndarray:
-        """The same to first order, with the covariance that leaves one unit out, and t errors."""
-        assert self.units is not None
-        estimate, jackknife = (
-            x[0] for x in jackknife_contrasts(self.regression, self.comparison, self.fits)
-        )
-        if jackknife.shape[1] > len(jackknife):
-            jackknife = np.transpose(np.linalg.qr(jackknife.T, "r"))
-        variances = (jackknife**2).sum(1) + 1e-300
-        room = margin.room(estimate[:, 0])
-        if room.min() > 0:
-            nearest = (room / np.sqrt(variances)).argmin()
-            end = min(margin, key=lambda each: abs(each - estimate[nearest, 0]))
-            pull = (end - estimate[nearest, 0]) / variances[nearest]
-            estimate = estimate + pull * jackknife @ jackknife[nearest, :, None]
-        degrees_of_freedom = self.units.degrees_of_freedom(self.comparison.weights[0])
+    def _null_slacks_by_jackknife(
+        self, units: UnitCounts, margin: Margin, random: np.random.Generator
+    ) -> Float[np.ndarray, "1 replicates"]:
+        """Simulate the slack of one data set with experimental units, without refits.
+
+        The contrast is drawn from a multivariate t distribution with the jackknife covariance and
+        the units' degrees of freedom, centred on the linearised fit on the margin.
+        """
+        # The covariance of the contrast between doses is root @ root.T.
+        (centre,), (root,) = jackknife_contrasts(self.regression, self.comparison, self.fits)
+        if root.shape[1] > len(root):
+            # With more units than doses, a square root of the same covariance needs fewer draws.
+            root = np.transpose(np.linalg.qr(root.T, "r"))
+        variances = (root**2).sum(1) + TINY_DIVISOR
+        slack_by_dose = margin.room(centre[:, 0])
+        if slack_by_dose.min() > 0:
+            # The contrast moves onto the margin at the dose that is fewest standard errors from it,
+            # and at the other doses by their regression on that one.
+            nearest = (slack_by_dose / np.sqrt(variances)).argmin()
+            limit = min(margin, key=lambda end: abs(end - centre[nearest, 0]))
+            multiplier = (limit - centre[nearest, 0]) / variances[nearest]
+            centre = centre + multiplier * root @ root[nearest, :, None]
+        degrees_of_freedom = units.degrees_of_freedom(self.comparison.weights[0])
         count = self.options.replicates
         scales = np.sqrt(random.chisquare(degrees_of_freedom, count) / degrees_of_freedom)
-        return margin.room(
-            estimate + jackknife @ random.standard_normal((jackknife.shape[1], count)) / scales
-        ).min(0)
+        errors = root @ random.standard_normal((root.shape[1], count)) / scales
+        return margin.room(centre + errors).min(0, keepdims=True)
 
-    def at(self, margin: Margin, random: np.random.Generator, zooms: int = 1) -> MarginResults:
-        """The test of each contrast at a margin."""
-        difference, error = contrasts_with_errors(self.regression, self.comparison, self.fits)
-        inside = np.nan_to_num((margin.room(difference) / (error + 1e-300)).min(1), nan=-np.inf)
-        p = np.zeros(inside.shape)
-        spare = np.full(inside.shape, np.inf)
-        failed = np.zeros(inside.shape[1], int)
-        for k, own in enumerate(inside):
-            # With few units, even many standard errors are no certainty.
-            is_tested = (own <= np.maximum(_INSIDE, inside.min(0) + _BEYOND)) | bool(self.units)
-            # A contrast that is outside the margin decides alone.
-            sets = np.flatnonzero(is_tested & ((inside.min(0) >= 0) | (inside.argmin(0) == k)))
+    def _needs_test(self, margin: Margin) -> Bool[np.ndarray, "contrasts sets"]:
+        """Whether a contrast could have the largest p-value of its data set."""
+        estimate, error = contrasts_with_errors(self.regression, self.comparison, self.fits)
+        # The slack of each contrast in standard errors.
+        distance = np.nan_to_num(
+            (margin.room(estimate) / (error + TINY_DIVISOR)).min(1), nan=-np.inf
+        )
+        least = distance.min(0)
+        is_close = distance <= np.maximum(_CLEARLY_INSIDE, least + _CLEARLY_FURTHER)
+        # With few units, even many standard errors are no certainty.
+        is_in_doubt = is_close | (self.units is not None)
+        # If any contrast leaves the margin, the one that is furthest outside decides alone.
+        is_worst = np.arange(len(distance))[:, None] == distance.argmin(0)
+        return is_in_doubt & ((least >= 0) | is_worst)
+
+    def at(
+        self, margin: Margin, random: np.random.Generator, refinements: int = 1
+    ) -> MarginResults:
+        """Test each contrast of each data set at a margin.
+
+        More `refinements` locate the dose at which the null fit touches the margin more exactly.
+        """
+        needs_test = self._needs_test(margin)
+        p = np.zeros(needs_test.shape)
+        surplus = np.full(needs_test.shape, np.inf)
+        failed = np.zeros(needs_test.shape[1], int)
+        for contrast, is_needed in enumerate(needs_test):
+            sets = np.flatnonzero(is_needed)
             if not sets.size:
                 continue
-            test = self._of_sets(sets)._of_contrast(k)
-            drawn = (
-                test._linear_rooms(margin, random)
-                if self.units
-                else test._refitted_rooms(margin, random, zooms)
-            )
-            rooms = drawn.reshape(sets.size, -1)
-            found = np.isfinite(rooms).sum(1)
-            observed = test._room(test.fits, margin)
-            p[k, sets] = (1 + (rooms >= observed[:, None]).sum(1)) / (1 + found)
-            spare[k, sets] = observed - upper_quantiles(rooms, self.options.alpha)[0]
-            failed[sets] += self.options.replicates - found
-        return MarginResults(p, spare, failed)
+            test = self._for_sets(sets)._for_contrast(contrast)
+            if self.units is None:
+                simulated = test._null_slacks_by_refits(margin, random, refinements)
+            else:
+                simulated = test._null_slacks_by_jackknife(self.units, margin, random)
+            succeeded = np.isfinite(simulated).sum(1)
+            observed = test._slack(test.fits, margin)
+            as_extreme = (simulated >= observed[:, None]).sum(1)
+            p[contrast, sets] = (1 + as_extreme) / (1 + succeeded)
+            critical, _ = upper_quantiles(simulated, self.options.alpha)
+            surplus[contrast, sets] = observed - critical
+            failed[sets] += self.options.replicates - succeeded
+        return MarginResults(p, surplus, failed)
 
-    def _at_size(self, contrasts: list[int], size: float) -> MarginResults:
+    def _at_symmetric_margin(self, contrasts: list[int], size: float) -> MarginResults:
+        """Test some of the contrasts at the margin from -size to size."""
         test = dataclasses.replace(self, comparison=self.comparison.only(contrasts))
-        return test.at(Margin(-size, size), self.options.random(1))
+        return test.at(Margin(-size, size), self.options.random(_STREAM))
 
-    def _smallest_for(self, k: int, lower: float, upper: float, guess: float) -> float:
-        """The spare room rises about as fast as the margin, so a few secant steps find its root."""
+    def _smallest_margin_of(self, contrast: int, lower: float, upper: float, guess: float) -> float:
+        """Find the smallest symmetric margin at which one contrast of one data set is similar.
+
+        This is the root of the surplus. That rises about as fast as the margin, so a few secant
+        steps from `guess` find it. They fall back on bisection if they leave the bracket from
+        `lower` to `upper`, or on doubling while `upper` is infinite.
+        """
         alpha = self.options.alpha
-        slack = _PRECISE * np.sqrt(alpha * (1 - alpha) / self.options.replicates)
+        p_tolerance = _P_VALUE_TOLERANCE * np.sqrt(alpha * (1 - alpha) / self.options.replicates)
         slope = 1.0
-        last = None
-        for _ in range(_TRIES):
-            if upper - lower <= _NARROW * lower:
+        last_size = last_surplus = np.nan
+        for _ in range(_MAX_SEARCH_STEPS):
+            if upper - lower <= _MARGIN_TOLERANCE * lower:
                 break
-            halfway = (lower + upper) / 2 if np.isfinite(upper) else 2 * lower
-            size = guess if lower < guess < upper else halfway
-            p, spare, _ = (each.item() for each in self._at_size([k], size))
-            if last is not None and np.isfinite(spare + last[1]):
-                slope = float(np.clip((spare - last[1]) / (size - last[0]), *_SLOPES))
-            if p <= alpha and (p > alpha - slack or spare <= _NARROW * size * slope):
-                return size
-            lower, upper = (lower, size) if p <= alpha else (size, upper)
-            last = (size, spare)
-            guess = size * (1 + _NARROW / 2) - spare / slope
+            fallback = (lower + upper) / 2 if np.isfinite(upper) else 2 * lower
+            size = guess if lower < guess < upper else fallback
+            tested = self._at_symmetric_margin([contrast], size)
+            p, surplus = tested.p.item(), tested.surplus.item()
+            if np.isfinite(surplus + last_surplus):
+                secant = (surplus - last_surplus) / (size - last_size)
+                slope = float(np.clip(secant, *_SLOPE_LIMITS))
+            if p <= alpha:
+                if p > alpha - p_tolerance or surplus <= _MARGIN_TOLERANCE * size * slope:
+                    return size
+                upper = size
+            else:
+                lower = size
+            last_size, last_surplus = size, surplus
+            # The step aims just above the root, since only a margin that passes ends the search.
+            guess = size * (1 + _MARGIN_TOLERANCE / 2) - surplus / slope
         return upper
 
-    def smallest_margin(self, least: float, guesses: np.ndarray) -> tuple[float, float | None, int]:
-        """The margin above which one data set is similar; p and the failures at the given one.
+    def smallest_margin(
+        self, max_difference: float, guesses: Float[np.ndarray, " contrasts"]
+    ) -> tuple[float, float | None, int]:
+        """Test one data set at the user's margin, and find the smallest margin that it supports.
 
-        `least` is the largest difference, and `guesses` has one at the answer for each contrast.
+        Args:
+            max_difference: The largest absolute contrast of the fit, which the answer exceeds.
+            guesses: A first guess at each contrast's own smallest margin.
+
+        Returns:
+            The smallest symmetric margin at which every contrast is similar; the p-value at the
+            user's margin, or None without one; and how many refits failed for that p-value.
         """
-        most = np.inf
+        lower, upper = max_difference, np.inf
         p = None
         failed = 0
         if self.options.margin is not None:
             margin = self.options.contrast_margin
-            tested = self.at(margin, self.options.random(1), ZOOMS)
+            tested = self.at(margin, self.options.random(_STREAM), _REFINEMENTS_FOR_P_VALUE)
             p = float(tested.p.max())
             failed = int(tested.failed[0])
-            # The margin that is reported must agree with the verdict at the one that was asked
-            # about.
+            # The smallest margin must agree with the verdict at the user's margin.
             if p <= self.options.alpha:
-                most = max(-margin.lower, margin.upper)
+                upper = max(-margin.lower, margin.upper)
             else:
-                least = max(least, min(-margin.lower, margin.upper))
-        left = np.argsort(guesses).tolist()
-        while left and least < most:
-            worst = left.pop()
-            least = self._smallest_for(worst, least, most, max(guesses[worst], 1.01 * least))
-            if left and least < most:
-                others = self._at_size(left, least).p[:, 0]
-                left = [left[k] for k in np.argsort(others) if others[k] > self.options.alpha]
-        return float(least), p, failed
+                lower = max(lower, min(-margin.lower, margin.upper))
+        # The worst contrast is searched first. Most others then pass at its margin, in one test.
+        remaining = np.argsort(guesses).tolist()
+        while remaining and lower < upper:
+            worst = remaining.pop()
+            guess = max(guesses[worst], _MIN_FIRST_STEP * lower)
+            lower = self._smallest_margin_of(worst, lower, upper, guess)
+            if remaining and lower < upper:
+                p_values = self._at_symmetric_margin(remaining, lower).p[:, 0]
+                remaining = [
+                    remaining[k] for k in np.argsort(p_values) if p_values[k] > self.options.alpha
+                ]
+        return float(lower), p, failed

@@ -21,7 +21,17 @@ def band_method(
     units: UnitCounts | None = None,
     candidates: Candidates | None = None,
 ) -> BandMethod:
-    """The method that the options ask for. The data sets that it gets must lie near a fit."""
+    """Choose the band method that suits the options, the target and the data.
+
+    Args:
+        regression: The groups with their models and doses.
+        comparison: The contrasts that get a band.
+        options: Give the kind of band, alpha and the number of bootstrap replicates.
+        effort: `FOR_ANALYSIS` or `FOR_SIMULATION`.
+        near: One fit that all data sets will lie near: the observed one, or a simulation's truth.
+        units: The experimental units, if the data have any.
+        candidates: The candidate shapes, if the shape of the curves is not known.
+    """
     common = (regression, comparison, options, effort)
     if options.band == "likelihood":
         if units is not None:

@@ -16,12 +16,17 @@ from .methods import band_method
 
 
 class SimilarityResults(NamedTuple):
-    """The comparison of fitted groups. What no verdict needs is a function, to be called if wanted.
+    """The bands, intervals and tests that compare the fitted groups.
+
+    A part that the verdict does not need is held as a function, so it is computed only on demand.
 
     Attributes:
         comparison: The contrasts that give the verdict.
         critical_value: The critical value of their band or intervals.
+        tests: The tests of similarity, by name.
+        comparisons: A record for each contrast; for a target, at each level or effect.
         band: The band of the curves.
+        target_doses: For a dose target, each group's own dose with its interval.
         tests_by_shape: With candidates, the test that each shape alone would give.
         ratios_by_unit: For a dose target, the comparisons within each experimental unit.
     """
@@ -39,7 +44,10 @@ class SimilarityResults(NamedTuple):
 def observed_bands(
     fitted: FittedGroups, comparison: Comparison, options: CompareOptions, stream: int
 ) -> tuple[BandMethod, Bands]:
-    """Choose the band method, and apply it to the observed data with one stream of the seed."""
+    """Choose the band method, and apply it to the observed data.
+
+    `stream` selects one of the independent streams of random numbers that the user's seed gives.
+    """
     method = band_method(
         fitted.regression,
         comparison,
@@ -61,11 +69,17 @@ def is_within_margin(options: CompareOptions, lower: float, upper: float) -> boo
 def similarity_test(
     name: str, options: CompareOptions, ends: Float[np.ndarray, "2 ..."], failed_refits: int = 0
 ) -> SimilarityTest:
-    """Test that all lower and upper bounds are within the margin. A NaN bound shows nothing."""
+    """Test similarity by checking that all confidence bounds lie within the margin.
+
+    `ends` holds the lower and the upper bounds, and a NaN among them counts as infinite. For a dose
+    target they are logarithms, and the result has ratios.
+    """
     lower = np.nan_to_num(ends[0], nan=-np.inf, neginf=-np.inf).min()
     upper = np.nan_to_num(ends[1], nan=np.inf, posinf=np.inf).max()
     similar = is_within_margin(options, lower, upper)
     figures = np.array([max(-lower, upper), lower, upper])
-    with np.errstate(over="ignore"):
-        smallest, lower, upper = (np.exp(figures) if options.compares_doses else figures).tolist()
-    return SimilarityTest(name, similar, smallest, lower, upper, failed_refits=failed_refits)
+    if options.compares_doses:
+        with np.errstate(over="ignore"):
+            figures = np.exp(figures)
+    smallest_margin, lower, upper = figures.tolist()
+    return SimilarityTest(name, similar, smallest_margin, lower, upper, failed_refits=failed_refits)

@@ -11,10 +11,10 @@ from ..._estimation.jackknife import UnitCounts
 from ..._estimation.predictions import whitened_gradients
 from ..._estimation.regression import Regression
 from ..contrasts import Comparison, contrasts_with_errors
-from ..dose_grid import highest
+from ..dose_grid import maxima_over_doses
 from .base import BandMethod, Bands, FittedContrasts
-from .bootstrap import critical_values
-from .floors import Floors, scales
+from .bootstrap import wald_critical_values
+from .floors import Floors, floored_errors
 from .intervals import t_field_quantile
 
 
@@ -27,16 +27,23 @@ def wald_extremes(
     floors: Floors,
     trusted: Bool[np.ndarray, "contrasts 1 1"],
 ) -> Float[np.ndarray, "2 contrasts"]:
-    """The lowest and highest value of each contrast of curves ± `factor` standard errors."""
+    """The lowest and highest value of each contrast of curves ± `factor` standard errors.
 
-    def distances_from_zero(doses: np.ndarray) -> np.ndarray:
+    The extremes are sought between the doses of `mesh` too. The standard errors are raised to
+    `floors`, and a contrast whose errors are not `trusted` has infinite extremes.
+    """
+
+    def signed_edges(
+        doses: Float[np.ndarray, "doses columns"],
+    ) -> Float[np.ndarray, "edges doses columns"]:
+        """Minus the lower edges and then the upper edges, so that every extreme is a maximum."""
         difference, error = contrasts_with_errors(regression, comparison.at(doses), fit)
-        half = factor * scales(error, floors)
-        return np.concatenate([half - difference, half + difference])
+        half_width = factor * floored_errors(error, floors)
+        return np.concatenate([half_width - difference, half_width + difference])
 
     is_finite = np.isfinite(factor).all()
-    distances = highest(distances_from_zero, mesh)[0].reshape(2, -1) if is_finite else np.inf
-    return np.where(trusted.ravel(), distances, np.inf) * [[-1], [1]]
+    maxima = maxima_over_doses(signed_edges, mesh)[0].reshape(2, -1) if is_finite else np.inf
+    return np.where(trusted.ravel(), maxima, np.inf) * [[-1], [1]]
 
 
 class WaldBand(BandMethod):
@@ -48,26 +55,32 @@ class WaldBand(BandMethod):
         self, data: Data, fit: Estimate, bands: Bands, mesh: Float[np.ndarray, " mesh"]
     ) -> Float[np.ndarray, "2 contrasts"]:
         return wald_extremes(
-            self.regression, self.comparison, fit, mesh, bands.critical, bands.floors, bands.trusted
+            self.regression,
+            self.comparison,
+            fit,
+            mesh,
+            factor=bands.critical,
+            floors=bands.floors,
+            trusted=bands.trusted,
         )
 
 
 class BootstrapBand(WaldBand):
-    """The paper's band for curves, whose critical value comes from a parametric bootstrap."""
+    """Dette and Schorning's band for curves, with a critical value by parametric bootstrap."""
 
     def bands(self, data: Data, fits: Estimate, random: np.random.Generator) -> Bands:
         contrasts = self._contrasts_of_curves(fits)
-        critical, failed = critical_values(
+        critical, failed = wald_critical_values(
             self.regression, self.comparison, fits, self.options, random
         )
-        return self._collected(fits, contrasts, critical, int(failed.sum()))
+        return self._build_bands(fits, contrasts, critical, int(failed.sum()))
 
 
 class TIntervals(WaldBand):
     """Simultaneous t intervals for a few numbers, such as log potencies. They need no refit."""
 
     def bands(self, data: Data, fits: Estimate, random: np.random.Generator) -> Bands:
-        return self._collected(fits, *self._t_intervals(fits, self.effort.draws, random))
+        return self._build_bands(fits, *self._t_intervals(fits, self.effort.draws, random))
 
 
 @dataclasses.dataclass(eq=False)
@@ -83,15 +96,16 @@ class JackknifeBand(WaldBand):
     def _contrasts_and_quantile(
         self, fits: Estimate, random: np.random.Generator
     ) -> tuple[FittedContrasts, Float[np.ndarray, "1"]]:
+        """The fitted contrasts with jackknife errors, and the quantile of their largest |t|."""
         regression = self.regression
         comparison = self.comparison
-        gradients = whitened_gradients(regression, fits, comparison.target, comparison.z)[1]
-        by_contrast = np.array([self.units.degrees_of_freedom(x) for x in comparison.weights])
+        _, gradients = whitened_gradients(regression, fits, comparison.target, comparison.z)
+        degrees = np.array([self.units.degrees_of_freedom(row) for row in comparison.weights])
         critical = t_field_quantile(
-            regression, comparison, gradients[..., 0], by_contrast.min(), self.options.alpha, random
+            regression, comparison, gradients[..., 0], degrees.min(), self.options.alpha, random
         )
         estimate, error = contrasts_with_errors(regression, comparison, fits)
-        return FittedContrasts(estimate, error, by_contrast[:, None, None]), np.array([critical])
+        return FittedContrasts(estimate, error, degrees[:, None, None]), np.array([critical])
 
     def bands(self, data: Data, fits: Estimate, random: np.random.Generator) -> Bands:
-        return self._collected(fits, *self._contrasts_and_quantile(fits, random))
+        return self._build_bands(fits, *self._contrasts_and_quantile(fits, random))

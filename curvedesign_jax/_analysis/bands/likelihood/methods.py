@@ -1,4 +1,4 @@
-"""The likelihood band as a band method: for one shape, for candidates, and with units."""
+"""The likelihood band as a band method: for known shapes, candidates, and experimental units."""
 
 import dataclasses
 import functools
@@ -9,31 +9,32 @@ from jaxtyping import Float
 
 from ...._estimation.data import Data
 from ...._estimation.estimate import Estimate
-from ...contrasts import Comparison, contrasts_with_errors
+from ...contrasts import TINY_DIVISOR, Comparison, contrasts_with_errors
 from ...dose_grid import thinned_grid
 from ...fitting.candidates import Candidates
-from ..base import BandMethod, Bands
+from ..base import BandMethod, Bands, Edges
 from ..wald import JackknifeBand
-from .profile import Edges
 from .ratio import LikelihoodRatio
 
-# The doses between its neighbours at which the widest point of a band is sought.
+# A band's extreme is refined at this many doses, between the neighbours of the grid's extreme.
 _FINER_DOSES = 16
-
-EdgesAt = Callable[[Comparison], Edges]
 
 
 def _refined_extremes(
-    comparison: Comparison, bands: Bands, edges_at: EdgesAt
+    comparison: Comparison, bands: Bands, edges_at: Callable[[Comparison], Edges]
 ) -> Float[np.ndarray, "2 contrasts"]:
-    """The extremes of a band, from more doses around the lowest and highest point on its grid."""
+    """The lowest and highest point of one data set's band, also between the doses of its grid.
+
+    `edges_at` finds the band's edges for one contrast at other doses.
+    """
     grid = comparison.z
     extremes = []
     for k, ends in enumerate(bands.ends[..., 0].swapaxes(0, 1)):
-        places = np.array([[ends[0].argmin()], [ends[1].argmax()]])
-        doses = np.interp(places + np.linspace(-1, 1, _FINER_DOSES), np.arange(grid.size), grid)
-        ends = np.c_[ends, edges_at(comparison.only([k]).at(doses.ravel())).ends[:, 0, :, 0]]
-        extremes.append((ends[0].min(), ends[1].max()))
+        positions = np.array([[ends[0].argmin()], [ends[1].argmax()]])
+        doses = np.interp(positions + np.linspace(-1, 1, _FINER_DOSES), np.arange(grid.size), grid)
+        finer = edges_at(comparison.only([k]).at(doses.ravel()))
+        lower, upper = np.concatenate([ends, finer.ends[:, 0, :, 0]], axis=1)
+        extremes.append((lower.min(), upper.max()))
     return np.transpose(extremes)
 
 
@@ -45,6 +46,7 @@ class LikelihoodBand(BandMethod):
 
     Attributes:
         near: A fit that all data sets lie near, around which the likelihood may be tabulated.
+        candidates: The candidate shapes, for the subclass `CandidatesBand`.
     """
 
     near: Estimate
@@ -65,13 +67,21 @@ class LikelihoodBand(BandMethod):
         return self.ratio.tables is not None
 
     def _ratio_for_edges(self, comparison: Comparison) -> LikelihoodRatio:
-        """For an analysis, edges come from constrained fits, which are more exact than tables."""
+        """The test statistic that gives the edges.
+
+        A simulation reuses that of the critical value, with any tables. An analysis takes
+        constrained fits, which are more exact.
+        """
         if self.effort.calibration_doses is None:
             return self.ratio
-        return LikelihoodRatio(self.regression, comparison, None)
+        return LikelihoodRatio(self.regression, comparison, near=None)
 
     def _edges(
-        self, data: Data, fits: Estimate, critical: np.ndarray, comparison: Comparison
+        self,
+        data: Data,
+        fits: Estimate,
+        critical: Float[np.ndarray, " sets"],
+        comparison: Comparison,
     ) -> Edges:
         return self._ratio_for_edges(comparison).edges(data, fits, critical, self.effort.starts)
 
@@ -79,10 +89,11 @@ class LikelihoodBand(BandMethod):
         if self.comparison.is_of_curves:
             contrasts = self._contrasts_of_curves(fits)
         else:
-            contrasts = self._t_intervals(fits, 1, random)[0]
+            # The t quantile is not used, so one draw for it is enough.
+            contrasts, _ = self._t_intervals(fits, draws=1, random=random)
         critical, failed = self.ratio.critical_values(data, fits, self.options, random)
         edges = self._edges(data, fits, critical, self.comparison)
-        return self._collected(fits, contrasts, critical, int(failed.sum()), edges)
+        return self._build_bands(fits, contrasts, critical, int(failed.sum()), edges)
 
     def extremes(
         self, data: Data, fit: Estimate, bands: Bands, mesh: Float[np.ndarray, " mesh"]
@@ -95,7 +106,10 @@ class CandidatesBand(LikelihoodBand):
     """The likelihood band in which each group's shape is one more unknown parameter."""
 
     def _ratio_for_edges(self, comparison: Comparison) -> LikelihoodRatio:
-        return self.ratio if self.effort.calibration_doses is None else self.ratio.of(comparison)
+        """The test statistic that gives the edges. With candidates, an analysis uses tables too."""
+        if self.effort.calibration_doses is None:
+            return self.ratio
+        return self.ratio.with_comparison(comparison)
 
     def extremes(
         self, data: Data, fit: Estimate, bands: Bands, mesh: Float[np.ndarray, " mesh"]
@@ -108,25 +122,31 @@ class JackknifeLikelihoodBand(JackknifeBand):
     """The likelihood band for one data set with experimental units.
 
     The deviance treats the rows as independent. So the critical value is the square of the
-    jackknife band's, times the factor by which the units raise each variance.
+    jackknife band's, times the design effect: the factor by which the units raise each variance.
     """
 
     needs_standard_errors = False
 
     def _edges(
-        self, data: Data, fits: Estimate, critical: np.ndarray, comparison: Comparison
+        self,
+        data: Data,
+        fits: Estimate,
+        critical: Float[np.ndarray, " sets"],
+        comparison: Comparison,
     ) -> Edges:
         regression = self.regression
-        with_units = contrasts_with_errors(regression, comparison, fits)[1]
-        without = contrasts_with_errors(regression, comparison, fits._replace(jackknife=None))[1]
-        critical = critical * np.nan_to_num(with_units / (without + 1e-300)) ** 2
-        ratio = LikelihoodRatio(regression, comparison, None)
-        return ratio.edges(data, fits, critical, self.effort.starts)
+        _, jackknife_error = contrasts_with_errors(regression, comparison, fits)
+        _, model_error = contrasts_with_errors(
+            regression, comparison, fits._replace(jackknife=None)
+        )
+        design_effect = np.nan_to_num(jackknife_error / (model_error + TINY_DIVISOR)) ** 2
+        ratio = LikelihoodRatio(regression, comparison, near=None)
+        return ratio.edges(data, fits, critical * design_effect, self.effort.starts)
 
     def bands(self, data: Data, fits: Estimate, random: np.random.Generator) -> Bands:
         contrasts, quantile = self._contrasts_and_quantile(fits, random)
         edges = self._edges(data, fits, quantile**2, self.comparison)
-        return self._collected(fits, contrasts, quantile**2, edges=edges)
+        return self._build_bands(fits, contrasts, quantile**2, edges=edges)
 
     def extremes(
         self, data: Data, fit: Estimate, bands: Bands, mesh: Float[np.ndarray, " mesh"]

@@ -1,10 +1,15 @@
-"""A built-in curve as a list of linear models, one for each value of its nonlinear parameters."""
+"""A built-in curve as a list of linear models, one for each node of a grid.
+
+A node is one value of each nonlinear parameter, such as the ED50 and the Hill slope. With those
+held, least squares gives the other parameters in closed form. This module places the nodes where
+the likelihood is not negligible, and tabulates what the closed form needs at each.
+"""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from ...._curves.roles import Midpoint, Role
 from ...._estimation.arm import Arm
@@ -12,162 +17,219 @@ from ...._estimation.regression import Regression
 from ...._estimation.starts.ranking import projection
 from ...._estimation.system import as_given, whitened
 from ...._runtime.padding import extended, padded
+from ...._runtime.values import Numbers
 
-# Nodes along each nonlinear parameter, by how many of those there are.
-_NODES = {0: (), 1: (32,), 2: (26, 18)}
-# The nodes cover the parameters whose expected excess deviance is below this: 8 standard errors.
-_PLAUSIBLE = 64.0
-_NARROWINGS = 6
-# They are close enough once the plausible ones span this share of them.
-_FILLED = 0.75
-_MOST_CELLS = 200
-# Designs with similar numbers of doses compile once.
-_CELLS_A_SIZE = 8
-_DOSES_A_SIZE = 64
+# The number of nodes along each nonlinear parameter, by how many such parameters there are.
+_NODE_COUNTS = {0: (), 1: (32,), 2: (26, 18)}
+# A node is plausible if its expected excess deviance is below this, which is 8 standard errors. For
+# a shape that fits badly everywhere, the limit is this many times its least excess deviance.
+_PLAUSIBLE_EXCESS = 64.0
+_PLAUSIBLE_FACTOR = 4
+# The grid is narrowed until the plausible nodes span this share of it, at most so many times.
+_MIN_PLAUSIBLE_SHARE = 0.75
+_MAX_NARROWINGS = 6
+# A table grows with the square of the number of cells.
+_MAX_CELLS = 200
+# Cells and doses are padded to multiples of these, so that similar designs compile once.
+_CELL_PADDING = 8
+_DOSE_PADDING = 64
 
 
 class NodeTable(NamedTuple):
-    """One group's curves at their nodes, for means that lie near `centre`.
+    """One group's linear model at each node, for cell means that lie near `centre`.
 
     Attributes:
-        root: Takes the means less `centre` to uncorrelated values of one variance.
-        basis: An orthonormal basis of the columns of the linear parameters, taken likewise.
-        misfit: What the fit of `centre` leaves of it, taken likewise.
-        rows: The target at each z for a unit of each coordinate of `basis`.
-        base: The target at each z of the fit of `centre`.
+        centre: The expected mean of each cell. A data set enters as its deviation from these.
+        whitener: Turns deviations of the means into uncorrelated values with the variance sigma².
+        basis: An orthonormal basis of the whitened design matrix of the linear parameters.
+        residual: The whitened residuals of the fit to `centre`.
+        target_slopes: How the target at each z changes with each coordinate in `basis`.
+        target_at_centre: The target at each z, for the fit to `centre`.
     """
 
-    centre: Float[Any, "cells 1"]
-    root: Float[Any, "cells cells"]
-    basis: Float[Any, "nodes linear cells"]
-    misfit: Float[Any, "nodes cells"]
-    rows: Float[Any, "nodes linear z"]
-    base: Float[Any, "nodes z"]
+    centre: Float[Numbers, "cells 1"]
+    whitener: Float[Numbers, "cells cells"]
+    basis: Float[Numbers, "nodes linear cells"]
+    residual: Float[Numbers, "nodes cells"]
+    target_slopes: Float[Numbers, "nodes linear z"]
+    target_at_centre: Float[Numbers, "nodes z"]
 
 
 def has_nodes(arm: Arm) -> bool:
-    """Whether a curve is linear but for a few parameters with finite limits."""
-    nonlinear = ~arm.linear
-    limited = np.isfinite(arm.bounds)[:, nonlinear].all()
-    plain = arm.space.is_builtin and arm.doses.size <= _MOST_CELLS
-    few = (
-        arm.linear.any() and not arm.enters_linearly[nonlinear].any() and nonlinear.sum() in _NODES
-    )
-    return bool(plain and limited and few)
+    """Whether a curve can be tabulated: it is linear but for a few parameters with limits."""
+    is_nonlinear = ~arm.linear
+    has_finite_limits = np.isfinite(arm.bounds)[:, is_nonlinear].all()
+    # Least squares cannot solve for a parameter that enters linearly but has limits.
+    solves_all_linear = arm.linear.any() and not arm.enters_linearly[is_nonlinear].any()
+    is_small = arm.doses.size <= _MAX_CELLS and is_nonlinear.sum() in _NODE_COUNTS
+    return bool(arm.space.is_builtin and has_finite_limits and solves_all_linear and is_small)
 
 
-def _spaced(role: Role, lower: Any, upper: Any, count: int) -> np.ndarray:
-    """Values between limits, in equal ratios where they can be."""
-    by_ratio = np.all(lower * upper > 0) and not isinstance(role, Midpoint)
-    return (np.geomspace if by_ratio else np.linspace)(lower, upper, count)
+def _spaced_values(
+    role: Role, lower: Float[np.ndarray, "*grids"], upper: Float[np.ndarray, "*grids"], count: int
+) -> Float[np.ndarray, "count *grids"]:
+    """Values of a parameter between limits: in equal ratios if it is a scale, or in equal steps."""
+    is_scale = np.all(lower * upper > 0) and not isinstance(role, Midpoint)
+    return (np.geomspace if is_scale else np.linspace)(lower, upper, count)
 
 
-def _around(values: np.ndarray, plausible: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Along the first axis: the values just outside the plausible ones, and the share between."""
-    last_place = len(values) - 1
-    first = np.maximum(plausible.argmax(0) - 1, 0)
-    last = np.minimum(last_place - plausible[::-1].argmax(0) + 1, last_place)
-    ends = (np.take_along_axis(values, place[None], 0)[0] for place in (first, last))
-    return *ends, (last - first) / last_place
+def _max_plausible_excess(least_excess: Float[np.ndarray, " grids"]) -> float:
+    """The excess deviance up to which a node is plausible, given the least of each grid."""
+    return max(_PLAUSIBLE_EXCESS, _PLAUSIBLE_FACTOR * least_excess.min())
+
+
+def _plausible_range(
+    values: Float[np.ndarray, "count *grids"], is_plausible: Bool[np.ndarray, "count *grids"]
+) -> tuple[Float[np.ndarray, "*grids"], Float[np.ndarray, "*grids"], Float[np.ndarray, "*grids"]]:
+    """Bracket the plausible values of each grid.
+
+    Returns:
+        The value just below the first plausible one, the value just above the last, and the share
+        of the grid that lies between these two.
+    """
+    end = len(values) - 1
+    first = np.maximum(is_plausible.argmax(0) - 1, 0)
+    last = np.minimum(end - is_plausible[::-1].argmax(0) + 1, end)
+    lower, upper = (np.take_along_axis(values, index[None], 0)[0] for index in (first, last))
+    return lower, upper, (last - first) / end
 
 
 class Nodes:
-    """The nodes of a regression of one arm, for data with about these means and this variance.
+    """The nodes of one group's curve, with the least squares fit to its expected means at each.
 
-    Two nonlinear parameters can be plausible along a thin ridge. So the first has a range of its
-    own for each value of the second.
+    The grid starts from the limits of the nonlinear parameters, and is narrowed to the plausible
+    values. Two parameters can be plausible along a thin ridge, so the first has a range of its own
+    for each value of the second.
+
+    Args:
+        regression: The regression of this group alone.
+        centre: The expected mean of each cell.
+        variance: sigma², which decides how far the plausible values extend.
     """
 
     def __init__(
-        self, part: Regression, centre: Float[np.ndarray, "cells 1"], variance: float
+        self, regression: Regression, centre: Float[np.ndarray, "cells 1"], variance: float
     ) -> None:
-        arm = part.arms[0]
-        self._part = part
+        arm = regression.arms[0]
+        self._regression = regression
         self._centre = centre
         self._variance = variance
-        self._root = whitened(part.system, np.diag(np.sqrt(part.data.cells.counts[:, 0, 0])))
-        self._roles = [role for role in arm.space.roles if not role.linear]
-        lower, upper = (end[~arm.linear, 0] for end in arm.bounds)
-        if not self._roles:
-            self._fit_at(np.zeros((0, 1)))
-        elif len(self._roles) == 1:
-            self._narrow_first(lower[:1], upper[:1], [])
+        counts = regression.data.cells.counts[:, 0, 0]
+        self._whitener = whitened(regression.system, np.diag(np.sqrt(counts)))
+        self._nonlinear_roles = [role for role in arm.space.roles if not role.linear]
+        lower, upper = (limit[~arm.linear, 0] for limit in arm.bounds)
+        if not self._nonlinear_roles:
+            self._set_nodes(np.zeros((0, 1)))
+        elif len(self._nonlinear_roles) == 1:
+            self._narrow_first(lower[:1], upper[:1])
         else:
             self._narrow_both(lower, upper)
 
     def _narrow_first(
-        self, lower: np.ndarray, upper: np.ndarray, second: list[np.ndarray]
-    ) -> tuple[np.ndarray, ...]:
-        """Place the first parameter's nodes, between limits for each value of any second one.
+        self,
+        lower: Float[np.ndarray, " grids"],
+        upper: Float[np.ndarray, " grids"],
+        second: Float[np.ndarray, " grids"] | None = None,
+    ) -> tuple[
+        Float[np.ndarray, " grids"], Float[np.ndarray, " grids"], Float[np.ndarray, " grids"]
+    ]:
+        """Set the nodes, with a grid of the first nonlinear parameter for each value of `second`.
 
-        This gives the least excess deviance at each of those, and the limits that it ended on.
+        Each grid starts from `lower` to `upper`. Without a second parameter there is only one.
+
+        Returns:
+            The least excess deviance of each grid, and both ends of its plausible range.
         """
-        for _ in range(_NARROWINGS):
-            first = _spaced(self._roles[0], lower, upper, _NODES[len(self._roles)][0])
-            self._fit_at(np.reshape(np.broadcast_arrays(first, *second), (-1, first.size)))
-            excess = (self._misfit**2).sum(0).reshape(first.shape) / self._variance
-            least = excess.min(0)
-            most = max(_PLAUSIBLE, 4 * least.min())
-            plausible = excess <= np.maximum(most, least)
-            lower, upper, share = _around(first, plausible)
-            if np.median(share[least <= most]) >= _FILLED:
+        count = _NODE_COUNTS[len(self._nonlinear_roles)][0]
+        for _ in range(_MAX_NARROWINGS):
+            first = _spaced_values(self._nonlinear_roles[0], lower, upper, count)
+            values = [first] if second is None else np.broadcast_arrays(first, second)
+            self._set_nodes(np.reshape(values, (-1, first.size)))
+            excess = (self._residual**2).sum(0).reshape(first.shape) / self._variance
+            least_excess = excess.min(0)
+            max_excess = _max_plausible_excess(least_excess)
+            # A grid that has no plausible node narrows to its best one.
+            is_plausible = excess <= np.maximum(max_excess, least_excess)
+            lower, upper, share = _plausible_range(first, is_plausible)
+            if np.median(share[least_excess <= max_excess]) >= _MIN_PLAUSIBLE_SHARE:
                 break
-        return least, lower, upper
+        return least_excess, lower, upper
 
-    def _narrow_both(self, lower: np.ndarray, upper: np.ndarray) -> None:
-        count = _NODES[2][1]
-        ends = (np.full(count, lower[0]), np.full(count, upper[0]))
-        lowest = lower[1]
-        highest = upper[1]
-        for _ in range(_NARROWINGS):
-            second = _spaced(self._roles[1], lowest, highest, count)
-            least, *found = self._narrow_first(*ends, [second])
-            plausible = least <= max(_PLAUSIBLE, 4 * least.min())
-            lowest, highest, share = _around(second, plausible)
-            if share >= _FILLED:
+    def _narrow_both(self, lower: Float[np.ndarray, "2"], upper: Float[np.ndarray, "2"]) -> None:
+        """Set the nodes of two nonlinear parameters, starting from the limits of both."""
+        count = _NODE_COUNTS[2][1]
+        first_lower, second_lower = lower
+        first_upper, second_upper = upper
+        for _ in range(_MAX_NARROWINGS):
+            second = _spaced_values(self._nonlinear_roles[1], second_lower, second_upper, count)
+            least_excess, lower_ends, upper_ends = self._narrow_first(
+                np.full(count, first_lower), np.full(count, first_upper), second
+            )
+            is_plausible = least_excess <= _max_plausible_excess(least_excess)
+            second_lower, second_upper, share = _plausible_range(second, is_plausible)
+            if share >= _MIN_PLAUSIBLE_SHARE:
                 break
-            near = (second >= lowest) & (second <= highest)
-            ends = (np.full(count, found[0][near].min()), np.full(count, found[1][near].max()))
+            is_kept = (second >= second_lower) & (second <= second_upper)
+            first_lower, first_upper = lower_ends[is_kept].min(), upper_ends[is_kept].max()
 
-    def _fit_at(self, values: Float[np.ndarray, "nonlinear nodes"]) -> None:
-        linear = self._part.arms[0].linear
-        self._theta = np.zeros((linear.size, values.shape[1], 1))
-        self._theta[~linear, :, 0] = values
-        found = projection(self._part.system, self._part.data.cells, self._theta, linear)
-        _, self._basis, self._back, offset = (each[..., 0] for each in found)
-        residual = self._root @ self._centre - offset
-        self._coordinates = (self._basis * residual).sum(1)
-        self._misfit = residual - (self._basis * self._coordinates[:, None]).sum(0)
+    def _set_nodes(self, values: Float[np.ndarray, "nonlinear nodes"]) -> None:
+        """Take these values as the nodes, and fit the linear parameters to `centre` at each."""
+        regression = self._regression
+        is_linear = regression.arms[0].linear
+        self._theta = np.zeros((is_linear.size, values.shape[1], 1))
+        self._theta[~is_linear, :, 0] = values
+        projected = projection(regression.system, regression.data.cells, self._theta, is_linear)
+        # `_to_parameters` turns coordinates in the basis into values of the linear parameters.
+        _, self._basis, self._to_parameters, offset = (array[..., 0] for array in projected)
+        response = self._whitener @ self._centre - offset
+        self._coordinates = (self._basis * response).sum(1)
+        self._residual = response - (self._basis * self._coordinates[:, None]).sum(0)
 
-    def table(self, z: np.ndarray, *, adjusted: bool) -> NodeTable:
-        """The table of the curve at some doses; if `adjusted`, less its value at dose 0."""
-        cells = self._part.data.cells
-        doses = padded(np.append(z, 0.0) if adjusted else z, _DOSES_A_SIZE)[:, None, None]
+    def table(self, z: Float[np.ndarray, " z"], *, adjusted: bool) -> NodeTable:
+        """Tabulate the curve at the doses `z`; if `adjusted`, less its value at dose 0."""
+        regression = self._regression
+        cells = regression.data.cells
+        doses = padded(np.append(z, 0.0) if adjusted else z, _DOSE_PADDING)[:, None, None]
         covariates = np.zeros((len(cells.covariates), *doses.shape))
-        at_z = cells._replace(doses=doses, counts=doses, rows=doses, covariates=covariates)
-        found = [x[..., 0, :] for x in as_given(self._part.system, at_z, self._theta.mT)]
-        base, columns = (x[..., : z.size, :] - (x[..., -1:, :] if adjusted else 0) for x in found)
-        columns = np.nan_to_num(columns[self._part.arms[0].linear], posinf=0, neginf=0)
-        rows = self._back.transpose(2, 0, 1) @ columns.transpose(2, 0, 1)
-        base = base.T + (self._coordinates.T[..., None] * rows).sum(1)
-        root = with_empty_cells(with_empty_cells(self._root, 0), 1)
-        by_cell = (
-            with_empty_cells(x, -1) for x in (self._basis.transpose(2, 0, 1), self._misfit.T)
+        # The model reads only the doses and covariates. The other fields just need their shape.
+        cells_at_z = cells._replace(doses=doses, counts=doses, rows=doses, covariates=covariates)
+
+        def as_target(
+            by_dose: Float[np.ndarray, "... padded 1 nodes"],
+        ) -> Float[np.ndarray, "... z nodes"]:
+            """Drop the padding, whose last entry is dose 0 for an adjusted curve."""
+            by_dose = by_dose[..., 0, :]
+            return by_dose[..., : z.size, :] - (by_dose[..., -1:, :] if adjusted else 0)
+
+        offset, gradient = map(as_target, as_given(regression.system, cells_at_z, self._theta.mT))
+        columns = np.nan_to_num(gradient[regression.arms[0].linear], posinf=0, neginf=0)
+        slopes = self._to_parameters.transpose(2, 0, 1) @ columns.transpose(2, 0, 1)
+        return NodeTable(
+            centre=pad_cells(self._centre, 0),
+            whitener=pad_cells(pad_cells(self._whitener, 0), 1),
+            basis=pad_cells(self._basis.transpose(2, 0, 1), -1),
+            residual=pad_cells(self._residual.T, -1),
+            target_slopes=slopes,
+            target_at_centre=offset.T + (self._coordinates.T[..., None] * slopes).sum(1),
         )
-        return NodeTable(with_empty_cells(self._centre, 0), root, *by_cell, rows, base)  # type: ignore[call-arg]
 
 
-def with_empty_cells(array: np.ndarray, axis: int) -> np.ndarray:
-    """An array by cell, with empty cells up to a size that compiles once."""
-    return padded(array, _CELLS_A_SIZE, axis, "constant")
+def pad_cells(array: Float[np.ndarray, "..."], axis: int) -> Float[np.ndarray, "..."]:
+    """Pad an array's axis of cells with zeros, so that similar designs compile once."""
+    return padded(array, _CELL_PADDING, axis, "constant")
 
 
-def joined_tables(tables: Sequence[NodeTable]) -> NodeTable:
-    """One table with the nodes of several shapes of a group."""
-    linear = max(each.basis.shape[1] for each in tables)
+def concatenate_tables(tables: Sequence[NodeTable]) -> NodeTable:
+    """Join the tables of a group's candidate shapes into one that has all their nodes.
+
+    A shape with fewer linear parameters than another gets basis vectors of 0.
+    """
+    linear = max(table.basis.shape[1] for table in tables)
     return tables[0]._replace(
-        basis=np.concatenate([extended(each.basis, linear, 1, "constant") for each in tables]),
-        misfit=np.concatenate([each.misfit for each in tables]),
-        rows=np.concatenate([extended(each.rows, linear, 1, "constant") for each in tables]),
-        base=np.concatenate([each.base for each in tables]),
+        basis=np.concatenate([extended(table.basis, linear, 1, "constant") for table in tables]),
+        residual=np.concatenate([table.residual for table in tables]),
+        target_slopes=np.concatenate(
+            [extended(table.target_slopes, linear, 1, "constant") for table in tables]
+        ),
+        target_at_centre=np.concatenate([table.target_at_centre for table in tables]),
     )
