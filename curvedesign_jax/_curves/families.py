@@ -1,41 +1,51 @@
-"""The families of responses. Each is one class.
+"""The families of responses, as in generalised linear models. Each is one class.
 
-A model gives the *predictor*: the mean, the logit or the log rate. Every method takes NumPy arrays
-and traced ones alike, except those that draw random numbers.
+A model gives the *predictor*: the mean, the logit or the log rate. Each link is the canonical one.
+The *size* of a row is the number of observations or trials, or the exposure, behind its mean
+response. Methods whose arguments are `Numbers` take NumPy arrays and traced ones alike.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from .._runtime.errors import CurveDesignError
-from .._runtime.values import choice, namespace, special
+from .._runtime.values import Numbers, choice, namespace, special
 
 ByRow = Float[np.ndarray, "rows sets"]
+_Floats = Float[np.ndarray, "..."]
+
+# A sum of squares below this share of the squared responses is taken to be rounding.
+_SQUARES_ROUNDING = 1e-10
+# Keeps an empty cell, which has no exposure, from a division by 0.
+_TINY_EXPOSURE = 1e-100
+# NumPy refuses to draw a count with a far larger mean than this.
+_MAX_POISSON_MEAN = 1e15
 
 
-def _x_log_x(x: Any) -> Any:
-    """With the value 0, and a finite derivative, at 0."""
+def _x_log_x(x: Numbers) -> Numbers:
+    """x log x, with the value 0 and a finite derivative at 0."""
     xp = namespace(x)
     return x * xp.log(xp.where(x > 0, x, 1.0))
 
 
 class Family:
-    """The normal family, and what the others change.
+    """The normal family, which is also the base class of the others.
 
     Attributes:
         response_name: What its expected response is called.
         least: The lowest expected response.
-        most: The highest.
+        most: The highest expected response.
         is_counted: Whether a response is a number of events, whose mean sets its variance.
         has_trials: Whether those events are out of a whole number of trials.
         has_sigma: Whether the variance has a scale that must be estimated.
-        link_name: What the predictor is of the response, in an equation; empty for the identity.
-        least_scale: The least standard deviation that a residual in the family's own units has.
-        size_exponent: A row's size changes by this power of a factor that divides its response.
-        least_pearson_variance: Pearson's statistic is χ² only in rows whose number of events has at
+        link_name: The name of the link function, for an equation; empty for the identity.
+        least_scale: The smallest standard deviation to assume for Pearson residuals: 1 for counted
+            responses, and else 0.
+        size_exponent: If a row's response is divided by a factor, its size is multiplied by this
+            power of the factor.
+        min_pearson_variance: Pearson's statistic is χ² only in rows whose number of events has at
             least this variance.
     """
 
@@ -49,80 +59,90 @@ class Family:
     link_name = ""
     least_scale = 0.0
     size_exponent = 0
-    least_pearson_variance = 0.0
+    min_pearson_variance = 0.0
 
-    def response(self, predictor: Any) -> Any:
+    def response(self, predictor: Numbers) -> Numbers:
         """The expected response."""
         return predictor
 
-    def predictor(self, response: Any) -> Any:
+    def predictor(self, response: Numbers) -> Numbers:
         """The link: the inverse of `response`."""
         return response
 
-    def variance(self, response: Any) -> Any:
+    def variance(self, response: Numbers) -> Numbers:
         """The variance of one observation, apart from any sigma or dispersion."""
         return 1.0
 
-    def root_slope(self, predictor: Any) -> Any:
-        """The root of `slope`, in a form whose derivative stays finite where that underflows."""
+    def root_slope(self, predictor: Numbers) -> Numbers:
+        """The square root of `slope`, with a finite derivative even where the slope underflows."""
         return 1.0
 
-    def slope(self, predictor: Any) -> Any:
+    def slope(self, predictor: Numbers) -> Numbers:
         """The derivative of the response in the predictor, which is also its `variance`."""
         return self.root_slope(predictor) ** 2
 
-    def is_certain(self, predictor: Any) -> Any:
+    def is_certain(self, predictor: Numbers) -> Bool[Numbers, "..."]:
         """Whether the response is at an end of its range, as a control's can be."""
         return False
 
-    def misfit(self, predictor: Any, observed: Any) -> Any:
-        """The deviance of one observation, less `saturated`."""
+    def misfit(self, predictor: Numbers, observed: Numbers) -> Numbers:
+        """The deviance of one observation, without its `saturated` part."""
         return (predictor - observed) ** 2
 
-    def saturated(self, observed: Any) -> Any:
+    def saturated(self, observed: Numbers) -> Numbers:
         """The part of the deviance that depends on the data alone."""
         return 0 * observed
 
-    def deviance(self, observed: Any, expected: Any) -> Any:
-        """The deviance of one observation with this mean response."""
+    def deviance(self, observed: Numbers, expected: Numbers) -> Numbers:
+        """The unit deviance of an observed mean response from the expected one."""
         return (observed - expected) ** 2
 
-    def rounding_error(self, observed: Any) -> Any:
+    def rounding_error(self, observed: Numbers) -> Numbers:
         """The deviance of one observation below which a change may be only rounding."""
-        return 1e-10 * observed**2
+        return _SQUARES_ROUNDING * observed**2
 
-    def independent_responses(self, size: Any) -> Any:
+    def independent_responses(self, size: Numbers) -> Numbers:
         """How many degrees of freedom rows of this size give. A mean of n observations gives n."""
         return size
 
-    def are_single_responses(self, size: Float[np.ndarray, "..."]) -> bool:
-        """Whether each row is one response with a spread: no summary, and no mere 0 or 1."""
+    def are_single_responses(self, size: _Floats) -> bool:
+        """Whether rows of these sizes are single responses, each of which can be an outlier.
+
+        A summary of several observations is not one, and nor is a single trial, which is 0 or 1.
+        """
         return bool(size.max() == 1)
 
-    def smoothed(self, means: Any, size: Any) -> Any:
+    def smoothed(self, means: Numbers, size: Numbers) -> Numbers:
         """Observed means, moved inside the family's range so that their predictor is finite."""
         return means
 
-    def are_possible(self, response: np.ndarray, total: np.ndarray) -> Bool[np.ndarray, "..."]:
+    def are_possible(self, response: _Floats, total: _Floats) -> Bool[np.ndarray, "..."]:
         """Whether the family allows each response with its total."""
         return np.ones(response.shape, bool)
 
     def mean_responses(
         self, response: ByRow, total: Float[np.ndarray, " rows"], name_of_row: Callable[[int], str]
     ) -> ByRow:
-        """Check responses, and divide them by their trials or exposure. NaN is a missing one."""
+        """Check responses, and divide them by their `total` of trials or exposure.
+
+        NaN is a missing response. `name_of_row` gives the words for a row in an error.
+        """
         return response
 
-    def log_chance(self, observed: Any, size: Any) -> Any:
-        """The log likelihood of counted rows, under a model that fits each exactly."""
+    def saturated_log_likelihood(self, observed: Numbers, size: Numbers) -> Numbers:
+        """The log likelihood of each counted row, under a model that fits it exactly."""
         raise NotImplementedError
 
-    def draw(self, random: np.random.Generator, expected: Any, size: Any, scale: Any) -> Any:
-        """Means of `size` observations, each with `scale` times its `variance`."""
+    def draw(
+        self, random: np.random.Generator, expected: _Floats, size: _Floats, scale: _Floats
+    ) -> _Floats:
+        """Draw means of `size` observations, each with `scale` times the family's variance."""
         return self.at_scores(random.standard_normal(expected.shape), expected, size, scale)
 
-    def at_scores(self, scores: Any, expected: Any, size: Any, scale: Any) -> Any:
-        """Such means, at the quantiles of some standard normal scores."""
+    def at_scores(
+        self, scores: _Floats, expected: _Floats, size: _Floats, scale: _Floats
+    ) -> _Floats:
+        """The quantiles of the means that `draw` gives, at some standard normal `scores`."""
         return expected + scores * np.sqrt(scale / size)
 
     def __eq__(self, other: object) -> bool:
@@ -141,10 +161,10 @@ class Estimates(Family):
     has_sigma = False
     size_exponent = 2
 
-    def independent_responses(self, size: Any) -> Any:
+    def independent_responses(self, size: Numbers) -> Numbers:
         return 1.0 * (size > 0)
 
-    def are_single_responses(self, size: Float[np.ndarray, "..."]) -> bool:
+    def are_single_responses(self, size: _Floats) -> bool:
         return False
 
     def __repr__(self) -> str:
@@ -152,11 +172,11 @@ class Estimates(Family):
 
 
 class Counted(Family):
-    """Numbers of events, whose mean sets their variance. A row's size is its total.
+    """Numbers of events, whose mean sets their variance. A row's size is its trials or exposure.
 
     Attributes:
-        wanted_total: What a total must be, for an error.
-        wanted_response: What a response must be, with a place for its total.
+        total_requirement: What a total must be, in the words of an error.
+        response_requirement: What a response must be, as a format string that takes its total.
     """
 
     least = 0.0
@@ -164,29 +184,29 @@ class Counted(Family):
     has_sigma = False
     least_scale = 1.0
     size_exponent = 1
-    wanted_total: str
-    wanted_response: str
+    total_requirement: str
+    response_requirement: str
 
-    def rounding_error(self, observed: Any) -> Any:
+    def rounding_error(self, observed: Numbers) -> Numbers:
         return observed**2 + 1
 
-    def independent_responses(self, size: Any) -> Any:
+    def independent_responses(self, size: Numbers) -> Numbers:
         return 1.0 * (size > 0)
 
-    def are_single_responses(self, size: Float[np.ndarray, "..."]) -> bool:
+    def are_single_responses(self, size: _Floats) -> bool:
         return True
 
-    def smoothed(self, means: Any, size: Any) -> Any:
-        # Half an event more, and for trials also half a trial without one.
-        return (means * size + 0.5) / (size + (1.0 if self.has_trials else 1e-100))
+    def smoothed(self, means: Numbers, size: Numbers) -> Numbers:
+        # The usual continuity correction: half an event more, and half a trial without one.
+        return (means * size + 0.5) / (size + (1.0 if self.has_trials else _TINY_EXPOSURE))
 
-    def _are_bad_totals(self, total: np.ndarray) -> Bool[np.ndarray, "..."]:
+    def _are_bad_totals(self, total: _Floats) -> Bool[np.ndarray, "..."]:
         return total <= 0
 
-    def _are_bad_counts(self, response: np.ndarray, total: np.ndarray) -> Bool[np.ndarray, "..."]:
+    def _are_bad_counts(self, response: _Floats, total: _Floats) -> Bool[np.ndarray, "..."]:
         return (response < 0) | (response % 1 > 0) | (response > self.most * total)
 
-    def are_possible(self, response: np.ndarray, total: np.ndarray) -> Bool[np.ndarray, "..."]:
+    def are_possible(self, response: _Floats, total: _Floats) -> Bool[np.ndarray, "..."]:
         return ~(self._are_bad_totals(total) | self._are_bad_counts(response, total))
 
     def mean_responses(
@@ -195,13 +215,13 @@ class Counted(Family):
         if (is_bad := self._are_bad_totals(total)).any():
             row = int(is_bad.argmax())
             raise CurveDesignError(
-                f"{name_of_row(row)} has the total {total[row]:g}. Give {self.wanted_total}."
+                f"{name_of_row(row)} has the total {total[row]:g}. Give {self.total_requirement}."
             )
         if (is_bad := self._are_bad_counts(response, total[:, None])).any():
             row = int(is_bad.any(1).argmax())
             raise CurveDesignError(
                 f"{name_of_row(row)} is {response[row, is_bad[row]][0]:g}, which is not "
-                f"{self.wanted_response.format(total[row])}."
+                f"{self.response_requirement.format(total[row])}."
             )
         return response / total[:, None]
 
@@ -214,69 +234,73 @@ class Binomial(Counted):
     link_name = "logit"
     most = 1.0
     has_trials = True
-    least_pearson_variance = 0.25
-    wanted_total = "a whole number of trials from 1 up"
-    wanted_response = (
+    min_pearson_variance = 0.25
+    total_requirement = "a whole number of trials from 1 up"
+    response_requirement = (
         "a number of events from 0 to {:g}. Give 0 or 1, or the events with their column of trials "
         "as total (--total), and not a share"
     )
 
-    def _are_bad_totals(self, total: np.ndarray) -> Bool[np.ndarray, "..."]:
+    def _are_bad_totals(self, total: _Floats) -> Bool[np.ndarray, "..."]:
         return (total < 1) | (total % 1 != 0)
 
-    def are_single_responses(self, size: Float[np.ndarray, "..."]) -> bool:
+    def are_single_responses(self, size: _Floats) -> bool:
         return bool(size.max() > 1)
 
-    def response(self, predictor: Any) -> Any:
+    def response(self, predictor: Numbers) -> Numbers:
         return special(predictor).expit(predictor)
 
-    def predictor(self, response: Any) -> Any:
+    def predictor(self, response: Numbers) -> Numbers:
         xp = namespace(response)
         return xp.log(response) - xp.log1p(-response)
 
-    def variance(self, response: Any) -> Any:
+    def variance(self, response: Numbers) -> Numbers:
         return response * (1 - response)
 
-    def root_slope(self, predictor: Any) -> Any:
+    def root_slope(self, predictor: Numbers) -> Numbers:
         xp = namespace(predictor)
         return xp.exp(predictor / 2 - xp.logaddexp(0, predictor))
 
-    def slope(self, predictor: Any) -> Any:
+    def slope(self, predictor: Numbers) -> Numbers:
         response = self.response(predictor)
         return response * self.response(-predictor)
 
-    def is_certain(self, predictor: Any) -> Any:
+    def is_certain(self, predictor: Numbers) -> Bool[Numbers, "..."]:
         return abs(predictor) == np.inf
 
-    def misfit(self, predictor: Any, observed: Any) -> Any:
+    def misfit(self, predictor: Numbers, observed: Numbers) -> Numbers:
         return 2 * (namespace(predictor).logaddexp(0, predictor) - observed * predictor)
 
-    def saturated(self, observed: Any) -> Any:
+    def saturated(self, observed: Numbers) -> Numbers:
         return 2 * (_x_log_x(observed) + _x_log_x(1 - observed))
 
-    def deviance(self, observed: Any, expected: Any) -> Any:
+    def deviance(self, observed: Numbers, expected: Numbers) -> Numbers:
         xlogy = special(observed, expected).xlogy
-        chance = xlogy(observed, expected) + xlogy(1 - observed, 1 - expected)
-        return self.saturated(observed) - 2 * chance
+        log_likelihood = xlogy(observed, expected) + xlogy(1 - observed, 1 - expected)
+        return self.saturated(observed) - 2 * log_likelihood
 
-    def log_chance(self, observed: Any, size: Any) -> Any:
+    def saturated_log_likelihood(self, observed: Numbers, size: Numbers) -> Numbers:
         gammaln = special(observed, size).gammaln
         events = observed * size
-        ways = gammaln(size + 1) - gammaln(events + 1) - gammaln(size - events + 1)
-        return ways + size * self.saturated(observed) / 2
+        log_combinations = gammaln(size + 1) - gammaln(events + 1) - gammaln(size - events + 1)
+        return log_combinations + size * self.saturated(observed) / 2
 
-    def _trials(self, size: Any, scale: Any) -> Any:
-        """Fewer trials give a mean with more spread."""
+    def _effective_trials(self, size: _Floats, scale: _Floats) -> Int[np.ndarray, "..."]:
+        """The number of trials whose mean has `scale` times the variance of that of `size`."""
         return np.maximum(np.round(size / scale), 1).astype(int)
 
-    def draw(self, random: np.random.Generator, expected: Any, size: Any, scale: Any) -> Any:
-        trials = self._trials(size, scale)
+    def draw(
+        self, random: np.random.Generator, expected: _Floats, size: _Floats, scale: _Floats
+    ) -> _Floats:
+        trials = self._effective_trials(size, scale)
         return random.binomial(trials, expected) / trials
 
-    def at_scores(self, scores: Any, expected: Any, size: Any, scale: Any) -> Any:
+    def at_scores(
+        self, scores: _Floats, expected: _Floats, size: _Floats, scale: _Floats
+    ) -> _Floats:
         from scipy import stats
 
-        trials = self._trials(size, scale)
+        trials = self._effective_trials(size, scale)
         return stats.binom.ppf(special().ndtr(scores), trials, expected) / trials
 
 
@@ -286,44 +310,48 @@ class Poisson(Counted):
     name = "poisson"
     response_name = "rate"
     link_name = "log"
-    least_pearson_variance = 1.0
-    wanted_total = "an exposure above 0"
-    wanted_response = "a count: a whole number from 0 up"
+    min_pearson_variance = 1.0
+    total_requirement = "an exposure above 0"
+    response_requirement = "a count: a whole number from 0 up"
 
-    def response(self, predictor: Any) -> Any:
+    def response(self, predictor: Numbers) -> Numbers:
         return namespace(predictor).exp(predictor)
 
-    def predictor(self, response: Any) -> Any:
+    def predictor(self, response: Numbers) -> Numbers:
         return namespace(response).log(response)
 
-    def variance(self, response: Any) -> Any:
+    def variance(self, response: Numbers) -> Numbers:
         return response
 
-    def root_slope(self, predictor: Any) -> Any:
+    def root_slope(self, predictor: Numbers) -> Numbers:
         return self.response(predictor / 2)
 
-    def is_certain(self, predictor: Any) -> Any:
+    def is_certain(self, predictor: Numbers) -> Bool[Numbers, "..."]:
         return predictor == -np.inf
 
-    def misfit(self, predictor: Any, observed: Any) -> Any:
+    def misfit(self, predictor: Numbers, observed: Numbers) -> Numbers:
         return 2 * (self.response(predictor) - observed * predictor)
 
-    def saturated(self, observed: Any) -> Any:
+    def saturated(self, observed: Numbers) -> Numbers:
         return 2 * (_x_log_x(observed) - observed)
 
-    def deviance(self, observed: Any, expected: Any) -> Any:
-        chance = special(observed, expected).xlogy(observed, expected) - expected
-        return self.saturated(observed) - 2 * chance
+    def deviance(self, observed: Numbers, expected: Numbers) -> Numbers:
+        log_likelihood = special(observed, expected).xlogy(observed, expected) - expected
+        return self.saturated(observed) - 2 * log_likelihood
 
-    def log_chance(self, observed: Any, size: Any) -> Any:
+    def saturated_log_likelihood(self, observed: Numbers, size: Numbers) -> Numbers:
         events = observed * size
         return self.saturated(events) / 2 - special(events).gammaln(events + 1)
 
-    def draw(self, random: np.random.Generator, expected: Any, size: Any, scale: Any) -> Any:
+    def draw(
+        self, random: np.random.Generator, expected: _Floats, size: _Floats, scale: _Floats
+    ) -> _Floats:
         exposure = size / scale
-        return random.poisson(np.minimum(exposure * expected, 1e15)) / exposure
+        return random.poisson(np.minimum(exposure * expected, _MAX_POISSON_MEAN)) / exposure
 
-    def at_scores(self, scores: Any, expected: Any, size: Any, scale: Any) -> Any:
+    def at_scores(
+        self, scores: _Floats, expected: _Floats, size: _Floats, scale: _Floats
+    ) -> _Floats:
         from scipy import stats
 
         exposure = size / scale
@@ -332,9 +360,9 @@ class Poisson(Counted):
 
 NORMAL = Family()
 ESTIMATES = Estimates()
-FAMILIES = {each.name: each for each in (NORMAL, Binomial(), Poisson())}
+FAMILIES = {family.name: family for family in (NORMAL, Binomial(), Poisson())}
 
 
-def family_named(name: Any) -> Family:
+def family_named(name: object) -> Family:
     """The family of this name, in any case."""
     return FAMILIES[choice("family", name, tuple(FAMILIES))]

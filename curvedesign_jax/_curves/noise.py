@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import re
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import numpy as np
@@ -16,14 +16,15 @@ from .._runtime.values import Numbers, namespace, require, static
 from .families import NORMAL, Family
 from .functions import Snapshot, as_pytree, one_real_number, snapshot
 
-_POWER = re.compile(r"mean\s*(?:(?:\^|\*\*)\s*([0-9]*\.?[0-9]+(?:e-?[0-9]+)?))?")
+# Matches "mean", "mean^1.5" and "mean**1.5", and captures the power.
+_POWER_OF_MEAN = re.compile(r"mean\s*(?:(?:\^|\*\*)\s*([0-9]*\.?[0-9]+(?:e-?[0-9]+)?))?")
 ByCell = Float[np.ndarray, "cells sets"]
 # The power of the mean that was estimated for each data set; None if it is not estimated.
 FittedPower = Float[np.ndarray, " sets"] | None
 # A variance as a user's group holds it: a `VarianceFunction`, a function of theirs, or None.
 Variance = Callable[..., Numbers] | None
 # Beyond this power, the standard deviation would grow faster than the square of the mean.
-HIGHEST_POWER = 4.0
+MAX_POWER = 4.0
 
 
 class VarianceFunction(abc.ABC):
@@ -43,11 +44,11 @@ class VarianceFunction(abc.ABC):
 
     @property
     def estimates_power(self) -> bool:
-        """Whether a fit estimates a power of the mean in it."""
+        """Whether the function has a power of the mean that a fit estimates."""
         return False
 
     def power_of_mean(self, estimated: FittedPower) -> Numbers:
-        """The power of the mean that it is in proportion to; 0 if there is none."""
+        """The power of the mean to which the variance is proportional; 0 if there is none."""
         return 0.0
 
     def weights(self, doses: ByCell, means: ByCell, estimated: FittedPower) -> ByCell:
@@ -56,14 +57,18 @@ class VarianceFunction(abc.ABC):
             return 1 / np.asarray(self(doses, means))
 
     def as_fitted(self, estimated: FittedPower) -> "str | VarianceFunction":
-        """The function after a fit, in a form that `checked_variance` takes."""
+        """The function with any estimated power filled in, as `checked_variance` takes it."""
         return self
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class PowerOfMean(VarianceFunction):
-    """A variance in proportion to a power of the mean. With the power 2, the CV is constant."""
+    """A variance in proportion to a power of the mean.
+
+    With the power 2, the coefficient of variation is constant. If the power is `estimated`, a fit
+    replaces it.
+    """
 
     power: Numbers
     estimated: bool = static(default=False)
@@ -113,19 +118,19 @@ class Noise:
     """The variance of one observation is sigma² × the variance function × the family's variance.
 
     Attributes:
-        sigma: For counted responses, the root of the dispersion.
-        variance: `variance(dose, mean)`; None for a constant.
+        sigma: The scale of the noise. For counted responses, the square root of the dispersion.
+        variance: The variance function, `variance(dose, mean)`; None for a constant variance.
         dispersed: Whether a fit of counted responses estimates their dispersion.
     """
 
     family: Family = static(default=NORMAL)
-    sigma: Any = 1.0
+    sigma: Float[Numbers, ""] = 1.0
     variance: VarianceFunction | None = None
     dispersed: bool = static(default=False)
 
     @property
     def has_scale(self) -> bool:
-        """Whether a fit estimates sigma."""
+        """Whether a fit estimates sigma or the dispersion."""
         return self.dispersed or self.family.has_sigma
 
     @property
@@ -143,21 +148,30 @@ class Noise:
         """Whether a fit estimates the power of the mean in the variance function."""
         return self.variance is not None and self.variance.estimates_power
 
-    def spread(self, dose: Any, mean: Any) -> Any:
-        """The standard deviation at one dose, apart from the family's own."""
+    def spread(self, dose: Numbers, mean: Numbers) -> Numbers:
+        """The standard deviation of one observation, apart from its family's variance."""
         if self.variance is None:
             return self.sigma
         return self.sigma * self.variance(dose, mean) ** 0.5
 
 
-def _is_power(power: Float[Any, ""]) -> Bool[Any, ""]:
-    return (power >= 0) & (power <= HIGHEST_POWER)
+def _is_allowed_power(power: Float[Numbers, ""]) -> Bool[Numbers, ""]:
+    return (power >= 0) & (power <= MAX_POWER)
 
 
 def checked_variance(given: object, *, may_estimate: bool = False) -> Variance:
-    """The user's `variance`: None for a constant, a `VarianceFunction`, or their function."""
+    """Check and parse the user's `variance`.
+
+    Args:
+        given: `"constant"`, `"cv"`, a power such as `"mean^1.5"`, a function of the dose, a
+            `VarianceFunction`, or None.
+        may_estimate: Whether data will be fitted. That also allows `"power"`, an estimated power.
+
+    Returns:
+        None for a constant variance, a `VarianceFunction`, or the user's function as a pytree.
+    """
     if isinstance(given, PowerOfMean) and not may_estimate:
-        require(_is_power, "variance must be a power from 0 to 4, not {}.", given.power)
+        require(_is_allowed_power, "variance must be a power from 0 to 4, not {}.", given.power)
     if given is None or isinstance(given, VarianceFunction):
         return given
     if callable(given):
@@ -167,12 +181,11 @@ def checked_variance(given: object, *, may_estimate: bool = False) -> Variance:
         return None
     if text == "cv" or (text == "power" and may_estimate):
         return PowerOfMean(np.float64(2), estimated=text == "power")
-    match = _POWER.fullmatch(text)
-    if match is None or not _is_power(float(match[1] or 1)):
-        estimated = ', "power"' if may_estimate else ""
+    match = _POWER_OF_MEAN.fullmatch(text)
+    if match is None or not _is_allowed_power(float(match[1] or 1)):
+        or_power = ', "power"' if may_estimate else ""
         raise CurveDesignError(
-            f'variance must be "constant", "cv"{estimated}, a power of the mean from 0 to 4 such '
-            "as "
+            f'variance must be "constant", "cv"{or_power}, a power of the mean from 0 to 4 such as '
             f'"mean^1.5", or a function of the dose, not {brief(given)}. For a constant, use sigma.'
         )
     power = np.float64(match[1] or 1)
@@ -180,10 +193,17 @@ def checked_variance(given: object, *, may_estimate: bool = False) -> Variance:
 
 
 def frozen_variance(variance: Variance) -> VarianceFunction | None:
-    """A checked variance, with a snapshot for a function of the user's. Call this in float64."""
+    """Make a checked variance ready for compiled code. Call this in float64.
+
+    A user's function is replaced by a snapshot of its present state.
+    """
     if variance is None or isinstance(variance, VarianceFunction):
         return variance
-    return OfDose(snapshot(variance, 1, lambda own, t: one_real_number("variance", own(t[0]))))
+
+    def call(function: Callable[..., Numbers], arguments: list[Numbers]) -> Numbers:
+        return one_real_number("variance", function(arguments[0]))
+
+    return OfDose(snapshot(variance, 1, call))
 
 
 def variances_at(
@@ -194,5 +214,5 @@ def variances_at(
 
 
 def fitted_variance(variance: Variance, estimated: FittedPower) -> str | Variance:
-    """A checked variance after a fit, in a form that a `Group` takes."""
+    """A checked variance with any `estimated` power filled in, in a form that a `Group` takes."""
     return variance.as_fitted(estimated) if isinstance(variance, VarianceFunction) else variance

@@ -1,6 +1,7 @@
-"""The best fit of the observed data: each curve from every start, and then all together."""
+"""The best fit of the observed data: each curve from many starts, and then all curves together."""
 
 import numpy as np
+from jaxtyping import Float
 
 from .._runtime.blocks import pick
 from .arm import impossible, not_finite
@@ -10,38 +11,60 @@ from .fitting import fit_with_noise
 from .refits import estimate_noise, local_fits, weighted_fits
 from .regression import Regression
 from .starts.shared import shared_starts
+from .tolerances import MIN_DEGREES_OF_FREEDOM, TINY
 from .weighting import ROUNDS_FOR_DATA
 
-_TRIED = 128
+# A curve's starts are thinned to this many, which is one block of the compiled kernel.
+_MAX_STARTS = 128
+# Of two fits that are equally good to within this, the one that converged is taken.
+_CONVERGED_BONUS = 1e-9
 
 
-def _best_of(regression: Regression, starts: np.ndarray) -> Estimate:
-    data = regression.data.pick(np.zeros(starts.shape[-1], int))
-    found = weighted_fits(regression, data, starts)
-    logs = np.log(np.maximum(found.variances, 1e-300)) * np.maximum(
-        regression.degrees_of_freedom, 0.5
-    )
-    logs -= (data.cells.counts * np.log(found.relative)).sum(0)
+def _best_joint_fit(
+    regression: Regression, starts: Float[np.ndarray, "slots groups starts"]
+) -> Estimate:
+    """Fit all groups together from each start, and keep the fit with the highest likelihood."""
+    copies = regression.data.pick(np.zeros(starts.shape[-1], int))
+    fits = weighted_fits(regression, copies, starts)
+    # With sigma profiled out, this is minus twice a group's log likelihood, up to a constant.
+    degrees_of_freedom = np.maximum(regression.degrees_of_freedom, MIN_DEGREES_OF_FREEDOM)
+    profile_deviances = np.log(np.maximum(fits.variances, TINY)) * degrees_of_freedom
+    profile_deviances -= (copies.cells.counts * np.log(fits.relative)).sum(0)
     has_sigma = [[arm.family.has_sigma] for arm in regression.arms]
-    score = np.where(has_sigma, logs, found.misfits).sum(0)
-    return pick(found, [np.argmin(np.nan_to_num(score, nan=np.inf) - 1e-9 * found.converged)])
+    deviance = np.where(has_sigma, profile_deviances, fits.misfits).sum(0)
+    best = np.argmin(np.nan_to_num(deviance, nan=np.inf) - _CONVERGED_BONUS * fits.converged)
+    return pick(fits, [best])
 
 
-def _searched_again(regression: Regression, found: Estimate) -> Estimate:
-    """Search each curve's own parameters again, with the shared ones held where they are."""
-    thetas = regression.by_group(found.theta)
+def _search_own_parameters(regression: Regression, joint: Estimate) -> Estimate:
+    """Search each curve's own parameters again, with the shared ones held at the `joint` fit.
+
+    Sharing can move a curve's best fit to another local optimum. The result is the better of the
+    joint fits from the old parameters and from the new ones.
+    """
+    thetas = regression.by_group(joint.theta)
     for k, arm in enumerate(regression.arms):
-        held = np.isin(arm.names, regression.shared)[:, None]
-        others = arm.starts[:, :: 1 + arm.starts.shape[1] // _TRIED]
-        starts = np.where(held | arm.enters_linearly[:, None], thetas[k], np.c_[thetas[k], others])
-        bounds = Bounds(*(np.where(held, thetas[k], end)[:, None] for end in arm.bounds))
-        data = regression.data.of([k])
-        tried = local_fits(regression.part(k), data, starts[:, None], found.weights[:, [k]], bounds)
-        thetas[k] = tried.theta[:, 0, [np.nan_to_num(tried.misfit[0], nan=np.inf).argmin()]]
-    return _best_of(regression, np.concatenate([found.theta, regression.joined(thetas)], -1))
+        current = thetas[k]
+        is_shared = np.isin(arm.names, regression.shared)[:, None]
+        thinned = arm.starts[:, :: 1 + arm.starts.shape[1] // _MAX_STARTS]
+        keeps_value = is_shared | arm.enters_linearly[:, None]
+        starts = np.where(keeps_value, current, np.c_[current, thinned])
+        bounds = Bounds(*(np.where(is_shared, current, end)[:, None] for end in arm.bounds))
+        fits = local_fits(
+            regression.part(k),
+            regression.data.of([k]),
+            start=starts[:, None],
+            weights=joint.weights[:, [k]],
+            bounds=bounds,
+        )
+        best = np.nan_to_num(fits.misfit[0], nan=np.inf).argmin()
+        thetas[k] = fits.theta[:, 0, [best]]
+    old_and_new = np.concatenate([joint.theta, regression.joined(thetas)], -1)
+    return _best_joint_fit(regression, old_and_new)
 
 
-def _searched(part: Regression) -> np.ndarray:
+def _fit_one_arm(part: Regression) -> Float[np.ndarray, "parameters 1"]:
+    """The best parameters of a regression of one arm. If it has no fit, raise the reason."""
     arm = part.arms[0]
     best = fit_with_noise(arm.frozen, arm.noise, part.system, arm.space, part.data)
     if not np.isfinite(best.estimate.misfits).all():
@@ -52,23 +75,35 @@ def _searched(part: Regression) -> np.ndarray:
 
 
 def fit_separately(
-    regression: Regression, known: list[np.ndarray] | None = None
-) -> tuple[Regression, np.ndarray]:
-    """The regression with the limits that its data allow, and each curve's best fit alone."""
-    thetas = known or [_searched(regression.part(k)) for k in range(len(regression.arms))]
+    regression: Regression, known: list[Float[np.ndarray, "parameters 1"]] | None = None
+) -> tuple[Regression, Float[np.ndarray, "slots groups 1"]]:
+    """Fit each curve alone, with nothing shared.
+
+    Args:
+        regression: The groups and their data.
+        known: Each group's separate fit, if the caller already has them.
+
+    Returns:
+        The regression with wide limits wherever a fit needed them, and the fitted parameters.
+    """
+    thetas = known or [_fit_one_arm(regression.part(k)) for k in range(len(regression.arms))]
     arms = [
-        arm.with_limits_around(own[:, 0]) for arm, own in zip(regression.arms, thetas, strict=True)
+        arm.with_limits_around(theta[:, 0])
+        for arm, theta in zip(regression.arms, thetas, strict=True)
     ]
     return regression.changed(arms), regression.joined(thetas)
 
 
-def fit_jointly(regression: Regression, apart: np.ndarray) -> Estimate:
-    """The best fit, from each curve's own."""
+def fit_jointly(regression: Regression, apart: Float[np.ndarray, "slots groups 1"]) -> Estimate:
+    """The best fit of all groups together, starting from their separate fits, `apart`."""
+    start = apart
     if regression.shared:
-        found = _best_of(regression, shared_starts(regression.first_shared, apart))
-        apart = _searched_again(regression, found).theta
+        joint = _best_joint_fit(regression, shared_starts(regression.first_shared, apart))
+        start = _search_own_parameters(regression, joint).theta
     near = None
     if regression.noise.has_variance_function:
         # A first round without weights could leave the optimum that the search has found.
-        near = estimate_noise(regression, regression.data, apart, 0 * apart[0], np.ones(1, bool))
-    return weighted_fits(regression, regression.data, apart, ROUNDS_FOR_DATA, near)
+        near = estimate_noise(
+            regression, regression.data, start, misfits=0 * start[0], converged=np.ones(1, bool)
+        )
+    return weighted_fits(regression, regression.data, start, rounds=ROUNDS_FOR_DATA, near=near)

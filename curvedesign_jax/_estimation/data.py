@@ -1,7 +1,7 @@
-"""Data sets, reduced to what a likelihood needs of them."""
+"""Data sets, reduced to the sufficient statistics of each cell."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -11,132 +11,147 @@ from .._curves.families import Family
 from .._runtime.blocks import arrays, pick, pick_unshared
 from .._runtime.linalg import segment_sum
 from .._runtime.padding import extended
+from .._runtime.values import Numbers
 
-# Up to this size, a matrix product adds up the rows of traced data faster than a sort.
-_BY_PRODUCT = 1_000_000
+# Up to this many cells times rows, a matrix product sums traced rows faster than a sort does.
+_MAX_INDICATOR_SIZE = 1_000_000
 
 
 class Cells(NamedTuple):
-    """Where responses were observed. A cell is a dose with one value of each covariate.
-
-    Each array may have one entry on its last axis, which then serves every set.
+    """Where responses were observed, and how many.
 
     Attributes:
         counts: The observations, trials or exposure, which are the weight of the cell's mean. 0 is
             padding, or a missing well.
-        rows: How many independent responses those came as, which give degrees of freedom.
+        rows: The number of independent responses in the cell, which give degrees of freedom.
     """
 
-    doses: Float[Any, "cells groups sets"]
-    counts: Float[Any, "cells groups sets"]
-    rows: Float[Any, "cells groups sets"]
-    covariates: Float[Any, "covariates cells groups sets"]
+    doses: Float[Numbers, "cells groups sets"]
+    counts: Float[Numbers, "cells groups sets"]
+    rows: Float[Numbers, "cells groups sets"]
+    covariates: Float[Numbers, "covariates cells groups sets"]
 
 
 class Data(NamedTuple):
-    """Each cell's mean response, and the sum of squares around it.
+    """The responses in some cells.
 
-    Where all of a group's cells have one variance, `within` may be their sum, as one row.
+    Attributes:
+        means: Each cell's mean response.
+        within: The sum of squares about that mean. If all of a group's cells have one variance,
+            this may be summed over the cells, and then has one row.
     """
 
     cells: Cells
-    means: Float[Any, "cells groups sets"]
-    within: Float[Any, "cells groups sets"]
+    means: Float[Numbers, "cells groups sets"]
+    within: Float[Numbers, "cells groups sets"]
 
     @property
     def sets(self) -> int:
         """The number of data sets."""
         return self.means.shape[-1]
 
-    def pick(self, sets: Any) -> "Data":
-        """Some of the data sets."""
+    def pick(self, sets: Numbers | slice) -> "Data":
+        """The data sets that an array of positions, a mask or a slice selects."""
         return Data(pick_unshared(self.cells, sets), *pick((self.means, self.within), sets))
 
     def of(self, groups: Sequence[int]) -> "Data":
-        """The data of some groups."""
-        return jax.tree.map(lambda each: each[..., list(groups), :], self)
+        """The data of the groups at these positions."""
+        return jax.tree.map(lambda array: array[..., list(groups), :], self)
 
 
-def side_by_side(parts: Sequence[Data], size: int) -> Data:
-    """The data of several groups as one, each padded to `size` cells."""
+def concatenate_groups(parts: Sequence[Data], cells: int) -> Data:
+    """Join the data of several groups, each padded with empty cells up to `cells` of them."""
+    max_covariates = max(len(part.cells.covariates) for part in parts)
 
-    def joined(*by_group: Any) -> Any:
-        return np.concatenate([extended(each, size, -3, "constant") for each in by_group], -2)
+    def pad_covariates(data: Data) -> Data:
+        covariates = data.cells.covariates
+        zeros = np.zeros((max_covariates - len(covariates), *covariates.shape[1:]))
+        padded = np.concatenate([covariates, zeros])
+        return data._replace(cells=data.cells._replace(covariates=padded))
 
-    def widened(data: Data) -> Data:
-        own = data.cells.covariates
-        extra = np.zeros((most - len(own), *own.shape[1:]))
-        return data._replace(cells=data.cells._replace(covariates=np.concatenate([own, extra])))
+    def pad_cells_and_join(*by_group: np.ndarray) -> np.ndarray:
+        return np.concatenate([extended(array, cells, -3, "constant") for array in by_group], -2)
 
-    most = max(len(each.cells.covariates) for each in parts)
-    found = jax.tree.map(joined, *map(widened, parts))
-    doses = np.concatenate([extended(each.cells.doses, size) for each in parts], -2)
-    return found._replace(cells=found.cells._replace(doses=doses))
+    joined = jax.tree.map(pad_cells_and_join, *map(pad_covariates, parts))
+    # Empty cells repeat the last dose, since a model need not be finite at 0.
+    doses = np.concatenate([extended(part.cells.doses, cells) for part in parts], -2)
+    return joined._replace(cells=joined.cells._replace(doses=doses))
 
 
 class Rows(NamedTuple):
-    """The rows of one group.
+    """The rows of one group, before they are pooled into cells.
 
     Attributes:
-        cell: The cell of each.
-        response: Its mean response; 0 where it is missing.
-        size: The observations, trials or exposure behind that; 0 where it is missing.
-        spread: The sum of squares within it, if it is a summary.
+        cell: The position of each row's cell.
+        response: The row's mean response; 0 where it is missing.
+        size: The observations, trials or exposure behind that mean; 0 where it is missing.
+        spread: The sum of squares within the row, if it summarises several observations.
     """
 
-    cell: Int[Any, " rows"]
-    response: Float[Any, "rows sets"]
-    size: Float[Any, "rows sets"]
-    spread: Float[Any, "rows 1"]
+    cell: Int[Numbers, " rows"]
+    response: Float[Numbers, "rows sets"]
+    size: Float[Numbers, "rows sets"]
+    spread: Float[Numbers, "rows 1"]
 
 
-def _by_cell(cell: Any, count: int, values: Float[Any, "rows sets"]) -> Float[Any, "cells sets"]:
+def _sum_by_cell(
+    cell_of_row: Int[Numbers, " rows"], cells: int, values: Float[Numbers, "rows sets"]
+) -> Float[Numbers, "cells sets"]:
+    """Sum the rows of each cell, in the fastest way for their number. Every cell has a row."""
     xp = arrays()
-    if count == len(values):
-        return values[cell.argsort()]
+    if cells == len(values):
+        return values[cell_of_row.argsort()]
     if xp is np:
-        order = np.argsort(cell, kind="stable")
-        return np.add.reduceat(values[order], np.searchsorted(cell[order], np.arange(count)))
-    if count * len(values) <= _BY_PRODUCT:
-        return xp.asarray(cell == np.arange(count)[:, None], float) @ values
-    return segment_sum(values, cell, count)
+        order = np.argsort(cell_of_row, kind="stable")
+        first_rows = np.searchsorted(cell_of_row[order], np.arange(cells))
+        return np.add.reduceat(values[order], first_rows)
+    if cells * len(values) <= _MAX_INDICATOR_SIZE:
+        indicator = xp.asarray(cell_of_row == np.arange(cells)[:, None], float)
+        return indicator @ values
+    return segment_sum(values, cell_of_row, cells)
 
 
 def pooled_rows(
     rows: Rows,
-    doses: Float[Any, " cells"],
-    covariates: Float[Any, "covariates cells"],
+    doses: Float[Numbers, " cells"],
+    covariates: Float[Numbers, "covariates cells"],
     family: Family,
 ) -> Data:
-    """Pool one group's rows into its cells."""
+    """Pool one group's rows into the cells that have these doses and covariates."""
     xp = arrays()
 
-    def total(values: Any) -> Any:
-        return _by_cell(rows.cell, len(doses), values)
+    def sum_by_cell(values: Float[Numbers, "rows sets"]) -> Float[Numbers, "cells sets"]:
+        return _sum_by_cell(rows.cell, len(doses), values)
 
-    counts = total(rows.size)
-    means = total(rows.size * rows.response) / xp.where(counts > 0, counts, 1.0)
-    within = total(rows.spread + rows.size * (rows.response - means[rows.cell]) ** 2)
-    responses = total(family.independent_responses(rows.size))
+    counts = sum_by_cell(rows.size)
+    means = sum_by_cell(rows.size * rows.response) / xp.where(counts > 0, counts, 1.0)
+    within = sum_by_cell(rows.spread + rows.size * (rows.response - means[rows.cell]) ** 2)
+    independent_responses = sum_by_cell(family.independent_responses(rows.size))
     cells = Cells(
-        doses[:, None, None], counts[:, None], responses[:, None], covariates[..., None, None]
+        doses=doses[:, None, None],
+        counts=counts[:, None],
+        rows=independent_responses[:, None],
+        covariates=covariates[..., None, None],
     )
     return Data(cells, means[:, None], within[:, None])
 
 
 def binned(data: Data, bins: int) -> Data:
-    """Data with many cells, pooled into few by their order, and without their covariates."""
+    """Pool runs of neighbouring cells into `bins` cells, whose covariates are all 0."""
     xp = arrays()
-    width = -(-len(data.means) // bins)
+    cells_per_bin = -(-len(data.means) // bins)
 
-    def folded(values: Any, mode: str = "constant") -> Any:
-        return extended(values, bins * width, 0, mode).reshape(bins, width, *values.shape[1:])
+    def by_bin(
+        values: Float[Numbers, "cells groups sets"], padding: str = "constant"
+    ) -> Float[Numbers, "bins cells_per_bin groups sets"]:
+        padded = extended(values, bins * cells_per_bin, 0, padding)
+        return padded.reshape(bins, cells_per_bin, *values.shape[1:])
 
-    counts = folded(data.cells.counts)
+    counts = by_bin(data.cells.counts)
     totals = counts.sum(1)
-    means = (counts * folded(data.means)).sum(1) / xp.where(totals > 0, totals, 1.0)
-    between = (counts * (folded(data.means) - means[:, None]) ** 2).sum(1)
-    doses = folded(data.cells.doses, "edge").mean(1)
-    nothing = xp.zeros((len(data.cells.covariates), bins, 1, 1))
-    cells = Cells(doses, totals, folded(data.cells.rows).sum(1), nothing)
-    return Data(cells, means, (between.sum(0) + data.within.sum(0))[None])
+    means = (counts * by_bin(data.means)).sum(1) / xp.where(totals > 0, totals, 1.0)
+    between_cells = (counts * (by_bin(data.means) - means[:, None]) ** 2).sum(1)
+    doses = by_bin(data.cells.doses, "edge").mean(1)
+    covariates = xp.zeros((len(data.cells.covariates), bins, 1, 1))
+    cells = Cells(doses, counts=totals, rows=by_bin(data.cells.rows).sum(1), covariates=covariates)
+    return Data(cells, means, within=(between_cells.sum(0) + data.within.sum(0))[None])

@@ -1,4 +1,4 @@
-"""Whether binary and count data vary more than their family allows."""
+"""Testing binary and count data for overdispersion: more variance than their family allows."""
 
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ from .noise_model import ByCell, NoiseModel, squares
 
 
 class PearsonTest(NamedTuple):
-    """Pearson's test that the dispersion is 1. Without a degree of freedom, `p_value` is NaN."""
+    """Pearson's χ² test that the dispersion is 1. Without a degree of freedom, `p_value` is NaN."""
 
     statistic: Float[np.ndarray, " sets"]
     degrees_of_freedom: Float[np.ndarray, " sets"]
@@ -18,33 +18,37 @@ class PearsonTest(NamedTuple):
 
 
 def _has_trials(noise: NoiseModel) -> Bool[np.ndarray, "groups 1"]:
-    return np.array([[each.family.has_trials] for each in noise.noises])
+    return np.array([[group.family.has_trials] for group in noise.noises])
 
 
 def shows_dispersion(noise: NoiseModel, data: Data) -> Bool[np.ndarray, "groups sets"]:
-    """Whether each group's rows can show a dispersion, which rows of 0 and 1 cannot."""
+    """Whether each group's rows can show a dispersion. Rows of one trial each cannot."""
     return ~_has_trials(noise) | (data.cells.counts > data.cells.rows).any(0)
 
 
 def uncertain_rows(noise: NoiseModel, data: Data, expected: ByCell) -> ByCell:
-    """The rows of each cell that give a degree of freedom: none, if the response is certain."""
+    """The rows of each cell that give a degree of freedom: none, where the response is certain."""
     return data.cells.rows * np.isfinite(noise.family_variances(expected))
 
 
 def pearson_test(noise: NoiseModel, data: Data, expected: ByCell, parameters: int) -> PearsonTest:
-    """The test of all groups together. A cell whose rows are each 0 or 1 counts as one row."""
+    """Test all groups together for overdispersion about the `expected` responses.
+
+    In a group whose rows are single trials, each cell counts as one row. Cells that expect too few
+    events for the χ² approximation are left out. `parameters` is the number that were fitted.
+    """
     from scipy.special import chdtrc
 
     counts = data.cells.counts
-    has_spread = shows_dispersion(noise, data)
-    rows = np.where(has_spread, data.cells.rows, counts > 0)
-    data = data._replace(within=data.within * has_spread)
+    uses_rows = shows_dispersion(noise, data)
+    rows = np.where(uses_rows, data.cells.rows, counts > 0)
+    data = data._replace(within=data.within * uses_rows)
     variances = noise.family_variances(expected)
-    least = np.array([[each.family.least_pearson_variance] for each in noise.noises])
-    is_used = counts * np.where(np.isfinite(variances), variances, 0.0) >= least * rows
+    min_variance = np.array([[group.family.min_pearson_variance] for group in noise.noises])
+    variance_of_events = counts * np.where(np.isfinite(variances), variances, 0.0)
+    is_used = variance_of_events >= min_variance * rows
     statistic = np.where(is_used, squares(data, expected) / variances, 0.0).sum((0, 1))
     degrees_of_freedom = (rows * is_used).sum((0, 1)) - parameters
-    p_value = np.where(
-        degrees_of_freedom >= 1, chdtrc(np.maximum(degrees_of_freedom, 1), statistic), np.nan
-    )
+    upper_tail = chdtrc(np.maximum(degrees_of_freedom, 1), statistic)
+    p_value = np.where(degrees_of_freedom >= 1, upper_tail, np.nan)
     return PearsonTest(statistic, degrees_of_freedom, p_value)

@@ -23,7 +23,7 @@ class RandomSource(Protocol):
     def chi_squares(
         self, group: int, degrees_of_freedom: Float[np.ndarray, " cells"], sets: int
     ) -> BySet:
-        """Draw the sum of squares within each cell, for observations with the variance 1."""
+        """Draw the sum of squares within each cell, for observations with variance 1."""
 
 
 class FreshDraws(NamedTuple):
@@ -46,23 +46,30 @@ class FreshDraws(NamedTuple):
 def draw_data(
     regression: Regression, expected: ByCell, truth: Estimate, source: RandomSource
 ) -> Data:
-    """Draw a data set for each column of expected responses, with the noise of `truth`."""
+    """Draw a data set for each set of expected responses, with the noise of `truth`.
+
+    Only the sufficient statistics are drawn: each cell's mean, and the sums of squares within cells
+    if a fit will estimate sigma or the dispersion from them.
+    """
     cells = regression.data.cells
     means = np.zeros(expected.shape)
     within = np.zeros(expected.shape if regression.by_cell else (1, *expected.shape[1:]))
     for k, arm in enumerate(regression.arms):
-        own = slice(arm.doses.size)
-        mean = expected[own, k].T
-        scale = 1 / truth.weights[own, k].T
-        means[own, k] = source.means(k, arm, mean, scale).T
+        unpadded = slice(arm.doses.size)
+        true_means = expected[unpadded, k].T
+        scale = 1 / truth.weights[unpadded, k].T
+        means[unpadded, k] = source.means(k, arm, true_means, scale).T
         if arm.noise.has_scale:
-            degrees_of_freedom = np.maximum(cells.rows[own, k, 0] - 1, 0)
+            degrees_of_freedom = np.maximum(cells.rows[unpadded, k, 0] - 1, 0)
             if not regression.by_cell:
                 degrees_of_freedom = degrees_of_freedom.sum(keepdims=True)
-            squares = source.chi_squares(k, degrees_of_freedom, len(mean))
-            within[own, k] = (squares * scale * arm.family.variance(mean)).T
+            chi_squares = source.chi_squares(k, degrees_of_freedom, len(true_means))
+            within[unpadded, k] = (chi_squares * scale * arm.family.variance(true_means)).T
     if (root := regression.correlation_root) is not None:
-        precision = np.sqrt(cells.counts)
-        mixed = root @ ((means - expected) * precision).reshape(len(root), -1)
-        means = expected + mixed.reshape(means.shape) / np.where(precision > 0, precision, np.inf)
+        # The means were drawn independently. Standardise their errors, correlate those, and undo
+        # the standardising.
+        root_weights = np.sqrt(cells.counts)
+        independent = ((means - expected) * root_weights).reshape(len(root), -1)
+        correlated = (root @ independent).reshape(means.shape)
+        means = expected + correlated / np.where(root_weights > 0, root_weights, np.inf)
     return Data(cells, means, within)

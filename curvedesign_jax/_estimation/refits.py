@@ -8,12 +8,13 @@ from jaxtyping import Bool
 
 from .._curves.shape import gives_response
 from .data import Data
-from .descent import Bounds, LocalFits, descend
+from .descent import Bounds, LocalFits
 from .estimate import Estimate
+from .levenberg_marquardt import descend
 from .noise_model import ByCell, ByGroup
 from .predictions import expected_responses
 from .regression import Regression
-from .starts.ranking import on_model_scale, ranked
+from .starts.ranking import best_start_from_table, means_on_model_scale
 from .weighting import ROUNDS_FOR_REFITS, Parameters, WeightedFitter
 
 
@@ -25,18 +26,21 @@ def local_fits(
     bounds: Bounds | None = None,
     **options: Any,
 ) -> LocalFits:
-    """Fit with fixed weights, within `bounds` or the regression's. `options` go to `descend`."""
+    """Fit with fixed weights, within `bounds` or the regression's. `options` go to `descend`.
+
+    Curves that nothing links are fitted one at a time, and then always within their own limits.
+    """
     if not regression.separable or options.get("pin") is not None:
         bounds = bounds or regression.bounds
         return descend(regression.system, data, start, bounds, weights, **options)
     parts = [
-        local_fits(regression.part(k), data.of([k]), own[:, None], weights[:, [k]], **options)
-        for k, own in enumerate(regression.by_group(start))
+        local_fits(regression.part(k), data.of([k]), theta[:, None], weights[:, [k]], **options)
+        for k, theta in enumerate(regression.by_group(start))
     ]
     return parts[0]._replace(
-        theta=regression.joined([each.theta[:, 0] for each in parts]),
-        misfit=np.concatenate([each.misfit for each in parts]),
-        converged=np.all([each.converged for each in parts], 0),
+        theta=regression.joined([part.theta[:, 0] for part in parts]),
+        misfit=np.concatenate([part.misfit for part in parts]),
+        converged=np.all([part.converged for part in parts], 0),
     )
 
 
@@ -60,8 +64,8 @@ def weighted_fits(
     near: Estimate | None = None,
 ) -> Estimate:
     """Fit and estimate the noise in turn. The first round has the weights of `near`, if given."""
-    scaled = regression.scaled
-    has_one_scale = not scaled.any() or (regression.pooled and scaled.all())
+    has_scale = regression.scaled
+    has_one_scale = not has_scale.any() or (regression.pooled and has_scale.all())
     fitter = WeightedFitter(
         regression.noise,
         functools.partial(local_fits, regression),
@@ -77,8 +81,10 @@ def refit_starts(regression: Regression, data: Data, near: Parameters) -> Parame
     for k, arm in enumerate(regression.arms):
         part = regression.part(k)
         if not regression.shared and (table := part.start_table) is not None:
-            target = on_model_scale(part.system, gives_response(arm.model), data.of([k]))
-            starts[k] = ranked(table, target, arm.enters_linearly)[:, 0]
+            means = means_on_model_scale(
+                part.system, data.of([k]), gives_response=gives_response(arm.model)
+            )
+            starts[k] = best_start_from_table(table, means, arm.enters_linearly)[:, 0]
     return regression.joined(starts)
 
 

@@ -1,83 +1,107 @@
 """Any number of arms, perhaps with shared parameters, fitted to many data sets."""
 
 import functools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from .._curves.curves import Curve, slots_of
 from .._curves.targets import target_snapshot
 from .._runtime.errors import CurveDesignError, unknown
 from .._runtime.padding import padded_size
 from .._runtime.precision import float64
+from .._runtime.values import Numbers
 from .arm import Arm, check_doses, too_few_observations
-from .correlations import are_linked, correlation_root
-from .data import Data, side_by_side
+from .correlations import are_cross_correlated, correlation_root
+from .data import Data, concatenate_groups
 from .descent import Bounds
 from .estimate import Estimate
 from .given_limits import held_values
 from .noise_model import NoiseModel
 from .starts.ranking import Projection, projection
 from .system import System, system_of
+from .tolerances import ALMOST_ONE
 
-_CELLS_A_SIZE = 4
-# Starts times cells, up to which every refit can rank the starts.
-_MAX_RANKED = 2_000_000
+# The number of cells is padded to a multiple of this, so that similar data compile once.
+_CELL_PADDING_STEP = 4
+# Starts times cells, up to which it is cheap enough for every refit to rank the starts.
+_MAX_START_TABLE_SIZE = 2_000_000
 
 
 class CommonSizes(NamedTuple):
-    """The number of cells and the top dose, which the parts of a regression have from the whole."""
+    """What the parts of a regression take from the whole, so that all use the same kernels.
+
+    Attributes:
+        size: The number of cells to which each group is padded.
+        top: The highest dose of any group.
+    """
 
     size: int
     top: float
 
 
-def _slots(arms: Sequence[Arm], shared: Sequence[str], all_common: bool) -> list[np.ndarray]:
-    """Covariates go by their place, since each group may have sites of its own."""
+def _assign_slots(
+    arms: Sequence[Arm], shared: Sequence[str], *, are_correlated: bool
+) -> list[Int[np.ndarray, " parameters"]]:
+    """The slot of each parameter of each arm.
 
-    def keys(arm: Arm) -> list[str]:
-        own = [
-            x if x in shared or not all_common else f"{arm.name}.{x}" for x in arm.model.estimated
+    The models' own parameters come first, then the covariates, and last the shared parameters. If
+    the groups `are_correlated`, no two parameters of different groups have one slot unless shared.
+    """
+
+    def keys_of(arm: Arm) -> list[str]:
+        parameters = [
+            name if name in shared or not are_correlated else f"{arm.name}.{name}"
+            for name in arm.model.estimated
         ]
-        return [*own, *(x if x in shared else f"#{k}" for k, x in enumerate(arm.covariates))]
+        # Covariates go by their position and not their name, since each group may have its own
+        # sites.
+        covariates = [name if name in shared else f"#{k}" for k, name in enumerate(arm.covariates)]
+        return [*parameters, *covariates]
 
-    names = [keys(arm) for arm in arms]
-    others = [x for own in names for x in own if x not in shared and (all_common or x[0] == "#")]
-    return [np.array(each) for each in slots_of(names, [*dict.fromkeys(others), *shared])]
+    keys_by_arm = [keys_of(arm) for arm in arms]
+    # Besides the shared parameters, these have the same slot in every group.
+    aligned = dict.fromkeys(
+        key
+        for keys in keys_by_arm
+        for key in keys
+        if key not in shared and (are_correlated or key[0] == "#")
+    )
+    return [np.array(slots) for slots in slots_of(keys_by_arm, [*aligned, *shared])]
 
 
 def _is_held_by_all(arms: Sequence[Arm], name: str) -> bool:
-    """Whether limits hold a shared parameter. Those of only some groups would contradict it."""
+    """Whether equal limits hold a shared parameter. They must then hold it in every group alike."""
     values = {held_values(arm.given).get(name) for arm in arms}
     if len(values) > 1:
         raise CurveDesignError(
-            f"{name} is shared, but limits do not hold it at one value in every group. Give them "
-            f"for {name} without a group's name, or do not share it."
+            f"{name} is shared, but limits do not hold it at one value in every group. Give the "
+            f"limits for {name} without a group's name, or do not share it."
         )
     return values != {None}
 
 
 class Regression:
-    """Arms with their parameters in slots, as `_estimation` has them.
+    """Arms that are fitted together, with their parameters laid out in slots.
 
     Args:
         arms: One for each group.
-        shared: The parameters that they have in common.
-        pooled: Whether they have one sigma. A dispersion is always one for all.
+        shared: The names of the parameters that all groups have in common.
+        pooled: Whether the groups have one sigma. A dispersion is always one for all.
         target: The user's target function, if there is one.
-        sizes: That of a larger regression of which this is a part.
-        min_cells: The size to pad to at the least, if it has no frame.
+        sizes: The sizes of a larger regression, if this is a part of one.
+        min_cells: Without `sizes`, the fewest cells to pad each group to.
 
     Attributes:
-        slots: The slot of each of an arm's parameters.
-        own: The slots below this are each group's own. Groups whose estimates are correlated have
-            none: every parameter then has a slot to itself, which all groups hold.
-        first_shared: The slot of the first shared parameter.
+        slots: For each arm, the slot of each of its parameters.
+        own: The number of slots that are each group's own. Groups whose estimates are correlated
+            have none: every parameter then has a slot to itself, with its value in all groups.
+        first_shared: The slot of the first parameter in `shared`.
         linked: Whether the fit of one group can move that of another.
         scaled: Whether each group's sigma or dispersion is estimated.
-        degrees_of_freedom: Each group's degrees of freedom.
+        degrees_of_freedom: Each group's residual degrees of freedom, as (groups, 1).
     """
 
     def __init__(
@@ -85,7 +109,7 @@ class Regression:
         arms: Sequence[Arm],
         shared: Sequence[str] = (),
         pooled: bool = False,
-        target: Any = None,
+        target: Callable[..., Numbers] | None = None,
         sizes: CommonSizes | None = None,
         min_cells: int = 0,
     ) -> None:
@@ -98,16 +122,17 @@ class Regression:
         self.shared = tuple(shared)
         self.pooled = pooled or all(arm.noise.dispersed for arm in arms)
         self.target = target
-        self.sizes = sizes or CommonSizes(
-            max(padded_size(max(arm.doses.size for arm in arms), _CELLS_A_SIZE), min_cells),
-            max(np.abs(arm.doses).max() for arm in arms),
-        )
-        correlated = are_linked(arms)
-        self.linked = correlated or bool(shared)
-        self.slots = _slots(arms, shared, correlated)
-        self.first_shared = int(max(map(max, self.slots))) + 1 - len(shared)
-        self.own = 0 if correlated else self.first_shared
-        # A shared parameter costs each group its share of a degree of freedom.
+        if sizes is None:
+            cells = padded_size(max(arm.doses.size for arm in arms), _CELL_PADDING_STEP)
+            sizes = CommonSizes(max(cells, min_cells), max(np.abs(arm.doses).max() for arm in arms))
+        self.sizes = sizes
+        are_correlated = are_cross_correlated(arms)
+        self.linked = are_correlated or bool(shared)
+        self.slots = _assign_slots(arms, shared, are_correlated=are_correlated)
+        slot_count = int(max(map(max, self.slots))) + 1
+        self.first_shared = slot_count - len(shared)
+        self.own = 0 if are_correlated else self.first_shared
+        # A shared parameter costs each group only its share of a degree of freedom.
         saved = len(shared) * (1 - 1 / len(arms))
         self.degrees_of_freedom = np.array([[arm.size - len(arm.names) + saved] for arm in arms])
         self.noise = NoiseModel([arm.noise for arm in arms], self.degrees_of_freedom, self.pooled)
@@ -121,7 +146,7 @@ class Regression:
 
     @property
     def by_cell(self) -> bool:
-        """Whether the noise is estimated with a variance that differs between cells."""
+        """Whether the variance differs between cells, so that each needs its own sum of squares."""
         return self.noise.by_cell
 
     @property
@@ -129,23 +154,28 @@ class Regression:
         """Whether there are several curves, and each can be fitted alone."""
         return len(self.arms) > 1 and not self.linked
 
+    @property
+    def parameters(self) -> int:
+        """The number of estimated parameters in all groups, with each shared one counted once."""
+        return round(sum(arm.size for arm in self.arms) - self.degrees_of_freedom.sum())
+
     @functools.cached_property
     def by_cell_data(self) -> Data:
-        """The arms' own data."""
-        return side_by_side([arm.data for arm in self.arms], self.sizes.size)
+        """The data of all arms, with a sum of squares for each cell."""
+        return concatenate_groups([arm.data for arm in self.arms], self.sizes.size)
 
     @functools.cached_property
     def data(self) -> Data:
-        """The same, with one sum of squares for each group if that is enough."""
-        found = self.by_cell_data
-        return found if self.by_cell else found._replace(within=found.within.sum(0, keepdims=True))
+        """The data of all arms, with one sum of squares for each group if that is enough."""
+        data = self.by_cell_data
+        return data if self.by_cell else data._replace(within=data.within.sum(0, keepdims=True))
 
     @functools.cached_property
     def bounds(self) -> Bounds:
-        """The limits. A shared parameter has the widest of any group's."""
-        lower, upper = (
-            self.joined(ends) for ends in zip(*(a.bounds for a in self.arms), strict=True)
-        )
+        """The limits in each slot. A shared parameter has the widest of any group's."""
+        by_arm = [arm.bounds for arm in self.arms]
+        lower = self.joined([bounds.lower for bounds in by_arm])
+        upper = self.joined([bounds.upper for bounds in by_arm])
         lower[self.own :] = lower[self.own :].min(1, keepdims=True)
         upper[self.own :] = upper[self.own :].max(1, keepdims=True)
         return Bounds(lower, upper)
@@ -153,75 +183,111 @@ class Regression:
     @functools.cached_property
     def system(self) -> System:
         """The curves, as the kernels take them."""
+
+        def curve_of(arm: Arm) -> Curve:
+            model = arm.frozen
+            target = target_snapshot(self.target, arm.model) if self.target else None
+            return Curve(model, arm.noise, target)
+
         with float64():
-            curves = [
-                Curve(
-                    arm.frozen, arm.noise, self.target and target_snapshot(self.target, arm.model)
-                )
-                for arm in self.arms
-            ]
-        linear = self.joined([arm.linear[:, None] for arm in self.arms]) > 0
-        linear[self.own :] = linear[self.own :].all(1, keepdims=True)
-        slots = [each.tolist() for each in self.slots]
+            curves = [curve_of(arm) for arm in self.arms]
+        is_linear = self.joined([arm.linear[:, None] for arm in self.arms]) > 0
+        is_linear[self.own :] = is_linear[self.own :].all(1, keepdims=True)
         root = self.correlation_root
-        whitener = None if root is None else np.linalg.inv(root)
-        return system_of(curves, slots, linear, self.own, float(self.sizes.top), whitener)
+        return system_of(
+            curves,
+            [slots.tolist() for slots in self.slots],
+            is_linear=is_linear,
+            own_slots=self.own,
+            top_dose=float(self.sizes.top),
+            whitener=None if root is None else np.linalg.inv(root),
+        )
 
     @functools.cached_property
-    def correlation_root(self) -> np.ndarray | None:
-        """That of estimates with a covariance, by cell and group."""
+    def correlation_root(self) -> Float[np.ndarray, "cells*groups cells*groups"] | None:
+        """The Cholesky factor of the correlations of the cells' means; None if there are none."""
         return correlation_root(self.arms, self.sizes.size)
 
-    def joined(self, by_group: Sequence[np.ndarray]) -> Float[np.ndarray, "slots groups sets"]:
-        """Each group's parameters in their slots. Shared ones stay as each group has them."""
-        found = np.zeros(
-            (self.first_shared + len(self.shared), len(by_group), by_group[0].shape[-1])
-        )
-        for k, (slots, own) in enumerate(zip(self.slots, by_group, strict=True)):
-            found[slots, k] = own
-        held_by_all = slice(self.own, self.first_shared)
-        found[held_by_all] = found[held_by_all].sum(1, keepdims=True)
-        return found
+    @functools.cached_property
+    def start_table(self) -> Projection | None:
+        """For a regression of one arm, the projection with which each refit ranks the starts.
 
-    def by_group(self, theta: np.ndarray) -> list[Float[np.ndarray, "parameters sets"]]:
-        """The inverse of `joined`."""
+        It is None unless a built-in model with linear and nonlinear parameters is fitted by least
+        squares with fixed weights, and the table is small.
+        """
+        arm = self.arms[0]
+        if not arm.space.is_builtin or arm.family.is_counted or self.by_cell:
+            return None
+        if not arm.enters_linearly.any() or arm.linear.all():
+            return None
+        if arm.starts.shape[1] * self.sizes.size > _MAX_START_TABLE_SIZE:
+            return None
+        return projection(self.system, self.data.cells, arm.starts[..., None], arm.enters_linearly)
+
+    def joined(
+        self, by_group: Sequence[Float[np.ndarray, "parameters sets"]]
+    ) -> Float[np.ndarray, "slots groups sets"]:
+        """Put each group's parameters in their slots. Shared ones stay as each group has them."""
+        slot_count = self.first_shared + len(self.shared)
+        theta = np.zeros((slot_count, len(by_group), by_group[0].shape[-1]))
+        for k, (slots, values) in enumerate(zip(self.slots, by_group, strict=True)):
+            theta[slots, k] = values
+        # Among correlated groups, one group fills each of these slots, and all need its value.
+        copied_to_all = slice(self.own, self.first_shared)
+        theta[copied_to_all] = theta[copied_to_all].sum(1, keepdims=True)
+        return theta
+
+    def by_group(
+        self, theta: Float[np.ndarray, "slots groups sets"]
+    ) -> list[Float[np.ndarray, "parameters sets"]]:
+        """Take each group's parameters from their slots, in the order of its model."""
         return [theta[slots, k] for k, slots in enumerate(self.slots)]
 
     def changed(
         self, arms: Sequence[Arm] | None = None, shared: Sequence[str] | None = None
     ) -> "Regression":
-        """The regression with other limits or noise, or with other shared parameters."""
+        """A copy whose arms have other limits or noise, or which shares other parameters."""
         shared = self.shared if shared is None else shared
-        return Regression(arms or self.arms, shared, self.pooled, self.target, self.sizes)
+        return Regression(
+            arms or self.arms, shared, pooled=self.pooled, target=self.target, sizes=self.sizes
+        )
 
     def part(self, *groups: int) -> "Regression":
-        """Some of the curves on their own, with nothing shared."""
+        """The regression of the groups at these positions, with nothing shared or pooled."""
         if groups not in self._parts:
             arms = [self.arms[k] for k in groups]
-            self._parts[groups] = Regression(arms, (), False, self.target, self.sizes)
+            self._parts[groups] = Regression(arms, target=self.target, sizes=self.sizes)
         return self._parts[groups]
 
     def fits_of(self, groups: Sequence[int], fits: Estimate) -> Estimate:
-        """Some groups' share of the fits, as their `part` has it."""
+        """Take some groups out of the fits, with their parameters in the slots of their `part`."""
         part = self.part(*groups)
-        listed = list(groups)
+
+        def in_slots_of_part(
+            theta: Float[np.ndarray, "slots groups sets"],
+        ) -> Float[np.ndarray, "fewer_slots fewer_groups sets"]:
+            return part.joined([theta[self.slots[k], k] for k in groups])
+
         jackknife = None
         if fits.jackknife is not None:
-            jackknife = np.array(
-                [part.joined([u[self.slots[k], k] for k in groups]) for u in fits.jackknife]
-            )
+            jackknife = np.array([in_slots_of_part(change) for change in fits.jackknife])
+        positions = list(groups)
         return fits._replace(
-            theta=part.joined([fits.theta[self.slots[k], k] for k in groups]),
-            misfits=fits.misfits[listed],
-            variances=fits.variances[listed],
-            relative=fits.relative[:, listed],
+            theta=in_slots_of_part(fits.theta),
+            misfits=fits.misfits[positions],
+            variances=fits.variances[positions],
+            relative=fits.relative[:, positions],
             jackknife=jackknife,
         )
 
     def for_contrast(
-        self, weights: np.ndarray, fits: Estimate
+        self, weights: Float[np.ndarray, " groups"], fits: Estimate
     ) -> tuple[list[int], "Regression", Estimate]:
-        """The groups whose fits a contrast can move, their regression, and their part of `fits`."""
+        """Keep only the groups whose fits move if the contrast with these `weights` is constrained.
+
+        Returns:
+            The positions of those groups, their regression, and their part of `fits`.
+        """
         if self.linked:
             return list(range(len(self.arms))), self, fits
         groups = np.flatnonzero(weights).tolist()
@@ -230,36 +296,19 @@ class Regression:
     def check_data(self, *, as_candidate: bool = False) -> None:
         """Refuse data that are too few for the parameters, or for the variances.
 
-        A built-in candidate needs doses for its linear parameters only: limits bound the others.
+        A built-in shape that is fitted `as_candidate` needs doses for its linear parameters only,
+        since limits bound the others.
         """
         shared = len(self.shared) if len(self.arms) > 1 else 0
-        for arm, degrees_of_freedom in zip(self.arms, self.degrees_of_freedom[:, 0], strict=True):
+        for arm, of_group in zip(self.arms, self.degrees_of_freedom[:, 0], strict=True):
             is_bounded = as_candidate and arm.space.is_builtin
-            excused = int((~arm.enters_linearly).sum()) if is_bounded else shared
-            check_doses(arm.name, arm.model, arm.doses, excused)
-            if (
-                arm.noise.has_scale
-                and (self.degrees_of_freedom.sum() if self.pooled else degrees_of_freedom) < 0.99
-            ):
+            needing_no_dose = int((~arm.enters_linearly).sum()) if is_bounded else shared
+            check_doses(arm.name, arm.model, arm.doses, needing_no_dose)
+            degrees_of_freedom = self.degrees_of_freedom.sum() if self.pooled else of_group
+            if arm.noise.has_scale and degrees_of_freedom < ALMOST_ONE:
                 raise too_few_observations(arm.name, arm.size, len(arm.names))
         if sum(arm.doses.size for arm in self.arms) < self.parameters and not as_candidate:
             raise CurveDesignError(
                 f"The groups have too few doses for their {self.parameters} parameters. Choose "
                 "smaller models."
             )
-
-    @property
-    def parameters(self) -> int:
-        """How many are estimated in all."""
-        return round(sum(arm.size for arm in self.arms) - self.degrees_of_freedom.sum())
-
-    @functools.cached_property
-    def start_table(self) -> Projection | None:
-        """For a regression of one arm, the starts that each refit ranks; None if it cannot."""
-        arm = self.arms[0]
-        is_plain = arm.space.is_builtin and not arm.family.is_counted and not self.by_cell
-        if not is_plain or not arm.enters_linearly.any() or arm.linear.all():
-            return None
-        if arm.starts.shape[1] * self.sizes.size > _MAX_RANKED:
-            return None
-        return projection(self.system, self.data.cells, arm.starts[..., None], arm.enters_linearly)

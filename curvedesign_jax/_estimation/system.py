@@ -1,388 +1,346 @@
-"""The curves of a regression, with their information and standard errors.
+"""The curves of all groups in the form that compiled kernels take, and their evaluation.
 
-A group's own parameters come first, and shared ones have the same last slots in every group. The
-information is then an arrow, whose factor costs time in proportion to the number of groups.
+The `evaluate_` functions are for use inside a kernel. The functions at the end of the file call
+kernels of their own, on any number of data sets.
 """
 
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._curves.curves import Curve, Curves, alike, predictor_and_gradient, stacked
+from .._curves.curves import Curve, Curves, alike, stacked
 from .._curves.families import Family
 from .._curves.model import mean_and_gradient, with_values
 from .._curves.noise import Noise
-from .._curves.targets import CURVE_TARGETS, function_target, log_dose
+from .._curves.targets import CURVE_TARGETS
 from .._runtime.blocks import arrays, in_blocks
-from .._runtime.compiled import Compiled, is_light_work
+from .._runtime.compiled import Compiled
 from .._runtime.linalg import select
 from .._runtime.options import TUNED
 from .._runtime.programs import as_primitives
-from .._runtime.values import static
+from .._runtime.values import Numbers, static
+from .block_sizes import SETS_PER_CALL, block_size, evaluation_block_size
+from .curve_values import Scalar, ValueAndGradient, predictor_at, target_at
 from .data import Cells
+from .information import information, inverse_information_root
 
-# Added to a scaled information matrix, so that a parameter without effect stays where it is.
-_RIDGE = 1e-14
-_UNROLLED = 8
-# Above this, as with exposures, the time goes to memory and not to arithmetic.
-MANY_CELLS = 200
-_FOLDS = 4
 # About how many doses the search for a target dose tries at a time.
-_SCANNED = 48
-# A logit or log rate of infinity is taken as this, at which the response is 0 or 1 to rounding.
-INFINITE_PREDICTOR = 300.0
-_SETS_A_CALL = 128
-_NUMBERS_A_CALL = 2**19
-# A kernel without a loop needs this many numbers to take longer than its call.
-_WORTH_A_CALL = 6144
+_DOSES_PER_SCAN = 48
 
-BySlot = list[Array]
+_Tree = TypeVar("_Tree")
+_Theta = Float[Numbers, "slots groups sets"]
+_ByCell = Float[Numbers, "cells groups sets"]
+# Values at some doses or levels, and their derivative in each slot.
+_Values = Float[Array, "z groups sets"]
+_WithGradients = tuple[_Values, list[_Values]]
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class System:
-    """Curves with their parameters in slots.
+    """The curves of all groups, with their parameters in slots. It holds no data.
 
     Attributes:
-        curves: Their values are (groups, numbers, sets).
-        linear: Whether least squares can solve for each parameter exactly.
-        top: The highest dose, which sets the scale of the search for a target dose.
-        own: The slots below this are each group's own, and the others shared.
-        covariates: The slot of each covariate.
-        linear_slots: Those in which some group's parameter is linear.
-        whitener: The inverse root of the correlations of the cells' means, if they have any.
+        curves: Stacks of groups that have the same model and slots. A stack's `values` are
+            (groups, numbers, sets).
+        is_linear: Whether linear least squares can solve for each parameter exactly.
+        top_dose: The highest dose, which sets the scale of the search for a target dose.
+        own_slots: The number of slots that are each group's own. The later ones are shared.
+        covariate_slots: The slot of each covariate's coefficient.
+        linear_slots: The slots in which some group's parameter `is_linear`.
+        whitener: The inverse Cholesky factor of the correlations of the cells' means, if any.
     """
 
     curves: tuple[Curves, ...]
-    linear: Bool[Any, "slots groups 1"]
-    top: Float[Any, " sets"]
-    own: int = static()
-    covariates: tuple[int, ...] = static()
+    is_linear: Bool[Numbers, "slots groups 1"]
+    top_dose: Float[Numbers, " sets"]
+    own_slots: int = static()
+    covariate_slots: tuple[int, ...] = static()
     linear_slots: tuple[int, ...] = static()
-    whitener: Float[Any, "cells*groups cells*groups 1"] | None = None
+    whitener: Float[Numbers, "cells*groups cells*groups 1"] | None = None
 
     @property
     def families(self) -> list[Family]:
         """Each group's family."""
-        by_group = {group: each.family for each in self.curves for group in each.groups}
+        by_group = {group: stack.family for stack in self.curves for group in stack.groups}
         return [by_group[group] for group in sorted(by_group)]
 
 
 def system_of(
     curves: Sequence[Curve],
     slots: Sequence[Sequence[int]],
-    linear: Bool[np.ndarray, "slots groups 1"],
-    own: int,
-    top: Any,
-    whitener: np.ndarray | None = None,
+    *,
+    is_linear: Bool[np.ndarray, "slots groups 1"],
+    own_slots: int,
+    top_dose: Float[Numbers, ""],
+    whitener: Float[np.ndarray, "cells*groups cells*groups"] | None = None,
 ) -> System:
-    """The system of frozen curves. `slots` are each model's, and then its covariates'."""
-    # Weights reach the kernels as numbers, so that these are the same for every variance.
-    bare = [curve._replace(noise=Noise(curve.noise.family)) for curve in curves]
+    """Stack the groups' frozen curves into a `System`, which describes the keyword arguments.
+
+    `slots` has, for each group, the slots of its model's parameters and then of its covariates.
+    """
+    # Weights reach the kernels as numbers, so one kernel can serve every variance function.
+    without_variance = [curve._replace(noise=Noise(curve.noise.family)) for curve in curves]
     counts = [len(curve.model.estimated) for curve in curves]
-    of_models = [tuple(each[:count]) for each, count in zip(slots, counts, strict=True)]
+    model_slots = [tuple(row[:count]) for row, count in zip(slots, counts, strict=True)]
+    covariate_slots = [tuple(row[count:]) for row, count in zip(slots, counts, strict=True)]
+    stacks_by_model = stacked([without_variance], lambda _: model_slots)[0][1]
     stacks = [
         dataclasses.replace(
-            like,
-            values=like.values[:, np.array(members)].transpose(1, 2, 0),
-            groups=tuple(like.groups[k] for k in members),
-            slots=tuple(like.slots[k] for k in members),
+            stack,
+            values=stack.values[:, np.array(members)].transpose(1, 2, 0),
+            groups=tuple(stack.groups[k] for k in members),
+            slots=tuple(stack.slots[k] for k in members),
         )
-        for like in stacked([bare], lambda _: of_models)[0][1]
-        for members in alike(like.slots)
+        for stack in stacks_by_model
+        for members in alike(stack.slots)
     ]
-    covariates = (tuple(each[count:]) for each, count in zip(slots, counts, strict=True))
     return System(
-        tuple(stacks),
-        linear,
-        arrays().reshape(top, (1,)),
-        own,
-        max(covariates, key=len),
-        tuple(np.flatnonzero(linear.any((1, 2))).tolist()),
-        None if whitener is None else whitener[..., None],
+        curves=tuple(stacks),
+        is_linear=is_linear,
+        top_dose=arrays().reshape(top_dose, (1,)),
+        own_slots=own_slots,
+        covariate_slots=max(covariate_slots, key=len),
+        linear_slots=tuple(np.flatnonzero(is_linear.any((1, 2))).tolist()),
+        whitener=None if whitener is None else whitener[..., None],
     )
 
 
-def block_size(rows: int, groups: int, most: int = _SETS_A_CALL) -> int:
-    """How many data sets a kernel takes at a time."""
-    return int(np.clip(_NUMBERS_A_CALL // (rows * groups), 1, most))
-
-
-def total(terms: Any) -> Array:
-    """The sum over the first axis, written out while it is short so that it is vectorised."""
-    if len(terms) <= 2 * _UNROLLED:
-        return sum(terms[k] for k in range(len(terms)))  # type: ignore[return-value]
-    if len(terms) > MANY_CELLS and len(terms) % _FOLDS == 0:
-        # XLA stores all the terms before it reduces them, but it fuses a sum of a few slices.
-        terms = total(terms.reshape(_FOLDS, -1, *terms.shape[1:]))
-    return terms.sum(0)
-
-
-def _by_model(
-    system: System, theta: Array, z: Array, function: Callable[..., Any]
-) -> tuple[Array, BySlot]:
-    """`function(curve, z, top)` and its gradient by slot, as (z, groups, sets)."""
-    parts = []
-    groups, sets = theta.shape[1:]
-    z = jnp.broadcast_to(z, (len(z), groups, z.shape[-1]))
-    for curves in system.curves:
-
-        def at(
-            numbers: Array, top: Array, own: BySlot, t: Array, curves: Curves = curves
-        ) -> tuple[Array, BySlot]:
-            curve = curves.curve(numbers)
-            model = with_values(curve.model, dict(zip(curve.model.estimated, own, strict=True)))
-            value, rows = function(curve._replace(model=model), t, top)
-            by_slot = dict(zip(curves.slots[0], rows, strict=True))
-            return value, [by_slot.get(slot, jnp.zeros(())) for slot in range(len(theta))]
-
-        members = np.array(curves.groups)
-        own = [select(theta[slot], members, 0) for slot in curves.slots[0]]
-        t = jnp.broadcast_to(select(z, members, 1), (len(z), members.size, sets))
-        common = (curves.values, system.top)
-        axes = [None if each.shape[-1] == 1 else -1 for each in common]
-        values, top = (
-            each if axis else each[..., 0] for each, axis in zip(common, axes, strict=True)
-        )
-        each_group = jax.vmap(jax.vmap(as_primitives(at), (*axes, 0, 0)), (0, None, 0, 0))
-        parts.append(jax.vmap(each_group, (None, None, None, 0))(values, top, own, t))
-    order = np.argsort([group for curves in system.curves for group in curves.groups])
-    return jax.tree.map(lambda *each: select(jnp.concatenate(each, 1), order, 1), *parts)
-
-
-def _predictor(curve: Curve, t: Array, _: Any = None) -> tuple[Array, BySlot]:
-    family = curve.noise.family
-    predictor, rows = predictor_and_gradient(curve.model, family, t)
-    if family.is_counted:
-        predictor = jnp.where(
-            family.is_certain(predictor), jnp.sign(predictor) * INFINITE_PREDICTOR, predictor
-        )
-    return predictor, rows
-
-
-def _response(curve: Curve, t: Array) -> tuple[Array, BySlot]:
-    family = curve.noise.family
-    predictor, rows = _predictor(curve, t)
-    return family.response(predictor), [row * family.slope(predictor) for row in rows]
-
-
-def whitened(system: System, standardised: Float[Any, "cells ..."]) -> Any:
-    """Values by cell and group that have the variance 1, made uncorrelated."""
+def whitened(system: System, standardised: Float[Numbers, "cells ..."]) -> Numbers:
+    """Remove the correlations from values, by cell and group, that each have variance 1."""
     if system.whitener is None:
         return standardised
     flat = standardised.reshape(len(system.whitener), -1)
     return (system.whitener[..., 0] @ flat).reshape(standardised.shape)
 
 
-def independent(system: System, weights: Array, by_cell: list[Array]) -> list[Array]:
-    """Values in correlated cells with these weights, as in uncorrelated ones of the weight 1."""
-    return [whitened(system, jnp.sqrt(weights) * each) for each in by_cell]
+def weighted_and_whitened(system: System, weights: _ByCell, values: list[_ByCell]) -> list[_ByCell]:
+    """Transform values in correlated, weighted cells, so that ordinary least squares applies."""
+    return [whitened(system, jnp.sqrt(weights) * by_cell) for by_cell in values]
 
 
-def by_family(system: System, function: Callable[[Family], Any]) -> Any:
-    """`function(family)`, arrays of (..., groups, sets), with each group's from its own family."""
+def by_family(system: System, function: Callable[[Family], _Tree]) -> _Tree:
+    """Call `function` for each family, and take each group's part from its own family's result.
+
+    The results are arrays of (..., groups, sets), or pytrees of them.
+    """
     first, *others = dict.fromkeys(system.families)
-    found = function(first)
+    merged = function(first)
     for family in others:
-        chosen = np.array([[each == family] for each in system.families])
-        found = jax.tree.map(functools.partial(arrays().where, chosen), function(family), found)
-    return found
+        has_family = np.array([[of_group == family] for of_group in system.families])
+        choose = functools.partial(arrays().where, has_family)
+        merged = jax.tree.map(choose, function(family), merged)
+    return merged
 
 
-class Fitted(NamedTuple):
-    """In each cell: the predictor with its covariates, its gradient, and the response's slope."""
+# A function of a curve, one z and the top dose.
+_CurveFunction = Callable[[Curve, Scalar, Scalar], ValueAndGradient]
 
-    predictor: Float[Any, "cells groups sets"]
-    rows: BySlot
-    response: Float[Any, "cells groups sets"]
-    slope: Any
+
+def _evaluate_stack(
+    stack: Curves, top_dose: Numbers, theta: _Theta, z: _Values, function: _CurveFunction
+) -> _WithGradients:
+    """Map a function over z, over the groups of one stack, and over the data sets."""
+
+    def at_one_point(
+        packed_curve: Array, top: Scalar, parameters: list[Scalar], at: Scalar
+    ) -> ValueAndGradient:
+        curve = stack.curve(packed_curve)
+        model = with_values(curve.model, dict(zip(curve.model.estimated, parameters, strict=True)))
+        value, gradient = function(curve._replace(model=model), at, top)
+        by_slot = dict(zip(stack.slots[0], gradient, strict=True))
+        return value, [by_slot.get(slot, jnp.zeros(())) for slot in range(len(theta))]
+
+    members = np.array(stack.groups)
+    parameters = [select(theta[slot], members, 0) for slot in stack.slots[0]]
+    z = jnp.broadcast_to(select(z, members, 1), (len(z), members.size, theta.shape[-1]))
+    # An array that serves every set is not mapped over the sets.
+    maybe_common = (stack.values, top_dose)
+    set_axes = [None if array.shape[-1] == 1 else -1 for array in maybe_common]
+    packed_curves, top_dose = (
+        array if axis else array[..., 0] for array, axis in zip(maybe_common, set_axes, strict=True)
+    )
+    over_sets = jax.vmap(as_primitives(at_one_point), (*set_axes, 0, 0))
+    over_groups = jax.vmap(over_sets, (0, None, 0, 0))
+    over_z = jax.vmap(over_groups, (None, None, None, 0))
+    return over_z(packed_curves, top_dose, parameters, z)
+
+
+def _evaluate_curves(
+    system: System, theta: _Theta, z: _Values, function: _CurveFunction
+) -> _WithGradients:
+    """`function(curve, z, top_dose)` for every z, group and data set, with its gradient by slot."""
+    z = jnp.broadcast_to(z, (len(z), theta.shape[1], z.shape[-1]))
+    parts = [_evaluate_stack(stack, system.top_dose, theta, z, function) for stack in system.curves]
+    order = np.argsort([group for stack in system.curves for group in stack.groups])
+    return jax.tree.map(lambda *by_stack: select(jnp.concatenate(by_stack, 1), order, 1), *parts)
+
+
+def _evaluate_with_covariates(
+    system: System, cells: Cells, theta: _Theta, function: _CurveFunction
+) -> _WithGradients:
+    """Evaluate a function of the curves in the cells, and add the covariates' linear terms."""
+    value, gradients = _evaluate_curves(system, theta, cells.doses, function)
+    # Beside a group with more covariates, one has columns of 0 that no slot needs.
+    for slot, column in zip(system.covariate_slots, cells.covariates, strict=False):
+        value += theta[slot] * column
+        gradients[slot] = jnp.broadcast_to(column, value.shape)
+    return value, gradients
+
+
+class CellValues(NamedTuple):
+    """The curves in their cells, as a kernel uses them.
+
+    Attributes:
+        gradients: The derivative of the predictor in each slot.
+        response_slope: The derivative of the expected response in the predictor.
+    """
+
+    predictor: _ByCell
+    gradients: list[_ByCell]
+    response: _ByCell
+    response_slope: _ByCell
+
+
+def evaluate_cells(system: System, cells: Cells, theta: _Theta) -> CellValues:
+    """The predictor, with its covariates, and the expected response in each cell."""
+    predictor, gradients = _evaluate_with_covariates(
+        system, cells, theta, lambda curve, dose, _: predictor_at(curve, dose)
+    )
+    response, slope = by_family(
+        system, lambda family: (family.response(predictor), family.slope(predictor))
+    )
+    return CellValues(predictor, gradients, response, slope)
+
+
+def evaluate_targets(system: System, target: str, theta: _Theta, z: _Values) -> _WithGradients:
+    """Each group's target at z and its gradient. `target_at` lists the kinds of target."""
+    return _evaluate_curves(system, theta, z, functools.partial(target_at, target))
 
 
 class CellFits(NamedTuple):
     """Fitted curves in their cells. The gradient is that of the predictor."""
 
-    predictor: Float[Any, "cells groups sets"]
-    response: Float[Any, "cells groups sets"]
-    gradient: Float[Any, "slots cells groups sets"]
+    predictor: _ByCell
+    response: _ByCell
+    gradient: Float[Numbers, "slots cells groups sets"]
 
 
-def _with_covariates(
-    system: System, cells: Cells, theta: Array, value: Array, rows: BySlot
-) -> tuple[Array, BySlot]:
-    # Beside a group with more covariates, one has columns of 0 that no slot needs.
-    for slot, column in zip(system.covariates, cells.covariates, strict=False):
-        value += theta[slot] * column
-        rows[slot] = jnp.broadcast_to(column, value.shape)
-    return value, rows
+# Each kernel takes what may be common to all data sets, and then what each set has to itself.
 
 
-def in_cells(system: System, cells: Cells, theta: Array) -> Fitted:
-    """The curves in the cells."""
-    alone = _by_model(system, theta, cells.doses, _predictor)
-    predictor, rows = _with_covariates(system, cells, theta, *alone)
-    response, slope = by_family(
-        system, lambda each: (each.response(predictor), each.slope(predictor))
-    )
-    return Fitted(predictor, rows, response, slope)
-
-
-def targets(system: System, target: str, theta: Array, z: Array) -> tuple[Array, BySlot]:
-    """Each group's target and its gradient: the response at doses, a log dose, or a function."""
-
-    def function(curve: Curve, at: Array, top: Array) -> tuple[Array, BySlot]:
-        family = curve.noise.family
-        if target == "curve":
-            return _response(curve, at)
-        if target == "placebo_adjusted":
-            change = jax.tree.map(
-                jnp.subtract, _response(curve, at), _response(curve, jnp.zeros(()))
-            )
-            return jax.tree.map(lambda each: jnp.where(at == 0, 0.0, each), change)
-        if curve.target is None:
-            return log_dose(curve.model, family, target, at, top)
-        found = function_target(curve.model, curve.target)
-        return jax.tree.map(lambda each: each[at.astype(int)], found)
-
-    return _by_model(system, theta, z, function)
-
-
-def information(rows: BySlot, weights: Array) -> Float[Array, "slots slots groups sets"]:
-    """Σ weights f fᵀ over each group's cells."""
-    size = len(rows)
-    if size > _UNROLLED:
-        return jnp.einsum("ickb,jckb->ijkb", jnp.stack(rows) * weights, jnp.stack(rows))
-    upper = {
-        (i, j): total(rows[i] * rows[j] * weights) for i in range(size) for j in range(i, size)
-    }
-    entries = [upper[min(i, j), max(i, j)] for i in range(size) for j in range(size)]
-    return jnp.stack(entries).reshape(size, size, *entries[0].shape)
-
-
-def over_groups(own: int, by_slot: Float[Array, "slots ... groups sets"]) -> Array:
-    """Each group's part of a vector, with the shared slots summed over the groups."""
-    if own == len(by_slot):
-        return by_slot
-    summed = jnp.broadcast_to(by_slot[own:].sum(-2, keepdims=True), by_slot[own:].shape)
-    return jnp.concatenate([by_slot[:own], summed])
-
-
-def inverse_information_root(own: int, matrix: Array, free: Any, damping: Any = 0.0) -> Array:
-    """R such that the inverse information takes b to Rᵀ over_groups(R b), in the free slots."""
-    size = len(matrix)
-    groups = matrix.shape[2]
-    diagonal = over_groups(own, jnp.stack([matrix[k, k] for k in range(size)]))
-    used = free & (diagonal > 0)
-    scale = jnp.where(used, jax.lax.rsqrt(jnp.where(used, diagonal, 1.0)), 0.0)
-    eye = np.eye(size)[..., None, None]
-    slots = np.arange(size)[:, None, None]
-    added = (_RIDGE + damping + (scale == 0)) / np.where(slots < own, 1, groups)
-    both = jnp.concatenate([matrix * scale * scale[:, None] + eye * added, eye * scale], 1)
-
-    def eliminate(k: Array, both: Array) -> Array:
-        row = both[k] * jax.lax.rsqrt(jnp.maximum(both[k, k], 0.1 * _RIDGE))
-        column = row[:size, None]
-        return jnp.where(
-            slots[:, None] == k, row, both - jnp.where(slots[:, None] > k, column, 0) * row
-        )
-
-    both = jax.lax.fori_loop(0, own, eliminate, both) if own else both
-    if own < size:
-        both = jnp.concatenate([over_groups(own, both[:, :size]), both[:, size:]], 1)
-        both = jax.lax.fori_loop(own, size, eliminate, both)
-    return both[:, size:]
-
-
-def _root(common: tuple[System, Cells], own: tuple[Array, Array]) -> Array:
+def _covariance_root_kernel(
+    common: tuple[System, Cells], per_set: tuple[_Theta, _ByCell]
+) -> Float[Array, "slots slots groups sets"]:
     system, cells = common
-    theta, weights = own
-    fitted = in_cells(system, cells, theta)
-    weights = cells.counts * weights * fitted.slope
-    rows = fitted.rows
+    theta, weights = per_set
+    fitted = evaluate_cells(system, cells, theta)
+    weights = cells.counts * weights * fitted.response_slope
+    gradients = fitted.gradients
     if system.whitener is not None:
-        rows = independent(system, weights, rows)
+        gradients = weighted_and_whitened(system, weights, gradients)
         weights = jnp.ones(())
-    return inverse_information_root(system.own, information(rows, weights), True)
+    return inverse_information_root(system.own_slots, information(gradients, weights), is_free=True)
 
 
-def _estimands(target: str, form: str, common: tuple[System, Cells], own: tuple[Any, ...]) -> Any:
+def _estimands_kernel(
+    target: str,
+    form: str,
+    common: tuple[System, Cells],
+    per_set: tuple[_Theta, _ByCell | None, _Values],
+) -> Any:
     system = common[0]
-    theta, weights, z = own
-    values, rows = targets(system, target, theta, z)
+    theta, weights, z = per_set
+    values, gradients = evaluate_targets(system, target, theta, z)
     if form == "values":
         return values
     if form == "gradients":
-        return values, jnp.stack(rows)
-    root = _root(common, (theta, weights))
-    standard = [sum(root[i, j] * rows[j] for j in range(i + 1)) for i in range(len(rows))]
+        return values, jnp.stack(gradients)
+    root = _covariance_root_kernel(common, (theta, weights))
+    whitened_gradients = [
+        sum(root[i, j] * gradients[j] for j in range(i + 1)) for i in range(len(gradients))
+    ]
     if form == "standard":
-        return values, jnp.stack(standard)
-    return values, sum((x * x for x in standard[: system.own]), 0 * values), standard[system.own :]
+        return values, jnp.stack(whitened_gradients)
+    in_own_slots = whitened_gradients[: system.own_slots]
+    own_variance = sum((entry * entry for entry in in_own_slots), 0 * values)
+    return values, own_variance, whitened_gradients[system.own_slots :]
 
 
-def _expected(common: tuple[System, Cells], theta: Array) -> CellFits:
-    fitted = in_cells(*common, theta)
-    return CellFits(fitted.predictor, fitted.response, jnp.stack(fitted.rows))
+def _expected_kernel(common: tuple[System, Cells], theta: _Theta) -> CellFits:
+    fitted = evaluate_cells(*common, theta)
+    return CellFits(fitted.predictor, fitted.response, jnp.stack(fitted.gradients))
 
 
-def _as_given(common: tuple[System, Cells], theta: Array) -> tuple[Array, Array]:
-    system, cells = common
-    alone = _by_model(
-        system, theta, cells.doses, lambda curve, t, _: mean_and_gradient(curve.model, t)
+def _model_values_kernel(common: tuple[System, Cells], theta: _Theta) -> tuple[Array, Array]:
+    value, gradients = _evaluate_with_covariates(
+        *common, theta, lambda curve, dose, _: mean_and_gradient(curve.model, dose)
     )
-    value, rows = _with_covariates(system, cells, theta, *alone)
-    return value, jnp.stack(rows)
+    return value, jnp.stack(gradients)
 
 
-_compiled_root = Compiled(_root, static=0)
-_compiled_estimands = Compiled(_estimands, static=2, options=TUNED)
-_compiled_expected = Compiled(_expected, static=0)
-_compiled_as_given = Compiled(_as_given, static=0)
-
-
-def _size(cells: Cells, rows: int = 0, *, has_refits: bool = False) -> int:
-    """The block of a kernel that evaluates fits. Light work has one fit, unless it `has_refits`."""
-    rows = max(rows, len(cells.doses))
-    groups = cells.doses.shape[1]
-    if is_light_work():
-        return block_size(rows, groups, _SETS_A_CALL if has_refits else 1)
-    return block_size(rows, groups, max(_SETS_A_CALL, _WORTH_A_CALL // (rows * groups)))
+_compiled_covariance_root = Compiled(_covariance_root_kernel, static=0)
+_compiled_estimands = Compiled(_estimands_kernel, static=2, options=TUNED)
+_compiled_expected = Compiled(_expected_kernel, static=0)
+_compiled_model_values = Compiled(_model_values_kernel, static=0)
 
 
 def covariance_root(
-    system: System, cells: Cells, theta: Any, weights: Any
-) -> Float[Any, "slots slots groups sets"]:
-    """R, with RᵀR the asymptotic covariance of each group's parameters."""
-    return in_blocks(_compiled_root, (system, cells), (theta, weights), _size(cells))
+    system: System, cells: Cells, theta: _Theta, weights: _ByCell
+) -> Float[Numbers, "slots slots groups sets"]:
+    """R, such that RᵀR is the asymptotic covariance of each group's parameters."""
+    size = evaluation_block_size(cells)
+    return in_blocks(_compiled_covariance_root, (system, cells), (theta, weights), size)
 
 
-def expected(system: System, cells: Cells, theta: Any) -> CellFits:
+def expected(system: System, cells: Cells, theta: _Theta) -> CellFits:
     """The predictor, the expected response and the predictor's gradient, in each cell."""
-    return in_blocks(_compiled_expected, (system, cells), theta, _size(cells))
+    return in_blocks(_compiled_expected, (system, cells), theta, evaluation_block_size(cells))
 
 
-def as_given(system: System, cells: Cells, theta: Any) -> tuple[Any, Any]:
-    """What the models give in each cell, before any link, and its gradient."""
-    size = block_size(len(cells.doses), cells.doses.shape[1], 2 * _SETS_A_CALL)
-    return in_blocks(_compiled_as_given, (system, cells), theta, size)
+def as_given(
+    system: System, cells: Cells, theta: _Theta
+) -> tuple[_ByCell, Float[Numbers, "slots cells groups sets"]]:
+    """What the model functions return in each cell, before any link, and its gradient."""
+    size = block_size(len(cells.doses), cells.doses.shape[1], max_sets=2 * SETS_PER_CALL)
+    return in_blocks(_compiled_model_values, (system, cells), theta, size)
 
 
 def estimands(
-    system: System, cells: Cells, target: str, form: str, theta: Any, weights: Any, z: Any
+    system: System,
+    cells: Cells,
+    target: str,
+    form: str,
+    theta: _Theta,
+    weights: _ByCell | None,
+    z: Float[Numbers, "z groups sets"],
 ) -> Any:
-    """Each group's target q at z, as (z, groups, sets).
+    """Each group's target q at z, and what the delta method needs for its standard error.
 
-    The `form` `"values"` gives q alone; `"gradients"` adds ∇q, and `"standard"` R ∇q. With
-    `"variances"` it adds the sum of squares of R ∇q in the own slots, and a list of the others.
+    Args:
+        system: The curves.
+        cells: The cells of the data that were fitted.
+        target: The kind of target, as `target_at` lists them.
+        form: What to return.
+        theta: The fitted parameters.
+        weights: The weights of the fit. Only the last two forms need them.
+        z: The doses, levels or effects. One column may serve all groups.
+
+    Returns:
+        For `"values"`, q as (z, groups, sets). For `"gradients"`, q and ∇q by slot. For
+        `"standard"`, q and the whitened gradient R ∇q, with R from `covariance_root`. For
+        `"variances"`, q, the sum of squares of R ∇q over the own slots, and a list of its entries
+        in the shared slots.
     """
-    size = (
-        _size(cells, len(z), has_refits=True) if target in CURVE_TARGETS else _size(cells, _SCANNED)
-    )
+    if target in CURVE_TARGETS:
+        size = evaluation_block_size(cells, len(z), has_refits=True)
+    else:
+        size = evaluation_block_size(cells, _DOSES_PER_SCAN)
     kernel = functools.partial(_compiled_estimands, target, form)
     return in_blocks(kernel, (system, cells), (theta, weights, z), size)

@@ -1,21 +1,29 @@
 """Starting values for parameters that several groups share."""
 
 import numpy as np
+from jaxtyping import Float
 
-# The groups whose own estimates of the shared parameters are starts, and the steps to their median.
-_GROUPS_TRIED = 8
-_STEPS = 5
+# Each start is a joint fit of all groups, so at most this many groups supply starts.
+_MAX_GROUPS = 8
+# The starts on the line from the median of all groups' estimates to one group's, ends included.
+_STARTS_PER_GROUP = 5
 
 
-def shared_starts(first_shared: int, apart: np.ndarray) -> np.ndarray:
-    """Starts for shared parameters: each group's own estimate, and on the way to their median."""
+def shared_starts(
+    first_shared: int, apart: Float[np.ndarray, "slots groups 1"]
+) -> Float[np.ndarray, "slots groups starts"]:
+    """Starts for a joint fit, from the groups' separate fits, `apart`.
+
+    The own parameters stay as they were fitted. The shared ones, from the slot `first_shared` on,
+    take the values of one group, the median of all groups, or values in between.
+    """
     groups = apart.shape[1]
-    each = apart[
-        first_shared:, np.linspace(0, groups - 1, min(groups, _GROUPS_TRIED)).astype(int), 0
-    ]
-    shares = np.linspace(0, 1, _STEPS)[:, None]
-    middle = np.median(apart[first_shared:], 1)
-    common = (each[:, None] * shares + middle[:, None] * (1 - shares)).reshape(len(each), 1, -1)
-    starts = np.repeat(apart, common.shape[-1], -1)
-    starts[first_shared:] = common
+    tried_groups = np.linspace(0, groups - 1, min(groups, _MAX_GROUPS)).astype(int)
+    estimates = apart[first_shared:, tried_groups, 0]
+    shares = np.linspace(0, 1, _STARTS_PER_GROUP)[:, None]
+    median = np.median(apart[first_shared:], 1)
+    blends = estimates[:, None] * shares + median[:, None] * (1 - shares)
+    shared_values = blends.reshape(len(estimates), 1, -1)
+    starts = np.repeat(apart, shared_values.shape[-1], -1)
+    starts[first_shared:] = shared_values
     return starts
