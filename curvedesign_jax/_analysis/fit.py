@@ -1,12 +1,11 @@
 """`fit`: one curve, in a plain call or under any of JAX's transformations."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, Float, Int
 
 from .._curves.builtin import as_model
 from .._curves.families import Family, family_named
@@ -20,29 +19,34 @@ from .._runtime.blocks import arrays
 from .._runtime.compiled import transforming
 from .._runtime.errors import CurveDesignError, brief
 from .._runtime.precision import float64, for_the_caller, traced
-from .._runtime.values import namespace, numbers
-from .results.fit import Fit, fit_of
+from .._runtime.values import Numbers, namespace, numbers
+from .results.fit import Fit, build_fit
 
 
-def _responses(response: Any, doses: Any) -> Any:
-    """The responses, of which any may be NaN."""
+def _checked_responses(
+    response: object, doses: Float[Numbers, " rows"]
+) -> Float[Numbers, "*sets rows"]:
+    """The responses as floats, with one for each dose. NaN marks a missing one."""
     try:
-        found = namespace(response).asarray(response, float)
+        responses = namespace(response).asarray(response, float)
     except (TypeError, ValueError, OverflowError):
         raise CurveDesignError(f"response must be numbers, not {brief(response)}.") from None
-    if not traced(found) and np.isinf(found).any():
+    if not traced(responses) and np.isinf(responses).any():
         raise CurveDesignError(
             f"response must be finite, or NaN if missing, not {brief(response)}."
         )
-    if found.ndim not in (1, 2) or found.shape[-1] != doses.size or not found.size:
+    if responses.ndim not in (1, 2) or responses.shape[-1] != doses.size or not responses.size:
         raise CurveDesignError(
-            f"response has shape {found.shape} for {doses.size} doses. Give one response for each "
-            "dose."
+            f"response has shape {responses.shape} for {doses.size} doses. Give one response for "
+            "each dose."
         )
-    return found
+    return responses
 
 
-def _totals(total: Any, family: Family, doses: Any) -> Any:
+def _checked_totals(
+    total: object, family: Family, doses: Float[Numbers, " rows"]
+) -> Float[Numbers, " rows"]:
+    """The trials or the exposure of each row, which is 1 if no `total` was given."""
     totals = numbers("total", 1.0 if total is None else total)
     if total is not None and (not family.is_counted or totals.shape not in ((), doses.shape)):
         raise CurveDesignError(
@@ -54,40 +58,47 @@ def _totals(total: Any, family: Family, doses: Any) -> Any:
 def _fit_rows(
     model: Model,
     family: Family,
-    doses: Any,
-    cell: Any,
-    responses: Any,
-    totals: Any,
-    given: Mapping[str, Range],
+    doses: Float[Numbers, " cells"],
+    cell: Int[Numbers, " rows"],
+    responses: Float[Numbers, "rows sets"],
+    totals: Float[Numbers, " rows"],
+    limits: Mapping[str, Range],
 ) -> tuple[FitStatistics, Data]:
-    """The fits of responses as (rows, sets). A bad number makes its set invalid."""
+    """Fit each data set. `cell` is the position of each row's dose among the sorted `doses`.
+
+    Traced numbers cannot raise an error. So an impossible one is replaced by a harmless one, and
+    its data set is marked as invalid.
+    """
     xp = arrays()
     totals = totals[:, None]
     has_total = (totals > 0) & (totals < np.inf)
     totals = xp.where(has_total, totals, 1.0)
     is_missing = xp.isnan(responses)
     is_possible = (responses >= family.least * totals) & (responses <= family.most * totals)
-    is_good = is_possible & xp.isfinite(responses)
-    valid = ((is_good | is_missing) & has_total).all(0) & xp.isfinite(doses).all()
-    size = totals if xp is np and is_good.all() else xp.where(is_good, totals, 0.0)
-    rows = Rows(cell, xp.where(is_good, responses, 0.0) / totals, size, xp.zeros_like(totals))
-    return fit_curve(model, family, xp.where(xp.isfinite(doses), doses, 0.0), rows, given, valid)
+    is_usable = is_possible & xp.isfinite(responses)
+    is_valid = ((is_usable | is_missing) & has_total).all(0) & xp.isfinite(doses).all()
+    # Where nothing is missing, one column of sizes serves every data set, which saves work.
+    sizes = totals if xp is np and is_usable.all() else xp.where(is_usable, totals, 0.0)
+    rows = Rows(cell, xp.where(is_usable, responses, 0.0) / totals, sizes, xp.zeros_like(totals))
+    finite_doses = xp.where(xp.isfinite(doses), doses, 0.0)
+    return fit_curve(model, family, finite_doses, rows, limits, is_valid)
 
 
-_traced_fit = jax.jit(_fit_rows, static_argnums=1)
+_jitted_fit_rows = jax.jit(_fit_rows, static_argnums=1)
 
 
-def _check_fitted(
-    name: str, model: Model, family: Family, figures: FitStatistics, data: Data
+def _check_any_fitted(
+    name: str, model: Model, family: Family, statistics: FitStatistics, data: Data
 ) -> None:
-    """Raise the reason why a plain call has no fit at all."""
-    if (figures.code != INVALID).any():
+    """If no data set of a plain call could be fitted, raise an error that says why."""
+    if (statistics.code != INVALID).any():
         return
     counts = data.cells.counts.max(-1)[:, 0]
     doses = data.cells.doses[counts > 0, 0, 0]
     check_doses(name, model, doses)
-    if not family.is_counted and counts.sum() <= len(figures.theta):
-        raise too_few_observations(name, round(counts.sum()), len(figures.theta))
+    parameters = len(statistics.theta)
+    if not family.is_counted and counts.sum() <= parameters:
+        raise too_few_observations(name, round(counts.sum()), parameters)
     if family.is_counted and doses[0] == 0 and np.isfinite(model(doses[1:])).all():
         raise impossible(name, 0.0)
     raise not_finite(name, doses)
@@ -98,57 +109,79 @@ def fit(
     dose: ArrayLike,
     response: ArrayLike,
     *,
-    limits: Mapping[str, Any] | None = None,
+    limits: Mapping[str, Sequence[ArrayLike] | ArrayLike] | None = None,
     name: str = "data",
     family: str = "normal",
     total: ArrayLike | None = None,
 ) -> Fit:
-    """Fit a curve by maximum likelihood within limits: for a normal response, least squares.
+    """Fit one curve by maximum likelihood, which for a normal response is least squares.
 
-    It composes with `jax.jit`, `jax.vmap`, `jax.lax.scan` and `jax.grad`. There a fault in the
-    numbers gives a status and NaN, where a plain call raises an error.
+    It composes with `jax.jit`, `jax.vmap`, `jax.lax.scan` and `jax.grad`. Under those, data that
+    cannot be fitted give NaN and the status `"invalid"`, where a plain call raises an error.
 
     Args:
-        model: The name of a built-in model, or a `Model`. Built-in models need no starting values;
-            any other starts from its own.
+        model: The name of a built-in model, or a `Model`. Built-in models need no starting values.
+            Any other starts from the values of its parameters.
         dose: The dose of each observation.
-        response: The responses, or a matrix with a data set in each row. NaN is a missing well.
-        limits: `(lower, upper)` by parameter, in place of the defaults. Equal ends hold the
-            parameter at that value, and it then counts as known.
-        name: The name of the group.
-        family: `"normal"`, `"binomial"` or `"poisson"`. The model is the logit or the log rate,
-            except that drc's shapes give the probability or the rate itself.
-        total: The trials in each row, or the exposure of each count; 1 by default.
+        response: The response of each observation, or a matrix with a data set in each row. NaN
+            marks a missing response.
+        limits: The bounds `(lower, upper)` of some parameters, by name, in place of the defaults.
+            Equal bounds hold the parameter at that value, and it then counts as known.
+        name: The name of the group, for tables and error messages.
+        family: `"normal"`, `"binomial"` or `"poisson"`. For the last two the model gives the logit
+            or the log rate, except that drc's shapes give the probability or the rate itself.
+        total: The number of trials in each row, or the exposure of each count; 1 by default.
+
+    Returns:
+        The estimates with their standard errors. For a matrix of responses, each has an entry for
+        each data set, and `Fit.status` says which sets could be fitted.
+
+    Raises:
+        CurveDesignError: If an argument has the wrong type or shape. In a plain call, also if a
+            response is impossible in its family, or if no data set can be fitted: the doses or the
+            observations are too few, or the model is not finite at those doses.
 
     Examples:
-        >>> line = fit("linear", [0, 1, 2, 3], [1.0, 3.1, 4.9, 7.0])
-        >>> round(line.parameters["slope"], 6)
-        1.98
+        >>> dose = [0, 1, 3, 10, 30, 100]
+        >>> fit = cd.fit("emax", dose, [1, 24, 51, 76, 92, 96])
+        >>> round(fit.parameters["ed50"], 2), round(fit.standard_errors["ed50"], 2)
+        (3.03, 0.19)
+
+        A matrix of responses is fitted row by row:
+
+        >>> fits = cd.fit("emax", dose, [[1, 24, 51, 76, 92, 96], [0, 10, 22, 51, 74, 92]])
+        >>> np.round(fits.parameters["ed50"], 2).tolist()
+        [3.03, 10.3]
     """
     with float64():
         doses = numbers("dose", dose, 1)
-        responses = _responses(response, doses)
-        kind = family_named(family)
-        totals = _totals(total, kind, doses)
+        responses = _checked_responses(response, doses)
+        response_family = family_named(family)
+        totals = _checked_totals(total, response_family, doses)
         model = as_model(model, abs(doses).max())
-        given = limits_by_group(limits, {name: model})[name]
-        model = with_held_known(model, given)
+        checked_limits = limits_by_group(limits, {name: model})[name]
+        model = with_held_known(model, checked_limits)
         by_row = responses.reshape(-1, doses.size).T
         if not traced(by_row, totals):
-            kind.mean_responses(by_row, totals, lambda row: f"Response {row + 1}")
-        cell: Any
+            # This is called for its error, which names the first impossible response.
+            response_family.mean_responses(by_row, totals, lambda row: f"Response {row + 1}")
+        cell: Int[Numbers, " rows"]
         if traced(doses):
+            # The number of distinct doses is not known while tracing, so each row is its own cell.
             order = jnp.argsort(jax.lax.stop_gradient(doses))
             doses = doses[order]
             cell = jnp.argsort(order)
         else:
             check_doses(name, model, doses)
             doses, cell = np.unique(doses, return_inverse=True)
-        arguments = (frozen(model), kind, doses, cell, by_row, totals, given)
+        arguments = (frozen(model), response_family, doses, cell, by_row, totals, checked_limits)
         if transforming():
-            figures, data = _traced_fit(*arguments)
+            statistics, data = _jitted_fit_rows(*arguments)
         else:
             with np.errstate(all="ignore"):
-                figures, data = _fit_rows(*arguments)
-            _check_fitted(name, model, kind, figures, data)
-        return for_the_caller(fit_of(name, model, kind, figures, data, single=responses.ndim == 1))
+                statistics, data = _fit_rows(*arguments)
+            _check_any_fitted(name, model, response_family, statistics, data)
+        is_single = responses.ndim == 1
+        return for_the_caller(
+            build_fit(name, model, response_family, statistics, data, is_single=is_single)
+        )

@@ -1,8 +1,9 @@
-"""Which options an analysis would accept, so that its findings recommend no other."""
+"""Which options an analysis would accept, so that no finding recommends one that it refuses."""
 
 import dataclasses
 
 import numpy as np
+from jaxtyping import Shaped
 
 from ..._estimation.jackknife import with_units
 from ..._runtime.errors import CurveDesignError
@@ -11,10 +12,11 @@ from ..fitting.fitted_groups import FittedGroups
 
 @dataclasses.dataclass(frozen=True)
 class AllowedOptions:
-    """The options that could be added to an analysis.
+    """The options that could be added to an analysis without an error.
 
     Attributes:
-        needs_one_shape: Whether its test, its target or a margin for slopes takes a shape as known.
+        fitted: The groups, as they were fitted with the present options.
+        needs_one_shape: Whether the test, the target or a margin for slopes takes a shape as known.
     """
 
     fitted: FittedGroups
@@ -27,7 +29,7 @@ class AllowedOptions:
         return not (self.needs_one_shape or fitted.units or fitted.options.shared)
 
     @property
-    def allows_variance(self) -> bool:
+    def allows_power_variance(self) -> bool:
         """Whether the variance could be a power of the mean, which must then keep its sign."""
         return all(
             not arm.family.is_counted and (arm.data.means.min() > 0 or arm.data.means.max() < 0)
@@ -42,37 +44,43 @@ class AllowedOptions:
         return not (has_variance or fitted.observations.covariates or fitted.options.drops_outliers)
 
     @property
-    def allows_units(self) -> bool:
+    def allows_experimental_unit(self) -> bool:
         """Whether the other options go with an experimental unit."""
         return not (self.fitted.options.candidates or self.fitted.observations.are_estimates)
 
     @property
-    def allows_tubes(self) -> bool:
-        """Whether each dose of each group could be an experimental unit."""
+    def allows_doses_as_units(self) -> bool:
+        """Whether each dose of each group could be an experimental unit, as a tube of it is.
+
+        That needs more doses than parameters.
+        """
         regression = self.fitted.regression
-        return self.allows_units and all(
+        return self.allows_experimental_unit and all(
             np.unique(arm.doses).size >= arm.size - degrees_of_freedom + 1
             for arm, degrees_of_freedom in zip(
                 regression.arms, regression.degrees_of_freedom[:, 0], strict=True
             )
         )
 
-    def allows_unit(self, labels: np.ndarray) -> bool:
+    def allows_as_unit(self, labels: Shaped[np.ndarray, " rows"]) -> bool:
         """Whether the column with these labels could be the experimental unit."""
         fitted = self.fitted
-        if not self.allows_units:
+        if not self.allows_experimental_unit:
             return False
         try:
-            with_units(fitted.regression, fitted.estimate, fitted.by_unit(labels))
+            with_units(fitted.regression, fitted.estimate, fitted.linear_model_by(labels))
         except CurveDesignError:
             return False
         return True
 
-    def allows_covariate(self, labels: np.ndarray) -> bool:
-        """Whether that column could be a categorical covariate, with freedom left for the noise."""
+    def allows_as_covariate(self, labels: Shaped[np.ndarray, " rows"]) -> bool:
+        """Whether the column with these labels could be a categorical covariate.
+
+        It must vary within each group, and leave half of the group's degrees of freedom.
+        """
         fitted = self.fitted
         if fitted.observations.covariates:
-            # It might vary only as they do.
+            # The column might be confounded with the covariates that are there already.
             return False
         return all(
             1 < np.unique(labels[rows].astype(str)).size <= degrees_of_freedom / 2

@@ -1,8 +1,9 @@
-"""How much the slopes of curves differ: against the margin of potency, or a margin of their own."""
+"""How much the slopes of curves differ: as a drift in their relative potency, or as a ratio."""
 
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from ..._curves.model import Model, values_of
 from ..._estimation.predictions import parameter_gradients
@@ -11,24 +12,37 @@ from ..._runtime.errors import CurveDesignError
 from ..bands.intervals import t_quantile
 from ..contrasts import Comparison
 from ..fitting.fitted_groups import FittedGroups
-from ..fitting.parallel import shape_parameters
+from ..fitting.parallel import LOG_DOSE_STEP, probe_doses, shape_parameters
+from ..fitting.tolerances import TINY
 from ..options.comparing import CompareOptions
 from .error_terms import error_within_units, f_test_within
-from .models import parameter_contrasts
+from .sharing import parameter_contrasts
 
 # The shares of the full effect between which a relative potency is expected to hold.
-LEVELS = (0.2, 0.8)
-# The relative step of a central difference in dose, and the relative error that it may leave.
-_STEP = 1e-4
-_MATCHES = 1e-5
+EFFECT_LEVELS = (0.2, 0.8)
+# The relative error that a central difference with `LOG_DOSE_STEP` may leave.
+_DIFFERENCE_TOLERANCE = 1e-5
 
 
-class Drift(NamedTuple):
-    """A contrast whose potency at the two `LEVELS` differs by more than the margin is wide."""
+class PotencyDrift(NamedTuple):
+    """A contrast whose potency changes between the `EFFECT_LEVELS` by more than the margin's width.
+
+    Attributes:
+        name: The contrast in words.
+        ratios: Its relative potency at each of the two levels.
+        p_value: The p-value of no change, with Bonferroni's correction for the contrasts.
+    """
 
     name: str
     ratios: tuple[float, float]
     p_value: float
+
+
+class SlopeParameter(NamedTuple):
+    """A parameter to whose `power`, 1 or -1, a curve's slope in log dose is proportional."""
+
+    name: str
+    power: int
 
 
 class SlopeRatio(NamedTuple):
@@ -40,100 +54,116 @@ class SlopeRatio(NamedTuple):
     upper: float
 
 
+def _ratio_name(fitted: FittedGroups, weights: Float[np.ndarray, " groups"]) -> str:
+    return contrast_name(fitted.weights_by_name(weights), ratio=True)
+
+
 def potency_drift(
     fitted: FittedGroups, comparison: Comparison, options: CompareOptions
-) -> Drift | None:
-    """The clearest contrast, if any, that no potency within the margin describes at both levels.
+) -> PotencyDrift | None:
+    """Find the contrast whose potency drifts most clearly, among those that exceed the margin.
 
-    Its p-value is from the scatter within the units. A difference so large is a fault of the assay
-    even if too few units were run to show that all others would have it too.
+    This needs a margin and experimental units. The p-value is from the scatter within the units: a
+    drift so large is a fault of the assay even if too few units were run to show that all others
+    would have it too.
     """
     separate = fitted.separate
     if options.margin is None or separate is None or fitted.observations.units is None:
         return None
-    ends = [
-        parameter_gradients(separate.regression, separate.estimate, "potency", np.array([z]))
-        for z in LEVELS
-    ]
-    logs = np.concatenate([comparison.combined(values)[..., 0] for values, _ in ends], 1)
-    changes = logs[:, 1] - logs[:, 0]
-    large = np.flatnonzero(
-        np.abs(changes) > options.contrast_margin.upper - options.contrast_margin.lower
+    (low_doses, low_gradients), (high_doses, high_gradients) = (
+        parameter_gradients(separate.regression, separate.estimate, "potency", np.array([level]))
+        for level in EFFECT_LEVELS
     )
+    log_ratios = np.concatenate(
+        [comparison.combined(log_doses)[..., 0] for log_doses in (low_doses, high_doses)], 1
+    )
+    drifts = log_ratios[:, 1] - log_ratios[:, 0]
+    margin_width = options.contrast_margin.upper - options.contrast_margin.lower
+    large = np.flatnonzero(np.abs(drifts) > margin_width)
     if not large.size:
         return None
-    model = separate.by_unit(fitted.observations.units)
+    model = separate.linear_model_by(fitted.observations.units)
     within = error_within_units(separate, model)
-    by_group = (model.back * (ends[1][1] - ends[0][1])[:, 0, :, 0]).sum(1)
-    variances = (comparison.combined(by_group[..., None]) ** 2).sum((1, 2))
-    gains = changes**2 / (variances + 1e-300)
-    k = large[np.nan_to_num(gains[large]).argmax()]
-    if (test := f_test_within(gains[k], 1, within)) is None or not test.p_value >= 0:
+    whitened = (model.back * (high_gradients - low_gradients)[:, 0, :, 0]).sum(1)
+    variances = (comparison.combined(whitened[..., None]) ** 2).sum((1, 2))
+    squares = drifts**2 / (variances + TINY)
+    clearest = large[np.nan_to_num(squares[large]).argmax()]
+    test = f_test_within(squares[clearest], 1, within)
+    if test is None or np.isnan(test.p_value):
         return None
-    lower, upper = np.exp(logs[k]).tolist()
-    name = _name(fitted, comparison.weights[k])
-    return Drift(name, (lower, upper), min(len(changes) * test.p_value, 1.0))
+    at_low, at_high = np.exp(log_ratios[clearest]).tolist()
+    return PotencyDrift(
+        name=_ratio_name(fitted, comparison.weights[clearest]),
+        ratios=(at_low, at_high),
+        p_value=min(len(drifts) * test.p_value, 1.0),
+    )
 
 
-def _name(fitted: FittedGroups, weights: np.ndarray) -> str:
-    return contrast_name(fitted.weights_by_name(weights), ratio=True)
+def _stretching_parameter(
+    model: Model, doses: Float[np.ndarray, " doses"]
+) -> SlopeParameter | None:
+    """Find numerically a parameter that stretches the curve along the log dose axis, if any.
 
-
-def _stretching_parameter(model: Model, doses: np.ndarray) -> tuple[str, int] | None:
-    """The parameter to whose power 1 or -1 the steepness in log dose is in proportion, if any."""
-    t = np.geomspace(doses[doses > 0].min(initial=abs(doses).max()), abs(doses).max(), 9)
-    means = model(np.outer(np.exp([-_STEP, _STEP]), t))
-    steepness = (means[1] - means[0]) / (2 * _STEP)
-    shift_and_stretch = np.c_[steepness, steepness * np.log(t)]
+    Its gradient is a combination of the curve's derivative in log dose, which is a shift, and of
+    that derivative times the log dose, which is a stretch.
+    """
+    t = probe_doses(doses)
+    means = model(np.outer(np.exp([-LOG_DOSE_STEP, LOG_DOSE_STEP]), t))
+    derivative = (means[1] - means[0]) / (2 * LOG_DOSE_STEP)
+    shift_and_stretch = np.c_[derivative, derivative * np.log(t)]
     if not np.isfinite(shift_and_stretch).all():
         return None
     for name, gradient in zip(model.estimated, np.asarray(model.gradient(t)).T, strict=True):
         coefficients = np.linalg.lstsq(shift_and_stretch, gradient)[0]
-        rest = np.linalg.norm(gradient - shift_and_stretch @ coefficients)
+        unexplained = np.linalg.norm(gradient - shift_and_stretch @ coefficients)
         power = coefficients[1] * float(values_of(model)[name])
-        if rest <= _MATCHES * np.linalg.norm(gradient) and abs(abs(power) - 1) <= _MATCHES:
-            return name, round(power)
+        is_combination = unexplained <= _DIFFERENCE_TOLERANCE * np.linalg.norm(gradient)
+        if is_combination and abs(abs(power) - 1) <= _DIFFERENCE_TOLERANCE:
+            return SlopeParameter(name, round(power))
     return None
 
 
-def slope_parameter(fitted: FittedGroups) -> tuple[str, int]:
-    """The parameter that sets the curves' slope, and its power in that. It is an error if none."""
+def slope_parameter(fitted: FittedGroups) -> SlopeParameter:
+    """Find the parameter that sets the curves' slope, or raise an error if there is none."""
     if len(fitted.fits) < 2:
         raise CurveDesignError(
             "The data have one group, and slope_margin needs two or more. Check the column of "
-            "groups, or remove it."
+            "groups, or remove slope_margin."
         )
     if (names := shape_parameters(fitted)) is not None:
-        if named := [name for name in ("hill", "slope") if name in names]:
-            return named[0], 1
+        for name in ("hill", "slope"):
+            if name in names:
+                return SlopeParameter(name, 1)
         for fit in fitted.fits:
-            if found := _stretching_parameter(fit.model, fit.doses):
-                return found
+            if (slope := _stretching_parameter(fit.model, fit.doses)) is not None:
+                return slope
     raise CurveDesignError(
         "slope_margin needs one model for all groups, with an estimated slope in log dose, as LL.4 "
-        "and sigmoid_emax have. Choose such a model, or remove it."
+        "and sigmoid_emax have. Choose such a model, or remove slope_margin."
     )
 
 
 def slope_ratios(
-    fitted: FittedGroups, comparison: Comparison, options: CompareOptions, slope: tuple[str, int]
+    fitted: FittedGroups, comparison: Comparison, options: CompareOptions, slope: SlopeParameter
 ) -> list[SlopeRatio] | None:
     """Each contrast's ratio of slopes, from separate curves; None if those give no intervals."""
     separate = fitted.separate
     if separate is None or (separate.units is None) != (fitted.units is None):
         return None
-    name, power = slope
-    signs = np.sign([fit.parameters[name] for fit in separate.fits])
-    found = parameter_contrasts(separate, comparison, [name], options, of_logs=True)
-    halves = t_quantile(found.degrees_of_freedom, 1 - options.alpha) * found.error
+    signs = np.sign([fit.parameters[slope.name] for fit in separate.fits])
+    logs = parameter_contrasts(separate, comparison, [slope.name], options, of_logs=True)
+    half_widths = t_quantile(logs.degrees_of_freedom, 1 - options.alpha) * logs.error
     ratios = []
-    for weights, estimate, half in zip(
-        comparison.weights, found.estimate.ravel(), halves.ravel(), strict=True
+    for weights, estimate, half_width in zip(
+        comparison.weights, logs.estimate.ravel(), half_widths.ravel(), strict=True
     ):
         # A contrast is the reference less the other group, and the ratio is the other way round.
         with np.errstate(over="ignore"):
-            figures = np.exp(-power * estimate + np.array([0, -half, half]))
-        if np.ptp(signs[weights != 0]):
-            figures = -figures[[0, 2, 1]]
-        ratios.append(SlopeRatio(_name(fitted, -weights), *figures.tolist()))
+            ratio, lower, upper = np.exp(
+                -slope.power * estimate + np.array([0, -half_width, half_width])
+            ).tolist()
+        have_opposite_signs = np.ptp(signs[weights != 0]) != 0
+        if have_opposite_signs:
+            ratio, lower, upper = -ratio, -upper, -lower
+        ratios.append(SlopeRatio(_ratio_name(fitted, -weights), ratio, lower, upper))
     return ratios

@@ -16,21 +16,23 @@ from ..._runtime.blocks import pick
 from ..._runtime.errors import CurveDesignError
 from ..contrasts import ByContrast, Comparison
 
-# Shapes that all pass through every mean have one AIC to so many digits. The first listed wins.
+# AICs that agree to this many decimals are tied, as for shapes that all pass through every mean.
+# The first one listed then wins.
 _TIE_DIGITS = 5
 
 
 def least_aic(aic: Float[np.ndarray, "groups candidates *sets"]) -> Int[np.ndarray, "groups *sets"]:
-    """The position of each group's best candidate."""
+    """The position of the candidate with the least AIC in each group."""
     return aic.round(_TIE_DIGITS).argmin(1)
 
 
 class CandidateFits(NamedTuple):
-    """Every candidate's fits of some data sets, by group and then by candidate.
+    """Every candidate's fits of some data sets.
 
     Attributes:
-        excess: Each one's deviance, less the least of its group's.
-        winner: The candidate with the least AIC.
+        fits: The fits, by group and then by candidate.
+        excess: Each fit's deviance, less the smallest among its group's candidates.
+        winner: The position of the candidate with the least AIC.
     """
 
     fits: list[list[Estimate]]
@@ -39,49 +41,63 @@ class CandidateFits(NamedTuple):
 
 
 class Candidates(NamedTuple):
-    """For each group and candidate: a regression of that arm alone, and where its fits start.
+    """The candidate shapes of all groups, ready to be fitted to any data set.
 
     Attributes:
-        are_chosen: Whether the fits that get a band have the shapes of least AIC already.
+        parts: By group and then by candidate, the regression of that group alone with that shape.
+        starts: In the same order, the parameters from which its fits start.
+        are_chosen: Whether the fits that get a band have the shapes of least AIC already. They do
+            in an analysis, but not in a simulation, which fits the true shapes.
     """
 
     parts: list[list[Regression]]
-    starts: list[list[np.ndarray]]
+    starts: list[list[Float[np.ndarray, "parameters 1 1"]]]
     are_chosen: bool = False
 
     @classmethod
     def of(
         cls,
         arms: Sequence[Sequence[Arm]],
-        starts: Sequence[Sequence[np.ndarray]],
+        starts: Sequence[Sequence[Float[np.ndarray, "parameters 1"]]],
         sizes: CommonSizes,
     ) -> "Candidates":
-        """The candidates, from each one's arms and their parameters as (parameters, 1)."""
-        parts = [[Regression([arm], sizes=sizes) for arm in own] for own in zip(*arms, strict=True)]
-        return cls(parts, [[theta[:, None] for theta in own] for own in zip(*starts, strict=True)])
+        """Build them from `arms` and `starts` that are listed by candidate, and then by group."""
+        return cls(
+            parts=[
+                [Regression([arm], sizes=sizes) for arm in of_group]
+                for of_group in zip(*arms, strict=True)
+            ],
+            starts=[
+                [theta[:, None] for theta in of_group] for of_group in zip(*starts, strict=True)
+            ],
+        )
 
     def only(self, candidate: int) -> "Candidates":
-        """The same, if every group is known to have this shape."""
+        """Keep one candidate, as if every group were known to have its shape."""
         return Candidates(
-            [[own[candidate]] for own in self.parts], [[own[candidate]] for own in self.starts]
+            parts=[[of_group[candidate]] for of_group in self.parts],
+            starts=[[of_group[candidate]] for of_group in self.starts],
         )
 
     def candidate_fits(self, data: Data, noise: Estimate) -> CandidateFits:
-        """The fits, all with the weights of `noise`, so that their deviances can be compared."""
+        """Fit every candidate with the weights of `noise`, so that their deviances compare."""
         fits: list[list[Estimate]] = []
         for k, (parts, starts) in enumerate(zip(self.parts, self.starts, strict=True)):
-            own = data.of([k])
+            group_data = data.of([k])
             variances = noise.variances[[k]]
             fits.append([])
             for part, start in zip(parts, starts, strict=True):
-                found = local_fits(part, own, refit_starts(part, own, start), noise.weights[:, [k]])
-                misfits = np.nan_to_num(found.misfit, nan=np.inf, posinf=np.inf) * variances
+                best_start = refit_starts(part, group_data, start)
+                fit = local_fits(part, group_data, best_start, noise.weights[:, [k]])
+                misfits = np.nan_to_num(fit.misfit, nan=np.inf, posinf=np.inf) * variances
                 relative = noise.relative[:, [k]]
-                fits[k].append(Estimate(found.theta, misfits, variances, relative, found.converged))
-        deviances = np.array([[(x.misfits / x.variances)[0] for x in own] for own in fits])
-        sizes = np.array([[[part.parameters] for part in own] for own in self.parts])
+                fits[k].append(Estimate(fit.theta, misfits, variances, relative, fit.converged))
+        deviances = np.array(
+            [[(fit.misfits / fit.variances)[0] for fit in of_group] for of_group in fits]
+        )
+        parameters = np.array([[[part.parameters] for part in parts] for parts in self.parts])
         excess = deviances - deviances.min(1, keepdims=True)
-        return CandidateFits(fits, excess, least_aic(excess + 2 * sizes))
+        return CandidateFits(fits, excess, winner=least_aic(excess + 2 * parameters))
 
     def winning(
         self, candidate_fits: CandidateFits, comparison: Comparison
@@ -89,32 +105,36 @@ class Candidates(NamedTuple):
         """The expected responses and the contrasts of the fits with the least AIC."""
         groups, sets = candidate_fits.winner.shape
         means = np.zeros((self.parts[0][0].sizes.size, groups, sets))
-        values = np.zeros((len(comparison.z), groups, sets))
+        targets = np.zeros((len(comparison.z), groups, sets))
         for k, (parts, fits) in enumerate(zip(self.parts, candidate_fits.fits, strict=True)):
-            for number in np.unique(candidate_fits.winner[k]):
-                won = np.flatnonzero(candidate_fits.winner[k] == number)
-                own = pick(fits[number], won)
-                means[:, k, won] = expected_responses(parts[number], own.theta)[:, 0]
-                found = target_values(parts[number], own, comparison.target, comparison.z)
-                values[:, k, won] = found[:, 0]
-        return means, comparison.combined(values)
+            for candidate in np.unique(candidate_fits.winner[k]):
+                sets_won = np.flatnonzero(candidate_fits.winner[k] == candidate)
+                part, estimate = parts[candidate], pick(fits[candidate], sets_won)
+                means[:, k, sets_won] = expected_responses(part, estimate.theta)[:, 0]
+                values = target_values(part, estimate, comparison.target, comparison.z)
+                targets[:, k, sets_won] = values[:, 0]
+        return means, comparison.combined(targets)
 
 
 def check_plateaus(
     candidates: Candidates, names: Sequence[str], comparison: Comparison, fits: Estimate
 ) -> None:
-    """Refuse a potency over shapes of which one has no full effect to take a share of."""
+    """Refuse to compare potencies if one of the candidates, called `names`, has no plateau."""
+    if comparison.target != "potency":
+        return
 
-    def has_potency(part: Regression, theta: np.ndarray) -> bool:
-        at_fit = fits._replace(theta=np.where(theta == 0, 1.0, theta))
-        return bool(np.isfinite(target_values(part, at_fit, "potency", comparison.z)).all())
+    def has_potency(part: Regression, theta: Float[np.ndarray, "parameters 1 1"]) -> bool:
+        # A flat fit has no potency either, but that is no fault of its shape.
+        not_flat = fits._replace(theta=np.where(theta == 0, 1.0, theta))
+        return bool(np.isfinite(target_values(part, not_flat, "potency", comparison.z)).all())
 
-    for k, name in enumerate(names if comparison.target == "potency" else ()):
+    for candidate, name in enumerate(names):
         if not any(
-            has_potency(x[k], own[k])
-            for x, own in zip(candidates.parts, candidates.starts, strict=True)
+            has_potency(parts[candidate], starts[candidate])
+            for parts, starts in zip(candidates.parts, candidates.starts, strict=True)
         ):
             raise CurveDesignError(
                 f"A potency has no meaning for the candidate {name}, which has no plateau. Leave "
-                "that out, or compare the doses for an effect, with --target target_dose."
+                "that candidate out, or compare the doses that give an effect, with --target "
+                "target_dose."
             )

@@ -23,10 +23,10 @@ def fit_groups(
     fit_options: FitOptions,
     options: CompareOptions,
 ) -> FittedGroups:
-    """Fit a curve to each group, in the order of the results, with the reference first."""
+    """Fit a curve to each group. The result has them in order, with the reference first."""
     observations = with_placebo(observations, options.target_name)
-    given = fit_options.models_of(list(observations.groups))
-    groups = options.with_reference_first(list(given))
+    given_models = fit_options.models_of(list(observations.groups))
+    groups = options.with_reference_first(list(given_models))
     if options.margin is not None and len(groups) == 1:
         raise CurveDesignError(
             f"The data have one group, {groups[0]!r}, and a margin needs two or more. Check the "
@@ -39,6 +39,7 @@ def fit_groups(
     )
 
     def on_dose_axis(by_group: Mapping[str, ModelOrName]) -> tuple[Observations, dict[str, Model]]:
+        """The observations and each group's model, both in log doses or in concentrations."""
         models = {}
         for name in groups:
             top_dose = np.abs(observations.dose[observations.groups[name]]).max(initial=0)
@@ -53,12 +54,12 @@ def fit_groups(
         )
 
     if not fit_options.candidates:
-        return fit_with_outlier_test(*on_dose_axis(given), fit_options)
+        return fit_with_outlier_test(*on_dose_axis(given_models), fit_options)
     fit_options.check_limits_of_candidates(groups)
-    shapes = {}
+    models_by_shape = {}
     notes = []
     for name, shape in fit_options.candidates.items():
-        on_axis, shapes[name] = on_dose_axis(dict.fromkeys(groups, shape))
+        on_axis, models_by_shape[name] = on_dose_axis(dict.fromkeys(groups, shape))
         notes += on_axis.notes
     observations = observations._replace(notes=list(dict.fromkeys(notes)))
-    return fit_candidates(observations, shapes, fit_options)
+    return fit_candidates(observations, models_by_shape, fit_options)
