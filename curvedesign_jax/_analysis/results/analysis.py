@@ -13,174 +13,262 @@ from ..._problem.study_writer import FORMAT
 from . import wording
 from .fields import SIMILAR_IN_WORDS, AnalysisFields
 
-_HELD = {True: "passed", False: "failed", None: "not tested"}
-_LISTED = 50
+Table = list[dict[str, object]]
+
+# The headings of the tables that a report places on its own.
+COMPARISONS_HEADING = "The comparisons"
+TESTS_HEADING = "The tests"
+CHECKS_HEADING = "The checks"
+# The printed heading of a candidate's `standing`.
+CONSISTENT_COLUMN = "consistent with the data"
+
+_HELD_IN_WORDS = {True: "passed", False: "failed", None: "not tested"}
+# Nobody reads a longer table, and `Analysis.outliers` has them all.
+_MAX_LISTED_OUTLIERS = 50
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Analysis(AnalysisFields):
-    """Fitted curves, and whether they are similar.
+    """The result of `analyze`: the fitted curves, their comparison, and whether they are similar.
+
+    `verdict` gives the answer in words, and `similar` and `smallest_margin` as values. Printing the
+    analysis shows the verdict with all its tables, and `report` writes it as a web page.
 
     Attributes:
         fits: The fit of each group, with the reference first.
         max_difference: The largest absolute contrast of the fitted curves on the region.
-        max_difference_dose: Where it is.
-        band: The simultaneous band of the curves' contrasts.
+        max_difference_dose: The dose at which that largest contrast is reached.
+        band: The simultaneous confidence band of the curves' contrasts.
         tests: The tests of similarity, by name.
-        test: The one that gives the verdict.
-        margin: The margin of similarity, or its two limits, if one was given.
-        alpha: The level of the tests; the band's confidence is 1 - alpha.
-        region: The doses on which the curves are compared.
-        shared: The parameters that they have in common.
-        replicates: The size of each bootstrap.
-        seed: What reproduces it.
-        dropped_rows: Rows left out for a missing value.
-        comparisons: For each contrast, and each level or effect, its `weights` by group and its
-            figures: `max_difference` for curves; for dose targets `estimate` and `standard_error`
-            on the log scale, and `ratio` with its simultaneous interval from `lower` to `upper`.
-        target_doses: For a dose target, each group's own `dose` with its interval.
-        compare: As in a study; and so are `target`, `levels`, `effects`, `scale` and `unit`.
-        interval_method: That of the band or the intervals: `"wald"` or `"likelihood"`.
-        pooled: Whether the groups have one variance.
-        covariates: The values at which the curves are compared: a mean, or each category's share.
-        lack_of_fit: The test of the curves against a free mean at each dose, if there is one.
-        parallelism: The test of the shared parameters against separate curves, with their
-            `differences` in those.
-        dispersion: For binary and count responses, Pearson's `factor` with its `p_value`.
-        unused_rows: Rows of groups that were not asked for.
-        notes: How the table was read, and what else to know.
-        assumptions: Each check: its `name`, its `p_value`, whether it `held` (None if it was not
-            made), and its `finding`. One that failed withholds `similar`.
-        outliers: Each one's `group`, `row`, `dose` and `response`, and whether it was `dropped`.
-        experimental_unit: The columns of that, if they were named; `units` is how many there are.
-        source: The name and the SHA-256 checksum of the data's file.
-        options: Those that were given to `analyze`.
-        candidates: For each `group` and candidate `model`: its `fit`, `aic`, Akaike `weight` and
-            `excess_deviance`, and whether that leaves it `standing` within the band. `fits` are
-            those with the least AIC.
+        test: The name of the test that gives the verdict.
+        margin: The margin of similarity, or its lower and upper limit. It is None if none was
+            given.
+        alpha: The level of the tests. The band has the confidence 1 - alpha.
+        region: The lowest and the highest dose at which the curves are compared.
+        shared: The names of the parameters that the curves have in common.
+        replicates: The number of samples in each bootstrap.
+        seed: The seed of the random numbers, which reproduces the result.
+        dropped_rows: The number of rows that were left out for a missing value.
+        comparisons: A dict for each contrast at each level or effect, with its `weights` by group
+            and its confidence limits, `lower` and `upper`. For curves it has the `max_difference`.
+            For a potency or a target dose it has the `ratio`, whose logarithm is `estimate` and has
+            the `standard_error`.
+        target_doses: For a potency or a target dose, a dict for each group at each level or effect,
+            with its `dose` and the confidence limits of that, `lower` and `upper`.
+        compare: Which contrasts of the groups were compared, such as `"reference"` or `"pairs"`.
+        target: What was compared: `"curve"`, `"placebo_adjusted"`, `"potency"`, `"target_dose"`, or
+            a function of the parameters.
+        levels: For a potency, the shares of the full effect whose doses were compared.
+        effects: For a target dose, the differences from the response at dose 0 whose doses were
+            compared.
+        scale: The scale of the dose axis: `"linear"` or `"log"`.
+        unit: The unit of the doses, if it is known.
+        interval_method: How the band or the intervals were found: `"wald"` or `"likelihood"`.
+        pooled: Whether one variance was estimated for all groups.
+        covariates: The value of each covariate at which the curves are compared: its mean, or for a
+            factor the share of each level.
+        lack_of_fit: The test of the curves against a free mean at each dose. It is None if the data
+            do not allow that test.
+        parallelism: The test of the `shared` parameters against separate curves, with the
+            `differences` of those parameters between the separate curves. It is None if nothing
+            that is shared can be tested.
+        dispersion: For binary and count data, Pearson's test of the dispersion, with its estimate
+            as `factor`.
+        unused_rows: The number of rows of blank wells, and of groups that were not asked for.
+        notes: Remarks on how the table was read, and on anything else that the user should know.
+        assumptions: A dict for each check, with its `name`, its `p_value`, whether it `held` (None
+            if it could not be made), and its `finding` in words. If a check failed, `similar` is
+            never True.
+        outliers: A dict for each outlier, with its `group`, `row`, `dose` and `response`, its
+            distance in `standard_deviations`, and whether it was `dropped`.
+        experimental_unit: The names of the columns that identify an experimental unit, if any were
+            given.
+        units: The number of experimental units. It is None if the rows were taken as independent.
+        source: The name of the data's `file` and its `sha256` checksum. It is None if the data were
+            not read from a file.
+        options: The keywords that were given to `analyze`, as far as they differ from the defaults.
+        candidates: A dict for each `group` and candidate `model`, with its `fit`, `aic`, Akaike
+            `weight` and `excess_deviance`. Its `standing` says whether the shape is consistent with
+            the data, so that the band allows for it. `fits` has the shapes with the lowest AIC.
+
+    Examples:
+        >>> dose = [0, 1, 3, 10, 30, 100] * 2
+        >>> y = [1, 24, 51, 76, 92, 96, 0, 10, 22, 51, 74, 92]
+        >>> table = {"drug": ["a"] * 6 + ["b"] * 6, "dose": dose, "y": y}
+        >>> columns = {"group": "drug", "dose": "dose", "response": "y"}
+        >>> analysis = cd.analyze(table, **columns, models="emax", margin=10, replicates=99)
+        >>> analysis.similar
+        False
+        >>> round(analysis.max_difference, 2)
+        29.24
+        >>> {fit.name: round(fit.parameters["ed50"], 2) for fit in analysis.fits}
+        {'a': 3.03, 'b': 10.3}
     """
 
     @property
     def verdict(self) -> str:
-        """The result in a sentence, followed by any reason to doubt it."""
-        return " ".join([wording.answer(self), *wording.caveats(self)])
+        """The conclusion in words, followed by any reasons to doubt it."""
+        return " ".join([wording.conclusion(self), *wording.caveats(self)])
 
     def to_problem(self, **options: Any) -> Problem:
-        """The next study's problem, with the estimates as guesses. `options` go to `Problem`."""
-        doses = np.concatenate([each.doses for each in self.fits])
-        found: dict[str, Any] = {key: getattr(self, key) for key in ("compare", "scale", "unit")}
-        found["shared"] = [name for name in self.shared if name in self.fits[0].parameters]
+        """Make the planning problem of the next study, with the estimates as its guesses.
+
+        Args:
+            **options: Keywords of `Problem`. They replace what is taken from this analysis: the
+                range of its doses, its target, its contrasts and its region.
+
+        Returns:
+            A problem with a group for each fit.
+
+        Raises:
+            CurveDesignError: If the data were estimates with known errors, which give no sigma.
+        """
+        doses = np.concatenate([fit.doses for fit in self.fits])
+        keywords: dict[str, Any] = {"compare": self.compare, "scale": self.scale, "unit": self.unit}
+        # A plan has no covariates, so it cannot share them.
+        keywords["shared"] = [name for name in self.shared if name in self.fits[0].parameters]
         if "target" not in options:
-            found |= {key: getattr(self, key) for key in ("target", "levels", "effects")}
+            keywords |= {"target": self.target, "levels": self.levels, "effects": self.effects}
         if "doses" not in options:
-            found["space"] = (doses.min(), doses.max())
-        found["experimental_unit"] = self.experimental_unit
-        found |= options
-        lower, upper = (
-            self.region if not options.keys() & {"space", "doses"} else found.get("space", (1, 1))
-        )
-        if is_curve_target(found.get("target", "curve")) and not options.keys() & {
-            "measure",
-            "region",
-        }:
-            if found["scale"] == "log" and lower <= 0:
-                found["region"] = (min(doses[doses > 0].min(), upper), upper)
-            elif not options.keys() & {"space", "doses"}:
-                found["region"] = self.region
-        return Problem([each.to_group() for each in self.fits], **found)
+            keywords["space"] = (doses.min(), doses.max())
+        keywords["experimental_unit"] = self.experimental_unit
+        keywords |= options
+
+        has_new_doses = "space" in options or "doses" in options
+        has_new_region = "measure" in options or "region" in options
+        # A list of doses has no `space`. The positive stand-in leaves its region to `Problem`.
+        lower, upper = keywords.get("space", (1, 1)) if has_new_doses else self.region
+        if is_curve_target(keywords.get("target", "curve")) and not has_new_region:
+            if keywords["scale"] == "log" and lower <= 0:
+                # A region on a log scale cannot start at 0, so it starts at the next tested dose.
+                keywords["region"] = (min(doses[doses > 0].min(), upper), upper)
+            elif not has_new_doses:
+                keywords["region"] = self.region
+        return Problem([fit.to_group() for fit in self.fits], **keywords)
 
     def to_dict(self) -> dict[str, Any]:
-        """The result in plain JSON types."""
-        result = {"format": FORMAT} | {
-            key: getattr(self, key) for key in ("verdict", "similar", "smallest_margin")
+        """The result in plain JSON types. Numbers that are not finite become None."""
+        record: dict[str, object] = {
+            "format": FORMAT,
+            "verdict": self.verdict,
+            "similar": self.similar,
+            "smallest_margin": self.smallest_margin,
         }
-        result |= {
-            f.name: getattr(self, f.name)
-            for f in dataclasses.fields(self)
-            if not f.name.startswith("_")
+        record |= {
+            field.name: getattr(self, field.name)
+            for field in dataclasses.fields(self)
+            if not field.name.startswith("_")
         }
-        result |= {
-            "fits": [each.to_dict() for each in self.fits],
-            "candidates": [each | {"fit": each["fit"].to_dict()} for each in self.candidates],
+        record |= {
+            "fits": [fit.to_dict() for fit in self.fits],
+            "candidates": [{**row, "fit": row["fit"].to_dict()} for row in self.candidates],
             "band": dataclasses.asdict(self.band),
-            "tests": {name: dataclasses.asdict(each) for name, each in self.tests.items()},
+            "tests": {name: dataclasses.asdict(test) for name, test in self.tests.items()},
             "compare": str(self.compare) if isinstance(self.compare, str) else self.compare,
             "target": str(self.target) if isinstance(self.target, str) else "function",
         }
-        return finite_or_none(result)
+        return finite_or_none(record)
 
     def _lead(self) -> list[str]:
         return [self.verdict, *wording.details(self)]
 
-    def _comparison_rows(self) -> list[dict[str, Any]]:
-        ratios = is_dose_target(self.target)
+    def _comparison_table(self) -> Table:
+        """A row for each comparison; none if another table already shows the same numbers."""
+        is_in_tests = len(self.comparisons) <= 1 and is_curve_target(self.target)
+        is_in_target_doses = len(self.fits) <= 1 and bool(self.target_doses)
+        if is_in_tests or is_in_target_doses:
+            return []
+        are_ratios = is_dose_target(self.target)
+        estimate = "ratio" if are_ratios else "estimate"
+        keys = ("level", "effect", "entry", "max_difference", "dose", estimate, "lower", "upper")
         rows = []
-        for each in self.comparisons:
-            row: dict[str, Any] = {"comparison": contrast_name(each["weights"], ratio=ratios)}
-            for key in (
-                "level",
-                "effect",
-                "entry",
-                "max_difference",
-                "dose",
-                "ratio" if ratios else "estimate",
-                "lower",
-                "upper",
-            ):
-                if key in each:
-                    row[key.replace("max_", "largest ")] = (
-                        Dose(each[key], self.unit) if key == "dose" else each[key]
-                    )
+        for comparison in self.comparisons:
+            values: dict[str, object] = {**comparison}
+            if "dose" in comparison:
+                values["dose"] = Dose(comparison["dose"], self.unit)
+            row: dict[str, object] = {
+                "comparison": contrast_name(comparison["weights"], ratio=are_ratios)
+            }
+            row |= {key.replace("max_", "largest "): values[key] for key in keys if key in values}
             if self.margin is not None:
-                is_withheld = each["similar"] and self._failed
-                row["similar"] = "withheld" if is_withheld else SIMILAR_IN_WORDS[each["similar"]]
+                similar = comparison["similar"]
+                is_withheld = similar and self._failed_checks
+                row["similar"] = "withheld" if is_withheld else SIMILAR_IN_WORDS[similar]
             rows.append(row)
         return rows
 
-    def _named_tables(self) -> dict[str, list[dict[str, Any]]]:
-        """Each table that has rows, by its heading in a report. The first is the one exported."""
-        several = len(self.comparisons) > 1 or not is_curve_target(self.target)
-        compares = len(self.fits) > 1
-        doses = [
-            {
-                key: Dose(cast(float, x), self.unit, digits=4)
-                if key in ("dose", "lower", "upper")
-                else x
-                for key, x in each.items()
-                if key not in ("standard_error", "extrapolated", "open")
-            }
-            for each in self.target_doses
-        ]
-        differences = [
-            {"difference": contrast_name(each["weights"])}
-            | {key.replace("_", " "): x for key, x in each.items() if key != "weights"}
-            for each in (self.parallelism["differences"] if self.parallelism else ())
-        ]
-        tests = [row for each in self.tests.values() for row in each._tables()[0]]
-        found = {
-            "The comparisons": self._comparison_rows()
-            if several and (compares or not doses)
-            else [],
-            "Each group's target dose": doses,
-            "The tests": tests if compares else [],
-            "The candidates": [
-                {"group": x["group"], "shape": x["model"], "AIC": x["aic"], "weight": x["weight"]}
-                | {"standing": "yes" if x["standing"] else "no"}
-                for x in self.candidates
-            ],
-            "The fits": [row for each in self.fits for row in each._tables()[0]],
-            "The shared parameters, in separate curves": differences,
-            "The checks": [
-                {"check": x["name"], "result": _HELD[x["held"]], "p value": x["p_value"]}
-                for x in self.assumptions
-            ],
-            "The outliers": [
-                {key.replace("_", " "): x for key, x in each.items()}
-                | {"dropped": "yes" if each["dropped"] else "no"}
-                for each in self.outliers[:_LISTED]
-            ],
-        }
-        return {heading: rows for heading, rows in found.items() if rows}
+    def _target_dose_table(self) -> Table:
+        def shown(key: str, value: object) -> object:
+            is_dose = key in ("dose", "lower", "upper")
+            return Dose(cast(float, value), self.unit, digits=wording.DIGITS) if is_dose else value
 
-    def _tables(self) -> list[list[dict[str, Any]]]:
+        hidden = ("standard_error", "extrapolated", "open")
+        return [
+            {key: shown(key, value) for key, value in row.items() if key not in hidden}
+            for row in self.target_doses
+        ]
+
+    def _test_table(self) -> Table:
+        if len(self.fits) == 1:
+            return []
+        return [row for test in self.tests.values() for row in test._tables()[0]]
+
+    def _candidate_table(self) -> Table:
+        return [
+            {
+                "group": candidate["group"],
+                "shape": candidate["model"],
+                "AIC": candidate["aic"],
+                "weight": candidate["weight"],
+                CONSISTENT_COLUMN: "yes" if candidate["standing"] else "no",
+            }
+            for candidate in self.candidates
+        ]
+
+    def _parameter_difference_table(self) -> Table:
+        return [
+            {"difference": contrast_name(row["weights"])}
+            | {key.replace("_", " "): value for key, value in row.items() if key != "weights"}
+            for row in (self.parallelism["differences"] if self.parallelism else ())
+        ]
+
+    def _check_table(self) -> Table:
+        return [
+            {
+                "check": check["name"],
+                "result": _HELD_IN_WORDS[check["held"]],
+                "p value": check["p_value"],
+            }
+            for check in self.assumptions
+        ]
+
+    def _outlier_table(self) -> Table:
+        return [
+            {key.replace("_", " "): value for key, value in outlier.items()}
+            | {"dropped": "yes" if outlier["dropped"] else "no"}
+            for outlier in self.outliers[:_MAX_LISTED_OUTLIERS]
+        ]
+
+    def _named_tables(self) -> dict[str, Table]:
+        """Each table that has rows, by its heading in a report. The first is the one exported."""
+        tables = {
+            COMPARISONS_HEADING: self._comparison_table(),
+            "Each group's target dose": self._target_dose_table(),
+            TESTS_HEADING: self._test_table(),
+            "The candidate shapes": self._candidate_table(),
+            "The fits": [row for fit in self.fits for row in fit._tables()[0]],
+            "How the shared parameters differ in separate fits": self._parameter_difference_table(),
+            CHECKS_HEADING: self._check_table(),
+            "The outliers": self._outlier_table(),
+        }
+        return {heading: rows for heading, rows in tables.items() if rows}
+
+    def _tables(self) -> list[Table]:
         return list(self._named_tables().values())
+
+    def _main_table(self) -> Table:
+        # For one group the candidates can come first. An export names that column by its key.
+        return [
+            {"standing" if key == CONSISTENT_COLUMN else key: value for key, value in row.items()}
+            for row in super()._main_table()
+        ]

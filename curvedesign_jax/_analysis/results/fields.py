@@ -2,10 +2,10 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Shaped
 
 from ..._formats.output.display import Tabular
 from ..._problem.comparison import Contrast
@@ -23,26 +23,41 @@ from ..records import (
 )
 from .fit import CandidateRecord, Fit
 
-# No verdict rests on the band of a dose target, or on what one shape or one unit alone would give.
-_DEFERRED = ("band", "_tests_by_shape", "_ratios_by_unit")
+# These fields are computed when first read, since they can take long and no verdict rests on them:
+# the band of the curves beside a dose target, and what one shape or one unit alone would give.
+_LAZY_FIELDS = ("band", "_tests_by_shape", "_ratios_by_unit")
 SIMILAR_IN_WORDS = {True: "yes", False: "not shown", None: ""}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Band:
-    """The simultaneous confidence band for the first curve minus the second.
+    """A simultaneous confidence band for the difference of two curves.
 
-    With several contrasts, `difference`, `lower` and `upper` have a row for each.
+    With confidence 1 - alpha, it contains the true difference at every dose at once. With several
+    contrasts, it does so for all of them, and `difference`, `lower` and `upper` have a row for
+    each. With one group, it is the band of that group's curve.
 
     Attributes:
-        doses: Where it is given.
-        difference: The estimated difference.
-        lower: The band's lower edge.
-        upper: Its upper edge.
-        critical_value: Its half width in standard errors; for a likelihood band, the greatest
-            excess deviance within it. Near a dose at which the curves are pinned, it is wider.
-        failed_refits: Bootstrap refits that did not converge, and were left out.
-        method: `"wald"` or `"likelihood"`.
+        doses: The doses at which the band is given.
+        difference: The estimated difference at each dose: the first curve minus the second.
+        lower: The lower edge of the band at each dose.
+        upper: The upper edge of the band at each dose.
+        critical_value: For a Wald band, its half width in standard errors. The band is wider than
+            that near a dose at which the difference is known exactly, as it is at dose 0 for curves
+            with a shared placebo. For a likelihood band, the largest excess deviance within it.
+        failed_refits: The number of bootstrap refits that did not converge, and were left out.
+        method: How the band was found: `"wald"` or `"likelihood"`.
+
+    Examples:
+        >>> dose = [0, 1, 3, 10, 30, 100] * 2
+        >>> y = [1, 24, 51, 76, 92, 96, 0, 10, 22, 51, 74, 92]
+        >>> table = {"drug": ["a"] * 6 + ["b"] * 6, "dose": dose, "y": y}
+        >>> columns = {"group": "drug", "dose": "dose", "response": "y"}
+        >>> band = cd.analyze(table, **columns, models="emax", replicates=99).band
+        >>> round(float(band.difference.max()), 2)
+        29.24
+        >>> bool(np.all(band.lower < band.upper))
+        True
     """
 
     doses: Float[np.ndarray, " grid"]
@@ -55,58 +70,75 @@ class Band:
 
 
 class Points(NamedTuple):
-    """A group's rows, or a sample of them if they are many.
+    """A group's rows as plots show them, or an even sample of the rows if they are many.
 
     Attributes:
-        residual: Pearson's.
-        unit: The experimental unit of each, if that was named.
-        adjusted: The mean at each distinct dose, moved to the covariates at which the curves are
-            compared; None without covariates.
+        dose: The dose of each row.
+        response: The response of each row.
+        residual: The Pearson residual of each row.
+        unit: The experimental unit of each row, if one was named.
+        adjusted: The mean at each distinct dose, adjusted to the values of the covariates at which
+            the curves are compared; None without covariates.
     """
 
-    dose: np.ndarray
-    response: np.ndarray
-    residual: np.ndarray
-    unit: np.ndarray | None
-    adjusted: np.ndarray | None
+    dose: Float[np.ndarray, " rows"]
+    response: Float[np.ndarray, " rows"]
+    residual: Float[np.ndarray, " rows"]
+    unit: Shaped[np.ndarray, " rows"] | None
+    adjusted: Float[np.ndarray, " doses"] | None
 
 
 class UnitRatio(NamedTuple):
-    """A ratio of doses within one experimental unit; None if that cannot be fitted alone."""
+    """A ratio of doses within one experimental unit. It is None if the unit cannot be fitted."""
 
     unit: str
     comparison: ComparisonRecord | None
 
 
-class _OnFirstUse:
-    """A field that may be given as a function, which is called when someone first looks at it."""
+class _LazyField:
+    """A field that may be set to a function. The first read calls it, and keeps its result."""
 
     def __init__(self, name: str) -> None:
         self._name = name
 
-    def __get__(self, instance: Any, owner: type) -> Any:
+    def __get__(self, instance: object, owner: type) -> object:
         if instance is None:
             return self
         if callable(value := vars(instance)[self._name]):
             value = vars(instance)[self._name] = value()
         return value
 
-    def __set__(self, instance: Any, value: Any) -> None:
+    def __set__(self, instance: object, value: object) -> None:
         vars(instance)[self._name] = value
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class SimilarityTest(Tabular):
-    """One test that every contrast is within a margin. For a dose target, all figures are ratios.
+    """One test that every contrast of the groups lies within the margin.
+
+    `Analysis.tests` holds one for each test that applies. For a potency or a target dose, the
+    margins and the bounds are ratios of doses.
 
     Attributes:
-        name: `"band"`, `"pointwise"` or `"bootstrap"`.
-        similar: Whether it shows that; None without a margin.
-        smallest_margin: The margin above which it would.
-        lower: The lowest of the lower bounds, for the first two tests.
-        upper: The highest of the upper bounds.
-        p_value: That of the bootstrap test.
-        failed_refits: Bootstrap refits that did not converge, and were left out.
+        name: Which test it is: `"band"`, `"pointwise"` or `"bootstrap"`.
+        similar: Whether the test shows similarity, whatever the checks of the assumptions say. It
+            is None if no margin was given.
+        smallest_margin: The margin above which the test would show similarity.
+        lower: The lowest of the lower confidence bounds. It is None for the bootstrap test.
+        upper: The highest of the upper confidence bounds. It is None for the bootstrap test.
+        p_value: The p-value of the bootstrap test. It is None for the other tests, and if no margin
+            was given.
+        failed_refits: The number of bootstrap refits that did not converge, and were left out.
+
+    Examples:
+        >>> dose = [0, 1, 3, 10, 30, 100] * 2
+        >>> y = [1, 24, 51, 76, 92, 96, 0, 10, 22, 51, 74, 92]
+        >>> table = {"drug": ["a"] * 6 + ["b"] * 6, "dose": dose, "y": y}
+        >>> columns = {"group": "drug", "dose": "dose", "response": "y"}
+        >>> analysis = cd.analyze(table, **columns, models="emax", margin=40, replicates=99)
+        >>> test = analysis.tests["pointwise"]
+        >>> test.similar, round(test.smallest_margin, 2)
+        (True, 31.28)
     """
 
     name: str
@@ -123,16 +155,26 @@ class SimilarityTest(Tabular):
             f"{self.smallest_margin:.4g}."
         ]
 
-    def _tables(self) -> list[list[dict[str, Any]]]:
+    def _tables(self) -> list[list[dict[str, object]]]:
         fields = {key.replace("_", " "): value for key, value in dataclasses.asdict(self).items()}
-        return [
-            [{"test": fields.pop("name")} | fields | {"similar": SIMILAR_IN_WORDS[self.similar]}]
-        ]
+        row = {"test": fields.pop("name"), **fields, "similar": SIMILAR_IN_WORDS[self.similar]}
+        return [[row]]
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class AnalysisFields(Tabular):
-    """The fields of an `Analysis`, whose docstring says what each is."""
+    """The fields of an `Analysis`, whose docstring describes the public ones.
+
+    They are a class of their own so that `wording` can use them without importing `Analysis`.
+
+    Attributes:
+        _points: Each group's rows, for the plots.
+        _missing: The group and the dose of each row that was dropped for a missing value.
+        _tests_by_shape: With candidates, the test that each shape alone would give.
+        _ratios_by_unit: For a dose target, the ratios within each experimental unit.
+        _allows_candidates: Whether the other options go with candidates, so that a message may
+            recommend them.
+    """
 
     fits: tuple[Fit, ...]
     max_difference: float
@@ -176,17 +218,18 @@ class AnalysisFields(Tabular):
     _ratios_by_unit: tuple[UnitRatio, ...] = ()
     _allows_candidates: bool = True
 
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {name: getattr(self, name) for name in _DEFERRED}
+    def __getstate__(self) -> dict[str, object]:
+        # A pickle holds the results of the lazy fields, and not the functions that give them.
+        return vars(self) | {name: getattr(self, name) for name in _LAZY_FIELDS}
 
     @property
-    def _failed(self) -> list[Check]:
-        return [each for each in self.assumptions if each["held"] is False]
+    def _failed_checks(self) -> list[Check]:
+        return [check for check in self.assumptions if check["held"] is False]
 
     @property
     def similar(self) -> bool | None:
         """Whether the chosen test shows similarity, and no check fails; None without a margin."""
-        return self.tests[self.test].similar and not self._failed
+        return self.tests[self.test].similar and not self._failed_checks
 
     @property
     def smallest_margin(self) -> float:
@@ -194,5 +237,6 @@ class AnalysisFields(Tabular):
         return self.tests[self.test].smallest_margin
 
 
-for _name in _DEFERRED:
-    setattr(AnalysisFields, _name, _OnFirstUse(_name))
+# They are set after the class is made, since a dataclass would take them for default values.
+for _name in _LAZY_FIELDS:
+    setattr(AnalysisFields, _name, _LazyField(_name))

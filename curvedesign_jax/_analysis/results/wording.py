@@ -1,6 +1,6 @@
 """An analysis in sentences."""
 
-from typing import Any
+import math
 
 from ..._curves.targets import is_curve_target
 from ..._formats.files.table import listed
@@ -11,176 +11,218 @@ from ..options.margins import margin_text
 from ..records import ComparisonRecord, HypothesisTest, TargetDose
 from .fields import AnalysisFields
 
-SUBJECTS = {
+_PLURALS_OF_TARGETS = {
     "curve": "curves",
     "placebo_adjusted": "placebo-adjusted curves",
     "potency": "potencies",
     "target_dose": "target doses",
 }
+# The significant digits of a dose in a sentence or a report.
+DIGITS = 4
+
+
+def _target_name(result: AnalysisFields) -> str:
+    return result.target if isinstance(result.target, str) else "function"
+
+
+def what_is_compared(result: AnalysisFields) -> str:
+    """The target as a plural noun, such as "curves" or "potencies"."""
+    return _PLURALS_OF_TARGETS.get(_target_name(result), "targets")
 
 
 def name_of_goal(row: ComparisonRecord | TargetDose) -> str:
-    """What a row of a dose target is of."""
+    """The name of the dose that a row of a dose target is about, such as "ED50"."""
     if "level" in row:
         return f"ED{100 * row['level']:g}"
     return f"dose for effect {row['effect']:g}" if "effect" in row else "equipotent dose"
 
 
-def _interval(
+def _interval_in_words(
     result: AnalysisFields, row: ComparisonRecord | TargetDose, unit: str | None = None
 ) -> str:
-    lower, upper = (Dose(end, unit, digits=4) for end in (row["lower"], row["upper"]))
+    lower, upper = (Dose(end, unit, digits=DIGITS) for end in (row["lower"], row["upper"]))
     return f"{100 - 100 * result.alpha:g}% interval {lower} to {upper}"
 
 
-def answer(result: AnalysisFields) -> str:
-    """What the chosen test shows; for one group, what was estimated."""
-    target = result.target if isinstance(result.target, str) else "function"
-    if len(result.fits) == 1:
-        if not result.target_doses:
-            return f"One group, {result.fits[0].name}, was fitted, so there is nothing to compare."
-        own = result.target_doses[0]
-        return (
-            f"The {name_of_goal(own)} is {Dose(own['dose'], result.unit, digits=4)} "
-            f"({_interval(result, own, result.unit)})."
-        )
-    how = (
-        f"by {name_of_test(result.test, target, result.interval_method)} at level {result.alpha:g}"
-    )
-    if result.candidates:
-        how += f", whichever of the {len({x['model'] for x in result.candidates})} shapes is true"
-    factor = "a factor of " if is_dose_target(result.target) else ""
-    least = f"The smallest margin that the data support is {factor}{result.smallest_margin:.4g}"
-    if not result.smallest_margin < float("inf"):
-        least = (
-            "They support no margin at all"
-            if result.margin
-            else "The data support no margin at all"
-        )
-    first = result.comparisons[0]
-    lead = ""
-    if factor and len(result.comparisons) == 1:
-        name = contrast_name(first["weights"], ratio=True)
-        lead = (
-            f"The {name_of_goal(first)} ratio {name} is {first['ratio']:.4g} "
-            f"({_interval(result, first)}). "
-        )
-        if first["ratio"] != first["ratio"]:
-            lead = (
-                f"There is no ratio {name}, since one of the curves has no {name_of_goal(first)}. "
-            )
-    if result.margin is None:
-        return f"{lead}{least}, {how}."
-    within = "" if isinstance(result.margin, tuple) and factor else factor or "a margin of "
-    claim = (
-        f"that the {SUBJECTS.get(target, 'targets')} are similar within "
-        f"{within}{margin_text(result.margin)}"
-    )
-    if result.tests[result.test].similar and result._failed:
-        checks = listed(each["name"] for each in result._failed)
-        return (
-            f"{lead}The data do not show {claim}, because a check failed: {checks}. The test "
-            "alone, "
-            f"{how}, would have shown it."
-        )
-    return f"{lead}The data {'show' if result.similar else 'do not show'} {claim}, {how}. {least}."
-
-
-def _figures(test: HypothesisTest) -> str:
-    degrees_of_freedom = " and ".join(map(str, test["df"]))
+def _conclusion_for_one_group(result: AnalysisFields) -> str:
+    if not result.target_doses:
+        return f"One group, {result.fits[0].name}, was fitted, so there is nothing to compare."
+    row = result.target_doses[0]
     return (
-        f"{test['test']} {test['statistic']:.4g} on {degrees_of_freedom} degrees of freedom, p = "
-        f"{test['p_value']:.3g}"
+        f"The {name_of_goal(row)} is {Dose(row['dose'], result.unit, digits=DIGITS)} "
+        f"({_interval_in_words(result, row, result.unit)})."
     )
+
+
+def _ratio_sentence(result: AnalysisFields, row: ComparisonRecord) -> str:
+    name = contrast_name(row["weights"], ratio=True)
+    if math.isnan(row["ratio"]):
+        return f"There is no ratio {name}, since one of the curves has no {name_of_goal(row)}."
+    return (
+        f"The {name_of_goal(row)} ratio {name} is {row['ratio']:.4g} "
+        f"({_interval_in_words(result, row)})."
+    )
+
+
+def _smallest_margin_clause(result: AnalysisFields) -> str:
+    if not result.smallest_margin < math.inf:
+        return "The data support no margin, however wide"
+    factor = "a factor of " if is_dose_target(result.target) else ""
+    return f"The smallest margin that the data support is {factor}{result.smallest_margin:.4g}"
+
+
+def _similarity_sentences(result: AnalysisFields) -> str:
+    """Whether the chosen test shows similarity, and the smallest margin that it supports."""
+    test = name_of_test(result.test, _target_name(result), result.interval_method)
+    method = f"by {test} at level {result.alpha:g}"
+    if result.candidates:
+        shapes = {candidate["model"] for candidate in result.candidates}
+        method += f", whichever of the {len(shapes)} candidate shapes is true"
+    if result.margin is None:
+        return f"{_smallest_margin_clause(result)}, {method}."
+    margin = margin_text(result.margin)
+    if not is_dose_target(result.target):
+        margin = f"a margin of {margin}"
+    elif not isinstance(result.margin, tuple):
+        margin = f"a factor of {margin}"
+    claim = f"that the {what_is_compared(result)} are similar within {margin}"
+    if result.tests[result.test].similar and result._failed_checks:
+        checks = listed(check["name"] for check in result._failed_checks)
+        return (
+            f"The data do not show {claim}, because a check of the assumptions failed: {checks}. "
+            f"The test alone, {method}, would have shown it."
+        )
+    verb = "show" if result.similar else "do not show"
+    return f"The data {verb} {claim}, {method}. {_smallest_margin_clause(result)}."
+
+
+def conclusion(result: AnalysisFields) -> str:
+    """What the chosen test shows; for one group, what was estimated."""
+    if len(result.fits) == 1:
+        return _conclusion_for_one_group(result)
+    if is_dose_target(result.target) and len(result.comparisons) == 1:
+        return f"{_ratio_sentence(result, result.comparisons[0])} {_similarity_sentences(result)}"
+    return _similarity_sentences(result)
+
+
+def _caveats_on_fits(result: AnalysisFields) -> list[str]:
+    """Sentences on estimates that are on a limit, on separation, and on flagged fits."""
+    sentences = []
+    on_limit = [
+        f"{fit.name}.{name}"
+        for fit in result.fits
+        for name, is_on_limit in fit.on_limit.items()
+        if is_on_limit
+    ]
+    if on_limit:
+        sentences.append(
+            f"However, {listed(on_limit)} ended on a limit, so the result depends on that limit "
+            f"and not on the data alone. To set another, give --limit {on_limit[0]}=LOWER,UPPER "
+            "(limits, from Python)."
+        )
+    if separated := [fit.name for fit in result.fits if fit.separated]:
+        sentences.append(
+            f"The data of {listed(separated)} show separation: the likelihood has no maximum, so "
+            "the standard errors are meaningless. Add doses where the response changes."
+        )
+    flagged = [fit.name for fit in result.fits if fit.flagged]
+    if flagged and result.interval_method == "wald":
+        subject = "this band is" if is_curve_target(result.target) else "these intervals are"
+        sentences.append(
+            f"The fit of {listed(flagged)} is flagged as poorly determined, so {subject} "
+            "unreliable. Use --band likelihood."
+        )
+    return sentences
+
+
+def _caveats_on_shapes(result: AnalysisFields) -> list[str]:
+    """A warning if some curve has a parameter for each dose, so that nothing tests its shape."""
+    saturated = [
+        fit for fit in result.fits if fit.doses.size <= len(fit.estimated) - len(fit.covariates)
+    ]
+    if not saturated or result.candidates or result.lack_of_fit:
+        return []
+    advice = "test more doses"
+    if result._allows_candidates:
+        advice = "give --candidates (candidates, from Python)"
+    return [
+        f"Note that {saturated[0].doses.size} doses cannot check the shape of the curve of "
+        f"{listed(fit.name for fit in saturated)}. It passes through every mean whether or not the "
+        "model is right, so between the doses the result depends on the model alone. If the shape "
+        f"is in doubt, {advice}."
+    ]
+
+
+def _caveats_on_outliers(result: AnalysisFields) -> list[str]:
+    if not result.outliers:
+        return []
+    rows = listed(outlier["row"] for outlier in result.outliers)
+    if result.outliers[0]["dropped"]:
+        return [f"These rows were dropped as outliers: {rows}."]
+    return [
+        f"These rows look like outliers, and were kept: {rows}. To leave them out, give "
+        '--outliers drop (outliers="drop").'
+    ]
 
 
 def caveats(result: AnalysisFields) -> list[str]:
-    """The reasons not to take the answer at its word, each with the way out."""
-    found = []
-    ends = [
-        f"{fit.name}.{key}" for fit in result.fits for key, flag in fit.on_limit.items() if flag
-    ]
-    if ends:
-        found.append(
-            f"But {listed(ends)} ended on a limit, so this rests on the limit and not on the data "
-            f"alone: set another with --limit {ends[0]}=LOWER,UPPER (limits, from Python)."
-        )
-    if separated := [fit.name for fit in result.fits if fit.separated]:
-        found.append(
-            f"The data of {listed(separated)} show separation: the fit has no finite optimum, and "
-            "standard errors can show nothing. Add doses where the response changes."
-        )
-    if result.interval_method == "wald" and (
-        flagged := [fit.name for fit in result.fits if fit.flagged]
-    ):
-        what = "this band is" if is_curve_target(result.target) else "these intervals are"
-        found.append(
-            f"The fit of {listed(flagged)} is flagged, so {what} unreliable: use --band likelihood."
-        )
-    found += [each["finding"] for each in result._failed]
-    unchecked = [
-        fit for fit in result.fits if fit.doses.size <= len(fit.estimated) - len(fit.covariates)
-    ]
-    if unchecked and not result.candidates and not result.lack_of_fit:
-        advice = (
-            "give --candidates (candidates, from Python)"
-            if result._allows_candidates
-            else "test more doses"
-        )
-        found.append(
-            f"But {unchecked[0].doses.size} doses cannot check the shape of the curve of "
-            f"{listed(fit.name for fit in unchecked)}: it passes through every mean, right or "
-            "wrong, and between the doses all rests on the model. If the shape is in doubt, "
-            f"{advice}."
-        )
+    """The reasons to doubt the conclusion, each with what the user can do about it."""
+    sentences = _caveats_on_fits(result)
+    sentences += [check["finding"] for check in result._failed_checks]
+    sentences += _caveats_on_shapes(result)
     if any(fit.dispersion for fit in result.fits):
-        found += [each["finding"] for each in result.assumptions if each["name"] == "dispersion"]
-    if result.outliers:
-        rows = listed(each["row"] for each in result.outliers)
-        if result.outliers[0]["dropped"]:
-            found.append(f"Outliers were dropped, in these rows: {rows}.")
-        else:
-            found.append(
-                f"These rows look like outliers, and were kept: {rows}. To leave them out, give "
-                '--outliers drop (outliers="drop").'
-            )
-    return found
+        sentences += [
+            check["finding"] for check in result.assumptions if check["name"] == "dispersion"
+        ]
+    return sentences + _caveats_on_outliers(result)
 
 
-def _of_curves(result: AnalysisFields) -> str:
-    lower, upper = (Dose(end, result.unit, digits=4) for end in result.region)
-    where = f"on doses {lower} to {upper}, on a {result.scale} scale"
-    if len(result.fits) == 1:
-        return f"The band is for the curve itself, {where}."
-    worst = max(result.comparisons, key=lambda each: each["max_difference"])
-    name = contrast_name(worst["weights"]).replace(" - ", " minus ")
-    which = f" ({name}). Bounds are" if len(result.comparisons) > 1 else f". Bounds are for {name},"
+def _test_in_words(test: HypothesisTest) -> str:
+    degrees_of_freedom = " and ".join(map(str, test["df"]))
     return (
-        f"The fitted {SUBJECTS[str(result.target)]} differ most at dose "
-        f"{Dose(result.max_difference_dose, result.unit, digits=4)}, by "
-        f"{result.max_difference:.4g}{which} {where}."
+        f"{test['test']} = {test['statistic']:.4g} on {degrees_of_freedom} degrees of freedom, "
+        f"p = {test['p_value']:.3g}"
     )
 
 
-def _of_targets(result: AnalysisFields) -> list[str]:
+def _details_of_curves(result: AnalysisFields) -> str:
+    """Where the fitted curves differ most, and which doses the band covers."""
+    lowest, highest = (Dose(end, result.unit, digits=DIGITS) for end in result.region)
+    region = f"doses from {lowest} to {highest}, on a {result.scale} scale"
+    if len(result.fits) == 1:
+        return f"The confidence band is for the curve itself, at {region}."
+    largest = max(result.comparisons, key=lambda comparison: comparison["max_difference"])
+    name = contrast_name(largest["weights"]).replace(" - ", " minus ")
+    lead = (
+        f"The fitted {what_is_compared(result)} differ most at dose "
+        f"{Dose(result.max_difference_dose, result.unit, digits=DIGITS)}, by "
+        f"{result.max_difference:.4g}"
+    )
+    if len(result.comparisons) > 1:
+        return f"{lead} ({name}). The confidence bounds cover {region}."
+    return f"{lead}. The confidence bounds are for {name}, and cover {region}."
+
+
+def _details_of_targets(result: AnalysisFields) -> list[str]:
+    """Which target doses are missing or extrapolated, and which intervals are unbounded."""
     unit = "" if result.unit is None else f", in {result.unit}"
     lines = [f"Doses are on a {result.scale} scale{unit}."]
     for row in result.target_doses:
-        if row["dose"] != row["dose"]:
+        if math.isnan(row["dose"]):
             lines.append(
-                f"The fitted curve of {row['group']} has no {name_of_goal(row)}, so neither has "
-                "its ratio: it has no plateau, or does not reach that effect."
+                f"The fitted curve of {row['group']} has no {name_of_goal(row)}, because it has no "
+                "plateau or does not reach that effect. Its ratios cannot be estimated."
             )
         elif row["extrapolated"]:
             lines.append(
                 f"The {name_of_goal(row)} of {row['group']} lies outside the tested doses, and is "
                 "an extrapolation."
             )
-    of_ratios = is_dose_target(result.target)
+    are_ratios = is_dose_target(result.target)
     open_ends = [
-        (contrast_name(x["weights"], ratio=of_ratios), x["open"]) for x in result.comparisons
+        (contrast_name(row["weights"], ratio=are_ratios), row["open"]) for row in result.comparisons
     ]
-    open_ends += [(x["group"], x["open"]) for x in result.target_doses]
+    open_ends += [(row["group"], row["open"]) for row in result.target_doses]
     lines += [
         f"The interval of {name} is open at its {' and its '.join(ends)} end: the data give no "
         "bound there."
@@ -190,41 +232,42 @@ def _of_targets(result: AnalysisFields) -> list[str]:
     return list(dict.fromkeys(lines))
 
 
-def _covariate(name: str, value: Any) -> str:
+def _covariate_in_words(name: str, value: float | dict[str, float]) -> str:
+    """A numeric covariate with its mean, or a factor with the share of each level."""
     if not isinstance(value, dict):
         return f"{name} = {value:.6g}"
-    return f"{name} in the shares " + ", ".join(
-        f"{key} {share:.0%}" for key, share in value.items()
-    )
+    shares = ", ".join(f"{level}: {share:.0%}" for level, share in value.items())
+    return f"{name} averaged over its levels ({shares})"
 
 
 def details(result: AnalysisFields) -> list[str]:
-    """All else that is said in words."""
-    lines = [_of_curves(result)] if is_curve_target(result.target) else _of_targets(result)
+    """The sentences that follow the verdict: how the data were read, fitted and compared."""
+    if is_curve_target(result.target):
+        lines = [_details_of_curves(result)]
+    else:
+        lines = _details_of_targets(result)
     if result.covariates:
-        values = "; ".join(_covariate(*each) for each in result.covariates.items())
-        lines.append(
-            f"The curves are compared at the same covariate values, their means: {values}."
-        )
+        values = "; ".join(_covariate_in_words(*pair) for pair in result.covariates.items())
+        lines.append(f"The curves are compared at the means of the covariates: {values}.")
     if result.candidates:
         lines.append(
-            "The estimates are those of each group's shape with the least AIC, and the bounds "
-            "allow for every shape that the data leave standing. "
+            "Each group's estimates are from its shape with the lowest AIC, and the confidence "
+            "bounds allow for all shapes that are consistent with the data. "
             f"{TESTS_NEED_ONE_SHAPE} So they are left out."
         )
-    lines += [line for each in result.fits for line in each._lead()]
+    lines += [line for fit in result.fits for line in fit._lead()]
     if result.lack_of_fit:
-        lines.append(f"Lack of fit: {_figures(result.lack_of_fit)}.")
+        lines.append(f"Lack of fit: {_test_in_words(result.lack_of_fit)}.")
     if result.parallelism:
         lines.append(
-            f"Shared {', '.join(result.parallelism['shared'])} against separate curves: "
-            f"{_figures(result.parallelism)}. A large p does not show that they are equal: see the "
-            "intervals of their differences."
+            f"Test of sharing {', '.join(result.parallelism['shared'])} against separate curves: "
+            f"{_test_in_words(result.parallelism)}. A large p-value does not show that the "
+            "parameters are equal: see the intervals of their differences."
         )
     if result.experimental_unit:
         lines.append(
-            f"The errors come from leaving out each of the {result.units} experimental units "
-            f"({result.experimental_unit}) in turn, and the curves are their means."
+            f"The standard errors come from leaving out each of the {result.units} experimental "
+            f"units ({result.experimental_unit}) in turn, and each curve is a mean over the units."
         )
     if result.dropped_rows:
         lines.append(f"Rows dropped for a missing value: {result.dropped_rows}.")
