@@ -1,21 +1,23 @@
 """A screen's results, as the table that its user gets."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Int
 
 from .._curves.model import Model
-from .._curves.shape import shape_of
-from .batches import Batch, Pooled
-from .fits import CurveModel, Fits
-from .verdicts import FAILED, STATUSES, TOO_FEW
+from .._curves.noise import Noise
+from .._runtime.values import Numbers
+from .batches import Batch
+from .fits import BatchFits
+from .statuses import STATUSES, TOO_FEW_DOSES, Outcomes
 from .wells import Wells
 
 if TYPE_CHECKING:
     import pandas as pd
 
-# A parameter with one of these names gets a prefix.
-_TAKEN = (
+_RESERVED_COLUMNS = (
     "group",
     "n",
     "dose",
@@ -30,56 +32,72 @@ _TAKEN = (
 )
 
 
+def _column_name(name: str) -> str:
+    """The column of a parameter or of its standard error, with a prefix if its name is reserved."""
+    return f"parameter.{name}" if name.removesuffix("_se") in _RESERVED_COLUMNS else name
+
+
 class ResultColumns:
-    """The results by column, filled batch by batch. `wanted` are the groups that can be fitted."""
+    """The columns of the results, which are filled batch by batch.
 
-    def __init__(self, model: Model, curve_model: CurveModel, cells: Pooled, wells: Wells) -> None:
+    Args:
+        wells: The compounds' wells, without the controls.
+        statuses: The status that each compound keeps if it is in no batch.
+    """
+
+    def __init__(
+        self, model: Model, noise: Noise, wells: Wells, statuses: Int[np.ndarray, " groups"]
+    ) -> None:
         self._model = model
-        self._family = curve_model.family
-        sizes = wells.size if curve_model.family.has_trials else wells.rows
-        self._n = np.bincount(wells.group, sizes, cells.possible.size)
-        parameters = len(model.estimated)
-        has_enough = np.diff(cells.first) >= parameters
-        if curve_model.family.has_sigma:
-            has_enough &= np.add.reduceat(cells.rows, cells.first[:-1]) > parameters
-        shape = shape_of(model)
-        in_domain = cells.doses[cells.first[:-1]] >= (0 if shape and shape.from_zero else -np.inf)
-        self.wanted = has_enough & cells.possible & in_domain
-        self._code = np.where(has_enough, FAILED, TOO_FEW)
-        names = [self._named(x) for key in model.estimated for x in (key, f"{key}_se")]
-        names += [*map(self._named, model.known), "dose", "lower", "upper"]
-        names += ["sigma", "rss"] if self._family.has_sigma else ["dispersion", "deviance"]
-        names += ["power"] * curve_model.noise.estimates_power
-        self._figures = {name: np.full(self._n.size, np.nan) for name in names}
-
-    @staticmethod
-    def _named(parameter: str) -> str:
-        return f"parameter.{parameter}" if parameter.removesuffix("_se") in _TAKEN else parameter
+        self._statuses = statuses.copy()
+        sizes = wells.size if noise.family.has_trials else wells.rows
+        self._sample_sizes = np.bincount(wells.group, sizes, statuses.size)
+        names = [_column_name(name) for key in model.estimated for name in (key, f"{key}_se")]
+        names += [*map(_column_name, model.known), "dose", "lower", "upper"]
+        names += ["sigma", "rss"] if noise.family.has_sigma else ["dispersion", "deviance"]
+        if noise.estimates_power:
+            names.append("power")
+        self._figures = {name: np.full(statuses.size, np.nan) for name in names}
 
     def add(
-        self, batch: Batch, fits: Fits, code: np.ndarray, doses: np.ndarray, known: Any
+        self, batch: Batch, fits: BatchFits, outcomes: Outcomes, model_values: Mapping[str, Numbers]
     ) -> None:
-        """Put in the results of a batch. `known` are its model's own values."""
-        found = {self._named(key): known[key] for key in self._model.known}
+        """Record the results of a batch. `model_values` give the parameters that are known."""
+        figures = {_column_name(key): model_values[key] for key in self._model.known}
         for k, key in enumerate(self._model.estimated):
-            found[self._named(key)] = fits.estimate.theta[k, 0]
-            found[self._named(f"{key}_se")] = fits.uncertainty.errors[k, 0]
-        found |= dict(zip(("dose", "lower", "upper"), doses, strict=True))
+            figures[_column_name(key)] = fits.estimate.theta[k, 0]
+            figures[_column_name(f"{key}_se")] = fits.uncertainty.errors[k, 0]
         variance = fits.estimate.variances[0]
-        found |= {"sigma": np.sqrt(variance), "dispersion": variance, "power": fits.estimate.power}
-        found |= {"rss": fits.deviance, "deviance": fits.deviance}
+        # The table takes only those of the figures on the noise that its family has.
+        figures |= {
+            "dose": outcomes.dose,
+            "lower": outcomes.lower,
+            "upper": outcomes.upper,
+            "sigma": np.sqrt(variance),
+            "rss": fits.deviance,
+            "dispersion": variance,
+            "deviance": fits.deviance,
+            "power": fits.estimate.power,
+        }
         for name, column in self._figures.items():
-            column[batch.groups] = np.where(fits.found, found[name], np.nan)
-        self._code[batch.groups] = code
+            column[batch.groups] = np.where(fits.has_fit, figures[name], np.nan)
+        self._statuses[batch.groups] = outcomes.status
 
-    def frame(self, names: list[str], empty: list[str]) -> "pd.DataFrame":
-        """The table, with rows at its end for the groups that have no response at all."""
+    def to_frame(self, names: list[str], names_without_responses: list[str]) -> "pd.DataFrame":
+        """The table, with rows at its end for the compounds that have no response at all."""
         import pandas as pd
 
-        more = len(empty)
-        columns = {"group": [*names, *empty], "n": np.pad(self._n.round().astype(int), (0, more))}
-        columns |= {
-            k: np.pad(x, (0, more), constant_values=np.nan) for k, x in self._figures.items()
+        padding = (0, len(names_without_responses))
+        figures = {
+            name: np.pad(column, padding, constant_values=np.nan)
+            for name, column in self._figures.items()
         }
-        code = np.pad(self._code, (0, more), constant_values=TOO_FEW)
-        return pd.DataFrame(columns | {"status": np.array(STATUSES, object)[code]})
+        statuses = np.pad(self._statuses, padding, constant_values=TOO_FEW_DOSES)
+        return pd.DataFrame(
+            {
+                "group": [*names, *names_without_responses],
+                "n": np.pad(self._sample_sizes.round().astype(int), padding),
+                **figures,
+                "status": np.array(STATUSES, object)[statuses],
+            }
+        )
