@@ -1,4 +1,4 @@
-"""The result of `simulate`."""
+"""The result of `simulate` and `sample_size`."""
 
 import dataclasses
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._analysis.options.comparing import name_of_test
-from .._analysis.options.margins import Margin, margin_ends, margin_text
+from .._analysis.options.margins import GivenMargin, Margin, margin_ends, margin_text
 from .._curves.targets import is_curve_target
 from .._formats.output.display import Tabular, finite_or_none
 from .._planning.listing import design_dicts
@@ -15,34 +15,62 @@ from .._planning.outlook import left_out
 from .._planning.rounding import ExactDesign
 from .._problem.comparison import is_dose_target
 from .._problem.study_writer import FORMAT, describe
+from .records import ScenarioFigures
 
-GUESS = "the study's own guess"
+# The exponential of a much larger number overflows.
+_MAX_EXPONENT = 700
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Simulation(Tabular):
-    """Averages over simulated trials. Each `_error` is a Monte Carlo standard error.
+    """What simulated trials of a design show on average. `simulate` and `sample_size` return it.
 
-    With several contrasts, `difference`, `lower` and `upper` have a row for each. For a dose target
-    they and the widths are of log doses, and `doses` are the levels or effects.
+    With several contrasts, `difference`, `lower` and `upper` have a row for each. For a potency or
+    a target dose, they and the widths are differences of log doses.
 
     Attributes:
         design: The doses and subjects of each trial.
-        doses: Where the band is given.
-        difference: The true difference of the curves.
+        doses: The doses at which the band is given; for a potency or a target dose, the levels or
+            the effects.
+        difference: The true difference of the curves at `doses`.
         lower: The mean of the band's lower edge.
-        upper: The mean of its upper edge.
+        upper: The mean of the band's upper edge.
         width: The mean of the band's greatest width.
-        median_width: The median of the same, which rare wild fits do not move.
-        coverage: The share of bands that hold the true difference everywhere.
-        power: By test, the share of trials that show similarity; empty without a margin. It is
-            that of the test alone, without the checks that can withhold an analysis's verdict.
-        failed_fits: Trials without a fit or a band. They count against coverage and power.
-        failed_refits: Bootstrap refits that were left out.
-        band: `"wald"` or `"likelihood"`.
-        candidates: The shapes over which each trial was analysed, if any.
-        truth: What the figures above are of: the study's own guess, a scenario, or their mean.
-        scenarios: For each scenario, its `changes`, `width`, `coverage` and `power`; or a `fault`.
+        width_error: The Monte Carlo standard error of `width`.
+        median_width: The median of the band's greatest width, which rare wild fits do not move.
+        coverage: The share of bands that contain the true difference everywhere.
+        coverage_error: The Monte Carlo standard error of `coverage`.
+        power: The share of trials that show similarity, by the name of the test; empty without a
+            margin. It leaves out the checks that can withhold the verdict of an analysis.
+        power_error: The Monte Carlo standard error of each power.
+        failed_fits: How many trials had no fit or no band. They count against coverage and power.
+        failed_refits: How many bootstrap refits did not converge, and were left out.
+        n: The number of new subjects in each trial. It is the answer of `sample_size`.
+        trials: How many trials were simulated.
+        margin: The margin of similarity, as one number or a lower and an upper limit; or None.
+        alpha: The significance level. The band has the confidence 1 - alpha.
+        replicates: The number of bootstrap samples in each trial.
+        seed: The seed that reproduces the result.
+        band: The kind of band: `"wald"` or `"likelihood"`.
+        candidates: The names of the candidate shapes that each trial was analysed with, if any.
+        truth: What the data were drawn from, in words: the study's own guess, its worst scenario,
+            or all scenarios, whose figures were then averaged.
+        scenarios: A dict for each scenario of the study, with its number as `scenario`, its
+            `changes`, and its `width`, `coverage`, `power` and `trials`. One that could not be
+            simulated has NaN for figures, and the reason as `fault`.
+
+    Examples:
+        >>> lines = [cd.Group(cd.models.linear(0, 1), sigma=0.1, name=name) for name in "ab"]
+        >>> problem = cd.Problem(lines, space=(0, 1))
+        >>> simulation = cd.simulate(
+        ...     problem, cd.Design([0, 1]), n=40, margin=0.5, trials=30, replicates=39
+        ... )
+        >>> simulation.n, simulation.trials, simulation.failed_fits
+        (40, 30, 0)
+        >>> list(simulation.power)
+        ['band', 'pointwise', 'bootstrap']
+        >>> bool(np.all(simulation.lower < simulation.difference))
+        True
     """
 
     design: ExactDesign
@@ -61,73 +89,51 @@ class Simulation(Tabular):
     failed_refits: int
     n: int
     trials: int
-    margin: Any
+    margin: GivenMargin | None
     alpha: float
     replicates: int
     seed: int
     band: str = "wald"
     candidates: tuple[str, ...] = ()
-    truth: str = GUESS
-    scenarios: tuple[dict[str, Any], ...] = ()
-    # What `sample_size` was asked for, in words.
-    _goal: str = ""
+    truth: str = "the study's own guess"
+    scenarios: tuple[ScenarioFigures, ...] = ()
+    # The answer of `sample_size` as a sentence, which is printed first.
+    _headline: str = ""
 
     def to_dict(self) -> dict[str, Any]:
         """The result in plain JSON types."""
-        figures = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)[1:]}
-        del figures["_goal"]
+        figures = {
+            field.name: getattr(self, field.name)
+            for field in dataclasses.fields(self)
+            if field.name not in ("design", "_headline")
+        }
         problem = self.design.problem
         designs = design_dicts(problem, self.design.designs, self.design.counts)
         return finite_or_none(
-            {"format": FORMAT} | figures | {"designs": designs, "study": describe(problem)}
+            {"format": FORMAT, **figures, "designs": designs, "study": describe(problem)}
         )
 
     def _lead(self) -> list[str]:
-        target = self.design.problem.target
-        ratios = is_dose_target(target)
-        band = "likelihood band" if self.band == "likelihood" else "band"
-        fold = (
-            f" in log dose, a fold-width of {np.exp(min(self.width, 700)):.3g}," if ratios else ""
-        )
-        lines = [
-            f"With {self.n} subjects, the {1 - self.alpha:.0%} {band} is {self.width:.4g} "
-            f"wide{fold} at its widest on average, and holds the true difference in "
-            f"{self.coverage:.1%} of {self.trials} simulated trials."
-        ]
-        if self._goal:
-            lines.insert(0, self._goal)
+        lines = [self._headline] if self._headline else []
+        lines.append(self._sentence_on_band())
         if self.candidates:
-            lines.append(f"Each was analysed over the shapes {', '.join(self.candidates)}.")
+            shapes = ", ".join(self.candidates)
+            lines.append(f"Each trial was analysed with the candidate shapes {shapes}.")
         if self.scenarios:
-            lines.append(f"These figures are for {self.truth}.{self._worst()}")
+            sentences = [f"These figures are for {self.truth}.", *self._sentences_on_worst_cases()]
+            lines.append(" ".join(sentences))
         lines += [
-            f"Scenario {x['scenario']} has none: {x['fault']}"
-            for x in self.scenarios
-            if "fault" in x
+            f"Scenario {row['scenario']} could not be simulated: {row['fault']}"
+            for row in self.scenarios
+            if "fault" in row
         ]
         if self.margin is not None:
-            true = np.exp(self.difference) if ratios else self.difference
-            size = np.abs(self.difference).max()
-            distance = np.exp(size) if ratios else size
-            note = ""
-            if not Margin(*margin_ends(self.margin, ratios)).holds(true.min(), true.max()):
-                note = " They are not similar, so power here is the rate of false claims."
-            what = (
-                "doses differ by a factor of"
-                if ratios
-                else "curves differ by"
-                if is_curve_target(target)
-                else "targets differ by"
-            )
-            lines.append(
-                f"The true {what} at most {distance:.4g}, and the margin is "
-                f"{margin_text(self.margin)}.{note}"
-            )
+            lines.append(self._sentence_on_margin(self.margin))
         if self.power:
             lines.append(
-                "Each power is that of the test alone. An analysis also runs checks, which are not "
-                "simulated. They withhold a few in a hundred right verdicts, and at most a tenth, "
-                "so the power of the verdict is a few points lower."
+                "Each power is that of the test alone. An analysis also checks its assumptions, "
+                "which is not simulated. Those checks withhold a few per cent of correct verdicts, "
+                "and at most 10%, so the power of the whole analysis is a few points lower."
             )
         if self.failed_fits or self.failed_refits:
             lines.append(
@@ -135,46 +141,83 @@ class Simulation(Tabular):
             )
         return lines + left_out(self.design.problem)
 
-    def _worst(self) -> str:
-        done = [each for each in self.scenarios if "fault" not in each]
-        if not done:
-            return ""
-        widest = max(done, key=lambda each: each["width"])
-        text = f" The band is widest under scenario {widest['scenario']}, at {widest['width']:.4g}."
-        for name in list(self.power)[:1]:
-            weakest = min(done, key=lambda each, name=name: each["power"][name])  # type: ignore[misc]
-            text += (
-                f" The power of the {name} test is least under scenario {weakest['scenario']}, at "
-                f"{weakest['power'][name]:.0%}."
-            )
-        return text
+    def _sentence_on_band(self) -> str:
+        band = "likelihood band" if self.band == "likelihood" else "band"
+        on_log_scale = ""
+        if is_dose_target(self.design.problem.target):
+            fold_width = np.exp(min(self.width, _MAX_EXPONENT))
+            on_log_scale = f" in log dose, a fold-width of {fold_width:.3g},"
+        return (
+            f"With {self.n} subjects, the {1 - self.alpha:.0%} {band} is {self.width:.4g} "
+            f"wide{on_log_scale} at its widest on average, and contains the true difference in "
+            f"{self.coverage:.1%} of {self.trials} simulated trials."
+        )
 
-    def _scenario_rows(self) -> list[dict[str, Any]]:
-        return [
-            {key: each[key] for key in ("scenario", "changes", "width", "coverage")}
-            | {f"power, {name} test": value for name, value in each["power"].items()}
-            for each in self.scenarios
+    def _sentence_on_margin(self, margin: GivenMargin) -> str:
+        """How the true difference compares with the margin."""
+        target = self.design.problem.target
+        compares_doses = is_dose_target(target)
+        difference = self.difference
+        largest = np.abs(difference).max()
+        if compares_doses:
+            difference = np.exp(difference)
+            largest = np.exp(largest)
+            differ_by = "doses differ by a factor of"
+        else:
+            differ_by = "curves differ by" if is_curve_target(target) else "targets differ by"
+        sentence = (
+            f"The true {differ_by} at most {largest:.4g}, and the margin is {margin_text(margin)}."
+        )
+        if Margin(*margin_ends(margin, compares_doses)).holds(difference.min(), difference.max()):
+            return sentence
+        return f"{sentence} They are not similar, so power here is the rate of false claims."
+
+    def _sentences_on_worst_cases(self) -> list[str]:
+        """Which scenario has the widest band, and which the lowest power of the first test."""
+        rows = [row for row in self.scenarios if "fault" not in row]
+        if not rows:
+            return []
+        widest = max(rows, key=lambda row: row["width"])
+        sentences = [
+            f"The band is widest under scenario {widest['scenario']}, at {widest['width']:.4g}."
         ]
+        if self.power:
+            test = next(iter(self.power))
+            weakest = min(rows, key=lambda row: row["power"][test])
+            sentences.append(
+                f"The power of the {test} test is lowest under scenario {weakest['scenario']}, at "
+                f"{weakest['power'][test]:.0%}."
+            )
+        return sentences
 
-    def _tables(self) -> list[list[dict[str, Any]]]:
+    def _figure_rows(self) -> list[dict[str, object]]:
+        target = str(self.design.problem.target)
         figures = [
             ("mean of the greatest width", self.width, self.width_error),
             ("median of the greatest width", self.median_width, None),
             ("coverage", self.coverage, self.coverage_error),
-            *(
-                (
-                    f"power of {name_of_test(name, str(self.design.problem.target), self.band)}",
-                    value,
-                    self.power_error[name],
-                )
-                for name, value in self.power.items()
-            ),
+        ]
+        figures += [
+            (f"power of {name_of_test(test, target, self.band)}", power, self.power_error[test])
+            for test, power in self.power.items()
         ]
         return [
-            [
-                dict(zip(("figure", "estimate", "Monte Carlo error"), row, strict=True))
-                for row in figures
-            ],
-            self.design._tables()[0],
-            *([self._scenario_rows()] if self.scenarios else []),
+            {"figure": name, "estimate": estimate, "Monte Carlo error": error}
+            for name, estimate, error in figures
         ]
+
+    def _scenario_rows(self) -> list[dict[str, object]]:
+        return [
+            {
+                "scenario": row["scenario"],
+                "changes": row["changes"],
+                "width": row["width"],
+                "coverage": row["coverage"],
+                **{f"power, {test} test": power for test, power in row["power"].items()},
+            }
+            for row in self.scenarios
+        ]
+
+    def _tables(self) -> list[list[dict[str, object]]]:
+        tables = [self._figure_rows(), self.design._tables()[0]]
+        return [*tables, self._scenario_rows()] if self.scenarios else tables

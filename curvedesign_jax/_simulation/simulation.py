@@ -1,210 +1,281 @@
-"""What a design buys, by simulating the trial and its analysis."""
+"""`simulate`: the width, coverage and power that a design gives, by Monte Carlo simulation."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import Bool, Float
 
 from .._analysis.bands.margin_test import MarginTest
-from .._analysis.options.comparing import TESTS, CompareOptions
-from .._analysis.options.fitting import FitOptions
+from .._analysis.options.comparing import TESTS
 from .._estimation.drawing import FreshDraws
-from .._formats.layouts.options import names_in
 from .._keywords.declarations import DECLARATIONS
 from .._keywords.signatures import with_keywords
 from .._planning.exchange import as_run
 from .._planning.outlook import LISTED_SCENARIOS
+from .._planning.plans import DesignsLike, VectorLike
 from .._planning.rounding import ExactDesign, round_design, rounded, with_subjects
 from .._planning.solution import Solution
 from .._planning.solve import solve
 from .._problem.group import Group
 from .._problem.problem import Problem, guesses, names_of
 from .._problem.scenario import changes_of
-from .._runtime import sizes
 from .._runtime.blocks import pick
-from .._runtime.errors import CurveDesignError, at_most
-from .._runtime.values import whole
-from .._theory.task import Atoms
+from .._runtime.errors import CurveDesignError
+from . import streams
+from .records import ScenarioFigures
 from .result import Simulation
-from .trials import Trials, simulation_options, true_doses
+from .settings import REPLICATES, TRIALS, TrialSettings
+from .trials import Trials, band_doses
 
-# The default numbers of simulated trials, and of bootstrap samples in each.
-TRIALS = 1000
-REPLICATES = 199
-_TRIALS_A_BLOCK = 256
-_FEWEST_TRIALS = 50
+# Trials are analysed this many at a time, which bounds the memory of their bootstraps.
+_TRIALS_PER_BLOCK = 256
+# Many scenarios share the trials of `LISTED_SCENARIOS`, but each gets at least this many.
+_MIN_TRIALS_PER_SCENARIO = 50
+# A band covers the truth if it misses it by at most this share of its width. That allows for
+# rounding where the band has no width, as at dose 0 with a shared placebo.
+_COVERAGE_TOLERANCE = 1e-9
 
 
-def _share(hits: np.ndarray) -> tuple[float, float]:
-    return float(hits.mean()), float(np.sqrt(hits.mean() * (1 - hits.mean()) / hits.size))
+class _Generators(NamedTuple):
+    """The random numbers of a simulation, which run on from one block of trials to the next."""
+
+    data: np.random.Generator
+    bands: np.random.Generator
+    bootstrap_test: np.random.Generator
 
 
-def _block(trials: Trials, count: int, names: Sequence[str], streams: list[Any]) -> dict[str, Any]:
-    """What some trials show, for those of them that have a fit and a band."""
+class _Block(NamedTuple):
+    """The results of those trials of a block that have a fit and a finite band.
+
+    Attributes:
+        widths: The greatest width of each band.
+        covers: Whether each band contains the true contrasts everywhere.
+        shows_similarity: Whether each trial shows similarity, by the name of the test.
+        edge_sums: The lower and the upper edge of the band, summed over the trials.
+        failed_refits: How many bootstrap refits did not converge.
+    """
+
+    widths: Float[np.ndarray, " trials"]
+    covers: Bool[np.ndarray, " trials"]
+    shows_similarity: dict[str, Bool[np.ndarray, " trials"]]
+    edge_sums: Float[np.ndarray, "2 contrasts z"]
+    failed_refits: int
+
+
+def _simulate_block(
+    trials: Trials, count: int, tests: Sequence[str], random: _Generators
+) -> _Block | None:
+    """Draw and analyse `count` trials. The result is None if no fit converges."""
     options = trials.options
-    data = trials.draw(count, FreshDraws(streams[2]))
+    margin = options.contrast_margin
+    data = trials.draw(count, FreshDraws(random.data))
     fits = trials.fit(data)
     if not fits.converged.any():
-        return {}
+        return None
     data = data.pick(fits.converged)
     fits = pick(fits, fits.converged)
+    shows_similarity = {}
     with np.errstate(invalid="ignore", over="ignore"):
-        bands = trials.method.bands(data, fits, streams[0])
-        shown: dict[str, Any] = {
-            "pointwise": options.contrast_margin.holds(*bands.pointwise_bounds).all((0, 1))
-        }
-    ends = bands.ends
-    failed = bands.failed
-    good = np.isfinite(ends).all((0, 1, 2))
-    trusted = bands.trusted.all((0, 1))
-    shown["band"] = (
-        trusted | (not trials.method.needs_standard_errors)
-    ) & options.contrast_margin.holds(*ends).all((0, 1))
-    if "bootstrap" in names:
+        bands = trials.method.bands(data, fits, random.bands)
+        shows_similarity["pointwise"] = margin.holds(*bands.pointwise_bounds).all((0, 1))
+    failed_refits = bands.failed
+    has_trusted_errors = bands.trusted.all((0, 1))
+    is_band_valid = has_trusted_errors | (not trials.method.needs_standard_errors)
+    shows_similarity["band"] = is_band_valid & margin.holds(*bands.ends).all((0, 1))
+    if "bootstrap" in tests:
         test = MarginTest(trials.regression, trials.comparison, data, fits, options)
-        p, _, lost = test.at(options.contrast_margin, streams[1])
-        shown["bootstrap"] = trusted & (p.max(0) <= options.alpha)
-        failed += int(lost.sum())
-    lower, upper = ends = ends[..., good]
-    width = (upper - lower).max((0, 1))
-    covered = (np.maximum(lower - trials.truth, trials.truth - upper) <= 1e-9 * width).all((0, 1))
-    figures = {"width": width, "covered": covered, "edges": ends.sum(-1), "failed": failed}
-    return figures | {name: hits[good] for name, hits in shown.items()}
+        p_values, _, failed_in_test = test.at(margin, random.bootstrap_test)
+        shows_similarity["bootstrap"] = has_trusted_errors & (p_values.max(0) <= options.alpha)
+        failed_refits += int(failed_in_test.sum())
+
+    is_finite = np.isfinite(bands.ends).all((0, 1, 2))
+    lower, upper = edges = bands.ends[..., is_finite]
+    widths = (upper - lower).max((0, 1))
+    distances_outside = np.maximum(lower - trials.true_contrasts, trials.true_contrasts - upper)
+    return _Block(
+        widths=widths,
+        covers=(distances_outside <= _COVERAGE_TOLERANCE * widths).all((0, 1)),
+        shows_similarity={
+            name: np.compress(is_finite, shown) for name, shown in shows_similarity.items()
+        },
+        edge_sums=edges.sum(-1),
+        failed_refits=failed_refits,
+    )
 
 
-class TrialOptions(NamedTuple):
-    """How many trials to simulate, how to analyse each, and which tests' power to find."""
+def _proportion(
+    successes_by_block: Iterable[Bool[np.ndarray, " trials"]], trial_count: int
+) -> tuple[float, float]:
+    """The share of successes among `trial_count` trials, and its binomial standard error.
 
-    fit_options: FitOptions
-    options: CompareOptions
-    tests: list[str]
-    trials: int
-
-    @classmethod
-    def checked(
-        cls, problem: Problem, tests: Sequence[str], trials: object, keywords: Mapping[str, object]
-    ) -> "TrialOptions":
-        """Check the keywords of `simulate`."""
-        fit_options, options = simulation_options(problem, keywords)
-        count = whole("trials", trials, 2, sizes.REPLICATES)
-        at_most("trials times replicates", count * options.replicates, 1000 * sizes.REPLICATES)
-        tests = options.tests if tests is TESTS else tests
-        names = [options.checked_test(test) for test in names_in(tests)]
-        return cls(fit_options, options, [] if options.margin is None else names, count)
+    A trial that is in no block, because its fit or its band failed, counts as no success.
+    """
+    share = sum(int(successes.sum()) for successes in successes_by_block) / trial_count
+    return share, float(np.sqrt(share * (1 - share) / trial_count))
 
 
-def in_subjects(problem: Problem, designs: Any, allocation: Any, plan: TrialOptions) -> ExactDesign:
-    """The designs as they would be run; the optimal ones, for None."""
+def design_to_run(
+    problem: Problem,
+    designs: DesignsLike | None,
+    allocation: VectorLike | None,
+    settings: TrialSettings,
+) -> ExactDesign:
+    """Round designs to the problem's number of subjects. None stands for the optimal designs."""
     designs = solve(problem) if designs is None else designs
     if isinstance(designs, Solution):
         return as_run(problem, designs, allocation)
-    if plan.fit_options.candidates:
+    if settings.fit_options.candidates:
         # The band over candidates needs no fit of the true shape, which may have too few doses.
         return rounded(problem, designs, allocation)
     return round_design(problem, designs, allocation=allocation)
 
 
-def simulated(exact: ExactDesign, groups: Sequence[Group], plan: TrialOptions) -> Simulation:
-    """The simulation of a design, with these groups as the truth."""
-    problem = exact.problem
-    fit_options, options, names, trials = plan
-    counted = [
-        Atoms(d.points, counts) for d, counts in zip(exact.designs, exact.counts, strict=True)
-    ]
-    doses = true_doses(problem, groups, np.concatenate([each.points for each in counted]))
-    drawn = Trials(problem, groups, counted, doses, options, fit_options)
-    streams = [options.random(k) for k in range(3)]
-    counts = np.diff([*range(0, trials, _TRIALS_A_BLOCK), trials])
-    blocks = [found for size in counts if (found := _block(drawn, size, names, streams))]
-    widths = np.concatenate([[], *(block["width"] for block in blocks)])
-    if widths.size < 2:
+def run_trials(design: ExactDesign, truth: Sequence[Group], settings: TrialSettings) -> Simulation:
+    """Simulate and analyse the trials of a design, with data drawn from the groups `truth`."""
+    problem = design.problem
+    fit_options, options, tests, trial_count = settings
+    tested = np.concatenate([group_design.points for group_design in design.designs])
+    doses = band_doses(problem, truth, tested)
+    trials = Trials(problem, truth, design, doses, options, fit_options)
+    random = _Generators(
+        data=options.random(streams.TRIAL_DATA),
+        bands=options.random(streams.BANDS),
+        bootstrap_test=options.random(streams.BOOTSTRAP_TEST),
+    )
+    block_sizes = np.diff([*range(0, trial_count, _TRIALS_PER_BLOCK), trial_count])
+    attempts = [_simulate_block(trials, size, tests, random) for size in block_sizes]
+    blocks = [block for block in attempts if block is not None]
+    if sum(block.widths.size for block in blocks) < 2:
         raise CurveDesignError(
             "Nearly every simulated trial failed to fit. Use more subjects, or give limits for "
             "the parameters."
         )
-    shares = {
-        key: _share(
-            np.concatenate([*(block[key] for block in blocks), np.zeros(trials - widths.size)])
-        )
-        for key in ("covered", *names)
-    }
-    rows = slice(None) if len(drawn.truth) > 1 else 0
-    lower, upper = np.sum([block["edges"] for block in blocks], 0)[:, rows] / widths.size
+
+    widths = np.concatenate([block.widths for block in blocks])
+    coverage, coverage_error = _proportion((block.covers for block in blocks), trial_count)
+    power = {}
+    power_error = {}
+    for test in tests:
+        successes = [block.shows_similarity[test] for block in blocks]
+        power[test], power_error[test] = _proportion(successes, trial_count)
+    # A single contrast has no axis of its own in the result.
+    contrasts = slice(None) if len(trials.true_contrasts) > 1 else 0
+    lower, upper = np.sum([block.edge_sums for block in blocks], 0)[:, contrasts] / widths.size
     return Simulation(
-        exact,
-        drawn.comparison.z,
-        drawn.truth[rows, :, 0],
-        lower,
-        upper,
-        float(widths.mean()),
-        float(widths.std(ddof=1) / np.sqrt(widths.size)),
-        float(np.median(widths)),
-        shares["covered"][0],
-        shares["covered"][1],
-        {name: shares[name][0] for name in names},
-        {name: shares[name][1] for name in names},
-        trials - widths.size,
-        sum(block["failed"] for block in blocks),
-        problem.n or 0,
-        trials,
-        options.margin,
-        options.alpha,
-        options.replicates,
-        options.seed,
-        options.band,
-        tuple(fit_options.candidates),
+        design=design,
+        doses=trials.comparison.z,
+        difference=trials.true_contrasts[contrasts, :, 0],
+        lower=lower,
+        upper=upper,
+        width=float(widths.mean()),
+        width_error=float(widths.std(ddof=1) / np.sqrt(widths.size)),
+        median_width=float(np.median(widths)),
+        coverage=coverage,
+        coverage_error=coverage_error,
+        power=power,
+        power_error=power_error,
+        failed_fits=trial_count - widths.size,
+        failed_refits=sum(block.failed_refits for block in blocks),
+        n=problem.n or 0,
+        trials=trial_count,
+        margin=options.margin,
+        alpha=options.alpha,
+        replicates=options.replicates,
+        seed=options.seed,
+        band=options.band,
+        candidates=tuple(fit_options.candidates),
     )
 
 
 def with_scenarios(
-    found: Simulation, plan: TrialOptions, known: Mapping[int, Simulation]
+    simulation: Simulation, settings: TrialSettings, already_run: Mapping[int, Simulation]
 ) -> Simulation:
-    """The simulation with the figures of each scenario, of which some may be `known`."""
-    problem = found.design.problem
-    count = len(problem.scenarios)
-    fewer = max(plan.trials * LISTED_SCENARIOS // max(count, 1), _FEWEST_TRIALS)
-    plan = plan._replace(trials=min(plan.trials, fewer))
+    """Add to a simulation the figures of its design under each scenario of the problem.
+
+    `already_run` holds the simulations that need not be repeated, by the index of their scenario.
+    """
+    problem = simulation.design.problem
+    scenario_count = len(problem.scenarios)
+    trials_per_scenario = max(
+        settings.trials * LISTED_SCENARIOS // max(scenario_count, 1), _MIN_TRIALS_PER_SCENARIO
+    )
+    settings = settings._replace(trials=min(settings.trials, trials_per_scenario))
     rows = []
-    for k, groups in enumerate(guesses(problem)[:count]):
-        row: dict[str, Any] = {"scenario": k + 1}
-        row["changes"] = changes_of(problem.scenarios[k], names_of(problem))
+    for k, truth in enumerate(guesses(problem)[:scenario_count]):
+        changes = changes_of(problem.scenarios[k], names_of(problem))
         try:
-            own = known.get(k) or simulated(found.design, groups, plan)
-            row |= {key: getattr(own, key) for key in ("width", "coverage", "power", "trials")}
+            result = already_run.get(k) or run_trials(simulation.design, truth, settings)
         except CurveDesignError as error:
-            row |= {"width": np.nan, "coverage": np.nan, "fault": str(error)}
-            row["power"] = dict.fromkeys(plan.tests, np.nan)
+            row = ScenarioFigures(
+                scenario=k + 1,
+                changes=changes,
+                width=np.nan,
+                coverage=np.nan,
+                fault=str(error),
+                power=dict.fromkeys(settings.tests, np.nan),
+            )
+        else:
+            row = ScenarioFigures(
+                scenario=k + 1,
+                changes=changes,
+                width=result.width,
+                coverage=result.coverage,
+                power=result.power,
+                trials=result.trials,
+            )
         rows.append(row)
-    return dataclasses.replace(found, scenarios=tuple(rows))
+    return dataclasses.replace(simulation, scenarios=tuple(rows))
 
 
 @with_keywords(*DECLARATIONS)
 def simulate(
     problem: Problem,
-    designs: Any = None,
+    designs: DesignsLike | None = None,
     n: int | None = None,
     *,
-    allocation: ArrayLike | None = None,
+    allocation: VectorLike | None = None,
     tests: Sequence[str] = TESTS,
     trials: int = TRIALS,
     replicates: int = REPLICATES,
     **keywords: object,
 ) -> Simulation:
-    """Simulate trials under the problem's guess and each scenario, and analyse as `analyze` would.
+    """Simulate trials of a design, to find the width and coverage of its band, and its power.
+
+    Data are drawn from the problem's own guess, and then from each of its scenarios. Each trial is
+    fitted and gets its band and tests as in `analyze`, but without the checks of assumptions.
 
     Args:
-        problem: The true curves. Observations already taken are simulated too.
+        problem: The study, whose curves and noise are taken as the truth. Observations that it has
+            already taken are drawn anew in each trial.
         designs: The designs, which are rounded to whole subjects; the optimal ones by default.
-        n: The new subjects in all; the problem's by default.
+        n: The number of new subjects in all groups together; the problem's by default.
         allocation: Each group's share of the subjects; by default the designs' own, or the study's.
-        tests: Which of `"band"`, `"pointwise"` and `"bootstrap"` to run, if there is a margin.
-        trials: How many trials to simulate.
+        tests: Which tests of similarity to run if there is a margin, out of `"band"`, `"pointwise"`
+            and `"bootstrap"`. By default, all that apply.
+        trials: How many trials to simulate. With more than 20 scenarios, each of those gets fewer.
         replicates: The number of bootstrap samples in each trial.
         **keywords: How each trial is analysed.
+
+    Returns:
+        The mean band, its greatest width, its coverage and the power of each test, with Monte Carlo
+        standard errors; and the main figures under each scenario.
+
+    Raises:
+        CurveDesignError: If n is missing or too small for the designs, the options do not go
+            together, a true parameter lies outside its limits, or nearly every trial fails to fit.
+
+    Examples:
+        >>> lines = [cd.Group(cd.models.linear(0, 1), sigma=0.1, name=name) for name in "ab"]
+        >>> problem = cd.Problem(lines, space=(0, 1))
+        >>> simulation = cd.simulate(
+        ...     problem, cd.Design([0, 1]), n=40, margin=0.5, trials=30, replicates=39
+        ... )
+        >>> round(simulation.width, 1), simulation.power["band"]
+        (0.2, 1.0)
     """
     problem = with_subjects(problem, n)
-    plan = TrialOptions.checked(problem, tests, trials, keywords | {"replicates": replicates})
-    exact = in_subjects(problem, designs, allocation, plan)
-    return with_scenarios(simulated(exact, problem.groups, plan), plan, {})
+    settings = TrialSettings.checked(problem, tests, trials, keywords | {"replicates": replicates})
+    design = design_to_run(problem, designs, allocation, settings)
+    return with_scenarios(run_trials(design, problem.groups, settings), settings, already_run={})
