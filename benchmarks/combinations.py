@@ -13,7 +13,7 @@ import pandas as pd
 from scipy.special import expit
 
 import curvedesign_jax as cd
-from curvedesign_jax._analysis.bands import similarity
+from curvedesign_jax._analysis.bands import targets
 from curvedesign_jax._analysis.bands.margin_test import MarginTest
 
 from .harness import Run
@@ -198,7 +198,7 @@ def trial(combination: Combination, table: pd.DataFrame, seed: int) -> tuple[boo
     """Whether the band holds the truth, whether the verdict is "similar", and the band's width."""
     # These two take most of the time. They have their own random numbers, and no part in a figure.
     with (
-        mock.patch.object(similarity, "_target_doses", return_value=()),
+        mock.patch.object(targets, "_target_doses", return_value=()),
         mock.patch.object(MarginTest, "smallest_margin", return_value=(np.inf, 1.0, 0)),
     ):
         found = analysed(combination, table, seed)

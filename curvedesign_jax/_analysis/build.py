@@ -10,7 +10,7 @@ from .checks.assumptions import run_checks
 from .contrasts import contrast_matrix
 from .fitting.covariates import nested_factors
 from .fitting.fitted_groups import FittedGroups
-from .fitting.points import points_of
+from .fitting.points import plotted_points
 from .options.comparing import CompareOptions
 from .records import SourceFile
 from .results.analysis import Analysis
@@ -97,7 +97,7 @@ def build_analysis(
         source=source,
         options=options_record,
         # What only plots and reports need.
-        _points=points_of(fitted),
+        _points=plotted_points(fitted),
         _missing=tuple(observations.missing),
         _allows_candidates=allowed.allows_candidates,
         _tests_by_shape=similarity.tests_by_shape,  # type: ignore[arg-type]

@@ -23,9 +23,6 @@ from .options.comparing import CompareOptions
 # One number for each contrast, z and data set.
 ByContrast = Float[np.ndarray, "contrasts z sets"]
 
-# Keeps a variance or a standard error of 0 from giving NaN in a division, and changes no other.
-TINY_DIVISOR = 1e-300
-
 
 class Comparison(NamedTuple):
     """Contrasts of a target at some z.
@@ -64,7 +61,9 @@ class Comparison(NamedTuple):
         """Select contrasts by position. For a regression of fewer groups, select those too."""
         return self._replace(weights=self.weights[contrasts][:, groups])
 
-    def combined(self, by_group: Float[np.ndarray, "z groups sets"], power: int = 1) -> ByContrast:
+    def apply_weights(
+        self, by_group: Float[np.ndarray, "z groups sets"], power: int = 1
+    ) -> ByContrast:
         """Apply the contrasts to the groups' values; with `power=2`, to their variances.
 
         A group with the weight 0 is skipped, so a NaN there does not spoil the contrast.
@@ -102,9 +101,11 @@ def check_target_gradients(regression: Regression, target: str, fit: Estimate) -
         check_target(arm.frozen, function or target, arm.doses, theta[:, 0])
 
 
-def differences(regression: Regression, comparison: Comparison, fits: Estimate) -> ByContrast:
+def contrast_values(regression: Regression, comparison: Comparison, fits: Estimate) -> ByContrast:
     """The value of each contrast at the fitted parameters."""
-    return comparison.combined(target_values(regression, fits, comparison.target, comparison.z))
+    return comparison.apply_weights(
+        target_values(regression, fits, comparison.target, comparison.z)
+    )
 
 
 def jackknife_contrasts(
@@ -117,7 +118,7 @@ def jackknife_contrasts(
     assert fits.jackknife is not None
     values, gradients = parameter_gradients(regression, fits, comparison.target, comparison.z)
     changes = np.einsum("szg,usg->zgu", gradients[..., 0], fits.jackknife[..., 0])
-    return comparison.combined(values), comparison.combined(changes)
+    return comparison.apply_weights(values), comparison.apply_weights(changes)
 
 
 def contrasts_with_errors(
@@ -140,6 +141,6 @@ def contrasts_with_errors(
         regression, fits, comparison.target, comparison.z
     )
     # A shared parameter moves all groups at once, so its effects are summed before squaring.
-    from_shared = sum(comparison.combined(gradient) ** 2 for gradient in shared_gradients)
-    variance = comparison.combined(own_variances, power=2) + from_shared
-    return comparison.combined(values), np.sqrt(variance)
+    from_shared = sum(comparison.apply_weights(gradient) ** 2 for gradient in shared_gradients)
+    variance = comparison.apply_weights(own_variances, power=2) + from_shared
+    return comparison.apply_weights(values), np.sqrt(variance)

@@ -11,9 +11,14 @@ from .._curves.builtin import as_model
 from .._curves.families import Family, family_named
 from .._curves.model import Model, frozen
 from .._curves.roles import Range
-from .._estimation.arm import check_doses, impossible, not_finite, too_few_observations
+from .._estimation.arm import (
+    check_doses,
+    impossible_response_error,
+    not_finite_error,
+    too_few_observations,
+)
 from .._estimation.data import Data, Rows
-from .._estimation.given_limits import limits_by_group, with_held_known
+from .._estimation.given_limits import limits_by_group, with_held_parameters_known
 from .._estimation.one_curve import INVALID, FitStatistics, fit_curve
 from .._runtime.blocks import arrays
 from .._runtime.compiled import transforming
@@ -74,7 +79,9 @@ def _fit_rows(
     has_total = (totals > 0) & (totals < np.inf)
     totals = xp.where(has_total, totals, 1.0)
     is_missing = xp.isnan(responses)
-    is_possible = (responses >= family.least * totals) & (responses <= family.most * totals)
+    is_possible = (responses >= family.min_response * totals) & (
+        responses <= family.max_response * totals
+    )
     is_usable = is_possible & xp.isfinite(responses)
     is_valid = ((is_usable | is_missing) & has_total).all(0) & xp.isfinite(doses).all()
     # Where nothing is missing, one column of sizes serves every data set, which saves work.
@@ -100,8 +107,8 @@ def _check_any_fitted(
     if not family.is_counted and counts.sum() <= parameters:
         raise too_few_observations(name, round(counts.sum()), parameters)
     if family.is_counted and doses[0] == 0 and np.isfinite(model(doses[1:])).all():
-        raise impossible(name, 0.0)
-    raise not_finite(name, doses)
+        raise impossible_response_error(name, 0.0)
+    raise not_finite_error(name, doses)
 
 
 def fit(
@@ -160,7 +167,7 @@ def fit(
         totals = _checked_totals(total, response_family, doses)
         model = as_model(model, abs(doses).max())
         checked_limits = limits_by_group(limits, {name: model})[name]
-        model = with_held_known(model, checked_limits)
+        model = with_held_parameters_known(model, checked_limits)
         by_row = responses.reshape(-1, doses.size).T
         if not traced(by_row, totals):
             # This is called for its error, which names the first impossible response.

@@ -35,14 +35,14 @@ class Family:
 
     Attributes:
         response_name: What its expected response is called.
-        least: The lowest expected response.
-        most: The highest expected response.
+        min_response: The lowest expected response.
+        max_response: The highest expected response.
         is_counted: Whether a response is a number of events, whose mean sets its variance.
         has_trials: Whether those events are out of a whole number of trials.
         has_sigma: Whether the variance has a scale that must be estimated.
         link_name: The name of the link function, for an equation; empty for the identity.
-        least_scale: The smallest standard deviation to assume for Pearson residuals: 1 for counted
-            responses, and else 0.
+        min_residual_scale: The smallest standard deviation to assume for Pearson residuals: 1 for
+            counted responses, and else 0.
         size_exponent: If a row's response is divided by a factor, its size is multiplied by this
             power of the factor.
         min_pearson_variance: Pearson's statistic is χ² only in rows whose number of events has at
@@ -51,13 +51,13 @@ class Family:
 
     name = "normal"
     response_name = "mean response"
-    least = -np.inf
-    most = np.inf
+    min_response = -np.inf
+    max_response = np.inf
     is_counted = False
     has_trials = False
     has_sigma = True
     link_name = ""
-    least_scale = 0.0
+    min_residual_scale = 0.0
     size_exponent = 0
     min_pearson_variance = 0.0
 
@@ -179,10 +179,10 @@ class Counted(Family):
         response_requirement: What a response must be, as a format string that takes its total.
     """
 
-    least = 0.0
+    min_response = 0.0
     is_counted = True
     has_sigma = False
-    least_scale = 1.0
+    min_residual_scale = 1.0
     size_exponent = 1
     total_requirement: str
     response_requirement: str
@@ -204,7 +204,7 @@ class Counted(Family):
         return total <= 0
 
     def _are_bad_counts(self, response: _Floats, total: _Floats) -> Bool[np.ndarray, "..."]:
-        return (response < 0) | (response % 1 > 0) | (response > self.most * total)
+        return (response < 0) | (response % 1 > 0) | (response > self.max_response * total)
 
     def are_possible(self, response: _Floats, total: _Floats) -> Bool[np.ndarray, "..."]:
         return ~(self._are_bad_totals(total) | self._are_bad_counts(response, total))
@@ -232,7 +232,7 @@ class Binomial(Counted):
     name = "binomial"
     response_name = "probability"
     link_name = "logit"
-    most = 1.0
+    max_response = 1.0
     has_trials = True
     min_pearson_variance = 0.25
     total_requirement = "a whole number of trials from 1 up"

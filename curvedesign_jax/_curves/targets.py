@@ -57,7 +57,7 @@ def _moving_responses(model: Model, family: Family, doses: Array) -> Array:
         return _responses(model, family, doses)
     still, at = jax.lax.stop_gradient((model, doses))
     held = _responses(still, family, at)
-    is_certain = (held == family.least) | (held == family.most)
+    is_certain = (held == family.min_response) | (held == family.max_response)
     moving = _responses(model, family, jnp.where(is_certain, at[is_certain.argmin()], doses))
     return jnp.where(is_certain, held, moving)
 

@@ -16,7 +16,7 @@ from .._curves.shape import shape_of
 from .._runtime.errors import CurveDesignError
 from .data import Data, Rows, pooled_rows
 from .descent import Bounds
-from .given_limits import with_held_known
+from .given_limits import with_held_parameters_known
 from .limits import ParameterSpace, bounds_of, parameter_space
 from .starts.grid import starts_within
 
@@ -48,7 +48,7 @@ class Arm:
     correlations: Mapping[str, Float[np.ndarray, "cells other_cells"]] | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "model", with_held_known(self.model, self.given))
+        object.__setattr__(self, "model", with_held_parameters_known(self.model, self.given))
 
     @property
     def family(self) -> Family:
@@ -197,7 +197,7 @@ def too_few_observations(name: str, observations: int, parameters: int) -> Curve
     )
 
 
-def not_finite(name: str, doses: Float[np.ndarray, " doses"]) -> CurveDesignError:
+def not_finite_error(name: str, doses: Float[np.ndarray, " doses"]) -> CurveDesignError:
     """The error for a model that is not finite at these sorted doses, from any starting values."""
     return CurveDesignError(
         f"The model of group {name!r} is not finite at its doses, which run from {doses[0]:.6g} to "
@@ -205,7 +205,7 @@ def not_finite(name: str, doses: Float[np.ndarray, " doses"]) -> CurveDesignErro
     )
 
 
-def impossible(name: str, dose: float) -> CurveDesignError:
+def impossible_response_error(name: str, dose: float) -> CurveDesignError:
     """The error for responses that a model rules out, whatever its parameters are."""
     return CurveDesignError(
         f"The model of group {name!r} gives a response of exactly 0 or 1 at dose {dose:g}, so it "

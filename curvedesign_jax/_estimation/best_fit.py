@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._runtime.blocks import pick
-from .arm import impossible, not_finite
+from .arm import impossible_response_error, not_finite_error
 from .descent import Bounds
 from .estimate import Estimate
 from .fitting import fit_with_noise
@@ -52,7 +52,7 @@ def _search_own_parameters(regression: Regression, joint: Estimate) -> Estimate:
         bounds = Bounds(*(np.where(is_shared, current, end)[:, None] for end in arm.bounds))
         fits = local_fits(
             regression.part(k),
-            regression.data.of([k]),
+            regression.data.of_groups([k]),
             start=starts[:, None],
             weights=joint.weights[:, [k]],
             bounds=bounds,
@@ -68,9 +68,9 @@ def _fit_one_arm(part: Regression) -> Float[np.ndarray, "parameters 1"]:
     arm = part.arms[0]
     best = fit_with_noise(arm.frozen, arm.noise, part.system, arm.space, part.data)
     if not np.isfinite(best.estimate.misfits).all():
-        raise not_finite(arm.name, arm.doses)
+        raise not_finite_error(arm.name, arm.doses)
     if best.impossible.any():
-        raise impossible(arm.name, arm.doses[best.impossible.argmax()])
+        raise impossible_response_error(arm.name, arm.doses[best.impossible.argmax()])
     return best.estimate.theta[:, 0]
 
 

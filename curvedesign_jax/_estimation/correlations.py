@@ -14,7 +14,7 @@ from .multistart import SEARCH_BINS
 _NEGLIGIBLE_CORRELATION = 1e-10
 
 
-def correlated(
+def with_correlations(
     arms: Sequence[Arm],
     rows: Sequence[Int[np.ndarray, " own_rows"]],
     covariance: Float[np.ndarray, "rows rows"],

@@ -54,7 +54,7 @@ class Data(NamedTuple):
         """The data sets that an array of positions, a mask or a slice selects."""
         return Data(pick_unshared(self.cells, sets), *pick((self.means, self.within), sets))
 
-    def of(self, groups: Sequence[int]) -> "Data":
+    def of_groups(self, groups: Sequence[int]) -> "Data":
         """The data of the groups at these positions."""
         return jax.tree.map(lambda array: array[..., list(groups), :], self)
 

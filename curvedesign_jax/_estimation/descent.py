@@ -22,8 +22,7 @@ ACCEPTABLE_DECREASE = 1e-8
 class PseudoObservation(NamedTuple):
     """A penalty, weight × (contrast − value)², that pulls a contrast of the targets to a value.
 
-    It enters the fit as one more observation would. A large weight all but fixes the contrast, so
-    it is also called a *pin*.
+    It enters the fit as one more observation would. A large weight all but fixes the contrast.
 
     Attributes:
         z: The dose, level or effect at which each group's target is taken.
@@ -48,7 +47,7 @@ class LocalFits(NamedTuple):
 
     Attributes:
         misfit: Each group's weighted deviance from its cells' means, without any penalty.
-        pinned: The fitted value of the pseudo-observation's contrast; 0 if there is none.
+        contrast: The fitted value of the pseudo-observation's contrast; 0 if there is none.
         unfinished: Whether the descent was still going when its steps ran out.
         gain_without_limits: How much lower the deviance would be without the limits, as one Newton
             step predicts it; 0 with a pseudo-observation.
@@ -57,7 +56,7 @@ class LocalFits(NamedTuple):
     theta: Float[Numbers, "slots groups sets"]
     misfit: Float[Numbers, "groups sets"]
     converged: Bool[Numbers, " sets"]
-    pinned: Float[Numbers, " sets"]
+    contrast: Float[Numbers, " sets"]
     unfinished: Bool[Numbers, " sets"]
     gain_without_limits: Float[Numbers, " sets"]
 

@@ -25,7 +25,7 @@ from .estimate import Estimate
 from .fit_quality import explains_data, misfit_of_constant
 from .levenberg_marquardt import descend
 from .limits import ParameterSpace, bounds_of, limit_choices
-from .noise_model import DISPERSED, ByCell, NoiseModel, reaches_zero
+from .noise_model import DISPERSION_TEST_LEVEL, ByCell, NoiseModel, reaches_zero
 from .search import search
 from .system import System, expected, system_of
 from .tolerances import MIN_VARIANCE
@@ -47,8 +47,8 @@ class CurveFits(NamedTuple):
         gain: How much lower the deviance is than that of a constant response. Divided by the
             `estimate`'s variance and by the number of further parameters, it is an F statistic.
         impossible: Where the model is certain of a response of 0 or 1, and another was observed.
-        variance_fails: Whether the variance is a power of a mean that reaches 0. Such a set is
-            fitted with a constant variance.
+        variance_reaches_zero: Whether the variance is a power of a mean that reaches 0. Such a set
+            is fitted with a constant variance.
     """
 
     estimate: Estimate
@@ -56,7 +56,7 @@ class CurveFits(NamedTuple):
     degrees_of_freedom: Float[Numbers, " sets"]
     gain: Float[Numbers, " sets"]
     impossible: Bool[Numbers, "cells 1 sets"]
-    variance_fails: Bool[Numbers, " sets"]
+    variance_reaches_zero: Bool[Numbers, " sets"]
 
     @property
     def found(self) -> Bool[Numbers, " sets"]:
@@ -214,7 +214,7 @@ class _CurveFitter:
         is_estimated = (shows_dispersion(self.noise, self.data) & (degrees_of_freedom >= 1))[0]
         if not always:
             test = pearson_test(self.noise, self.data, responses, parameters)
-            is_estimated &= test.p_value < DISPERSED
+            is_estimated &= test.p_value < DISPERSION_TEST_LEVEL
         with_dispersion = dataclasses.replace(self._group_noise, dispersed=True)
         dispersed = NoiseModel([with_dispersion], degrees_of_freedom).estimate(
             self.data, fits.theta, fits.misfits, fits.converged, lambda _: responses
@@ -260,12 +260,12 @@ def fit_with_noise(
     fits, bounds = fitter.fit_with_initial_weights()
     # The gain tests a constant response, under which these weights are right for any variance.
     gain = gain_over_constant(noise.family, data, fits)
-    variance_fails = np.zeros(data.sets, bool)
+    variance_reaches_zero = np.zeros(data.sets, bool)
     if noise.follows_mean:
-        variance_fails = reaches_zero(data)[0] & noise.vanishes_at_zero
+        variance_reaches_zero = reaches_zero(data)[0] & noise.vanishes_at_zero
         # The refit changes the scale of the variance, and the gain must keep its ratio to that.
         gain_per_variance = gain / np.maximum(fits.variances[0], MIN_VARIANCE)
-        needed = ~variance_fails & np.isfinite(fits.misfits[0])
+        needed = ~variance_reaches_zero & np.isfinite(fits.misfits[0])
         fits, bounds = fitter.refit_with_fitted_weights(fits, bounds, needed)
         gain = gain_per_variance * np.maximum(fits.variances[0], MIN_VARIANCE)
     degrees_of_freedom = arrays().where(noise.has_scale, noise_model.degrees_of_freedom[0], np.inf)
@@ -277,5 +277,5 @@ def fit_with_noise(
         degrees_of_freedom=degrees_of_freedom,
         gain=gain,
         impossible=fitter.impossible_cells(fits.theta),
-        variance_fails=variance_fails,
+        variance_reaches_zero=variance_reaches_zero,
     )

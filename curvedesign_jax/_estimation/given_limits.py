@@ -70,7 +70,7 @@ def held_values(limits: Mapping[str, Range]) -> dict[str, Float[Numbers, ""]]:
     }
 
 
-def with_held_known(model: Model, limits: Mapping[str, Range]) -> Model:
+def with_held_parameters_known(model: Model, limits: Mapping[str, Range]) -> Model:
     """Return the model with each parameter that has equal limits made known, at that value."""
     held = {name: value for name, value in held_values(limits).items() if name in model.estimated}
     if not held:
@@ -86,7 +86,7 @@ def with_held_known(model: Model, limits: Mapping[str, Range]) -> Model:
     return replace(with_values(model, held), known=known)
 
 
-def check_truth_is_held(name: str, model: Model, limits: Mapping[str, Range]) -> None:
+def check_held_at_truth(name: str, model: Model, limits: Mapping[str, Range]) -> None:
     """Refuse to simulate a group whose limits hold a parameter at other than its true value."""
     for parameter, held in held_values(limits).items():
         true_value = float(values_of(model)[parameter])

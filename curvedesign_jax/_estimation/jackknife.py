@@ -87,7 +87,7 @@ def linear_model(
     slots, _, groups = gradients.shape
     # The column of the Jacobian for each slot and group. A shared slot has one for all groups.
     column_of = np.arange(slots * groups).reshape(slots, groups)
-    column_of[regression.own :] = column_of[regression.own :, :1]
+    column_of[regression.own_slots :] = column_of[regression.own_slots :, :1]
     by_arm = []
     within_squares = within_degrees_of_freedom = 0.0
     codes_by_arm = np.split(unit_codes, np.cumsum([len(of_arm) for of_arm in labels])[:-1])

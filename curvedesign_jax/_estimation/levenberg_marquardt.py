@@ -185,7 +185,7 @@ def _descend_block(
         theta=point.theta,
         misfit=point.misfit,
         converged=(state.predicted_decrease < ACCEPTABLE_DECREASE) & jnp.isfinite(point.loss),
-        pinned=point.contrast,
+        contrast=point.contrast,
         unfinished=state.is_running,
         gain_without_limits=gain_without_limits,
     )
@@ -201,7 +201,7 @@ def descend(
     bounds: Bounds,
     weights: Float[Numbers, "cells groups sets"],
     *,
-    pin: PseudoObservation | None = None,
+    penalty: PseudoObservation | None = None,
     target: str = "curve",
     passes: int = len(_STEPS_BY_PASS),
     needed: Bool[Numbers, " sets"] | None = None,
@@ -215,7 +215,7 @@ def descend(
         bounds: The limits of the parameters. Equal ends hold a parameter.
         weights: One over the variance of an observation, apart from its family's variance. One row
             of them may serve all cells.
-        pin: A pseudo-observation of a contrast, whose penalty is added to the deviance.
+        penalty: A pseudo-observation of a contrast, whose penalty is added to the deviance.
         target: The kind of target in that contrast.
         passes: From 1 to 3. Fewer passes allow fewer steps, and so give rougher fits.
         needed: Which sets to fit; by default all. The others keep their start, and get an infinite
@@ -224,7 +224,7 @@ def descend(
     xp = arrays()
     groups, sets = start.shape[1:]
     sets_per_call = block_size(len(data.means), groups)
-    if pin is not None:
+    if penalty is not None:
         sets_per_call = min(sets_per_call, _PENALISED_SETS_PER_CALL)
     has_many_cells = len(data.means) > MANY_CELLS
     if is_light_work() or has_many_cells:
@@ -234,9 +234,11 @@ def descend(
 
     def run_pass(fits: LocalFits, max_steps: Int[Numbers, ""]) -> LocalFits:
         # Without a pseudo-observation the target plays no part, so one kernel serves all targets.
-        kernel = functools.partial(_compiled_descent, "curve" if pin is None else target, max_steps)
+        kernel = functools.partial(
+            _compiled_descent, "curve" if penalty is None else target, max_steps
+        )
         common = (system, data.cells)
-        inputs = DescentInputs(fits.theta, bounds, data.means, data.within, weights, pin)
+        inputs = DescentInputs(fits.theta, bounds, data.means, data.within, weights, penalty)
         return where_needed(
             kernel, common, inputs, sets_per_call, fits.unfinished, otherwise=fits, threads=threads
         )
@@ -247,7 +249,7 @@ def descend(
         theta=start,
         misfit=xp.full((groups, sets), np.inf),
         converged=zeros > 0,
-        pinned=zeros,
+        contrast=zeros,
         unfinished=unfinished,
         gain_without_limits=zeros,
     )

@@ -66,7 +66,7 @@ def _allowed_ranges(role: Role, span: Span, bounded_by: Family | None) -> list[R
     `bounded_by` is the family whose range the curve's plateaus must stay in, if there is one.
     """
     if isinstance(role, Level) and bounded_by is not None:
-        return [(bounded_by.least + _RANGE_MARGIN, bounded_by.most - _RANGE_MARGIN)]
+        return [(bounded_by.min_response + _RANGE_MARGIN, bounded_by.max_response - _RANGE_MARGIN)]
     if isinstance(role, Slope):
         return [role.limits, (-role.limits[1], -role.limits[0])]
     return role.ranges(span)

@@ -17,7 +17,7 @@ ByCell = Float[np.ndarray, "cells groups sets"]
 ByGroup = Float[Numbers, "groups sets"]
 
 # `"auto"` estimates the dispersion where Pearson's test rejects 1 at this level.
-DISPERSED = 0.05
+DISPERSION_TEST_LEVEL = 0.05
 # A response with less variance than this is certain, as that of a control can be.
 NO_VARIANCE = 1e-100
 # A fitted mean can pass through 0 on the way to a fit. For its weight, it counts as at least these

@@ -30,11 +30,13 @@ def local_fits(
 
     Curves that nothing links are fitted one at a time, and then always within their own limits.
     """
-    if not regression.separable or options.get("pin") is not None:
+    if not regression.separable or options.get("penalty") is not None:
         bounds = bounds or regression.bounds
         return descend(regression.system, data, start, bounds, weights, **options)
     parts = [
-        local_fits(regression.part(k), data.of([k]), theta[:, None], weights[:, [k]], **options)
+        local_fits(
+            regression.part(k), data.of_groups([k]), theta[:, None], weights[:, [k]], **options
+        )
         for k, theta in enumerate(regression.by_group(start))
     ]
     return parts[0]._replace(
@@ -82,7 +84,7 @@ def refit_starts(regression: Regression, data: Data, near: Parameters) -> Parame
         part = regression.part(k)
         if not regression.shared and (table := part.start_table) is not None:
             means = means_on_model_scale(
-                part.system, data.of([k]), gives_response=gives_response(arm.model)
+                part.system, data.of_groups([k]), gives_response=gives_response(arm.model)
             )
             starts[k] = best_start_from_table(table, means, arm.enters_linearly)[:, 0]
     return regression.joined(starts)

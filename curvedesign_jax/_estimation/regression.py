@@ -96,8 +96,9 @@ class Regression:
 
     Attributes:
         slots: For each arm, the slot of each of its parameters.
-        own: The number of slots that are each group's own. Groups whose estimates are correlated
-            have none: every parameter then has a slot to itself, with its value in all groups.
+        own_slots: The number of slots that are each group's own. Groups whose estimates are
+            correlated have none: every parameter then has a slot to itself, with its value in all
+            groups.
         first_shared: The slot of the first parameter in `shared`.
         linked: Whether the fit of one group can move that of another.
         scaled: Whether each group's sigma or dispersion is estimated.
@@ -131,7 +132,7 @@ class Regression:
         self.slots = _assign_slots(arms, shared, are_correlated=are_correlated)
         slot_count = int(max(map(max, self.slots))) + 1
         self.first_shared = slot_count - len(shared)
-        self.own = 0 if are_correlated else self.first_shared
+        self.own_slots = 0 if are_correlated else self.first_shared
         # A shared parameter costs each group only its share of a degree of freedom.
         saved = len(shared) * (1 - 1 / len(arms))
         self.degrees_of_freedom = np.array([[arm.size - len(arm.names) + saved] for arm in arms])
@@ -176,8 +177,8 @@ class Regression:
         by_arm = [arm.bounds for arm in self.arms]
         lower = self.joined([bounds.lower for bounds in by_arm])
         upper = self.joined([bounds.upper for bounds in by_arm])
-        lower[self.own :] = lower[self.own :].min(1, keepdims=True)
-        upper[self.own :] = upper[self.own :].max(1, keepdims=True)
+        lower[self.own_slots :] = lower[self.own_slots :].min(1, keepdims=True)
+        upper[self.own_slots :] = upper[self.own_slots :].max(1, keepdims=True)
         return Bounds(lower, upper)
 
     @functools.cached_property
@@ -192,13 +193,13 @@ class Regression:
         with float64():
             curves = [curve_of(arm) for arm in self.arms]
         is_linear = self.joined([arm.linear[:, None] for arm in self.arms]) > 0
-        is_linear[self.own :] = is_linear[self.own :].all(1, keepdims=True)
+        is_linear[self.own_slots :] = is_linear[self.own_slots :].all(1, keepdims=True)
         root = self.correlation_root
         return system_of(
             curves,
             [slots.tolist() for slots in self.slots],
             is_linear=is_linear,
-            own_slots=self.own,
+            own_slots=self.own_slots,
             top_dose=float(self.sizes.top),
             whitener=None if root is None else np.linalg.inv(root),
         )
@@ -233,7 +234,7 @@ class Regression:
         for k, (slots, values) in enumerate(zip(self.slots, by_group, strict=True)):
             theta[slots, k] = values
         # Among correlated groups, one group fills each of these slots, and all need its value.
-        copied_to_all = slice(self.own, self.first_shared)
+        copied_to_all = slice(self.own_slots, self.first_shared)
         theta[copied_to_all] = theta[copied_to_all].sum(1, keepdims=True)
         return theta
 

@@ -304,7 +304,7 @@ def expected(system: System, cells: Cells, theta: _Theta) -> CellFits:
     return in_blocks(_compiled_expected, (system, cells), theta, evaluation_block_size(cells))
 
 
-def as_given(
+def model_values(
     system: System, cells: Cells, theta: _Theta
 ) -> tuple[_ByCell, Float[Numbers, "slots cells groups sets"]]:
     """What the model functions return in each cell, before any link, and its gradient."""

@@ -69,7 +69,7 @@ def _h_and_gradients(curve: Curve, theta: Array, doses: Array) -> tuple[Array, A
     return jax.vmap(jax.vmap(at, (None, 0)), (0, None))(theta, doses)
 
 
-def responding(problem: Problem, group: Group, enrolled: Atoms) -> Atoms:
+def expected_completers(problem: Problem, group: Group, enrolled: Atoms) -> Atoms:
     """The expected number of subjects at each dose who complete the trial, after dropout."""
     return Atoms(enrolled.points, enrolled.weights * retained_at(problem, group, enrolled.points))
 
@@ -78,7 +78,7 @@ class _GroupObservations:
     """A group's planned and earlier observations, to be evaluated at any parameter values."""
 
     def __init__(self, problem: Problem, group: Group, counted: Atoms, grid: np.ndarray) -> None:
-        observations: list[tuple[Numbers, Numbers]] = [responding(problem, group, counted)]
+        observations: list[tuple[Numbers, Numbers]] = [expected_completers(problem, group, counted)]
         if group.observed is not None:
             observations.append((group.observed.points, group.observed.counts))
         doses, self.counts = (np.concatenate(each) for each in zip(*observations, strict=True))
@@ -202,7 +202,7 @@ def outlook(problem: Problem, counted: Sequence[Atoms]) -> Outlook:
     lead = f"With {problem.n} subjects"
     if any(group.dropout is not None for group in problem.groups):
         enrolled = zip(problem.groups, counted, strict=True)
-        count = sum(responding(problem, *each).weights.sum() for each in enrolled)
+        count = sum(expected_completers(problem, *each).weights.sum() for each in enrolled)
         lead += f" enrolled, of whom about {count:.0f} complete the trial"
     if problem.scenarios:
         lead += ", and under the study's own guess"

@@ -173,7 +173,7 @@ def _check_noise(group: Group) -> None:
     for name in group.model.estimated if shape else ():
         if shape and isinstance(shape.role(name), Level):
             require(
-                lambda level: (family.least < level) & (level < family.most),
+                lambda level: (family.min_response < level) & (level < family.max_response),
                 f"{name} of this model is a {family.response_name}, and {{}} is at or beyond an "
                 "end "
                 "of its range. Guess another, or list it in known.",

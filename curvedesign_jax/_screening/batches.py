@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from .._estimation.data import Cells, Data
+from .._estimation.tolerances import TINY
 from .._runtime.padding import padded_size
 from .wells import ScreenWells, Wells
 
@@ -19,8 +20,6 @@ _MIN_GROUPS_PER_SERIES = 8
 # Compounds share one list of doses only if it is at most this many times as long as the longest of
 # their own. Otherwise most cells would be empty.
 _MAX_COMMON_DOSES_RATIO = 2
-# Added to a dose of 0, so that it has a logarithm.
-_TINY = 1e-300
 
 
 class DoseRanges(NamedTuple):
@@ -220,7 +219,7 @@ def batches_of(cells: ScreenCells, wanted: Bool[np.ndarray, " groups"]) -> Itera
     if not others.size:
         return
     # These go together if their doses, and the numbers of those, differ by less than twofold.
-    octaves = np.floor(np.log2(np.abs([*series_ends[:, others], sizes[others]]) + _TINY))
+    octaves = np.floor(np.log2(np.abs([*series_ends[:, others], sizes[others]]) + TINY))
     for members in _partition_by(octaves):
         groups = others[members]
         lowest, lowest_positive, highest = ranges.select(groups)

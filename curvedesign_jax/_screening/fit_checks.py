@@ -150,5 +150,5 @@ def find_flat_and_poor_fits(
     )
     is_poor = ~model_has_effect | (lack_of_fit_p_value < _LACK_OF_FIT_ALPHA)
     if curve_model.noise.vanishes_at_zero:
-        is_poor |= fits.variance_fails | _favours_constant_variance(data, fitted)
+        is_poor |= fits.variance_reaches_zero | _favours_constant_variance(data, fitted)
     return is_flat, is_poor & ~is_flat

@@ -15,7 +15,7 @@ from .._curves.roles import Range
 from .._estimation.descent import Bounds
 from .._estimation.estimate import Estimate, Uncertainty, uncertainty_of
 from .._estimation.fitting import fit_with_noise, system_of_one
-from .._estimation.given_limits import with_held_known
+from .._estimation.given_limits import with_held_parameters_known
 from .._estimation.gradient_check import check_target
 from .._estimation.limits import parameter_space
 from .._estimation.system import System
@@ -48,7 +48,7 @@ class CurveModel:
         The dose only scales the values of a model that was given by name. Where the parameters'
         names or the shape are all that is needed, any dose will do.
         """
-        return with_held_known(as_model(self.model, top_dose), self.limits)
+        return with_held_parameters_known(as_model(self.model, top_dose), self.limits)
 
 
 class BatchFits(NamedTuple):
@@ -65,8 +65,8 @@ class BatchFits(NamedTuple):
         nonlinear_on_limit: Whether a nonlinear parameter ended on one of its limits.
         bounds: The limits that each fit ended with. A refit within them has `estimate.relative` as
             its weights, and its misfit compares with `estimate.misfits`.
-        variance_fails: Whether the variance is a power of a mean that reaches 0, which `analyze`
-            refuses. Such a curve is fitted with a constant variance.
+        variance_reaches_zero: Whether the variance is a power of a mean that reaches 0, which
+            `analyze` refuses. Such a curve is fitted with a constant variance.
     """
 
     system: System
@@ -78,7 +78,7 @@ class BatchFits(NamedTuple):
     has_fit: Bool[np.ndarray, " sets"]
     nonlinear_on_limit: Bool[np.ndarray, " sets"]
     bounds: Bounds
-    variance_fails: Bool[np.ndarray, " sets"]
+    variance_reaches_zero: Bool[np.ndarray, " sets"]
 
 
 def fit_batch(curve_model: CurveModel, batch: Batch) -> BatchFits:
@@ -107,5 +107,5 @@ def fit_batch(curve_model: CurveModel, batch: Batch) -> BatchFits:
         has_fit=best.found,
         nonlinear_on_limit=uncertainty.on_limit[~space.enters_linearly].any((0, 1)),
         bounds=best.bounds,
-        variance_fails=best.variance_fails,
+        variance_reaches_zero=best.variance_reaches_zero,
     )

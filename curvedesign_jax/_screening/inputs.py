@@ -61,7 +61,7 @@ def choose_dose_axis(
         dict.fromkeys(groups, given_model),
         read_options,
         fit_options,
-        of_doses=all_look_like_logarithms,
+        compares_doses=all_look_like_logarithms,
         needs_concentrations=True,
     )
     chosen_model = models[names[0]]

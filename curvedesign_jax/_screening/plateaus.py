@@ -81,7 +81,9 @@ def _data_allow_response(
     family = curve_model.family
     estimate = fits.estimate
     is_allowed = np.zeros(needed.size, bool)
-    sets = np.flatnonzero(needed & (family.least < response) & (response < family.most))
+    sets = np.flatnonzero(
+        needed & (family.min_response < response) & (response < family.max_response)
+    )
     if not sets.size:
         return is_allowed
     # The refit keeps the weights of the best fit, so that the two misfits can be compared.

@@ -14,6 +14,7 @@ from .._curves.builtin import as_model
 from .._curves.families import ESTIMATES
 from .._curves.model import Model
 from .._curves.noise import Noise, frozen_variance
+from .._formats.files.reading import TableSource, is_path
 from .._formats.layouts.options import ReadOptions
 from .._formats.output.writing import check_output
 from .._keywords.declarations import DECLARATIONS
@@ -40,7 +41,7 @@ def _warn(notes: list[str]) -> None:
 
 @with_keywords(*DECLARATIONS)
 def screen(
-    data: object,
+    data: TableSource,
     *,
     dose: str | None,
     model: Model | str,
@@ -93,10 +94,10 @@ def screen(
     plain_values_only("screen", "Use jax.vmap(fit) there.")
     options = effective_dose_options(level, effect, keywords.get("alpha", CompareOptions.alpha))
     if report is not None:
-        check_output(report, [data] if isinstance(data, str | os.PathLike) else [])
+        check_output(report, [data] if is_path(data) else [])
     fit_options = FitOptions.checked(keywords)
     read_options = ReadOptions.checked(keywords | {"dose": dose})
-    read_options = dataclasses.replace(read_options, most_groups=sizes.CURVES)
+    read_options = dataclasses.replace(read_options, max_groups=sizes.CURVES)
     limits = fit_options.limits_of({_ANY_GROUP: as_model(model, 1.0)})[_ANY_GROUP]
 
     observations = read_for_fit(data, read_options, fit_options)

@@ -15,10 +15,10 @@ from .._estimation.arm import Arm
 from .._estimation.best_fit import fit_separately
 from .._estimation.data import Cells, Data
 from .._estimation.estimate import Estimate
-from .._estimation.given_limits import check_truth_is_held
+from .._estimation.given_limits import check_held_at_truth
 from .._estimation.predictions import expected_responses
 from .._estimation.regression import Regression
-from .._planning.outlook import responding
+from .._planning.outlook import expected_completers
 from .._problem.group import Group, noise_of
 from .._problem.problem import Problem
 from .._runtime.errors import CurveDesignError
@@ -55,7 +55,7 @@ def _planned_arm(
         limits: The user's limits for its parameters, which must contain the true values.
     """
     name = str(group.name)
-    check_truth_is_held(name, group.model, limits)
+    check_held_at_truth(name, group.model, limits)
     cells = _planned_cells(group, completing)
     with float64():
         noise = noise_of(group)
@@ -82,7 +82,7 @@ def planned_regression(
     """
     limits = fit_options.limits_of({str(group.name): group.model for group in truth})
     completing = [
-        responding(problem, group, subjects)
+        expected_completers(problem, group, subjects)
         for group, subjects in zip(truth, enrolled, strict=True)
     ]
     arms, true_values = zip(*map(_planned_arm, truth, completing, limits.values()), strict=True)
@@ -127,7 +127,11 @@ def planned_candidates(
             typical = Data(arm.data.cells, means[cells_of_arm], within[cells_of_arm])
             arms.append(
                 dataclasses.replace(
-                    arm, data=typical, model=models[arm.name], given=limits[arm.name], held=None
+                    arm,
+                    data=typical,
+                    model=models[arm.name],
+                    given=limits[arm.name],
+                    chosen_ranges=None,
                 )
             )
         try:

@@ -1,7 +1,6 @@
 """`sample_size`: the smallest trial that gives a wanted width or power."""
 
 import dataclasses
-import inspect
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, cast
 
@@ -10,6 +9,8 @@ from jaxtyping import Float
 
 from .._analysis.options.comparing import CompareOptions, name_of_test
 from .._analysis.options.margins import margin_text
+from .._keywords.declarations import DECLARATIONS
+from .._keywords.signatures import keywords_of
 from .._planning.plans import DesignsLike, VectorLike, check_problem
 from .._planning.rounding import ExactDesign, with_subjects
 from .._planning.solve import solve
@@ -19,7 +20,7 @@ from .._runtime.errors import CurveDesignError, brief
 from .._runtime.values import choice, numbers, positive
 from .result import Simulation
 from .settings import REPLICATES, TRIALS, CandidateShapes, TrialSettings
-from .simulation import design_to_run, run_trials, simulate, with_scenarios
+from .simulation import design_to_run, run_trials, with_scenarios
 
 # The first n that is tried has this many subjects for each two groups, enough to fit most models.
 _FIRST_N = 400
@@ -46,7 +47,7 @@ def _checked_goal(width: float | None, power: float | None, margin: object) -> f
 def _check_truth_is_similar(simulation: Simulation, options: CompareOptions) -> None:
     """Refuse to look for a power if the true difference is not within the margin."""
     difference = simulation.difference
-    if options.margin is not None and options.contrast_margin.room(difference).min() <= 0:
+    if options.margin is not None and options.contrast_margin.slack(difference).min() <= 0:
         largest = np.abs(difference).max()
         differ_by = (
             f"doses differ by a factor of {np.exp(largest):.4g}"
@@ -248,8 +249,9 @@ def sample_size(
         "replicates": REPLICATES,
         **options,
     }
-    # This raises a `TypeError` for a keyword that `simulate` does not have.
-    inspect.signature(simulate).bind(problem, **keywords)
+    allowed = {"trials", "replicates", *(x.name for x in keywords_of("simulate", *DECLARATIONS))}
+    if unexpected := sorted(keywords.keys() - allowed):
+        raise TypeError(f"sample_size() got an unexpected keyword argument {unexpected[0]!r}")
     trials = keywords.pop("trials", TRIALS)
     settings = TrialSettings.checked(problem, [test], trials, keywords)
     goal = _Goal(problem, settings, wanted, is_power=power is not None, over=over)

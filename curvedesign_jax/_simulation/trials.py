@@ -6,15 +6,15 @@ import numpy as np
 from jaxtyping import Float
 
 from .._analysis.bands.base import FOR_SIMULATION
-from .._analysis.bands.bootstrap import standardised_errors, upper_quantiles
+from .._analysis.bands.bootstrap import largest_studentised_errors, upper_quantiles
 from .._analysis.bands.floors import error_floors_of_fits
 from .._analysis.bands.likelihood.methods import LikelihoodBand
 from .._analysis.bands.methods import band_method
 from .._analysis.contrasts import (
     Comparison,
     contrast_matrix,
+    contrast_values,
     contrasts_with_errors,
-    differences,
     target_positions,
 )
 from .._analysis.dose_grid import dose_grid, is_dilution_series, thinned_grid
@@ -111,7 +111,7 @@ class Trials:
             self.true_fit,
             candidates=candidates,
         )
-        self.true_contrasts = differences(self.regression, self.comparison, self.true_fit)
+        self.true_contrasts = contrast_values(self.regression, self.comparison, self.true_fit)
         self._true_responses = expected_responses(self.regression, self.true_fit.theta)
 
     def _repeated_true_fit(self, count: int) -> Estimate:
@@ -135,7 +135,7 @@ class Trials:
         truth = self.true_contrasts.repeat(data.sets, -1)
         if not isinstance(self.method, LikelihoodBand):
             fits = self.fit(data)
-            statistics = standardised_errors(self.regression, self.comparison, fits, truth)
+            statistics = largest_studentised_errors(self.regression, self.comparison, fits, truth)
             first_fits = pick(fits, slice(count))
             errors = contrasts_with_errors(self.regression, self.comparison, first_fits)[1]
             return 2 * self._critical_value(statistics) * errors.max((0, 1))

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._analysis.options.margins import margin_ends
 from .._analysis.results.analysis import Analysis
-from .._analysis.results.wording import name_of_goal
+from .._analysis.results.wording import name_of_target_dose
 from .._curves.curves import response_of
 from .._curves.families import FAMILIES
 from .._curves.noise import checked_variance
@@ -265,7 +265,7 @@ def ratios(analysis: Analysis, *, ax: "Axes | None" = None) -> "Axes":
     ax.axvline(1, color=GREY, linewidth=0.8)
     if analysis.margin is not None:
         _margin(ax.axvline, margin_ends(analysis.margin, True))
-    goals = [f", {name_of_goal(row)}" for row in rows]
+    goals = [f", {name_of_target_dose(row)}" for row in rows]
     names = [
         literal(contrast_name(row["weights"], ratio=True)) + goal
         for row, goal in zip(rows, goals, strict=True)

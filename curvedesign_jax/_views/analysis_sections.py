@@ -16,7 +16,7 @@ from .._analysis.results.analysis import (
 )
 from .._analysis.results.fields import SIMILAR_IN_WORDS, UnitRatio
 from .._analysis.results.fit import Fit
-from .._analysis.results.wording import DIGITS, name_of_goal, what_is_compared
+from .._analysis.results.wording import DIGITS, name_of_target_dose, what_is_compared
 from .._curves.families import FAMILIES
 from .._curves.model import own_mean
 from .._curves.shape import gives_response, shape_of
@@ -68,7 +68,7 @@ def _is_assay(result: Analysis) -> bool:
     return result.target == "potency" or result.scale == "log"
 
 
-def kind_of(result: Analysis) -> str:
+def analysis_title(result: Analysis) -> str:
     """The first words of the page's title, which say what kind of experiment it is."""
     if result.target == "potency":
         return "Relative potency assay" if len(result.fits) > 1 else "Potency assay"
@@ -100,7 +100,7 @@ def _sections_on_ratios_by_unit(result: Analysis) -> list[Section]:
         description = "cannot be fitted alone"
         if comparison is not None:
             ratio_name = contrast_name(comparison["weights"], ratio=True)
-            description = f"{name_of_goal(comparison)}, {ratio_name}"
+            description = f"{name_of_target_dose(comparison)}, {ratio_name}"
         # The user's column may be called "ratio", say. The space keeps it apart from the others.
         row: dict[str, object] = {f"{unit_name} ": label, "comparison": description}
         for key in ("ratio", "lower", "upper"):
@@ -302,7 +302,7 @@ def _record_section(result: Analysis) -> Section:
     )
 
 
-def of_analysis(result: Analysis) -> list[Section]:
+def analysis_report_sections(result: Analysis) -> list[Section]:
     """All sections of the report of an analysis, in their order on the page."""
     verdict, *details = result._lead()
     has_several_groups = len(result.fits) > 1

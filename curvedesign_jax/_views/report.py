@@ -24,7 +24,7 @@ from .._simulation.simulated_design import SimulatedDesign
 from .._version import __version__
 from . import analysis_plots as plots
 from . import sections
-from .analysis_sections import kind_of, of_analysis
+from .analysis_sections import analysis_report_sections, analysis_title
 from .sections import Section, figure
 
 _SPELLED_OUT = 8
@@ -192,7 +192,7 @@ _KINDS: dict[type, tuple[str, Any]] = {
     SimulatedDesign: ("Design", _of_simulated_design),
     Evaluation: ("Evaluation of a design", _of_evaluation),
     Simulation: ("Simulation of a trial", _of_simulation),
-    Analysis: ("Analysis", of_analysis),
+    Analysis: ("Analysis", analysis_report_sections),
 }
 
 
@@ -249,7 +249,7 @@ def report(
     template = jinja2.Environment(autoescape=True).from_string(
         resources.files(__package__).joinpath("page.html").read_text("utf-8")
     )
-    title = cell(_title(kind_of(result) if isinstance(result, Analysis) else kind, result))
+    title = cell(_title(analysis_title(result) if isinstance(result, Analysis) else kind, result))
     write_text(
         template.render(
             title=title,

@@ -12,9 +12,10 @@ from ..._estimation.estimate import Estimate
 from ..._estimation.predictions import expected_responses
 from ..._estimation.refits import refit
 from ..._estimation.regression import Regression
+from ..._estimation.tolerances import TINY
 from ..._formats.output.progress import progress_bar
 from ..._runtime.blocks import pick
-from ..contrasts import TINY_DIVISOR, ByContrast, Comparison, contrasts_with_errors, differences
+from ..contrasts import ByContrast, Comparison, contrast_values, contrasts_with_errors
 from ..options.comparing import CompareOptions
 from .floors import NEGLIGIBLE_ERROR, error_floors
 
@@ -92,7 +93,7 @@ def upper_quantiles(
     return np.where(rank <= finite_count, at_rank, np.inf), count - finite_count
 
 
-def standardised_errors(
+def largest_studentised_errors(
     regression: Regression, comparison: Comparison, fits: Estimate, truth: ByContrast
 ) -> Float[np.ndarray, " sets"]:
     """Each fit's largest |estimate - truth| / standard error, over all contrasts and z.
@@ -102,7 +103,7 @@ def standardised_errors(
     estimate, error = contrasts_with_errors(regression, comparison, fits)
     error = np.maximum(error, error_floors(error, regression, comparison, fits))
     # Where shared parameters force the curves together, the ratio would be one of rounding errors.
-    error = np.maximum(error, NEGLIGIBLE_ERROR * error.max((0, 1)) + TINY_DIVISOR)
+    error = np.maximum(error, NEGLIGIBLE_ERROR * error.max((0, 1)) + TINY)
     largest = (np.abs(estimate - truth) / error).max((0, 1))
     return np.where(fits.converged, largest, np.nan)
 
@@ -117,9 +118,10 @@ def wald_critical_values(
     """The critical value of each fit's Wald band, by a studentised parametric bootstrap.
 
     Returns:
-        The 1 - alpha quantile of the replicates' `standardised_errors`, and how many refits failed.
+        The 1 - alpha quantile of the replicates' `largest_studentised_errors`, and how many refits
+        failed.
     """
-    truth = differences(regression, comparison, fits)
+    truth = contrast_values(regression, comparison, fits)
     contrasts, groups = comparison.weights.shape
     blocks = draw_replicates(
         regression,
@@ -131,6 +133,8 @@ def wald_critical_values(
     statistics = []
     for source, true_fits, data in blocks:
         refits = refit(regression, data, true_fits)
-        statistics.append(standardised_errors(regression, comparison, refits, truth[..., source]))
+        statistics.append(
+            largest_studentised_errors(regression, comparison, refits, truth[..., source])
+        )
     by_fit = np.concatenate(statistics).reshape(-1, options.replicates)
     return upper_quantiles(by_fit, options.alpha)

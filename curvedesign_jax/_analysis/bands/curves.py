@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from ..._runtime.errors import CurveDesignError
 from ..._theory.curve_mesh import curve_mesh
-from ..contrasts import Comparison, contrasts_with_errors, differences
+from ..contrasts import Comparison, contrast_values, contrasts_with_errors
 from ..dose_grid import dose_grid, maxima_over_doses
 from ..fitting.fitted_groups import FittedGroups
 from ..options.comparing import CompareOptions
@@ -63,7 +63,7 @@ def curve_grid(
     def absolute_differences(
         doses: Float[np.ndarray, "doses columns"],
     ) -> Float[np.ndarray, "contrasts doses columns"]:
-        return np.abs(differences(fitted.regression, on_mesh.at(doses), fitted.estimate))
+        return np.abs(contrast_values(fitted.regression, on_mesh.at(doses), fitted.estimate))
 
     max_differences, max_doses = maxima_over_doses(absolute_differences, mesh)
     doses = dose_grid(mesh, np.concatenate(fitted.doses), is_log)

@@ -50,7 +50,7 @@ def error_floors(
     largest = np.nan_to_num(errors).max(1, keepdims=True)
     if not comparison.is_of_curves:
         return np.zeros_like(largest)
-    typical = np.sqrt(comparison.combined(_typical_variances(regression, fits)[None], power=2))
+    typical = np.sqrt(comparison.apply_weights(_typical_variances(regression, fits)[None], power=2))
     return _FLOOR_SHARE * np.fmin(largest, typical)
 
 

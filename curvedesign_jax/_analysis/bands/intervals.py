@@ -13,7 +13,8 @@ import numpy as np
 from jaxtyping import Float
 
 from ..._estimation.regression import Regression
-from ..contrasts import TINY_DIVISOR, ByContrast, Comparison
+from ..._estimation.tolerances import TINY
+from ..contrasts import ByContrast, Comparison
 
 # Stands for the infinite degrees of freedom of a known variance, in formulas that need a number.
 _KNOWN_VARIANCE_DEGREES = 1e12
@@ -71,10 +72,10 @@ def _simulated_errors(
 ) -> Float[np.ndarray, "contrasts z draws"]:
     """Turn standard normal numbers into estimation errors of one data set's contrasts."""
     # A shared parameter has one error for all groups, so they all take the first group's numbers.
-    is_shared = np.arange(len(normal)) >= regression.own
+    is_shared = np.arange(len(normal)) >= regression.own_slots
     normal = np.where(is_shared[:, None, None], normal[:, :1], normal)
     by_group = gradients.T @ normal.swapaxes(0, 1)
-    return comparison.combined(by_group.swapaxes(0, 1))
+    return comparison.apply_weights(by_group.swapaxes(0, 1))
 
 
 def _variances_by_group(
@@ -84,10 +85,10 @@ def _variances_by_group(
 ) -> Float[np.ndarray, "contrasts z groups sets"]:
     """Each group's part of each contrast's variance. Shared parameters count equally for all."""
     weights = comparison.weights[:, None, :, None]
-    own_variances = (gradients[: regression.own] ** 2).sum(0)
+    own_variances = (gradients[: regression.own_slots] ** 2).sum(0)
     parts = np.where(weights != 0, weights**2 * own_variances, 0.0)
-    for shared_gradient in gradients[regression.own :]:
-        parts += comparison.combined(shared_gradient)[:, :, None] ** 2 / len(regression.arms)
+    for shared_gradient in gradients[regression.own_slots :]:
+        parts += comparison.apply_weights(shared_gradient)[:, :, None] ** 2 / len(regression.arms)
     return parts
 
 
@@ -113,7 +114,7 @@ def t_intervals(
     """
     parts = _variances_by_group(regression, comparison, standard)
     variance = parts.sum(2)
-    shares = parts / np.maximum(variance, TINY_DIVISOR)[:, :, None]
+    shares = parts / np.maximum(variance, TINY)[:, :, None]
     # The degrees of freedom of each estimate of sigma: one for each group, or one for all.
     sigma_degrees = np.where(
         regression.scaled,
@@ -133,11 +134,11 @@ def t_intervals(
         for k in np.flatnonzero(has_several_intervals):
             errors = _simulated_errors(regression, comparison, standard[..., k], normal)
             estimated_variance = np.maximum(
-                variance[..., k, None] * (shares[..., k] @ ratios), TINY_DIVISOR
+                variance[..., k, None] * (shares[..., k] @ ratios), TINY
             )
             largest_t = _max_ignoring_nan(np.abs(errors) / np.sqrt(estimated_variance), (0, 1))
             critical[k] = np.quantile(largest_t, 1 - alpha)
-    return Intervals(comparison.combined(values), np.sqrt(variance), satterthwaite, critical)
+    return Intervals(comparison.apply_weights(values), np.sqrt(variance), satterthwaite, critical)
 
 
 def t_field_quantile(

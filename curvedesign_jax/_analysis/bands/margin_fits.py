@@ -75,9 +75,11 @@ def _fit_with_constraints(
     weights = fits.weights[..., source]
     theta = start[..., source]
     for _ in range(_MAX_CORRECTIONS if exact else 1):
-        fitted = local_fits(regression, data, theta, weights, pin=penalty, passes=3 if exact else 1)
+        fitted = local_fits(
+            regression, data, theta, weights, penalty=penalty, passes=3 if exact else 1
+        )
         theta = fitted.theta
-        miss = required - fitted.pinned
+        miss = required - fitted.contrast
         is_met = np.abs(miss) <= _CONSTRAINT_TOLERANCE * np.abs(required)
         if is_met.all():
             break

@@ -20,14 +20,9 @@ from ..._estimation.estimate import Estimate
 from ..._estimation.jackknife import UnitCounts
 from ..._estimation.refits import refit
 from ..._estimation.regression import Regression
+from ..._estimation.tolerances import TINY
 from ..._runtime.blocks import pick
-from ..contrasts import (
-    TINY_DIVISOR,
-    Comparison,
-    contrasts_with_errors,
-    differences,
-    jackknife_contrasts,
-)
+from ..contrasts import Comparison, contrast_values, contrasts_with_errors, jackknife_contrasts
 from ..options.comparing import CompareOptions
 from ..options.margins import Margin
 from .bootstrap import draw_replicates, upper_quantiles
@@ -106,12 +101,12 @@ class MarginTest:
         weights = self.comparison.weights[contrast]
         groups, regression, fits = self.regression.for_contrast(weights, self.fits)
         comparison = self.comparison.only([contrast], groups)
-        return MarginTest(regression, comparison, self.data.of(groups), fits, self.options)
+        return MarginTest(regression, comparison, self.data.of_groups(groups), fits, self.options)
 
     def _slack(self, fits: Estimate, margin: Margin) -> Float[np.ndarray, " sets"]:
         """The test statistic of each fit, for a single contrast."""
-        (contrast,) = differences(self.regression, self.comparison, fits)
-        return margin.room(contrast).min(0)
+        (contrast,) = contrast_values(self.regression, self.comparison, fits)
+        return margin.slack(contrast).min(0)
 
     def _null_slacks_by_refits(
         self, margin: Margin, random: np.random.Generator, refinements: int
@@ -145,8 +140,8 @@ class MarginTest:
         if root.shape[1] > len(root):
             # With more units than doses, a square root of the same covariance needs fewer draws.
             root = np.transpose(np.linalg.qr(root.T, "r"))
-        variances = (root**2).sum(1) + TINY_DIVISOR
-        slack_by_dose = margin.room(centre[:, 0])
+        variances = (root**2).sum(1) + TINY
+        slack_by_dose = margin.slack(centre[:, 0])
         if slack_by_dose.min() > 0:
             # The contrast moves onto the margin at the dose that is fewest standard errors from it,
             # and at the other doses by their regression on that one.
@@ -158,15 +153,13 @@ class MarginTest:
         count = self.options.replicates
         scales = np.sqrt(random.chisquare(degrees_of_freedom, count) / degrees_of_freedom)
         errors = root @ random.standard_normal((root.shape[1], count)) / scales
-        return margin.room(centre + errors).min(0, keepdims=True)
+        return margin.slack(centre + errors).min(0, keepdims=True)
 
     def _needs_test(self, margin: Margin) -> Bool[np.ndarray, "contrasts sets"]:
         """Whether a contrast could have the largest p-value of its data set."""
         estimate, error = contrasts_with_errors(self.regression, self.comparison, self.fits)
         # The slack of each contrast in standard errors.
-        distance = np.nan_to_num(
-            (margin.room(estimate) / (error + TINY_DIVISOR)).min(1), nan=-np.inf
-        )
+        distance = np.nan_to_num((margin.slack(estimate) / (error + TINY)).min(1), nan=-np.inf)
         least = distance.min(0)
         is_close = distance <= np.maximum(_CLEARLY_INSIDE, least + _CLEARLY_FURTHER)
         # With few units, even many standard errors are no certainty.

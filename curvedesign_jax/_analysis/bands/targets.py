@@ -100,7 +100,7 @@ def _with_finite_target(fitted: FittedGroups, comparison: Comparison) -> Compari
     """
     values = target_values(fitted.regression, fitted.estimate, comparison.target, comparison.z)
     # A group without a target dose makes its own contrasts NaN, and the others are still reported.
-    if np.isfinite(values).any() or np.isfinite(comparison.combined(values)).any():
+    if np.isfinite(values).any() or np.isfinite(comparison.apply_weights(values)).any():
         return comparison
     fit = fitted.fits[0]
     reason = "gives the target no finite value. Change the target."

@@ -12,9 +12,9 @@ from jaxtyping import Float, Shaped
 
 from ..._estimation.jackknife import truncated_svd
 from ..._estimation.predictions import parameter_gradients
+from ..._estimation.tolerances import TINY
 from ..contrasts import Comparison
 from ..fitting.fitted_groups import FittedGroups
-from ..fitting.tolerances import TINY
 from .error_terms import indicator_basis
 from .level_models import AlternativeModel, NullModel, combination_codes, determines
 from .sharing import parameter_slots

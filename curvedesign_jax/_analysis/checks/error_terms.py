@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..._estimation.jackknife import LinearModel, positions_by_key, truncated_svd
+from ..._estimation.tolerances import TINY
 from ..fitting.fitted_groups import FittedGroups
-from ..fitting.tolerances import TINY
 from ..records import HypothesisTest
 
 if TYPE_CHECKING:

@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
 from ..._estimation.jackknife import positions_by_key, truncated_svd
+from ..._estimation.tolerances import TINY
 from ..fitting.fitted_groups import FittedGroups
-from ..fitting.tolerances import TINY
 from .error_terms import (
     MIN_DEGREES_OF_FREEDOM,
     MeanSquare,

@@ -13,10 +13,10 @@ from ..._estimation.jackknife import truncated_svd
 from ..._estimation.refits import local_fits
 from ..._estimation.starts.shared import shared_starts
 from ..._estimation.system import covariance_root
+from ..._estimation.tolerances import TINY
 from ..bands.intervals import Intervals, t_intervals, t_quantile
 from ..contrasts import Comparison
 from ..fitting.fitted_groups import FittedGroups
-from ..fitting.tolerances import TINY
 from ..options.comparing import CompareOptions
 from ..records import HypothesisTest, ParameterDifference, SharingTest
 from .error_terms import (
@@ -66,7 +66,7 @@ def parameter_contrasts(
         random = options.random(_RANDOM_STREAM)
         return t_intervals(regression, comparison, values, whitened, options.alpha, _DRAWS, random)
     by_unit = (estimate.jackknife[:, slots, groups] * derivative)[..., 0].transpose(1, 2, 0)
-    errors = np.linalg.norm(comparison.combined(by_unit), axis=-1, keepdims=True)
+    errors = np.linalg.norm(comparison.apply_weights(by_unit), axis=-1, keepdims=True)
     degrees_of_freedom = np.array(
         [separate.units.degrees_of_freedom(weights) for weights in comparison.weights]
     )
@@ -74,7 +74,7 @@ def parameter_contrasts(
         degrees_of_freedom.min(keepdims=True), 1 - options.alpha / 2 / errors.size
     )
     return Intervals(
-        comparison.combined(values), errors, degrees_of_freedom[:, None, None], critical
+        comparison.apply_weights(values), errors, degrees_of_freedom[:, None, None], critical
     )
 
 

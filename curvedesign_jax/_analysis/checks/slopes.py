@@ -7,13 +7,13 @@ from jaxtyping import Float
 
 from ..._curves.model import Model, values_of
 from ..._estimation.predictions import parameter_gradients
+from ..._estimation.tolerances import TINY
 from ..._problem.comparison import contrast_name
 from ..._runtime.errors import CurveDesignError
 from ..bands.intervals import t_quantile
 from ..contrasts import Comparison
 from ..fitting.fitted_groups import FittedGroups
 from ..fitting.parallel import LOG_DOSE_STEP, probe_doses, shape_parameters
-from ..fitting.tolerances import TINY
 from ..options.comparing import CompareOptions
 from .error_terms import error_within_units, f_test_within
 from .sharing import parameter_contrasts
@@ -75,7 +75,7 @@ def potency_drift(
         for level in EFFECT_LEVELS
     )
     log_ratios = np.concatenate(
-        [comparison.combined(log_doses)[..., 0] for log_doses in (low_doses, high_doses)], 1
+        [comparison.apply_weights(log_doses)[..., 0] for log_doses in (low_doses, high_doses)], 1
     )
     drifts = log_ratios[:, 1] - log_ratios[:, 0]
     margin_width = options.contrast_margin.upper - options.contrast_margin.lower
@@ -85,7 +85,7 @@ def potency_drift(
     model = separate.linear_model_by(fitted.observations.units)
     within = error_within_units(separate, model)
     whitened = (model.back * (high_gradients - low_gradients)[:, 0, :, 0]).sum(1)
-    variances = (comparison.combined(whitened[..., None]) ** 2).sum((1, 2))
+    variances = (comparison.apply_weights(whitened[..., None]) ** 2).sum((1, 2))
     squares = drifts**2 / (variances + TINY)
     clearest = large[np.nan_to_num(squares[large]).argmax()]
     test = f_test_within(squares[clearest], 1, within)

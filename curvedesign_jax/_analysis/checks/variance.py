@@ -12,9 +12,9 @@ from jaxtyping import Float
 
 from ..._estimation.noise_model import squares
 from ..._estimation.predictions import expected_responses
+from ..._estimation.tolerances import TINY
 from ..fitting.fitted_groups import FittedGroups
 from ..fitting.outliers import has_single_rows
-from ..fitting.tolerances import TINY
 from ..records import Check
 from .allowed_options import AllowedOptions
 from .outcomes import NOT_ASSUMED_WITH_UNITS, SIGNIFICANCE_LEVEL, check_record

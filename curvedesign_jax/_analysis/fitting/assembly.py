@@ -11,7 +11,7 @@ from ..._curves.model import Model, with_values
 from ..._curves.noise import Noise, frozen_variance
 from ..._estimation.arm import Arm, check_doses, observed_arm
 from ..._estimation.best_fit import fit_separately
-from ..._estimation.correlations import correlated
+from ..._estimation.correlations import with_correlations
 from ..._estimation.noise_model import reaches_zero
 from ..._estimation.regression import Regression
 from ..._formats.layouts.observations import Observations
@@ -220,7 +220,7 @@ def assemble(
         for name, positions in rows.items()
     ]
     if observations.covariance is not None:
-        arms = correlated(arms, list(rows.values()), observations.covariance)
+        arms = with_correlations(arms, list(rows.values()), observations.covariance)
     regression = Regression(
         arms, shared, options.pooled, options.target_function, min_cells=options.min_cells
     )

@@ -83,7 +83,7 @@ class Candidates(NamedTuple):
         """Fit every candidate with the weights of `noise`, so that their deviances compare."""
         fits: list[list[Estimate]] = []
         for k, (parts, starts) in enumerate(zip(self.parts, self.starts, strict=True)):
-            group_data = data.of([k])
+            group_data = data.of_groups([k])
             variances = noise.variances[[k]]
             fits.append([])
             for part, start in zip(parts, starts, strict=True):
@@ -99,7 +99,7 @@ class Candidates(NamedTuple):
         excess = deviances - deviances.min(1, keepdims=True)
         return CandidateFits(fits, excess, winner=least_aic(excess + 2 * parameters))
 
-    def winning(
+    def least_aic_predictions(
         self, candidate_fits: CandidateFits, comparison: Comparison
     ) -> tuple[Float[np.ndarray, "cells groups sets"], ByContrast]:
         """The expected responses and the contrasts of the fits with the least AIC."""
@@ -113,7 +113,7 @@ class Candidates(NamedTuple):
                 means[:, k, sets_won] = expected_responses(part, estimate.theta)[:, 0]
                 values = target_values(part, estimate, comparison.target, comparison.z)
                 targets[:, k, sets_won] = values[:, 0]
-        return means, comparison.combined(targets)
+        return means, comparison.apply_weights(targets)
 
 
 def check_plateaus(

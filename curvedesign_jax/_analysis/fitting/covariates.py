@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from ..._estimation.arm import Arm
+from ..._estimation.tolerances import TINY
 from ..._formats.layouts.covariates import level_columns
 from ..._formats.layouts.observations import Observations
 from ..._runtime.errors import CurveDesignError
-from .tolerances import TINY
 
 # Among columns scaled to a largest entry of 1, a singular value below this is only rounding.
 _RANK_TOLERANCE = 1e-8

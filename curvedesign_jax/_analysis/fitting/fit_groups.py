@@ -49,7 +49,7 @@ def fit_groups(
             models,
             read_options,
             fit_options,
-            of_doses=options.compares_doses,
+            compares_doses=options.compares_doses,
             needs_concentrations=needs_concentrations,
         )
 

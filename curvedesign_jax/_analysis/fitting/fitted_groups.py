@@ -13,7 +13,7 @@ from ..._curves.noise import fitted_variance
 from ..._estimation.best_fit import fit_jointly, fit_separately
 from ..._estimation.estimate import Estimate
 from ..._estimation.jackknife import LinearModel, UnitCounts, linear_model, with_units
-from ..._estimation.noise_model import DISPERSED
+from ..._estimation.noise_model import DISPERSION_TEST_LEVEL
 from ..._estimation.one_curve import fit_statistics
 from ..._estimation.predictions import group_uncertainties
 from ..._estimation.regression import Regression
@@ -171,7 +171,7 @@ def fit_observations(
     _check_not_exact(regression, estimate)
     test = dispersion_test(regression, estimate)
     is_requested = options.dispersion == "estimate"
-    is_rejected = test is not None and test["p_value"] < DISPERSED
+    is_rejected = test is not None and test["p_value"] < DISPERSION_TEST_LEVEL
     if is_requested or (options.dispersion == "auto" and is_rejected):
         regression, estimate = with_dispersion(regression, estimate, is_requested=is_requested)
     return FittedGroups(

@@ -113,7 +113,7 @@ def with_dose_axis(
     models: Mapping[str, Model],
     read_options: ReadOptions,
     options: FitOptions,
-    of_doses: bool,
+    compares_doses: bool,
     needs_concentrations: bool,
 ) -> tuple[Observations, dict[str, Model]]:
     """Put the observations and the models on one dose axis.
@@ -123,7 +123,7 @@ def with_dose_axis(
         models: The model of each group.
         read_options: How the table was read.
         options: The options of the fit.
-        of_doses: Whether the target is a dose, which undeclared logarithms would make wrong.
+        compares_doses: Whether the target is a dose, which undeclared logarithms would make wrong.
         needs_concentrations: Whether the results must be in concentrations. If not, logarithms that
             were only recognised as such are kept, as long as every model is written for them.
 
@@ -131,7 +131,7 @@ def with_dose_axis(
         The observations, with a note on the axis if the table has logarithms, and the models.
     """
     if not observations.log_base:
-        if of_doses and read_options.log_dose is None:
+        if compares_doses and read_options.log_dose is None:
             _check_not_logarithms(observations, models, read_options.dose)
         return observations, dict(models)
     takes_logs = _takes_log_dose(models, observations, options)

@@ -8,7 +8,7 @@ from ..._estimation.estimate import Estimate
 from ..._estimation.predictions import expected_responses
 from ..._estimation.refits import local_fits
 from ..._estimation.regression import Regression
-from .tolerances import TINY
+from ..._estimation.tolerances import TINY
 from .unit_residuals import HUBER_CONSTANT, NORMAL_MEDIAN_DEVIATION, residuals_within_units
 
 # The rule's two settings: its rate of false discoveries, and the share of the rows that it tests.
@@ -97,7 +97,7 @@ def _robust_scores(
         if not regression.pooled:
             own_scale = np.quantile(of_group, _ONE_SIGMA_QUANTILE)
             scale = np.clip(common_scale, own_scale, _MAX_SCALE_INCREASE * own_scale)
-        min_scale = arm.family.least_scale or _MIN_SHARE_OF_MEAN_RESIDUAL * of_group.mean()
+        min_scale = arm.family.min_residual_scale or _MIN_SHARE_OF_MEAN_RESIDUAL * of_group.mean()
         scale = max(scale * all_distances.size / degrees_of_freedom, min_scale)
         scores.append(of_group / (scale + TINY))
     return scores

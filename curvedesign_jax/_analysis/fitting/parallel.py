@@ -6,8 +6,8 @@ from jaxtyping import Float
 from ..._curves.model import Model
 from ..._curves.roles import DoseLike, Midpoint
 from ..._curves.shape import shape_of
+from ..._estimation.tolerances import TINY
 from .fitted_groups import FittedGroups
-from .tolerances import TINY
 
 # The step of a central difference in log dose. Its relative error is about the square of this.
 LOG_DOSE_STEP = 1e-4

@@ -27,10 +27,12 @@ def _adjusted_means(
     adjustment = arm.family.response(predictor - effects) - arm.family.response(predictor)
     dose_index = np.unique(arm.doses, return_inverse=True)[1]
     sums = np.bincount(dose_index, arm.counts * (arm.data.means[:, 0, 0] + adjustment))
-    return np.clip(sums / np.bincount(dose_index, arm.counts), arm.family.least, arm.family.most)
+    return np.clip(
+        sums / np.bincount(dose_index, arm.counts), arm.family.min_response, arm.family.max_response
+    )
 
 
-def points_of(fitted: FittedGroups) -> tuple[Points, ...]:
+def plotted_points(fitted: FittedGroups) -> tuple[Points, ...]:
     """Each group's rows, with their Pearson residuals."""
     estimate = fitted.estimate
     cells = fitted_cells(fitted.regression, estimate.theta)

@@ -12,7 +12,7 @@ from jaxtyping import Float, Int, Shaped
 from ..._estimation.estimate import Estimate
 from ..._estimation.predictions import expected_responses, fitted_cells
 from ..._estimation.regression import Regression
-from .tolerances import TINY
+from ..._estimation.tolerances import TINY
 
 # The median of |z| for a standard normal z.
 NORMAL_MEDIAN_DEVIATION = 0.6745
@@ -149,7 +149,7 @@ def residuals_within_units(
         power = 0.0 if variance is None else variance.power_of_mean(estimate.power)
         by_group.append((normalised, root_weight * mean, power + 0 * mean))
     columns, weighted_means, powers = map(np.concatenate, zip(*by_group, strict=True))
-    min_scale = np.array([arm.family.least_scale for arm in regression.arms])
+    min_scale = np.array([arm.family.min_residual_scale for arm in regression.arms])
     residual = np.concatenate(residuals)
     error, error_variance = _leave_one_out_errors(residual, columns, curve, group, min_scale)
     # A variance that follows the mean follows the unit's own mean, as on a plate that is brighter.

@@ -23,7 +23,7 @@ class Margin(NamedTuple):
         """Whether confidence bounds lie within the margin. A bound that is NaN does not."""
         return np.logical_and(self.lower < lower, upper < self.upper)
 
-    def room(self, contrast: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+    def slack(self, contrast: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
         """How far contrasts lie inside the margin; negative for those outside."""
         return np.minimum(contrast - self.lower, self.upper - contrast)
 

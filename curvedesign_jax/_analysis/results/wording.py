@@ -30,7 +30,7 @@ def what_is_compared(result: AnalysisFields) -> str:
     return _PLURALS_OF_TARGETS.get(_target_name(result), "targets")
 
 
-def name_of_goal(row: ComparisonRecord | TargetDose) -> str:
+def name_of_target_dose(row: ComparisonRecord | TargetDose) -> str:
     """The name of the dose that a row of a dose target is about, such as "ED50"."""
     if "level" in row:
         return f"ED{100 * row['level']:g}"
@@ -49,7 +49,7 @@ def _conclusion_for_one_group(result: AnalysisFields) -> str:
         return f"One group, {result.fits[0].name}, was fitted, so there is nothing to compare."
     row = result.target_doses[0]
     return (
-        f"The {name_of_goal(row)} is {Dose(row['dose'], result.unit, digits=DIGITS)} "
+        f"The {name_of_target_dose(row)} is {Dose(row['dose'], result.unit, digits=DIGITS)} "
         f"({_interval_in_words(result, row, result.unit)})."
     )
 
@@ -57,9 +57,11 @@ def _conclusion_for_one_group(result: AnalysisFields) -> str:
 def _ratio_sentence(result: AnalysisFields, row: ComparisonRecord) -> str:
     name = contrast_name(row["weights"], ratio=True)
     if math.isnan(row["ratio"]):
-        return f"There is no ratio {name}, since one of the curves has no {name_of_goal(row)}."
+        return (
+            f"There is no ratio {name}, since one of the curves has no {name_of_target_dose(row)}."
+        )
     return (
-        f"The {name_of_goal(row)} ratio {name} is {row['ratio']:.4g} "
+        f"The {name_of_target_dose(row)} ratio {name} is {row['ratio']:.4g} "
         f"({_interval_in_words(result, row)})."
     )
 
@@ -210,13 +212,13 @@ def _details_of_targets(result: AnalysisFields) -> list[str]:
     for row in result.target_doses:
         if math.isnan(row["dose"]):
             lines.append(
-                f"The fitted curve of {row['group']} has no {name_of_goal(row)}, because it has no "
-                "plateau or does not reach that effect. Its ratios cannot be estimated."
+                f"The fitted curve of {row['group']} has no {name_of_target_dose(row)}, because it "
+                "has no plateau or does not reach that effect. Its ratios cannot be estimated."
             )
         elif row["extrapolated"]:
             lines.append(
-                f"The {name_of_goal(row)} of {row['group']} lies outside the tested doses, and is "
-                "an extrapolation."
+                f"The {name_of_target_dose(row)} of {row['group']} lies outside the tested doses, "
+                "and is an extrapolation."
             )
     are_ratios = is_dose_target(result.target)
     open_ends = [

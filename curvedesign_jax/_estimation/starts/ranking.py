@@ -15,7 +15,7 @@ from ..._runtime.blocks import arrays, in_blocks, tiled, where_needed
 from ..._runtime.compiled import transforming
 from ..._runtime.values import Numbers
 from ..data import Cells, Data
-from ..system import System, as_given, whitened
+from ..system import System, model_values, whitened
 from ..tolerances import TINY
 
 # A scaled column that is shorter than this after orthogonalisation depends on those before it.
@@ -59,7 +59,9 @@ def projection(
     inputs = (starts, *cells, *(stack.values for stack in system.curves))
     sets = max(array.shape[-1] for array in inputs)
     starts = xp.broadcast_to(starts, (len(starts), count, sets))
-    value, gradients = as_given(*tiled((system, cells), count), starts.reshape(len(starts), 1, -1))
+    value, gradients = model_values(
+        *tiled((system, cells), count), starts.reshape(len(starts), 1, -1)
+    )
     root_weights = xp.sqrt(cells.counts)
     offset = xp.where(xp.isfinite(value), value, _HUGE).reshape(-1, count, sets) * root_weights
     offset = whitened(system, offset)

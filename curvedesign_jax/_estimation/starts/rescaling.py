@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 from ..._runtime.blocks import pick_unshared
 from ..data import Data
 from ..limits import ParameterSpace, bounds_of
-from ..system import System, as_given
+from ..system import System, model_values
 from .ranking import best_starts, means_on_model_scale
 
 # A parameter is tried at this many doses, in equal ratios from the lowest to the highest.
@@ -79,7 +79,7 @@ def _find_linear_parameters(
     is_moved = np.eye(parameters, parameters + 1, 1, dtype=bool)[..., None]
     points = np.where(is_moved, _PROBE_FACTOR * probes + (probes == 0), probes)
     cells = pick_unshared(data.cells, [0])
-    gradients = as_given(system, cells, points.reshape(parameters, 1, -1))[1]
+    gradients = model_values(system, cells, points.reshape(parameters, 1, -1))[1]
     # The axes are the derivative's parameter, the cell, the moved parameter and the probe.
     gradients = gradients.reshape(parameters, -1, *points.shape[1:])
     unmoved = gradients[:, :, :1]

@@ -133,7 +133,7 @@ def read_observations(data: TableSource, options: ReadOptions) -> Observations:
     for members in patterns.values():
         is_grouped[members] = False
 
-    grouping = GroupRows(rows.labels, dose, is_grouped, options.most_groups)
+    grouping = GroupRows(rows.labels, dose, is_grouped, options.max_groups)
     grouping.set_controls_aside(options.control, wanted)
     dropped = int((~is_complete).sum()) + grouping.drop_unlabelled(wanted)
     grouping.merge_spellings(wanted)

@@ -64,7 +64,7 @@ class ReadOptions(ReadKeywords):
         estimates: Whether the rows are estimates with known errors, even if there is a column n.
         wanted: The groups that were asked for; all, if it is empty.
         counted: Whether the responses are numbers of events.
-        most_groups: The limit on the number of groups, which is `sizes.CURVES` in a screen.
+        max_groups: The limit on the number of groups, which is `sizes.CURVES` in a screen.
     """
 
     dose: str  # type: ignore[misc]
@@ -73,7 +73,7 @@ class ReadOptions(ReadKeywords):
     estimates: bool = False
     wanted: Sequence[str] = ()
     counted: bool = False
-    most_groups: int = sizes.GROUPS
+    max_groups: int = sizes.GROUPS
 
     @classmethod
     def checked(cls, keywords: Mapping[str, object]) -> "ReadOptions":
@@ -115,7 +115,7 @@ class ReadOptions(ReadKeywords):
     @property
     def is_screen(self) -> bool:
         """Whether each group is fitted alone, so that a control may count for several."""
-        return self.most_groups == sizes.CURVES
+        return self.max_groups == sizes.CURVES
 
     def spelled_out(self, header: list[str]) -> "ReadOptions":
         """The options, with a list for each one that may name several of these columns."""

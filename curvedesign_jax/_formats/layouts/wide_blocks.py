@@ -141,8 +141,10 @@ def without_blank_columns(table: Table, options: ReadOptions, blocks: list[Block
     others = np.concatenate([readings[block] for block in blocks if block not in called_blank])
     others = others[np.isfinite(others)]
     ceiling = others.min() + _BLANK_CEILING * np.ptp(others) if others.size else -np.inf
-    responding = {block.group for block in called_blank if (readings[block] > ceiling).any()}
-    blank = [block for block in called_blank if block.group not in responding]
+    expected_completers = {
+        block.group for block in called_blank if (readings[block] > ceiling).any()
+    }
+    blank = [block for block in called_blank if block.group not in expected_completers]
     if blank:
         names = listed(dict.fromkeys(repr(block.group) for block in blank))
         table.notes.append(

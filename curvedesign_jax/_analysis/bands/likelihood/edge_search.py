@@ -78,7 +78,7 @@ def _plausible_starts(
     is_held = ~is_linear & arm.space.is_builtin
     screened = local_fits(
         profile.regression.part(group),
-        profile.data.of([group]).pick(source),
+        profile.data.of_groups([group]).pick(source),
         start[:, None],
         profile.fits.weights[:, [group]][..., source],
         Bounds(*(np.where(is_held, start, limit)[:, None] for limit in arm.bounds)),
@@ -221,7 +221,7 @@ class _EdgeSearch:
             start = self.theta[..., tried]
             start[regression.slots[group], group] = start_theta[:, start_of_try]
             # Shared parameters must start from the same value in every group.
-            start[regression.own :] = start[regression.own :, [group]]
+            start[regression.own_slots :] = start[regression.own_slots :, [group]]
 
             distance = self.inside[0, tried]
             theta, reached, root = self._fit_at(tried, _RESTART_AIM * distance, start)

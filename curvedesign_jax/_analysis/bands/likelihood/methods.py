@@ -9,7 +9,8 @@ from jaxtyping import Float
 
 from ...._estimation.data import Data
 from ...._estimation.estimate import Estimate
-from ...contrasts import TINY_DIVISOR, Comparison, contrasts_with_errors
+from ...._estimation.tolerances import TINY
+from ...contrasts import Comparison, contrasts_with_errors
 from ...dose_grid import thinned_grid
 from ...fitting.candidates import Candidates
 from ..base import BandMethod, Bands, Edges
@@ -139,7 +140,7 @@ class JackknifeLikelihoodBand(JackknifeBand):
         _, model_error = contrasts_with_errors(
             regression, comparison, fits._replace(jackknife=None)
         )
-        design_effect = np.nan_to_num(jackknife_error / (model_error + TINY_DIVISOR)) ** 2
+        design_effect = np.nan_to_num(jackknife_error / (model_error + TINY)) ** 2
         ratio = LikelihoodRatio(regression, comparison, near=None)
         return ratio.edges(data, fits, critical * design_effect, self.effort.starts)
 

@@ -21,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
-from ...contrasts import TINY_DIVISOR
+from ...._estimation.tolerances import TINY
 from .budgets import SIGNS, budget_shares, widest_edges
 from .nodes import NodeTable
 
@@ -210,7 +210,7 @@ def largest_statistic(
     terms = list(best_fits)
     for k in range(1, len(groups)):
         alone, _ = minimise_over_group(k, best_fits, jnp.minimum(least, _MAX_EXCESS_PRELIMINARY))
-        extra_variance = total_variance * (at_best_fits / jnp.maximum(alone, TINY_DIVISOR) - 1)
+        extra_variance = total_variance * (at_best_fits / jnp.maximum(alone, TINY) - 1)
         terms[k] = terms[k]._replace(variance=terms[k].variance + jnp.maximum(extra_variance, 0.0))
         least = jnp.minimum(least, alone)
     for k, group in enumerate(groups):

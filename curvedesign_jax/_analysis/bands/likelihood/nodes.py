@@ -15,7 +15,7 @@ from ...._curves.roles import Midpoint, Role
 from ...._estimation.arm import Arm
 from ...._estimation.regression import Regression
 from ...._estimation.starts.ranking import projection
-from ...._estimation.system import as_given, whitened
+from ...._estimation.system import model_values, whitened
 from ...._runtime.padding import extended, padded
 from ...._runtime.values import Numbers
 
@@ -201,7 +201,9 @@ class Nodes:
             by_dose = by_dose[..., 0, :]
             return by_dose[..., : z.size, :] - (by_dose[..., -1:, :] if adjusted else 0)
 
-        offset, gradient = map(as_target, as_given(regression.system, cells_at_z, self._theta.mT))
+        offset, gradient = map(
+            as_target, model_values(regression.system, cells_at_z, self._theta.mT)
+        )
         columns = np.nan_to_num(gradient[regression.arms[0].linear], posinf=0, neginf=0)
         slopes = self._to_parameters.transpose(2, 0, 1) @ columns.transpose(2, 0, 1)
         return NodeTable(

@@ -15,7 +15,8 @@ from ...._estimation.descent import PseudoObservation
 from ...._estimation.estimate import Estimate
 from ...._estimation.refits import local_fits
 from ...._estimation.regression import Regression
-from ...contrasts import TINY_DIVISOR, Comparison, contrasts_with_errors
+from ...._estimation.tolerances import TINY
+from ...contrasts import Comparison, contrasts_with_errors
 from ..floors import NEGLIGIBLE_ERROR
 
 # The penalty has this many times the weight that the data give the contrast. A fit then falls short
@@ -71,7 +72,7 @@ class Profile:
         groups, self.regression, self.fits = whole.for_contrast(comparison.weights[0], fits)
         self.comparison = comparison.only([0], groups)
         self.weights = self.comparison.weights[0]
-        self.data = data.of(groups)
+        self.data = data.of_groups(groups)
         self.min_deviances = self.fits.misfits / self.fits.variances
         # The deviance treats the rows as independent, so its scale must not be the jackknife's.
         (self.estimate,), (error,) = contrasts_with_errors(
@@ -103,7 +104,7 @@ class Profile:
         else:
             typical = np.maximum(typical, _MIN_RELATIVE_SCALE * largest)
         error = np.nan_to_num(error, nan=np.inf)
-        return np.clip(error, _MIN_RELATIVE_SCALE * typical, typical) + TINY_DIVISOR
+        return np.clip(error, _MIN_RELATIVE_SCALE * typical, typical) + TINY
 
     def fit_constrained(
         self,
@@ -137,13 +138,13 @@ class Profile:
             self.data.pick(sets),
             start,
             self.fits.weights[..., sets],
-            pin=penalty,
+            penalty=penalty,
             target=self.comparison.target,
             passes=passes,
         )
         excess = np.maximum(fitted.misfit.sum(0) - self.min_deviances[:, sets].sum(0), 0.0)
-        succeeded = np.isfinite(excess + fitted.pinned)
-        return ProfilePoints(fitted.theta, fitted.pinned, np.where(succeeded, excess, np.inf))
+        succeeded = np.isfinite(excess + fitted.contrast)
+        return ProfilePoints(fitted.theta, fitted.contrast, np.where(succeeded, excess, np.inf))
 
     def statistic(
         self,

@@ -18,7 +18,7 @@ from ...._estimation.data import Data
 from ...._estimation.estimate import Estimate
 from ...._estimation.refits import refit
 from ...._estimation.regression import Regression
-from ...contrasts import ByContrast, Comparison, differences
+from ...contrasts import ByContrast, Comparison, contrast_values
 from ...fitting.candidates import Candidates
 from ...options.comparing import CompareOptions
 from ..base import Edges
@@ -84,7 +84,7 @@ class LikelihoodRatio:
         """The caps that the floors put on W at the true contrasts; infinite without a floor."""
         caps = np.full(truth.shape, np.inf)
         if floors.any():
-            errors = differences(self.regression, self.comparison, fits) - truth
+            errors = contrast_values(self.regression, self.comparison, fits) - truth
             np.divide(errors**2, floors**2, out=caps, where=np.isfinite(errors) & (floors > 0))
         return caps
 
@@ -118,10 +118,10 @@ class LikelihoodRatio:
         """Simulate C for each fit by a parametric bootstrap, and count the failed replicates."""
         means = None
         if self.candidates is None or self.candidates.are_chosen:
-            truth = differences(self.regression, self.comparison, fits)
+            truth = contrast_values(self.regression, self.comparison, fits)
         else:
             candidate_fits = self.candidates.candidate_fits(data, fits)
-            means, truth = self.candidates.winning(candidate_fits, self.comparison)
+            means, truth = self.candidates.least_aic_predictions(candidate_fits, self.comparison)
         memory = _MEMORY_OF_CONSTRAINED_FITS if self.tables is None else 1
         blocks = draw_replicates(
             self.regression,
@@ -165,7 +165,7 @@ class LikelihoodRatio:
             return Edges(ends, is_open=np.zeros(ends.shape, bool))
         (lower, upper), is_open = self._edges_by_constrained_fits(data, fits, critical, starts)
         if floors.any():
-            estimate = differences(self.regression, self.comparison, fits)
+            estimate = contrast_values(self.regression, self.comparison, fits)
             # A contrast that is known exactly keeps its width of 0.
             has_floor = (upper > lower) & (floors > 0)
             min_half_width = np.where(has_floor, np.sqrt(critical), 0.0) * floors

@@ -17,8 +17,9 @@ from jaxtyping import Bool, Float, Int
 
 from ...._estimation.data import Data
 from ...._estimation.estimate import Estimate
+from ...._estimation.tolerances import TINY
 from ...._runtime.blocks import pick
-from ...contrasts import TINY_DIVISOR, ByContrast, Comparison
+from ...contrasts import ByContrast, Comparison
 from ...fitting.candidates import Candidates
 from ..base import Edges
 from .budgets import SIGNS, budget_shares, widest_edges
@@ -79,7 +80,7 @@ def _likeliest_shapes(
             )
             sum_of_others = sum(others, np.zeros((3, *truth.shape)))
             excess, estimate, variance = group.terms + sum_of_others[:, None]
-            statistic = excess + (estimate - truth) ** 2 / (variance + TINY_DIVISOR)
+            statistic = excess + (estimate - truth) ** 2 / (variance + TINY)
             chosen[k] = np.nan_to_num(statistic, nan=np.inf).argmin(0)
     return chosen
 
@@ -145,7 +146,7 @@ class ShapeProfiles:
         return Profile(
             self._shapes_by_group[group][candidate],
             self._comparison._replace(weights=np.ones((1, 1))),
-            self._data.of([group]).pick(sets),
+            self._data.of_groups([group]).pick(sets),
             pick(self._candidate_fits.fits[group][candidate], sets),
         )
 
