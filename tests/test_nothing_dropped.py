@@ -14,7 +14,7 @@ from .helpers import refused
 
 DOSES = np.array([0, 1, 3, 10, 30, 100.0])
 CURVE = (100 * DOSES / (10 + DOSES)).round(1)
-SCREEN = {"most_groups": sizes.CURVES}
+SCREEN = {"max_groups": sizes.CURVES}
 
 
 def long(*names):

@@ -62,8 +62,7 @@ class Design(eqx.Module):
     def __init__(self, points: Any, weights: Any = None) -> None:
         given = None if weights is None else shares("weights", weights)
         self.points = _points(points, "weights", given)
-        self.weights = np.full(self.points.size, 1 / self.points.size) if given is None else given
-        # type: ignore[assignment]
+        self.weights = np.full(self.points.size, 1 / self.points.size) if given is None else given  # type: ignore[assignment]
 
 
 class Observed(eqx.Module):
