@@ -9,7 +9,7 @@ import pytest
 import curvedesign_jax as cd
 from curvedesign_jax._runtime import compiled
 
-from .helpers import DOSES, SAME_VALUE, quick_jit, refused, slow
+from .helpers import DOSES, SAME_VALUE, quick_jit, slow
 
 START = np.array([0.2, 1.2, 0.28, 0.01, 1.0, 0.05, 1.1, 0.4])
 
@@ -163,11 +163,6 @@ def test_the_criterion_is_differentiable_in_the_design(x64):
 
     derivative, function = with_derivative(value, jax.grad)
     assert derivative == pytest.approx(differences(function, START), rel=1e-6, abs=1e-6)
-
-
-def test_float32_transformations_get_the_line_to_add(problem):
-    with refused("jax_enable_x64"):
-        jax.jit(cd.solve)(problem)
 
 
 @pytest.mark.slow

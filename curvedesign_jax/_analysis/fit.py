@@ -23,6 +23,7 @@ from .._estimation.one_curve import INVALID, FitStatistics, fit_curve
 from .._runtime.blocks import arrays
 from .._runtime.compiled import transforming
 from .._runtime.errors import CurveDesignError, brief
+from .._runtime.isolation import in_any_program
 from .._runtime.precision import float64, for_the_caller, traced
 from .._runtime.values import Numbers, namespace, numbers
 from .results.fit import Fit, build_fit
@@ -111,6 +112,7 @@ def _check_any_fitted(
     raise not_finite_error(name, doses)
 
 
+@in_any_program
 def fit(
     model: Model | str,
     dose: ArrayLike,

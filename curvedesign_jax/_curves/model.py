@@ -11,7 +11,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._runtime.errors import CurveDesignError, brief, unknown
-from .._runtime.precision import float64, in_float64
+from .._runtime.isolation import in_any_program
+from .._runtime.precision import default_settings, float64, in_float64
 from .._runtime.saturation import saturating
 from .._runtime.values import Module, namespace, numbers, replace
 from .functions import Mean, Snapshot, as_pytree, one_real_number, snapshot
@@ -30,7 +31,7 @@ def _call_module(t: Any, module: Any) -> Any:
 
 def _accepts(fn: Callable[..., Any], parameters: Any) -> bool:
     try:
-        with float64():
+        with default_settings():
             jax.eval_shape(lambda t: fn(t, parameters), 1.0)
     except (TypeError, IndexError, ValueError):
         return False
@@ -103,6 +104,7 @@ class Model(Module):
         """Names of the estimated parameters, in the order of `gradient`."""
         return tuple(name for name in self.names if name not in self.known)
 
+    @in_any_program
     def __call__(self, t: ArrayLike) -> Float[Array, "..."]:
         """Evaluate the mean function at the model's parameters.
 
@@ -114,6 +116,7 @@ class Model(Module):
         """
         return in_float64(_means, frozen(self), numbers("t", t))
 
+    @in_any_program
     def gradient(self, t: ArrayLike) -> Float[Array, "... estimated"]:
         """Differentiate the mean function with respect to the estimated parameters.
 

@@ -18,6 +18,7 @@ from .._problem.study_writer import FORMAT
 from .._runtime import sizes
 from .._runtime.compiled import plain_values_only
 from .._runtime.errors import CurveDesignError
+from .._runtime.isolation import in_any_program
 from .._runtime.precision import float64, traced
 from .._runtime.values import namespace
 from .._theory.information import Plan
@@ -45,6 +46,7 @@ def _score_against_optimum(
         return plan, value, namespace(ratio).where(ratio > 1, 1.0, ratio)[()], optimum
 
 
+@in_any_program
 def efficiency(
     problem: Problem, designs: DesignsLike, *, allocation: VectorLike | None = None
 ) -> Float[Array, ""]:

@@ -14,6 +14,7 @@ from .._problem.spaces import compares_curves
 from .._runtime import sizes
 from .._runtime.compiled import Compiled, compiling_quickly, transforming
 from .._runtime.errors import CurveDesignError, brief
+from .._runtime.isolation import in_any_program
 from .._runtime.lanes import where_finite
 from .._runtime.precision import Layout, float64, for_the_caller, pack, to_host, traced, unpack
 from .._runtime.values import Numbers, namespace, numbers
@@ -149,6 +150,7 @@ def stated(
     return task, basis, plan_of(task, designs, allocation)
 
 
+@in_any_program
 def criterion(
     problem: Problem, designs: DesignsLike, *, allocation: VectorLike | None = None
 ) -> Float[Array, ""]:
@@ -185,6 +187,7 @@ def criterion(
         return for_the_caller(scores(*stated(problem, designs, allocation))[0])
 
 
+@in_any_program
 def variance(
     problem: Problem, designs: DesignsLike, t: ArrayLike, *, allocation: VectorLike | None = None
 ) -> Float[Array, "..."]:

@@ -11,6 +11,7 @@ from .._problem.problem import Problem, rebuilt
 from .._runtime import sizes
 from .._runtime.compiled import compile_effort, plain_values_only, transforming
 from .._runtime.errors import CurveDesignError, at_most, brief
+from .._runtime.isolation import in_any_program
 from .._runtime.options import MODERATE, QUICK, Options
 from .._runtime.precision import float64, for_the_caller, traced
 from .._runtime.values import Numbers, choice, namespace, numbers, replace, whole
@@ -255,6 +256,7 @@ def solve_with(
         return for_the_caller(_solution(problem, task, found)), found
 
 
+@in_any_program
 def solve(
     problem: Problem,
     method: str = "swarm",

@@ -149,6 +149,13 @@ def lanes_as_sets(function: Callable[..., Any]) -> Callable[..., Any]:
 
     @batchable.def_vmap
     def rule(lanes: int, batched: Any, *arguments: Any) -> Any:
+        if jax.export.is_symbolic_dim(lanes):
+            # Blocks need a known number of sets, which `jax.export` may leave open.
+            found = jax.vmap(
+                jax.custom_batching.sequential_vmap(function),
+                jax.tree.map(lambda has_lanes: 0 if has_lanes else None, tuple(batched)),
+            )(*arguments)
+            return found, jax.tree.map(lambda _: True, found)
         sets = max(each.shape[-1] for each in jax.tree.leaves(arguments))
 
         def folded(has_lanes: bool, array: Any) -> Any:

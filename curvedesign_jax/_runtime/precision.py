@@ -165,6 +165,16 @@ def for_the_caller(result: _Tree) -> _Tree:
 
 
 @contextlib.contextmanager
+def default_settings() -> Iterator[None]:
+    """Switch on float64, and put JAX's rules of promotion and its checks back to their defaults."""
+    with contextlib.ExitStack() as stack:
+        for setting, value in _SETTINGS:
+            if setting.value != value:
+                stack.enter_context(setting(value))
+        yield
+
+
+@contextlib.contextmanager
 def float64() -> Iterator[None]:
     """Compute in float64 under JAX's default rules, whatever the caller's settings.
 
@@ -173,10 +183,7 @@ def float64() -> Iterator[None]:
     check_not_forked()
     if not jax.enable_x64.value and transforming():
         raise _no_float64()
-    with contextlib.ExitStack() as stack:
-        for setting, value in _SETTINGS:
-            if setting.value != value:
-                stack.enter_context(setting(value))
+    with default_settings():
         yield
 
 
