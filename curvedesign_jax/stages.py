@@ -6,7 +6,6 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from ._planning import plans, scoring
 from ._planning.solve import key_data, solve_with
 from ._problem import tolerances
 from ._problem.design import Design
@@ -15,6 +14,8 @@ from ._runtime import sizes
 from ._runtime.errors import CurveDesignError, at_most
 from ._runtime.precision import Parcel, float64, pack, to_host, traced
 from ._runtime.values import whole
+from ._scoring import plans
+from ._scoring.scores import basis_of, plan_of, referenced, scores
 from ._search import pipeline
 from ._search.driver import ColdStart
 from ._search.effort import Search, effort_for
@@ -67,9 +68,9 @@ def _search(name: str, problem: Problem, search: Search, key: Any, start: Any) -
             search.particles * task.scenarios * task.contrasts * cells,
             sizes.WORKSPACE,
         )
-        basis = scoring.basis_of(problem, task, cells)
+        basis = basis_of(problem, task, cells)
         effort = effort_for(task, 0, cells)
-        task = scoring.referenced(task)
+        task = referenced(task)
         layout, vector = pack(task)
         if start is None:
             plan = pipeline.start_for(layout, effort, vector, None).opened().plan
@@ -79,9 +80,7 @@ def _search(name: str, problem: Problem, search: Search, key: Any, start: Any) -
         first = Parcel.of(ColdStart(basis, plan))
         found, history = pipeline.explore(layout, search, slots, vector, first, key_data(key))
         plan = found.opened().plan
-        value = scoring.scores(
-            task, basis, scoring.plan_of(task, plans.by_group(plan.designs), plan.allocation)
-        )[0]
+        value = scores(task, basis, plan_of(task, plans.by_group(plan.designs), plan.allocation))[0]
         return Stage(
             plans.designs_of(task, plan),
             plan.allocation,

@@ -10,7 +10,7 @@ from .._problem.problem import Problem, guesses
 from .._problem.spaces import dose_list, dose_range, region_of, weight_limits
 from .._runtime.errors import CurveDesignError
 from .._runtime.values import Numbers, interval
-from .plans import DesignsLike, VectorLike, read_designs, support, within_limits
+from .._scoring.plans import DesignsLike, VectorLike, read_designs, support, within_limits
 from .solve import solve
 
 _STANDARD_FRACTIONS = np.array([0, 0.05, 0.2, 0.6, 1])

@@ -19,6 +19,8 @@ from .._runtime.errors import CurveDesignError, unknown
 from .._runtime.linalg import best, take
 from .._runtime.precision import Layout, float64, pack, to_host, unpack
 from .._runtime.values import Numbers, numbers
+from .._scoring.plans import DesignsLike, VectorLike, by_group, infeasibility
+from .._scoring.scores import goal_of
 from .._theory.basis import Basis
 from .._theory.bound import Verdict, Witness, assess
 from .._theory.comparison import contrasts_at, transformed
@@ -31,9 +33,8 @@ from .._theory.sensitivity import sensitivity
 from .._theory.tables import h_tables
 from .._theory.task import Task
 from .listing import criterion_name
-from .plans import DesignsLike, VectorLike, by_group, infeasibility
 from .scoring import index_set, stated
-from .solve import goal_of, measure_of, solve
+from .solve import measure_of, solve
 from .witness import columns, masses
 
 # Extra support points for ρ beside the peaks of φ, divided among the scenarios and contrasts.

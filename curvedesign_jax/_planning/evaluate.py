@@ -21,13 +21,14 @@ from .._runtime.errors import CurveDesignError
 from .._runtime.isolation import in_any_program
 from .._runtime.precision import float64, traced
 from .._runtime.values import namespace
+from .._scoring.plans import DesignsLike, VectorLike, by_group, infeasibility, support
+from .._scoring.scores import scores
 from .._theory.information import Plan
 from .._theory.task import Atoms, in_order
 from .listing import design_dicts, design_rows
 from .outlook import Outlook, outlook
-from .plans import DesignsLike, VectorLike, by_group, infeasibility, support
 from .printing import printed_doses
-from .scoring import criterion, scores, stated
+from .scoring import criterion, stated
 from .solution import Solution
 from .solve import solve
 

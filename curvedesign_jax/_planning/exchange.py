@@ -8,6 +8,8 @@ from jaxtyping import Float, Int
 
 from .._problem.problem import Problem
 from .._runtime.precision import float64
+from .._scoring.plans import DesignsLike, VectorLike, by_group, support
+from .._scoring.scores import scores
 from .._theory.basis import Basis
 from .._theory.criterion import combine, grid_weights, scenario_values
 from .._theory.tables import (
@@ -20,10 +22,9 @@ from .._theory.tables import (
     subdivided,
 )
 from .._theory.task import FIXED, INTERVAL, LIMITED, Atoms, Task
-from .plans import DesignsLike, VectorLike, by_group, support
 from .printing import Kink, off_kinks, printed_doses
 from .rounding import ExactDesign, count_limits, exact_of, rounded_counts, too_few, with_subjects
-from .scoring import scores, stated
+from .scoring import stated
 from .twins import WORTHWHILE, regrouped, without_twins
 
 # If rounding leaves less efficiency than this, an exchange of subjects is tried too.

@@ -20,7 +20,7 @@ from .._problem.spaces import compares_curves, dose_list, dose_range, region_of
 from .._runtime.compiled import plain_values_only
 from .._runtime.errors import CurveDesignError
 from .._runtime.values import Numbers, interval
-from .plans import check_problem
+from .._scoring.plans import check_problem
 
 # The assumptions of the closed form are checked on a grid of this many doses.
 _CHECKED_DOSES = 2001

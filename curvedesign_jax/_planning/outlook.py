@@ -22,11 +22,11 @@ from .._runtime.compiled import compiling_quickly
 from .._runtime.padding import padded
 from .._runtime.precision import float64, in_float64
 from .._runtime.values import Numbers
+from .._scoring.expected_width import CELLS, band_widths
+from .._scoring.scores import basis_of
 from .._theory.statement import make_task
 from .._theory.tables import subdivided
 from .._theory.task import Atoms
-from .expected_width import CELLS, band_widths
-from .scoring import basis_of
 
 # The most scenarios for which an expected width is listed one by one.
 LISTED_SCENARIOS = 20

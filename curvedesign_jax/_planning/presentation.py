@@ -13,13 +13,14 @@ from .._problem.problem import Problem
 from .._problem.spaces import compares_curves
 from .._runtime.precision import float64
 from .._runtime.values import Numbers
+from .._scoring.plans import support
+from .._scoring.scores import scores
 from .._theory.task import Atoms
 from .exchange import POOR, as_run, kinks_in
 from .listing import design_dicts, design_rows
-from .plans import support
 from .printing import Printed, off_kinks, printed_doses
 from .rounding import ExactDesign, RoundingError, exact_of
-from .scoring import scores, stated
+from .scoring import stated
 
 
 class Presentation:

@@ -12,9 +12,10 @@ from .._problem import tolerances
 from .._problem.problem import Problem, guesses
 from .._problem.spaces import dose_list, dose_range
 from .._runtime.precision import float64
+from .._scoring.plans import VectorLike
+from .._scoring.scores import plan_of, scores
 from .._theory.task import Atoms
-from .plans import VectorLike
-from .scoring import plan_of, scores, stated
+from .scoring import stated
 
 # The doses of each group.
 _Doses = list[np.ndarray]

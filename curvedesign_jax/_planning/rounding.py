@@ -19,6 +19,8 @@ from .._runtime.errors import CurveDesignError
 from .._runtime.linalg import gram
 from .._runtime.precision import float64, traced
 from .._runtime.values import Numbers, namespace, whole
+from .._scoring.plans import DesignsLike, VectorLike, by_group, check_problem, on_list, support
+from .._scoring.scores import plan_of, scores
 from .._theory.basis import Basis
 from .._theory.information import Plan
 from .._theory.sensitivity import sensitivity
@@ -26,9 +28,8 @@ from .._theory.tables import earlier_table, h_tables, list_of
 from .._theory.task import LIMITED, Atoms, Task
 from .listing import design_dicts, design_rows
 from .outlook import Outlook, left_out, outlook
-from .plans import DesignsLike, VectorLike, by_group, check_problem, on_list, support
 from .printing import Printed, printed_doses
-from .scoring import plan_of, scores, stated
+from .scoring import stated
 
 # A product such as 0.2 * 15 must count as a whole number despite its rounding error.
 _COUNT_TOLERANCE = 1e-9

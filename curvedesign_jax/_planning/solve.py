@@ -14,7 +14,11 @@ from .._runtime.errors import CurveDesignError, at_most, brief
 from .._runtime.isolation import in_any_program
 from .._runtime.options import MODERATE, QUICK, Options
 from .._runtime.precision import float64, for_the_caller, traced
-from .._runtime.values import Numbers, choice, namespace, numbers, replace, whole
+from .._runtime.values import Numbers, choice, namespace, replace, whole
+from .._scoring.diagnosis import explain
+from .._scoring.gradient_check import check_gradients
+from .._scoring.plans import DesignsLike, as_start, check_problem, designs_of, support
+from .._scoring.scores import goal_of
 from .._search.effort import LEAN, LEVELS, Search, check_size, effort_for, finer, is_plain
 from .._search.outcome import INVALID, OPTIMAL, UNCERTIFIED, Outcome
 from .._search.pipeline import Inputs, Key
@@ -22,9 +26,6 @@ from .._search.scenarios import solve_task
 from .._theory.statement import make_task
 from .._theory.tabulation import through_tables
 from .._theory.task import FIXED, Task, in_order
-from .diagnosis import explain
-from .gradient_check import check_gradients
-from .plans import DesignsLike, as_start, check_problem, designs_of, support
 from .scoring import index_set
 from .solution import Solution
 from .subsets import best_subset, with_limits
@@ -46,17 +47,6 @@ def key_data(key: ArrayLike | None) -> Key:
             f"key must be a whole number or jax.random.key(...), not {brief(key)}."
         )
     return key[-2:]
-
-
-def goal_of(tolerance: float) -> float:
-    """The efficiency bound that counts as optimal."""
-    if (
-        not 0
-        < (tolerance if isinstance(tolerance, float) else numbers("tolerance", tolerance, 0))
-        < 1
-    ):
-        raise CurveDesignError(f"tolerance must be between 0 and 1, not {brief(tolerance)}.")
-    return 1 - float(tolerance)
 
 
 def checked_cells(mesh: int | None) -> int | None:

@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from .._scoring.plans import on_list
 from .._theory.tables import list_of
 from .._theory.task import FIXED, INTERVAL, Atoms, Task
-from .plans import on_list
 from .rounding import count_limits
 
 # An extra dose takes work to prepare, so it must raise the efficiency by at least this factor.

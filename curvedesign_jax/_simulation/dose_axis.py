@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._planning.plans import on_list, support, within_limits
 from .._planning.rounding import ExactDesign, round_design
 from .._problem.group import Group
 from .._problem.problem import Problem
 from .._problem.spaces import dose_list, dose_range, weight_limits
 from .._runtime.errors import CurveDesignError
+from .._scoring.plans import on_list, support, within_limits
 from .._theory.curve_mesh import curve_mesh
 from .._theory.task import Atoms
 

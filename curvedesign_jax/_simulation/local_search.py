@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from .._planning.plans import support
 from .._planning.rounding import ExactDesign
 from .._problem.problem import Problem
+from .._scoring.plans import support
 from .._theory.task import Atoms
 from . import streams
 from .dose_axis import DoseAxis, Proposal, dose_axes, round_proposal

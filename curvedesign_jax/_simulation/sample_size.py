@@ -11,13 +11,13 @@ from .._analysis.options.comparing import CompareOptions, name_of_test
 from .._analysis.options.margins import margin_text
 from .._keywords.declarations import DECLARATIONS
 from .._keywords.signatures import keywords_of
-from .._planning.plans import DesignsLike, VectorLike, check_problem
 from .._planning.rounding import ExactDesign, with_subjects
 from .._planning.solve import solve
 from .._problem.problem import Problem, guesses
 from .._runtime import sizes
 from .._runtime.errors import CurveDesignError, brief
 from .._runtime.values import choice, numbers, positive
+from .._scoring.plans import DesignsLike, VectorLike, check_problem
 from .result import Simulation
 from .settings import REPLICATES, TRIALS, CandidateShapes, TrialSettings
 from .simulation import design_to_run, run_trials, with_scenarios

@@ -14,7 +14,6 @@ from .._keywords.declarations import DECLARATIONS
 from .._keywords.signatures import with_keywords
 from .._planning.exchange import as_run
 from .._planning.outlook import LISTED_SCENARIOS
-from .._planning.plans import DesignsLike, VectorLike
 from .._planning.rounding import ExactDesign, round_design, rounded, with_subjects
 from .._planning.solution import Solution
 from .._planning.solve import solve
@@ -23,6 +22,7 @@ from .._problem.problem import Problem, guesses, names_of
 from .._problem.scenario import changes_of
 from .._runtime.blocks import pick
 from .._runtime.errors import CurveDesignError
+from .._scoring.plans import DesignsLike, VectorLike
 from . import streams
 from .records import ScenarioFigures
 from .result import Simulation

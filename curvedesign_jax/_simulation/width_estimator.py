@@ -9,12 +9,12 @@ from jaxtyping import Float, Int
 
 from .._analysis.options.comparing import CompareOptions
 from .._analysis.options.fitting import FitOptions
-from .._planning.plans import has_too_many_doses
 from .._planning.rounding import ExactDesign
 from .._planning.solution import Solution
 from .._planning.solve import solve
 from .._problem.problem import Problem, guesses, rebuilt, under
 from .._runtime.errors import CurveDesignError
+from .._scoring.plans import has_too_many_doses
 from . import streams
 from .common_numbers import CommonDraws
 from .trials import Trials, band_doses, doses_and_counts

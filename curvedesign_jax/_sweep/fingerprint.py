@@ -13,13 +13,13 @@ from jaxtyping import Array, Bool, Float
 from .._curves.model import mean_and_gradient, own_mean
 from .._curves.parameters import scalars_of
 from .._curves.targets import target_snapshot
-from .._planning.plans import VectorLike
 from .._problem.group import has_variance_function
 from .._problem.problem import Problem, guesses
 from .._problem.spaces import dose_range
 from .._runtime.padding import extended
 from .._runtime.precision import in_float64
 from .._runtime.values import Numbers
+from .._scoring.plans import VectorLike
 from .batches import skipping_model_errors
 from .job import Job
 from .paths import with_row

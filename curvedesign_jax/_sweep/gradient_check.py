@@ -3,12 +3,12 @@
 import numpy as np
 from jaxtyping import Float
 
-from .._planning.gradient_check import check_gradients, doubtful_subjects
 from .._problem.frozen import frozen_problem
 from .._problem.problem import Problem
 from .._runtime.errors import CurveDesignError
 from .._runtime.precision import float64
 from .._runtime.values import replace
+from .._scoring.gradient_check import check_gradients, doubtful_subjects
 from .._theory.statement import make_task
 from .._theory.task import Task
 from .paths import with_row

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from .._planning.plans import DesignsLike, VectorLike, check_problem, infeasibility, read_designs
-from .._planning.solve import goal_of
 from .._problem.frozen import frozen_problem
 from .._problem.problem import Problem
 from .._runtime.compiled import plain_values_only
 from .._runtime.errors import CurveDesignError, brief
 from .._runtime.precision import float64
 from .._runtime.values import Numbers
+from .._scoring.plans import DesignsLike, VectorLike, check_problem, infeasibility, read_designs
+from .._scoring.scores import goal_of
 from .._search.effort import check_size, effort_for
 from .._theory.statement import make_task
 from .._theory.task import Atoms, Task

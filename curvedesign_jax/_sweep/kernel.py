@@ -11,9 +11,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._curves.functions import Snapshot
-from .._planning.expected_width import expected_width
-from .._planning.plans import read_designs
-from .._planning.scoring import plan_of, referenced, score
 from .._problem import tolerances
 from .._problem.problem import Problem
 from .._runtime.batching import by_rows
@@ -22,6 +19,9 @@ from .._runtime.options import BALANCED, ONE_THREAD, TUNED
 from .._runtime.precision import Layout, Parcel, as_traced, pack, unpack
 from .._runtime.saturation import first_order
 from .._runtime.values import Numbers, replace
+from .._scoring.expected_width import expected_width
+from .._scoring.plans import read_designs
+from .._scoring.scores import plan_of, referenced, score
 from .._search.driver import Optimum, cheap_start, optimise
 from .._search.effort import LEAN, Search, effort_for
 from .._search.newton.warm_start import Attempt, WarmStart, change_from, seed_of

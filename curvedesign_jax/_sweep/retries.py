@@ -3,11 +3,11 @@
 import numpy as np
 from jaxtyping import Float
 
-from .._planning.diagnosis import explain
 from .._runtime import sizes
 from .._runtime.compiled import compiling_quickly
 from .._runtime.errors import CurveDesignError
 from .._runtime.failures import unless_model_raises
+from .._scoring.diagnosis import explain
 from .._search.effort import LEAN, LEVELS, effort_for, finer, working_entries
 from .._search.outcome import OPTIMAL, SINGULAR, UNCERTIFIED
 from .._theory.statement import make_task

@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any
 from .._formats.output.display import finite_or_none
 from .._formats.output.progress import progress_bar
 from .._formats.output.writing import csv_text
-from .._planning.plans import DesignsLike, VectorLike
 from .._problem import tolerances
 from .._problem.problem import Problem
 from .._problem.study_writer import FORMAT
 from .._runtime import sizes
 from .._runtime.files import atomic
 from .._runtime.values import whole
+from .._scoring.plans import DesignsLike, VectorLike
 from .folder import Folder
 from .frame import convert_chunk, join_chunks
 from .job import make_job

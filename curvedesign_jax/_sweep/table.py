@@ -10,12 +10,12 @@ from jaxtyping import Float, Int
 
 from .._formats.files.frames import as_pandas
 from .._formats.layouts.sweep_table import read_sweep_table
-from .._planning.plans import VectorLike
 from .._problem.problem import Problem, guesses
 from .._problem.spaces import dose_list, dose_range
 from .._runtime import sizes
 from .._runtime.errors import CurveDesignError, at_most, brief, unknown
 from .._runtime.values import Numbers
+from .._scoring.plans import VectorLike
 from .paths import Place, places_of, with_row
 
 _ROWS_PER_PART = 1_000_000

@@ -9,13 +9,13 @@ from .._curves.families import FAMILIES
 from .._planning import scoring
 from .._planning.certify import Certificate, certify
 from .._planning.listing import estimand_name
-from .._planning.plans import read_designs, support
 from .._problem.comparison import contrast_name, contrasts_of, is_dose_target, target_names
 from .._problem.group import expected_response
 from .._problem.problem import Problem, guesses, names_of
 from .._problem.spaces import compares_curves, dose_list, dose_range, region_of
 from .._runtime.errors import CurveDesignError
 from .._runtime.precision import float64
+from .._scoring.plans import read_designs, support
 from .._theory.statement import make_task
 from .axes import (
     GREY,

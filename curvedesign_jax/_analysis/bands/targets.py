@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Bool
 
 from ..._estimation.predictions import target_values
-from ..._planning.diagnosis import no_target_dose
 from ..._runtime.errors import CurveDesignError
+from ..._scoring.diagnosis import no_target_dose
 from ..contrasts import Comparison, check_target_gradients, target_positions
 from ..fitting.candidates import check_plateaus
 from ..fitting.fitted_groups import FittedGroups, fit_observations
