@@ -7,7 +7,7 @@ from ._analysis.results.analysis import Analysis
 from ._analysis.results.fields import Band, SimilarityTest
 from ._analysis.results.fit import Fit
 from ._curves.model import Model
-from ._formats.files.study_file import load
+from ._formats.layouts.study import load
 from ._planning.baselines import d_optimal_design, standard_design
 from ._planning.certify import Certificate, certify, paper_bound
 from ._planning.evaluate import Evaluation, efficiency, evaluate

@@ -6,7 +6,7 @@ from jaxtyping import Float
 from .._curves.model import Model
 from .._problem.design import Design
 from .._problem.group import Group
-from .._problem.problem import Problem, guesses
+from .._problem.problem import Problem, model_variants
 from .._problem.spaces import dose_list, dose_range, region_of, weight_limits
 from .._runtime.errors import CurveDesignError
 from .._runtime.values import Numbers, interval
@@ -101,7 +101,7 @@ def usual_designs(
     fixed design or a fixed allocation is kept.
     """
     parameter_counts = [
-        len(group.model.estimated) for groups in guesses(problem) for group in groups
+        len(group.model.estimated) for groups in model_variants(problem) for group in groups
     ]
     used = np.concatenate(
         [support(each).points for each in read_designs(problem, designs, None)[0]]

@@ -13,6 +13,7 @@ from .._formats.output.display import Tabular, finite_or_none
 from .._problem.design import Design, unchecked
 from .._problem.problem import Problem, names_of, rebuilt
 from .._problem.scenario import changes_of
+from .._problem.scenario_table import is_table
 from .._problem.spaces import compares_curves
 from .._problem.study_writer import FORMAT
 from .._runtime import sizes
@@ -28,9 +29,11 @@ from .._theory.task import Atoms, in_order
 from .listing import design_dicts, design_rows
 from .outlook import Outlook, outlook
 from .printing import printed_doses
+from .scenario_summary import printed_scenarios
 from .scoring import criterion, stated
 from .solution import Solution
 from .solve import solve
+from .worst_rows import is_long_maximin, scorer_of
 
 
 def _score_against_optimum(
@@ -226,21 +229,26 @@ def _scenario_rows(problem: Problem, plan: Plan, optimum: Solution) -> tuple[dic
     """The entries of `Evaluation.scenarios`: the plan against the optimum in each scenario."""
     if optimum.scenario_efficiencies is None:
         return ()
-    values = []
-    with float64():
-        for designs, shares in ((optimum, None), (by_group(plan.designs), plan.allocation)):
-            task, basis, scored_plan = stated(rebuilt(problem, robust="average"), designs, shares)
-            values.append(in_order(task, scores(task, basis, scored_plan)[1]))
-    ratios = values[0] / values[1]
+    best = np.asarray(optimum.scenario_efficiencies)
+    if is_long_maximin(problem):
+        ratios = 1 / (best * scorer_of(problem).ratios(by_group(plan.designs), plan.allocation))
+    else:
+        values = []
+        with float64():
+            for designs, shares in ((optimum, None), (by_group(plan.designs), plan.allocation)):
+                task, basis, scored = stated(rebuilt(problem, robust="average"), designs, shares)
+                values.append(in_order(task, scores(task, basis, scored)[1]))
+        ratios = values[0] / values[1]
+    listed = printed_scenarios(ratios * best) if is_table(problem.scenarios) else range(len(ratios))
     return tuple(
         {
             "scenario": k + 1,
             "changes": changes_of(problem.scenarios[k], names_of(problem)),
             "efficiency": float(ratio),
             "widening": float(ratio**-0.5 - 1),
-            "own_efficiency": float(ratio * optimum.scenario_efficiencies[k]),
+            "own_efficiency": float(ratio * best[k]),
         }
-        for k, ratio in enumerate(ratios)
+        for k, ratio in zip(listed, ratios[list(listed)], strict=True)
     )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from .._curves.model import is_smooth
 from .._formats.output.display import Dose
 from .._problem import tolerances
-from .._problem.problem import Problem, guesses
+from .._problem.problem import Problem, model_variants
 from .._problem.spaces import dose_list, dose_range
 from .._runtime.precision import float64
 from .._scoring.plans import VectorLike
@@ -96,7 +96,9 @@ def _rounded(dose: float, digits: int, side: int = 0) -> float:
 def _surely_harmless(problem: Problem, designs: Sequence[Atoms]) -> bool:
     """Whether the models are built-in ones, and the doses far apart beside their last digit."""
     smooth = all(
-        is_smooth(g.model) and g.variance is None for groups in guesses(problem) for g in groups
+        is_smooth(g.model) and g.variance is None
+        for groups in model_variants(problem)
+        for g in groups
     )
     return smooth and all(
         (np.diff(x) > 0.01 * np.abs(x[1:])).all() and w[w > 0].min() > tolerances.VANISHING

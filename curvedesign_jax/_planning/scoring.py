@@ -9,7 +9,7 @@ from .._runtime.compiled import compiling_quickly, transforming
 from .._runtime.errors import CurveDesignError, brief
 from .._runtime.isolation import in_any_program
 from .._runtime.precision import float64, for_the_caller, traced
-from .._runtime.values import Numbers, numbers
+from .._runtime.values import Numbers, numbers, replace
 from .._scoring.diagnosis import unusable_doses
 from .._scoring.gradient_check import check_gradients
 from .._scoring.plans import DesignsLike, VectorLike, read_designs
@@ -20,6 +20,7 @@ from .._theory.information import Plan
 from .._theory.statement import make_task
 from .._theory.tabulation import through_tables
 from .._theory.task import Task, in_order
+from .worst_rows import is_long_maximin, worst_rows_for
 
 
 def stated(
@@ -35,6 +36,7 @@ def stated(
     that the problem allows, where a few digits of the scores are enough.
     """
     designs, allocation = read_designs(problem, designs, allocation)
+    problem = worst_rows_for(problem, designs, allocation)
     task = make_task(problem)
     if not transforming():
         check_gradients(problem, task)
@@ -125,6 +127,10 @@ def variance(
     """
     with float64():
         asked = numbers("t", t)
+        if is_long_maximin(problem):
+            # The variance is wanted under every row, and does not depend on how they are combined.
+            designs, allocation = read_designs(problem, designs, allocation)
+            problem = replace(problem, robust="average")
         task, basis, plan = stated(problem, designs, allocation)
         z = asked.reshape(-1) if compares_curves(problem) else _positions(problem, task, asked)
         found = variances(task, basis, plan, z)

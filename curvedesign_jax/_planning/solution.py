@@ -10,7 +10,6 @@ from jaxtyping import Array, Bool, Float, Int
 from .._formats.output.display import Tabular, percent_floor
 from .._problem.design import Design
 from .._problem.problem import Problem, names_of
-from .._problem.scenario import changes_of
 from .._problem.study import check_format
 from .._problem.study_writer import FORMAT, describe
 from .._runtime.errors import CurveDesignError
@@ -20,6 +19,7 @@ from .._search.outcome import OPTIMAL, STATUSES
 from .._theory.task import Atoms
 from .listing import criterion_name
 from .presentation import Presentation
+from .scenario_summary import scenario_tables
 
 # Keyed by the `id` of a living Solution, since an Equinox module can hold only its fields.
 _presentations: dict[int, Presentation] = {}
@@ -243,17 +243,7 @@ class Solution(Tabular, eqx.Module):
         exact = self._presented().exact
         tables = [self._main_table(), *([] if exact is None else exact._tables()[1:])]
         if self.scenario_efficiencies is not None:
-            pairs = zip(self.problem.scenarios, self.scenario_efficiencies, strict=True)
-            tables.append(
-                [
-                    {
-                        "scenario": k + 1,
-                        "changes": changes_of(each, names_of(self.problem)),
-                        "efficiency": float(figure),
-                    }
-                    for k, (each, figure) in enumerate(pairs)
-                ]
-            )
+            tables += scenario_tables(self.problem, self.scenario_efficiencies)
         return tables
 
 

@@ -8,6 +8,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from .._problem import tolerances
 from .._problem.design import Design, unchecked
 from .._problem.problem import Problem, rebuilt
+from .._problem.scenario_table import is_table
 from .._runtime import sizes
 from .._runtime.compiled import compile_effort, plain_values_only, transforming
 from .._runtime.errors import CurveDesignError, at_most, brief
@@ -26,9 +27,11 @@ from .._search.scenarios import solve_task
 from .._theory.statement import make_task
 from .._theory.tabulation import through_tables
 from .._theory.task import FIXED, Task, in_order
+from .maximin import solve_long_table
 from .scoring import index_set
 from .solution import Solution
 from .subsets import best_subset, with_limits
+from .worst_rows import is_long_maximin
 
 METHODS = ("swarm", "newton")
 # Mass of ρ below this is the barrier's trace; a weight below it is a singular optimum's.
@@ -229,6 +232,9 @@ def solve_with(
         if search is not None and task.moves_points:
             grid = (200 if task.measure is None else task.measure.points.size) * task.contrasts
             entries = search.particles * task.scenarios * max(grid, 5 * task.groups * task.width**2)
+            if entries > sizes.WORKSPACE and not search.always and is_table(problem.scenarios):
+                # Nobody asked for the swarm, and a long table leaves no room for it.
+                search, entries = None, 0
             at_most(
                 "Particles times scenarios times grid, as entries in memory,",
                 entries,
@@ -301,6 +307,11 @@ def solve(
     if choice("method", method, METHODS) == "swarm":
         search = Search(whole("particles", particles, 2, sizes.PARTICLES), always=key is not None)
     check_problem(problem)
+    if is_long_maximin(problem):
+        goal_of(tolerance)
+        return solve_long_table(
+            problem, tolerance, lambda rows, own: solve_with(rows, search, key, own, start, mesh)[0]
+        )
     if problem.max_doses is None or all(group.design is not None for group in problem.groups):
         whole_list = problem if problem.max_doses is None else rebuilt(problem, max_doses=None)
         return solve_with(whole_list, search, key, tolerance, start, mesh)[0]

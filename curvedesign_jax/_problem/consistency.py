@@ -10,6 +10,7 @@ from .._runtime.errors import CurveDesignError, unknown
 from .._runtime.values import namespace, require
 from .fields import Fields
 from .group import Group, check_limits
+from .scenario_table import scenario_weights
 from .spaces import compares_curves, dose_list, dose_range, region_of, retention, weight_limits
 
 
@@ -128,8 +129,8 @@ def check_options(problem: Fields) -> None:
     if problem.robust == "maximin" and not problem.scenarios:
         raise CurveDesignError('robust = "maximin" needs scenarios. Add some, or remove robust.')
     if problem.scenarios:
-        weights = [each.weight for each in problem.scenarios]
-        require(lambda w: sum(w) > 0, "Every weight of scenarios is 0. Raise one.", weights)
+        weights = scenario_weights(problem.scenarios)
+        require(lambda w: w.sum() > 0, "Every weight of scenarios is 0. Raise one.", weights)
 
 
 def check_shared(shared: tuple[str, ...], groups: tuple[Group, ...]) -> None:

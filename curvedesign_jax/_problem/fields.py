@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from .._runtime.values import Module
 from .design import Design
 from .group import Group
-from .scenario import Scenario
+from .scenario_table import Scenarios
 
 
 class Fields(Module):
@@ -24,7 +24,7 @@ class Fields(Module):
     n: int | None = eqx.field(static=True)
     common_design: bool = eqx.field(static=True)
     shared: tuple[str, ...] = eqx.field(static=True)
-    scenarios: tuple[Scenario, ...]
+    scenarios: Scenarios
     robust: str = eqx.field(static=True)
     compare: Any
     target: Any

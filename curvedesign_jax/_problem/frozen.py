@@ -4,7 +4,8 @@ from .._curves.model import Model, frozen
 from .._curves.targets import target_snapshot
 from .._runtime.values import replace
 from .group import frozen_group
-from .problem import Problem, guesses
+from .problem import Problem, model_variants
+from .scenario_table import is_table
 
 
 def frozen_problem(problem: Problem) -> Problem:
@@ -14,13 +15,13 @@ def frozen_problem(problem: Problem) -> Problem:
     """
     target = problem.target
     if callable(target):
-        models = {str(g.model.names): g.model for groups in guesses(problem) for g in groups}
+        models = {str(g.model.names): g.model for groups in model_variants(problem) for g in groups}
         target = {key: target_snapshot(target, model) for key, model in models.items()}
-    scenarios = tuple(
-        replace(
-            each, set={k: frozen(v) if isinstance(v, Model) else v for k, v in each.set.items()}
+    scenarios = problem.scenarios
+    if not is_table(scenarios):
+        scenarios = tuple(
+            replace(x, set={k: frozen(v) if isinstance(v, Model) else v for k, v in x.set.items()})
+            for x in scenarios
         )
-        for each in problem.scenarios
-    )
     groups = tuple(map(frozen_group, problem.groups))
     return replace(problem, groups=groups, scenarios=scenarios, target=target)

@@ -1,12 +1,13 @@
 """A group: its curve, its noise, and what its design may be."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from .._curves.builtin import check_domain
 from .._curves.curves import response_of
 from .._curves.families import FAMILIES, family_named
 from .._curves.model import Model, frozen, own_mean, values_of
@@ -235,4 +236,24 @@ def check_limits(whose: str, doses: Any, lower: Any, upper: Any) -> None:
         lower,
         upper,
         doses,
+    )
+
+
+_Part = TypeVar("_Part", bound=eqx.Module | None)
+
+
+def constructed(part: _Part, **changes: object) -> _Part:
+    """A part of a problem, passed through its constructor."""
+    if part is None:
+        return part
+    return type(part)(**{key: getattr(part, key) for key in part.__dataclass_fields__} | changes)
+
+
+def checked_again(group: Group) -> Group:
+    """Pass a group whose numbers were replaced through all its checks."""
+    values = {name: numbers(name, value) for name, value in values_of(group.model).items()}
+    if shape := shape_of(group.model):
+        check_domain(shape, values)
+    return constructed(
+        group, design=constructed(group.design), observed=constructed(group.observed)
     )

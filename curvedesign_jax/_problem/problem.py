@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from .._runtime import sizes
 from .._runtime.errors import CurveDesignError, at_most, brief, unknown
@@ -17,6 +17,7 @@ from .design import Design, coerce, shares
 from .fields import Fields
 from .group import Group, checked_dropout, space_or_doses, weight_limit
 from .scenario import Scenario, apply
+from .scenario_table import is_table, read_scenario_table
 from .shape_scenario import spelled_out
 from .study import options_of
 from .study_writer import to_dict
@@ -132,9 +133,10 @@ class Problem(Fields):
         n: The total number of new subjects. With `dropout`, it is the number to enrol.
         common_design: Whether all groups must have the same design.
         shared: Names of parameters that the curves have in common.
-        scenarios: Guesses at the curves for which the design must be good, each a `Scenario` or a
-            mapping with `set` and `weight`. The groups' own guess then counts only if an empty
-            scenario is listed.
+        scenarios: Other guesses at the curves, under which the design must also do well. Give a
+            list of `Scenario`s, or a table: a data frame or a mapping of columns by path, such as
+            `{"a.ed50": draws}`, with a row for each scenario and an optional column `weight`.
+            The columns may be traced.
         robust: How the scenarios are combined: `"average"` minimises the weighted mean of the
             criterion, and `"maximin"` maximises the worst efficiency.
         compare: Which groups are compared: `"reference"` for the first against each other one,
@@ -188,7 +190,7 @@ class Problem(Fields):
         n: int | None = None,
         common_design: bool = False,
         shared: Iterable[str] = (),
-        scenarios: Iterable[Scenario | Mapping[str, Any]] = (),
+        scenarios: Iterable[Scenario | Mapping[str, Any]] | Mapping[str, ArrayLike] = (),
         robust: str = "average",
         compare: Any = "reference",
         target: Any = "curve",
@@ -220,9 +222,16 @@ class Problem(Fields):
             )
         self.common_design = bool(common_design)
         self.shared = tuple(dict.fromkeys([shared] if isinstance(shared, str) else shared))
-        scenarios = list(scenarios)
-        at_most("The number of scenarios", len(scenarios), sizes.SCENARIOS)
-        self.scenarios = tuple(spelled_out(self, _scenario(each)) for each in scenarios)
+        if is_table(scenarios):
+            self.scenarios = read_scenario_table(scenarios, named, self.shared)
+        else:
+            listed = list(scenarios)
+            if len(listed) > sizes.SCENARIOS:
+                raise CurveDesignError(
+                    f"The number of scenarios is {len(listed):,}, and the limit for a list is "
+                    f"{sizes.SCENARIOS:,}. Give them as a table: a mapping of columns by path."
+                )
+            self.scenarios = tuple(spelled_out(self, _scenario(each)) for each in listed)
         self.robust = choice("robust", robust, ("average", "maximin"))
         self.compare = checked_compare(compare, names_of(self))
         self.target, self.levels, self.effects = checked_target(target, levels, effects)
@@ -236,7 +245,7 @@ class Problem(Fields):
     def __check_init__(self) -> None:
         check_spaces(self)
         check_options(self)
-        for groups in guesses(self):
+        for groups in model_variants(self):
             check_shared(self.shared, groups)
 
     @classmethod
@@ -288,6 +297,18 @@ def guesses(problem: Problem) -> list[tuple[Group, ...]]:
     """The groups under each scenario; the problem's own if it has none."""
     changed = [apply(problem.groups, each.set, problem.shared) for each in problem.scenarios]
     return changed or [problem.groups]
+
+
+def guess(problem: Problem, scenario: int) -> tuple[Group, ...]:
+    """The groups under one scenario; the problem's own if it has none."""
+    if not problem.scenarios:
+        return problem.groups
+    return apply(problem.groups, problem.scenarios[scenario].set, problem.shared)
+
+
+def model_variants(problem: Problem) -> list[tuple[Group, ...]]:
+    """Guesses that hold every model. The rows of a table differ in numbers only, so one will do."""
+    return [guess(problem, 0)] if is_table(problem.scenarios) else guesses(problem)
 
 
 def under(problem: Problem, groups: Sequence[Group]) -> Problem:

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -13,9 +14,12 @@ from jaxtyping import Array, ArrayLike, Float
 from .._curves import builtin
 from .._curves.model import Model, values_of, with_values
 from .._runtime import sizes
-from .._runtime.errors import CurveDesignError, at_most, brief, unknown
+from .._runtime.errors import CurveDesignError, brief, unknown
 from .._runtime.values import Word, interval, namespace, numbers, positive, replace, require, whole
 from .group import Group, is_counted
+
+# Lists of one length, from this length up, are more likely joint draws than the axes of a grid.
+_LIKE_DRAWS = 12
 
 
 class Scenario(eqx.Module):
@@ -142,6 +146,18 @@ def _nodes(path: str, guess: Any, points: int) -> list[tuple[Any, float]]:
     return [(value, 1 / len(guess)) for value in guess]
 
 
+def _warn_of_joint_draws(guesses: Mapping[str, Any]) -> None:
+    lists = [x for x in guesses.values() if isinstance(x, list) or getattr(x, "ndim", 0) == 1]
+    lengths = set(map(len, lists))
+    if len(lists) > 1 and len(lengths) == 1 and (length := lengths.pop()) >= _LIKE_DRAWS:
+        warnings.warn(
+            f"scenarios combines each of these {length} values with each of the others, and so "
+            "loses any correlation between them. If they are joint draws, give them as a table: "
+            "Problem(..., scenarios=draws).",
+            stacklevel=3,
+        )
+
+
 def scenarios(guesses: Mapping[str, Any], points: int = 5) -> tuple[Scenario, ...]:
     """Make a scenario for every combination of the values of some uncertain parameters.
 
@@ -168,8 +184,14 @@ def scenarios(guesses: Mapping[str, Any], points: int = 5) -> tuple[Scenario, ..
         10
     """
     points = whole("points", points, 2, sizes.SCENARIOS)
+    _warn_of_joint_draws(guesses)
     axes = [_nodes(path, guess, points) for path, guess in guesses.items()]
-    at_most("The number of scenarios", math.prod(map(len, axes)), sizes.SCENARIOS)
+    if (count := math.prod(map(len, axes))) > sizes.SCENARIOS:
+        raise CurveDesignError(
+            f"The number of scenarios is {count:,}, and the limit for a list is "
+            f"{sizes.SCENARIOS:,}. Give joint draws as a table, Problem(..., scenarios=draws), and "
+            "every combination as Problem(..., scenarios=grid(values))."
+        )
     return tuple(
         Scenario(
             {path: value for path, (value, _) in zip(guesses, combination, strict=True)},

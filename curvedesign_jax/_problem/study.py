@@ -16,6 +16,7 @@ from .._runtime.precision import traced
 from . import tolerances
 from .group import Group
 from .scenario import Scenario, split_path
+from .scenario_table import is_table
 from .study_writer import FORMAT
 
 _STUDY_KEYS = (
@@ -271,6 +272,14 @@ def _scenario(entry: Any, index: int, groups: list[Group]) -> Scenario:
         return Scenario(settings, table.get("weight", 1.0))
 
 
+def table_of_scenarios(study: Mapping[str, Any]) -> object:
+    """The columns, or the name of the file, that a study gives as its scenarios; or else None."""
+    scenarios = _keys(study, _STUDY_KEYS, "A study").get("scenarios")
+    if not isinstance(scenarios, Mapping) or "set" in scenarios:
+        return None
+    return _keys(scenarios, ("table",), "scenarios").get("table")
+
+
 def options_of(study: Mapping[str, Any]) -> dict[str, Any]:
     """The keywords of a study's `Problem`."""
     options = _keys(study, _STUDY_KEYS, "A study")
@@ -281,9 +290,18 @@ def options_of(study: Mapping[str, Any]) -> dict[str, Any]:
         raise StudyError(
             "groups must list one or more groups. In TOML, start each with [[groups]].", "groups"
         )
-    if not isinstance(scenarios, (list, tuple)):
+    table = table_of_scenarios(study)
+    if table is None and not isinstance(scenarios, (list, tuple)):
         raise StudyError(
-            "scenarios must be a list. In TOML, start each with [[scenarios]].", "scenarios"
+            'scenarios must be a list, or a table such as { table = "draws.csv" }. In TOML, start '
+            "each of a list with [[scenarios]].",
+            "scenarios",
+        )
+    if table is not None and not is_table(table):
+        raise StudyError(
+            "The table of scenarios must hold columns by path. To read them from a file, open the "
+            "study with load.",
+            "scenarios",
         )
     at_most("The number of scenarios", len(scenarios), sizes.SCENARIOS)
     at_most("The number of groups", len(entries), sizes.GROUPS)
@@ -303,5 +321,8 @@ def options_of(study: Mapping[str, Any]) -> dict[str, Any]:
             ]
         elif key == "common_design" and isinstance(value, str):
             options[key] = {"true": True, "false": False}.get(value.strip().lower(), value)
+    if table is not None:
+        columns = _flattened(table) if isinstance(table, Mapping) else table
+        return options | {"groups": groups, "scenarios": columns}
     changes = [_scenario(entry, k, groups) for k, entry in enumerate(scenarios)]
     return options | {"groups": groups, "scenarios": changes}

@@ -8,8 +8,9 @@ from .._curves.model import Model, own_mean, values_of
 from .._curves.noise import PowerOfMean
 from .._runtime.errors import CurveDesignError
 from .fields import Fields
-from .group import Group, is_counted
+from .group import Group, has_variance_function, is_counted
 from .scenario import Scenario
+from .scenario_table import WEIGHT, Scenarios, ScenarioTable, is_table
 
 # The version of study files, results and sweep folders.
 FORMAT = 1
@@ -55,6 +56,15 @@ def _group(group: Group) -> dict[str, Any]:
         )
         | _variance(group.variance)
     )
+
+
+def _scenarios(scenarios: Scenarios) -> list[dict[str, Any]] | dict[str, dict[str, list[float]]]:
+    if not isinstance(scenarios, ScenarioTable):
+        return [_scenario(each) for each in scenarios]
+    columns = scenarios.columns()
+    if scenarios.weights is not None:
+        columns[WEIGHT] = scenarios.weights
+    return {"table": {path: np.asarray(column).tolist() for path, column in columns.items()}}
 
 
 def _scenario(scenario: Scenario) -> dict[str, Any]:
@@ -105,7 +115,7 @@ def describe(problem: Fields) -> dict[str, Any]:
     if problem.scenarios:
         study |= {
             "robust": problem.robust,
-            "scenarios": [_scenario(each) for each in problem.scenarios],
+            "scenarios": _scenarios(problem.scenarios),
         }
     return study
 
@@ -113,7 +123,8 @@ def describe(problem: Fields) -> dict[str, Any]:
 def to_dict(problem: Fields) -> dict[str, Any]:
     """The study of a problem, which can be read back."""
     study = describe(problem)
-    paths = [path for each in study.get("scenarios", []) for path in each["set"]]
+    listed = [] if is_table(problem.scenarios) else study.get("scenarios", [])
+    paths = [path for each in listed for path in each["set"]]
     if any("function" in each for each in (study, *study["groups"])) or any(
         path.endswith(".function") for path in paths
     ):
@@ -122,3 +133,10 @@ def to_dict(problem: Fields) -> dict[str, Any]:
             "or models.formula."
         )
     return study
+
+
+def has_python_function(problem: Fields) -> bool:
+    """Whether a group's model or variance, or the target, is a function of the user's."""
+    return callable(problem.target) or any(
+        own_mean(group.model) is None or has_variance_function(group) for group in problem.groups
+    )

@@ -276,8 +276,8 @@ def _narrowed(array: Array) -> Array:
 def in_any_program(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
     """Let a public function be transformed in a float32 program, and on sharded arrays.
 
-    There it runs in float64 on whole arrays, and its results have the caller's precision. In a plain
-    call, and in a float64 program on one device, it is called as it is.
+    There it runs in float64 on whole arrays, and its results have the caller's precision. In a
+    plain call, and in a float64 program on one device, it is called as it is.
     """
 
     @functools.wraps(function)

@@ -11,7 +11,7 @@ from .._curves.shape import shape_of
 from .._curves.targets import plateau_dose
 from .._problem import tolerances
 from .._problem.group import Group
-from .._problem.problem import Problem, guesses, rebuilt
+from .._problem.problem import Problem, guess, rebuilt
 from .._runtime.errors import CurveDesignError
 from .._runtime.precision import in_float64
 from .._runtime.values import Numbers, numbers
@@ -181,9 +181,8 @@ def explain(problem: Problem, task: Task, effort: Effort, *, solving: bool = Tru
     """Raise the error that says what is wrong, if anything is; or give the rounding error."""
     recheck(problem)
     basis = basis_for(task, effort)
-    guessed = guesses(problem)
     cases = [
-        (guessed[index], row, f" in scenario {index + 1}" if problem.scenarios else "")
+        (guess(problem, index), row, f" in scenario {index + 1}" if problem.scenarios else "")
         for row, index in enumerate(task.order)
     ]
     for case in cases:

@@ -12,6 +12,7 @@ from .._curves.curves import Curve, Curves
 from .._curves.gradient_check import Subject, check_gradient, doses_between
 from .._curves.targets import DOSE_TARGETS
 from .._problem.problem import Problem
+from .._problem.scenario_table import sampled_scenarios
 from .._runtime.compiled import without_derivatives
 from .._runtime.precision import traced, unpack
 from .._runtime.values import Numbers, namespace
@@ -20,6 +21,9 @@ from .._theory.task import INTERVAL, Task
 # Enough that every subinterval wider than a hundredth of the whole contains a checked dose.
 _DOSES_OF_SPACE = 160
 _DOSES_OF_REGION = 96
+
+# Of a table of scenarios, a plain call checks this many rows.
+_CHECKED_ROWS = 200
 
 
 def _functions_to_check(curve: Curve, target: str | Callable[..., object]) -> Iterator[Subject]:
@@ -78,7 +82,10 @@ def _check_stack(
         longest = max(each.size for each in doses)
         padded = jnp.stack([jnp.pad(each, (0, longest - each.size), "edge") for each in doses])
         return jax.vmap(jax.vmap(check), (0, None))(curves.values, padded)
+    sampled = set(sampled_scenarios(problem.scenarios, _CHECKED_ROWS) or [0])
     for scenario, by_group in zip(scenarios, curves.values, strict=False):
+        if scenario not in sampled:
+            continue
         under = f" in scenario {scenario + 1}" if problem.scenarios else ""
         for group, values, own in zip(curves.groups, by_group, doses, strict=True):
             name = problem.groups[group].name

@@ -114,5 +114,5 @@ def check_size(task: Task, effort: Effort) -> None:
     at_most(
         "Scenarios times contrasts times parameters times doses, as entries in memory,",
         working_entries(task, effort),
-        sizes.WORKSPACE,
+        sizes.WORKSPACE_OF_SCENARIOS if task.scenarios > sizes.SCENARIOS else sizes.WORKSPACE,
     )

@@ -14,8 +14,9 @@ from .._keywords.signatures import keywords_of
 from .._planning.rounding import ExactDesign, with_subjects
 from .._planning.solve import solve
 from .._problem.problem import Problem, guesses
+from .._problem.scenario_table import scenario_weights
 from .._runtime import sizes
-from .._runtime.errors import CurveDesignError, brief
+from .._runtime.errors import CurveDesignError, at_most, brief
 from .._runtime.values import choice, numbers, positive
 from .._scoring.plans import DesignsLike, VectorLike, check_problem
 from .result import Simulation
@@ -115,8 +116,10 @@ class _Goal:
         self._wanted = wanted
         self._is_power = is_power
         self._settings = settings
+        if self._over != "guess":
+            at_most("The number of scenarios to simulate", len(problem.scenarios), sizes.SCENARIOS)
         self._truths = [problem.groups] if self._over == "guess" else guesses(problem)
-        self._weights = np.array([float(scenario.weight) for scenario in problem.scenarios])
+        self._weights = scenario_weights(problem.scenarios)
         self._order_of_truths = list(range(len(self._truths)))
 
     def _shortfall(self, simulation: Simulation) -> float:

@@ -18,8 +18,9 @@ from .._planning.rounding import ExactDesign, round_design, rounded, with_subjec
 from .._planning.solution import Solution
 from .._planning.solve import solve
 from .._problem.group import Group
-from .._problem.problem import Problem, guesses, names_of
+from .._problem.problem import Problem, guess, names_of
 from .._problem.scenario import changes_of
+from .._problem.scenario_table import sampled_scenarios
 from .._runtime.blocks import pick
 from .._runtime.errors import CurveDesignError
 from .._scoring.plans import DesignsLike, VectorLike
@@ -197,13 +198,14 @@ def with_scenarios(
     `already_run` holds the simulations that need not be repeated, by the index of their scenario.
     """
     problem = simulation.design.problem
-    scenario_count = len(problem.scenarios)
+    listed = sampled_scenarios(problem.scenarios, LISTED_SCENARIOS)
     trials_per_scenario = max(
-        settings.trials * LISTED_SCENARIOS // max(scenario_count, 1), _MIN_TRIALS_PER_SCENARIO
+        settings.trials * LISTED_SCENARIOS // max(len(listed), 1), _MIN_TRIALS_PER_SCENARIO
     )
     settings = settings._replace(trials=min(settings.trials, trials_per_scenario))
     rows = []
-    for k, truth in enumerate(guesses(problem)[:scenario_count]):
+    for k in listed:
+        truth = guess(problem, k)
         changes = changes_of(problem.scenarios[k], names_of(problem))
         try:
             result = already_run.get(k) or run_trials(simulation.design, truth, settings)

@@ -12,7 +12,8 @@ from .._analysis.options.fitting import FitOptions
 from .._planning.rounding import ExactDesign
 from .._planning.solution import Solution
 from .._planning.solve import solve
-from .._problem.problem import Problem, guesses, rebuilt, under
+from .._problem.problem import Problem, guess, rebuilt, under
+from .._problem.scenario_table import scenario_weights
 from .._runtime.errors import CurveDesignError
 from .._scoring.plans import has_too_many_doses
 from . import streams
@@ -120,11 +121,11 @@ class WidthEstimator:
         self._trial_factor = 1
         self._known_widths: dict[tuple[tuple[float, ...], ...], float] = {}
 
-        weights = np.array([float(scenario.weight) for scenario in problem.scenarios] or [1.0])
+        weights = scenario_weights(problem.scenarios)
         chosen, self.shares = _sample_scenarios(
             np.ones(weights.size) if problem.robust == "maximin" else weights
         )
-        self.truths = [guesses(problem)[k] for k in chosen]
+        self.truths = [guess(problem, k) for k in chosen]
         tested = np.concatenate([design.points for design in solution.designs])
         self._band_doses = [band_doses(problem, truth, tested) for truth in self.truths]
 

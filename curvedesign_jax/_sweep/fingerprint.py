@@ -14,7 +14,7 @@ from .._curves.model import mean_and_gradient, own_mean
 from .._curves.parameters import scalars_of
 from .._curves.targets import target_snapshot
 from .._problem.group import has_variance_function
-from .._problem.problem import Problem, guesses
+from .._problem.problem import Problem, model_variants
 from .._problem.spaces import dose_range
 from .._runtime.padding import extended
 from .._runtime.precision import in_float64
@@ -47,7 +47,7 @@ class Fingerprint(NamedTuple):
 
 def has_functions(problem: Problem) -> bool:
     """Whether a problem holds any Python function."""
-    groups = [group for guess in guesses(problem) for group in guess]
+    groups = [group for guess in model_variants(problem) for group in guess]
     own = all(
         own_mean(group.model) is not None and not has_variance_function(group) for group in groups
     )
@@ -72,7 +72,7 @@ def _of_rows(problem: Problem, paths: tuple[str, ...], rows: Array) -> Fingerpri
         changed = with_row(problem, paths, row, True)
         parts = []
         telling = []
-        for group in (group for guess in guesses(changed) for group in guess):
+        for group in (group for guess in model_variants(changed) for group in guess):
             lower, upper = dose_range(changed, group)
             doses = lower + (upper - lower) * _SHARES
             if own_mean(group.model) is None:

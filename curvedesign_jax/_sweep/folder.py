@@ -14,7 +14,7 @@ import numpy as np
 from .._curves.model import own_mean
 from .._curves.noise import frozen_variance, variances_at
 from .._problem.group import has_variance_function
-from .._problem.problem import guesses
+from .._problem.problem import model_variants
 from .._problem.spaces import dose_range
 from .._problem.study import check_format
 from .._problem.study_writer import FORMAT, describe
@@ -49,7 +49,7 @@ _MANIFEST_WAIT = 0.5
 def _samples(job: Job) -> list[str]:
     """A Python function cannot be stored, so its values at a few doses stand for it."""
     found = []
-    for groups in guesses(job.problem):
+    for groups in model_variants(job.problem):
         for group in groups:
             lower, upper = dose_range(job.problem, group)
             doses = np.linspace(lower, upper, 12)[1:-1]

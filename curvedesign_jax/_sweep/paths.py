@@ -12,6 +12,7 @@ from .._problem.design import shares
 from .._problem.group import Group, is_counted
 from .._problem.problem import Problem
 from .._problem.scenario import apply, group_paths
+from .._problem.scenario_table import is_table
 from .._problem.spaces import compares_curves, dose_list, region_of
 from .._runtime.values import INFINITY, Numbers, namespace, replace
 
@@ -114,7 +115,7 @@ def _study_paths(problem: Problem) -> Iterator[tuple[str, Place]]:
     yield from _entry_paths("effects", ("effects",), problem.effects)
     for k, contrast in enumerate(() if isinstance(problem.compare, str) else problem.compare):
         yield from ((f"compare.{k}.{name}", Place(("compare", k, name))) for name in contrast)
-    for k, scenario in enumerate(problem.scenarios):
+    for k, scenario in enumerate(() if is_table(problem.scenarios) else problem.scenarios):
         yield f"scenarios.{k}.weight", Place(("scenarios", k, "weight"))
         for path in (each for each in scenario.set if not each.endswith(".model")):
             yield f"scenarios.{k}.set.{path}", Place(("scenarios", k, "set", path))

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 
 from .._formats.files.frames import as_pandas
 from .._formats.layouts.sweep_table import read_sweep_table
-from .._problem.problem import Problem, guesses
+from .._problem.problem import Problem, model_variants
 from .._problem.spaces import dose_list, dose_range
 from .._runtime import sizes
 from .._runtime.errors import CurveDesignError, at_most, brief, unknown
@@ -133,7 +133,9 @@ def _why_without_effect(problem: Problem, path: str, places: list[Place]) -> str
     def numbers_with(value: float) -> list[Numbers]:
         changed = with_row(problem, (path,), np.array([value]), False)
         doses = [(dose_range(changed, g), dose_list(changed, g)) for g in changed.groups]
-        curves = [(group.model, group.sigma) for groups in guesses(changed) for group in groups]
+        curves = [
+            (group.model, group.sigma) for groups in model_variants(changed) for group in groups
+        ]
         return jax.tree.leaves((curves, doses))
 
     if all(map(np.array_equal, numbers_with(0.25), numbers_with(0.75))):

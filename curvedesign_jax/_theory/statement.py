@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Sequence
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
@@ -13,6 +14,8 @@ from .._problem.comparison import Contrast, contrasts_of
 from .._problem.frozen import frozen_problem
 from .._problem.group import Group, noise_of
 from .._problem.problem import Problem, guesses, names_of
+from .._problem.scenario import apply
+from .._problem.scenario_table import ScenarioTable, scenario_weights
 from .._problem.spaces import (
     compares_curves,
     dose_list,
@@ -22,7 +25,7 @@ from .._problem.spaces import (
     retention,
     weight_limits,
 )
-from .._runtime.precision import traced
+from .._runtime.precision import to_host, traced
 from .._runtime.values import Numbers, namespace
 from .targets import target_gradients
 from .task import FIXED, INTERVAL, LIMITED, LIST, Atoms, Lists, Task
@@ -53,8 +56,16 @@ def _stacked_curves(problem: Problem) -> tuple[tuple[tuple[Curves, ...], ...], t
             return Curve(group.model, noise_of(group))
         return Curve(group.model, noise_of(group), target_snapshot(problem.target, group.model))
 
-    by_scenario = [[curve_of(group) for group in groups] for groups in guesses(problem)]
-    runs = stacked(by_scenario, functools.partial(_parameter_rows, shared=problem.shared))
+    rows = functools.partial(_parameter_rows, shared=problem.shared)
+    if isinstance(table := problem.scenarios, ScenarioTable):
+
+        def curves_of(row: Float[Numbers, " paths"]) -> tuple[Curves, ...]:
+            groups = apply(problem.groups, table.settings(row), problem.shared)
+            ((_, curves),) = stacked([[curve_of(group) for group in groups]], rows)
+            return jax.tree.map(lambda values: values[0], curves)
+
+        return (to_host(jax.vmap(curves_of)(table.values)),), tuple(range(len(table)))
+    runs = stacked([[curve_of(group) for group in groups] for groups in guesses(problem)], rows)
     return tuple(curves for _, curves in runs), tuple(index for run, _ in runs for index in run)
 
 
@@ -138,8 +149,9 @@ def make_task(problem: Problem) -> Task:
     problem = frozen_problem(problem)
     groups = problem.groups
     curves, order = _stacked_curves(problem)
-    weights = [problem.scenarios[index].weight for index in order] if problem.scenarios else [1.0]
-    prior = namespace(weights).array(weights)
+    prior = scenario_weights(problem.scenarios)[np.array(order)]
+    # A traced weight cannot be refused, so a negative one makes the problem invalid.
+    prior = namespace(prior).where(prior < 0, np.nan, prior)
     free = isinstance(problem.allocation, str)
     kinds, lists = zip(*(_kind_and_dose_list(problem, group) for group in groups), strict=True)
     ends = [dose_range(problem, group) for group in groups]

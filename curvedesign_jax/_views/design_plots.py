@@ -9,9 +9,11 @@ from .._curves.families import FAMILIES
 from .._planning import scoring
 from .._planning.certify import Certificate, certify
 from .._planning.listing import estimand_name
+from .._planning.outlook import LISTED_SCENARIOS
 from .._problem.comparison import contrast_name, contrasts_of, is_dose_target, target_names
 from .._problem.group import expected_response
-from .._problem.problem import Problem, guesses, names_of
+from .._problem.problem import Problem, guess, names_of
+from .._problem.scenario_table import sampled_scenarios, scenario_weights
 from .._problem.spaces import compares_curves, dose_list, dose_range, region_of
 from .._runtime.errors import CurveDesignError
 from .._runtime.precision import float64
@@ -96,8 +98,8 @@ def scenario_curves(problem: Problem, *, ax: "Axes | None" = None) -> "Axes":
     ax = given(ax)
     ranges = [dose_range(problem, group) for group in problem.groups]
     grid = dose_axis(ax, problem, ranges, np.append(ranges, region_of(problem)), None)
-    for number, groups in enumerate(guesses(problem)):
-        for k, group in enumerate(groups):
+    for number in sampled_scenarios(problem.scenarios, LISTED_SCENARIOS) or [0]:
+        for k, group in enumerate(guess(problem, number)):
             t = within(grid, ranges[k])
             style: Any = line(k) | {"color": line(number)["color"]}
             label = None if k else f"scenario {number + 1}"
@@ -160,7 +162,7 @@ def variance(
         levels = []
     else:
         z, levels = _levels(problem)
-    weights = [float(each.weight) for each in problem.scenarios] or None
+    weights = scenario_weights(problem.scenarios) if problem.scenarios else None
     title = f"n \N{MULTIPLICATION SIGN} variance of {estimand_name(problem)}"
     for j, (label, each) in enumerate(labelled.items()):
         values = np.average(

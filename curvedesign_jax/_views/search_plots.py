@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import Float
 
 from .._runtime.errors import CurveDesignError, unknown
 from .axes import finished, given, line, literal
@@ -10,6 +11,24 @@ from .axes import finished, given, line, literal
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
+
+
+def _is_geometric(values: Float[np.ndarray, " values"]) -> bool:
+    """Whether sorted values are much nearer to equal ratios than to equal steps."""
+    if values.size < 3 or values[0] <= 0:
+        return False
+    steps, log_steps = np.diff(values), np.diff(np.log(values))
+    return bool(np.ptp(log_steps) / log_steps.mean() < np.ptp(steps) / steps.mean() / 2)
+
+
+def _cell_edges(values: Float[np.ndarray, " values"]) -> Float[np.ndarray, " values+1"]:
+    """The edges of cells around sorted values, half way between them on their own scale."""
+    if values.size == 1:
+        return values + np.array([-0.5, 0.5]) * (abs(values[0]) or 1)
+    is_log = _is_geometric(values)
+    places = np.pad(np.log(values) if is_log else values, 1, "reflect", reflect_type="odd")
+    edges = (places[1:] + places[:-1]) / 2
+    return np.exp(edges) if is_log else edges
 
 
 def heat_map(
@@ -57,19 +76,20 @@ def heat_map(
     ax = given(ax)
     table = (
         results[value]
-        .where(results["status"] == "optimal")
+        .where(results["status"].isin(["optimal", "scored"]))
         .groupby([results[y], results[x]])
         .mean()
         .unstack()
     )
     mesh = ax.pcolormesh(
-        table.columns,
-        table.index,
+        _cell_edges(table.columns.to_numpy(float)),
+        _cell_edges(table.index.to_numpy(float)),
         table.to_numpy(),
         cmap="cividis",
-        shading="nearest",
         rasterized=True,
     )
+    for set_scale, values in ((ax.set_xscale, table.columns), (ax.set_yscale, table.index)):
+        set_scale("log" if _is_geometric(values.to_numpy(float)) else "linear")
     ax.figure.colorbar(mesh, ax=ax, label=literal(value))
     return finished(ax, literal(x), literal(y))
 

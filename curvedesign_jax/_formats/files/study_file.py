@@ -4,10 +4,7 @@ import json
 import re
 import tomllib
 from pathlib import Path
-from typing import cast
 
-from ..._problem.problem import Problem
-from ..._problem.study import StudyError, check_format, key_at_fault
 from ..._runtime import sizes
 from ..._runtime.errors import CurveDesignError, brief
 from ..aliases import FilePath
@@ -58,7 +55,9 @@ def _quote_bad_line(text: str, error: ValueError) -> str:
 
 def read_document(path: FilePath) -> tuple[object, str]:
     """Parse a TOML or JSON file. Return its contents and its text."""
-    text = decode(read_bytes(path, sizes.STUDY_BYTES), path)
+    # A stored result holds its table of scenarios, which may be as large as any data.
+    limit = sizes.DATA_BYTES if str(path).lower().endswith(".json") else sizes.STUDY_BYTES
+    text = decode(read_bytes(path, limit), path)
     is_json = text.lstrip().startswith("{") or Path(path).suffix.lower() == ".json"
     try:
         return _parse_json(text) if is_json else _parse_toml(text), text
@@ -90,7 +89,7 @@ def _entry_starts(text: str, section: str) -> list[int]:
     return starts
 
 
-def _line_of(text: str, key: str | None, entry: tuple[str, int] | None) -> int | None:
+def line_of(text: str, key: str | None, entry: tuple[str, int] | None) -> int | None:
     """The line of a key, or else the first line of its group or scenario.
 
     The parsers of TOML and JSON keep no positions, so the key is looked up in the text.
@@ -107,35 +106,3 @@ def _line_of(text: str, key: str | None, entry: tuple[str, int] | None) -> int |
         if found := pattern.search(text, start, stop):
             return text.count("\n", 0, found.start()) + 1
     return text.count("\n", 0, start) + 1 if start else None
-
-
-def load(path: FilePath) -> Problem:
-    """Read a design problem from a study file.
-
-    Args:
-        path: A study in TOML or JSON, or a stored result that holds one.
-
-    Returns:
-        The problem that the file describes.
-
-    Raises:
-        CurveDesignError: If the file cannot be read or parsed, or the study is invalid. The message
-            gives the line where it can.
-
-    Examples:
-        >>> from importlib.resources import files
-        >>> problem = cd.load(files("curvedesign_jax") / "examples/emax_exponential.toml")
-        >>> len(problem.groups)
-        2
-    """
-    study, text = read_document(path)
-    try:
-        if isinstance(study, dict) and "study" in study:
-            check_format(study.get("format"), "result")
-            study = study["study"]
-        # from_dict checks that the study is a table.
-        return Problem.from_dict(cast("dict[str, object]", study))
-    except CurveDesignError as error:
-        entry = error.entry if isinstance(error, StudyError) else None
-        line = _line_of(text, key_at_fault(error, study), entry)
-        raise CurveDesignError(f"{path}{f', line {line}' if line else ''}: {error}") from None
