@@ -13,6 +13,7 @@ from ._planning.certify import Certificate, certify, paper_bound
 from ._planning.evaluate import Evaluation, efficiency, evaluate
 from ._planning.exact import exact_design
 from ._planning.extrapolation import extrapolation_designs
+from ._planning.information import information
 from ._planning.rounding import ExactDesign, efficient_rounding, round_design
 from ._planning.scoring import criterion, variance
 from ._planning.solution import Solution
@@ -62,6 +63,7 @@ __all__ = [
     "extrapolation_designs",
     "fit",
     "grid",
+    "information",
     "load",
     "models",
     "paper_bound",

@@ -1,6 +1,6 @@
 """The stages of `solve`, each usable alone and with its history."""
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
@@ -11,16 +11,20 @@ from ._problem import tolerances
 from ._problem.design import Design
 from ._problem.problem import Problem
 from ._runtime import sizes
-from ._runtime.errors import CurveDesignError, at_most
+from ._runtime.errors import CurveDesignError, at_most, brief
+from ._runtime.isolation import in_any_program
 from ._runtime.precision import Parcel, float64, pack, to_host, traced
 from ._runtime.values import whole
 from ._scoring import plans
 from ._scoring.scores import basis_of, plan_of, referenced, scores
 from ._search import pipeline
 from ._search.driver import ColdStart
-from ._search.effort import Search, effort_for
+from ._search.effort import OwnOptimiser, Search, effort_for
 from ._theory.mesh import default_cells
 from ._theory.statement import make_task
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
 
 __all__ = ["Stage", "newton", "polish", "swarm"]
 
@@ -94,6 +98,7 @@ def _grid(grid: int | None) -> int | None:
     return None if grid is None else whole("grid", grid, 2, sizes.MESH)
 
 
+@in_any_program
 def swarm(
     problem: Problem,
     *,
@@ -135,10 +140,16 @@ def swarm(
     return _search("swarm", problem, Search(*counts, 0, _grid(grid)), key, None)
 
 
+@in_any_program
 def polish(
-    problem: Problem, designs: Any = None, *, steps: int = 200, grid: int | None = None
+    problem: Problem,
+    designs: Any = None,
+    *,
+    steps: int = 200,
+    grid: int | None = None,
+    optimiser: "GradientTransformation | None" = None,
 ) -> Stage:
-    """Improve designs by gradient descent with Adam from optax, the second stage of `solve`.
+    """Improve designs by gradient descent with optax, the second stage of `solve`.
 
     A sigmoid keeps the doses inside the space, and a softmax keeps the weights summing to 1.
 
@@ -149,6 +160,8 @@ def polish(
         steps: The number of gradient steps.
         grid: The number of cells into which the region is divided to approximate the criterion. By
             default it is chosen from the problem.
+        optimiser: Any optax optimiser, also one that needs the value and the function, as
+            `optax.lbfgs` does. It minimises the logarithm of the criterion. The default is Adam.
 
     Returns:
         The best designs found, with the criterion before each step as `history`.
@@ -166,15 +179,17 @@ def polish(
         >>> bool(polished.value < cd.criterion(problem, start))
         True
     """
-    return _search(
-        "polish",
-        problem,
-        Search(1, 0, whole("steps", steps, 1, sizes.STEPS), _grid(grid)),
-        None,
-        designs,
-    )
+    search = Search(1, 0, whole("steps", steps, 1, sizes.STEPS), _grid(grid))
+    if optimiser is not None:
+        if not all(callable(getattr(optimiser, name, None)) for name in ("init", "update")):
+            raise CurveDesignError(
+                f"optimiser must be one of optax, such as optax.adam(0.05), not {brief(optimiser)}."
+            )
+        search = search._replace(optimiser=OwnOptimiser(optimiser))
+    return _search("polish", problem, search, None, designs)
 
 
+@in_any_program
 def newton(
     problem: Problem, designs: Any = None, *, tolerance: float = tolerances.CERTIFIED
 ) -> Stage:

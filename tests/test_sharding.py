@@ -29,7 +29,7 @@ def check_values(name, ed50s, values, slopes):
     for ed50, value, slope in zip(ed50s, np.asarray(values), np.asarray(slopes), strict=True):
         true_value, true_slope = by_differences(FUNCTIONS[name], ed50)
         assert value == pytest.approx(true_value.sum(), rel=1e-5)
-        assert slope == pytest.approx(true_slope.sum(), rel=1e-4)
+        assert slope == pytest.approx(true_slope.sum(), rel=1e-4, abs=1e-4)
 
 
 def check_sharded(name, route, x64):

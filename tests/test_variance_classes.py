@@ -1,4 +1,4 @@
-"""The variance class that the architecture page gives as its example works wherever one is used."""
+"""A variance of the dose and the mean: a user's function, and the architecture page's class."""
 
 import dataclasses
 import re
@@ -11,15 +11,17 @@ from scipy.optimize import least_squares
 import curvedesign_jax as cd
 from curvedesign_jax._curves.noise import VarianceFunction
 
-from .helpers import HERE, SAME_VALUE
+from .helpers import HERE, SAME_VALUE, refused
 
 FLOOR = 15.0
 DOSE = np.repeat([0, 0.3, 1, 3, 10, 30, 100], 4)
 COLUMNS = {"group": "group", "dose": "dose", "response": "y"}
 
 
-@pytest.fixture(scope="module")
-def variance():
+@pytest.fixture(scope="module", params=["class", "function"])
+def variance(request):
+    if request.param == "function":
+        return lambda dose, mean: FLOOR**2 + mean**2
     page = (HERE.parent / "docs" / "architecture.md").read_text()
     names = {"jax": jax, "dataclasses": dataclasses, "VarianceFunction": VarianceFunction}
     exec(re.search(r"```text\n(@jax[^`]*class AboveBackground[^`]*)```", page)[1], names)
@@ -52,7 +54,7 @@ def reweighted_fit(table):
 def test_an_analysis_weights_by_the_fitted_mean(variance, table, reweighted_fit):
     (fit,) = cd.analyze(table, **COLUMNS, models="emax", variance=variance, target="potency").fits
     assert fit.parameters == pytest.approx(reweighted_fit, rel=1e-5)
-    assert fit.to_group().variance == variance
+    assert fit.to_group().variance(1.0, 20.0) == FLOOR**2 + 400
 
 
 @pytest.mark.slow
@@ -75,3 +77,8 @@ def test_a_plan_and_its_simulation_take_the_variance_at_the_mean(variance):
         for each in (solution.problem, of_dose)
     ]
     assert widths[0] == pytest.approx(widths[1], rel=0.02)
+
+
+def test_a_variance_that_is_not_above_0_is_refused(table):
+    with refused("not a number above 0 at dose 0, where the mean"):
+        cd.analyze(table, **COLUMNS, models="emax", variance=lambda dose, mean: mean)

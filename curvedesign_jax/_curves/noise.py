@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import inspect
 import re
 from collections.abc import Callable
 from typing import ClassVar
@@ -11,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .._runtime.errors import CurveDesignError, brief
+from .._runtime.padding import padded
 from .._runtime.precision import float64, in_float64
 from .._runtime.values import Numbers, namespace, require, static
 from .families import NORMAL, Family
@@ -23,6 +25,8 @@ ByCell = Float[np.ndarray, "cells sets"]
 FittedPower = Float[np.ndarray, " sets"] | None
 # A variance as a user's group holds it: a `VarianceFunction`, a function of theirs, or None.
 Variance = Callable[..., Numbers] | None
+# The cells of all data sets are padded to a multiple of this, so that few sizes are compiled.
+_CELLS_PER_SIZE = 4096
 # Beyond this power, the standard deviation would grow faster than the square of the mean.
 MAX_POWER = 4.0
 
@@ -114,6 +118,22 @@ class OfDose(VarianceFunction):
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
+class OfDoseAndMean(OfDose):
+    """A variance in proportion to the user's function of one dose and the mean response there."""
+
+    follows_mean = True
+
+    def __call__(self, dose: Numbers, mean: Numbers) -> Numbers:
+        return self.function(dose, mean)
+
+    def weights(self, doses: ByCell, means: ByCell, estimated: FittedPower) -> ByCell:
+        flat = [padded(x.ravel(), _CELLS_PER_SIZE) for x in np.broadcast_arrays(doses, means)]
+        variances = in_float64(variances_at, self, *flat)[: means.size].reshape(means.shape)
+        return 1 / np.where(variances > 0, variances, np.nan)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
 class Noise:
     """The variance of one observation is sigma² × the variance function × the family's variance.
 
@@ -186,10 +206,22 @@ def checked_variance(given: object, *, may_estimate: bool = False) -> Variance:
         or_power = ', "power"' if may_estimate else ""
         raise CurveDesignError(
             f'variance must be "constant", "cv"{or_power}, a power of the mean from 0 to 4 such as '
-            f'"mean^1.5", or a function of the dose, not {brief(given)}. For a constant, use sigma.'
+            f'"mean^1.5", or a function, not {brief(given)}. For a constant, use sigma.'
         )
     power = np.float64(match[1] or 1)
     return PowerOfMean(power) if power else None
+
+
+def _takes_mean(function: Callable[..., Numbers]) -> bool:
+    """Whether a user's variance function needs a second argument, besides the dose."""
+    try:
+        inspect.signature(function).bind(0.0)
+    except TypeError:
+        return True
+    except ValueError:
+        # A function that is written in C may have no signature.
+        return False
+    return False
 
 
 def frozen_variance(variance: Variance) -> VarianceFunction | None:
@@ -201,8 +233,10 @@ def frozen_variance(variance: Variance) -> VarianceFunction | None:
         return variance
 
     def call(function: Callable[..., Numbers], arguments: list[Numbers]) -> Numbers:
-        return one_real_number("variance", function(arguments[0]))
+        return one_real_number("variance", function(*arguments))
 
+    if _takes_mean(variance):
+        return OfDoseAndMean(snapshot(variance, 2, call))
     return OfDose(snapshot(variance, 1, call))
 
 

@@ -184,7 +184,10 @@ class FitKeywords:
         None,
         'How the variance changes: `"constant"`, the default; `"cv"`, for a constant coefficient '
         'of variation; `"mean^1.5"`, for a variance in proportion to that power of the mean; or '
-        '`"power"`, which estimates the power.',
+        '`"power"`, which estimates the power. A JAX function of the dose, or '
+        "of the dose and the mean, gives any other.",
+        flag_help="How the variance changes: constant, cv, a power of the mean like "
+        "mean^1.5, or power to estimate it.",
         of=_WITH_SCREEN,
     )
     dispersion: str | int = keyword(

@@ -14,9 +14,9 @@ from .solution import Solution
 from .worst_rows import WORKING_ROWS, ByRow, Rows, TableScorer, scorer_of, with_rows
 
 # Rounds run on a pool of at most about this many rows. Only its optimum is scored on all rows.
-_POOL = 12_000
+_POOL = 2_000
 # The worst rows of a pass over the whole table that join the pool.
-_ADDED_TO_POOL = 2_000
+_ADDED_TO_POOL = 500
 # The rows that join the working set in a round.
 _ADDED_ROWS = 6
 # After this many rounds no row leaves the working set, so that the rounds cannot go in a circle.

@@ -10,7 +10,7 @@ from .._runtime.errors import CurveDesignError, brief
 from .._runtime.isolation import in_any_program
 from .._runtime.precision import float64, for_the_caller, traced
 from .._runtime.values import Numbers, numbers, replace
-from .._scoring.diagnosis import unusable_doses
+from .._scoring.diagnosis import check_finite_at
 from .._scoring.gradient_check import check_gradients
 from .._scoring.plans import DesignsLike, VectorLike, read_designs
 from .._scoring.scores import basis_of, plan_of, referenced, scores, variances
@@ -45,12 +45,7 @@ def stated(
             task = through_tables(task, effort_for(task).cells)
     basis = basis_of(problem, task)
     if not transforming() and not task.has_tables:
-        for group, design in zip(problem.groups, designs, strict=True):
-            if (bad := unusable_doses(group, np.asarray(design.points))).size:
-                raise CurveDesignError(
-                    f"The model of group {group.name!r} is not finite at dose {bad[0]:.6g} of its "
-                    "design. Remove that dose."
-                )
+        check_finite_at(problem, designs)
     task = referenced(task)
     return task, basis, plan_of(task, designs, allocation)
 

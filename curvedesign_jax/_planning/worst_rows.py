@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._problem import tolerances
-from .._problem.design import unchecked
+from .._problem.design import Design, unchecked
 from .._problem.problem import Problem
 from .._problem.scenario import apply
 from .._problem.scenario_table import ScenarioTable, is_table
@@ -92,7 +92,7 @@ class TableScorer:
     def _swept(
         self,
         rows: Rows | None,
-        designs: Sequence[Atoms] | None,
+        designs: Sequence[Design] | None,
         allocation: VectorLike | None,
         tolerance: float,
         columns: Sequence[str],
@@ -159,7 +159,7 @@ class TableScorer:
         left = rows[worst[np.argsort(-ratios[worst], kind="stable")]]
         pairs = zip(self._quantiles, self._table.values[left].T, strict=True)
         ranks = np.array([np.searchsorted(*each) for each in pairs]) / self._quantiles.shape[1]
-        chosen = []
+        chosen: list[int] = []
         while left.size and len(chosen) < count:
             chosen.append(left[0])
             is_far = np.abs(ranks - ranks[:, :1]).max(0) >= _NEIGHBOURS

@@ -86,7 +86,8 @@ class Group(Module):
             or one for each dose.
         variance: How the variance of a normal response changes. It is `sigma**2` times the square
             of the mean for `"cv"`, times another power of the mean for text such as `"mean^1.5"`,
-            or times a given JAX function of the dose. By default, it is constant.
+            or times a JAX function of the dose, or of the dose and the mean. By default, it is
+            constant.
         dispersion: The overdispersion of a binary or count response: the factor by which its
             variance exceeds the family's. By default, 1.
         dropout: The share of the subjects who do not complete the trial: one number, or one for

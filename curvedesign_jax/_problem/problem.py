@@ -17,7 +17,8 @@ from .design import Design, coerce, shares
 from .fields import Fields
 from .group import Group, checked_dropout, space_or_doses, weight_limit
 from .scenario import Scenario, apply
-from .scenario_table import is_table, read_scenario_table
+from .scenario_columns import read_scenario_table
+from .scenario_table import is_table
 from .shape_scenario import spelled_out
 from .study import options_of
 from .study_writer import to_dict

@@ -11,7 +11,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +30,8 @@ from .precision import default_settings
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 _Item = TypeVar("_Item")
+# An array, or JAX's symbolic `Zero`.
+_Tangent = Any
 _FlatFunction = Callable[..., Sequence[Array]]
 
 _NO_MESH = jax.sharding.AbstractMesh((), ())
@@ -57,8 +59,8 @@ def _split_tracers(tree: PyTree) -> tuple[list[Array], Callable[[Sequence[Array]
     leaves, structure = jax.tree.flatten(tree)
     is_traced = [isinstance(leaf, Tracer) for leaf in leaves]
     constants = _replaced(leaves, is_traced, [None] * len(leaves))
-    return _chosen(leaves, is_traced), lambda new: structure.unflatten(
-        _replaced(constants, is_traced, new)
+    return _chosen(leaves, is_traced), lambda new: jax.tree.unflatten(
+        structure, _replaced(constants, is_traced, new)
     )
 
 
@@ -76,6 +78,11 @@ class _Body:
     with_constants: Callable[[Sequence[Array]], list[Array]]
     is_narrow: bool
     is_derivative: bool
+
+    @property
+    def output_types(self) -> list[ShapedArray]:
+        """The shape and dtype of each output."""
+        return [cast(ShapedArray, each.aval) for each in self.jaxpr.outvars]
 
     def __call__(self, *inputs: Array) -> list[Array]:
         count = len(inputs) - len(self.jaxpr.invars)
@@ -117,7 +124,7 @@ def _call(
 @_isolated_p.def_effectful_abstract_eval
 def _output_types(*inputs: ShapedArray, body: _Body) -> tuple[list[ShapedArray], object]:
     like = max(inputs, key=lambda each: not each.sharding.mesh.empty, default=None)
-    outputs = [each.aval for each in body.jaxpr.outvars]
+    outputs = body.output_types
     if like is not None:
         whole = like.sharding.update(spec=jax.P())
         outputs = [like.update(x.shape, x.dtype, False, sharding=whole) for x in outputs]
@@ -130,8 +137,8 @@ def _evaluate(*inputs: Array, body: _Body) -> list[Array]:
         return [jnp.asarray(each) for each in body(*inputs)]
 
 
-def _lower(context: mlir.LoweringRuleContext, *inputs: object, body: _Body) -> Sequence[object]:
-    plain = [ShapedArray(each.shape, each.dtype) for each in context.avals_in]
+def _lower(context: mlir.LoweringRuleContext, *inputs: ir.Value, body: _Body) -> Sequence[ir.Value]:
+    plain = [ShapedArray(x.shape, x.dtype) for x in cast(list[ShapedArray], context.avals_in)]
     # Under `jax.export`, symbolic sizes have the default integer type, which is wider inside.
     wide = ir.RankedTensorType.get((), ir.IntegerType.get_signless(64))
     sizes = [stablehlo.convert(wide, each) for each in context.dim_var_values]
@@ -156,9 +163,9 @@ def _batch(
     """Batch the body. Where the batch is sharded, each device takes its own part alone."""
     is_batched = [axis is not None for axis in axes]
     if not any(is_batched):
-        return _isolated_p.bind(*inputs, body=body), [None] * len(body.jaxpr.outvars)
+        return _isolated_p.bind(*inputs, body=body), [None] * len(body.output_types)
     inputs = [x if k is None else jnp.moveaxis(x, k, 0) for x, k in zip(inputs, axes, strict=True)]
-    outputs_batched: list[int | None] = [0] * len(body.jaxpr.outvars)
+    outputs_batched: list[int | None] = [0] * len(body.output_types)
     if jax.export.is_symbolic_dim(_chosen(inputs, is_batched)[0].shape[0]):
         # `jax.export` cannot refine the shapes of a cast of bits, so the body keeps fixed shapes.
         def one_lane(own: list[Array]) -> list[Array]:
@@ -182,8 +189,8 @@ def _batch(
 
 
 def _differentiate(
-    primals: Sequence[Array], tangents: Sequence[Array | ad.Zero], *, body: _Body
-) -> tuple[list[Array], list[Array | ad.Zero]]:
+    primals: Sequence[Array], tangents: Sequence[_Tangent], *, body: _Body
+) -> tuple[list[Array], list[_Tangent]]:
     """Split the derivative into a forward pass that keeps residuals, and a linear map."""
     if body.is_narrow and body.is_derivative:
         raise CurveDesignError(
@@ -191,7 +198,7 @@ def _differentiate(
             'line jax.config.update("jax_enable_x64", True) at its start.'
         )
     is_moving = [type(each) is not ad.Zero for each in tangents]
-    is_real = [jnp.issubdtype(each.aval.dtype, jnp.floating) for each in body.jaxpr.outvars]
+    is_real = [jnp.issubdtype(each.dtype, jnp.floating) for each in body.output_types]
     # Filled in while the forward pass is traced.
     rebuilds: list[Callable[[Sequence[Array]], _FlatFunction]] = []
     wide_types: list[np.dtype | None] = []
@@ -231,9 +238,7 @@ def _cast_bits(arrays: Sequence[Array], types: Sequence[np.dtype | None]) -> lis
     ]
 
 
-def _transpose(
-    cotangents: Sequence[Array | ad.Zero], *inputs: Any, body: _Body
-) -> list[Array | None]:
+def _transpose(cotangents: Sequence[_Tangent], *inputs: Any, body: _Body) -> list[Array | None]:
     is_linear = [ad.is_undefined_primal(each) for each in inputs]
     is_known = [not each for each in is_linear]
     # An output that the caller does not use must take no part: 0 times its NaN would be NaN.

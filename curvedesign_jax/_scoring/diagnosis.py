@@ -1,5 +1,7 @@
 """Why a problem has no answer, in words. Compiled code only returns a status."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from jaxtyping import Float
 
@@ -21,7 +23,7 @@ from .._search.pipeline import basis_for
 from .._theory.basis import Basis
 from .._theory.gradients import gradients
 from .._theory.tables import list_of
-from .._theory.task import FIXED, INTERVAL, Task
+from .._theory.task import FIXED, INTERVAL, Atoms, Task
 
 # A mean this many times its usual size, where the mesh has closed in, is a pole.
 _POLE = 1e6
@@ -204,3 +206,13 @@ def explain(problem: Problem, task: Task, effort: Effort, *, solving: bool = Tru
                 "singular: it cannot estimate the curve. Widen the region."
             )
     return float(tolerances.ROUNDING / basis.independence.min())
+
+
+def check_finite_at(problem: Problem, designs: Sequence[Atoms]) -> None:
+    """Refuse designs with a dose at which their group's model is not finite."""
+    for group, design in zip(problem.groups, designs, strict=True):
+        if (bad := unusable_doses(group, np.asarray(design.points))).size:
+            raise CurveDesignError(
+                f"The model of group {group.name!r} is not finite at dose {bad[0]:.6g} of its "
+                "design. Remove that dose."
+            )

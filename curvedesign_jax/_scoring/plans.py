@@ -74,6 +74,8 @@ def _snap_typed_doses(problem: Problem, group: Group, points: np.ndarray) -> np.
     for k in np.flatnonzero(is_disallowed):
         near = exact[np.abs(exact - points[k]).argmin()]
         rounded = any(float(f"{near:.{digits}g}") == points[k] for digits in _DIGITS)
+        # A float32 program gives its designs in its own precision.
+        rounded = rounded or np.float32(near) == points[k]
         # A relative tolerance is empty at dose 0, so the smallest other dose sets the scale.
         scale = abs(near) or np.abs(exact[exact != 0]).min(initial=np.ptp(ends))
         if rounded or abs(near - points[k]) <= tolerances.SAME_DOSE * scale:

@@ -1,15 +1,20 @@
 """How much work a search is given, and the check that this fits in memory."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import TYPE_CHECKING, NamedTuple
 
 from .._runtime import sizes
 from .._runtime.errors import at_most
 from .._runtime.precision import traced
+from .._runtime.programs import UNSTORABLE
 from .._theory.criterion import peak_count
 from .._theory.mesh import coarse_cells, default_cells
 from .._theory.task import INTERVAL, Task
 from .newton.rounds import Effort
 from .newton.start import slot_count
+
+if TYPE_CHECKING:
+    from optax import GradientTransformation
 
 # The level of effort with no spare slot or node, which is fastest and enough for most problems.
 LEAN = -1
@@ -25,6 +30,16 @@ _FEW_DOSES = 64
 _FEW_GROUPS = 4
 
 
+@dataclasses.dataclass(frozen=True)
+class OwnOptimiser:
+    """A user's optax optimiser. Nothing tells its settings, so its programs are never stored."""
+
+    transformation: "GradientTransformation"
+
+    def __repr__(self) -> str:
+        return UNSTORABLE
+
+
 class Search(NamedTuple):
     """The sizes of the stages before the Newton finish. No steps means no stage.
 
@@ -37,6 +52,7 @@ class Search(NamedTuple):
     polish_steps: int = 20
     grid: int | None = None
     always: bool = True
+    optimiser: OwnOptimiser | None = None
 
 
 def _peaks_to_refine(task: Task, cells: int, slots: int) -> int:

@@ -74,7 +74,9 @@ def explore(
         )
         histories.append(history)
     if search.polish_steps:
-        position, history = polish(task, basis, land, position, search.polish_steps)
+        position, history = polish(
+            task, basis, land, position, search.polish_steps, search.optimiser
+        )
         histories.append(history)
     return Parcel.of(ColdStart(basis, plan_at(task, land, position))), jnp.concatenate(histories)
 

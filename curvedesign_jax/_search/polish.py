@@ -1,4 +1,4 @@
-"""Refining a design with Adam. A sigmoid and a softmax keep its points and weights feasible."""
+"""Refining a design with optax. A sigmoid and a softmax keep its points and weights feasible."""
 
 import functools
 from typing import TYPE_CHECKING
@@ -9,12 +9,14 @@ from jaxtyping import Array, Float
 
 from .._theory.basis import Basis
 from .._theory.task import Task
+from .effort import OwnOptimiser
 from .landscape import Landscape, Position, grid_criterion
 
 if TYPE_CHECKING:
     from optax import OptState
 
-# The scan's carry: the current position, Adam's state, the best position and its criterion.
+# The scan's carry: the current position, the optimiser's state, the best position and its
+# criterion.
 _State = tuple[Position, "OptState", Position, Array | float]
 # p = 200 stands in for the supremum, which has no gradient at the optimum.
 _SOFTNESS = 1 / 200
@@ -25,9 +27,12 @@ _EDGE = 1e-4
 
 
 def polish(
-    task: Task, basis: Basis, land: Landscape, first: Position, steps: int
+    task: Task, basis: Basis, land: Landscape, first: Position, steps: int, own: OwnOptimiser | None
 ) -> tuple[Position, Float[Array, " steps"]]:
-    """The best position found from `first`, and the criterion before each step."""
+    """The best position found from `first`, and the criterion before each step.
+
+    The optimiser is the user's `own`, or else Adam with a learning rate that falls.
+    """
     import optax  # Slow to import, and needed only here.
 
     def position(unconstrained: Position) -> Position:
@@ -44,13 +49,20 @@ def polish(
         criterion = functools.partial(grid_criterion, task, basis, land, position(unconstrained))
         return jnp.log(criterion(_SOFTNESS)), criterion()
 
-    optimiser = optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, steps, 0.02), b1=0.7)
+    adam = optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, steps, 0.02), b1=0.7)
+    optimiser = optax.with_extra_args_support(adam if own is None else own.transformation)
 
     def step(state: _State, _: None) -> tuple[_State, Array]:
         unconstrained, optimiser_state, best, best_value = state
-        gradient, value = jax.grad(loss, has_aux=True)(unconstrained)
+        (current, value), gradient = jax.value_and_grad(loss, has_aux=True)(unconstrained)
+        gradient = jax.tree.map(jnp.nan_to_num, gradient)
         updates, optimiser_state = optimiser.update(
-            jax.tree.map(jnp.nan_to_num, gradient), optimiser_state
+            gradient,
+            optimiser_state,
+            unconstrained,
+            value=current,
+            grad=gradient,
+            value_fn=lambda other: loss(other)[0],
         )
         best = jax.tree.map(
             lambda new, old: jnp.where(value < best_value, new, old), unconstrained, best
@@ -59,7 +71,7 @@ def polish(
             optax.apply_updates(unconstrained, updates),
             optimiser_state,
             best,
-            jnp.minimum(value, best_value),
+            jnp.fmin(value, best_value),
         ), value
 
     places = jnp.clip(first.places, _EDGE, 1 - _EDGE)

@@ -47,14 +47,25 @@ class Assembly(NamedTuple):
     notes: list[str]
 
 
-def _check_one_sign(arm: Arm) -> None:
-    """Refuse responses that reach 0, if their variance is a power of the mean."""
+def _check_variance_is_positive(arm: Arm) -> None:
+    """Refuse responses at which their variance function is not above 0."""
     if arm.noise.vanishes_at_zero and reaches_zero(arm.data).any():
         dose = arm.doses[np.abs(arm.data.means).argmin()]
         raise CurveDesignError(
             f"The mean response of group {arm.name!r} reaches 0 near dose {dose:.6g}, where a "
             "variance that is a power of the mean would be 0. Give the responses before their "
             "background is subtracted, or use a constant variance."
+        )
+    if arm.noise.variance is None:
+        return
+    with np.errstate(all="ignore"):
+        weights = arm.noise.variance.weights(arm.data.cells.doses[:, 0], arm.data.means[:, 0], None)
+    if (is_bad := ~((weights > 0) & np.isfinite(weights))).any():
+        cell = is_bad.argmax()
+        raise CurveDesignError(
+            f"The variance function of group {arm.name!r} is not a number above 0 at dose "
+            f"{arm.doses[cell]:.6g}, where the mean response is {arm.data.means[cell].item():.6g}. "
+            "Add a floor to it."
         )
 
 
@@ -226,7 +237,7 @@ def assemble(
     )
     regression.check_data(as_candidate=bool(options.candidates))
     for arm in arms:
-        _check_one_sign(arm)
+        _check_variance_is_positive(arm)
     if observations.covariates:
         check_covariates(arms, regression.shared)
     chosen = [name for name in parameters if name not in baseline and name in regression.shared]

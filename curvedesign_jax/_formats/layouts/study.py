@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import cast
 
 from ..._problem.problem import Problem
-from ..._problem.scenario_table import scenario_paths
+from ..._problem.scenario_columns import scenario_paths
 from ..._problem.study import StudyError, check_format, key_at_fault, table_of_scenarios
 from ..._runtime.errors import CurveDesignError
 from ..aliases import FilePath
