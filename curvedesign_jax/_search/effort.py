@@ -74,7 +74,7 @@ def effort_for(
         cells=cells,
         slots=slots,
         rounds=(80 if task.limited else 16) * (1 + 2 * level),
-        steps=60 * (1 + level),
+        steps=(180 if task.has_many_scenarios else 60) * (1 + level),
         crowds=peak_count(task),
         peaks=_peaks_to_refine(task, cells, slots),
     )

@@ -23,6 +23,8 @@ FIXED = "fixed"
 # Up to so many entries of its matrices, and doses in a list, a task is solved in milliseconds.
 _FEW_ENTRIES = 600
 _FEW_LISTED = 1000
+# Up to so many scenarios, the usual schedule of the barrier needs no more than one round's steps.
+_FEW_SCENARIOS = 200
 
 
 class Atoms(NamedTuple):
@@ -153,6 +155,11 @@ class Task:
         entries = self.scenarios * (self.groups + self.contrasts) * self.width**2
         listed = max(*self.lengths, 0 if self.measure is None else self.measure.points.size)
         return entries <= _FEW_ENTRIES and listed <= _FEW_LISTED
+
+    @property
+    def has_many_scenarios(self) -> bool:
+        """Whether there are so many that some one of them shortens most Newton steps."""
+        return self.scenarios > _FEW_SCENARIOS
 
     @functools.cached_property
     def parameters(self) -> list[int]:

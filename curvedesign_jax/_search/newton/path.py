@@ -22,6 +22,11 @@ _CELLS = 4
 # The most that one step may change the information, relative to itself.
 _LARGEST_CHANGE = 0.8
 FIRST_BARRIER = 0.01
+# With many scenarios: the length from which a step counts as long, and the least factor by which
+# the barrier is then multiplied. After a short step it still falls a little, so that a run ends.
+_LONG_STEP = 0.7
+_FASTEST_FALL = 0.2
+_SLOWEST_FALL = 0.97
 
 
 class _Radius(NamedTuple):
@@ -232,6 +237,9 @@ def follow_path(
         sound = jnp.isfinite(length + error)
         # The barrier falls as fast as the steps allow, and never far below what is still wrong.
         fall = jnp.maximum((1 - length) ** 2, jnp.minimum(0.1, jnp.sqrt(run.barrier)))
+        if task.has_many_scenarios:
+            # A scenario that is left off the path blocks every later step, so wait for a long one.
+            fall = jnp.where(length > _LONG_STEP, jnp.maximum(fall, _FASTEST_FALL), _SLOWEST_FALL)
         barrier = jnp.clip(0.05 * (step.decrease + drift**2), run.barrier * fall, run.barrier)
         last = (run.barrier <= tolerances.BARRIER) & (length > 0.9)
         reserved = _next_reserve(task, setting, run, step, schedule)
