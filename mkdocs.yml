@@ -23,6 +23,8 @@ nav:
   - small-samples.md
   - command.md
   - transformations.md
+  - scenario-tables.md
+  - own-criteria.md
   - sweeps.md
   - analysis.md
   - screens.md

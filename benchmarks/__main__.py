@@ -24,6 +24,7 @@ from . import (
     combinations,
     compiler,
     derivatives,
+    pipelines,
     device,
     first_answer,
     groups,
@@ -65,6 +66,7 @@ PARTS = {
         shapes,
         small_n,
         derivatives,
+        pipelines,
         compiler,
         random_problems,
     )

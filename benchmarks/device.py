@@ -81,8 +81,11 @@ def _swarm(count: int) -> Work:
     return Work("solves", count, lambda: [cd.solve(problem, key=k) for k in range(count)], check)
 
 
-def _gradient(count: int) -> Work:
-    """Two equal Emax curves have equal weights at the doses 0, ed50 / (2 ed50 + 1) and 1."""
+def _gradient(count: int, *, x64: bool = True, sharded: bool = False) -> Work:
+    """Two equal Emax curves have equal weights at the doses 0, ed50 / (2 ed50 + 1) and 1.
+
+    A `sharded` batch is split over all devices, of which there may be just one.
+    """
 
     def mean_dose(ed50: jax.Array) -> jax.Array:
         group = cd.Group(cd.models.emax(0.2, 0.7, ed50))
@@ -90,11 +93,15 @@ def _gradient(count: int) -> Work:
         return design.points @ design.weights
 
     slopes = jax.jit(jax.vmap(jax.grad(mean_dose)))
+    count += -count % jax.device_count()
     ed50 = np.linspace(0.05, 0.8, count)
 
     def call() -> np.ndarray:
-        with jax.enable_x64(True):
-            return np.asarray(slopes(ed50))
+        with jax.enable_x64(x64):
+            if not sharded:
+                return np.asarray(slopes(ed50))
+            with jax.set_mesh(jax.make_mesh((jax.device_count(),), ("devices",))):
+                return np.asarray(slopes(jax.device_put(ed50, jax.P("devices"))))
 
     def check(found: np.ndarray) -> None:
         np.testing.assert_allclose(found, 1 / (3 * (2 * ed50 + 1) ** 2), _DERIVATIVE)
@@ -184,6 +191,8 @@ _PAPER = functools.partial(_sweep, "paper", "table2 emax/exponential")
 CASES: dict[str, tuple[Callable[[int], Work], Counts]] = {
     "swarm": (_swarm, Counts(1, 5, 5)),
     "gradient": (_gradient, Counts(8, 512, 4096)),
+    "float32": (functools.partial(_gradient, x64=False), Counts(8, 512, 4096)),
+    "sharded": (functools.partial(_gradient, x64=False, sharded=True), Counts(8, 512, 4096)),
     "fit": (_fit, Counts(500, 100_000, 100_000)),
     "built-in": (_PAPER, Counts(600, 100_000, 1_000_000)),
     "formula": (functools.partial(_PAPER, form="formulas"), Counts(600, 20_000, 100_000)),

@@ -63,8 +63,6 @@ def test_a_table_is_read_row_by_row(kind):
         ({"a.ed50": [0.1, 0.2], "b.delta": [0.3]}, "differ in length"),
         ({"a.ed5": [0.1]}, "Unknown path.*Did you mean 'a.ed50'"),
         ({"ed50": [0.1]}, "Unknown path"),
-        ({"a.ed50": [0.1, -0.2, 0.3]}, "row 2 of scenarios.*ed50"),
-        ({"b.delta": [-0.1, 0.3, 0.0]}, "row 3 of scenarios.*delta"),
         ({"a.sigma": [1, 0]}, "row 2 of scenarios.*sigma"),
         ({"a.ed50": [0.1, np.nan]}, "row 2 of scenarios.*finite"),
         ({"a.ed50": [0.1, 0.2], "weight": [1, -1]}, "Row 2 .* weight -1.*not negative"),
@@ -78,6 +76,15 @@ def test_a_table_is_read_row_by_row(kind):
 def test_a_bad_table_gets_one_clear_error(table, message):
     with refused(message):
         problem_with(table)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("robust", ["average", "maximin"])
+def test_a_row_with_a_pole_is_named(robust):
+    table = draws(300)
+    table["a.ed50"][77] = -0.2
+    with refused("(row|scenario) 78"):
+        cd.solve(problem_with(table, robust=robust))
 
 
 def test_a_row_is_refused_as_its_study_would_be():
