@@ -99,7 +99,7 @@ def test_a_float32_solution_is_certified_in_float64_and_can_be_used(doses):
     solution = quick_jit(lambda ed50: cd.solve(problem_with(ed50, **doses), "newton"))(0.25)
     assert {leaf.dtype for leaf in jax.tree.leaves(solution)} <= {np.dtype("f4"), np.dtype("i4")}
     assert solution.status == "optimal"
-    assert "Optimal design" in str(solution)
+    assert "at least 99.9999%" in str(solution)
     assert cd.certify(problem_with(0.25, **doses), solution).efficiency_bound > 1 - 1e-5
 
 

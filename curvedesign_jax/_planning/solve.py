@@ -253,6 +253,31 @@ def solve_with(
 
 
 @in_any_program
+def _solve(
+    problem: Problem,
+    search: Search | None,
+    key: ArrayLike | None,
+    tolerance: float,
+    start: DesignsLike | None,
+    mesh: int | None,
+) -> Solution:
+    """Solve a long maximin table, a problem with `max_doses`, or any other."""
+    check_problem(problem)
+    if is_long_maximin(problem):
+        goal_of(tolerance)
+        return solve_long_table(
+            problem, tolerance, lambda rows, own: solve_with(rows, search, key, own, start, mesh)[0]
+        )
+    if problem.max_doses is None or all(group.design is not None for group in problem.groups):
+        whole_list = problem if problem.max_doses is None else rebuilt(problem, max_doses=None)
+        return solve_with(whole_list, search, key, tolerance, start, mesh)[0]
+    plain_values_only("max_doses", "Give the chosen doses as the list there.")
+    # The whole list has the faults of its models explained, before any subset hides them.
+    solve_with(with_limits(problem), None, key, tolerance, start, mesh)
+    with float64():
+        return _solution(problem, *best_subset(problem, goal_of(tolerance), checked_cells(mesh)))
+
+
 def solve(
     problem: Problem,
     method: str = "swarm",
@@ -306,17 +331,9 @@ def solve(
     search = None
     if choice("method", method, METHODS) == "swarm":
         search = Search(whole("particles", particles, 2, sizes.PARTICLES), always=key is not None)
-    check_problem(problem)
-    if is_long_maximin(problem):
-        goal_of(tolerance)
-        return solve_long_table(
-            problem, tolerance, lambda rows, own: solve_with(rows, search, key, own, start, mesh)[0]
-        )
-    if problem.max_doses is None or all(group.design is not None for group in problem.groups):
-        whole_list = problem if problem.max_doses is None else rebuilt(problem, max_doses=None)
-        return solve_with(whole_list, search, key, tolerance, start, mesh)[0]
-    plain_values_only("max_doses", "Give the chosen doses as the list there.")
-    # The whole list has the faults of its models explained, before any subset hides them.
-    solve_with(with_limits(problem), None, key, tolerance, start, mesh)
-    with float64():
-        return _solution(problem, *best_subset(problem, goal_of(tolerance), checked_cells(mesh)))
+    solution = _solve(problem, search, key, tolerance, start, mesh)
+    if getattr(solution.efficiency_bound, "dtype", None) != np.float32:
+        return solution
+    # Rounding to float32 may have raised the bound above what was proven.
+    lowered = jnp.nextafter(jax.lax.stop_gradient(solution.efficiency_bound), np.float32(0))
+    return replace(solution, efficiency_bound=lowered)
