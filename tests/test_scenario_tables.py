@@ -192,7 +192,6 @@ def test_rows_outside_the_pool_count_too(monkeypatch):
     from curvedesign_jax._planning import maximin
 
     monkeypatch.setattr(maximin, "_POOL", 60)
-    monkeypatch.setattr(maximin, "_ADDED_TO_POOL", 20)
     options = {"robust": "maximin", "space": None, "doses": DOSES, "allocation": "optimal"}
     table = draws(400)
     solution = cd.solve(problem_with(table, **options))

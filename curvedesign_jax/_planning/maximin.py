@@ -11,12 +11,12 @@ from .._runtime.values import replace
 from .._search.outcome import OPTIMAL, UNCERTIFIED
 from .._theory.task import Atoms
 from .solution import Solution
-from .worst_rows import WORKING_ROWS, ByRow, Rows, TableScorer, scorer_of, with_rows
+from .worst_rows import WORKING_ROWS, Rows, TableScorer, scorer_of, with_rows
 
 # Rounds run on a pool of at most about this many rows. Only its optimum is scored on all rows.
 _POOL = 2_000
-# The worst rows of a pass over the whole table that join the pool.
-_ADDED_TO_POOL = 500
+# The share of the first pool that is at the ends of the columns, where the worst rows often are.
+_SHARE_AT_ENDS = 0.25
 # The rows that join the working set in a round.
 _ADDED_ROWS = 6
 # After this many rounds no row leaves the working set, so that the rounds cannot go in a circle.
@@ -37,12 +37,8 @@ def _solve_pool(
     pool: Rows,
     working: Rows,
     solve_rows: Callable[[Problem, float], Solution],
-) -> tuple[Solution, Rows, ByRow]:
-    """Solve for a working set until no row of a pool is worse.
-
-    Returns:
-        The last solution, its working set, and its ratio to the optimum in each row of the pool.
-    """
+) -> tuple[Solution, Rows]:
+    """Solve for a working set until no row of a pool is worse. Return both."""
     tolerance = scorer.tolerance
     for number in range(_MAX_ROUNDS):
         solution = solve_rows(with_rows(problem, working), _SHARE_FOR_SOLVE * tolerance)
@@ -60,7 +56,15 @@ def _solve_pool(
             active = (efficiencies <= efficiencies.min() * (1 + tolerance**0.5)).sum()
             working = working[np.argsort(efficiencies)[: max(WORKING_ROWS - len(added), active)]]
         working = np.r_[working, added]
-    return solution, working, ratios
+    return solution, working
+
+
+def _first_pool(table: ScenarioTable) -> Rows:
+    """A random sample of the rows, with those that are lowest and highest in each column."""
+    count = max(int(_SHARE_AT_ENDS * _POOL) // (2 * len(table.paths)), 1)
+    ends = [np.argpartition(sign * table.values, count, axis=0)[:count] for sign in (1, -1)]
+    sample_size = int((1 - _SHARE_AT_ENDS) * _POOL)
+    return np.union1d(ends, np.random.default_rng(0).choice(len(table), sample_size, replace=False))
 
 
 def solve_long_table(
@@ -83,21 +87,20 @@ def solve_long_table(
     scorer = scorer_of(problem, tolerance, anew=True)
     every = np.arange(len(table))
     extremes = np.unique([table.values.argmin(0), table.values.argmax(0)])
-    pool = every
-    if len(table) > _POOL:
-        sample = np.random.default_rng(0).choice(len(table), _POOL - _ADDED_TO_POOL, replace=False)
-        pool = np.union1d(sample, extremes)
+    pool = _first_pool(table) if len(table) > _POOL else every
+    pool = np.union1d(pool, extremes)
     working = np.union1d(extremes[: WORKING_ROWS // 2], pool[len(pool) // 2])
-    for _ in range(_MAX_ROUNDS):
-        solution, working, ratios = _solve_pool(problem, scorer, pool, working, solve_rows)
+    for number in range(_MAX_ROUNDS):
+        solution, working = _solve_pool(problem, scorer, pool, working, solve_rows)
         ratios = scorer.ratios(_atoms(solution), solution.allocation)
         is_worse = ratios > solution.value * (1 + _SHARE_FOR_EXCESS * tolerance)
         is_worse[pool] = False
         if not is_worse.any():
             break
-        # The next worst rows lie near these, or near the other minima of the efficiency.
-        pool = np.union1d(pool, np.argpartition(-ratios, _ADDED_TO_POOL)[:_ADDED_TO_POOL])
-        pool = np.union1d(pool, scorer.far_apart(every[is_worse], ratios[is_worse], WORKING_ROWS))
+        # The design will change little, so the rows that can become the worst are bad already.
+        worst = np.argpartition(-ratios, _POOL)[:_POOL]
+        apart = scorer.far_apart(every[is_worse], ratios[is_worse], WORKING_ROWS)
+        pool = np.unique(np.r_[working if number == 0 else pool, worst, apart])
     # No design does better on all rows than on some. A row's own optimum is known to its bound.
     least_possible = solution.value * solution.efficiency_bound
     bound = min(least_possible * (scorer.bounds / ratios).min(), 1.0)

@@ -217,11 +217,14 @@ def _differentiate(
             wide_types.append(
                 each.dtype if body.is_narrow and each.dtype in _NARROW_TYPES else None
             )
-        return [*outputs, *_cast_bits(residuals, [x and np.dtype("uint32") for x in wide_types])]
+        return [
+            *outputs,
+            *_cast_bits(residuals, tuple(x and np.dtype("uint32") for x in wide_types)),
+        ]
 
     def linear(*inputs: Array) -> Sequence[Array]:
         count = len(wide_types)
-        return rebuilds[0](_cast_bits(inputs[:count], wide_types))(*inputs[count:])
+        return rebuilds[0](_cast_bits(inputs[:count], tuple(wide_types)))(*inputs[count:])
 
     call = functools.partial(_call, is_narrow=body.is_narrow, is_derivative=True)
     results = call(forward, primals)
@@ -231,7 +234,9 @@ def _differentiate(
     return outputs, _replaced(zeros, is_real, changes)
 
 
-def _cast_bits(arrays: Sequence[Array], types: Sequence[np.dtype | None]) -> list[Array]:
+@functools.partial(jax.jit, static_argnums=1)
+def _cast_bits(arrays: Sequence[Array], types: tuple[np.dtype | None, ...]) -> list[Array]:
+    """Reinterpret arrays as other types. It is jitted since there are hundreds of them."""
     return [
         array if dtype is None else jax.lax.bitcast_convert_type(array, dtype)
         for array, dtype in zip(arrays, types, strict=True)
