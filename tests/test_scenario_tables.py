@@ -11,6 +11,8 @@ import pyarrow as pa
 import pytest
 
 import curvedesign_jax as cd
+from curvedesign_jax._planning import maximin
+from curvedesign_jax._runtime import sizes
 
 from .helpers import DOSES, HERE, SAME_VALUE, make, quick_jit, refused
 
@@ -168,7 +170,9 @@ GRID = cd.grid({"a.ed50": np.geomspace(0.02, 2, 100), "b.delta": np.geomspace(0.
 
 
 @pytest.mark.slow
-def test_the_maximin_design_of_ten_thousand_guesses(tmp_path):
+def test_the_maximin_design_of_ten_thousand_guesses(tmp_path, monkeypatch):
+    # As with a million rows, nothing may give the whole table to the solver.
+    monkeypatch.setattr(sizes, "WORKSPACE_OF_SCENARIOS", 0)
     problem = problem_with(GRID, robust="maximin", n=200)
     solution = cd.solve(problem)
     assert solution.status == "optimal"
@@ -189,8 +193,6 @@ def test_the_maximin_design_of_ten_thousand_guesses(tmp_path):
 
 @pytest.mark.slow
 def test_rows_outside_the_pool_count_too(monkeypatch):
-    from curvedesign_jax._planning import maximin
-
     monkeypatch.setattr(maximin, "_POOL", 60)
     options = {"robust": "maximin", "space": None, "doses": DOSES, "allocation": "optimal"}
     table = draws(400)

@@ -207,7 +207,10 @@ class Evaluation(Tabular):
             which = f"the worst scenario, number {worst['scenario']}"
         # The list is doubled so that a single scenario gives both ends.
         least, *_, most = sorted(each["widening"] for each in self.scenarios * 2)
-        return [f"That is for {which}. By scenario, it is from {least:.1%} to {most:.1%} wider."]
+        listed = "By scenario"
+        if len(self.scenarios) < len(self.optimum.problem.scenarios):
+            listed = f"In the {len(self.scenarios)} scenarios in which these designs do worst"
+        return [f"That is for {which}. {listed}, it is from {least:.1%} to {most:.1%} wider."]
 
     def _tables(self) -> list[list[dict[str, Any]]]:
         problem = self.optimum.problem

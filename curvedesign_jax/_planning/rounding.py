@@ -16,6 +16,7 @@ from .._problem.study_writer import FORMAT
 from .._runtime import sizes
 from .._runtime.compiled import plain_values_only
 from .._runtime.errors import CurveDesignError
+from .._runtime.isolation import in_any_program
 from .._runtime.linalg import gram
 from .._runtime.precision import float64, traced
 from .._runtime.values import Numbers, namespace, whole
@@ -82,6 +83,7 @@ def _apportion(
     return xp.where(counts.sum() == n, counts, 0).astype(int)
 
 
+@in_any_program
 def efficient_rounding(weights: ArrayLike | list[float], n: int) -> Int[np.ndarray, " points"]:
     """Round weights to counts that sum to `n`, by the efficient rounding of Pukelsheim and Rieder.
 

@@ -161,6 +161,9 @@ def _warn_of_joint_draws(guesses: Mapping[str, Any]) -> None:
 def scenarios(guesses: Mapping[str, Any], points: int = 5) -> tuple[Scenario, ...]:
     """Make a scenario for every combination of the values of some uncertain parameters.
 
+    Joint draws, such as a posterior's, would lose their correlation here, so long lists of one
+    length give a warning. Pass such draws to `Problem` as a table.
+
     Args:
         guesses: For each path, such as `"a.ed50"`, a list of values, a range as a tuple
             `(lower, upper)`, or a frozen SciPy distribution. A range above 0 is spaced evenly on

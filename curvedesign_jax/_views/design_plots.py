@@ -13,10 +13,12 @@ from .._planning.outlook import LISTED_SCENARIOS
 from .._problem.comparison import contrast_name, contrasts_of, is_dose_target, target_names
 from .._problem.group import expected_response
 from .._problem.problem import Problem, guess, names_of
-from .._problem.scenario_table import sampled_scenarios, scenario_weights
+from .._problem.scenario_table import ScenarioTable, sampled_scenarios, scenario_weights
 from .._problem.spaces import compares_curves, dose_list, dose_range, region_of
+from .._runtime import sizes
 from .._runtime.errors import CurveDesignError
 from .._runtime.precision import float64
+from .._runtime.values import replace
 from .._scoring.plans import read_designs, support
 from .._theory.statement import make_task
 from .axes import (
@@ -147,6 +149,10 @@ def variance(
         >>> ax.get_legend_handles_labels()[1]
         ['optimal', 'evenly spaced']
     """
+    if isinstance(table := problem.scenarios, ScenarioTable) and len(table) > sizes.SCENARIOS:
+        # The plot shows a mean over the scenarios, for which a sample of the rows is enough.
+        rows = np.array(sampled_scenarios(table, sizes.SCENARIOS))
+        problem = replace(problem, scenarios=table.with_rows(rows))
     ax = given(ax)
     labelled = (
         designs if isinstance(designs, Mapping) and "points" not in designs else {"design": designs}
