@@ -516,7 +516,7 @@ def formula(text: str, parameters: Mapping[str, ArrayLike], *, known: Iterable[s
     """Make a model from a formula in the dose `t` and named parameters.
 
     The text is parsed, and never executed. Unlike a Python function, it can be written to a study
-    file.
+    file. For a study with named variables, use their names in place of `t`.
 
     Args:
         text: The mean response, made of numbers, `t`, `pi`, the parameters, brackets, `+ - * /`,

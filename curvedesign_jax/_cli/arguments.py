@@ -9,6 +9,7 @@ import numpy as np
 
 from .._formats.layouts.design_file import read_designs_file
 from .._planning.solve import solve
+from .._problem.between import RELATIVE
 from .._problem.problem import Problem, rebuilt
 from .._problem.study import typed_number
 from .._runtime import sizes
@@ -85,7 +86,7 @@ def _axis(path: str, values: str) -> tuple[int, Callable[[], np.ndarray | list[s
     parts = values.removesuffix(":log").split(":")
     if len(parts) != 3:
         listed = values.split(",")
-        return len(listed), lambda: listed
+        return len(listed), lambda: [typed_number(x) if "%" in x else x for x in listed]
     start, stop, count = numbers(f"--grid {path}", typed_number(parts), 1)
     if values.endswith(":log") and min(start, stop) <= 0:
         raise CurveDesignError(f"--grid {path} with :log needs ends above 0.")
@@ -94,10 +95,15 @@ def _axis(path: str, values: str) -> tuple[int, Callable[[], np.ndarray | list[s
     return count, lambda: spacing(start, stop, count)
 
 
+def _path_of(path: str, values: str) -> str:
+    """The path that an axis sets. Between subjects, a percentage is of the parameter's guess."""
+    return path.removesuffix(RELATIVE) + RELATIVE if ".between." in path and "%" in values else path
+
+
 def axes(texts: list[str]) -> dict[str, Any]:
     """PATH=START:STOP:COUNT, with :log for even ratios, or PATH=A,B,C."""
     given = _assignments("--grid", texts, "a.ed50=0.1:0.8:50 or p=1,2,inf")
-    read = {path: _axis(path, values) for path, values in given.items()}
+    read = {_path_of(path, values): _axis(path, values) for path, values in given.items()}
     at_most("The number of rows", math.prod(count for count, _ in read.values()), sizes.SWEEP_ROWS)
     return {path: build() for path, (_, build) in read.items()}
 

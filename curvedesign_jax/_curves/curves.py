@@ -14,7 +14,7 @@ from jaxtyping import Array, Float
 
 from .._runtime.differences import differenced
 from .._runtime.precision import Layout, pack, unpack
-from .._runtime.values import namespace, static
+from .._runtime.values import namespace, replace, static
 from .families import Family
 from .functions import Snapshot
 from .model import Model, is_elementary, is_smooth, mean_and_gradient, own_mean
@@ -59,6 +59,8 @@ class Curves:
         elementary: Whether its functions are plain arithmetic, and not loops or library calls.
         inspected: Whether interval arithmetic must search them for features that a mesh misses.
         landmarks: The numbers written in them, at which such features often lie.
+        effect_count: How many parameters vary between subjects.
+        is_correlated: Whether the errors of one subject are.
         is_table: Whether `values` hold a packed `TabulatedCurve` in the place of each `Curve`.
     """
 
@@ -72,6 +74,8 @@ class Curves:
     elementary: bool = static()
     inspected: bool = static()
     landmarks: tuple[float, ...] = static()
+    effect_count: int = static()
+    is_correlated: bool = static()
     is_table: bool = static(default=False)
 
     def curve(self, numbers: Float[Array, " numbers"]) -> Curve:
@@ -102,21 +106,23 @@ def alike(keys: Sequence[Any]) -> list[list[int]]:
 
 
 def _nature(curve: Curve) -> dict[str, Any]:
-    """What a mesh needs to know of a curve's functions."""
+    """What a mesh and the solver need to know of a curve's functions."""
     model, noise, _ = curve
     mean = own_mean(model)
     functions = (model.fn, noise.variance.function if isinstance(noise.variance, OfDose) else None)
     programs = [each.program for each in functions if isinstance(each, Snapshot)]
-    smooth = is_smooth(model) and noise.variance is None
+    smooth = is_smooth(model) and noise.is_constant
     # A built-in curve's steps show in the gradient of its linear parameters; a bump does not.
     evident = smooth and not noise.family.is_counted and not model.known
     written = [*(mean.landmarks if mean else ()), *(x for each in programs for x in each.literals)]
     return {
         "smooth": smooth,
-        "is_noise_even": noise.variance is None and not noise.family.is_counted,
+        "is_noise_even": noise.is_constant and not noise.family.is_counted,
         "elementary": all(each.elementary for each in programs),
         "inspected": is_elementary(model) and not evident,
         "landmarks": tuple(written),
+        "effect_count": len(noise.between or ()),
+        "is_correlated": noise.autocorrelation is not None,
     }
 
 
@@ -187,14 +193,52 @@ def predictor_and_gradient(model: Model, family: Family, t: Any) -> tuple[Array,
     return predictor, [jnp.where(certain, 0.0, each) for each in gradient]
 
 
-def scales(noise: Noise, t: Float[Array, ""], predictor: Float[Array, ""]) -> tuple[Array, Array]:
-    """The factors that make the predictor's gradient h, and the gradient of the response."""
+def with_random_parameters(curve: Curve) -> Model:
+    """The model in which those known parameters that vary between subjects count as estimated."""
+    model, between = curve.model, curve.noise.between or ()
+    return replace(model, known=tuple(name for name in model.known if name not in between))
+
+
+class Measurement(NamedTuple):
+    """One measurement at one point.
+
+    Attributes:
+        gradient: That of the predictor, in the estimated parameters.
+        effects: How far one standard deviation of each parameter in `between` moves the mean.
+        root_slope: The square root of the response's slope in the predictor.
+        spread: The standard deviation of the error, apart from the family's variance.
+    """
+
+    predictor: Float[Array, ""]
+    gradient: Gradient
+    effects: list[Float[Array, ""]]
+    root_slope: Float[Array, ""]
+    spread: Float[Array, ""]
+
+    def scales(self) -> tuple[Array, Array]:
+        """The factors that make the gradient h, and that of the response, for a single visit."""
+        spread = self.spread
+        if self.effects:
+            spread = jnp.sqrt(spread**2 + sum(each**2 for each in self.effects))
+        return self.root_slope / spread, self.root_slope**2
+
+
+def measurement(curve: Curve, t: Any) -> Measurement:
+    """What a measurement at one point tells of the parameters, and how it varies."""
+    model, noise = with_random_parameters(curve), curve.noise
+    predictor, gradient = predictor_and_gradient(model, noise.family, t)
+    slopes = dict(zip(model.estimated, gradient, strict=True))
     finite = jnp.where(noise.family.is_certain(predictor), 0.0, predictor)
-    root = jnp.asarray(noise.family.root_slope(finite), float)
-    return root / noise.spread(t, finite), root**2
+    return Measurement(
+        predictor,
+        [slopes[name] for name in curve.model.estimated],
+        [deviation * slopes[name] for name, deviation in (noise.between or {}).items()],
+        jnp.asarray(noise.family.root_slope(finite), float),
+        jnp.asarray(noise.spread(t, finite), float),
+    )
 
 
 def scaled_gradient(curve: Curve, t: Any) -> tuple[Gradient, Array, Array]:
-    """The predictor's gradient at one dose, with its `scales`."""
-    predictor, gradient = predictor_and_gradient(curve.model, curve.noise.family, t)
-    return gradient, *scales(curve.noise, t, predictor)
+    """The predictor's gradient at one dose, with its `Measurement.scales`."""
+    found = measurement(curve, t)
+    return found.gradient, *found.scales()

@@ -3,7 +3,7 @@
 import math
 import operator
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -171,8 +171,34 @@ class Formula(Mean):
         constants = {step for step in self.program if isinstance(step, float)}
         self.landmarks = tuple(sorted(constants | {-each for each in constants}))
 
+    def check_names(self, variables: tuple[str, ...], parameters: Collection[str]) -> None:
+        """Refuse a name that is neither a parameter nor a variable, or without those, `t`."""
+        which = f"the variables are {', '.join(variables)}" if variables else "the dose is t"
+        valid = [*(variables or ["t"]), *parameters]
+        for name in self.names:
+            if name not in ("pi", *valid):
+                raise unknown(f"name in the formula ({which}):", name, valid)
+
+    def checked_variables(
+        self, variables: tuple[str, ...], parameters: Collection[str]
+    ) -> tuple[str, ...]:
+        for name in variables:
+            if name in parameters:
+                raise CurveDesignError(
+                    f"{name} is both one of the parameters and a variable of doses. Rename one."
+                )
+        self.check_names(variables, parameters)
+        if ignored := [name for name in variables if name not in self.names]:
+            raise CurveDesignError(
+                f"The formula ignores the variable {ignored[0]}, so its values could not be told "
+                "apart. Use it in the formula, or remove it from doses."
+            )
+        return variables
+
     def __call__(self, t: Any, parameters: Any) -> Any:
-        scope = {"pi": math.pi, **parameters, "t": t}
+        variables = t if isinstance(t, Mapping) else {"t": t}
+        self.check_names(tuple(t) if isinstance(t, Mapping) else (), parameters)
+        scope = {"pi": math.pi, **parameters, **variables}
         stack: list[Any] = []
         for step in self.program:
             if isinstance(step, tuple):
@@ -189,15 +215,28 @@ class Formula(Mean):
         return Formula, (self.study["formula"],)
 
 
-def formula_model(text: str, parameters: Mapping[str, Any], known: Iterable[str] = ()) -> Model:
-    """The model of a formula, whose names must be the dose and exactly the given parameters."""
+def formula_model(
+    text: str,
+    parameters: Mapping[str, Any],
+    known: Iterable[str] = (),
+    variables: tuple[str, ...] | None = None,
+) -> Model:
+    """The model of a formula, whose names must be its variables and exactly the given parameters.
+
+    Args:
+        text: The formula.
+        parameters: Their values by name.
+        known: Those that are not estimated.
+        variables: The study's named variables, or None if the study is not known yet. Then a
+            formula without `t` is taken to be in named variables, which its study will check.
+    """
     formula = Formula(text)
     if "t" in parameters:
         raise CurveDesignError("parameters.t clashes with the dose, which is t. Rename it.")
-    for name in formula.names:
-        if name not in ("t", "pi", *parameters):
-            raise unknown("name in the formula (the dose is t):", name, ["t", *parameters])
-    if unused := [str(name) for name in parameters if name not in formula.names]:
+    unused = [str(name) for name in parameters if name not in formula.names]
+    if variables is not None or unused or "t" in formula.names:
+        formula.checked_variables(variables or (), parameters)
+    if unused:
         raise CurveDesignError(
             f"parameters {', '.join(unused)} are not in the formula. Use them or remove them."
         )

@@ -1,7 +1,7 @@
 """The functions in a problem: the package's own, and snapshots of the user's."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import jax
@@ -12,6 +12,38 @@ from .._runtime.errors import CurveDesignError
 from .._runtime.programs import Program, trace
 from .._runtime.rewriting import carry_condition, has_rounded_condition, rewritten
 from .parameters import as_structure, is_number
+
+
+def point_shape(variables: Sequence[str]) -> tuple[int, ...]:
+    """The shape of one point in compiled code: a number, or a vector of several variables."""
+    return (len(variables),) if len(variables) > 1 else ()
+
+
+def by_name(variables: Sequence[str], t: Any) -> Any:
+    """A point as the user's functions get it: a dict if the variables have names."""
+    if not variables:
+        return t
+    return dict(zip(variables, t if len(variables) > 1 else [t], strict=True))
+
+
+def point_text(variables: Sequence[str], t: Any) -> str:
+    """A point in words: "dose 5", or "a = 1, b = 2"."""
+    if not variables:
+        return f"dose {t:.6g}"
+    return ", ".join(f"{name} = {value:.6g}" for name, value in by_name(variables, t).items())
+
+
+def call_at_point(function: Callable[..., Any], variables: Sequence[str], *arguments: Any) -> Any:
+    """Call a user's function whose first argument is a point."""
+    try:
+        return function(by_name(variables, arguments[0]), *arguments[1:])
+    except (KeyError, TypeError) as error:
+        if not variables:
+            raise
+        raise CurveDesignError(
+            f"With named variables, a function gets a dict of {', '.join(variables)} in place of "
+            f"the dose, and this one failed with {error!r}. Read each variable by its name."
+        ) from error
 
 
 class Mean:
@@ -29,6 +61,17 @@ class Mean:
 
     def __call__(self, t: Any, parameters: Any) -> Any:
         raise NotImplementedError
+
+    def checked_variables(
+        self, variables: tuple[str, ...], parameters: Collection[str]
+    ) -> tuple[str, ...]:
+        """Check that it suits a study's named variables, and return those that it gets by name."""
+        if len(variables) > 1:
+            raise CurveDesignError(
+                f"A built-in model has one variable, and doses names {', '.join(variables)}. "
+                "Give a formula in those names."
+            )
+        return ()
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Mean) and self.study == other.study
@@ -77,7 +120,11 @@ def one_real_number(what: str, value: Any) -> Any:
 
 
 def snapshot(
-    function: Any, scalars: int, call: Callable[[Any, list[Any]], Any], structure: Any = None
+    function: Any,
+    scalars: int,
+    call: Callable[[Any, list[Any]], Any],
+    structure: Any = None,
+    variables: tuple[str, ...] = (),
 ) -> Snapshot:
     """Trace a user's function. Call this in float64.
 
@@ -86,6 +133,7 @@ def snapshot(
         scalars: How many numbers the snapshot takes.
         call: `call(function, numbers)` applies it to them.
         structure: That of any other pytree that `call` passes to it.
+        variables: Their names, if the first number is a point of named variables.
     """
     leaves, tree = jax.tree.flatten(function)
     places = [k for k, leaf in enumerate(leaves) if is_number(leaf)]
@@ -95,6 +143,6 @@ def snapshot(
         rebuilt = jax.tree.unflatten(tree, [given.get(k, leaf) for k, leaf in enumerate(leaves)])
         return call(rebuilt, list(arguments[len(places) :]))
 
-    shapes = [np.shape(leaves[k]) for k in places] + [()] * scalars
-    program, constants = trace(flat, shapes, (tree, structure))
+    shapes = [np.shape(leaves[k]) for k in places] + [point_shape(variables)] + [()] * (scalars - 1)
+    program, constants = trace(flat, shapes, (tree, structure, variables))
     return Snapshot(constants, [leaves[k] for k in places], program)

@@ -25,8 +25,17 @@ from .._runtime.precision import Layout, float64, pack, traced, unpack
 from .._runtime.programs import Program, primitives_in
 from .._runtime.rewriting import nan_for_error, rewritten
 from .._runtime.values import namespace
-from .functions import Snapshot
-from .model import Model, gradient_of, mean_at, off_zero, positions_of, values_of, with_values
+from .functions import Snapshot, point_shape, point_text
+from .model import (
+    Model,
+    gradient_of,
+    mean_at,
+    off_zero,
+    positions_of,
+    values_of,
+    variables_of,
+    with_values,
+)
 from .targets import function_target
 
 # The length of a walk, as a share of the parameter; for a parameter of 0, the length itself.
@@ -241,7 +250,7 @@ def _mismatch(layout: Layout, vector: Array, doses: Array, reach: Array) -> Mism
     evaluate = rewritten(functools.partial(_values_and_gradients, subject, doses), nan_for_error)
     if subject.target is not None:
         doses = jnp.arange(float(subject.target.program.jaxpr.outvars[0].aval.size))
-    zero = jnp.zeros_like(doses)
+    zero = jnp.zeros(len(doses))
 
     def of_parameter(k: Array) -> Mismatch:
         size = jnp.where(theta[k] == 0, 1.0, abs(theta[k]))
@@ -280,7 +289,7 @@ _compiled = Compiled(_mismatch, static=1, options=QUICK)
 
 def _thinned(subject: Subject, doses: Any) -> Any:
     most = _MOST_DOSES_OF_SOLVER if subject.is_adaptive else _MOST_DOSES
-    return doses[np.linspace(0, doses.size - 1, min(doses.size, most)).round().astype(int)]
+    return doses[np.linspace(0, len(doses) - 1, min(len(doses), most)).round().astype(int)]
 
 
 def _full_reach(subject: Subject) -> Float[np.ndarray, "parameters walks"]:
@@ -315,7 +324,9 @@ def _known_mismatch(layout: Layout, numbers: bytes, listed: bytes) -> Mismatch:
     """The check of plain values, which are bytes so that a repeated call is remembered."""
     vector = np.frombuffer(numbers)
     subject = unpack(layout, vector)
-    doses = padded(_thinned(subject, np.unique(np.frombuffer(listed))), _DOSES_A_STEP)
+    shape = point_shape(variables_of(subject.model)) if subject.target is None else ()
+    distinct = np.unique(np.frombuffer(listed).reshape(-1, *shape), axis=0)
+    doses = padded(_thinned(subject, distinct), _DOSES_A_STEP)
 
     def run(reach: np.ndarray) -> Mismatch:
         return jax.tree.map(np.asarray, _compiled(layout, vector, doses, reach))
@@ -360,11 +371,14 @@ def check_gradient(
     if wrong[0] == _THE_DOSE:
         by_derivative, by_difference = by_derivative / dose, by_difference / dose
     is_model = subject.target is None
+    where = (
+        f"At {point_text(variables_of(subject.model), dose)}" if is_model else f"In entry {dose:g}"
+    )
     near = "" if wrong[0] == _THE_DOSE else f" near {float(values_of(subject.model)[wrong[0]]):.6g}"
     raise CurveDesignError(
         f"JAX's derivative of the {'model' if is_model else 'target'}{whose} in "
         f"{' and '.join(wrong)} differs from its finite differences. "
-        f"{'At dose' if is_model else 'In entry'} {dose:.6g}, the derivative in {wrong[0]}{near} "
+        f"{where}, the derivative in {wrong[0]}{near} "
         f"is about {by_derivative + 0:.3g}, and differences give {by_difference + 0:.3g}. Likely "
         "causes are a bisection, stop_gradient, rounding, a table lookup or a wrong custom rule. "
         "Find roots with jax.lax.custom_root or optimistix, interpolate tables with jnp.interp, "

@@ -1,5 +1,7 @@
 """A regression curve: a mean function, its parameters, and which of them are estimated."""
 
+import collections
+import contextlib
 import functools
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -15,7 +17,16 @@ from .._runtime.isolation import in_any_program
 from .._runtime.precision import default_settings, float64, in_float64
 from .._runtime.saturation import saturating
 from .._runtime.values import Module, namespace, numbers, replace
-from .functions import Mean, Snapshot, as_pytree, one_real_number, snapshot
+from .functions import (
+    Mean,
+    Snapshot,
+    as_pytree,
+    by_name,
+    call_at_point,
+    one_real_number,
+    point_shape,
+    snapshot,
+)
 from .parameters import as_parameters, parameter_names, scalars_of, with_scalars
 
 # Doses that stand in for 0 where a function is undefined there. The first that works is taken.
@@ -30,12 +41,16 @@ def _call_module(t: Any, module: Any) -> Any:
 
 
 def _accepts(fn: Callable[..., Any], parameters: Any) -> bool:
-    try:
-        with default_settings():
-            jax.eval_shape(lambda t: fn(t, parameters), 1.0)
-    except (TypeError, IndexError, ValueError):
-        return False
-    return True
+    """Whether a function runs with these parameters, at a dose or at named variables."""
+
+    def at_variables(t: Array) -> Any:
+        return fn(collections.defaultdict(lambda: t), parameters)
+
+    for call in (lambda t: fn(t, parameters), at_variables):
+        with contextlib.suppress(TypeError, IndexError, ValueError), default_settings():
+            jax.eval_shape(call, 1.0)
+            return True
+    return False
 
 
 class Model(Module):
@@ -45,8 +60,8 @@ class Model(Module):
 
     Args:
         fn: The mean function `fn(t, parameters)`: a pure JAX function of one dose `t` that returns
-            one number. An Equinox module given without `parameters` is called as `fn(t)`, and its
-            numbers are the parameters.
+            one number. In a study with named variables, `t` is a dict of them. An Equinox module
+            given without `parameters` is called as `fn(t)`, and its numbers are the parameters.
         parameters: The values of the parameters, as a dict, an array or any other pytree of
             numbers. Integers are estimated too, unless their field is annotated `int` or the
             function needs them to be integers.
@@ -71,6 +86,8 @@ class Model(Module):
     known: tuple[str, ...] = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
     _positions: tuple[int, ...] = eqx.field(static=True, repr=False)
+    # The names of the study's variables, which a `Problem` fills in.
+    _variables: tuple[str, ...] = eqx.field(static=True, repr=False)
 
     def __init__(
         self, fn: Callable[..., Any], parameters: Any = None, known: Iterable[str | int] = ()
@@ -98,6 +115,7 @@ class Model(Module):
         self.known = tuple(name for name in names if name in held)
         self.names = names
         self._positions = tuple(flat.index(name) for name in names)
+        self._variables = ()
 
     @property
     def estimated(self) -> tuple[str, ...]:
@@ -105,28 +123,55 @@ class Model(Module):
         return tuple(name for name in self.names if name not in self.known)
 
     @in_any_program
-    def __call__(self, t: ArrayLike) -> Float[Array, "..."]:
+    def __call__(self, t: ArrayLike | Mapping[str, ArrayLike]) -> Float[Array, "..."]:
         """Evaluate the mean function at the model's parameters.
 
         Args:
-            t: A dose, or an array of doses.
+            t: A dose, or an array of doses. For named variables, a dict of arrays, which are
+                broadcast against each other.
 
         Returns:
             The mean at each dose, with the shape of `t`.
         """
-        return in_float64(_means, frozen(self), numbers("t", t))
+        return in_float64(_means, *_frozen_at(self, t))
 
     @in_any_program
-    def gradient(self, t: ArrayLike) -> Float[Array, "... estimated"]:
+    def gradient(self, t: ArrayLike | Mapping[str, ArrayLike]) -> Float[Array, "... estimated"]:
         """Differentiate the mean function with respect to the estimated parameters.
 
         Args:
-            t: A dose, or an array of doses.
+            t: A dose, or an array of doses. For named variables, a dict of arrays, which are
+                broadcast against each other.
 
         Returns:
             An array with the shape of `t` and one more axis, in the order of `estimated`.
         """
-        return in_float64(_gradients, frozen(self), numbers("t", t))
+        return in_float64(_gradients, *_frozen_at(self, t))
+
+
+def variables_of(model: Model) -> tuple[str, ...]:
+    """The names of the variables that a model gets; none for a plain dose."""
+    return model._variables
+
+
+def with_variables(model: Model, names: tuple[str, ...]) -> Model:
+    """The model as a function of these named variables, or of a plain dose if there are none."""
+    if (mean := own_mean(model)) is not None:
+        names = mean.checked_variables(names, model.names)
+    return model if names == model._variables else replace(model, _variables=names)
+
+
+def _frozen_at(model: Model, t: ArrayLike | Mapping[str, ArrayLike]) -> tuple[Model, Any]:
+    """The frozen model and its points, with any several variables on a last axis."""
+    if not isinstance(t, Mapping):
+        points = numbers("t", t)
+        if len(model._variables) > 1 and points.shape[-1:] != point_shape(model._variables):
+            raise CurveDesignError(f"t must be a dict of {', '.join(model._variables)}.")
+        return frozen(model), points
+    columns = [numbers(f"t.{name}", column) for name, column in t.items()]
+    xp = namespace(columns)
+    points = xp.stack(xp.broadcast_arrays(*columns), -1) if len(columns) > 1 else columns[0]
+    return frozen(with_variables(model, tuple(t))), points
 
 
 def own_mean(model: Model) -> Mean | None:
@@ -179,16 +224,20 @@ def frozen(model: Model) -> Model:
 
     def call(fn: Any, scalars: list[Any]) -> Any:
         parameters = with_scalars(model.parameters, scalars[1:], jnp.stack)
-        return one_real_number("A model", fn(scalars[0], parameters))
+        return one_real_number(
+            "A model", call_at_point(fn, model._variables, scalars[0], parameters)
+        )
 
     with float64():
-        fn = snapshot(model.fn, 1 + len(model.names), call, jax.tree.structure(model.parameters))
+        structure = jax.tree.structure(model.parameters)
+        fn = snapshot(model.fn, 1 + len(model.names), call, structure, model._variables)
     return replace(model, fn=fn, parameters=scalars_of(model.parameters))
 
 
 def plain_mean(model: Model, t: Any) -> Float[Array, ""]:
     """The mean at one dose, exactly as the function gives it."""
-    return jnp.asarray(model.fn(t, model.parameters), float)
+    point = t if isinstance(model.fn, Snapshot) else by_name(model._variables, t)
+    return jnp.asarray(model.fn(point, model.parameters), float)
 
 
 def _stand_in(model: Model) -> Float[Array, ""]:
@@ -210,7 +259,7 @@ def mean_at(model: Model, t: Any, changes: Mapping[str, Any] | None = None) -> F
     changed = with_values(model, changes) if changes else model
     if is_smooth(model):
         return plain_mean(changed, t)
-    if is_elementary(model):
+    if is_elementary(model) and not point_shape(model._variables):
         t = t + jnp.where(t == 0, _stand_in(changed), 0.0)
     return saturating(lambda dose, own: plain_mean(own, dose), t, changed)
 
@@ -246,11 +295,19 @@ def mean_and_gradient(model: Model, t: Any) -> tuple[Float[Array, ""], list[Floa
     return mean, [gradient[name] for name in model.estimated]
 
 
+def _point_axes(model: Model) -> str:
+    """The axes of one point, as `jnp.vectorize` writes them."""
+    return "(v)" if point_shape(model._variables) else "()"
+
+
 def _means(model: Model, t: Any) -> Any:
-    return jnp.vectorize(lambda dose: mean_at(model, dose))(t)
+    return jnp.vectorize(lambda dose: mean_at(model, dose), signature=f"{_point_axes(model)}->()")(
+        t
+    )
 
 
 def _gradients(model: Model, t: Any) -> Any:
     return jnp.vectorize(
-        lambda dose: jnp.stack(mean_and_gradient(model, dose)[1]), signature="()->(d)"
+        lambda dose: jnp.stack(mean_and_gradient(model, dose)[1]),
+        signature=f"{_point_axes(model)}->(d)",
     )(t)

@@ -16,7 +16,7 @@ from .._runtime.padding import padded
 from .._runtime.precision import float64, in_float64
 from .._runtime.values import Numbers, namespace, require, static
 from .families import NORMAL, Family
-from .functions import Snapshot, as_pytree, one_real_number, snapshot
+from .functions import Snapshot, as_pytree, call_at_point, one_real_number, snapshot
 
 # Matches "mean", "mean^1.5" and "mean**1.5", and captures the power.
 _POWER_OF_MEAN = re.compile(r"mean\s*(?:(?:\^|\*\*)\s*([0-9]*\.?[0-9]+(?:e-?[0-9]+)?))?")
@@ -141,12 +141,23 @@ class Noise:
         sigma: The scale of the noise. For counted responses, the square root of the dispersion.
         variance: The variance function, `variance(dose, mean)`; None for a constant variance.
         dispersed: Whether a fit of counted responses estimates their dispersion.
+        background: A standard deviation that is added to the error's in quadrature.
+        between: The standard deviation between subjects of some parameters, by name.
+        autocorrelation: That of two errors of one subject, one unit of the visited variable apart.
     """
 
     family: Family = static(default=NORMAL)
     sigma: Float[Numbers, ""] = 1.0
     variance: VarianceFunction | None = None
     dispersed: bool = static(default=False)
+    background: Float[Numbers, ""] | None = None
+    between: dict[str, Float[Numbers, ""]] | None = None
+    autocorrelation: Float[Numbers, ""] | None = None
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether the variance is the same at every dose, apart from the family's own."""
+        return self.variance is None and self.between is None
 
     @property
     def has_scale(self) -> bool:
@@ -169,10 +180,27 @@ class Noise:
         return self.variance is not None and self.variance.estimates_power
 
     def spread(self, dose: Numbers, mean: Numbers) -> Numbers:
-        """The standard deviation of one observation, apart from its family's variance."""
+        """The standard deviation of one error, apart from its family's variance."""
+        if self.background is not None:
+            relative = 1.0 if self.variance is None else self.variance(dose, mean)
+            return (self.background**2 + self.sigma**2 * relative) ** 0.5
         if self.variance is None:
             return self.sigma
         return self.sigma * self.variance(dose, mean) ** 0.5
+
+    def is_valid(self) -> Bool[Numbers, ""]:
+        """What a group's constructor checks, for numbers that were traced and so could not be."""
+        valid = self.sigma > 0
+        for each in jax.tree.leaves((self.background, self.between, self.autocorrelation)):
+            valid &= each >= 0
+        return valid if self.autocorrelation is None else valid & (self.autocorrelation < 1)
+
+    def stays_positive(self, means: Float[Array, " doses"]) -> Bool[Numbers, ""]:
+        """Whether the error's variance stays above 0 on a curve that passes through these means."""
+        if not self.vanishes_at_zero:
+            return True
+        keeps_sign = (means > 0).all() | (means < 0).all()
+        return keeps_sign if self.background is None else keeps_sign | (self.background > 0)
 
 
 def _is_allowed_power(power: Float[Numbers, ""]) -> Bool[Numbers, ""]:
@@ -224,20 +252,21 @@ def _takes_mean(function: Callable[..., Numbers]) -> bool:
     return False
 
 
-def frozen_variance(variance: Variance) -> VarianceFunction | None:
+def frozen_variance(variance: Variance, variables: tuple[str, ...] = ()) -> VarianceFunction | None:
     """Make a checked variance ready for compiled code. Call this in float64.
 
-    A user's function is replaced by a snapshot of its present state.
+    A user's function is replaced by a snapshot of its present state. It gets any named
+    `variables` as a dict, in place of the dose.
     """
     if variance is None or isinstance(variance, VarianceFunction):
         return variance
 
     def call(function: Callable[..., Numbers], arguments: list[Numbers]) -> Numbers:
-        return one_real_number("variance", function(*arguments))
+        return one_real_number("variance", call_at_point(function, variables, *arguments))
 
     if _takes_mean(variance):
-        return OfDoseAndMean(snapshot(variance, 2, call))
-    return OfDose(snapshot(variance, 1, call))
+        return OfDoseAndMean(snapshot(variance, 2, call, variables=variables))
+    return OfDose(snapshot(variance, 1, call, variables=variables))
 
 
 def variances_at(

@@ -11,6 +11,9 @@ from .._problem.spaces import dose_list, dose_range, region_of, weight_limits
 from .._runtime.errors import CurveDesignError
 from .._runtime.values import Numbers, interval
 from .._scoring.plans import DesignsLike, VectorLike, read_designs, support, within_limits
+from .._theory.arm_lists import Arms, ListedArms
+from .._theory.statement import arms_of
+from .._theory.task import WHOLE_ARMS
 from .solve import solve
 
 _STANDARD_FRACTIONS = np.array([0, 0.05, 0.2, 0.6, 1])
@@ -91,6 +94,19 @@ def _dilution_start(
     return None
 
 
+def _equal_on_arms(problem: Problem, arms: Arms, group: int) -> Design:
+    """Equal weights on a group's arms, or on a sample of a long list, as far as its limits allow."""
+    own, listed = problem.groups[group], arms.of_group(group)
+    if own.design is not None:
+        return own.design
+    assert isinstance(listed, ListedArms)
+    numbers = listed.sample(WHOLE_ARMS) if arms.are_long[group] else np.arange(listed.count)
+    weights = np.full(numbers.size, 1 / numbers.size)
+    if (limits := weight_limits(problem, own)) is not None:
+        weights = within_limits(weights, *limits)
+    return Design(arms.form.points(listed.at(numbers)), weights)
+
+
 def usual_designs(
     problem: Problem, designs: DesignsLike
 ) -> tuple[tuple[Design, ...], Float[Numbers, " groups"], str]:
@@ -100,6 +116,17 @@ def usual_designs(
     spaced doses, or on a dilution series if the space or the doses of `designs` span decades. A
     fixed design or a fixed allocation is kept.
     """
+    free = isinstance(problem.allocation, str)
+    allocation = (
+        np.full(len(problem.groups), 1 / len(problem.groups)) if free else problem.allocation
+    )
+    if (arms := arms_of(problem)) is not None:
+        on_arms = tuple(_equal_on_arms(problem, arms, k) for k in range(len(problem.groups)))
+        return (
+            on_arms,
+            allocation,
+            f"equal numbers on {'a sample of the' if any(arms.are_long) else 'all'} arms",
+        )
     parameter_counts = [
         len(group.model.estimated) for groups in model_variants(problem) for group in groups
     ]
@@ -128,5 +155,4 @@ def usual_designs(
             doses = np.linspace(ends[0], ends[1], max(5, max(parameter_counts) + 1))
             name = "evenly spaced doses"
         usual.append(Design(doses, weights))
-    free = isinstance(problem.allocation, str)
-    return tuple(usual), np.full(len(usual), 1 / len(usual)) if free else problem.allocation, name
+    return tuple(usual), allocation, name

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,7 +12,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._formats.output.display import Tabular, percent_floor
 from .._problem import tolerances
-from .._problem.design import Design
+from .._problem.arms import GivenPoints
+from .._problem.design import Design, unchecked
+from .._problem.points import Points
 from .._problem.problem import Problem, names_of
 from .._problem.spaces import compares_curves
 from .._runtime.compiled import Compiled, plain_values_only
@@ -19,8 +22,10 @@ from .._runtime.errors import CurveDesignError, unknown
 from .._runtime.linalg import best, take
 from .._runtime.precision import Layout, float64, pack, to_host, unpack
 from .._runtime.values import Numbers, numbers
-from .._scoring.plans import DesignsLike, VectorLike, by_group, infeasibility
+from .._scoring.diagnosis import explain
+from .._scoring.plans import DesignsLike, VectorLike, atoms_of, by_group, infeasibility
 from .._scoring.scores import goal_of
+from .._search.effort import effort_for
 from .._theory.basis import Basis
 from .._theory.bound import Verdict, Witness, assess
 from .._theory.comparison import contrasts_at, transformed
@@ -33,7 +38,8 @@ from .._theory.sensitivity import sensitivity
 from .._theory.tables import h_tables
 from .._theory.task import Task
 from .listing import criterion_name
-from .scoring import index_set, stated
+from .schedule import arm_cells
+from .scoring import compared_at, index_set, stated
 from .solve import measure_of, solve
 from .witness import columns, masses
 
@@ -41,6 +47,8 @@ from .witness import columns, masses
 _SPARE_ATOMS = 48
 # The most atoms of one scenario in a linear program.
 _MOST_ATOMS = 400
+# Passes over a long list of arms, in search of those that limit the bound.
+_PASSES = 8
 # A peak of φ counts as extremal if it is within this fraction of the highest.
 _EXTREMAL_TOLERANCE = 1e-5
 
@@ -117,6 +125,7 @@ def _optimised_witnesses(
     witness: Witness,
     root: np.ndarray,
     standardised_c: np.ndarray,
+    promising: list[np.ndarray],
 ) -> Iterator[Witness]:
     """Yield further witnesses, each a mixture of the candidate measures from a linear program."""
     variance = flat(squared_length(standardised_c))  # type: ignore[arg-type]
@@ -130,9 +139,14 @@ def _optimised_witnesses(
     for (k, side), block in np.ndenumerate(task.sides):
         c = standardised_c[:, k, side]
         targets[:, block] += np.einsum("sap,sip,sjp->saij", parts[:, :, k], c, c, optimize=True)
-    for mass in masses(
-        task, np.asarray(plan.allocation), columns(task, basis, plan, root, targets)
-    ):
+
+    def solved() -> Iterator[np.ndarray]:
+        table = columns(task, basis, plan, root, targets, promising)
+        return masses(task, np.asarray(plan.allocation), table)
+
+    # Each assessment of a long list adds to `promising`, and so changes the next program.
+    counts = [*[1] * (_PASSES * task.has_long_lists), None]
+    for mass in (each for count in counts for each in itertools.islice(solved(), count)):
         mixed = ((mass + TINY)[:, None] @ atoms).reshape(witness.mass.shape)
         yield witness._replace(shares=mass.sum(-1), mass=mixed)
 
@@ -181,7 +195,7 @@ class Certificate(Tabular):
     efficiency_bound: float
     status: str
     rho: Design
-    extremal_points: Float[np.ndarray, " extremal"]
+    extremal_points: GivenPoints
     shares: Float[np.ndarray, " groups"]
     sensitivities: tuple[Callable[[ArrayLike], np.ndarray], ...]
     problem: Problem
@@ -191,7 +205,8 @@ class Certificate(Tabular):
 
         Args:
             group: The group's name, or its position from 0.
-            t: A dose, or an array of doses.
+            t: A dose, or an array of doses. With named variables or visits, a list of arms, as
+                `Design` takes them.
 
         Returns:
             The sensitivity at each dose, divided by its average over the group's design.
@@ -212,10 +227,16 @@ class Certificate(Tabular):
 
     def _tables(self) -> list[list[dict[str, Any]]]:
         order = np.sort(np.argsort(-self.rho.weights)[:20])
+        if isinstance(points := self.rho.points, Points):
+            arms = atoms_of(self.problem, self.rho).points
+            return [
+                [
+                    arm_cells(self.problem, arms[k]) | {"rho": float(self.rho.weights[k])}
+                    for k in order
+                ]
+            ]
         key = "dose" if compares_curves(self.problem) else "level"
-        return [
-            [{key: float(self.rho.points[k]), "rho": float(self.rho.weights[k])} for k in order]
-        ]
+        return [[{key: float(points[k]), "rho": float(self.rho.weights[k])} for k in order]]
 
 
 def _relative_sensitivity(
@@ -228,19 +249,26 @@ def _relative_sensitivity(
     t: ArrayLike,
 ) -> np.ndarray:
     """A group's sensitivity at the doses `t`, divided by its mean under the group's design."""
-    doses = numbers("t", t)
+    if task.arms is None:
+        shape = (doses := numbers("t", t)).shape
+        doses = doses.reshape(-1)
+    else:
+        doses = task.arms.form.coordinates(Design(t).points, "t")
+        shape = doses.shape[:1]
     design = by_group(plan.designs)[group]
-    both = np.concatenate([doses.reshape(-1), design.points])
     asked = range(task.groups) if task.common else [group]
-    tables = h_tables(task, basis, [both if k in asked else both[:1] for k in range(task.groups)])
-    total: Numbers = 0.0
-    for k in asked:
-        h = root[:, k % task.blocks] @ tables[k]
-        share = plan.allocation[k] if task.common else 1
-        total += share * sensitivity(h, target[:, k % task.blocks]).sum(0)
-    return (total[: doses.size] / max(total[doses.size :] @ design.weights, TINY)).reshape(
-        doses.shape
-    )
+
+    def at(points: np.ndarray) -> np.ndarray:
+        own = [points if k in asked else points[:1] for k in range(task.groups)]
+        tables = h_tables(task, basis, own)
+        total: Numbers = 0.0
+        for k in asked:
+            h = root[:, k % task.blocks] @ tables[k]
+            share = plan.allocation[k] if task.common else 1
+            total += share * sensitivity(h, target[:, k % task.blocks]).sum(0)
+        return total
+
+    return (at(doses) / max(at(design.points) @ design.weights, TINY)).reshape(shape)
 
 
 def _feasible_plan(
@@ -308,13 +336,17 @@ def certify(
         packed = pack((task, plan))
         witness, peaks, root, standardised_c = to_host(_compiled_first_witness(*packed, basis))
         verdict = to_host(_compiled_assess(*packed, basis, witness))
+        if np.isnan(verdict.value):
+            explain(problem, task, effort_for(task), solving=False)
+        promising = [verdict.entries]
         others = (
-            _optimised_witnesses(task, basis, plan, witness, root, standardised_c)
+            _optimised_witnesses(task, basis, plan, witness, root, standardised_c, promising)
             if np.isfinite(verdict.value)
             else ()
         )
         for other in others:
             found = to_host(_compiled_assess(*packed, basis, other))
+            promising.append(found.entries)
             verdict = found if found.bound > verdict.bound else verdict
             if verdict.bound > 1 - tolerances.CERTIFIED / 10:
                 break
@@ -324,7 +356,8 @@ def certify(
         # The theorem compares with the whole list. Only a search bounds the allowed subsets.
         best = solve(problem, tolerance=tolerance)
         bound = max(bound, min(float(best.value * best.efficiency_bound / verdict.value), 1.0))
-    rho = Design(np.unique(task.region))
+    doses = np.unique(task.region if task.arms is None else basis.region[:1])
+    rho = unchecked(compared_at(task, doses), np.full(doses.size, 1 / doses.size))
     extremal = np.empty(0)
     shares = np.ones(task.groups)
     if regular:
@@ -339,7 +372,7 @@ def certify(
         bound,
         "optimal" if bound >= goal else "uncertified",
         rho,
-        extremal,
+        compared_at(task, extremal),
         shares / shares.sum(),
         tuple(functools.partial(of_group, k) for k in range(task.groups)),
         problem,

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._formats.output.display import Tabular, finite_or_none
-from .._problem.design import Design, unchecked
+from .._problem.design import Design
 from .._problem.problem import Problem, names_of, rebuilt
 from .._problem.scenario import changes_of
 from .._problem.scenario_table import is_table
@@ -22,7 +22,15 @@ from .._runtime.errors import CurveDesignError
 from .._runtime.isolation import in_any_program
 from .._runtime.precision import float64, traced
 from .._runtime.values import namespace
-from .._scoring.plans import DesignsLike, VectorLike, by_group, infeasibility, support
+from .._scoring.plans import (
+    DesignsLike,
+    VectorLike,
+    atoms_of,
+    by_group,
+    design_from,
+    infeasibility,
+    support,
+)
 from .._scoring.scores import scores
 from .._theory.information import Plan
 from .._theory.task import Atoms, in_order
@@ -30,6 +38,7 @@ from .listing import design_dicts, design_rows
 from .outlook import Outlook, outlook
 from .printing import printed_doses
 from .scenario_summary import printed_scenarios
+from .schedule import mixed_model_note
 from .scoring import criterion, stated
 from .solution import Solution
 from .solve import solve
@@ -134,12 +143,11 @@ class Evaluation(Tabular):
     @functools.cached_property
     def _outlook(self) -> Outlook | None:
         problem = self.optimum.problem
-        pairs = zip(self.designs, self.allocation, strict=True)
+        pairs = zip((atoms_of(problem, x) for x in self.designs), self.allocation, strict=True)
         if problem.n is None:
             return None
-        return outlook(
-            problem, [Atoms(d.points, d.weights * share * problem.n) for d, share in pairs]
-        )
+        counted = [Atoms(x, weights * share * problem.n) for (x, weights), share in pairs]
+        return outlook(problem, counted)
 
     @property
     def expected_width(self) -> float | None:
@@ -191,6 +199,7 @@ class Evaluation(Tabular):
             *self._scenario_sentences(),
             f"To match it, these designs need {self.extra_share:.1%} more subjects{count}.",
             *([] if self._outlook is None else self._outlook.sentences),
+            *mixed_model_note(self.optimum.problem),
             *self.warnings,
         ]
         if not self.optimum.certified:
@@ -215,7 +224,7 @@ class Evaluation(Tabular):
     def _tables(self) -> list[list[dict[str, Any]]]:
         problem = self.optimum.problem
         optimum = self.optimum
-        best = [Atoms(design.points, design.weights) for design in optimum.designs]
+        best = [atoms_of(problem, design) for design in optimum.designs]
         shown = printed_doses(problem, best, optimum.allocation).doses
         both = {
             "yours": design_rows(problem, self.designs, self.allocation),
@@ -316,7 +325,7 @@ def evaluate(
         target = criterion(rebuilt(problem, robust="average"), optimum) / n
         share = _subjects_to_match(problem, plan, float(target)) / n - 1
     return Evaluation(
-        tuple(unchecked(*support(design)) for design in by_group(plan.designs)),
+        tuple(design_from(problem, support(design)) for design in by_group(plan.designs)),
         np.asarray(plan.allocation),
         float(value),
         float(ratio),

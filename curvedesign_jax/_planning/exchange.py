@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 
 from .._problem.problem import Problem
 from .._runtime.precision import float64
-from .._scoring.plans import DesignsLike, VectorLike, by_group, support
+from .._scoring.plans import DesignsLike, VectorLike, by_group, numbered, support, unnumbered
 from .._scoring.scores import scores
 from .._theory.basis import Basis
 from .._theory.criterion import combine, grid_weights, scenario_values
@@ -53,6 +53,7 @@ class _ExchangeSearch:
         n = problem.n or 0
         self.most_doses = problem.max_doses or np.inf
         self.work_done = 0.0
+        counted = [numbered(task, k, each) for k, each in enumerate(counted)]
         self.doses = [self._candidates(basis, k, counted) for k in range(task.groups)]
         self.group_of = np.repeat(np.arange(task.groups), [len(each) for each in self.doses])
         self.start = np.zeros(self.group_of.size, int)
@@ -82,7 +83,7 @@ class _ExchangeSearch:
             else counted[group].points
         )
         if kind == FIXED:
-            return points
+            return np.sort(points)
         if kind == INTERVAL:
             mesh = space_mesh(basis, group)
             return np.union1d(
@@ -90,6 +91,8 @@ class _ExchangeSearch:
                 beside(subdivided(mesh, 72), points, [0.1, 0.3, 1.0]),
             )
         doses = list_of(self.task, group)[0]
+        if self.task.arms is not None and self.task.arms.are_long[group]:
+            doses = np.union1d(doses, points)
         if kind == LIMITED or doses.size <= 2 * _CANDIDATE_CELLS:
             return doses
         near = np.searchsorted(doses, points)[:, None] + np.array([-9, -3, -1, 0, 1, 3, 9])
@@ -181,7 +184,8 @@ class _ExchangeSearch:
         found = [
             Atoms(self.doses[k], best_counts[self.group_of == k]) for k in range(self.task.groups)
         ]
-        return [Atoms(x[c > 0], c[c > 0]) if c.any() else Atoms(x[:1], c[:1]) for x, c in found]
+        used = [Atoms(x[c > 0], c[c > 0]) if c.any() else Atoms(x[:1], c[:1]) for x, c in found]
+        return [unnumbered(self.task, k, each) for k, each in enumerate(used)]
 
 
 def kinks_in(kinks: Sequence[Kink], plan: ExactDesign) -> list[Kink]:

@@ -216,7 +216,7 @@ def extrapolation_designs(problem: Problem) -> tuple[Design, ...]:
             "each design is free on an interval, with nothing observed",
         )
         _assume(
-            not is_counted(group) and group.variance is None,
+            not is_counted(group) and group.variance is None and group.between is None,
             "the responses are normal with a constant variance",
         )
         spaces.append(np.asarray(dose_range(problem, group)))

@@ -18,7 +18,7 @@ from .._scoring.gradient_check import check_gradients
 from .._scoring.plans import DesignsLike, VectorLike, read_designs
 from .._scoring.scores import plan_of
 from .._theory.comparison import pool
-from .._theory.gradients import gradients
+from .._theory.factors import factors
 from .._theory.information import Plan
 from .._theory.statement import make_task
 from .._theory.task import Atoms, Task
@@ -53,7 +53,7 @@ def _positions(problem: Problem, task: Task) -> dict[str, int]:
 
 def _matrix(task: Task, plan: Plan) -> Float[Array, "rows rows"]:
     def by_group(atoms: Atoms) -> Float[Array, "1 groups rows rows"]:
-        return gram(gradients(task, atoms.points).h, atoms.weights).sum(0)
+        return gram(factors(task, atoms.points), atoms.weights).sum(0)
 
     total = by_group(plan.designs) * plan.allocation[:, None, None]
     if task.observed is not None:

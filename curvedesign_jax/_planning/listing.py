@@ -9,10 +9,13 @@ from jaxtyping import Float, Int
 from .._formats.output.display import Dose
 from .._problem.comparison import contrasts_of, is_dose_target
 from .._problem.design import Design
+from .._problem.points import as_json
 from .._problem.problem import Problem, names_of
 from .._problem.spaces import compares_curves
 from .._runtime.values import Numbers
+from .._scoring.plans import atoms_of, design_from
 from .._theory.task import Atoms
+from .schedule import arm_cells
 
 
 def design_rows(
@@ -22,7 +25,7 @@ def design_rows(
     counts: Sequence[Int[np.ndarray, " support"]] | None = None,
     shown: Sequence[Sequence[Dose]] | None = None,
 ) -> list[dict[str, Any]]:
-    """The rows of a printed design table: one for each group and dose.
+    """The rows of a printed design table: one for each group and dose, or arm.
 
     Args:
         problem: Gives the groups' names and the unit of dose.
@@ -31,10 +34,18 @@ def design_rows(
         counts: Each group's subjects at its doses. If given, doses with none are left out.
         shown: Each group's doses as they should be printed, in place of the designs' own.
     """
+
+    def given(group: int, number: int, point: Numbers) -> dict[str, Any]:
+        if np.ndim(point):
+            arm = number + 1 if counts is None else np.count_nonzero(counts[group][: number + 1])
+            return {"arm": int(arm)} | arm_cells(problem, point)
+        return {"dose": Dose(point, problem.unit) if shown is None else shown[group][number]}
+
+    designs = [each if isinstance(each, Atoms) else atoms_of(problem, each) for each in designs]
     return [
         {
             "group": group.name,
-            "dose": Dose(point, problem.unit) if shown is None else shown[k][j],
+            **given(k, j, point),
             "weight": float(weight),
             "share of all": float(weight * allocation[k]),
         }
@@ -51,10 +62,11 @@ def design_dicts(
     counts: Sequence[Int[np.ndarray, " support"]] | None = None,
 ) -> list[dict[str, Any]]:
     """The designs in plain JSON types."""
+    designs = [design_from(problem, each) if isinstance(each, Atoms) else each for each in designs]
     return [
         {
             "name": group.name,
-            "points": np.asarray(design.points).tolist(),
+            "points": as_json(design.points),
             "weights": np.asarray(design.weights).tolist(),
         }
         | ({} if counts is None else {"counts": np.asarray(counts[k]).tolist()})

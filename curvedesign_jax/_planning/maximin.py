@@ -8,6 +8,7 @@ from .._problem.problem import Problem
 from .._problem.scenario_table import ScenarioTable
 from .._runtime.errors import CurveDesignError
 from .._runtime.values import replace
+from .._scoring.plans import atoms_of
 from .._search.outcome import OPTIMAL, UNCERTIFIED
 from .._theory.task import Atoms
 from .solution import Solution
@@ -28,7 +29,7 @@ _SHARE_FOR_EXCESS = 0.4
 
 
 def _atoms(solution: Solution) -> list[Atoms]:
-    return [Atoms(each.points, each.weights) for each in solution.designs]
+    return [atoms_of(solution.problem, each) for each in solution.designs]
 
 
 def _solve_pool(

@@ -4,6 +4,7 @@ Nothing is simulated. The theory is doubted if the standard error of a curve wou
 the true parameters two standard errors away from the guess.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -13,20 +14,25 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._curves.curves import Curve, scaled_gradient
+from .._curves.functions import point_shape
 from .._curves.model import frozen, values_of, with_values
+from .._problem.arms import ArmForm, arm_form, variable_names
 from .._problem.comparison import contrast_name, contrasts_of, is_dose_target, target_names
+from .._problem.design import unchecked
 from .._problem.group import Group, is_counted, noise_of
-from .._problem.problem import Problem, guesses, names_of, under
+from .._problem.problem import Problem, guesses, names_of, not_analysed_yet, under
 from .._problem.spaces import compares_curves, retained_at
 from .._runtime.compiled import compiling_quickly
+from .._runtime.linalg import gram
 from .._runtime.padding import padded
 from .._runtime.precision import float64, in_float64
-from .._runtime.values import Numbers
-from .._scoring.expected_width import CELLS, band_widths
+from .._scoring.expected_width import ALPHA, CELLS, band_widths
+from .._scoring.plans import atoms_of
 from .._scoring.scores import basis_of
-from .._theory.statement import make_task
+from .._theory.statement import make_task, stacked_atoms
 from .._theory.tables import subdivided
 from .._theory.task import Atoms
+from .._theory.visits import factor_of_visits, standardised
 
 # The most scenarios for which an expected width is listed one by one.
 LISTED_SCENARIOS = 20
@@ -58,15 +64,38 @@ class Outlook(NamedTuple):
     caution: str | None
 
 
+def _with_estimates(curve: Curve, values: Float[Array, " parameters"]) -> Curve:
+    changes = dict(zip(curve.model.estimated, values, strict=True))
+    return curve._replace(model=with_values(curve.model, changes))
+
+
 def _h_and_gradients(curve: Curve, theta: Array, doses: Array) -> tuple[Array, Array]:
     """The information factor h and the response's gradient, for each row of `theta` and dose."""
 
     def at(values: Array, t: Array) -> tuple[Array, Array]:
-        model = with_values(curve.model, dict(zip(curve.model.estimated, values, strict=True)))
-        gradient, to_h, to_response = scaled_gradient(curve._replace(model=model), t)
+        gradient, to_h, to_response = scaled_gradient(_with_estimates(curve, values), t)
         return jnp.stack(gradient) * to_h, jnp.stack(gradient) * to_response
 
     return jax.vmap(jax.vmap(at, (None, 0)), (0, None))(theta, doses)
+
+
+def _information_of_arms(
+    curve: Curve, form: ArmForm, theta: Array, counted: Atoms
+) -> Float[Array, "cases parameters parameters"]:
+    """The information of some subjects on each of some arms, for each row of `theta`."""
+    arms = counted.points.swapaxes(0, 1)
+
+    def at(values: Array) -> Array:
+        at_point = functools.partial(standardised, _with_estimates(curve, values))
+        rows, effects = jax.vmap(jax.vmap(at_point))(
+            arms if form.has_several_variables else arms[..., 0]
+        )
+        correlation = curve.noise.autocorrelation
+        correlation = None if correlation is None else correlation[None]
+        h = factor_of_visits(jnp.stack(rows), effects, correlation, arms[..., form.visited or 0])
+        return gram(h, counted.weights).sum(0)
+
+    return jax.vmap(at)(theta)
 
 
 def expected_completers(problem: Problem, group: Group, enrolled: Atoms) -> Atoms:
@@ -78,27 +107,36 @@ class _GroupObservations:
     """A group's planned and earlier observations, to be evaluated at any parameter values."""
 
     def __init__(self, problem: Problem, group: Group, counted: Atoms, grid: np.ndarray) -> None:
-        observations: list[tuple[Numbers, Numbers]] = [expected_completers(problem, group, counted)]
-        if group.observed is not None:
-            observations.append((group.observed.points, group.observed.counts))
-        doses, self.counts = (np.concatenate(each) for each in zip(*observations, strict=True))
+        self.form = arm_form(problem)
+        observations = [expected_completers(problem, group, counted)]
+        if (earlier := group.observed) is not None:
+            observations.append(atoms_of(problem, unchecked(earlier.points, earlier.counts)))
+        self.measurements = sum(
+            counts.sum() * (x.shape[1] if x.ndim > 1 else 1) for x, counts in observations
+        )
+        doses, counts = stacked_atoms(observations)
+        self.counted = Atoms(doses.reshape(-1, *doses.shape[2:]), counts.ravel())
         self.group = group
         self.is_adjusted = compares_curves(problem) and problem.target == "placebo_adjusted"
-        self.doses = np.concatenate([doses, grid, [0.0]])
+        self.grid = grid
         self.theta = np.array([values_of(group.model)[name] for name in group.model.estimated])
 
     def at(self, theta: Float[np.ndarray, "cases parameters"]) -> tuple[np.ndarray, np.ndarray]:
         """The information of the observations, and the response's gradient on the grid."""
         curve = Curve(frozen(self.group.model), noise_of(self.group))
+        doses, counts = self.counted
+        asked = np.concatenate([*[doses] * (self.form is None), self.grid, 0 * self.grid[:1]])
         with compiling_quickly(True):
-            h, gradient = in_float64(
-                _h_and_gradients, curve, theta, padded(self.doses, _DOSE_PADDING)
-            )
-        count = self.counts.size
-        rows = gradient[:, count : self.doses.size - 1]
-        if self.is_adjusted:
-            rows = rows - gradient[:, -1:]
-        return (h[:, :count].mT * self.counts) @ h[:, :count], rows
+            h, gradient = in_float64(_h_and_gradients, curve, theta, padded(asked, _DOSE_PADDING))
+            if self.form is None:
+                information = (h[:, : counts.size].mT * counts) @ h[:, : counts.size]
+            else:
+                arms = Atoms(
+                    padded(doses, _DOSE_PADDING), padded(counts, _DOSE_PADDING, 0, "constant")
+                )
+                information = in_float64(_information_of_arms, curve, self.form, theta, arms)
+        rows = gradient[:, len(asked) - 1 - len(self.grid) : len(asked) - 1]
+        return information, rows - gradient[:, -1:] if self.is_adjusted else rows
 
 
 def _scaled_inverse(information: np.ndarray) -> np.ndarray:
@@ -163,12 +201,12 @@ def _describe_widths(
 
 
 def _large_sample_warning(
-    curves: list[_GroupObservations], error_factors: list[float]
+    problem: Problem, curves: list[_GroupObservations], error_factors: list[float]
 ) -> str | None:
     """A warning if a curve is too nonlinear, or a group too small, for large-sample theory."""
     worst = int(np.argmax(error_factors))
     degrees_of_freedom = [
-        np.inf if is_counted(c.group) else c.counts.sum() - c.theta.size for c in curves
+        np.inf if is_counted(c.group) else c.measurements - c.theta.size for c in curves
     ]
     if error_factors[worst] > _MAX_ERROR_FACTOR:
         reason = (
@@ -179,10 +217,15 @@ def _large_sample_warning(
         reason = f"{smallest.name} has few subjects to estimate sigma from"
     else:
         return None
+    way_out = (
+        "Check it with `curvedesign simulate --band likelihood`, or find a design for this n with "
+        "`curvedesign design --simulated`."
+    )
+    if not_analysed_yet(problem):
+        way_out = "Check the plan by simulation, in the software that will analyse the study."
     return (
         f"Warning: large-sample theory is doubtful at this n, since {reason}. The real band may be "
-        "much wider, and another design better. Check it with `curvedesign simulate --band "
-        "likelihood`, or find a design for this n with `curvedesign design --simulated`."
+        f"much wider, and another design better. {way_out}"
     )
 
 
@@ -197,7 +240,7 @@ def left_out(problem: Problem) -> list[str]:
     ]
 
 
-def outlook(problem: Problem, counted: Sequence[Atoms]) -> Outlook:
+def outlook(problem: Problem, counted: Sequence[Atoms], alpha: float = ALPHA) -> Outlook:
     """What to expect of these doses and numbers of subjects, under the problem's own guess."""
     lead = f"With {problem.n} subjects"
     if any(group.dropout is not None for group in problem.groups):
@@ -210,7 +253,10 @@ def outlook(problem: Problem, counted: Sequence[Atoms]) -> Outlook:
     with float64(), np.errstate(all="ignore"):
         task = make_task(problem)
         if task.targets is not None:
-            grids = [np.asarray(design.points) for design in counted]
+            shape = point_shape(variable_names(problem))
+            grids = [np.reshape(design.points, (-1, *shape)) for design in counted]
+        elif task.arms is not None and task.arms.compared is not None:
+            grids = [task.arms.compared] * task.groups
         else:
             region = np.asarray(basis_of(problem, task).region)
             grids = [region if task.measure else subdivided(region, CELLS)] * task.groups
@@ -234,14 +280,18 @@ def outlook(problem: Problem, counted: Sequence[Atoms]) -> Outlook:
         ]
         pairs = zip(task.members, task.coefficients, strict=True)
         c = np.array([sum(a * by_group[k] for k, a in zip(*pair, strict=True)) for pair in pairs])
-        widths = band_widths(c.mT, continuous=task.measure is None)
+        widths = band_widths(task, c.mT, alpha)
         error_factors = [
             _standard_error_factor(curve, part[0], covariance[np.ix_(place, place)])
             for curve, (part, _), place in zip(curves, found, places, strict=True)
         ]
         width, rows, sentences = _describe_widths(problem, widths, lead)
     return Outlook(
-        width, rows, max(error_factors), sentences, _large_sample_warning(curves, error_factors)
+        width,
+        rows,
+        max(error_factors),
+        sentences,
+        _large_sample_warning(problem, curves, error_factors),
     )
 
 

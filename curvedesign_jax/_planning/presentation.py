@@ -8,12 +8,13 @@ import numpy as np
 from jaxtyping import Float
 
 from .._problem import tolerances
+from .._problem.arms import arm_form
 from .._problem.design import Design
-from .._problem.problem import Problem
+from .._problem.problem import Problem, not_analysed_yet
 from .._problem.spaces import compares_curves
 from .._runtime.precision import float64
 from .._runtime.values import Numbers
-from .._scoring.plans import support
+from .._scoring.plans import atoms_of, distinct, support
 from .._scoring.scores import scores
 from .._theory.task import Atoms
 from .exchange import POOR, as_run, kinks_in
@@ -43,7 +44,7 @@ class Presentation:
     ) -> None:
         self.problem = problem
         self.allocation = np.asarray(allocation)
-        self.designs = [support(Atoms(design.points, design.weights)) for design in designs]
+        self.designs = [support(atoms_of(problem, design)) for design in designs]
         self.exact: ExactDesign | None = None
         self.singular = self._singularity_notes()
         self.notes = list(self.singular)
@@ -67,14 +68,11 @@ class Presentation:
             return design_dicts(self.problem, self.designs)
         designs = []
         subjects = []
-        for optimum, plan, counts in zip(
-            self.designs, self.exact.designs, self.exact.counts, strict=True
-        ):
-            doses = np.union1d(optimum.points, plan.points)
-            designs.append(Atoms(doses, np.zeros(doses.size)))
-            subjects.append(np.zeros(doses.size, int))
-            designs[-1].weights[np.searchsorted(doses, optimum.points)] = optimum.weights
-            subjects[-1][np.searchsorted(doses, plan.points)] = counts
+        for optimum, plan in zip(self.designs, self.exact._counted, strict=True):
+            doses, places = distinct(np.concatenate([optimum.points, plan.points]))
+            of_optimum, of_plan = np.split(places, [len(optimum.points)])
+            designs.append(Atoms(doses, np.bincount(of_optimum, optimum.weights, len(doses))))
+            subjects.append(np.bincount(of_plan, plan.weights, len(doses)).astype(int))
         return design_dicts(self.problem, designs, subjects)
 
     @functools.cached_property
@@ -84,7 +82,7 @@ class Presentation:
             return False
         kinks = self._printed.kinks
         optimal = off_kinks([design.points for design in self.designs], kinks)
-        given = off_kinks([np.asarray(design.points) for design in self.exact.designs], kinks)
+        given = off_kinks([design.points for design in self.exact._counted], kinks)
         return any(
             counts.any() and not np.array_equal(own[counts > 0], best)
             for best, own, counts in zip(optimal, given, self.exact.counts, strict=True)
@@ -115,9 +113,10 @@ class Presentation:
         """A note if the optimum estimates the target but not all the parameters."""
         pairs = zip(self.problem.groups, self.designs, strict=True)
         names = [str(g.name) for g, design in pairs if design.weights.min() < tolerances.VANISHING]
-        if compares_curves(self.problem) or not names:
+        has_arms = arm_form(self.problem) is not None
+        if not names or (compares_curves(self.problem) and not has_arms):
             return []
-        more = {"potency": "levels", "target_dose": "effects"}.get(
+        more = {"potency": "levels", "target_dose": "effects", "curve": "points in measure"}.get(
             str(self.problem.target), "targets"
         )
         return [
@@ -150,12 +149,14 @@ class Presentation:
     @property
     def unchecked_shape(self) -> list[str]:
         """A note if some group has too few doses to test its model for lack of fit."""
+        if not_analysed_yet(self.problem):
+            return []
         shared = len(self.problem.shared)
         for k, group in enumerate(self.problem.groups):
             if self.exact is None:
                 used = self.designs[k].points[self.designs[k].weights >= tolerances.VANISHING]
             else:
-                used = self.exact.designs[k].points[self.exact.counts[k] > 0]
+                used = self.exact._counted[k].points[self.exact.counts[k] > 0]
             count = np.union1d(used, () if group.observed is None else group.observed.points).size
             if 0 < count <= len(group.model.estimated) - shared:
                 return [

@@ -96,7 +96,7 @@ def _rounded(dose: float, digits: int, side: int = 0) -> float:
 def _surely_harmless(problem: Problem, designs: Sequence[Atoms]) -> bool:
     """Whether the models are built-in ones, and the doses far apart beside their last digit."""
     smooth = all(
-        is_smooth(g.model) and g.variance is None
+        is_smooth(g.model) and g.variance is None and g.between is None
         for groups in model_variants(problem)
         for g in groups
     )
@@ -129,6 +129,9 @@ def printed_doses(
 ) -> Printed:
     """Each design's doses with their printed form. Any that hang on a kink are moved off it."""
     exact = [np.asarray(design.points, float) for design in designs]
+    if exact[0].ndim > 1:
+        # Arms are listed, and so are printed as they are.
+        return Printed([])
     places = [
         (k, j)
         for k, group in enumerate(problem.groups)

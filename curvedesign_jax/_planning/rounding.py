@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike, Float, Int
 
 from .._formats.output.display import Tabular, finite_or_none
 from .._problem import tolerances
-from .._problem.design import Design, shares, unchecked
+from .._problem.design import Design, shares
 from .._problem.problem import Problem, rebuilt
 from .._problem.study_writer import FORMAT
 from .._runtime import sizes
@@ -20,7 +20,19 @@ from .._runtime.isolation import in_any_program
 from .._runtime.linalg import gram
 from .._runtime.precision import float64, traced
 from .._runtime.values import Numbers, namespace, whole
-from .._scoring.plans import DesignsLike, VectorLike, by_group, check_problem, on_list, support
+from .._scoring.plans import (
+    DesignsLike,
+    VectorLike,
+    atoms_of,
+    by_group,
+    check_problem,
+    design_from,
+    distinct,
+    numbered,
+    on_list,
+    support,
+    unnumbered,
+)
 from .._scoring.scores import plan_of, scores
 from .._theory.basis import Basis
 from .._theory.information import Plan
@@ -30,6 +42,7 @@ from .._theory.task import LIMITED, Atoms, Task
 from .listing import design_dicts, design_rows
 from .outlook import Outlook, left_out, outlook
 from .printing import Printed, printed_doses
+from .schedule import mixed_model_note
 from .scoring import stated
 
 # A product such as 0.2 * 15 must count as a whole number despite its rounding error.
@@ -158,13 +171,18 @@ class ExactDesign(Tabular):
     _kink_warnings: tuple[str, ...] = ()
 
     @functools.cached_property
-    def _outlook(self) -> Outlook:
+    def _counted(self) -> list[Atoms]:
+        """Each group's doses or arms, with their subjects."""
         pairs = zip(self.designs, self.counts, strict=True)
-        return outlook(self.problem, [Atoms(design.points, counts) for design, counts in pairs])
+        return [Atoms(np.asarray(atoms_of(self.problem, x).points), counts) for x, counts in pairs]
+
+    @functools.cached_property
+    def _outlook(self) -> Outlook:
+        return outlook(self.problem, self._counted)
 
     @functools.cached_property
     def _printed(self) -> Printed:
-        designs = [Atoms(design.points, design.weights) for design in self.designs]
+        designs = [atoms_of(self.problem, design) for design in self.designs]
         return printed_doses(self.problem, designs, self.allocation)
 
     @property
@@ -212,6 +230,7 @@ class ExactDesign(Tabular):
             *self._printed.remarks,
             *self._idle_groups,
             *self._outlook.sentences,
+            *mixed_model_note(self.problem),
             *self._kink_warnings,
             *self._printed.warnings,
             *self.warnings,
@@ -235,7 +254,7 @@ def exact_of(
     ]
     value = float(scores(task, basis, plan_of(task, designs, sizes / sizes.sum()))[0])
     return ExactDesign(
-        tuple(unchecked(*design) for design in designs),
+        tuple(design_from(problem, design) for design in designs),
         tuple(np.asarray(each.weights).astype(int) for each in counted),
         sizes / sizes.sum(),
         value,
@@ -297,6 +316,12 @@ def _drop_unneeded_doses(task: Task, basis: Basis, designs: list[Atoms]) -> list
     ]
 
 
+def sorted_arms(counted: Atoms) -> Atoms:
+    """Different doses or arms with their subjects, in the order of `support`."""
+    points, places = distinct(counted.points)
+    return Atoms(points, counted.weights[np.argsort(places)])
+
+
 def rounded_counts(problem: Problem, task: Task, basis: Basis, plan: Plan) -> list[Atoms]:
     """Each group's doses with their counts. The groups' sizes are rounded first."""
     n = problem.n or 0
@@ -304,7 +329,7 @@ def rounded_counts(problem: Problem, task: Task, basis: Basis, plan: Plan) -> li
     if task.may_be_singular:
         designs = _drop_unneeded_doses(task, basis, designs)
     allocation = np.asarray(plan.allocation)
-    needed = np.array([d.points.size for d in designs]) * (allocation > 0)
+    needed = np.array([len(d.points) for d in designs]) * (allocation > 0)
     sizes = _apportion(allocation, n, needed if task.free_allocation and needed.sum() <= n else 0)
     if task.free_allocation:
         sizes = _nearest_feasible_sizes(task, sizes)
@@ -318,11 +343,16 @@ def rounded_counts(problem: Problem, task: Task, basis: Basis, plan: Plan) -> li
                 "its min_weights and max_weights. Change n or the limits."
             )
         if task.kinds[k] == LIMITED:
-            points = list_of(task, k)[0]
-            weights = on_list(points, designs[k])[0]
+            if np.isnan((own := numbered(task, k, designs[k])).points).any():
+                raise CurveDesignError(
+                    f"The design of group {group.name!r} has an arm that is not listed, and so no "
+                    "limits for it. Add it to doses, or remove min_weights and max_weights."
+                )
+            listed = list_of(task, k)[0]
+            points, weights = unnumbered(task, k, Atoms(listed, on_list(listed, own)[0]))
         counts = _apportion(np.asarray(weights), size, *count_limits(task, k, size))
         used = (weights > 0) | (counts > 0)
-        counted.append(Atoms(np.asarray(points)[used], counts[used]))
+        counted.append(sorted_arms(Atoms(np.asarray(points)[used], counts[used])))
     return counted
 
 

@@ -1,15 +1,20 @@
 """The criterion and the variance function of given designs."""
 
+import dataclasses
+
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .._curves.functions import point_text
+from .._problem.arms import GivenPoints, arm_form, variable_names
+from .._problem.points import has_names, read_points
 from .._problem.problem import Problem
 from .._problem.spaces import compares_curves
 from .._runtime.compiled import compiling_quickly, transforming
 from .._runtime.errors import CurveDesignError, brief
 from .._runtime.isolation import in_any_program
 from .._runtime.precision import float64, for_the_caller, traced
-from .._runtime.values import Numbers, numbers, replace
+from .._runtime.values import Numbers, namespace, numbers, replace
 from .._scoring.diagnosis import check_finite_at
 from .._scoring.gradient_check import check_gradients
 from .._scoring.plans import DesignsLike, VectorLike, read_designs
@@ -100,7 +105,8 @@ def variance(
         designs: One `Design` for all groups, a list with one for each group, or a result that holds
             designs, such as a `Solution`. In a list, None stands for the group's fixed design.
         t: The doses at which the curves are compared. For a potency or a target dose, some of the
-            problem's levels or effects; for a target function, positions in its result.
+            problem's levels or effects; for a target function, positions in its result. Named
+            variables come in the forms of `doses`, and a mapping gives an axis for each.
         allocation: Each group's share of the subjects. The default is the allocation of a result
             passed as `designs`, or else the problem's. If the problem's is `"optimal"`, the best
             one for these designs is found.
@@ -121,21 +127,25 @@ def variance(
         [12.0, 8.4, 12.0]
     """
     with float64():
-        asked = numbers("t", t)
+        asked, shape = _asked_points(problem, t)
         if is_long_maximin(problem):
             # The variance is wanted under every row, and does not depend on how they are combined.
             designs, allocation = read_designs(problem, designs, allocation)
             problem = replace(problem, robust="average")
         task, basis, plan = stated(problem, designs, allocation)
-        z = asked.reshape(-1) if compares_curves(problem) else _positions(problem, task, asked)
+        z = asked if compares_curves(problem) else _positions(problem, task, asked)
+        if task.arms is not None and asked.ndim > 1:
+            task = dataclasses.replace(task, arms=dataclasses.replace(task.arms, compared=asked))
+            z = np.arange(float(len(asked)))
         found = variances(task, basis, plan, z)
         if not traced(found) and np.isnan(found).any():
-            dose = z[np.isnan(found).any((0, 1)).argmax()]
-            raise CurveDesignError(f"A model is not finite at t = {dose:.6g}. Leave that dose out.")
+            point = asked[np.isnan(found).any((0, 1)).argmax()]
+            where = point_text(variable_names(problem) or ("t",), point)
+            raise CurveDesignError(f"A model is not finite at {where}. Leave that dose out.")
         axes = [task.scenarios] if problem.scenarios else []
         if task.contrasts > 1:
             axes.append(task.contrasts)
-        return for_the_caller(in_order(task, found).reshape((*axes, *asked.shape))[()])
+        return for_the_caller(in_order(task, found).reshape((*axes, *shape))[()])
 
 
 def index_set(problem: Problem, task: Task) -> Float[Numbers, " levels"]:
@@ -143,6 +153,36 @@ def index_set(problem: Problem, task: Task) -> Float[Numbers, " levels"]:
     assert task.measure is not None
     goals = (problem.levels, problem.effects, task.measure.points)
     return next(each for each in goals if each is not None)
+
+
+def compared_at(task: Task, z: Float[Numbers, " z"]) -> GivenPoints:
+    """The points of comparison that a task's values of z stand for, as the user sees them."""
+    if task.arms is None or task.targets is not None:
+        return z
+    if task.arms.compared is None:
+        return task.arms.form.points(z[:, None, None])
+    xp = namespace(task.arms, z)
+    return task.arms.form.points(xp.take(task.arms.compared, z.round().astype(int), 0)[:, None])
+
+
+def _asked_points(
+    problem: Problem, t: object
+) -> tuple[Float[Numbers, "points *variables"], tuple[int, ...]]:
+    """The points or levels at which the user wants the variance, and the shape of the answer."""
+    form = arm_form(problem)
+    if (
+        not compares_curves(problem)
+        or form is None
+        or not (has_names(t) or form.has_several_variables)
+    ):
+        asked = numbers("t", t)
+        return asked.reshape(-1), asked.shape
+    points = read_points("t", t) if has_names(t) else numbers("t", t)
+    arms = form.coordinates(points, "t")
+    if arms.shape[1] > 1:
+        raise CurveDesignError("t lists single points, and no visits. Give each alone.")
+    shape = tuple(map(len, points.columns)) if points.crossed else (len(points),)
+    return arms[:, 0] if form.has_several_variables else arms[:, 0, 0], shape
 
 
 def _positions(

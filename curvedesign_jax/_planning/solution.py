@@ -9,17 +9,20 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._formats.output.display import Tabular, percent_floor
 from .._problem.design import Design
+from .._problem.points import as_json
 from .._problem.problem import Problem, names_of
 from .._problem.study import check_format
 from .._problem.study_writer import FORMAT, describe
 from .._runtime.errors import CurveDesignError
 from .._runtime.names import order_by_name
 from .._runtime.precision import traced
+from .._scoring.plans import atoms_of
 from .._search.outcome import OPTIMAL, STATUSES
 from .._theory.task import Atoms
 from .listing import criterion_name
 from .presentation import Presentation
 from .scenario_summary import scenario_tables
+from .schedule import mixed_model_note
 
 # Keyed by the `id` of a living Solution, since an Equinox module can hold only its fields.
 _presentations: dict[int, Presentation] = {}
@@ -32,6 +35,7 @@ class Solution(Tabular, eqx.Module):
     Attributes:
         designs: The design of each group, sorted by dose. Under a JAX transformation its size is
             fixed: unused support points come last with weight 0, and a dose list is given whole.
+            Of more than 2,048 arms, the support comes first among 1,024.
         allocation: Each group's share of the new subjects.
         value: The criterion of the designs: by default, n times the largest variance of the
             estimated difference.
@@ -132,7 +136,7 @@ class Solution(Tabular, eqx.Module):
             CurveDesignError: If the solution is traced, is a batch, or has no designs.
         """
         shown = self._presented()
-        rho = {key: np.asarray(getattr(self.rho, key)).tolist() for key in ("points", "weights")}
+        rho = {key: as_json(getattr(self.rho, key)) for key in ("points", "weights")}
         result = {
             "format": FORMAT,
             "status": self.status,
@@ -189,7 +193,7 @@ class Solution(Tabular, eqx.Module):
             order = order_by_name([d.get("name", name) for d, name in pairs], names, "The result")
             fields[0] = tuple(fields[0][k] for k in order)
             fields[1] = fields[1][order]
-            subjects = _read_subjects([result["designs"][k] for k in order], fields[7].n)
+            subjects = _read_subjects([result["designs"][k] for k in order], fields[7])
         except CurveDesignError:
             raise
         except (KeyError, TypeError, ValueError) as error:
@@ -223,6 +227,7 @@ class Solution(Tabular, eqx.Module):
             *shown.unchecked_shape,
             f"Value: {float(self.value):.6g} ({criterion_name(self.problem)}).",
             *([] if shown.exact is None else shown.exact._outlook.sentences),
+            *mixed_model_note(self.problem),
             *self.warnings,
         ]
 
@@ -247,11 +252,12 @@ class Solution(Tabular, eqx.Module):
         return tables
 
 
-def _read_subjects(designs: list[dict[str, Any]], n: int | None) -> list[Atoms] | None:
+def _read_subjects(designs: list[dict[str, Any]], problem: Problem) -> list[Atoms] | None:
     """The counts in stored designs, or None if any are missing or they do not sum to n."""
     if any(len(each.get("counts", ())) != len(each["points"]) for each in designs):
         return None
-    found = [Atoms(np.array(d["points"], float), np.array(d["counts"], int)) for d in designs]
-    if sum(each.weights.sum() for each in found) != n:
+    points = [atoms_of(problem, Design(each["points"])).points for each in designs]
+    found = [Atoms(x, np.array(d["counts"], int)) for x, d in zip(points, designs, strict=True)]
+    if sum(each.weights.sum() for each in found) != problem.n:
         return None
     return [Atoms(x[c > 0], c[c > 0]) if c.any() else Atoms(x, c) for x, c in found]

@@ -28,7 +28,7 @@ from .._theory.statement import make_task
 from .._theory.tabulation import through_tables
 from .._theory.task import FIXED, Task, in_order
 from .maximin import solve_long_table
-from .scoring import index_set
+from .scoring import compared_at, index_set
 from .solution import Solution
 from .subsets import best_subset, with_limits
 from .worst_rows import is_long_maximin
@@ -68,7 +68,7 @@ def measure_of(
             points.round().astype(int)
         ]
     if traced(points, mass):
-        return unchecked(points, mass), None
+        return unchecked(compared_at(task, points), mass), None
     order = points.argsort()
     order = order[~(mass[order] <= _TRACE)]
     points = points[order]
@@ -81,7 +81,7 @@ def measure_of(
     if task.contrasts > 1:
         parts = np.zeros((task.contrasts, starts.size))
         np.add.at(parts, (np.unravel_index(order, beta.shape)[1], first.cumsum() - 1), mass)
-    return unchecked(points[first], np.add.reduceat(mass, starts)), parts
+    return unchecked(compared_at(task, points[first]), np.add.reduceat(mass, starts)), parts
 
 
 def _solution(problem: Problem, task: Task, found: Outcome) -> Solution:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from .._scoring.plans import on_list
+from .._scoring.plans import distinct, on_list
 from .._theory.tables import list_of
 from .._theory.task import FIXED, INTERVAL, Atoms, Task
 from .rounding import count_limits
@@ -22,10 +22,10 @@ def regrouped(doses: np.ndarray, counts: np.ndarray) -> Atoms:
 
     A group with no subjects keeps one dose, so that it can still be scored.
     """
-    distinct, places = np.unique(doses, return_inverse=True)
+    different, places = distinct(doses)
     totals = np.bincount(places, counts).astype(int)
     used = totals > 0 if totals.any() else np.arange(totals.size) == 0
-    return Atoms(distinct[used], totals[used])
+    return Atoms(different[used], totals[used])
 
 
 def _are_twins(task: Task, group: int, lower: float, upper: float) -> bool:
@@ -86,6 +86,9 @@ def without_twins(
         pinned: Doses that may take their neighbour's subjects, but do not move.
     """
     plan = [regrouped(*each) for each in counted]
+    if task.arms is not None:
+        # No arm lies between two others.
+        return plan
     value = value_of(plan)
     free = [k for k in range(task.groups) if task.kinds[k] != FIXED]
 

@@ -6,12 +6,13 @@ module alternates between ρ and t, from a few values of t. Any ρ gives a true 
 needs no check of its own.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from .._scoring.plans import by_group, numbered, support
 from .._theory.basis import Basis
 from .._theory.information import Plan
 from .._theory.sensitivity import sensitivity
@@ -41,14 +42,22 @@ class _Traces(NamedTuple):
     sensitivity: list[Float[np.ndarray, "doses atoms"]]
 
 
-def _candidate_doses(task: Task, basis: Basis, plan: Plan, group: int) -> np.ndarray:
-    """The doses at which a group's sensitivity is constrained: its list, or a mesh."""
+def _candidate_doses(
+    task: Task, basis: Basis, plan: Plan, group: int, promising: Sequence[np.ndarray]
+) -> np.ndarray:
+    """The doses at which a group's sensitivity is constrained: its list, or a mesh.
+
+    Of a long list, they are the design's own arms and the `promising` ones.
+    """
+    if task.arms is not None and task.arms.are_long[group]:
+        own = numbered(task, group, support(by_group(plan.designs)[group])).points
+        return np.unique(np.concatenate([own, *(each[group] for each in promising)]))
     if task.kinds[group] != INTERVAL:
         return list_of(task, group)[0]
     mesh = space_mesh(basis, group)
-    support = np.unique(plan.designs.points[group])
+    used = np.unique(plan.designs.points[group])
     cells = max(_DOSES // max(task.groups, 2), _LEAST_DOSES)
-    return np.concatenate([subdivided(mesh, cells), beside(mesh, support, [0.1, 0.01, 1e-3])])
+    return np.concatenate([subdivided(mesh, cells), beside(mesh, used, [0.1, 0.01, 1e-3])])
 
 
 def columns(
@@ -57,16 +66,20 @@ def columns(
     plan: Plan,
     root: np.ndarray,
     targets: Float[np.ndarray, "scenarios blocks atoms rows rows"],
+    promising: Sequence[Float[np.ndarray, "designs arms"]],
 ) -> _Traces:
     """The linear program's coefficients, for atoms that each add one of `targets` to B.
 
-    `targets` are in coordinates in which M = I, and `root` is R with R M Rᵀ = I.
+    `targets` are in coordinates in which M = I, and `root` is R with R M Rᵀ = I. `promising` has the
+    best arms of long lists under earlier measures.
     """
 
     def traces(matrices: np.ndarray) -> np.ndarray:
         return np.einsum("sbaij,sbij->bsa", targets, matrices).reshape(targets.shape[1], -1)
 
-    doses = [_candidate_doses(task, basis, plan, k % task.designs) for k in range(task.groups)]
+    doses = [
+        _candidate_doses(task, basis, plan, k % task.designs, promising) for k in range(task.groups)
+    ]
     tables = []
     for group, whitened in enumerate(h_tables(task, basis, doses)):
         h = root[:, group % task.blocks] @ whitened

@@ -92,7 +92,7 @@ class TableScorer:
     def _swept(
         self,
         rows: Rows | None,
-        designs: Sequence[Design] | None,
+        designs: Sequence[Design | Atoms] | None,
         allocation: VectorLike | None,
         tolerance: float,
         columns: Sequence[str],
@@ -139,7 +139,7 @@ class TableScorer:
         ].tobytes()
         if rows is None and self._last_scores is not None and self._last_scores[0] == key:
             return self._last_scores[1]
-        padded = list(map(unchecked, points, weights))
+        padded = list(map(Atoms if points.ndim > 2 else unchecked, points, weights))
         (values,) = self._swept(rows, padded, allocation, self.tolerance, ("value",))
         ratios = np.nan_to_num(values, nan=np.inf, posinf=np.inf)
         ratios /= self.optima if rows is None else self.optima[rows]

@@ -2,16 +2,27 @@
 
 import math
 
+import jax
 import numpy as np
 
 from .._curves.model import values_of
 from .._runtime import sizes
 from .._runtime.errors import CurveDesignError, unknown
 from .._runtime.values import namespace, require
+from .arms import arm_count, arm_form
 from .fields import Fields
 from .group import Group, check_limits
+from .points import all_values
 from .scenario_table import scenario_weights
-from .spaces import compares_curves, dose_list, dose_range, region_of, retention, weight_limits
+from .spaces import (
+    compared_points,
+    compares_curves,
+    dose_list,
+    dose_range,
+    region_of,
+    retention,
+    weight_limits,
+)
 
 
 def check_spaces(problem: Fields) -> None:
@@ -30,14 +41,16 @@ def check_spaces(problem: Fields) -> None:
         require(
             lambda points, ends: (points >= ends[0]) & (points <= ends[1]),
             "The points {} of measure are not all in the region {}. Remove region.",
-            problem.measure.points,
+            all_values(problem.measure.points),
             problem.region,
         )
 
 
 def _check_log_scale(problem: Fields) -> None:
     for group in problem.groups:
-        given = [each.points for each in (group.design, group.observed) if each is not None]
+        given = [
+            all_values(each.points) for each in (group.design, group.observed) if each is not None
+        ]
         for doses in (dose_range(problem, group), *given):
             require(
                 lambda lowest: lowest >= 0,
@@ -45,7 +58,7 @@ def _check_log_scale(problem: Fields) -> None:
                 "the doses themselves, and not their logarithms, or remove scale.",
                 doses.min(),
             )
-    if problem.measure is not None or not compares_curves(problem):
+    if compared_points(problem) is not None or not compares_curves(problem):
         require(
             lambda x: x[0] >= 0, 'scale = "log" needs doses from 0 up, not {}.', region_of(problem)
         )
@@ -65,11 +78,11 @@ def _check_common(problem: Fields) -> None:
         )
     message = "common_design needs the same space or doses in all groups. Give them once."
     lists = [dose_list(problem, group) for group in problem.groups]
-    if len({np.shape(each) for each in lists}) > 1:
+    if any(jax.tree.map(np.shape, each) != jax.tree.map(np.shape, lists[0]) for each in lists):
         raise CurveDesignError(message)
     own = [dose_range(problem, g) for g in problem.groups] if lists[0] is None else lists
     for other in own[1:]:
-        require(lambda a, b: a == b, message, own[0], other)
+        require(lambda a, b: a == b, message, all_values(own[0]), all_values(other))
 
 
 def _check_max_doses(problem: Fields, most: int) -> None:
@@ -79,9 +92,10 @@ def _check_max_doses(problem: Fields, most: int) -> None:
                 f"max_doses chooses from a list, and group {group.name!r} has none. Give doses in "
                 "place of space."
             )
-        if math.comb(doses.size, min(most, doses.size)) > sizes.SUBSETS:
+        count = arm_count(arm_form(problem), doses)
+        if math.comb(count, min(most, count)) > sizes.SUBSETS:
             raise CurveDesignError(
-                f"{doses.size} doses are too long a list for max_doses = {most}: there are more "
+                f"{count} doses are too long a list for max_doses = {most}: there are more "
                 f"than {sizes.SUBSETS:,} ways to choose. Solve without max_doses, and keep the "
                 "doses near those that it uses."
             )

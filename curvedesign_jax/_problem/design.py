@@ -12,6 +12,7 @@ from .._runtime.errors import CurveDesignError, at_most, brief, unknown
 from .._runtime.precision import traced
 from .._runtime.values import numbers, require
 from . import tolerances
+from .points import has_names, read_points, values_or_visits
 
 
 def shares(key: str, value: Any) -> Any:
@@ -29,20 +30,29 @@ def shares(key: str, value: Any) -> Any:
 
 
 def _points(points: Any, key: str, paired: Any) -> Any:
-    array = numbers("points", points, 1)
-    at_most("The number of points", array.size, sizes.DOSES)
-    if paired is not None and array.shape != paired.shape:
+    """Checked doses, lists of visits, or rows of named variables."""
+    if has_names(points):
+        found: Any = read_points("points", points)
+        at_most("The number of points", len(found), sizes.POINTS)
+        found = found.as_rows()
+    else:
+        found = values_or_visits("points", points)
+        at_most("The number of points", len(found), sizes.DOSES)
+    if paired is not None and len(found) != len(paired):
         raise CurveDesignError(
-            f"There are {array.size} points and {paired.size} {key}. Give one for each point."
+            f"There are {len(found)} points and {paired.size} {key}. Give one for each point."
         )
-    return array
+    return found
 
 
 class Design(eqx.Module):
     """An approximate design: doses, and the share of a group's observations at each.
 
     Args:
-        points: The doses, or support points.
+        points: The doses, or support points. With `visits`, each is a list such as `[0, 25]`. With
+            named variables, each is a row such as `{"dose": 70, "time": [1, 24]}`; a data frame
+            gives rows too, and a mapping of lists every combination of them. `points["time"]` is
+            then a column, and `points.tolist()` the rows.
         weights: The share of the observations at each dose. They sum to 1, or are whole numbers
             that give a ratio, such as `[2, 1, 1]`. By default, the shares are equal.
 
@@ -54,6 +64,8 @@ class Design(eqx.Module):
         >>> design = cd.Design([0, 0.5, 1], weights=[2, 1, 1])
         >>> design.points.tolist(), design.weights.tolist()
         ([0.0, 0.5, 1.0], [0.5, 0.25, 0.25])
+        >>> cd.Design([{"dose": 70, "time": [1, 24]}]).points["time"].tolist()
+        [[1.0, 24.0]]
     """
 
     points: Float[Array, " support"]
@@ -62,7 +74,7 @@ class Design(eqx.Module):
     def __init__(self, points: Any, weights: Any = None) -> None:
         given = None if weights is None else shares("weights", weights)
         self.points = _points(points, "weights", given)
-        self.weights = np.full(self.points.size, 1 / self.points.size) if given is None else given  # type: ignore[assignment]
+        self.weights = np.full(len(self.points), 1 / len(self.points)) if given is None else given  # type: ignore[assignment]
 
 
 class Observed(eqx.Module):
@@ -71,7 +83,7 @@ class Observed(eqx.Module):
     Given to a `Group`, they make the optimal design the best one for the next `n` subjects.
 
     Args:
-        points: The doses that were given.
+        points: The doses that were given, in any form that `Design` takes.
         counts: The number of subjects that were measured at each dose.
 
     Raises:

@@ -5,9 +5,10 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from .._runtime.values import Module
+from .._runtime.values import Count, Module
 from .design import Design
 from .group import Group
+from .points import Points
 from .scenario_table import Scenarios
 
 
@@ -16,7 +17,7 @@ class Fields(Module):
 
     groups: tuple[Group, ...]
     space: Float[Array, "2"] | None
-    doses: Float[Array, " doses"] | None
+    doses: Float[Array, " doses"] | Points | None
     region: Float[Array, "2"] | None
     measure: Design | None
     p: Any
@@ -34,3 +35,4 @@ class Fields(Module):
     unit: str | None = eqx.field(static=True)
     experimental_unit: str | None = eqx.field(static=True)
     max_doses: int | None = eqx.field(static=True)
+    visits: Count | dict[str, Count] | None

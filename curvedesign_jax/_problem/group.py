@@ -1,6 +1,6 @@
 """A group: its curve, its noise, and what its design may be."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from .._curves.builtin import check_domain
 from .._curves.curves import response_of
 from .._curves.families import FAMILIES, family_named
-from .._curves.model import Model, frozen, own_mean, values_of
+from .._curves.model import Model, frozen, own_mean, values_of, variables_of
 from .._curves.noise import Noise, PowerOfMean, checked_variance, frozen_variance
 from .._curves.roles import Level
 from .._curves.shape import shape_of
@@ -18,10 +18,19 @@ from .._runtime import sizes
 from .._runtime.errors import CurveDesignError, at_most, brief
 from .._runtime.values import Module, interval, namespace, numbers, positive, replace, require
 from . import tolerances
+from .between import (
+    Between,
+    checked_autocorrelation,
+    checked_between,
+    deviation,
+    in_parameter_units,
+)
 from .design import Design, Observed, coerce
+from .points import Points, has_names, read_points
 
 # Up to this length, compiled code compares all pairs of a list faster than it sorts the list.
 _SHORT_LIST = 64
+MIXED_MODEL_KEYS = ("between", "autocorrelation", "background")
 
 
 def _are_distinct(doses: Float[Array, " doses"]) -> Bool[Array, "..."]:
@@ -32,12 +41,40 @@ def _are_distinct(doses: Float[Array, " doses"]) -> Bool[Array, "..."]:
     return ordered[1:] != ordered[:-1]
 
 
+def _are_distinct_rows(*columns: Float[Array, " rows"]) -> Bool[Array, "..."]:
+    xp = namespace(columns)
+    ordered = xp.stack(columns)[:, xp.lexsort(columns)]
+    return (ordered[:, 1:] != ordered[:, :-1]).any(0)
+
+
+def _named_doses(given: object) -> Points:
+    """A checked list of points of named variables."""
+    doses = read_points("doses", given)
+    for name, column in zip(doses.names, doses.columns, strict=True):
+        if column.ndim > 1:
+            raise CurveDesignError(
+                f"doses.{name} lists single values, from which visits chooses. Give plain numbers."
+            )
+        if doses.crossed:
+            require(_are_distinct, f"doses.{name} {{}} lists a value twice. Remove one.", column)
+    if not doses.crossed:
+        require(_are_distinct_rows, "doses list a row twice. Remove one.", *doses.columns)
+    return doses
+
+
 def space_or_doses(space: Any, doses: Any) -> tuple[Any, Any]:
     """A checked interval or dose list, of which at most one is given."""
     if space is not None and doses is not None:
         raise CurveDesignError("space and doses are both given. Keep one of them.")
+    if has_names(space):
+        raise CurveDesignError(
+            "space is an interval of one dose. For named variables, give doses with a list of "
+            "values for each: a fine list comes as close as you like."
+        )
     if doses is None:
         return None if space is None else interval("space", space), None
+    if has_names(doses):
+        return None, _named_doses(doses)
     doses = numbers("doses", doses, 1)
     at_most("The number of doses", doses.size, sizes.DOSES)
     require(_are_distinct, "doses {} list a dose twice. Remove one.", doses)
@@ -92,11 +129,17 @@ class Group(Module):
             variance exceeds the family's. By default, 1.
         dropout: The share of the subjects who do not complete the trial: one number, or one for
             each listed dose.
+        between: Standard deviations of parameters between subjects, such as
+            `{"e0": 2, "ed50": "30%"}`. A percentage is of the guess. Known parameters may vary too.
+        autocorrelation: With `visits`, the correlation of two errors of one subject that are one
+            unit of the visited variable apart. At the distance Δ, it is raised to the power Δ.
+        background: A standard deviation that is added to the error's in quadrature. With `"cv"`,
+            the variance is `background**2 + sigma**2 * mean**2`.
 
     Raises:
         CurveDesignError: If a value is out of range, or options do not go together: `space` with
-            `doses`, `design` with limits on the weights, `sigma` or `variance` with a binary or
-            count response, or `dispersion` with a normal one.
+            `doses`, `design` with limits on the weights, `sigma`, `variance`, `between` or
+            `background` with a binary or count response, or `dispersion` with a normal one.
 
     Examples:
         >>> model = cd.models.emax(e0=0, emax=1, ed50=0.25)
@@ -109,7 +152,7 @@ class Group(Module):
     sigma: Float[Array, ""]
     name: str | None = eqx.field(static=True)
     space: Float[Array, "2"] | None
-    doses: Float[Array, " doses"] | None
+    doses: Float[Array, " doses"] | Points | None
     design: Design | None
     family: str = eqx.field(static=True)
     observed: Observed | None
@@ -118,6 +161,9 @@ class Group(Module):
     variance: Any
     dispersion: Float[Array, ""] | None
     dropout: Float[Array, "*doses"] | None
+    between: Between | None
+    autocorrelation: Float[Array, ""] | None
+    background: Float[Array, ""] | None
 
     def __init__(
         self,
@@ -135,6 +181,9 @@ class Group(Module):
         variance: str | Callable[[Any], Any] | None = None,
         dispersion: ArrayLike | None = None,
         dropout: Any = None,
+        between: Mapping[str, ArrayLike | str] | None = None,
+        autocorrelation: ArrayLike | None = None,
+        background: ArrayLike | None = None,
     ) -> None:
         if not isinstance(model, Model):
             raise CurveDesignError(
@@ -154,6 +203,9 @@ class Group(Module):
         self.variance = checked_variance(variance)
         self.dispersion = None if dispersion is None else positive("dispersion", dispersion)
         self.dropout = checked_dropout(dropout)
+        self.between = checked_between(between, model)
+        self.autocorrelation = checked_autocorrelation(autocorrelation)
+        self.background = None if background is None else deviation("background", background)
         _check_noise(self)
         if self.design is not None and is_limited(self):
             raise CurveDesignError(
@@ -171,6 +223,11 @@ def _check_noise(group: Group) -> None:
     require(lambda s: s == 1, f"sigma {{}} {reason}. Remove sigma.", group.sigma)
     if group.variance is not None:
         raise CurveDesignError(f"variance {reason}. Remove variance, or give dispersion.")
+    if keys := mixed_model_keys(group):
+        raise CurveDesignError(
+            f"{keys[0]} is for a normal response, and the family is {group.family!r}. Remove it; "
+            "dispersion allows for more variance than the family has."
+        )
     shape = shape_of(group.model)
     for name in group.model.estimated if shape else ():
         if shape and isinstance(shape.role(name), Level):
@@ -187,7 +244,20 @@ def noise_of(group: Group) -> Noise:
     """A group's noise. Call this in float64."""
     dispersed = group.dispersion is not None
     sigma = group.dispersion**0.5 if group.dispersion is not None else group.sigma
-    return Noise(FAMILIES[group.family], sigma, frozen_variance(group.variance), dispersed)
+    return Noise(
+        FAMILIES[group.family],
+        sigma,
+        frozen_variance(group.variance, variables_of(group.model)),
+        dispersed,
+        group.background,
+        in_parameter_units(group.between, group.model),
+        group.autocorrelation,
+    )
+
+
+def mixed_model_keys(group: Group) -> list[str]:
+    """The keys of a group's noise that only a mixed-model analysis allows for."""
+    return [key for key in MIXED_MODEL_KEYS if getattr(group, key) is not None]
 
 
 def has_variance_function(group: Group) -> bool:
@@ -209,7 +279,8 @@ def frozen_group(group: Group) -> Group:
     """The group with snapshots for its Python functions. Call this in float64."""
     if own_mean(group.model) is not None and group.variance is None:
         return group
-    return replace(group, model=frozen(group.model), variance=frozen_variance(group.variance))
+    variance = frozen_variance(group.variance, variables_of(group.model))
+    return replace(group, model=frozen(group.model), variance=variance)
 
 
 def is_limited(group: Group) -> bool:

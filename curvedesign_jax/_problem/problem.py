@@ -7,15 +7,18 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from .._curves.model import with_variables
 from .._runtime import sizes
 from .._runtime.errors import CurveDesignError, at_most, brief, unknown
 from .._runtime.precision import traced
 from .._runtime.values import INFINITY, OPTIMAL, choice, interval, numbers, replace, require, whole
+from .arm_checks import check_arms
+from .arms import arm_form, checked_visits, variable_names, with_runs
 from .comparison import SCALES, checked_compare, checked_target
 from .consistency import check_options, check_shared, check_spaces
 from .design import Design, coerce, shares
 from .fields import Fields
-from .group import Group, checked_dropout, space_or_doses, weight_limit
+from .group import Group, checked_dropout, mixed_model_keys, space_or_doses, weight_limit
 from .scenario import Scenario, apply
 from .scenario_columns import read_scenario_table
 from .scenario_table import is_table
@@ -98,6 +101,19 @@ def _with_limits(groups: tuple[Group, ...], **given: Any) -> tuple[Group, ...]:
     return groups
 
 
+def _on_variables(problem: Fields) -> tuple[Group, ...]:
+    """The groups, with their models and their own lists made ready for the study's variables."""
+    form = arm_form(problem)
+    groups = []
+    for group in problem.groups:
+        try:
+            model = with_variables(group.model, variable_names(problem))
+            groups.append(replace(group, model=model, doses=with_runs(form, group.doses)))
+        except CurveDesignError as error:
+            raise CurveDesignError(f"In group {group.name!r}: {error}") from None
+    return tuple(groups)
+
+
 def _text(key: str, value: Any, example: str) -> str | None:
     if not isinstance(value, str | None):
         raise CurveDesignError(f'{key} must be text, such as "{example}", not {brief(value)}.')
@@ -122,11 +138,13 @@ class Problem(Fields):
         groups: One or more `Group` objects. The first is the reference.
         space: The design space: the lowest and the highest dose, for each group that has no space
             or doses of its own.
-        doses: The only doses that may be given, in place of `space`.
+        doses: The only doses that may be given, in place of `space`. For several variables, give a
+            list for each, such as `{"a": [0, 1, 10], "b": [0, 5]}`, which allows every combination;
+            or give the allowed rows, as a list of dicts or a data frame.
         region: The lowest and the highest dose at which the curves are compared. It may reach
             outside the space. By default, it is the range that all groups' doses cover.
         measure: A `Design` with the doses at which the curves are compared and their weights, in
-            place of `region`.
+            place of `region`. With named variables, the default is the listed points.
         p: The order of the norm of the variance function that is minimised: from 1, for the mean
             variance, to `"inf"`, for the largest.
         allocation: Each group's share of the new subjects, a ratio of whole numbers such as
@@ -162,6 +180,9 @@ class Problem(Fields):
         max_doses: The largest number of listed doses that a group may use, placebo included.
         dropout: The share of the subjects who do not complete the trial, for each group that has no
             `dropout` of its own: one number, or one for each listed dose.
+        visits: At how many different listed doses each subject is measured. With several variables,
+            name the one that changes, as in `{"time": 3}`: a subject has one value of every other.
+            `n` then counts subjects, and not observations.
 
     Raises:
         CurveDesignError: If a value is out of range, a group has no doses, two groups have one
@@ -204,12 +225,16 @@ class Problem(Fields):
         experimental_unit: str | None = None,
         max_doses: int | None = None,
         dropout: Any = None,
+        visits: int | Mapping[str, int] | None = None,
     ) -> None:
         named = _with_limits(_named(groups), min_weights=min_weights, max_weights=max_weights)
         if (dropout := checked_dropout(dropout)) is not None:
             named = tuple(replace(g, dropout=dropout) if g.dropout is None else g for g in named)
         self.groups = named
         self.space, self.doses = space_or_doses(space, doses)
+        self.visits = checked_visits(visits, variable_names(self))
+        self.doses = with_runs(arm_form(self), self.doses)
+        self.groups = named = _on_variables(self)
         if isinstance(region, (Design, Mapping)) and measure is None:
             region, measure = None, region
         self.region = None if region is None else interval("region", region, point=True)
@@ -244,6 +269,7 @@ class Problem(Fields):
         )
 
     def __check_init__(self) -> None:
+        check_arms(self)
         check_spaces(self)
         check_options(self)
         for groups in model_variants(self):
@@ -315,3 +341,11 @@ def model_variants(problem: Problem) -> list[tuple[Group, ...]]:
 def under(problem: Problem, groups: Sequence[Group]) -> Problem:
     """The problem with these groups as its only guess."""
     return rebuilt(problem, groups=groups, scenarios=(), robust="average")
+
+
+def not_analysed_yet(problem: Problem) -> str | None:
+    """The first key of a study that can be planned for, but not yet simulated or analysed."""
+    if (form := arm_form(problem)) is not None:
+        return "named variables" if form.visited is None else "visits"
+    groups = [group for variant in (problem.groups, *model_variants(problem)) for group in variant]
+    return next((key for group in groups for key in mixed_model_keys(group)), None)

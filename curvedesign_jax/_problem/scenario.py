@@ -12,10 +12,18 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .._curves import builtin
-from .._curves.model import Model, values_of, with_values
+from .._curves.model import Model, values_of, variables_of, with_values, with_variables
 from .._runtime import sizes
 from .._runtime.errors import CurveDesignError, brief, unknown
 from .._runtime.values import Word, interval, namespace, numbers, positive, replace, require, whole
+from .between import (
+    RELATIVE,
+    Relative,
+    checked_autocorrelation,
+    checked_between,
+    deviation,
+    read_deviation,
+)
 from .group import Group, is_counted
 
 # Lists of one length, from this length up, are more likely joint draws than the axes of a grid.
@@ -28,7 +36,8 @@ class Scenario(eqx.Module):
     The paths are checked when the scenario is given to a `Problem`.
 
     Args:
-        set: New values by path: a parameter such as `"a.ed50"`, `"a.sigma"`, or `"a.model"` with a
+        set: New values by path: a parameter such as `"a.ed50"`, a part of the noise such as
+            `"a.sigma"` or `"a.between.e0"`, or `"a.model"` with a
             `Model` or the name of a built-in model, which keeps the values of parameters of the
             same name. The key `"shape"` gives all groups one built-in model, from its `"placebo"`
             response, its `"max_effect"` and its nonlinear parameters. By default, nothing is
@@ -55,16 +64,19 @@ class Scenario(eqx.Module):
     def __init__(self, set: Mapping[str, Any] | None = None, weight: ArrayLike = 1.0) -> None:
         if not isinstance(set, Mapping | None):
             raise CurveDesignError(f'set must be like {{"a.ed50": 0.1}}, not {brief(set)}.')
-        self.set = {str(path): _setting(str(path), value) for path, value in (set or {}).items()}
+        self.set = dict(_setting(str(path), value) for path, value in (set or {}).items())
         self.weight = numbers("weight", weight, 0)
         require(lambda w: w >= 0, "weight must not be negative, as {} is.", self.weight)
 
 
-def _setting(path: str, value: Any) -> Any:
+def _setting(path: str, value: Any) -> tuple[str, Any]:
+    """A checked path and value. A percentage between subjects becomes a share, under its own path."""
     if isinstance(value, Model):
-        return value
+        return path, value
+    if ".between." in path and isinstance(value := read_deviation(path, value), Relative):
+        return path.removesuffix(RELATIVE) + RELATIVE, value.cv
     is_name = path.endswith(".model") or (isinstance(value, str) and path.endswith("shape"))
-    return Word(value) if is_name else numbers(path, value, 0)
+    return path, Word(value) if is_name else numbers(path, value, 0)
 
 
 def split_path(path: str, groups: Sequence[Group]) -> tuple[int, str]:
@@ -76,9 +88,35 @@ def split_path(path: str, groups: Sequence[Group]) -> tuple[int, str]:
     return index, path[len(str(groups[index].name)) + 1 :].removeprefix("parameters.")
 
 
+def _noise_keys(group: Group) -> list[str]:
+    """The paths in a normal response's noise besides sigma, without the group's name."""
+    if is_counted(group):
+        return []
+    between = [f"between.{name}{end}" for name in group.model.names for end in ("", RELATIVE)]
+    keys = ["background", *["autocorrelation"] * (group.autocorrelation is not None), *between]
+    return [key for key in keys if key not in group.model.names]
+
+
 def group_paths(groups: Sequence[Group]) -> list[str]:
-    """The paths of the groups' parameters and standard deviations."""
-    return [f"{group.name}.{key}" for group in groups for key in (*group.model.names, "sigma")]
+    """The paths of the groups' parameters and standard deviations, the most used ones first."""
+    usual = [f"{group.name}.{key}" for group in groups for key in (*group.model.names, "sigma")]
+    return usual + [f"{group.name}.{key}" for group in groups for key in _noise_keys(group)]
+
+
+def _with_noise(group: Group, changes: dict[str, Any]) -> Group:
+    """The group with other values at some of its `_noise_keys`."""
+    between = dict(group.between or {})
+    for key, value in changes.items():
+        name = key.removeprefix("between.")
+        if key == "background":
+            group = replace(group, background=deviation(f"{group.name}.{key}", value))
+        elif key == "autocorrelation":
+            group = replace(group, autocorrelation=checked_autocorrelation(value))
+        elif name in group.model.names:
+            between[name] = value
+        else:
+            between[name.removesuffix(RELATIVE)] = Relative(value)
+    return replace(group, between=checked_between(between, group.model))
 
 
 def _swapped(old: Model, name: str, changes: dict[str, Any]) -> Model:
@@ -97,12 +135,20 @@ def _changed(group: Group, changes: dict[str, Any]) -> Group:
                 f"{group.name}.sigma has no meaning with family {group.family!r}."
             )
         sigma = positive(f"{group.name}.sigma", changes.pop("sigma"))
+    of_noise = {
+        key: changes.pop(key)
+        for key in list(changes)
+        if key.startswith("between.") or key in _noise_keys(group)
+    }
     if isinstance(model, str):
-        return replace(group, model=_swapped(group.model, model, changes), sigma=sigma)
-    for key in changes:
-        if key not in model.names:
-            raise unknown("path", f"{group.name}.{key}", group_paths([replace(group, model=model)]))
-    return replace(group, model=with_values(model, changes) if changes else model, sigma=sigma)
+        model, changes = _swapped(group.model, model, changes), {}
+    group = replace(group, model=with_variables(model, variables_of(group.model)), sigma=sigma)
+    for key in (*changes, *of_noise):
+        if key not in (*model.names, *_noise_keys(group)):
+            raise unknown("path", f"{group.name}.{key}", group_paths([group]))
+    if changes:
+        group = replace(group, model=with_values(group.model, changes))
+    return _with_noise(group, of_noise) if of_noise or group.between else group
 
 
 def apply(

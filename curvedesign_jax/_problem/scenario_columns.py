@@ -11,6 +11,7 @@ from .._runtime import sizes
 from .._runtime.errors import CurveDesignError, at_most, brief, unknown
 from .._runtime.precision import traced
 from .._runtime.values import Numbers, namespace
+from .between import RELATIVE
 from .consistency import check_shared
 from .group import Group, checked_again
 from .scenario import apply, group_paths, split_path
@@ -52,9 +53,9 @@ def _check_paths(groups: Sequence[Group], paths: Sequence[str]) -> None:
     for path in paths:
         is_of_a_group = any(path.startswith(f"{group.name}.") for group in groups)
         index, key = split_path(path, groups) if is_of_a_group else (0, "")
-        if key not in (*groups[index].model.names, "sigma"):
+        if f"{groups[index].name}.{key}" not in group_paths([groups[index]]):
             raise unknown("path in scenarios:", path, scenario_paths(groups))
-        if taken.setdefault((index, key), path) != path:
+        if taken.setdefault((index, key := key.removesuffix(RELATIVE)), path) != path:
             raise CurveDesignError(
                 f"The columns {taken[index, key]} and {path} set the same number. Keep one."
             )

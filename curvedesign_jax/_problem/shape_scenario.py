@@ -10,12 +10,14 @@ from .._curves.model import with_values
 from .._curves.roles import Known
 from .._runtime.errors import CurveDesignError, unknown
 from .._runtime.precision import traced
+from .arms import variable_names
 from .fields import Fields
 from .group import Group
 from .scenario import Scenario
 from .spaces import dose_range
 
 _LEVELS = ("placebo", "max_effect")
+_OF_NOISE = ("sigma", "background", "autocorrelation")
 # A curve's largest effect is sought at these shares of its range of doses.
 _SHARES = np.linspace(0, 1, 4001)
 
@@ -76,6 +78,10 @@ def spelled_out(problem: Fields, scenario: Scenario) -> Scenario:
         raise CurveDesignError(
             "A scenario with a shape needs plain values. Set each group's model there."
         )
+    if len(variable_names(problem)) > 1:
+        raise CurveDesignError(
+            "A shape is a curve of one dose. With several variables, set each group's formula."
+        )
     common = {key: value for key, value in scenario.set.items() if "." not in key}
     found = {key: value for key, value in scenario.set.items() if key not in common}
     for group in problem.groups:
@@ -94,4 +100,4 @@ def spelled_out(problem: Fields, scenario: Scenario) -> Scenario:
 def _own(settings: Mapping[str, Any], prefix: str) -> dict[str, Any]:
     """What a scenario says of one group's shape, in the place of what it says of all."""
     keys = {path.removeprefix(prefix): x for path, x in settings.items() if path.startswith(prefix)}
-    return {key: value for key, value in keys.items() if key != "sigma" and "." not in key}
+    return {key: value for key, value in keys.items() if key not in _OF_NOISE and "." not in key}

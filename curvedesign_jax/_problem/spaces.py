@@ -2,13 +2,19 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from .._curves.targets import is_curve_target
+from .._runtime import sizes
 from .._runtime.errors import CurveDesignError
-from .._runtime.values import namespace
+from .._runtime.precision import traced
+from .._runtime.values import namespace, require
+from .arms import arm_count, arm_form, variable_names
+from .design import Design, unchecked
 from .fields import Fields
 from .group import Group, is_limited
+from .points import Points, all_values
 
 
 def compares_curves(problem: Fields) -> bool:
@@ -22,7 +28,7 @@ def dose_list(problem: Fields, group: Group) -> Any:
 
 
 def dose_range(problem: Fields, group: Group) -> Any:
-    """The lowest and highest dose that a group may use."""
+    """The lowest and highest dose that a group may use; with several variables, of any."""
     doses = dose_list(problem, group)
     space = problem.space if group.space is None else group.space
     if doses is None and space is not None:
@@ -33,7 +39,41 @@ def dose_range(problem: Fields, group: Group) -> Any:
         raise CurveDesignError(
             f"Group {group.name!r} has no space. Give space = [lower, upper] or a list of doses."
         )
+    doses = all_values(doses)
     return namespace(doses).stack([doses.min(), doses.max()])
+
+
+def _listed_points(problem: Fields) -> Points:
+    """The points of named variables that all groups may get."""
+    form = arm_form(problem)
+    assert form is not None
+    lists = [x for group in problem.groups if (x := dose_list(problem, group)) is not None]
+    if problem.doses is not None:
+        lists = [problem.doses]
+    message = "The groups have no common list of doses. Give measure, the points of comparison."
+    if not lists:
+        arms = [form.coordinates(g.design.points, "design") for g in problem.groups if g.design]
+        rows = namespace(arms).concatenate([x.reshape(-1, len(form.names)) for x in arms])
+        return Points(form.names, tuple((rows if traced(rows) else np.unique(rows, axis=0)).T))
+    for other in lists[1:]:
+        if jax.tree.map(np.shape, other) != jax.tree.map(np.shape, lists[0]):
+            raise CurveDesignError(message)
+        require(lambda a, b: a == b, message, all_values(lists[0]), all_values(other))
+    return lists[0]
+
+
+def compared_points(problem: Fields) -> Design | None:
+    """The problem's measure. With named variables and no region, the default is the listed points."""
+    is_listed = variable_names(problem) and problem.region is None and compares_curves(problem)
+    if problem.measure is not None or not is_listed:
+        return problem.measure
+    points = _listed_points(problem)
+    if len(points) > sizes.POINTS:
+        raise CurveDesignError(
+            f"The curves would be compared at all {len(points):,} points of doses, and the limit "
+            f"is {sizes.POINTS:,}. Give measure, with a shorter list for each variable."
+        )
+    return unchecked(points.as_rows(), np.full(len(points), 1 / len(points)))
 
 
 def _lowest_compared(problem: Fields, group: Group) -> Any:
@@ -43,13 +83,14 @@ def _lowest_compared(problem: Fields, group: Group) -> Any:
         doses = group.design.points
     if problem.scale == "linear" or doses is None:
         return dose_range(problem, group)[0]
+    doses = all_values(doses)
     return namespace(doses).where(doses > 0, doses, doses.max()).min()
 
 
 def region_of(problem: Fields) -> Any:
     """The interval on which the curves are compared. For other targets, all that may be given."""
-    if problem.measure is not None:
-        points = problem.measure.points
+    if (measure := compared_points(problem)) is not None:
+        points = all_values(measure.points)
         return namespace(points).stack([points.min(), points.max()])
     if problem.region is not None:
         return problem.region
@@ -76,13 +117,14 @@ def weight_limits(problem: Fields, group: Group) -> tuple[Any, Any] | None:
             "for each limit. Give doses in place of space."
         )
     xp = namespace(limited)
-    lower = np.zeros(doses.size)
-    upper = np.ones(doses.size)
+    count = arm_count(arm_form(problem), doses)
+    lower = np.zeros(count)
+    upper = np.ones(count)
     for each in limited:
         for key in ("min_weights", "max_weights"):
-            if (limit := getattr(each, key)) is not None and limit.shape not in ((), doses.shape):
+            if (limit := getattr(each, key)) is not None and limit.shape not in ((), (count,)):
                 raise CurveDesignError(
-                    f"{key} of group {each.name!r} has {limit.size} entries for {doses.size} "
+                    f"{key} of group {each.name!r} has {limit.size} entries for {count} "
                     "doses. Give one for each dose."
                 )
         # At a tie, as for a limit of 0, `maximum` would pass on half of the derivative.
@@ -111,6 +153,8 @@ def retention(problem: Fields, group: Group) -> tuple[Any, Any]:
 
 
 def retained_at(problem: Fields, group: Group, doses: Any) -> Any:
-    """That share at any doses."""
+    """That share at any doses, or one number if it is the same for all."""
     listed, kept = retention(problem, group)
+    if group.dropout is None or not group.dropout.ndim:
+        return kept[0]
     return namespace(doses, listed, kept).interp(doses, listed, kept)

@@ -2,7 +2,7 @@
 
 import contextlib
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,8 @@ from .._runtime import sizes
 from .._runtime.errors import CurveDesignError, at_most, brief, unknown
 from .._runtime.precision import traced
 from . import tolerances
-from .group import Group
+from .group import MIXED_MODEL_KEYS, Group
+from .points import has_names, names_in_points
 from .scenario import Scenario, split_path
 from .scenario_table import is_table
 from .study_writer import FORMAT
@@ -44,6 +45,7 @@ _STUDY_KEYS = (
     "experimental_unit",
     "max_doses",
     "dropout",
+    "visits",
 )
 _MODEL_KEYS = ("model", "formula", "parameters", "known")
 _GROUP_KEYS = (
@@ -62,6 +64,8 @@ _WORDS = (
     "unit",
     "experimental_unit",
 )
+# Keys with text among their numbers, or with percentages that are more than a way to write them.
+_READ_LATER = ("groups", "scenarios", "set", "between")
 _NUMBER = re.compile(r"([-+]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][-+]?[0-9]+)?)\s*(%?)")
 
 
@@ -171,9 +175,7 @@ def _keys(table: Any, valid: tuple[str, ...], what: str) -> dict[str, Any]:
         if name in found:
             raise StudyError(f"{key} is given twice. Remove one.", str(key))
         if value is not None:
-            found[name] = (
-                value if name in (*_WORDS, "groups", "scenarios", "set") else typed_number(value)
-            )
+            found[name] = value if name in (*_WORDS, *_READ_LATER) else typed_number(value)
     return found
 
 
@@ -194,7 +196,7 @@ def typed_design(table: Any, key: str) -> Any:
     return table | ({"weights": _fractions(table["weights"])} if "weights" in table else {})
 
 
-def _model(table: dict[str, Any]) -> Model:
+def _model(table: dict[str, Any], variables: tuple[str, ...]) -> Model:
     if ("model" in table) == ("formula" in table):
         raise CurveDesignError('Give either model, such as "emax", or formula, and not both.')
     if "model" in table:
@@ -209,10 +211,19 @@ def _model(table: dict[str, Any]) -> Model:
     known = _names("known", table.get("known", ()))
     if "model" in table:
         return builtin.build(table["model"], parameters, known)
-    return formula_model(table["formula"], parameters, known)
+    return formula_model(table["formula"], parameters, known, variables)
 
 
-def _group(entry: Any, index: int) -> Group:
+def _variables_in(table: Mapping[str, Any]) -> tuple[str, ...]:
+    """The names of the variables that a study or a group lists points of, if it has any."""
+    designs = [table[key] for key in ("design", "observed") if isinstance(table.get(key), Mapping)]
+    for points in (table.get("doses"), table.get("space"), *(x.get("points") for x in designs)):
+        if has_names(points):
+            return names_in_points(points)
+    return ()
+
+
+def _group(entry: Any, index: int, variables: tuple[str, ...]) -> Group:
     named = isinstance(entry, Mapping) and "name" in entry
     with _within("groups", index, f"group {brief(entry['name']) if named else index + 1}", entry):
         table = _keys(entry, _GROUP_KEYS, "Each of groups")
@@ -224,7 +235,7 @@ def _group(entry: Any, index: int) -> Group:
                 options[key] = typed_design(options[key], key)
             elif key in ("min_weights", "max_weights"):
                 options[key] = _fractions(options[key], limit=True)
-        return Group(_model(table), **options)
+        return Group(_model(table, _variables_in(options) or variables), **options)
 
 
 def _flattened(table: Any, prefix: str = "") -> dict[str, Any]:
@@ -242,7 +253,12 @@ def _flattened(table: Any, prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-def _scenario(entry: Any, index: int, groups: list[Group]) -> Scenario:
+def _is_of_noise(key: str, parameters: Collection[str]) -> bool:
+    """Whether a scenario's key, after its group's name, sets the noise and not a parameter."""
+    return key == "sigma" or (key.partition(".")[0] in MIXED_MODEL_KEYS and key not in parameters)
+
+
+def _scenario(entry: Any, index: int, groups: list[Group], variables: tuple[str, ...]) -> Scenario:
     with _within("scenarios", index, f"scenario {index + 1}", entry):
         table = _keys(entry, ("set", "weight"), "Each of scenarios")
         flat = _flattened(table.get("set", {}))
@@ -251,7 +267,8 @@ def _scenario(entry: Any, index: int, groups: list[Group]) -> Scenario:
         changes: list[dict[str, Any]] = [{} for _ in groups]
         for path, value in flat.items():
             side, key = split_path(path, groups)
-            changes[side][key] = value if key in _MODEL_KEYS else typed_number(value)
+            is_kept = key in _MODEL_KEYS or key.startswith("between.")
+            changes[side][key] = value if is_kept else typed_number(value)
         settings: dict[str, Any] = {}
         for group, own in zip(groups, changes, strict=True):
             swap = {key: own.pop(key) for key in _MODEL_KEYS if key in own}
@@ -262,9 +279,10 @@ def _scenario(entry: Any, index: int, groups: list[Group]) -> Scenario:
                     if "formula" in swap
                     else builtin.find(swap.get("model")).parameters
                 )
-                given = {key: own.pop(key) for key in list(own) if key != "sigma"}
+                given = {key: own.pop(key) for key in list(own) if not _is_of_noise(key, names)}
                 own["model"] = _model(
-                    swap | {"parameters": {key: old[key] for key in names if key in old} | given}
+                    swap | {"parameters": {key: old[key] for key in names if key in old} | given},
+                    variables,
                 )
             else:
                 own |= swap
@@ -305,7 +323,9 @@ def options_of(study: Mapping[str, Any]) -> dict[str, Any]:
         )
     at_most("The number of scenarios", len(scenarios), sizes.SCENARIOS)
     at_most("The number of groups", len(entries), sizes.GROUPS)
-    groups = [_group(entry, index) for index, entry in enumerate(entries)]
+    tables = [options, *(entry for entry in entries if isinstance(entry, Mapping))]
+    variables = next(filter(None, map(_variables_in, tables)), ())
+    groups = [_group(entry, index, variables) for index, entry in enumerate(entries)]
     for key, value in options.items():
         if key in ("measure", "region"):
             options[key] = typed_design(value, key)
@@ -324,5 +344,5 @@ def options_of(study: Mapping[str, Any]) -> dict[str, Any]:
     if table is not None:
         columns = _flattened(table) if isinstance(table, Mapping) else table
         return options | {"groups": groups, "scenarios": columns}
-    changes = [_scenario(entry, k, groups) for k, entry in enumerate(scenarios)]
+    changes = [_scenario(entry, k, groups, variables) for k, entry in enumerate(scenarios)]
     return options | {"groups": groups, "scenarios": changes}

@@ -7,8 +7,10 @@ import numpy as np
 from .._curves.model import Model, own_mean, values_of
 from .._curves.noise import PowerOfMean
 from .._runtime.errors import CurveDesignError
+from .between import as_written
 from .fields import Fields
 from .group import Group, has_variance_function, is_counted
+from .points import Points, as_json
 from .scenario import Scenario
 from .scenario_table import WEIGHT, Scenarios, ScenarioTable, is_table
 
@@ -17,6 +19,10 @@ FORMAT = 1
 
 
 def _plain(value: Any) -> Any:
+    if isinstance(value, Points):
+        return as_json(value)
+    if isinstance(value, dict):
+        return {key: _plain(each) for key, each in value.items()}
     if hasattr(value, "__dataclass_fields__"):
         return {key: _plain(getattr(value, key)) for key in value.__dataclass_fields__}
     return str(value) if isinstance(value, str) else np.asarray(value).tolist()
@@ -55,6 +61,8 @@ def _group(group: Group) -> dict[str, Any]:
             group, ("space", "doses", "design", "observed", "min_weights", "max_weights", "dropout")
         )
         | _variance(group.variance)
+        | _given(group, ("background", "autocorrelation"))
+        | ({} if group.between is None else {"between": as_written(group.between)})
     )
 
 
@@ -103,7 +111,7 @@ def describe(problem: Fields) -> dict[str, Any]:
     """The study of a problem. A Python function appears by name only, under `function`."""
     study = {"format": FORMAT} | _given(problem, ("space", "doses", "region", "measure"))
     study |= {"p": "inf" if problem.p == np.inf else float(problem.p)} | _given(
-        problem, ("allocation", "n", "max_doses")
+        problem, ("allocation", "n", "max_doses", "visits")
     )
     study |= {
         key: _plain(getattr(problem, key))

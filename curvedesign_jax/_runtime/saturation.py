@@ -107,7 +107,7 @@ def _guarded(dose: Any, skipped: set[int], equation: Any, operands: list[Any]) -
     value = bind(equation, still)[0]
     infinite = functools.reduce(jnp.logical_or, map(jnp.isinf, still))
     # An infinity from a zero is a pole, which stays a fault at any dose but 0.
-    overflow = (dose == 0) | functools.reduce(jnp.logical_and, (each != 0 for each in still))
+    overflow = jnp.any(dose == 0) | functools.reduce(jnp.logical_and, (each != 0 for each in still))
     flat = infinite | jnp.isnan(value) | (jnp.isinf(value) & overflow)
     if name in _ROOTS:
         flat |= still[0] == 0

@@ -7,11 +7,13 @@ from jaxtyping import Float
 
 from .._curves.curves import predictor_of
 from .._curves.families import FAMILIES
+from .._curves.functions import point_shape, point_text
 from .._curves.model import Model, frozen, values_of
 from .._curves.noise import PowerOfMean
 from .._curves.shape import shape_of
 from .._curves.targets import plateau_dose
 from .._problem import tolerances
+from .._problem.arms import variable_names
 from .._problem.group import Group
 from .._problem.problem import Problem, guess, rebuilt
 from .._runtime.errors import CurveDesignError
@@ -24,6 +26,7 @@ from .._theory.basis import Basis
 from .._theory.gradients import gradients
 from .._theory.tables import list_of
 from .._theory.task import FIXED, INTERVAL, Atoms, Task
+from .arm_diagnosis import check_finite_arms
 
 # A mean this many times its usual size, where the mesh has closed in, is a pole.
 _POLE = 1e6
@@ -48,7 +51,7 @@ def unusable_doses(group: Group, doses: np.ndarray) -> np.ndarray:
 
 
 def _check_variance(group: Group, doses: np.ndarray, where: str) -> None:
-    if not isinstance(group.variance, PowerOfMean):
+    if not isinstance(group.variance, PowerOfMean) or group.background:
         return
     mean = np.asarray(group.model(doses))
     if np.isfinite(mean).all() and mean.min() <= 0 <= mean.max():
@@ -56,7 +59,7 @@ def _check_variance(group: Group, doses: np.ndarray, where: str) -> None:
             f"The mean of group {group.name!r}{where} reaches 0 near dose "
             f"{doses[np.abs(mean).argmin()]:.6g}. With variance {str(group.variance)!r} one "
             "observation there would be exact. Guess the background signal as the baseline, leave "
-            "out those doses, or give the variance as a function of the dose."
+            "out those doses, or give background, the standard deviation of a blank."
         )
 
 
@@ -160,7 +163,9 @@ def _check_estimable(
         count = len(names)
         if task.kinds[k] != INTERVAL:
             doses, _, upper = list_of(task, k)
-            count = len(set(doses[upper > 0]))
+            count = len(set(doses[upper > 0])) * (
+                1 if task.arms is None else task.arms.of_group(k).visits
+            )
         if task.kinds[k] == FIXED:
             raise CurveDesignError(
                 f"The fixed design of {whose} is singular: its {count} doses cannot estimate "
@@ -187,8 +192,11 @@ def explain(problem: Problem, task: Task, effort: Effort, *, solving: bool = Tru
         (guess(problem, index), row, f" in scenario {index + 1}" if problem.scenarios else "")
         for row, index in enumerate(task.order)
     ]
+    if task.arms is not None:
+        check_finite_arms(problem, task, np.asarray(basis.region))
     for case in cases:
-        _check_finite(task, basis, *case)
+        if task.arms is None:
+            _check_finite(task, basis, *case)
         if task.targets is not None:
             _check_targets(problem, task, *case)
     for case in cases:
@@ -210,9 +218,11 @@ def explain(problem: Problem, task: Task, effort: Effort, *, solving: bool = Tru
 
 def check_finite_at(problem: Problem, designs: Sequence[Atoms]) -> None:
     """Refuse designs with a dose at which their group's model is not finite."""
+    names = variable_names(problem)
     for group, design in zip(problem.groups, designs, strict=True):
-        if (bad := unusable_doses(group, np.asarray(design.points))).size:
+        points = np.reshape(design.points, (-1, *point_shape(names)))
+        if (bad := unusable_doses(group, points)).size:
             raise CurveDesignError(
-                f"The model of group {group.name!r} is not finite at dose {bad[0]:.6g} of its "
+                f"The model of group {group.name!r} is not finite at {point_text(names, bad[0])} of its "
                 "design. Remove that dose."
             )

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from .._curves.curves import Curve, Curves
+from .._curves.curves import Curve, Curves, with_random_parameters
 from .._curves.gradient_check import Subject, check_gradient, doses_between
 from .._curves.targets import DOSE_TARGETS
 from .._problem.problem import Problem
 from .._problem.scenario_table import sampled_scenarios
 from .._runtime.compiled import without_derivatives
+from .._runtime.padding import extended
 from .._runtime.precision import traced, unpack
 from .._runtime.values import Numbers, namespace
 from .._theory.task import INTERVAL, Task
@@ -28,7 +29,9 @@ _CHECKED_ROWS = 200
 
 def _functions_to_check(curve: Curve, target: str | Callable[..., object]) -> Iterator[Subject]:
     """Yield the curve's model, and its target function if it has one."""
-    yield Subject(curve.model, in_dose=isinstance(target, str) and target in DOSE_TARGETS)
+    yield Subject(
+        with_random_parameters(curve), in_dose=isinstance(target, str) and target in DOSE_TARGETS
+    )
     if curve.target is not None:
         yield Subject(curve.model, curve.target)
 
@@ -37,11 +40,16 @@ def _doses_to_check(task: Task, group: int) -> Float[Numbers, " doses"]:
     """The doses at which a group can be observed or compared, with a sample of any interval."""
     parts = []
     if task.lists is not None:
-        parts.append(task.lists.doses[group])
-    if task.kinds[group] == INTERVAL or task.targets is not None:
-        parts.append(doses_between(task.ends[group], _DOSES_OF_SPACE))
+        listed = task.lists.doses[group]
+        parts.append(listed if task.arms is None else task.arms.at(group, listed))
     if task.observed is not None:
         parts.append(task.observed.points[group])
+    if task.arms is not None and task.arms.form.has_several_variables:
+        parts += [] if task.arms.compared is None else [task.arms.compared]
+        return namespace(parts).concatenate([x.reshape(-1, x.shape[-1]) for x in parts])
+    parts = [each.reshape(-1) for each in parts]
+    if task.kinds[group] == INTERVAL or task.targets is not None:
+        parts.append(doses_between(task.ends[group], _DOSES_OF_SPACE))
     if task.targets is None and task.measure is not None:
         parts.append(task.measure.points)
     elif task.targets is None and not (task.region_is_space and task.kinds[group] == INTERVAL):
@@ -79,8 +87,7 @@ def _check_stack(
 
     if traced(curves.values, doses):
         # All in one call, so that the model is compiled once.
-        longest = max(each.size for each in doses)
-        padded = jnp.stack([jnp.pad(each, (0, longest - each.size), "edge") for each in doses])
+        padded = jnp.stack([extended(each, max(map(len, doses))) for each in doses])
         return jax.vmap(jax.vmap(check), (0, None))(curves.values, padded)
     sampled = set(sampled_scenarios(problem.scenarios, _CHECKED_ROWS) or [0])
     for scenario, by_group in zip(scenarios, curves.values, strict=False):

@@ -6,11 +6,14 @@ from typing import Any, Protocol
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, Float
+from jaxtyping import ArrayLike, Float, Int
 
 from .._problem import tolerances
+from .._problem.arm_checks import check_plain
+from .._problem.arms import arm_form
 from .._problem.design import Design, coerce, unchecked
-from .._problem.group import Group
+from .._problem.group import Group, is_counted
+from .._problem.points import Points, as_json
 from .._problem.problem import Problem, checked_shares, names_of
 from .._problem.spaces import dose_list, dose_range
 from .._runtime.errors import CurveDesignError, brief
@@ -22,7 +25,7 @@ from .._search.newton.start import plan_size
 from .._theory.information import Plan
 from .._theory.statement import stacked_atoms
 from .._theory.tables import list_of
-from .._theory.task import FIXED, INTERVAL, LIMITED, Atoms, Task
+from .._theory.task import FIXED, INTERVAL, KEPT_ARMS, LIMITED, Atoms, Task
 
 # A typed dose stands for a listed one if it is that one rounded to this many digits or more.
 _DIGITS = range(4, 16)
@@ -62,14 +65,26 @@ def check_problem(problem: object) -> None:
 def _snap_typed_doses(problem: Problem, group: Group, points: np.ndarray) -> np.ndarray:
     """Replace each rounded dose by the listed dose, or end of the space, that it stands for.
 
-    For example, a typed 33.3333 becomes the listed 100/3.
+    For example, a typed 33.3333 becomes the listed 100/3. In arms, each variable is taken alone.
     """
     exact = dose_list(problem, group) if group.design is None else group.design.points
-    ends = np.asarray(dose_range(problem, group))
-    is_disallowed = (
-        ~np.isin(points, exact) if exact is not None else (points < ends[0]) | (points > ends[1])
+    if exact is None:
+        ends = np.asarray(dose_range(problem, group))
+        return _snapped(points, ends, (points < ends[0]) | (points > ends[1]))
+    if (form := arm_form(problem)) is None:
+        return _snapped(points, np.asarray(exact), ~np.isin(points, exact))
+    by_name = (
+        dict(zip(exact.names, exact.columns, strict=True)) if isinstance(exact, Points) else {}
     )
-    exact = ends if exact is None else exact
+    columns = []
+    for k, name in enumerate(form.headings):
+        values, listed = points[..., k].ravel(), np.ravel(by_name.get(name, exact))
+        columns.append(_snapped(values, listed, ~np.isin(values, listed)))
+    return np.stack(columns, -1).reshape(points.shape)
+
+
+def _snapped(points: np.ndarray, exact: np.ndarray, is_disallowed: np.ndarray) -> np.ndarray:
+    """The points, in which each that is disallowed becomes the exact value that it stands for."""
     points = np.array(points)
     for k in np.flatnonzero(is_disallowed):
         near = exact[np.abs(exact - points[k]).argmin()]
@@ -77,7 +92,7 @@ def _snap_typed_doses(problem: Problem, group: Group, points: np.ndarray) -> np.
         # A float32 program gives its designs in its own precision.
         rounded = rounded or np.float32(near) == points[k]
         # A relative tolerance is empty at dose 0, so the smallest other dose sets the scale.
-        scale = abs(near) or np.abs(exact[exact != 0]).min(initial=np.ptp(ends))
+        scale = abs(near) or np.abs(exact[exact != 0]).min(initial=np.ptp(exact))
         if rounded or abs(near - points[k]) <= tolerances.SAME_DOSE * scale:
             points[k] = near
     return points
@@ -114,6 +129,20 @@ def _in_groups_order(problem: Problem, given: Any) -> tuple[Any, Any]:
     return [given.designs[k] for k in order], given.allocation[np.array(order)]
 
 
+def atoms_of(problem: Problem, design: Design, key: str = "The design") -> Atoms:
+    """A design as the package works with it: on doses, or on arms as coordinates."""
+    if (form := arm_form(problem)) is None:
+        check_plain(design.points, key)
+        return Atoms(design.points, design.weights)
+    return Atoms(form.coordinates(design.points, key), design.weights)
+
+
+def design_from(problem: Problem, atoms: Atoms) -> Design:
+    """The design that the user gets. It is the inverse of `atoms_of`."""
+    form = arm_form(problem)
+    return unchecked(atoms.points if form is None else form.points(atoms.points), atoms.weights)
+
+
 def read_designs(
     problem: Problem, designs: DesignsLike, allocation: VectorLike | None
 ) -> tuple[tuple[Atoms, ...], Float[Numbers, " groups"] | None]:
@@ -136,10 +165,16 @@ def read_designs(
     for group, given in zip(problem.groups, designs, strict=True):
         if isinstance(given, Mapping):
             given = {key: value for key, value in given.items() if key not in ("name", "counts")}
-        design = coerce(Design, f"The design of group {group.name!r}", given) or group.design
-        if design is None:
+        if isinstance(given, Atoms) and np.ndim(given.points) > 1:
+            # These are arms that the package itself has read.
+            found.append(given)
+            continue
+        key = f"The design of group {group.name!r}"
+        if (design := coerce(Design, key, given) or group.design) is None:
             raise CurveDesignError(f"Group {group.name!r} has no design. Give one.")
-        points = design.points
+        points = atoms_of(problem, design, key).points
+        if points.ndim > 1 and points.shape[1] > 1 and is_counted(group):
+            raise CurveDesignError(f"{key} has visits, which need a normal response. Remove them.")
         if not traced(points, problem.space, problem.doses, group.space, group.doses, group.design):
             points = _snap_typed_doses(problem, group, np.asarray(points))
         found.append(Atoms(points, design.weights))
@@ -150,12 +185,28 @@ def read_designs(
     return tuple(found), allocation
 
 
+def distinct(points: np.ndarray) -> tuple[np.ndarray, Int[np.ndarray, " points"]]:
+    """The different doses or arms in rising order, and the place of each given one among those.
+
+    Arms that differ only in the order of their visits are the same, and lose any padding.
+    """
+    if points.ndim == 1:
+        return np.unique(points, return_inverse=True)
+    points = points[:, np.r_[True, (points[:, 1:] != points[:, :-1]).any((0, 2))]]
+    keys = np.sort(points, 1).swapaxes(1, 2).reshape(len(points), -1)
+    _, first, places = np.unique(keys, return_index=True, return_inverse=True, axis=0)
+    return points[first], places.ravel()
+
+
 def support(design: Atoms) -> Atoms:
     """The support of an untraced design: sorted, with equal doses merged and no zero weights."""
     merged: dict[float, float] = {}
     points = np.asarray(design.points)
     weights = np.asarray(design.weights)
     used = weights != 0
+    if points.ndim > 1:
+        arms, places = distinct(points[used])
+        return Atoms(arms, np.bincount(places, weights[used]))
     for point, weight in sorted(zip(points[used].tolist(), weights[used].tolist(), strict=True)):
         merged[point + 0.0] = merged.get(point, 0.0) + weight
     return Atoms(np.array(list(merged)), np.array(list(merged.values())))
@@ -166,25 +217,54 @@ def by_group(designs: Atoms) -> list[Atoms]:
     return [Atoms(designs.points[k], designs.weights[k]) for k in range(len(designs.points))]
 
 
-def designs_of(task: Task, plan: Plan) -> tuple[Design, ...]:
-    """Convert a plan into the `Design` objects that the user gets.
+def numbered(task: Task, group: int, design: Atoms) -> Atoms:
+    """A design as a task's lists hold it: each arm by its number, or NaN if it is not listed."""
+    if task.arms is None:
+        return design
+    found = map(task.arms.of_group(group).number_of, design.points)
+    return Atoms(
+        np.array([np.nan if each is None else each for each in found], float), design.weights
+    )
 
-    Traced designs cannot change size, so on an interval their empty slots are kept and come last.
+
+def unnumbered(task: Task, group: int, design: Atoms) -> Atoms:
+    """The inverse of `numbered`."""
+    if task.arms is None:
+        return design
+    # The numbers of a failed search are NaN, and so must its arms be.
+    failed = 0 * design.points[:, None, None]
+    return Atoms(task.arms.at(group, design.points) + failed, design.weights)
+
+
+def designs_of(task: Task, plan: Plan) -> tuple[Design, ...]:
+    """Convert a plan of the solver into the `Design` objects that the user gets."""
+    designs = (
+        _with_fixed_sizes(task, plan) if traced(plan) else map(support, by_group(plan.designs))
+    )
+    if task.arms is None:
+        return tuple(unchecked(*design) for design in designs)
+    arms = [unnumbered(task, k, design) for k, design in enumerate(designs)]
+    arms = arms if traced(arms) else list(map(support, arms))
+    return tuple(unchecked(task.arms.form.points(points), weights) for points, weights in arms)
+
+
+def _with_fixed_sizes(task: Task, plan: Plan) -> list[Atoms]:
+    """A traced plan's designs, which cannot change size. A list that is held whole stays so.
+
+    Any other design is sorted, and its empty slots come last.
     """
-    if not traced(plan):
-        return tuple(unchecked(*support(design)) for design in by_group(plan.designs))
     points, weights = plan.designs
     empty = weights <= 0
     order = jax.numpy.lexsort(jax.lax.stop_gradient((points, empty)))
     last = jax.numpy.minimum(np.arange(order.shape[1]), (~empty).sum(-1, keepdims=True) - 1)
     ordered = [jax.numpy.take_along_axis(each, order, -1) for each in plan.designs]
     ordered[0] = jax.numpy.take_along_axis(ordered[0], last, -1)
-    return tuple(
-        unchecked(*(each[k] for each in ordered))
-        if kind == INTERVAL
-        else unchecked(*(each[k, :length] for each in (ordered if kind == FIXED else plan.designs)))
-        for k, (kind, length) in enumerate(zip(task.kinds, task.lengths, strict=True))
-    )
+    designs = []
+    for k, (kind, length) in enumerate(zip(task.kinds, task.lengths, strict=True)):
+        is_sorted = kind in (INTERVAL, FIXED) or (task.arms is not None and task.arms.are_long[k])
+        own = slice(None if kind == INTERVAL else length)
+        designs.append(Atoms(*(each[k, own] for each in (ordered if is_sorted else plan.designs))))
+    return designs
 
 
 def on_list(
@@ -223,8 +303,15 @@ def _violation(task: Task, group: int, design: Atoms) -> str | None:
         return None
     doses, least, most = list_of(task, group)
     if kind == FIXED:
-        same = _are_same_design(design, Atoms(doses, least))
+        same = _are_same_design(design, unnumbered(task, group, Atoms(doses, least)))
         return None if same else "is fixed by the problem, and this is another. Pass None for it."
+    if task.arms is not None:
+        arms, design = design.points, numbered(task, group, design)
+        if (is_unlisted := np.isnan(design.points)).any():
+            (arm,) = as_json(task.arms.form.points(arms[is_unlisted][:1]))
+            return f"has the arm {arm}, which doses and visits do not allow. Change it or them."
+        if task.arms.are_long[group]:
+            return None
     weights, distance = on_list(doses, design)
     if distance.any():
         dose = design.points[distance.argmax()]
@@ -279,6 +366,26 @@ def within_limits(
     return weights + room * (1 - weights.sum()) / xp.where(room.sum() == 0, 1.0, room.sum())
 
 
+def _start_on_arms(
+    problem: Problem, task: Task, group: int, design: Atoms
+) -> tuple[Float[np.ndarray, " arms"], Atoms]:
+    """A starting design by the numbers of its arms, and a list or working set that holds them."""
+    assert task.arms is not None
+    if traced(task.arms, design):
+        raise CurveDesignError("A start on arms needs plain doses and designs. Leave start out.")
+    design = numbered(task, group, support(design))
+    if np.isnan(design.points).any() or (
+        task.arms.are_long[group] and len(design.points) > KEPT_ARMS
+    ):
+        raise CurveDesignError(
+            f"start of group {problem.groups[group].name!r} must have only arms that doses and "
+            f"visits allow, and for a long list at most {KEPT_ARMS}. Change it, or leave it out."
+        )
+    listed = list_of(task, group)[0]
+    others = np.setdiff1d(listed, design.points)[: listed.size - design.points.size]
+    return np.union1d(design.points, others), design
+
+
 def as_start(problem: Problem, task: Task, designs: DesignsLike, slots: int) -> tuple[Plan, int]:
     """Turn the user's designs into a feasible starting plan for the search.
 
@@ -295,6 +402,8 @@ def as_start(problem: Problem, task: Task, designs: DesignsLike, slots: int) -> 
             found.append((inside, design.weights))
             continue
         doses, lower, upper = list_of(task, k)
+        if task.arms is not None and kind != FIXED:
+            doses, design = _start_on_arms(problem, task, k, design)
         weights = lower if kind == FIXED else on_list(doses, design)[0]
         found.append((doses, within_limits(weights, lower, upper) if kind == LIMITED else weights))
     shares = task.allocation if allocation is None or not task.free_allocation else allocation

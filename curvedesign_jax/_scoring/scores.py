@@ -5,6 +5,7 @@ import functools
 from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from .._problem import tolerances
@@ -64,11 +65,15 @@ def plan_of(
     """The designs with an allocation: the best one for them, if it is None."""
     stacked = stacked_designs(designs)
     if allocation is None:
+        listed, arms = stacked.points, task.arms
+        if arms is not None:
+            listed, arms = np.indices(stacked.weights.shape, float)[1], arms.with_designs(listed)
         held = dataclasses.replace(
             task,
-            lists=Lists(stacked.points, stacked.weights, stacked.weights),
+            lists=Lists(listed, stacked.weights, stacked.weights),
+            arms=arms,
             kinds=(FIXED,) * task.groups,
-            lengths=stacked.points.shape[1:] * task.groups,
+            lengths=stacked.weights.shape[1:] * task.groups,
             common=False,
         )
         found = solve_referenced(held, effort_for(held), None, Inputs(_GOAL)).plan.allocation

@@ -18,6 +18,7 @@ from .newton.rounds import Effort, Finish, finish, one_round, reserve_for
 from .newton.start import first_plan
 from .newton.warm_start import WarmStart, predicted_origin
 from .outcome import Outcome, outcome_of
+from .working_set import finish_on_all_arms
 
 # The share of the tolerance that each of the certificate's two maxima may use up in a warm round.
 _SHARE_FOR_PEAKS = 0.25
@@ -66,7 +67,8 @@ def optimise(
     """
     if not isinstance(start, WarmStart):
         basis, plan = start or cheap_start(task, effort.cells, effort.slots)
-        return Optimum(basis, *finish(task, basis, effort, plan, goal))
+        rounds = finish_on_all_arms if task.has_long_lists else finish
+        return Optimum(basis, *rounds(task, basis, effort, plan, goal))
     attempt = start.attempt
     basis = prepare(task, effort.cells, start.seed.meshes, attempt.new_meshes)
     origin = predicted_origin(task, basis, start)

@@ -24,6 +24,8 @@ LEVELS = 3
 _REFINEMENT = 6
 # Up to this p the mesh alone resolves φ^p.
 _GENTLE = 8
+# Passes over a long list of arms at the first level. Most lists need about four.
+_PASSES = 16
 # Past these sizes the arithmetic outweighs what a kernel of its own saves.
 _FEW_PARAMETERS = 5
 _FEW_DOSES = 64
@@ -77,6 +79,7 @@ def effort_for(
         steps=(180 if task.has_many_scenarios else 60) * (1 + level),
         crowds=peak_count(task),
         peaks=_peaks_to_refine(task, cells, slots),
+        passes=_PASSES * (1 + level) if task.has_long_lists else 1,
     )
 
 
@@ -119,10 +122,12 @@ def working_entries(task: Task, effort: Effort) -> int:
         atoms = max(atoms, effort.cells)
     unknowns = 2 * effort.slots * task.groups // task.blocks
     square = task.width**2
-    return task.scenarios * max(
-        doses * task.width * 2 * (task.groups + sides),
+    of_scenario = max(
+        doses * task.width * 2 * (task.groups * task.rank + sides),
         (atoms + square) * (unknowns * sides + square // 8) * 4,
     )
+    arms = 0 if task.arms is None else sum(task.arms.of_group(k).count for k in range(task.groups))
+    return max(task.scenarios * of_scenario, arms)
 
 
 def check_size(task: Task, effort: Effort) -> None:

@@ -69,7 +69,9 @@ def outcome_of(task: Task, basis: Basis, found: Finish, history: Array, goal: Ar
     """Give a search's result its status, and put NaN in its plan and values if it failed."""
     regular = is_answered(task, basis, found)
     code = jnp.where(found.bound >= goal, OPTIMAL, UNCERTIFIED)
-    code = jnp.where(basis.finite, jnp.where(regular, code, SINGULAR), INVALID)
+    code = jnp.where(
+        basis.finite & ~jnp.isnan(found.value), jnp.where(regular, code, SINGULAR), INVALID
+    )
     plan, value, values = jax.tree.map(
         lambda each: jnp.where(regular, each, jnp.nan), (found.plan, found.value, found.values)
     )

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, UInt32
 
+from .._formats.output.progress import progress_bar
 from .._problem import tolerances
 from .._runtime.batching import one_by_one
 from .._runtime.compiled import Compiled, transforming, without_derivatives
@@ -28,7 +29,7 @@ from .effort import Search
 from .implicit import attach
 from .landscape import plan_at, position_of, survey
 from .newton.rounds import Effort, Finish
-from .outcome import INVALID, OPTIMAL, Outcome, is_answered
+from .outcome import INVALID, OPTIMAL, UNCERTIFIED, Outcome, is_answered
 from .polish import polish
 from .swarm import swarm
 
@@ -36,6 +37,8 @@ Key = UInt32[Numbers, "2"]
 Vector = Float[Array | np.ndarray, " numbers"]
 # The solver's steps are too small to gain from XLA's threads.
 _SMALL_STEPS = (*BALANCED, *ONE_THREAD)
+# From this many arms on, a solve takes long enough for a progress bar.
+_MANY_ARMS = 1_000_000
 
 
 class Inputs(NamedTuple):
@@ -170,6 +173,23 @@ _compiled_traced_optimum = Compiled(traced_optimum, static=3)
 _compiled_differentiable = Compiled(differentiable, static=1)
 
 
+def _pass_by_pass(task: Task, effort: Effort, start: Parcel[ColdStart], inputs: Inputs) -> Outcome:
+    """Solve a task with long lists, returning to Python after each pass to show the progress."""
+    assert task.arms is not None
+    layout, vector = pack(task)
+    count = max(each.count for each in task.arms.lists)
+    # The bar measures the digits of the efficiency bound that are proven.
+    digits = -np.log10(1 - inputs.goal)
+    with progress_bar(f"{count:,} arms", digits, None if count >= _MANY_ARMS else False) as update:
+        for _ in range(effort.passes):
+            found = search_from(layout, effort._replace(passes=1), None, vector, start, inputs)[0]
+            update(completed=-np.log10(1 - min(found.bound, inputs.goal)))
+            if found.code != UNCERTIFIED:
+                break
+            start = Parcel.of(start.opened()._replace(plan=found.plan))
+    return found
+
+
 def solve_referenced(task: Task, effort: Effort, search: Search | None, inputs: Inputs) -> Outcome:
     """Solve a task whose `reference` is set. A traced result is differentiable."""
     layout, vector = pack(task)
@@ -177,6 +197,8 @@ def solve_referenced(task: Task, effort: Effort, search: Search | None, inputs: 
     search = search if task.moves_points else None
     if not transforming():
         start = start_for(layout, effort, vector, inputs.plan)
+        if task.has_long_lists:
+            return _pass_by_pass(task, effort, start, inputs)
         return search_from(layout, effort, search, vector, start, inputs)[0]
     with without_derivatives(vector, inputs) as constants:
         find = _compiled_traced_optimum if transforming() else _optimum_of_lane

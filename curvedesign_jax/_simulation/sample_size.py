@@ -2,23 +2,25 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple, cast
+from typing import NamedTuple, TypeVar, cast
 
 import numpy as np
 from jaxtyping import Float
 
-from .._analysis.options.comparing import CompareOptions, name_of_test
+from .._analysis.options.comparing import CompareOptions, checked_alpha, name_of_test
 from .._analysis.options.margins import margin_text
 from .._keywords.declarations import DECLARATIONS
 from .._keywords.signatures import keywords_of
 from .._planning.rounding import ExactDesign, with_subjects
 from .._planning.solve import solve
-from .._problem.problem import Problem, guesses
+from .._problem.problem import Problem, guesses, not_analysed_yet
 from .._problem.scenario_table import scenario_weights
 from .._runtime import sizes
 from .._runtime.errors import CurveDesignError, at_most, brief
 from .._runtime.values import choice, numbers, positive
+from .._scoring.expected_width import ALPHA
 from .._scoring.plans import DesignsLike, VectorLike, check_problem
+from .large_sample_size import LargeSampleSize, plan_for_width
 from .result import Simulation
 from .settings import REPLICATES, TRIALS, CandidateShapes, TrialSettings
 from .simulation import design_to_run, run_trials, with_scenarios
@@ -29,6 +31,8 @@ _FIRST_N = 400
 _GROWTH_FACTOR = 4
 # The search ends when n is known to this share, far inside the Monte Carlo error.
 _RELATIVE_TOLERANCE = 0.002
+
+_Found = TypeVar("_Found")
 
 
 def _checked_goal(width: float | None, power: float | None, margin: object) -> float:
@@ -43,6 +47,15 @@ def _checked_goal(width: float | None, power: float | None, margin: object) -> f
     if margin is None:
         raise CurveDesignError("power needs the margin of similarity. Give margin.")
     return power
+
+
+def _checked_over(problem: Problem, over: str) -> str:
+    """Check whose figure must reach the goal."""
+    if (over := choice("over", over, ("guess", "worst", "mean"))) != "guess":
+        if not problem.scenarios:
+            raise CurveDesignError(f'over = "{over}" needs scenarios. Add some, or remove over.')
+        at_most("The number of scenarios to simulate", len(problem.scenarios), sizes.SCENARIOS)
+    return over
 
 
 def _check_truth_is_similar(simulation: Simulation, options: CompareOptions) -> None:
@@ -110,14 +123,10 @@ class _Goal:
     def __init__(
         self, problem: Problem, settings: TrialSettings, wanted: float, *, is_power: bool, over: str
     ) -> None:
-        self._over = choice("over", over, ("guess", "worst", "mean"))
-        if self._over != "guess" and not problem.scenarios:
-            raise CurveDesignError(f'over = "{over}" needs scenarios. Add some, or remove over.')
+        self._over = over
         self._wanted = wanted
         self._is_power = is_power
         self._settings = settings
-        if self._over != "guess":
-            at_most("The number of scenarios to simulate", len(problem.scenarios), sizes.SCENARIOS)
         self._truths = [problem.groups] if self._over == "guess" else guesses(problem)
         self._weights = scenario_weights(problem.scenarios)
         self._order_of_truths = list(range(len(self._truths)))
@@ -163,7 +172,7 @@ class _Goal:
         return _Success(dataclasses.replace(simulations[worst], truth=truth), simulations)
 
 
-def _search_smallest_n(try_n: Callable[[int], _Success | None], first_n: int) -> _Success:
+def _search_smallest_n(try_n: Callable[[int], _Found | None], first_n: int) -> _Found:
     """Raise n until `try_n` succeeds, then bisect. Returns the success at the smallest n."""
     too_few = 0
     enough = first_n
@@ -202,11 +211,14 @@ def sample_size(
     over: str = "guess",
     candidates: CandidateShapes | None = None,
     **options: object,
-) -> Simulation:
+) -> Simulation | LargeSampleSize:
     """Find by simulation the smallest number of subjects that gives a wanted width or power.
 
     The search is a bisection in which every n is simulated from the same seed. The answer inherits
     the Monte Carlo error of the width or the power, which more trials reduce.
+
+    A study with named variables, `visits`, `between` or `background` cannot be simulated yet. Its
+    `width` is the expected one of the Wald band, by large-sample theory, and it has no `power`.
 
     Args:
         problem: The study, whose curves and noise are taken as the truth.
@@ -230,6 +242,7 @@ def sample_size(
 
     Returns:
         The simulation at the smallest number of subjects that reaches the goal, which is its `n`.
+        By large-sample theory it is an `ExactDesign`, which also has `n` and `width`.
 
     Raises:
         CurveDesignError: If not exactly one of `width` and `power` is given, `power` lacks a margin
@@ -255,18 +268,30 @@ def sample_size(
     allowed = {"trials", "replicates", *(x.name for x in keywords_of("simulate", *DECLARATIONS))}
     if unexpected := sorted(keywords.keys() - allowed):
         raise TypeError(f"sample_size() got an unexpected keyword argument {unexpected[0]!r}")
+    over = _checked_over(problem, over)
+    first_n = _FIRST_N * max(len(problem.groups) // 2, 1)
     trials = keywords.pop("trials", TRIALS)
-    settings = TrialSettings.checked(problem, [test], trials, keywords)
-    goal = _Goal(problem, settings, wanted, is_power=power is not None, over=over)
+    is_by_theory = not_analysed_yet(problem) and (power, margin, band, candidates) == (
+        None,
+        None,
+        "wald",
+        None,
+    )
+    settings = None if is_by_theory else TrialSettings.checked(problem, [test], trials, keywords)
     # Without earlier observations the optimum does not depend on n, so it is found only once.
     if designs is None and all(group.observed is None for group in problem.groups):
         designs = solve(problem)
+    if settings is None:
+        alpha = checked_alpha(options.get("alpha", ALPHA))
+        return _search_smallest_n(
+            plan_for_width(problem, designs, allocation, wanted, over, alpha), first_n
+        )
+    goal = _Goal(problem, settings, wanted, is_power=power is not None, over=over)
 
     def try_n(n: int) -> _Success | None:
         design = design_to_run(with_subjects(problem, n), designs, allocation, settings)
         return goal.try_design(design)
 
-    first_n = _FIRST_N * max(len(problem.groups) // 2, 1)
     simulation, by_scenario = _search_smallest_n(try_n, first_n)
     simulation = dataclasses.replace(simulation, _headline=goal.headline(simulation))
     return with_scenarios(simulation, settings, already_run=by_scenario)

@@ -99,7 +99,7 @@ class Batches:
         rows = self.job.rows
         if rows > _FEW_ROWS_WITH_SEEDS or not self.task.is_small:
             return ()
-        has_seeds = rows >= LEAST_ROWS and not self.task.maximin
+        has_seeds = rows >= LEAST_ROWS and not (self.task.maximin or self.task.has_long_lists)
         is_for_few_rows = work is kernel.cold and (has_seeds or recipe.level > 0)
         is_brief = rows <= _FEW_ROWS_ALONE and self.task.is_arithmetic
         return QUICK if is_for_few_rows or is_brief else MODERATE

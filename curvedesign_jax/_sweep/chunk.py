@@ -1,5 +1,6 @@
 """Solving the chunks of a sweep, wherever they run: in waves, and then with retries."""
 
+import functools
 import threading
 from typing import TYPE_CHECKING
 
@@ -12,6 +13,7 @@ from .._runtime.devices import reserve_device, usable_devices
 from .._runtime.precision import float64
 from .._search.outcome import INVALID, OPTIMAL, STATUSES, UNCERTIFIED
 from . import kernel
+from .arm_column import arm_column
 from .batches import Batches
 from .checks import are_allowed
 from .job import Job, task_of
@@ -86,7 +88,10 @@ class Solver:
             figures = [scored, efficiency, np.nan_to_num(efficiency * optima.bound), optima.value]
             optima.code[(optima.code == OPTIMAL) & np.isnan(scored)] = INVALID
             optima.code[(optima.code == OPTIMAL) & (code == UNCERTIFIED)] = UNCERTIFIED
-        designs = [each for group in range(self._task.groups) for each in optima.columns(group)]
+        designs = []
+        for group in range(self._task.groups):
+            as_arms = self._task.arms and functools.partial(arm_column, job, rows, group)
+            designs += optima.columns(group, as_arms)
         return [*figures, *widths, pa.array(STATUSES).take(optima.code), *designs]
 
     def chunk(self, rows: Float[np.ndarray, "rows paths"]) -> "pa.Table":

@@ -13,12 +13,13 @@ from jaxtyping import Array, Bool, Float
 from .._curves.model import mean_and_gradient, own_mean
 from .._curves.parameters import scalars_of
 from .._curves.targets import target_snapshot
-from .._problem.group import has_variance_function
+from .._problem.arms import variable_names
+from .._problem.group import Group, has_variance_function
 from .._problem.problem import Problem, model_variants
-from .._problem.spaces import dose_range
+from .._problem.spaces import dose_list, dose_range
 from .._runtime.padding import extended
 from .._runtime.precision import in_float64
-from .._runtime.values import Numbers
+from .._runtime.values import Numbers, namespace
 from .._scoring.plans import VectorLike
 from .batches import skipping_model_errors
 from .job import Job
@@ -54,6 +55,23 @@ def has_functions(problem: Problem) -> bool:
     return not (own and isinstance(problem.target, str))
 
 
+def sample_points(
+    problem: Problem, group: Group, shares: Float[np.ndarray, " points"]
+) -> Float[Numbers, "points *variables"]:
+    """Points at some shares of a group's range. Several variables take the shares in turns."""
+    names = variable_names(problem)
+    if len(names) < 2:
+        lower, upper = dose_range(problem, group)
+        return lower + (upper - lower) * shares
+    listed = dose_list(problem, group) if group.design is None else group.design.points
+    columns = dict(zip(listed.names, listed.columns, strict=True))
+    points = [
+        columns[name].min() + (columns[name].max() - columns[name].min()) * np.roll(shares, 3 * k)
+        for k, name in enumerate(names)
+    ]
+    return namespace(points).stack(points, -1)
+
+
 def _digest(values: Float[Array, "... doses"]) -> Array:
     """A sum that changes with the size and the shape of each function, in any unit."""
     values = jnp.nan_to_num(values, posinf=0.0, neginf=0.0)
@@ -73,8 +91,7 @@ def _of_rows(problem: Problem, paths: tuple[str, ...], rows: Array) -> Fingerpri
         parts = []
         telling = []
         for group in (group for guess in model_variants(changed) for group in guess):
-            lower, upper = dose_range(changed, group)
-            doses = lower + (upper - lower) * _SHARES
+            doses = sample_points(changed, group, _SHARES)
             if own_mean(group.model) is None:
                 found = jax.vmap(lambda t, model=group.model: mean_and_gradient(model, t))(doses)
                 parts.append(jnp.stack(jax.tree.leaves(found)))

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._curves.model import own_mean
 from .._curves.noise import frozen_variance, variances_at
+from .._problem.arms import variable_names
 from .._problem.group import has_variance_function
 from .._problem.problem import model_variants
 from .._problem.spaces import dose_range
@@ -23,7 +24,7 @@ from .._runtime.failures import unless_model_raises
 from .._runtime.files import atomic
 from .._runtime.precision import float64, in_float64
 from .chunk import values_of_few
-from .fingerprint import Fingerprint, agree, fingerprint, has_functions
+from .fingerprint import Fingerprint, agree, fingerprint, has_functions, sample_points
 from .job import Job, frozen_job
 from .results import column_names
 from .table import Rows
@@ -53,11 +54,13 @@ def _samples(job: Job) -> list[str]:
         for group in groups:
             lower, upper = dose_range(job.problem, group)
             doses = np.linspace(lower, upper, 12)[1:-1]
+            if len(variables := variable_names(job.problem)) > 1:
+                doses = sample_points(job.problem, group, np.linspace(0, 1, 12)[1:-1])
             with unless_model_raises(), float64():
                 if own_mean(group.model) is None:
                     found += [*group.model(doses), *group.model.gradient(doses).ravel()]
                 if has_variance_function(group):
-                    variance = frozen_variance(group.variance)
+                    variance = frozen_variance(group.variance, variables)
                     found += list(in_float64(variances_at, variance, doses, group.model(doses)))
     return [f"{value:.9g}" for value in found]
 

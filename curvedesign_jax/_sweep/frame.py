@@ -31,8 +31,13 @@ def _as_arrays(column: "pa.ChunkedArray") -> np.ndarray:
 
     Lists of equal length become views of one matrix, in half the time that pyarrow's slices take.
     """
+    import pyarrow as pa
+
     lists = column.combine_chunks()
     offsets = lists.offsets.to_numpy()
+    if pa.types.is_nested(lists.type.value_type):
+        # Arms become what `Design` takes: lists of visits, or rows.
+        return np.fromiter(lists.to_pylist(), object, len(lists))
     values = lists.values.to_numpy()
     lengths = np.diff(offsets)
     arrays = np.empty(len(lists), object)

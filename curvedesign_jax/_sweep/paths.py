@@ -8,12 +8,15 @@ import numpy as np
 from jaxtyping import Float
 
 from .._curves.noise import PowerOfMean
+from .._problem.arms import arm_form, variable_names
 from .._problem.design import shares
 from .._problem.group import Group, is_counted
+from .._problem.points import Points
 from .._problem.problem import Problem
 from .._problem.scenario import apply, group_paths
 from .._problem.scenario_table import is_table
 from .._problem.spaces import compares_curves, dose_list, region_of
+from .._runtime import sizes
 from .._runtime.values import INFINITY, Numbers, namespace, replace
 
 _Steps = tuple[Any, ...]
@@ -52,7 +55,7 @@ def _replace_at(node: Any, steps: _Steps, value: Any) -> Any:
 
 def _entry_paths(name: str, steps: _Steps, values: Sized | None) -> Iterator[tuple[str, Place]]:
     """The paths "name.0", "name.1" and so on, one for each entry of `values`."""
-    for k in range(0 if values is None else len(values)):
+    for k in range(0 if values is None or len(values) > sizes.DOSES else len(values)):
         yield f"{name}.{k}", Place(steps, k)
 
 
@@ -69,10 +72,16 @@ def _list_paths(
     """The paths in the space and doses of a problem or group, and in its fields in `names`."""
     if owner.space is not None:
         yield from _interval_paths("space", (*steps, "space"))
-    yield from _entry_paths("doses", (*steps, "doses"), owner.doses)
+    doses = owner.doses
+    if not isinstance(doses, Points):
+        yield from _entry_paths("doses", (*steps, "doses"), doses)
+    elif doses.crossed:
+        for k, (name, values) in enumerate(zip(doses.names, doses.columns, strict=True)):
+            yield from _entry_paths(f"doses.{name}", (*steps, "doses", "columns", k), values)
     for name in names:
         for key, values in vars(part).items() if (part := getattr(owner, name)) else ():
-            yield from _entry_paths(f"{name}.{key}", (*steps, name, key), values)
+            if getattr(values, "ndim", None) == 1:
+                yield from _entry_paths(f"{name}.{key}", (*steps, name, key), values)
 
 
 def _doses_of(problem: Problem, group: Group) -> Any:
@@ -83,9 +92,11 @@ def _doses_of(problem: Problem, group: Group) -> Any:
 def _per_dose_paths(problem: Problem, group: Group, steps: _Steps) -> Iterator[tuple[str, Place]]:
     """The paths of a group's weight limits and dropout, for all doses at once and for each."""
     doses = _doses_of(problem, group)
+    form = arm_form(problem)
     for key in _DEFAULTS if doses is not None and group.design is None else ("dropout",):
         yield key, Place((*steps, key))
-        yield from _entry_paths(key, (*steps, key), doses)
+        if form is None or (form.visits == 1 and key != "dropout"):
+            yield from _entry_paths(key, (*steps, key), doses)
 
 
 def _group_field_paths(
@@ -109,7 +120,8 @@ def _study_paths(problem: Problem) -> Iterator[tuple[str, Place]]:
         yield "allocation", Place(("allocation",), 0)
         yield from _entry_paths("allocation", ("allocation",), problem.groups)
     yield from _list_paths(problem, (), ("measure",))
-    if problem.measure is None and compares_curves(problem):
+    is_listed = problem.region is None and variable_names(problem)
+    if problem.measure is None and compares_curves(problem) and not is_listed:
         yield from _interval_paths("region", ("region",))
     yield from _entry_paths("levels", ("levels",), problem.levels)
     yield from _entry_paths("effects", ("effects",), problem.effects)
@@ -124,7 +136,7 @@ def _study_paths(problem: Problem) -> Iterator[tuple[str, Place]]:
 def places_of(problem: Problem) -> dict[str, list[Place]]:
     """Every path that a sweep can vary, with the places in the problem that it sets.
 
-    A parameter or a sigma has no places, because `apply` sets it as it does for a scenario.
+    A parameter or a part of the noise has no places, because `apply` sets it as it does for a scenario.
     """
     found: dict[str, list[Place]] = {
         path: []

@@ -1,6 +1,6 @@
 """A chunk's results, as they are gathered and as the table that a sweep gives."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -66,15 +66,21 @@ class Optima:
         heaviest = np.take_along_axis(points, weights.argmax(-1, keepdims=True), -1)
         return Plan(Atoms(np.where(weights > 0, points, heaviest), weights), self.shares[where])
 
-    def columns(self, group: int) -> list["np.ndarray | pa.ListArray"]:
-        """A group's share, and its points and weights, sorted and without the empty ones."""
+    def columns(
+        self, group: int, as_arms: "Callable[[np.ndarray, np.ndarray], pa.Array] | None" = None
+    ) -> list["np.ndarray | pa.ListArray"]:
+        """A group's share, and its points and weights, sorted and without the empty ones.
+
+        `as_arms(rows, numbers)` gives the arms that some numbers stand for in some rows.
+        """
         import pyarrow as pa
 
         own = self._designs[:, :, group]
         points, weights = np.take_along_axis(own, own[:1].argsort(-1), -1)
         used = weights > 0
         offsets = pa.array(np.concatenate([[0], used.sum(1).cumsum()]), pa.int32())
-        lists = [pa.ListArray.from_arrays(offsets, each[used]) for each in (points, weights)]
+        points = points[used] if as_arms is None else as_arms(used.nonzero()[0], points[used])
+        lists = [pa.ListArray.from_arrays(offsets, each) for each in (points, weights[used])]
         return [self.shares[:, group], *lists]
 
 

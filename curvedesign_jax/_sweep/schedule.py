@@ -39,7 +39,7 @@ def default_chunk(job: Job, client: "Client | None") -> int:
     if gpus := gpu_count() if client is None else Workers(client).gpu_count():
         most = WIDE if is_light and scenarios <= _FEW_SCENARIOS else NARROW
         return min(most, -(-job.rows // gpus))
-    if task_of(job).maximin or job.rows < LEAST_ROWS:
+    if (task := task_of(job)).maximin or task.has_long_lists or job.rows < LEAST_ROWS:
         return max(min(_OF_HEAVY_ROWS // scenarios, job.rows // 8), 8)
     most = _OF_LIGHT_ROWS if is_light else _OF_HEAVY_ROWS
     return max(min(most // scenarios, max(job.rows // 8, LEAST_ROWS)), 8)

@@ -149,7 +149,7 @@ def waves_for(batches: Batches, sample: Float[np.ndarray, "rows paths"]) -> Wave
     """The solver of the rows of which these are a sample, with its seeds solved."""
     job = batches.job
     count = job.rows * len(sample) // len(job.sample)
-    if count < LEAST_ROWS or batches.task.maximin:
+    if count < LEAST_ROWS or batches.task.maximin or batches.task.has_long_lists:
         return Waves(batches, 0)
     level = LEAN if is_light(batches.task) and "p" not in job.paths else 0
     chosen = sample[: max(count // _ROWS_A_SEED, _LEAST_SEEDS)]

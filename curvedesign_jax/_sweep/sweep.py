@@ -72,7 +72,7 @@ def sweep_chunks(
 
 def _csv_parts(chunks: Iterable["pa.Table"]) -> Iterator[str]:
     return (
-        csv_text(chunk.to_pandas().assign(format=FORMAT), header=k == 0)
+        csv_text(join_chunks([convert_chunk(chunk)]).assign(format=FORMAT), header=k == 0)
         for k, chunk in enumerate(chunks)
     )
 

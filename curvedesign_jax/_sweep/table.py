@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 
 from .._formats.files.frames import as_pandas
 from .._formats.layouts.sweep_table import read_sweep_table
+from .._problem.between import RELATIVE
 from .._problem.problem import Problem, model_variants
 from .._problem.spaces import dose_list, dose_range
 from .._runtime import sizes
@@ -134,7 +135,9 @@ def _why_without_effect(problem: Problem, path: str, places: list[Place]) -> str
         changed = with_row(problem, (path,), np.array([value]), False)
         doses = [(dose_range(changed, g), dose_list(changed, g)) for g in changed.groups]
         curves = [
-            (group.model, group.sigma) for groups in model_variants(changed) for group in groups
+            (g.model, g.sigma, g.between, g.background, g.autocorrelation)
+            for groups in model_variants(changed)
+            for g in groups
         ]
         return jax.tree.leaves((curves, doses))
 
@@ -154,6 +157,10 @@ def _check_paths(problem: Problem, paths: tuple[str, ...]) -> None:
             raise CurveDesignError(
                 f"The column {path} would change nothing, since {cause}. Remove it from the "
                 "table, or from the study."
+            )
+        if path + RELATIVE in paths:
+            raise CurveDesignError(
+                f"The columns {path} and {path}{RELATIVE} set the same number. Keep one."
             )
         for place in places[path]:
             if taken.setdefault(place, path) != path:

@@ -11,7 +11,8 @@ from .._problem import tolerances
 from .._runtime.linalg import orthonormalise
 from .breaks import Breaks
 from .comparison import Contrasts, contrasts_on
-from .gradients import are_sane, gradients, idle_rows
+from .factors import factors
+from .gradients import are_sane, idle_rows
 from .mesh import Meshes, Outline, coarse_cells, follow, thinned
 from .task import INTERVAL, Lists, Task
 
@@ -110,18 +111,23 @@ def allowed(task: Task, basis_size: int) -> Bool[Array, "groups candidates"]:
     return task.of_kind(INTERVAL) | (lists_of(task, basis_size).upper > 0)
 
 
+def side_by_side(h: Float[Array, "rank ... n"]) -> Float[Array, "... rank*n"]:
+    """The columns of H for all doses or arms, with those of each visit together."""
+    return jnp.concatenate(list(h), -1)
+
+
 def _usable(task: Task, h: Array) -> Array:
-    """h wherever a group can have, or already has, an observation."""
+    """The columns of H wherever a group can have, or already has, an observation."""
     if task.lists is not None:
         h = h * allowed(task, h.shape[-1])[:, None]
     if task.observed is None:
-        return h
-    earlier = gradients(task, task.observed.points).h * (task.observed.weights > 0)[:, None]
-    return jnp.concatenate([h * (task.allocation > 0)[:, None, None], earlier], -1)
+        return side_by_side(h)
+    earlier = factors(task, task.observed.points) * (task.observed.weights > 0)[:, None]
+    new = h * (task.allocation > 0)[:, None, None]
+    return jnp.concatenate([side_by_side(new), side_by_side(earlier)], -1)
 
 
-def _whiten(task: Task, h: Array) -> tuple[Array, Array]:
-    rows = jnp.concatenate(list(h), -1)
+def _whiten(task: Task, rows: Array) -> tuple[Array, Array]:
     if task.shared:
         rows = rows.swapaxes(1, 2).reshape(task.scenarios, 1, task.width, -1)
     count = rows.shape[-1]
@@ -167,7 +173,7 @@ def prepare(task: Task, cells: int, near: Meshes | None = None, anew: Any = Fals
         region = jnp.where(weights > 0, points, points[weights.argmax()])
     assert region is not None
     asked = candidates = _candidates(task, spaces)
-    h = gradients(task, candidates).h
+    h = factors(task, candidates)
     c = contrasts_on(task, region)
     informative = _usable(task, h)
     whitener, independence = _whiten(task, informative)

@@ -13,10 +13,12 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._problem import tolerances
 from .._runtime.linalg import amounts_before, gram, product
+from .all_arms import best_arms
 from .basis import Basis
 from .comparison import Contrasts, contrasts_at, h_and_c, into_blocks, transformed
 from .criterion import TINY, combine, flat, norm, scenario_values, values_at
-from .gradients import gradients, table_errors
+from .factors import factors
+from .gradients import table_errors
 from .information import (
     Plan,
     Precision,
@@ -29,7 +31,7 @@ from .information import (
 from .peaks import Peaks, climb
 from .quadrature import quadrature
 from .sensitivity import by_design, sensitivity
-from .task import FIXED, INTERVAL, LIMITED, Task
+from .task import FIXED, INTERVAL, KEPT_ARMS, LIMITED, WORKING_ARMS, Task
 
 # Four for the terms of first order in `_lost_to_tables`, and one for all the others.
 _TABLE_ERROR_FACTOR = 5
@@ -55,12 +57,14 @@ class Verdict(NamedTuple):
     """A plan's value and efficiency bound, and where it could be improved.
 
     Attributes:
+        value: Infinite for a singular plan, and NaN if a model is not finite at some listed arm.
         beta: The measure β, on the witness's points.
         target: B in the coordinates in which M is the identity.
         own: L, by block.
         most: The largest integral of each design's sensitivity that is feasible.
         sensitivity: For each design, hᵀ M⁻¹ B M⁻¹ h on its candidates.
         entries: The local maxima of each design's sensitivity, if any design is on an interval.
+            For long lists, the best arm in each part of the list.
         peaks: The local maxima of φ.
     """
 
@@ -191,7 +195,7 @@ def _maxima(
 
     def evaluate(t: Array) -> Array:
         if not of_variance:
-            return jnp.where(moving, of_designs(gradients(task, t).h), 0.0)
+            return jnp.where(moving, of_designs(factors(task, t)), 0.0)
         z = t[first:].reshape(*shape, -1)
         if not first:
             return variance_at(task, precision, z).reshape(t.shape)
@@ -254,6 +258,13 @@ def assess(
         root = precision.root
         before = (target * product(product(root, earlier(task, basis)), root.mT)).sum((0, 2, 3))
     most = _most(task, table, entries and entries.ceiling)
+    promising = entries and entries.points
+    is_undefined = False
+    if task.has_long_lists:
+        parts = WORKING_ARMS - KEPT_ARMS
+        promising, highest = best_arms(task, precision.standardiser, target, plan.allocation, parts)
+        is_undefined = jnp.isfinite(most).all() & ~jnp.isfinite(highest).all()
+        most = jnp.maximum(most, highest)
     lower = _lower_bound(task, plan.allocation, own, before, most)
 
     if task.supremum:
@@ -271,8 +282,9 @@ def assess(
     bound = jnp.clip(task.trust * lower / combine(task, ceilings) - lost, 0.0, 1.0)
     value = combine(task, values)
     sound = precision.regular & jnp.isfinite(value)
+    bound = jnp.where(is_undefined, 0.0, bound)
     return Verdict(
-        jnp.where(sound, value, jnp.inf),
+        jnp.where(sound, jnp.where(is_undefined, jnp.nan, value), jnp.inf),
         jnp.where(sound & basis.resolved & jnp.isfinite(bound), bound, 0.0),
         values,
         beta,
@@ -280,6 +292,6 @@ def assess(
         own,
         most,
         table,
-        entries and entries.points,
+        promising,
         peaks.points[..., :count],
     )

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._runtime.linalg import product, select, sum_into, take
+from .factors import factors, responses
 from .gradients import gradients
 from .task import Task
 
@@ -28,7 +29,7 @@ def _weight_members(task: Task, members: Array) -> Contrasts:
 def contrasts_on(task: Task, z: Float[Array, " doses"]) -> Contrasts:
     """The gradient c of every contrast, all at the same doses or levels `z`."""
     if task.targets is None:
-        by_group = gradients(task, z).response
+        by_group = responses(task, z)
     else:
         by_group = jnp.take(task.targets, jnp.round(z).astype(int), -1, mode="clip")
     return _weight_members(task, select(by_group, np.array(task.members), 1))
@@ -40,7 +41,7 @@ def contrasts_at(task: Task, z: Float[Array, "scenarios contrasts doses"]) -> Co
     z = jnp.broadcast_to(z[:, :, None], (task.scenarios, *members.shape, z.shape[-1]))
     if task.targets is None:
         t = z.reshape(task.scenarios, members.size, -1)
-        return _weight_members(task, gradients(task, t, members.ravel()).response)
+        return _weight_members(task, responses(task, t, members.ravel()))
     levels = jnp.round(z).astype(int)[..., None, :]
     return _weight_members(task, take(select(task.targets, members, 1), levels))
 
@@ -49,8 +50,9 @@ def h_and_c(
     task: Task, x: Float[Array, "groups points"], z: Float[Array, "scenarios contrasts doses"]
 ) -> tuple[Float[Array, "rank scenarios groups rows points"], Contrasts]:
     """h at the points `x` and c at `z`, from one evaluation of each model where possible."""
-    if task.targets is not None or task.members != (tuple(range(task.groups)),):
-        return gradients(task, x).h, contrasts_at(task, z)
+    are_doses = task.targets is None and task.arms is None
+    if not are_doses or task.members != (tuple(range(task.groups)),):
+        return factors(task, x), contrasts_at(task, z)
     both = [jnp.broadcast_to(t, (task.scenarios, task.groups, t.shape[-1])) for t in (x, z)]
     found = gradients(task, jnp.concatenate(both, -1))
     count = x.shape[-1]

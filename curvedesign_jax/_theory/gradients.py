@@ -69,8 +69,8 @@ def _on_doses(
 
     over_doses = jax.vmap(as_primitives(at), (None, 0))
     values = select(curves.values, np.array(members), 1)
-    shape = t.shape
-    found = jax.vmap(over_doses)(values.reshape(-1, values.shape[-1]), t.reshape(-1, shape[-1]))
+    shape = t.shape[:3]
+    found = jax.vmap(over_doses)(values.reshape(-1, values.shape[-1]), t.reshape(-1, *t.shape[2:]))
     found = jax.tree.map(lambda each: each.reshape(shape), found)
     if curves.is_table:
         return _columns_in_rows(curves, members, width, found)
@@ -106,9 +106,13 @@ def over_curves(
 def gradients(
     task: Task, t: Float[Array, "*scenarios_and_groups doses"], groups: np.ndarray | None = None
 ) -> Gradients:
-    """The gradients of every group, or of the listed ones, each at its own doses."""
+    """The gradients of every group, or of the listed ones, each at its own doses.
+
+    Points of several variables have a last axis for those.
+    """
     groups = np.arange(task.groups) if groups is None else groups
-    t = jnp.broadcast_to(t, (task.scenarios, groups.size, t.shape[-1]))
+    own_axes = 1 + (task.arms is not None and task.arms.form.has_several_variables)
+    t = jnp.broadcast_to(t, (task.scenarios, groups.size, *t.shape[-own_axes:]))
     asked = jnp.concatenate([t, jnp.zeros_like(t[..., :1])], -1) if task.adjusted else t
     h, response = over_curves(
         task,
@@ -119,7 +123,7 @@ def gradients(
     if task.adjusted:
         h = h[..., :-1]
         response = response[..., :-1] - response[..., -1:]
-    if task.retained is not None:
+    if task.retained is not None and task.arms is None:
         h *= jnp.sqrt(_retained_at(task.retained, groups, t))[:, :, None]
     return Gradients(h[None], response)
 
@@ -167,13 +171,14 @@ def are_sane(task: Task, t: Float[Array, "groups doses"]) -> Bool[Array, ""]:
                 # The model was checked at the table's nodes.
                 return jnp.isfinite(curves.tabulated(values).table.error).all()
             model, noise, _ = curves.curve(values)
+            if task.arms is not None:
+                # Nothing lies between listed arms, so their information shows every other fault.
+                return noise.is_valid()
             # A built-in model's gradient is finite only where it is, except as a limit at 0.
             asked = own[:1] if curves.smooth else own
             means = predictor_of(model, noise.family, jax.vmap(lambda t: mean_at(model, t))(asked))
-            sane = (noise.sigma > 0) & (jnp.isfinite(means) | noise.family.is_certain(means)).all()
-            if noise.vanishes_at_zero:
-                sane &= (means > 0).all() | (means < 0).all()
-            return sane
+            is_finite = (jnp.isfinite(means) | noise.family.is_certain(means)).all()
+            return noise.is_valid() & is_finite & noise.stays_positive(means)
 
         return jax.vmap(jax.vmap(one))(curves.values, doses)
 

@@ -11,7 +11,8 @@ from .._runtime.linalg import gram, inverse_root, product
 from .._runtime.values import Numbers
 from .basis import Basis
 from .comparison import Contrasts, contrasts_at, pool, transformed
-from .gradients import gradients, idle_rows
+from .factors import factors
+from .gradients import idle_rows
 from .task import Atoms, Task
 
 
@@ -39,7 +40,7 @@ class Precision(NamedTuple):
 
 def moments(task: Task, basis: Basis, designs: Atoms) -> Float[Array, "scenarios groups rows rows"]:
     """Each group's information for one observation, ∫ H Hᵀ dξ, in whitened coordinates."""
-    h = product(basis.whitener, gradients(task, designs.points).h)
+    h = product(basis.whitener, factors(task, designs.points))
     return gram(h, designs.weights).sum(0)
 
 

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from .._curves.curves import Curve, Curves, slots_of, stacked
 from .._curves.targets import target_snapshot
+from .._problem.arms import arm_form
 from .._problem.comparison import Contrast, contrasts_of
 from .._problem.frozen import frozen_problem
 from .._problem.group import Group, noise_of
@@ -17,6 +18,7 @@ from .._problem.problem import Problem, guesses, names_of
 from .._problem.scenario import apply
 from .._problem.scenario_table import ScenarioTable, scenario_weights
 from .._problem.spaces import (
+    compared_points,
     compares_curves,
     dose_list,
     dose_range,
@@ -25,10 +27,12 @@ from .._problem.spaces import (
     retention,
     weight_limits,
 )
+from .._runtime.padding import extended
 from .._runtime.precision import to_host, traced
 from .._runtime.values import Numbers, namespace
+from .arm_lists import Arms, GivenArms, ListedArms
 from .targets import target_gradients
-from .task import FIXED, INTERVAL, LIMITED, LIST, Atoms, Lists, Task
+from .task import FIXED, INTERVAL, LIMITED, LIST, WHOLE_ARMS, WORKING_ARMS, Atoms, Lists, Task
 
 # A group's doses, followed by arrays with one entry for each dose, such as weights or their limits.
 _DoseColumns = tuple[Float[Numbers, " doses"], ...]
@@ -75,12 +79,15 @@ def stacked_atoms(
     """Stack the groups' doses, and each array that goes with them, into matrices.
 
     All are padded to one length of at least `size`: doses with their last entry, the others with 0.
+    Arms may stand in place of the doses, as coordinates.
     """
     size = max(size, *(len(row[0]) for row in rows))
     xp = namespace(rows)
 
     def padded(column: Float[Numbers, " doses"], mode: str) -> Float[Numbers, " size"]:
-        return column if len(column) == size else xp.pad(column, (0, size - len(column)), mode)
+        if column.ndim > 1:
+            column = extended(column, max(row[0].shape[1] for row in rows), 1)
+        return extended(column, size, 0, mode)
 
     return [
         xp.stack([padded(column, "constant" if k else "edge") for column in columns])
@@ -88,11 +95,59 @@ def stacked_atoms(
     ]
 
 
-def _kind_and_dose_list(problem: Problem, group: Group) -> tuple[str, _DoseColumns]:
-    """The kind of a group's design, and its doses with the limits of their weights."""
+def arms_of(problem: Problem) -> Arms | None:
+    """The numbered arms of a problem with named variables or visits, or else None."""
+    if (form := arm_form(problem)) is None:
+        return None
+    lists: dict[int | None, ListedArms | GivenArms] = {}
+    keys = []
+    for k, group in enumerate(problem.groups):
+        is_shared = problem.common_design or (group.design is None and group.doses is None)
+        keys.append(key := None if is_shared else k)
+        if group.design is not None:
+            lists[key] = GivenArms(form.coordinates(group.design.points, "design"))
+        elif key not in lists:
+            lists[key] = ListedArms.of(form, dose_list(problem, group))
+    are_long = tuple(
+        lists[key].count > WHOLE_ARMS and g.design is None and weight_limits(problem, g) is None
+        for key, g in zip(keys, problem.groups, strict=True)
+    )
+    compared = None
+    if form.has_several_variables and (measure := compared_points(problem)) is not None:
+        compared = form.coordinates(measure.points, "measure")[:, 0]
+    by_group = tuple(map(list(lists).index, keys))
+    return Arms(tuple(lists.values()), compared, form, by_group, are_long)
+
+
+def _measure(problem: Problem, arms: Arms | None) -> Atoms | None:
+    """The points of comparison with their weights. Those of several variables are numbered."""
+    if (measure := compared_points(problem)) is None:
+        return None
+    if arms is None:
+        return Atoms(measure.points, measure.weights)
+    if arms.compared is None:
+        return Atoms(arms.form.coordinates(measure.points, "measure")[:, 0, 0], measure.weights)
+    return Atoms(np.arange(float(len(arms.compared))), measure.weights)
+
+
+def _listed(problem: Problem, arms: Arms | None, group: int) -> Float[Numbers, " doses"] | None:
+    """A group's fixed or allowed doses, or the numbers of its arms; None on an interval."""
+    if arms is None:
+        own = problem.groups[group]
+        return dose_list(problem, own) if own.design is None else own.design.points
+    own_arms = arms.of_group(group)
+    if isinstance(own_arms, ListedArms) and arms.are_long[group]:
+        return own_arms.sample(WORKING_ARMS).astype(float)
+    return np.arange(float(own_arms.count))
+
+
+def _kind_and_dose_list(
+    problem: Problem, group: Group, doses: Float[Numbers, " doses"] | None
+) -> tuple[str, _DoseColumns]:
+    """The kind of a group's design, and its `doses` with the limits of their weights."""
     if group.design is not None:
-        return FIXED, (group.design.points, group.design.weights, group.design.weights)
-    if (doses := dose_list(problem, group)) is None:
+        return FIXED, (doses, group.design.weights, group.design.weights)
+    if doses is None:
         return INTERVAL, (dose_range(problem, group)[:1], _ZERO_WEIGHT, _ZERO_WEIGHT)
     limits = weight_limits(problem, group)
     xp = namespace(doses, limits)
@@ -105,18 +160,21 @@ def _kind_and_dose_list(problem: Problem, group: Group) -> tuple[str, _DoseColum
 _ZERO_WEIGHT = np.zeros(1)
 
 
-def _observed_shares(problem: Problem, lists: Sequence[_DoseColumns]) -> Atoms | None:
+def _observed_shares(
+    problem: Problem, arms: Arms | None, lists: Sequence[_DoseColumns]
+) -> Atoms | None:
     """The earlier observations as shares of the n new ones, or None if there are none."""
     if problem.n is None or all(group.observed is None for group in problem.groups):
         return None
     rows: list[_DoseColumns] = []
-    for group, own in zip(problem.groups, lists, strict=True):
+    for k, (group, own) in enumerate(zip(problem.groups, lists, strict=True)):
         if (observed := group.observed) is None:
-            rows.append((own[0][:1], _ZERO_WEIGHT))
+            rows.append((own[0][:1] if arms is None else arms.at(k, own[0][:1]), _ZERO_WEIGHT))
             continue
+        points = observed.points
+        points = points if arms is None else arms.form.coordinates(points, "observed")
         # h includes the chance of dropout, which must be undone for subjects already observed.
-        kept = 1.0 if group.dropout is None else retained_at(problem, group, observed.points)
-        rows.append((observed.points, observed.counts / problem.n / kept))
+        rows.append((points, observed.counts / problem.n / retained_at(problem, group, points)))
     return Atoms(*stacked_atoms(rows))
 
 
@@ -153,7 +211,12 @@ def make_task(problem: Problem) -> Task:
     # A traced weight cannot be refused, so a negative one makes the problem invalid.
     prior = namespace(prior).where(prior < 0, np.nan, prior)
     free = isinstance(problem.allocation, str)
-    kinds, lists = zip(*(_kind_and_dose_list(problem, group) for group in groups), strict=True)
+    arms = arms_of(problem)
+    listed = [_listed(problem, arms, k) for k in range(len(groups))]
+    kinds, lists = zip(
+        *map(functools.partial(_kind_and_dose_list, problem), groups, listed), strict=True
+    )
+    measure = _measure(problem, arms)
     ends = [dose_range(problem, group) for group in groups]
     table = _cached_contrast_table if isinstance(problem.compare, str) else contrast_table
     members, coefficients = table(problem.compare, tuple(names_of(problem)))
@@ -163,14 +226,13 @@ def make_task(problem: Problem) -> Task:
         curves=curves,
         ends=namespace(ends).array(ends),
         lists=None if set(kinds) == {INTERVAL} else Lists(*stacked_atoms(list(lists))),
-        observed=_observed_shares(problem, lists),
+        arms=arms,
+        observed=_observed_shares(problem, arms, lists),
         retained=_retained_shares(problem),
         coefficients=coefficients,
         targets=None,
         region=region,
-        measure=None
-        if problem.measure is None
-        else Atoms(problem.measure.points, problem.measure.weights),
+        measure=measure,
         softness=1 / problem.p,
         allocation=np.full(len(groups), 1 / len(groups)) if free else problem.allocation,
         prior=prior / prior.sum(),
@@ -189,7 +251,7 @@ def make_task(problem: Problem) -> Task:
         adjusted=isinstance(problem.target, str) and problem.target == "placebo_adjusted",
         order=order,
         one_space=one_space or problem.common_design,
-        region_is_space=one_space and problem.region is None and problem.measure is None,
+        region_is_space=one_space and problem.region is None and measure is None,
     )
     if compares_curves(problem):
         return task

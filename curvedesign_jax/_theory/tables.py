@@ -11,7 +11,8 @@ from .._runtime.padding import padded, padded_size
 from .._runtime.precision import in_float64
 from .basis import Basis
 from .comparison import contrasts_on
-from .gradients import gradients, idle_rows
+from .factors import factors
+from .gradients import idle_rows
 from .statement import stacked_atoms
 from .task import Atoms, Task
 
@@ -22,12 +23,11 @@ _POINTS_A_SIZE = 8
 def h_tables(
     task: Task, basis: Basis, doses: Sequence[np.ndarray]
 ) -> list[Float[np.ndarray, "rank scenarios rows doses"]]:
-    """Each group's h at its own doses, in its block."""
-    t = stacked_atoms(
-        [(np.asarray(x, float),) for x in doses], padded_size(max(map(len, doses)), _DOSES_A_SIZE)
-    )[0]
+    """Each group's h at its own doses or arms, in its block."""
+    size = padded_size(max(map(len, doses)), _DOSES_A_SIZE)
+    t = stacked_atoms([(np.asarray(x, float),) for x in doses], size)[0]
     with compiling_quickly(task.is_small):
-        h = np.asarray(basis.whitener) @ in_float64(gradients, task, t).h
+        h = np.asarray(basis.whitener) @ in_float64(factors, task, t)
     return [h[..., group, :, : len(own)] for group, own in enumerate(doses)]
 
 
@@ -76,5 +76,5 @@ def beside(
 
 def stacked_designs(designs: Sequence[Atoms]) -> Atoms:
     """Designs as one array, padded so that those of similar size compile once."""
-    size = max(design.points.size for design in designs)
+    size = max(len(design.points) for design in designs)
     return Atoms(*stacked_atoms(list(designs), padded_size(size, _POINTS_A_SIZE)))

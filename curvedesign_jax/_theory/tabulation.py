@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._curves.curves import Curve, Curves, TabulatedCurve, predictor_and_gradient, scales
+from .._curves.curves import Curve, Curves, TabulatedCurve, measurement
 from .._curves.table import Spline, next_dose, tabulate
 from .._problem import tolerances
 from .._runtime import sizes
@@ -45,7 +45,7 @@ def _gains_from_tables(task: Task) -> bool:
     """
     entries = task.scenarios * task.groups * task.most_parameters * _SPARE_CELLS * _ENTRIES_A_CELL
     is_costly = any(map(_is_costly, task.all_curves))
-    has_interval = task.moves_points or task.measure is None
+    has_interval = (task.moves_points or task.measure is None) and task.arms is None
     return is_costly and has_interval and not task.may_be_singular and entries <= sizes.TABLES
 
 
@@ -82,17 +82,16 @@ def _first_edges(
 
 def _columns(curve: Curve, doses: Float[Array, " doses"]) -> Float[Array, "doses columns"]:
     """h and then the gradient of the response; NaN where the mean or the noise makes no sense."""
-    model, noise, _ = curve
+    noise = curve.noise
 
     def at(dose: Float[Array, ""]) -> tuple[Float[Array, " columns"], Float[Array, ""]]:
-        predictor, gradient = predictor_and_gradient(model, noise.family, dose)
-        factors = jnp.stack(scales(noise, dose, predictor))
-        return jnp.outer(factors, jnp.stack(gradient)).reshape(-1), predictor
+        found = measurement(curve, dose)
+        columns = jnp.outer(jnp.stack(found.scales()), jnp.stack(found.gradient))
+        return columns.reshape(-1), found.predictor
 
     columns, predictor = jax.vmap(as_primitives(at))(doses)
-    is_sane = (noise.sigma > 0) & (jnp.isfinite(predictor) | noise.family.is_certain(predictor))
-    if noise.vanishes_at_zero:
-        is_sane &= (predictor > 0).all() | (predictor < 0).all()
+    is_sane = jnp.isfinite(predictor) | noise.family.is_certain(predictor)
+    is_sane &= noise.is_valid() & noise.stays_positive(predictor)
     return jnp.where(is_sane[:, None], columns, jnp.nan)
 
 

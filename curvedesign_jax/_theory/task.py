@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._curves.curves import Curves
 from .._runtime.values import Numbers, static
+from .arm_lists import Arms
 
 # What a group's design may be.
 INTERVAL = "interval"
@@ -25,10 +26,15 @@ _FEW_ENTRIES = 600
 _FEW_LISTED = 1000
 # Up to so many scenarios, the usual schedule of the barrier needs no more than one round's steps.
 _FEW_SCENARIOS = 200
+# A list of more arms than the first is solved on a working set of the second size. From one pass
+# over the list to the next, so many of those stay as the third says.
+WHOLE_ARMS = 2048
+WORKING_ARMS = 1024
+KEPT_ARMS = 256
 
 
 class Atoms(NamedTuple):
-    """Doses with weights."""
+    """Doses with weights. An arm is its number in a list, or has two more axes as coordinates."""
 
     points: Float[Numbers, "*groups atoms"]
     weights: Float[Numbers, "*groups atoms"]
@@ -56,7 +62,8 @@ class Task:
     Attributes:
         curves: For each run of scenarios with the same models, its curves.
         ends: Each group's lowest and highest dose.
-        observed: Earlier observations, as shares of the new ones.
+        arms: With named variables or visits, what the numbers in `lists` stand for.
+        observed: Earlier observations, as shares of the new ones. Arms are held as coordinates.
         retained: The share of the new subjects that responds, at some doses; None for all.
         coefficients: The weight of each of `members` in its contrast.
         targets: Each group's gradient of its target at each level; None if curves are compared.
@@ -78,6 +85,7 @@ class Task:
     curves: tuple[tuple[Curves, ...], ...]
     ends: Float[Numbers, "groups 2"]
     lists: Lists | None
+    arms: Arms | None
     observed: Atoms | None
     retained: Atoms | None
     coefficients: Float[Numbers, "contrasts members"]
@@ -192,8 +200,18 @@ class Task:
 
     @property
     def may_be_singular(self) -> bool:
-        """Whether the optimum may estimate the targets and not all parameters."""
-        return self.targets is not None
+        """Whether the optimum may estimate what is compared, and not all parameters."""
+        return self.targets is not None or self.arms is not None
+
+    @property
+    def has_long_lists(self) -> bool:
+        """Whether `lists` hold only a working set of some group's arms."""
+        return self.arms is not None and any(self.arms.are_long)
+
+    @property
+    def rank(self) -> int:
+        """The most measurements of one new subject."""
+        return 1 if self.arms is None else self.arms.rank
 
     def of_kind(self, *kinds: str) -> Bool[np.ndarray, "groups 1"]:
         """Which groups have one of these kinds of design."""

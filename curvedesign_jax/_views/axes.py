@@ -99,7 +99,8 @@ def dose_axis(
 
 def dose_label(study: Any) -> str:
     """The name of the dose axis, with the unit of a problem or an analysis."""
-    return "dose" if study.unit is None else f"dose ({literal(study.unit)})"
+    name = literal(getattr(getattr(study, "doses", None), "names", ["dose"])[0])
+    return name if study.unit is None else f"{name} ({literal(study.unit)})"
 
 
 def finished(ax: "Axes", x: str, y: str) -> "Axes":

@@ -10,6 +10,7 @@ from .._planning import scoring
 from .._planning.certify import Certificate, certify
 from .._planning.listing import estimand_name
 from .._planning.outlook import LISTED_SCENARIOS
+from .._problem.arms import arm_form, variable_names
 from .._problem.comparison import contrast_name, contrasts_of, is_dose_target, target_names
 from .._problem.group import expected_response
 from .._problem.problem import Problem, guess, names_of
@@ -21,6 +22,7 @@ from .._runtime.precision import float64
 from .._runtime.values import replace
 from .._scoring.plans import read_designs, support
 from .._theory.statement import make_task
+from . import arm_plots
 from .axes import (
     GREY,
     dose_axis,
@@ -43,7 +45,7 @@ def _supports(problem: Problem, designs: Any) -> list[Any]:
 
 def doses_of(problem: Problem, designs: Any) -> np.ndarray:
     """The doses that an axis must tell apart: the designs', and on a log scale the region's."""
-    used = [design.points for design in _supports(problem, designs)]
+    used = [design.points.ravel() for design in _supports(problem, designs)]
     if problem.scale == "log":
         used.append(region_of(problem))
     return np.concatenate(used)
@@ -54,7 +56,8 @@ def curves(
 ) -> "Axes":
     """Plot each group's curve, with a marker at each dose of its design.
 
-    The area of a marker grows with the weight of its dose.
+    The area of a marker grows with the weight of its dose. With `visits`, each arm is drawn on a
+    time line. With two named variables, the arms are drawn on their grid, over the variance.
 
     Args:
         problem: The design problem, whose groups give the curves.
@@ -79,6 +82,8 @@ def curves(
         ('dose', 'mean response')
     """
     ax = given(ax)
+    if arm_form(problem) is not None:
+        return arm_plots.arms(ax, problem, designs, log)
     region = np.asarray(region_of(problem))
     ranges = [np.append(dose_range(problem, group), region) for group in problem.groups]
     grid = dose_axis(ax, problem, ranges, doses_of(problem, designs), log)
@@ -157,6 +162,8 @@ def variance(
     labelled = (
         designs if isinstance(designs, Mapping) and "points" not in designs else {"design": designs}
     )
+    if len(variable_names(problem)) > 1 and compares_curves(problem):
+        return arm_plots.variance(ax, problem, labelled, log)
     contrasts = contrasts_of(problem.compare, names_of(problem))
     names = [
         literal(contrast_name(each, ratio=is_dose_target(problem.target))) for each in contrasts
@@ -243,6 +250,8 @@ def sensitivity(
     """
     ax = given(ax)
     certificate = certificate or certify(problem, designs)
+    if arm_form(problem) is not None:
+        return arm_plots.sensitivity(ax, problem, designs, certificate)
     ranges = [dose_range(problem, group) for group in problem.groups]
     grid = dose_axis(ax, problem, ranges, doses_of(problem, designs), log)
     ax.axhline(1, color=GREY, linewidth=0.8)
@@ -302,8 +311,10 @@ def equivalence_surface(
         >>> ax.get_xlabel(), ax.get_ylabel()
         ('dose of a', 'dose of b')
     """
-    if len(problem.groups) < 2:
-        raise CurveDesignError("This plot needs two groups. For one, use plots.sensitivity.")
+    if len(problem.groups) < 2 or arm_form(problem) is not None:
+        raise CurveDesignError(
+            "This plot needs two groups with plain doses. Use plots.sensitivity."
+        )
     ax = given(ax)
     certificate = certificate or certify(problem, designs)
     supports = _supports(problem, designs)

@@ -13,12 +13,14 @@ from .._formats.output.writing import write_text
 from .._planning.certify import certify
 from .._planning.evaluate import Evaluation
 from .._planning.rounding import ExactDesign
+from .._planning.schedule import arm_in_words
 from .._planning.solution import Solution
 from .._problem.design import Design
 from .._problem.problem import Problem, names_of, rebuilt
 from .._problem.study_writer import FORMAT, describe
 from .._runtime.errors import CurveDesignError, brief
 from .._runtime.values import replace
+from .._simulation.large_sample_size import LargeSampleSize
 from .._simulation.result import Simulation
 from .._simulation.simulated_design import SimulatedDesign
 from .._version import __version__
@@ -51,15 +53,20 @@ def _instruction(problem: Problem, rows: list[dict[str, Any]]) -> str:
         )
         doses = [
             (f"{row['subjects']}" if counted else f"{100 * row['weight']:.3g}%")
-            + f" at dose {row['dose'].brief}"
+            + (
+                f" at {arm_in_words(problem, row)}"
+                if "arm" in row
+                else f" at dose {row['dose'].brief}"
+            )
             for row in own
         ]
         sizes.append(f"{name} {size if own else 'no new'} subjects")
         lists.append(doses)
     if max(map(len, lists)) > _SPELLED_OUT:
         return f"Give {', '.join(sizes)}, at the doses in the table."
+    separator = "; " if "arm" in rows[0] else ", "
     return " ".join(
-        f"Give {size}: {', '.join(doses)}." if doses else f"Give {size}."
+        f"Give {size}: {separator.join(doses)}." if doses else f"Give {size}."
         for size, doses in zip(sizes, lists, strict=True)
     )
 
@@ -189,6 +196,7 @@ def _title(kind: str, result: Any) -> str:
 _KINDS: dict[type, tuple[str, Any]] = {
     Solution: ("Design", _of_designs),
     ExactDesign: ("Design", _of_designs),
+    LargeSampleSize: ("Design", _of_designs),
     SimulatedDesign: ("Design", _of_simulated_design),
     Evaluation: ("Evaluation of a design", _of_evaluation),
     Simulation: ("Simulation of a trial", _of_simulation),

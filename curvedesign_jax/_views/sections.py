@@ -21,12 +21,12 @@ from .._planning.listing import criterion_name
 from .._planning.outlook import LISTED_SCENARIOS, widths_by_scenario
 from .._planning.rounding import ExactDesign
 from .._planning.scoring import criterion
+from .._problem.arms import arm_form, variable_names
 from .._problem.group import Group, is_counted
-from .._problem.problem import Problem, names_of, rebuilt
+from .._problem.problem import Problem, names_of, not_analysed_yet, rebuilt
 from .._problem.scenario import apply, changes_of
 from .._problem.spaces import compares_curves
 from .._runtime.errors import CurveDesignError
-from .._theory.task import Atoms
 from . import design_plots as plots
 
 _FACTORS = {"if it is half": 0.5, "if it is double": 2.0}
@@ -74,12 +74,17 @@ def as_json(record: dict[str, Any]) -> str:
     )
 
 
+def _dose_or_arm(problem: Problem) -> str:
+    return "dose" if arm_form(problem) is None else "arm"
+
+
 def _listed(problem: Problem, designs: Sequence[Any]) -> str:
     """Each group's doses, or those of all groups if they are the same."""
+    has_arms = arm_form(problem) is not None
 
     def listed(group: Group, points: Any) -> str:
-        text = f"{points.size} doses"
-        if points.size <= _MOST_DOSES:
+        text = f"{len(points):,} {'arms' if has_arms else 'doses'}"
+        if len(points) <= _MOST_DOSES and not has_arms:
             text = ", ".join(str(Dose(x, None, digits=4)) for x in points)
             text += f" {problem.unit}" if problem.unit else ""
         return text if group.design is None else f"{text} (fixed)"
@@ -115,7 +120,7 @@ def gain(problem: Problem, designs: Any, kept: float = 1.0) -> Section:
     sizes = "equal sizes" if np.ptp(allocation) < 1e-9 else "the same sizes as here"
     limited = any(g.min_weights is not None or g.max_weights is not None for g in problem.groups)
     which = (
-        f"The comparison gives the groups {sizes}, and equal numbers at each dose"
+        f"The comparison gives the groups {sizes}, and equal numbers at each {_dose_or_arm(problem)}"
         f"{', as far as the limits allow' if limited else ''}: {_listed(problem, usual)}."
     )
     return Section(f"The gain over {_HEADINGS.get(name, name)}", [text, which])
@@ -125,6 +130,7 @@ def proof(
     problem: Problem, designs: Any, certificate: Certificate, bound: float, plan: ExactDesign | None
 ) -> Section:
     """The certificate of the designs, which says so where the page's table is their `plan`."""
+    what = _dose_or_arm(problem)
     about = []
     if plan is not None:
         about.append(
@@ -144,8 +150,8 @@ def proof(
         ],
         figures=[
             figure(
-                "The worth of one more subject at each dose, relative to the design's average. In "
-                "an optimal design no dose is worth more than those in use, except where a limit "
+                f"The worth of one more subject at each {what}, relative to the design's average. In "
+                f"an optimal design no {what} is worth more than those in use, except where a limit "
                 "on the weights holds it.",
                 plots.sensitivity,
                 problem,
@@ -170,7 +176,7 @@ def _guesses_that_matter(problem: Problem, group: Group) -> dict[str, Any]:
     """Linear parameters do not affect a design for curves, nor a baseline one for doses."""
     guessed = values_of(group.model)
     shape = shape_of(group.model)
-    has_constant_variance = not is_counted(group) and group.variance is None
+    has_constant_variance = not is_counted(group) and group.variance is None and not group.between
     if shape and has_constant_variance and isinstance(problem.target, str):
         linear = [name for name in guessed if shape.role(name).linear]
         baseline = linear[:1] if len(linear) > 1 and not shape.gives_response else []
@@ -205,20 +211,23 @@ def scenarios(problem: Problem, exact: ExactDesign | None) -> list[Section]:
     """Each scenario's curves, and the width to expect of some whole subjects under it."""
     if not 0 < len(problem.scenarios) <= LISTED_SCENARIOS:
         return []
-    picture = figure("The curves under each scenario.", plots.scenario_curves, problem)
+    figures = []
+    if len(variable_names(problem)) < 2:
+        figures.append(figure("The curves under each scenario.", plots.scenario_curves, problem))
     if exact is None:
-        return [Section("The scenarios", figures=[picture])]
-    counted = [Atoms(d.points, c) for d, c in zip(exact.designs, exact.counts, strict=True)]
-    pairs = zip(problem.scenarios, widths_by_scenario(problem, counted), strict=True)
+        return [Section("The scenarios", figures=figures)] if figures else []
+    pairs = zip(problem.scenarios, widths_by_scenario(problem, exact._counted), strict=True)
     rows = [
         {"scenario": k + 1, "changes": changes_of(each, names_of(problem)), "expected width": width}
         for k, (each, width) in enumerate(pairs)
     ]
-    text = (
-        "Each width is by large-sample theory, with that scenario's shape known. For each one's "
-        "power at a margin, run `curvedesign simulate` with `--margin` and `--report`."
-    )
-    return [Section("The scenarios", [text], [rows], [picture])]
+    text = "Each width is by large-sample theory, with that scenario's shape known."
+    if not not_analysed_yet(problem):
+        text += (
+            " For each one's power at a margin, run `curvedesign simulate` with `--margin` and "
+            "`--report`."
+        )
+    return [Section("The scenarios", [text], [rows], figures)]
 
 
 def pictures(problem: Problem, designs: Any, others: dict[str, Any]) -> list[tuple[str, str]]:
@@ -231,9 +240,10 @@ def pictures(problem: Problem, designs: Any, others: dict[str, Any]) -> list[tup
     compared = {
         label: each for label, each in compared.items() if np.isfinite(criterion(problem, each))
     }
+    shown = "The guessed curves" if arm_form(problem) is None else "The arms of each group"
     return [
         figure(
-            "The guessed curves. The area of each marker is its share of the group's subjects.",
+            f"{shown}. The area of each marker is its share of the group's subjects.",
             plots.curves,
             problem,
             designs,

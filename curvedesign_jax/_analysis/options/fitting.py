@@ -14,7 +14,7 @@ from ..._formats.layouts.options import names_in
 from ..._keywords.declarations import FitKeywords
 from ..._keywords.signatures import declared_in
 from ..._problem.group import Group
-from ..._problem.problem import Problem
+from ..._problem.problem import Problem, not_analysed_yet
 from ..._runtime.errors import CurveDesignError, brief, unknown
 from ..._runtime.values import choice
 
@@ -79,6 +79,12 @@ class FitOptions(FitKeywords):
     def checked(cls, keywords: Mapping[str, object]) -> "FitOptions":
         """Check those of a user's keywords that are about the fit."""
         given = FitKeywords(**declared_in(FitKeywords, keywords))
+        if isinstance(given.models, Problem) and (key := not_analysed_yet(given.models)):
+            raise CurveDesignError(
+                f"A study with {key} can be planned, but not yet simulated or analysed. Use the "
+                "plan's expected width, or sample_size with a width, and fit the data with "
+                "software for nonlinear mixed models."
+            )
         shared_in_study = given.models.shared if isinstance(given.models, Problem) else ()
         dispersion = str(given.dispersion).removesuffix(".0")
         values: dict[str, Any] = vars(given) | {

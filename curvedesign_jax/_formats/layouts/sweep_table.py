@@ -2,12 +2,21 @@
 
 import warnings
 
+from ..._problem.between import RELATIVE
 from ..._runtime.errors import unknown
 from ..._runtime.names import AmbiguousError, meant
 from ..aliases import NumberColumn
 from ..files.columns import Notation, holds_words, labels_of, number_columns
 from ..files.reading import OpenTable, TableSource
+from ..files.table import Table
 from .extra_rows import has_units_row, without_first_row, without_totals
+
+
+def _path_of(table: Table, heading: str) -> str:
+    """The path that a column sets. Between subjects, a percentage is of the parameter's guess."""
+    if ".between." in heading and any("%" in label for label in labels_of(table.cells[heading])):
+        return heading.removesuffix(RELATIVE) + RELATIVE
+    return heading
 
 
 def read_sweep_table(paths: list[str], data: TableSource) -> dict[str, NumberColumn]:
@@ -41,4 +50,4 @@ def read_sweep_table(paths: list[str], data: TableSource) -> dict[str, NumberCol
     values = dict(zip(swept, number_columns(table, swept, Notation(infinite=True)), strict=True))
     for note in table.notes:
         warnings.warn(note, stacklevel=2)
-    return values
+    return {_path_of(table, name): column for name, column in values.items()}

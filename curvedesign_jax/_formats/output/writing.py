@@ -46,8 +46,8 @@ def write_text(text: str, path: FilePath) -> None:
 
 def _safe_for_spreadsheet(value: object) -> object:
     """Put an apostrophe before text that a spreadsheet would run. Write an array as JSON."""
-    if isinstance(value, np.ndarray):
-        return json.dumps(value.tolist())
+    if isinstance(value, (np.ndarray, list)):
+        return json.dumps(value if isinstance(value, list) else value.tolist())
     if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
         return f"'{value}"
     return value

@@ -15,7 +15,7 @@ from ..._runtime.linalg import gram, outer, product, quadratic_through, select
 from ..._theory.basis import Basis
 from ..._theory.bound import second_moment
 from ..._theory.comparison import Contrasts, h_and_c, transformed
-from ..._theory.gradients import gradients
+from ..._theory.factors import factors
 from ..._theory.information import Precision, invert, squared_length
 from ..._theory.task import Task
 from .unknowns import Iterate, Setting, TrustRegion, allocation_of
@@ -148,7 +148,7 @@ def linearise(
         z_offsets = _offsets(atoms, task.region[0], task.region[1], regions[1])
         raw_h, raw_c = h_and_c(task, x, _stencil(atoms, z_offsets))
     else:
-        raw_h = gradients(task, x).h
+        raw_h = factors(task, x)
         raw_c = setting.c
 
     slots = state.points.shape[1]

@@ -42,6 +42,7 @@ class Effort(NamedTuple):
         steps: The most Newton steps in a round.
         crowds: For finite p, how many peaks of φ get quadrature nodes of their own.
         peaks: How many peaks of each function the certificate refines.
+        passes: The most passes over long lists of arms.
     """
 
     cells: int
@@ -50,6 +51,7 @@ class Effort(NamedTuple):
     steps: int
     crowds: int
     peaks: int
+    passes: int = 1
 
 
 class Origin(NamedTuple):
@@ -174,6 +176,12 @@ def plan_from(task: Task, origin: Origin, state: Iterate) -> Plan:
     return Plan(designs, allocation_of(task, state))
 
 
+def witness_of(setting: Setting, state: Iterate) -> Witness:
+    """The measure that certifies an iterate, which is its multipliers."""
+    mass = state.inner.mass.reshape(setting.measure.shape)
+    return Witness(state.atoms, mass, setting.measure, state.outer.mass)
+
+
 def one_round(
     task: Task,
     basis: Basis,
@@ -187,10 +195,7 @@ def one_round(
     state = settle(task, basis, origin.setting, run)
     end = origin._replace(state=run.state, reserved=run.reserved)
     plan = plan_from(task, end, state)
-    measure = origin.setting.measure
-    witness = Witness(
-        state.atoms, state.inner.mass.reshape(measure.shape), measure, state.outer.mass
-    )
+    witness = witness_of(origin.setting, state)
     verdict = assess(task, basis, plan, witness, effort.peaks, effort.crowds, closeness)
     bound = jnp.where(is_feasible(task, plan), verdict.bound, 0.0)
     found = Finish(plan, verdict.value, bound, verdict.values, verdict.beta, state, end)

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from ..._runtime.linalg import best, product, take
-from ..._theory.basis import Basis, allowed, lists_of, widened
+from ..._theory.basis import Basis, allowed, lists_of, side_by_side, widened
 from ..._theory.bound import fill
 from ..._theory.information import Plan
 from ..._theory.peaks import scatter
@@ -48,15 +48,19 @@ def for_groups(task: Task, designs: Atoms) -> Atoms:
 
 def _informative(task: Task, basis: Basis, count: int) -> Int[Array, "designs count"]:
     """Candidates picked one by one, each the least explained by those before it."""
-    h = product(basis.whitener, basis.h).reshape(-1, task.designs, *basis.h.shape[-2:])
-    usable = True if task.lists is None else allowed(task, h.shape[-1])[: task.designs]
+    size = basis.h.shape[-1]
+    h = side_by_side(product(basis.whitener, basis.h))
+    h = h.reshape(-1, task.designs, *h.shape[-2:])
+    usable = (
+        True if task.lists is None else jnp.tile(allowed(task, size)[: task.designs], task.rank)
+    )
 
     def pick(h: Array, _: None) -> tuple[Array, Array]:
         index = best(jnp.where(usable, (h * h).sum(2).max(0), 0.0), 1)
         chosen = take(h, index[None, :, None])
         square = (chosen * chosen).sum(2, keepdims=True) + 1e-4
         along = (chosen * h).sum(2, keepdims=True) / (square + jnp.sqrt(1e-4 * square))
-        return h - chosen * along, index[:, 0]
+        return h - chosen * along, index[:, 0] % size
 
     return jax.lax.scan(pick, h, length=count)[1].T
 
