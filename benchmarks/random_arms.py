@@ -104,7 +104,7 @@ def random_study(seed: int) -> Study:
         for name in "abcd"[: random.choice([1, 2, 2, 2, 3, 4])]
     ]
     study |= {"groups": groups, "p": ["inf", "inf", 1, 2, 6][random.integers(5)]}
-    first, last = list(kind["guess"])[0], list(kind["guess"])[-1]
+    first, *_, last = kind["guess"]
     if len(groups) > 1 and chance(0.25):
         study["shared"] = [first]
         for group in groups:

@@ -95,7 +95,7 @@ def _dilution_start(
 
 
 def _equal_on_arms(problem: Problem, arms: Arms, group: int) -> Design:
-    """Equal weights on a group's arms, or on a sample of a long list, as far as its limits allow."""
+    """Equal weights on a group's arms, or on a sample of a long list, within any limits."""
     own, listed = problem.groups[group], arms.of_group(group)
     if own.design is not None:
         return own.design

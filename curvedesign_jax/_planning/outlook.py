@@ -32,7 +32,7 @@ from .._scoring.scores import basis_of
 from .._theory.statement import make_task, stacked_atoms
 from .._theory.tables import subdivided
 from .._theory.task import Atoms
-from .._theory.visits import factor_of_visits, standardised
+from .._theory.visits import Visits, factor_of_visits, standardised
 
 # The most scenarios for which an expected width is listed one by one.
 LISTED_SCENARIOS = 20
@@ -83,17 +83,16 @@ def _information_of_arms(
     curve: Curve, form: ArmForm, theta: Array, counted: Atoms
 ) -> Float[Array, "cases parameters parameters"]:
     """The information of some subjects on each of some arms, for each row of `theta`."""
-    arms = counted.points.swapaxes(0, 1)
+    _, count, variables = counted.points.shape
+    points = counted.points.swapaxes(0, 1).reshape(-1, variables)
+    correlation = curve.noise.autocorrelation
+    correlation = None if correlation is None else correlation[None]
 
     def at(values: Array) -> Array:
-        at_point = functools.partial(standardised, _with_estimates(curve, values))
-        rows, effects = jax.vmap(jax.vmap(at_point))(
-            arms if form.has_several_variables else arms[..., 0]
-        )
-        correlation = curve.noise.autocorrelation
-        correlation = None if correlation is None else correlation[None]
-        h = factor_of_visits(jnp.stack(rows), effects, correlation, arms[..., form.visited or 0])
-        return gram(h, counted.weights).sum(0)
+        at_points = jax.vmap(functools.partial(standardised, _with_estimates(curve, values)))
+        rows, effects = at_points(points if form.has_several_variables else points[:, 0])
+        visits = Visits(jnp.stack(rows), effects, points[:, form.visited or 0], correlation)
+        return gram(factor_of_visits(visits, count), counted.weights).sum(0)
 
     return jax.vmap(at)(theta)
 

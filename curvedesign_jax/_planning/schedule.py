@@ -10,12 +10,12 @@ from .._problem.arms import arm_form
 from .._problem.problem import Problem
 
 
-class Visits(tuple[float, ...]):
+class VisitList(tuple[float, ...]):
     """The values of the visited variable that one subject gets. They print as a list in words."""
 
     text: str
 
-    def __new__(cls, values: Iterable[float], unit: str | None = None) -> "Visits":
+    def __new__(cls, values: Iterable[float], unit: str | None = None) -> "VisitList":
         visits = super().__new__(cls, map(float, values))
         # A mark of thousands would look like the end of a value.
         numbers = ", ".join(number_text(each).replace(",", "") for each in visits)
@@ -34,15 +34,15 @@ def unit_of(problem: Problem, name: str) -> str | None:
 
 def arm_cells(
     problem: Problem, arm: Float[np.ndarray, "visits variables"]
-) -> dict[str, Dose | Visits]:
+) -> dict[str, Dose | VisitList]:
     """The cells of a table that say what an arm is."""
     form = arm_form(problem)
     assert form is not None
-    cells: dict[str, Dose | Visits] = {}
+    cells: dict[str, Dose | VisitList] = {}
     for k, (name, heading) in enumerate(zip(form.headings, form.headings_in_table, strict=True)):
         unit = unit_of(problem, name)
         is_visited = k == form.visited and max(len(arm), form.visits) > 1
-        cells[heading] = Visits(arm[:, k], unit) if is_visited else Dose(arm[0, k], unit)
+        cells[heading] = VisitList(arm[:, k], unit) if is_visited else Dose(arm[0, k], unit)
     return cells
 
 
@@ -52,7 +52,7 @@ def arm_in_words(problem: Problem, row: dict[str, object]) -> str:
     assert form is not None
     cells = zip(form.headings, map(row.get, form.headings_in_table), strict=True)
     return " and ".join(
-        f"{name} ({x})" if isinstance(x, Visits) else f"{name} {x}" for name, x in cells
+        f"{name} ({x})" if isinstance(x, VisitList) else f"{name} {x}" for name, x in cells
     )
 
 

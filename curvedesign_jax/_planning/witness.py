@@ -70,8 +70,8 @@ def columns(
 ) -> _Traces:
     """The linear program's coefficients, for atoms that each add one of `targets` to B.
 
-    `targets` are in coordinates in which M = I, and `root` is R with R M Rᵀ = I. `promising` has the
-    best arms of long lists under earlier measures.
+    `targets` are in coordinates in which M = I, and `root` is R with R M Rᵀ = I. `promising` has
+    the best arms of long lists under earlier measures.
     """
 
     def traces(matrices: np.ndarray) -> np.ndarray:

@@ -13,8 +13,9 @@ def _check_list(form: ArmForm, doses: GivenPoints, *, is_whole: bool) -> None:
     """Refuse a list with no arm or too many. `is_whole` says that every arm is held at once."""
     if (longest := max(run_lengths(form, doses))) < form.visits and form.visits > 1:
         raise CurveDesignError(
-            f"visits asks for {form.visits} different values of {form.headings[form.visited or 0]}, "
-            f"and doses lists {longest} for a subject. List more, or have fewer visits."
+            f"visits asks for {form.visits} different values of "
+            f"{form.headings[form.visited or 0]}, and doses lists {longest} for a subject. List "
+            "more, or have fewer visits."
         )
     count = arm_count(form, doses)
     if max(count, len(doses)) > sizes.ARMS:
@@ -26,7 +27,7 @@ def _check_list(form: ArmForm, doses: GivenPoints, *, is_whole: bool) -> None:
     if is_whole and count > sizes.DOSES:
         raise CurveDesignError(
             f"min_weights, max_weights and max_doses need a list of at most {sizes.DOSES:,} arms, "
-            f"and doses gives {count:,}. Solve without them, and keep the values near the best arms."
+            f"and doses gives {count:,}. Solve without them, and list values near the best arms."
         )
 
 
@@ -67,7 +68,7 @@ def _check_comparison(problem: Fields, form: ArmForm) -> None:
     if form.has_several_variables and problem.region is not None:
         raise CurveDesignError(
             "region is an interval of one variable. With several, list the points of comparison, "
-            f"as in measure = {{ points = {{ {form.names[0]} = [...], {form.names[1]} = [...] }} }}."
+            f"as in measure.points = {{ {form.names[0]} = [...], {form.names[1]} = [...] }}."
         )
     if form.has_several_variables and problem.target in (*DOSE_TARGETS, "placebo_adjusted"):
         raise CurveDesignError(
@@ -75,9 +76,9 @@ def _check_comparison(problem: Fields, form: ArmForm) -> None:
             f"{', '.join(form.names)}. Compare the curves, or give a function of the parameters as "
             "the target, such as the logarithm of an ED50."
         )
-    if (measure := compared_points(problem)) is not None:
-        if form.coordinates(measure.points, "measure").shape[1] > 1:
-            raise CurveDesignError("measure lists single points, and no visits. Give each alone.")
+    measure = compared_points(problem)
+    if measure is not None and form.coordinates(measure.points, "measure").shape[1] > 1:
+        raise CurveDesignError("measure lists single points, and no visits. Give each alone.")
 
 
 def _check_plain_doses(problem: Fields) -> None:

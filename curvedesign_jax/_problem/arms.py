@@ -80,9 +80,9 @@ class ArmForm:
                 continue
             if k != self.visited:
                 raise CurveDesignError(
-                    f"{key} gives a subject several values of {self.headings[k]}. Only the variable "
-                    f"that visits names may have those, as in visits = {{ {self.headings[k]} = "
-                    f"{column.shape[1]} }}."
+                    f"{key} gives a subject several values of {self.headings[k]}. Only the "
+                    "variable that visits names may have those, as in "
+                    f"visits = {{ {self.headings[k]} = {column.shape[1]} }}."
                 )
             require(
                 lambda x: (x[:, :, None] != x[:, None]) | np.eye(x.shape[1], dtype=bool),

@@ -113,7 +113,7 @@ def values_or_visits(key: str, given: object) -> Float[Numbers, "values ..."]:
 
 
 def read_points(key: str, given: Any) -> Points:
-    """Check points for which `has_names` holds. A mapping gives axes, of which one may be a number."""
+    """Check points for which `has_names` holds. A mapping gives lists or numbers to combine."""
     columns: Mapping[str, Any]
     if isinstance(given, Points):
         columns, crossed = dict(zip(given.names, given.columns, strict=True)), given.crossed

@@ -70,7 +70,7 @@ class Scenario(eqx.Module):
 
 
 def _setting(path: str, value: Any) -> tuple[str, Any]:
-    """A checked path and value. A percentage between subjects becomes a share, under its own path."""
+    """A checked path and value. A percentage between subjects gets a path of its own."""
     if isinstance(value, Model):
         return path, value
     if ".between." in path and isinstance(value := read_deviation(path, value), Relative):

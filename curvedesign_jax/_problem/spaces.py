@@ -63,7 +63,7 @@ def _listed_points(problem: Fields) -> Points:
 
 
 def compared_points(problem: Fields) -> Design | None:
-    """The problem's measure. With named variables and no region, the default is the listed points."""
+    """The problem's measure. With named variables and no region, it is by default the list."""
     is_listed = variable_names(problem) and problem.region is None and compares_curves(problem)
     if problem.measure is not None or not is_listed:
         return problem.measure

@@ -28,7 +28,7 @@ def _are_finite(
         total = gradients(task, t, np.array([group])).response.sum(2)
     else:
         visit = visits_at(task, points, np.array([group]))
-        total = sum(visit.effects, visit.gradient.sum(2))  # type: ignore[union-attr]
+        total = sum(visit.effects, visit.gradient.sum(2))
     return abs(total[:, 0]) < np.inf
 
 

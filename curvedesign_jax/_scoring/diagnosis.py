@@ -223,6 +223,6 @@ def check_finite_at(problem: Problem, designs: Sequence[Atoms]) -> None:
         points = np.reshape(design.points, (-1, *point_shape(names)))
         if (bad := unusable_doses(group, points)).size:
             raise CurveDesignError(
-                f"The model of group {group.name!r} is not finite at {point_text(names, bad[0])} of its "
-                "design. Remove that dose."
+                f"The model of group {group.name!r} is not finite at {point_text(names, bad[0])} "
+                "of its design. Remove that dose."
             )

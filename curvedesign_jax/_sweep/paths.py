@@ -136,7 +136,7 @@ def _study_paths(problem: Problem) -> Iterator[tuple[str, Place]]:
 def places_of(problem: Problem) -> dict[str, list[Place]]:
     """Every path that a sweep can vary, with the places in the problem that it sets.
 
-    A parameter or a part of the noise has no places, because `apply` sets it as it does for a scenario.
+    A parameter or a part of the noise has no places, because `apply` sets it as in a scenario.
     """
     found: dict[str, list[Place]] = {
         path: []

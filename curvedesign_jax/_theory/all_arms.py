@@ -3,13 +3,15 @@
 It is one batched kernel, run on a batch of arms after another. No arm's information is stored.
 """
 
+import functools
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, PyTree
 
 from .._runtime.devices import as_gpu
 from .._runtime.linalg import product, select
@@ -17,16 +19,17 @@ from .arm_lists import ListedArms
 from .factors import visits_at
 from .sensitivity import by_design, sensitivity
 from .task import Task
-from .visits import FEW_VISITS, Visit, decorrelated, factor_of_visits
+from .visits import Visits, entries_of_factor, factor_of_visits
 
-# How many arms, times scenarios and groups, a batch has: enough for a GPU, or to fill a CPU's cache.
+# The arms, times scenarios and groups, in a batch: enough for a GPU, or to fill a CPU's cache.
 _BATCH_ON_GPU = 2**21
 _BATCH_ON_CPU = 2**12
 _LEAST_BATCH = 16
-# Up to so many points, times scenarios and groups, the models are evaluated once and looked up.
+# Up to so many points times scenarios and groups, visits, and rows of the information, the models
+# are evaluated once and looked up, and the factorisation of each arm is written out.
 _LOOKED_UP_POINTS = 2**20
-# Up to this many rows, each is an array of its own, and XLA makes a batch one loop over its arms.
-_FEW_ROWS = 8
+_FEW_VISITS = 12
+_FEW_ROWS = 12
 
 
 class BestArms(NamedTuple):
@@ -40,47 +43,40 @@ class BestArms(NamedTuple):
     ceiling: Float[Array, " designs"]
 
 
-def _visits_of(
-    task: Task, arms: ListedArms, groups: np.ndarray, standardiser: Array
-) -> Callable[[Int[Array, " arms"]], Visit]:
-    """A function that gives the visits at positions in a list, in coordinates in which M = I."""
+def _batch_kernel(
+    task: Task, arms: ListedArms, groups: np.ndarray, standardiser: Array, target: Array
+) -> Callable[[list[Int[Array, " arms"]]], Float[Array, "scenarios groups arms"]]:
+    """A function that gives the sensitivities of some arms, from the positions of their visits."""
 
-    def evaluated(positions: Array) -> Visit:
+    def evaluated(positions: Array) -> Visits:
         found = visits_at(task, arms.points(positions), groups)
         return found._replace(gradient=product(standardiser, found.gradient))
 
-    count = len(arms.listed)
-    if arms.visits == 1 or count * task.scenarios * groups.size > _LOOKED_UP_POINTS:
-        return evaluated
-    table = evaluated(jnp.arange(count))
+    def from_models(positions: list[Array]) -> Array:
+        visits = evaluated(jnp.concatenate(positions))
+        return sensitivity(factor_of_visits(visits, arms.visits), target)
 
-    def looked_up(positions: Array) -> Visit:
-        own = table._replace(autocorrelation=None)
-        if task.width <= _FEW_ROWS and arms.visits <= FEW_VISITS:
-            own = own._replace(gradient=list(jnp.moveaxis(own.gradient, -2, 0)))
-        found = jax.tree.map(lambda each: jnp.take(each, positions, -1, mode="clip"), own)
-        return found._replace(autocorrelation=table.autocorrelation)
+    is_small = len(arms.listed) * task.scenarios * groups.size <= _LOOKED_UP_POINTS
+    if not (is_small and 1 < arms.visits <= _FEW_VISITS and task.width <= _FEW_ROWS):
+        return from_models
+    table = evaluated(jnp.arange(len(arms.listed)))
+    rows = list(jnp.moveaxis(table.gradient, -2, 0))
 
-    return looked_up
+    def from_table(positions: list[Array]) -> Array:
+        def at(own: Array, arrays: PyTree) -> PyTree:
+            return jax.tree.map(lambda each: jnp.take(each, own, -1, mode="clip"), arrays)
 
-
-def _sensitivity_of(
-    visits: list[Visit], target: Float[Array, "scenarios groups rows rows"]
-) -> Float[Array, "scenarios groups arms"]:
-    if len(visits) > FEW_VISITS:
-        each = [(visit.gradient, visit.effects, visit.time) for visit in visits]
-        gradient, effects, times = jax.tree.map(lambda *x: jnp.stack(x, -2), *each)
-        return sensitivity(
-            factor_of_visits(gradient, effects, visits[0].autocorrelation, times), target
+        visits = [
+            table._replace(effects=at(x, table.effects), time=at(x, table.time)) for x in positions
+        ]
+        columns = entries_of_factor(visits, [at(own, rows) for own in positions])
+        terms = (
+            (2 - (i == j)) * target[..., i, j, None] * sum(h[i] * h[j] for h in columns)
+            for i, j in itertools.combinations_with_replacement(range(task.width), 2)
         )
-    columns = decorrelated(visits, [True] * len(visits))
-    if not isinstance(columns[0], list):
-        return sensitivity(jnp.stack(columns), target)  # type: ignore[arg-type]
-    pairs = [(i, j) for i in range(target.shape[-1]) for j in range(i + 1)]
-    return sum(  # type: ignore[return-value]
-        (2 - (i == j)) * target[..., i, j, None] * sum(h[i] * h[j] for h in columns)
-        for i, j in pairs
-    )
+        return functools.reduce(jnp.add, terms)
+
+    return from_table
 
 
 def sensitivities(
@@ -95,13 +91,13 @@ def sensitivities(
     arms = task.arms.of_group(groups[0])
     assert isinstance(arms, ListedArms)
     standardiser, target = (select(x, groups % task.blocks, 1) for x in (standardiser, target))
-    visits_of = _visits_of(task, arms, groups, standardiser)
+    kernel = _batch_kernel(task, arms, groups, standardiser, target)
     entries = _BATCH_ON_GPU if as_gpu() else _BATCH_ON_CPU
     batch = min(max(entries // (task.scenarios * groups.size), _LEAST_BATCH), size)
 
     def of_batch(first: Int[Array, ""]) -> Float[Array, "chosen batch"]:
         numbers = jnp.minimum(first + jnp.arange(batch, dtype=np.int32), arms.count - 1)
-        return _sensitivity_of(list(map(visits_of, arms.positions(numbers))), target).sum(0)
+        return kernel(arms.positions(numbers)).sum(0)
 
     found = jax.lax.map(of_batch, jnp.arange(0, size, batch, dtype=np.int32))
     return found.swapaxes(0, 1).reshape(groups.size, -1)[:, :size]

@@ -12,7 +12,7 @@ from .._runtime.programs import as_primitives
 from .._runtime.saturation import is_first_order
 from .gradients import gradients, in_rows, over_curves
 from .task import Task
-from .visits import Visit, factor_of_visits, standardised
+from .visits import Visits, factor_of_visits, standardised
 
 Factor = Float[Array, "rank scenarios groups rows points"]
 
@@ -45,7 +45,7 @@ def _on_points(
 
 def visits_at(
     task: Task, points: Float[Array, "*groups points variables"], groups: Int[np.ndarray, " groups"]
-) -> Visit:
+) -> Visits:
     """A visit at each of some points, with the axes (scenarios, groups) first."""
     assert task.arms is not None
     form = task.arms.form
@@ -61,7 +61,7 @@ def visits_at(
         gradient *= jnp.sqrt(select(task.retained.weights, groups, 0)[:, :1, None])
     is_correlated = any(curves.is_correlated for curves in task.all_curves)
     time = points[..., form.visited or 0]
-    return Visit(gradient, effects, autocorrelation if is_correlated else None, time)
+    return Visits(gradient, effects, time, autocorrelation if is_correlated else None)
 
 
 def arms_at(task: Task, numbers: Float[Array, "*groups n"]) -> Float[Array, "groups n visits v"]:
@@ -75,16 +75,12 @@ def arms_at(task: Task, numbers: Float[Array, "*groups n"]) -> Float[Array, "gro
 
 
 def factors(task: Task, t: Float[Array, "*groups n"] | Float[Array, "groups n visits v"]) -> Factor:
-    """H of each group: at its doses, at the arms with these numbers, or at these arms themselves."""
+    """H of each group: at doses, at the arms with these numbers, or at these arms themselves."""
     if task.arms is None:
         return gradients(task, t).h
     arms = jnp.asarray(t if t.ndim == 4 else arms_at(task, t)).swapaxes(1, 2)
     found = visits_at(task, arms.reshape(task.groups, -1, arms.shape[-1]), np.arange(task.groups))
-    gradient, effects, times = jax.tree.map(
-        lambda each: each.reshape(*each.shape[:-1], *arms.shape[1:3]),
-        (found.gradient, found.effects, found.time),
-    )
-    return factor_of_visits(gradient, effects, found.autocorrelation, times)
+    return factor_of_visits(found, arms.shape[1])
 
 
 def responses(

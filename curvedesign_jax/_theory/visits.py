@@ -5,37 +5,31 @@ order. With every visit divided by its error's standard deviation, that is V = R
 Hᵀ = L⁻¹ F for the Cholesky factor L of V. The arms are on the last axis of every array.
 """
 
-import functools
 from collections.abc import Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .._curves.curves import Curve, measurement
-from .._runtime.linalg import inverse_root
-
-_Rows = TypeVar("_Rows")
-# Up to this many visits, the factorisation is written out, and XLA makes it one loop over the arms.
-FEW_VISITS = 10
 
 
-class Visit(NamedTuple):
-    """One visit of some arms. The gradient and the effects are divided by the error's deviation.
+class Visits(NamedTuple):
+    """Some visits. The gradient and the effects are divided by the error's standard deviation.
 
     Attributes:
-        gradient: A row of F. It may be a list with an array for each parameter.
-        effects: A row of E, with an array for each parameter that varies between subjects.
-        autocorrelation: None if errors are independent.
+        gradient: The rows of F.
+        effects: Those of E, as an array for each parameter that varies between subjects.
         time: The value of the visited variable.
+        autocorrelation: None if errors are independent.
     """
 
-    gradient: Float[Array, "... rows arms"] | list[Float[Array, "... arms"]]
-    effects: list[Float[Array, "... arms"]]
-    autocorrelation: Float[Array, "... 1"] | None = None
-    time: Float[Array, "... arms"] | None = None
+    gradient: Float[Array, "... rows points"]
+    effects: list[Float[Array, "... points"]]
+    time: Float[Array, "... points"]
+    autocorrelation: Float[Array, "... 1"] | None
 
 
 def standardised(curve: Curve, t: Float[Array, "*variables"]) -> tuple[list[Array], list[Array]]:
@@ -52,81 +46,78 @@ def _correlation(autocorrelation: Array, distance: Array) -> Array:
     return jnp.where(is_zero, autocorrelation * (distance == 1), power)
 
 
-def _covariance(first: Visit, second: Visit) -> Array | float:
-    """The entry of V for two visits, without the 1 that its diagonal has from R."""
+def _between(first: Visits, second: Visits) -> Array | float:
+    """The entry of E Eᵀ for two visits."""
     return sum(a * b for a, b in zip(first.effects, second.effects, strict=True))
 
 
-def _covariance_of_two(first: Visit, second: Visit) -> Array | float:
+def _covariance(first: Visits, second: Visits) -> Array | float:
     """The entry of V for two different visits."""
-    if first.autocorrelation is None or first.time is None:
-        return _covariance(first, second)
+    if first.autocorrelation is None:
+        return _between(first, second)
     distance = jnp.abs(first.time - second.time)
-    return _covariance(first, second) + _correlation(first.autocorrelation, distance)
+    return _between(first, second) + _correlation(first.autocorrelation, distance)
 
 
-def _times(factor: Array | float, rows: _Rows) -> _Rows:
-    """A gradient in either of its forms, times a factor for each arm."""
-    if isinstance(rows, list):
-        return jax.tree.map(lambda row: factor * row, rows)
-    return (factor if np.ndim(factor) == 0 else jnp.expand_dims(factor, -2)) * rows  # type: ignore[operator, return-value]
+def factor_of_visits(visits: Visits, count: int) -> Float[Array, "count ... rows arms"]:
+    """H of some arms with `count` visits, from all their first visits, then their second ones.
+
+    A visit at the time of the one before it only pads an arm, and adds nothing.
+    """
+    if count == 1:
+        variance = jnp.ones_like(visits.time) + _between(visits, visits)
+        return (visits.gradient * jax.lax.rsqrt(variance)[..., None, :])[None]
+
+    def by_visit(array: Array) -> Array:
+        return array.reshape(*array.shape[:-1], count, -1)
+
+    def on_axis(axis: int) -> Visits:
+        effects, time = jax.tree.map(lambda x: jnp.expand_dims(by_visit(x), axis), visits[1:3])
+        correlation = visits.autocorrelation
+        return Visits(
+            visits.gradient,
+            effects,
+            time,
+            None if correlation is None else correlation[..., None, None],
+        )
+
+    rows, columns = on_axis(-2), on_axis(-3)
+    number = np.arange(count)[:, None, None]
+    is_made = (rows.time != jnp.roll(rows.time, 1, -3)) | (number == 0)
+    covariance = _covariance(rows, columns) * (is_made & is_made.swapaxes(-2, -3))
+    covariance = jnp.where(number == number[:, 0], 1.0 + _between(rows, columns), covariance)
+    gradient = by_visit(visits.gradient).swapaxes(-2, -3) * is_made
+    covariance = jnp.broadcast_to(covariance, (*gradient.shape[:-2], *covariance.shape[-2:]))
+
+    def eliminate(both: Array, k: Array) -> tuple[Array, Array]:
+        """One step of Gaussian elimination on [V F], which gives one row of L⁻¹ F."""
+        row = jax.lax.dynamic_slice_in_dim(both, k, 1, -3)
+        scale = jax.lax.rsqrt(jax.lax.dynamic_slice_in_dim(row, k, 1, -2))
+        row *= scale
+        return both - row[..., :count, :].swapaxes(-2, -3) * row, row[..., 0, count:, :]
+
+    return jax.lax.scan(eliminate, jnp.concatenate([covariance, gradient], -2), np.arange(count))[1]
 
 
-def decorrelated(
-    visits: Sequence[Visit], are_made: Sequence[Bool[Array, "... arms"] | bool]
-) -> list[Float[Array, "... rows arms"] | list[Array]]:
-    """The columns of H, one for each visit, with the Cholesky factorisation written out.
+def entries_of_factor(
+    visits: Sequence[Visits], gradients: Sequence[list[Float[Array, "... arms"]]]
+) -> list[list[Float[Array, "... arms"]]]:
+    """The same H, with an array for each entry, from a `Visits` and its gradient for each visit.
 
-    A visit that is not made gets a column of 0, and must come after all those that are.
+    Every step of the factorisation is written out. That is slow to compile, but XLA makes it one
+    loop over the arms, which runs ten times as fast.
     """
     lower: list[list[Array]] = []
     inverse_pivots: list[Array] = []
-    columns: list[Array | list[Array]] = []
-    for visit, is_made in zip(visits, are_made, strict=True):
+    columns: list[list[Array]] = []
+    for visit, residual in zip(visits, gradients, strict=True):
         row: list[Array] = []
-        residual = visit.gradient
         for k, column in enumerate(columns):
             explained = sum(a * b for a, b in zip(row, lower[k], strict=True))
-            row.append((_covariance_of_two(visit, visits[k]) - explained) * inverse_pivots[k])
-            residual = jax.tree.map(jnp.subtract, residual, _times(row[k], column))
-        pivot = 1.0 + _covariance(visit, visit) - sum(each * each for each in row)
-        inverse_pivots.append(is_made * jax.lax.rsqrt(jnp.where(is_made, pivot, 1.0)))
+            row.append((_covariance(visit, visits[k]) - explained) * inverse_pivots[k])
+            residual = [a - row[k] * b for a, b in zip(residual, column, strict=True)]
+        pivot = 1.0 + _between(visit, visit) - sum(each * each for each in row)
+        inverse_pivots.append(jax.lax.rsqrt(pivot))
         lower.append(row)
-        columns.append(_times(inverse_pivots[-1], residual))
+        columns.append([inverse_pivots[-1] * each for each in residual])
     return columns
-
-
-def factor_of_visits(
-    gradient: Float[Array, "... rows visits arms"],
-    effects: Sequence[Float[Array, "... visits arms"]],
-    autocorrelation: Float[Array, "... 1"] | None,
-    times: Float[Array, "... visits arms"],
-) -> Float[Array, "visits ... rows arms"]:
-    """H of some arms. A visit at the time of the one before it only pads an arm, and adds nothing."""
-    count = times.shape[-2]
-    are_made = (times != jnp.roll(times, 1, -2)) | (np.arange(count) == 0)[:, None]
-    if count <= FEW_VISITS:
-        visits = [
-            Visit(
-                gradient[..., k, :],
-                [x[..., k, :] for x in effects],
-                autocorrelation,
-                times[..., k, :],
-            )
-            for k in range(count)
-        ]
-        return jnp.stack(decorrelated(visits, [are_made[..., k, :] for k in range(count)]))  # type: ignore[arg-type]
-
-    def along(axis: int) -> Visit:
-        placed = functools.partial(jnp.expand_dims, axis=axis)
-        correlation = None if autocorrelation is None else autocorrelation[..., None, None]
-        return Visit([], [placed(x.mT) for x in effects], correlation, placed(times.mT))
-
-    rows, columns = along(-1), along(-2)
-    covariance = _covariance_of_two(rows, columns) * (
-        are_made.mT[..., None] & are_made.mT[..., None, :]
-    )
-    covariance = jnp.where(np.eye(count, dtype=bool), 1.0 + _covariance(rows, columns), covariance)
-    return jnp.einsum(
-        "...nij,...in,...rjn->i...rn", inverse_root(covariance)[0], are_made * 1.0, gradient
-    )

@@ -120,8 +120,9 @@ def gain(problem: Problem, designs: Any, kept: float = 1.0) -> Section:
     sizes = "equal sizes" if np.ptp(allocation) < 1e-9 else "the same sizes as here"
     limited = any(g.min_weights is not None or g.max_weights is not None for g in problem.groups)
     which = (
-        f"The comparison gives the groups {sizes}, and equal numbers at each {_dose_or_arm(problem)}"
-        f"{', as far as the limits allow' if limited else ''}: {_listed(problem, usual)}."
+        f"The comparison gives the groups {sizes}, and equal numbers at each "
+        f"{_dose_or_arm(problem)}{', as far as the limits allow' if limited else ''}: "
+        f"{_listed(problem, usual)}."
     )
     return Section(f"The gain over {_HEADINGS.get(name, name)}", [text, which])
 
@@ -150,9 +151,9 @@ def proof(
         ],
         figures=[
             figure(
-                f"The worth of one more subject at each {what}, relative to the design's average. In "
-                f"an optimal design no {what} is worth more than those in use, except where a limit "
-                "on the weights holds it.",
+                f"The worth of one more subject at each {what}, relative to the design's average. "
+                f"In an optimal design no {what} is worth more than those in use, except where a "
+                "limit on the weights holds it.",
                 plots.sensitivity,
                 problem,
                 designs,
