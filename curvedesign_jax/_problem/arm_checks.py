@@ -101,14 +101,19 @@ def check_plain(points: GivenPoints, key: str) -> None:
         )
 
 
-def check_arms(problem: Fields) -> None:
-    """Refuse named variables and visits that do not suit the rest of a problem."""
-    for group in problem.groups:
+def check_autocorrelation(problem: Fields, groups: tuple[Group, ...]) -> None:
+    """Refuse an autocorrelation in some groups of a problem that has no visits."""
+    for group in groups:
         if group.autocorrelation is not None and problem.visits is None:
             raise CurveDesignError(
                 f"autocorrelation of group {group.name!r} is between the visits of one subject, "
                 "and the study has none. Add visits, or remove it."
             )
+
+
+def check_arms(problem: Fields) -> None:
+    """Refuse named variables and visits that do not suit the rest of a problem."""
+    check_autocorrelation(problem, problem.groups)
     if (form := arm_form(problem)) is None:
         _check_plain_doses(problem)
         return

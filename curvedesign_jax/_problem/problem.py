@@ -12,7 +12,7 @@ from .._runtime import sizes
 from .._runtime.errors import CurveDesignError, at_most, brief, unknown
 from .._runtime.precision import traced
 from .._runtime.values import INFINITY, OPTIMAL, choice, interval, numbers, replace, require, whole
-from .arm_checks import check_arms
+from .arm_checks import check_arms, check_autocorrelation
 from .arms import arm_form, checked_visits, variable_names, with_runs
 from .comparison import SCALES, checked_compare, checked_target
 from .consistency import check_options, check_shared, check_spaces
@@ -274,6 +274,7 @@ class Problem(Fields):
         check_options(self)
         for groups in model_variants(self):
             check_shared(self.shared, groups)
+            check_autocorrelation(self, groups)
 
     @classmethod
     def from_dict(cls, study: Mapping[str, Any]) -> "Problem":

@@ -93,7 +93,7 @@ def _noise_keys(group: Group) -> list[str]:
     if is_counted(group):
         return []
     between = [f"between.{name}{end}" for name in group.model.names for end in ("", RELATIVE)]
-    keys = ["background", *["autocorrelation"] * (group.autocorrelation is not None), *between]
+    keys = ["background", "autocorrelation", *between]
     return [key for key in keys if key not in group.model.names]
 
 

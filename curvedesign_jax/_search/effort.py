@@ -24,7 +24,7 @@ LEVELS = 3
 _REFINEMENT = 6
 # Up to this p the mesh alone resolves φ^p.
 _GENTLE = 8
-# Passes over a long list of arms at the first level. Most lists need about four.
+# Passes over a long list of arms at the first level. Most lists need two or three.
 _PASSES = 16
 # Past these sizes the arithmetic outweighs what a kernel of its own saves.
 _FEW_PARAMETERS = 5

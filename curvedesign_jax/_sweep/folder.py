@@ -224,8 +224,12 @@ class Folder:
             of_group = [number_type, *[pa.list_(number_type)] * 2]
             kinds = [number_type] * figures + [pa.string()]
             kinds += of_group * ((len(self.columns) - figures) // 3)
-            if table.column_names != self.columns or table.schema.types != kinds:
+            if table.column_names != self.columns:
                 return None
+            for name, found, kind in zip(self.columns, table.schema.types, kinds, strict=True):
+                # A design's points are a list of doses, or of arms in the form of their study.
+                if found != kind and not (name.endswith(".points") and pa.types.is_list(found)):
+                    return None
             if not self._has_own_signature(table):
                 return None
         except (OSError, ValueError, KeyError, pa.ArrowException):

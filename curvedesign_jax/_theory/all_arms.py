@@ -35,6 +35,9 @@ _FEW_ROWS = 12
 class BestArms(NamedTuple):
     """The arm with the highest sensitivity in each part of each design's list.
 
+    The parts are interleaved, so that each gives an arm near the best one. That needs no sorting,
+    and a third of the passes that parts of consecutive arms would.
+
     Attributes:
         ceiling: The highest sensitivity of all. It is infinite if that of any arm is not finite.
     """
@@ -120,9 +123,9 @@ def best_arms(
             continue
         length = -(-arms.count // parts)
         found = sensitivities(task, groups, standardiser, target, parts * length)
-        found = by_design(task, allocation, found).reshape(-1, parts, length)
+        found = by_design(task, allocation, found).reshape(-1, length, parts)
         found = jnp.where(jnp.isfinite(found), found, jnp.inf)
-        best = jnp.minimum(np.arange(parts) * length + found.argmax(-1), arms.count - 1)
+        best = jnp.minimum(np.arange(parts) + parts * found.argmax(1), arms.count - 1)
         designs = groups[: len(found)]
         numbers = numbers.at[designs].set(best)
         ceiling = ceiling.at[designs].set(found.max((1, 2)))
