@@ -20,6 +20,7 @@ import curvedesign_jax as cd
 
 from . import (
     accelerator,
+    arms,
     cold_start,
     combinations,
     compiler,
@@ -33,6 +34,7 @@ from . import (
     peak,
     pinned,
     pipelines,
+    random_arms,
     random_problems,
     scaling,
     screens,
@@ -67,8 +69,10 @@ PARTS = {
         small_n,
         derivatives,
         pipelines,
+        arms,
         compiler,
         random_problems,
+        random_arms,
     )
 }
 _PACKAGES = (

@@ -6,7 +6,9 @@ diffrax, so that it runs from a checkout on a machine with only JAX's usual comp
 """
 
 import functools
+import itertools
 import json
+import math
 import statistics
 import traceback
 from collections.abc import Callable
@@ -186,6 +188,24 @@ def _diffrax(count: int) -> Work:
     return Work("rows", count, lambda: cd.sweep(problem, {"a.rate": rates}), check)
 
 
+def _arms(count: int) -> Work:
+    """Five visits out of forty times, and of as many later ones as give at least `count` arms.
+
+    Those come after the drug has gone, and so leave the optimum as it is.
+    """
+    study, between = _reference("arms", "five of forty times")
+    times = study["doses"]["time"]
+    added = next(k for k in itertools.count() if math.comb(len(times) + k, 5) >= count)
+    doses = study["doses"] | {"time": times + [2000 + k for k in range(added)]}
+    problem = cd.Problem.from_dict(study | {"doses": doses})
+
+    def check(solution: cd.Solution) -> None:
+        _check_statuses([solution.status])
+        _check_optimum(solution.value, between)
+
+    return Work("arms", math.comb(len(times) + added, 5), lambda: cd.solve(problem), check)
+
+
 _PAPER = functools.partial(_sweep, "paper", "table2 emax/exponential")
 # From 500 rows a sweep starts from seeds, which a quick run must do too.
 CASES: dict[str, tuple[Callable[[int], Work], Counts]] = {
@@ -203,6 +223,7 @@ CASES: dict[str, tuple[Callable[[int], Work], Counts]] = {
     ),
     "scenarios": (_scenarios, Counts(16, 5000, 16_000)),
     "diffrax": (_diffrax, Counts(4, 64, 256)),
+    "arms": (_arms, Counts(700_000, 2_000_000, 9_000_000)),
 }
 
 

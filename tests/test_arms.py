@@ -1,4 +1,4 @@
-"""Designs for several variables and repeated measures, against plain NumPy and published figures."""
+"""Designs for several variables and repeated measures, against NumPy and published figures."""
 
 import itertools
 import json
@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from benchmarks.arms import reference_case, sampling_study
 from scipy import stats
 
 import curvedesign_jax as cd
 from benchmarks import plain_arms
+from benchmarks.arms import reference_case, sampling_study
 from benchmarks.random_arms import fault_of, random_study
 from curvedesign_jax._theory import all_arms
 from curvedesign_jax._theory.statement import arms_of
