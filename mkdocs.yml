@@ -20,6 +20,8 @@ nav:
   - studies.md
   - comparisons.md
   - trials.md
+  - sampling-times.md
+  - combinations.md
   - small-samples.md
   - command.md
   - transformations.md
