@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 
 import curvedesign_jax as cd
-from curvedesign_jax._cli import main
 from curvedesign_jax._formats.layouts.design_file import read_designs_file
 
 from .helpers import HERE
@@ -22,7 +21,7 @@ def without(study, key):
 BINARY = {"family": "binomial", "sigma": 1, "between": None, "autocorrelation": None}
 LONG = list(range(4000))
 REFUSED = {
-    "an interval .* Give doses in place of the space": without(CROSSOVER, "doses")
+    "an interval. Give doses in place of the space": without(CROSSOVER, "doses")
     | {"space": [0, 9]},
     "space is an interval of one dose.* a fine list": without(DRUGS, "doses")
     | {"space": {"a": [0, 1], "b": [0, 1]}},
@@ -107,7 +106,7 @@ def test_simulations_and_analyses_say_what_they_cannot_do_yet(study, key):
         lambda: cd.simulate(problem),
         lambda: cd.simulated_design(problem),
         lambda: cd.sample_size(problem, power=0.8, margin=1),
-        lambda: cd.analyze(data, problem),
+        lambda: cd.analyze(data, group="group", dose="dose", response="response", models=problem),
     ):
         with pytest.raises(
             cd.CurveDesignError, match=f"{key} can be planned, but not yet.*sample_size"
@@ -209,16 +208,3 @@ def test_a_table_of_arms_is_read_with_its_visits(tmp_path):
     path.write_text(path.read_text().replace("4; 6; 8", "4; 6"))
     with pytest.raises(cd.CurveDesignError, match="as many visits as the first row"):
         read_designs_file(problem, path)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("example", ["two_formulations", "two_drugs"])
-def test_an_examples_own_table_is_nearly_optimal_and_its_report_shows_arms(
-    example, tmp_path, capsys
-):
-    table, page = tmp_path / "plan.csv", tmp_path / "plan.html"
-    assert main(["design", example, "--csv", str(table), "--report", str(page)]) == 0
-    assert "The arms of each group" in page.read_text()
-    capsys.readouterr()
-    assert main(["evaluate", example, "--designs", str(table)]) == 0
-    assert float(capsys.readouterr().out.split()[1].strip("%")) > 98

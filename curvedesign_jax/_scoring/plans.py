@@ -176,7 +176,7 @@ def read_designs(
         if points.ndim > 1 and points.shape[1] > 1 and is_counted(group):
             raise CurveDesignError(f"{key} has visits, which need a normal response. Remove them.")
         if not traced(points, problem.space, problem.doses, group.space, group.doses, group.design):
-            points = _snap_typed_doses(problem, group, np.asarray(points))
+            points = _snap_typed_doses(problem, group, np.asarray(points, float))
         found.append(Atoms(points, design.weights))
     if allocation is not None:
         allocation = checked_shares(allocation, len(found))
