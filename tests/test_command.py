@@ -193,8 +193,6 @@ def test_a_closed_pipe_and_ctrl_c_leave_no_traceback(tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize("example", ["two_formulations", "two_drugs"])
 def test_a_schedule_of_arms_is_reported_and_read_back(command, tmp_path, example):
-    assert command(f"design {example} --csv plan.csv --report plan.html")[0] == 0
+    command(f"design {example} --csv plan.csv --report plan.html")
     assert "The arms of each group" in (tmp_path / "plan.html").read_text()
-    code, printed, _ = command(f"evaluate {example} --designs plan.csv --json")
-    assert code == 0
-    assert json.loads(printed)["efficiency"] > 0.98
+    assert command(f"evaluate {example} --designs plan.csv --json")["efficiency"] > 0.98

@@ -47,12 +47,12 @@ def arm_cells(
 
 
 def arm_in_words(problem: Problem, row: dict[str, object]) -> str:
-    """An arm from its row of a table, such as "dose 70 and time (1, 24)"."""
+    """An arm from its row of a table, such as "dose = 70 and time = (1, 24)"."""
     form = arm_form(problem)
     assert form is not None
     cells = zip(form.headings, map(row.get, form.headings_in_table), strict=True)
     return " and ".join(
-        f"{name} ({x})" if isinstance(x, VisitList) else f"{name} {x}" for name, x in cells
+        f"{name} = ({x})" if isinstance(x, VisitList) else f"{name} = {x}" for name, x in cells
     )
 
 

@@ -177,6 +177,12 @@ def _check_estimable(
                 f"Parameter {lost} of {whose} cannot be estimated: doses allows {count} doses for "
                 f"{len(names)} parameters. Allow more doses, or list a parameter in known."
             )
+        if task.arms is not None and task.arms.are_long[k]:
+            raise CurveDesignError(
+                f"Parameter {lost} of {whose} cannot be estimated from a sample of "
+                f"{task.lengths[k]:,} of its arms. If it has no effect of its own on the curve, "
+                f"list {lost} in known. If only a few arms inform it, give a shorter list."
+            )
         raise CurveDesignError(
             f"Parameter {lost} of {whose} cannot be estimated: at these values it has no effect on "
             "the curve, or none that the other parameters do not have. Change the values or the "

@@ -99,8 +99,11 @@ def _time_line(
             name = None if number else literal(group.name)
             ax.scatter(arm[:, along], row, 20 + 150 * weight, label=name, **mark(k))
             given = "".join(f", {headings[j]} {number_text(arm[0, j])}" for j in others)
-            labels.append(literal(f"{group.name}{given}: {weight:.0%}"))
+            labels.append(literal(f"{group.name}{given}: {weight:.1%}"))
     _variable_axis(ax, problem, values[along], log)
+    used = np.unique(np.concatenate([each.points[..., along].ravel() for each in supports]))
+    if used.size <= _FEW_VALUES:
+        ax.set_xticks(used, list(map(number_text, used)), fontsize="small", rotation=90)
     ax.set_yticks(np.arange(len(labels)), labels, fontsize="small")
     ax.set_ylim(len(labels) - 0.5, -0.5)
     ax.grid(axis="x", which="both", color=GREY, alpha=0.15)
@@ -131,6 +134,8 @@ def _grid(
         ax.scatter(*design.points[:, 0, [x, y]].T, 20 + 600 * design.weights, **style)
     _variable_axis(ax, problem, values[x], log)
     _variable_axis(ax, problem, values[y], log, "y")
+    # Markers on an edge reach over it.
+    ax.tick_params(pad=8)
     finished(ax, _label(problem, x), _label(problem, y))
     columns = min(len(problem.groups), 4)
     ax.legend(

@@ -1,5 +1,7 @@
 """The first plan: cheap, close to D-optimal, and so regular."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +16,8 @@ from ..._theory.task import FIXED, INTERVAL, LIMITED, LIST, Atoms, Task
 
 # A list this short gets a slot for every dose.
 _SHORT_LIST = 16
+# The slots that a design on arms gets at most for its many parameters.
+_MOST_ARMS = 192
 
 
 def _needed(task: Task) -> int:
@@ -32,6 +36,10 @@ def slot_count(task: Task, spare: int) -> int:
             counts.append(_needed(task) + spare)
         elif kind != FIXED:
             wanted = 2 * (_needed(task) + spare) + (32 if kind == LIMITED else 0)
+            if task.arms is not None:
+                # Unlike a design on a line, this one may need an arm for each entry of M.
+                entries = math.comb(task.most_parameters + 1, 2)
+                wanted = max(wanted, min(entries + 2 * spare, _MOST_ARMS))
             counts.append(length if length <= _SHORT_LIST else min(wanted, length))
     return max(counts)
 
