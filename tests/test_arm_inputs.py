@@ -9,6 +9,7 @@ import pytest
 
 import curvedesign_jax as cd
 from curvedesign_jax._formats.layouts.design_file import read_designs_file
+from curvedesign_jax._planning.schedule import unused_rows_note
 
 from .helpers import HERE
 from .test_arms import CROSSOVER, DRUGS, WEEKS, with_groups
@@ -49,6 +50,7 @@ REFUSED = {
     "7 different values of time, and doses lists 6": WEEKS | {"visits": {"time": 7}},
     "visits must name the one variable": WEEKS | {"visits": 2},
     "variable in visits: 'tim'. Did you mean 'time'": WEEKS | {"visits": {"tim": 2}},
+    "between is a key of a group": CROSSOVER | {"between": {"e0": 1}},
     "visits must be a whole number": CROSSOVER | {"visits": 1.5},
     "ignores the variable age": WEEKS | {"doses": WEEKS["doses"] | {"age": [30, 60]}},
     r"\(the variables are dose, week\): 'time'": WEEKS
@@ -151,6 +153,8 @@ def test_an_arm_that_is_not_listed_is_scored_but_not_certified():
         cd.CurveDesignError, match=r"has the arm \[0.0, 7.0\], which doses and visits"
     ):
         cd.certify(problem, design)
+    with pytest.raises(cd.CurveDesignError, match="3 times, and visits is 2"):
+        cd.certify(problem, cd.Design([[0, 5, 100]]))
 
 
 def test_a_study_keeps_its_forms_when_it_is_written():
@@ -197,7 +201,7 @@ def test_a_stored_sweep_of_arms_opens_and_is_recognised(tmp_path):
 
 def test_a_table_of_arms_is_read_with_its_visits(tmp_path):
     path = tmp_path / "arms.csv"
-    path.write_text('group,dose,time,subjects\nreference,5,"1, 2, 12",3\ntest,100,4; 6; 8,9\n')
+    path.write_text('group,dose,time,subjects\nreference,5,"1, 2,12",3\ntest,100,4; 6; 8,9\n')
     problem = cd.Problem.from_dict(WEEKS)
     designs, allocation = read_designs_file(problem, path)
     assert [each.points.tolist() for each in designs] == [
@@ -208,3 +212,16 @@ def test_a_table_of_arms_is_read_with_its_visits(tmp_path):
     path.write_text(path.read_text().replace("4; 6; 8", "4; 6"))
     with pytest.raises(cd.CurveDesignError, match="as many visits as the first row"):
         read_designs_file(problem, path)
+
+
+def test_a_misspelt_parameter_is_not_taken_for_a_variable():
+    with pytest.raises(cd.CurveDesignError, match=r"'kk'. Did you mean 'k'"):
+        cd.models.formula("a * dose * exp(-kk * time)", {"a": 1, "k": 1})
+
+
+def test_rows_that_are_in_no_arm_are_pointed_out():
+    rows = [{"dose": dose, "time": time} for dose, time in [(1, 1), (1, 2), (300, 5)]]
+    group = cd.Group(cd.models.formula("a * dose * time", {"a": 1}))
+    problem = cd.Problem([group], doses=rows, visits={"time": 2})
+    assert "1 of the rows of doses are in no arm" in unused_rows_note(problem)[0]
+    assert not unused_rows_note(cd.Problem([group], doses=rows[:2], visits={"time": 2}))

@@ -378,3 +378,12 @@ def test_a_result_is_stored_and_printed_as_a_schedule(study):
     )
     assert table["subjects"].sum() == 60
     assert ("mixed-model analysis, to first order" in str(solution)) == ("visits" in study)
+
+
+@pytest.mark.slow
+def test_only_a_poorly_determined_shape_is_warned_of():
+    noise = {"between": {"v": "20%", "k": 0.05}, "variance": "cv", "background": 0.1}
+    group = cd.Group(cd.models.formula("50 / v * exp(-k * t)", {"v": 10, "k": 0.3}), 0.15, **noise)
+    times = [0, 1, 2, 4, 8, 12, 24]
+    assert not cd.solve(cd.Problem([group], doses=times, visits=7, n=20)).warnings
+    assert "hardly determine" in solved(WEEKS | {"n": 30}).warnings[0]

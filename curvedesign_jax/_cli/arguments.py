@@ -97,7 +97,11 @@ def _axis(path: str, values: str) -> tuple[int, Callable[[], np.ndarray | list[s
 
 def _path_of(path: str, values: str) -> str:
     """The path that an axis sets. Between subjects, a percentage is of the parameter's guess."""
-    return path.removesuffix(RELATIVE) + RELATIVE if ".between." in path and "%" in values else path
+    if ".between." not in path or "%" not in values:
+        return path
+    if not all("%" in each for each in (values.split(":")[:2] if ":" in values else words(values))):
+        raise CurveDesignError(f"--grid {path} mixes percentages and plain values. Give one kind.")
+    return path.removesuffix(RELATIVE) + RELATIVE
 
 
 def axes(texts: list[str]) -> dict[str, Any]:

@@ -222,6 +222,11 @@ class Measurement(NamedTuple):
             spread = jnp.sqrt(spread**2 + sum(each**2 for each in self.effects))
         return self.root_slope / spread, self.root_slope**2
 
+    def standardised(self) -> tuple[Gradient, list[Array]]:
+        """The gradient and the effects, in units of the error's standard deviation."""
+        scale = self.root_slope / self.spread
+        return [each * scale for each in self.gradient], [each * scale for each in self.effects]
+
 
 def measurement(curve: Curve, t: Any) -> Measurement:
     """What a measurement at one point tells of the parameters, and how it varies."""

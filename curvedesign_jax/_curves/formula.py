@@ -1,5 +1,6 @@
 """Formulas: parsed against a fixed list of operators and functions, and never executed."""
 
+import difflib
 import math
 import operator
 import re
@@ -234,8 +235,11 @@ def formula_model(
     if "t" in parameters:
         raise CurveDesignError("parameters.t clashes with the dose, which is t. Rename it.")
     unused = [str(name) for name in parameters if name not in formula.names]
-    if variables is not None or unused or "t" in formula.names:
+    if variables is not None or "t" in formula.names:
         formula.checked_variables(variables or (), parameters)
+    for name in (each for each in formula.names if each not in parameters):
+        if difflib.get_close_matches(name, unused):
+            raise unknown("name in the formula:", name, unused)
     if unused:
         raise CurveDesignError(
             f"parameters {', '.join(unused)} are not in the formula. Use them or remove them."

@@ -38,11 +38,12 @@ def call_at_point(function: Callable[..., Any], variables: Sequence[str], *argum
     try:
         return function(by_name(variables, arguments[0]), *arguments[1:])
     except (KeyError, TypeError) as error:
-        if not variables:
+        if not variables or isinstance(error, jax.errors.JAXTypeError):
             raise
         raise CurveDesignError(
             f"With named variables, a function gets a dict of {', '.join(variables)} in place of "
-            f"the dose, and this one failed with {error!r}. Read each variable by its name."
+            f"the dose, and this one failed with {error!r}. Check the names of the "
+            "variables and parameters that it reads."
         ) from error
 
 

@@ -170,7 +170,12 @@ def _frozen_at(model: Model, t: ArrayLike | Mapping[str, ArrayLike]) -> tuple[Mo
         return frozen(model), points
     columns = [numbers(f"t.{name}", column) for name, column in t.items()]
     xp = namespace(columns)
-    points = xp.stack(xp.broadcast_arrays(*columns), -1) if len(columns) > 1 else columns[0]
+    try:
+        points = xp.stack(xp.broadcast_arrays(*columns), -1) if len(columns) > 1 else columns[0]
+    except (IndexError, ValueError):
+        raise CurveDesignError(
+            f"t must give each variable a number, or arrays of one shape, unlike {brief(t)}."
+        ) from None
     return frozen(with_variables(model, tuple(t))), points
 
 

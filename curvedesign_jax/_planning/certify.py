@@ -8,13 +8,13 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from .._formats.output.display import Tabular, percent_floor
 from .._problem import tolerances
 from .._problem.arms import GivenPoints
 from .._problem.design import Design, unchecked
-from .._problem.points import Points
+from .._problem.points import Points, PointsLike
 from .._problem.problem import Problem, names_of
 from .._problem.spaces import compares_curves
 from .._runtime.compiled import Compiled, plain_values_only
@@ -197,10 +197,10 @@ class Certificate(Tabular):
     rho: Design
     extremal_points: GivenPoints
     shares: Float[np.ndarray, " groups"]
-    sensitivities: tuple[Callable[[ArrayLike], np.ndarray], ...]
+    sensitivities: tuple[Callable[[PointsLike], np.ndarray], ...]
     problem: Problem
 
-    def sensitivity(self, group: int | str, t: ArrayLike) -> Float[np.ndarray, "..."]:
+    def sensitivity(self, group: int | str, t: PointsLike) -> Float[np.ndarray, "..."]:
         """Evaluate a group's sensitivity function.
 
         Args:
@@ -246,7 +246,7 @@ def _relative_sensitivity(
     root: Float[Numbers, "scenarios blocks rows rows"],
     target: Float[Numbers, "scenarios blocks rows rows"],
     group: int,
-    t: ArrayLike,
+    t: PointsLike,
 ) -> np.ndarray:
     """A group's sensitivity at the doses `t`, divided by its mean under the group's design."""
     if task.arms is None:

@@ -4,7 +4,6 @@ Nothing is simulated. The theory is doubted if the standard error of a curve wou
 the true parameters two standard errors away from the guess.
 """
 
-import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -13,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._curves.curves import Curve, scaled_gradient
+from .._curves.curves import Curve, Measurement, measurement
 from .._curves.functions import point_shape
 from .._curves.model import frozen, values_of, with_values
 from .._problem.arms import ArmForm, arm_form, variable_names
@@ -32,7 +31,7 @@ from .._scoring.scores import basis_of
 from .._theory.statement import make_task, stacked_atoms
 from .._theory.tables import subdivided
 from .._theory.task import Atoms
-from .._theory.visits import Visits, factor_of_visits, standardised
+from .._theory.visits import Visits, factor_of_visits
 
 # The most scenarios for which an expected width is listed one by one.
 LISTED_SCENARIOS = 20
@@ -64,17 +63,26 @@ class Outlook(NamedTuple):
     caution: str | None
 
 
-def _with_estimates(curve: Curve, values: Float[Array, " parameters"]) -> Curve:
+def _measurement_at(curve: Curve, values: Float[Array, " parameters"], t: Array) -> Measurement:
+    """A measurement at other values of the estimated parameters.
+
+    A mixed model's covariance is taken as known, and so stays that of the guess.
+    """
     changes = dict(zip(curve.model.estimated, values, strict=True))
-    return curve._replace(model=with_values(curve.model, changes))
+    found = measurement(curve._replace(model=with_values(curve.model, changes)), t)
+    if curve.noise.between is None:
+        return found
+    guessed = measurement(curve, t)
+    return found._replace(effects=guessed.effects, spread=guessed.spread)
 
 
 def _h_and_gradients(curve: Curve, theta: Array, doses: Array) -> tuple[Array, Array]:
     """The information factor h and the response's gradient, for each row of `theta` and dose."""
 
     def at(values: Array, t: Array) -> tuple[Array, Array]:
-        gradient, to_h, to_response = scaled_gradient(_with_estimates(curve, values), t)
-        return jnp.stack(gradient) * to_h, jnp.stack(gradient) * to_response
+        found = _measurement_at(curve, values, t)
+        to_h, to_response = found.scales()
+        return jnp.stack(found.gradient) * to_h, jnp.stack(found.gradient) * to_response
 
     return jax.vmap(jax.vmap(at, (None, 0)), (0, None))(theta, doses)
 
@@ -89,7 +97,7 @@ def _information_of_arms(
     correlation = None if correlation is None else correlation[None]
 
     def at(values: Array) -> Array:
-        at_points = jax.vmap(functools.partial(standardised, _with_estimates(curve, values)))
+        at_points = jax.vmap(lambda t: _measurement_at(curve, values, t).standardised())
         rows, effects = at_points(points if form.has_several_variables else points[:, 0])
         visits = Visits(jnp.stack(rows), effects, points[:, form.visited or 0], correlation)
         return gram(factor_of_visits(visits, count), counted.weights).sum(0)

@@ -21,6 +21,7 @@ from .exchange import POOR, as_run, kinks_in
 from .listing import design_dicts, design_rows
 from .printing import Printed, off_kinks, printed_doses
 from .rounding import ExactDesign, RoundingError, exact_of
+from .schedule import unused_rows_note
 from .scoring import stated
 
 
@@ -47,7 +48,7 @@ class Presentation:
         self.designs = [support(atoms_of(problem, design)) for design in designs]
         self.exact: ExactDesign | None = None
         self.singular = self._singularity_notes()
-        self.notes = list(self.singular)
+        self.notes = [*self.singular, *unused_rows_note(problem)]
         try:
             if subjects is not None:
                 self.exact = self._score_subjects(subjects)

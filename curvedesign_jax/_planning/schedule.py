@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._formats.output.display import Dose, number_text
-from .._problem.arms import arm_form
+from .._problem.arms import arm_form, run_lengths
 from .._problem.problem import Problem
 
 
@@ -63,6 +63,21 @@ def mixed_model_note(problem: Problem) -> list[str]:
     if not is_repeated and all(group.between is None for group in problem.groups):
         return []
     return [
-        "The width is that of a mixed-model analysis, to first order: it takes the variances and "
-        "correlations as known, and compares the curves of the typical subject."
+        "The plan's width is that of a mixed-model analysis, to first order: it takes the "
+        "variances and correlations as known, and compares the curves of the typical subject."
+    ]
+
+
+def unused_rows_note(problem: Problem) -> list[str]:
+    """A warning if the curves are by default compared at rows that are in no arm."""
+    form = arm_form(problem)
+    if form is None or problem.doses is None or problem.measure is not None:
+        return []
+    lengths = run_lengths(form, problem.doses).items()
+    if not (count := sum(length * n for length, n in lengths if length < form.visits)):
+        return []
+    return [
+        f"Warning: {count} of the rows of doses are in no arm, since they leave a subject fewer "
+        f"than {form.visits} values to visit. The curves are still compared there. Remove those "
+        "rows, or give measure."
     ]

@@ -3,11 +3,11 @@
 import dataclasses
 
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from .._curves.functions import point_text
 from .._problem.arms import GivenPoints, arm_form, variable_names
-from .._problem.points import has_names, read_points
+from .._problem.points import PointsLike, has_names, read_points
 from .._problem.problem import Problem
 from .._problem.spaces import compares_curves
 from .._runtime.compiled import compiling_quickly, transforming
@@ -94,7 +94,7 @@ def criterion(
 
 @in_any_program
 def variance(
-    problem: Problem, designs: DesignsLike, t: ArrayLike, *, allocation: VectorLike | None = None
+    problem: Problem, designs: DesignsLike, t: PointsLike, *, allocation: VectorLike | None = None
 ) -> Float[Array, "..."]:
     """Compute the variance function φ(t): n times the variance of the estimated difference.
 

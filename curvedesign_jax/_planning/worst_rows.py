@@ -12,7 +12,6 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from .._problem import tolerances
-from .._problem.design import Design, unchecked
 from .._problem.problem import Problem
 from .._problem.scenario import apply
 from .._problem.scenario_table import ScenarioTable, is_table
@@ -92,7 +91,7 @@ class TableScorer:
     def _swept(
         self,
         rows: Rows | None,
-        designs: Sequence[Design | Atoms] | None,
+        designs: Sequence[Atoms] | None,
         allocation: VectorLike | None,
         tolerance: float,
         columns: Sequence[str],
@@ -139,7 +138,7 @@ class TableScorer:
         ].tobytes()
         if rows is None and self._last_scores is not None and self._last_scores[0] == key:
             return self._last_scores[1]
-        padded = list(map(Atoms if points.ndim > 2 else unchecked, points, weights))
+        padded = list(map(Atoms, points, weights))
         (values,) = self._swept(rows, padded, allocation, self.tolerance, ("value",))
         ratios = np.nan_to_num(values, nan=np.inf, posinf=np.inf)
         ratios /= self.optima if rows is None else self.optima[rows]

@@ -4,6 +4,7 @@ from .._curves.targets import DOSE_TARGETS
 from .._runtime import sizes
 from .._runtime.errors import CurveDesignError
 from .arms import ArmForm, GivenPoints, arm_count, arm_form, run_lengths
+from .design import Design, Observed
 from .fields import Fields
 from .group import Group, is_counted, is_limited
 from .spaces import compared_points, dose_list
@@ -83,7 +84,7 @@ def _check_comparison(problem: Fields, form: ArmForm) -> None:
 
 def _check_plain_doses(problem: Fields) -> None:
     """Refuse what has a meaning only with visits or named variables."""
-    given = {"measure": problem.measure}
+    given: dict[str, Design | Observed | None] = {"measure": problem.measure}
     for group in problem.groups:
         whose = f"of group {group.name!r}"
         given |= {f"design {whose}": group.design, f"observed {whose}": group.observed}

@@ -139,7 +139,11 @@ def arm_form(problem: Fields) -> ArmForm | None:
         return ArmForm(names, None, 1) if names else None
     visits = problem.visits if isinstance(problem.visits, dict) else {"": problem.visits}
     ((name, count),) = visits.items()
-    if count == 1 and not names and all(np.ndim(each) == 1 for each in _all_points(problem)):
+    if (
+        count == 1
+        and not names
+        and all(np.ndim(x) == 1 for x in jax.tree.leaves(_all_points(problem)))
+    ):
         return None
     return ArmForm(names, names.index(name) if name in names else 0, int(count))
 

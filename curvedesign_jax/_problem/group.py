@@ -293,7 +293,8 @@ def check_limits(whose: str, doses: Any, lower: Any, upper: Any) -> None:
     slack = tolerances.COMPUTED_SUM
     require(
         lambda total: total <= 1 + slack,
-        f"min_weights of {whose} sum to {{}}, which is more than all its observations. Lower them.",
+        f"min_weights of {whose} sum to {{}} over {lower.size} doses or arms, which is more than "
+        "all its observations. Lower them.",
         lower.sum(),
     )
     require(

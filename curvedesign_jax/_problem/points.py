@@ -14,6 +14,9 @@ from .._runtime.values import Module, Numbers, namespace, numbers
 
 # A row in plain JSON types: each variable's value, or for the visited one a list of them.
 Row = dict[str, float | list[float]]
+# Points as a user gives them: numbers, lists of visits, rows, a mapping of lists, or a data frame.
+# Frames of different libraries have no type in common.
+PointsLike = Any
 
 
 class Points(Module):
@@ -96,6 +99,7 @@ def _columns_of_rows(key: str, rows: Sequence[object]) -> dict[str, list[object]
 
 def _columns_of_frame(frame: Any) -> dict[str, object]:
     """The columns of a pandas, polars or pyarrow table."""
+    frame = frame.collect() if hasattr(type(frame), "collect") else frame
     columns = {name: np.asarray(frame[name]) for name in names_in_points(frame)}
     return {name: list(x) if x.dtype == object else x for name, x in columns.items()}
 

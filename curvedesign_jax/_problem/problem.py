@@ -235,7 +235,8 @@ class Problem(Fields):
         self.visits = checked_visits(visits, variable_names(self))
         self.doses = with_runs(arm_form(self), self.doses)
         self.groups = named = _on_variables(self)
-        if isinstance(region, (Design, Mapping)) and measure is None:
+        is_measure = isinstance(region, Mapping) and "points" in region
+        if (is_measure or isinstance(region, Design)) and measure is None:
             region, measure = None, region
         self.region = None if region is None else interval("region", region, point=True)
         self.measure = coerce(Design, "measure", measure)

@@ -170,6 +170,8 @@ def _keys(table: Any, valid: tuple[str, ...], what: str) -> dict[str, Any]:
                 "formula.",
                 "function",
             )
+        if name in MIXED_MODEL_KEYS and valid is _STUDY_KEYS:
+            raise StudyError(f"{key} is a key of a group. Give it in each of groups.", str(key))
         if name not in valid:
             raise StudyError(unknown("key", key, valid), str(key))
         if name in found:
@@ -186,6 +188,12 @@ def _names(key: str, value: Any) -> list[str]:
             f'{key} must be a list of parameter names, such as ["e0"], not {brief(value)}.', key
         )
     return list(names)
+
+
+def _in_any_case(name: str, parameters: Collection[str]) -> str:
+    """The parameter that a name stands for, which may be in capitals."""
+    lower = str(name).lower()
+    return lower if name not in parameters and lower in parameters else name
 
 
 def typed_design(table: Any, key: str) -> Any:
@@ -235,7 +243,10 @@ def _group(entry: Any, index: int, variables: tuple[str, ...]) -> Group:
                 options[key] = typed_design(options[key], key)
             elif key in ("min_weights", "max_weights"):
                 options[key] = _fractions(options[key], limit=True)
-        return Group(_model(table, _variables_in(options) or variables), **options)
+        model = _model(table, _variables_in(options) or variables)
+        if isinstance(between := options.get("between"), Mapping):
+            options["between"] = {_in_any_case(key, model.names): x for key, x in between.items()}
+        return Group(model, **options)
 
 
 def _flattened(table: Any, prefix: str = "") -> dict[str, Any]:
@@ -335,10 +346,7 @@ def options_of(study: Mapping[str, Any]) -> dict[str, Any]:
             options[key] = _fractions(value, limit=True)
         elif key == "shared":
             estimated = groups[0].model.estimated
-            options[key] = [
-                name.lower() if name not in estimated and name.lower() in estimated else name
-                for name in _names(key, value)
-            ]
+            options[key] = [_in_any_case(name, estimated) for name in _names(key, value)]
         elif key == "common_design" and isinstance(value, str):
             options[key] = {"true": True, "false": False}.get(value.strip().lower(), value)
     if table is not None:

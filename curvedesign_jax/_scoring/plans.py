@@ -306,6 +306,11 @@ def _violation(task: Task, group: int, design: Atoms) -> str | None:
         same = _are_same_design(design, unnumbered(task, group, Atoms(doses, least)))
         return None if same else "is fixed by the problem, and this is another. Pass None for it."
     if task.arms is not None:
+        if (count := design.points.shape[1]) != task.arms.form.visits:
+            return (
+                f"measures a subject {count} times, and visits is {task.arms.form.visits}. Change "
+                "visits, or score the design with criterion, which takes any."
+            )
         arms, design = design.points, numbered(task, group, design)
         if (is_unlisted := np.isnan(design.points)).any():
             (arm,) = as_json(task.arms.form.points(arms[is_unlisted][:1]))

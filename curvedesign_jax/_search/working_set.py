@@ -82,9 +82,10 @@ def finish_on_all_arms(
         found, _, number = carry
         return jnp.isfinite(found.value) & (found.bound < goal) & (number < effort.passes)
 
-    found, history = jax.tree.map(jnp.zeros_like, next_pass.eval_shape(plan))
-    return jax.lax.while_loop(
-        is_unfinished,
-        lambda carry: (*next_pass(carry[0].plan), carry[2] + 1),
-        (found._replace(plan=plan), history, jnp.zeros((), int)),
-    )[:2]
+    def advance(carry: tuple[Finish, Array, Array]) -> tuple[Finish, Array, Array]:
+        found, history = next_pass(carry[0].plan)
+        return found, history, carry[2] + 1
+
+    blank, history = jax.tree.map(jnp.zeros_like, next_pass.eval_shape(plan))
+    first = blank._replace(plan=plan), history, jnp.zeros((), int)
+    return jax.lax.while_loop(is_unfinished, advance, first)[:2]

@@ -90,8 +90,8 @@ class Solver:
             optima.code[(optima.code == OPTIMAL) & (code == UNCERTIFIED)] = UNCERTIFIED
         designs = []
         for group in range(self._task.groups):
-            as_arms = self._task.arms and functools.partial(arm_column, job, rows, group)
-            designs += optima.columns(group, as_arms)
+            as_arms = functools.partial(arm_column, job, rows, group)
+            designs += optima.columns(group, as_arms if self._task.arms else None)
         return [*figures, *widths, pa.array(STATUSES).take(optima.code), *designs]
 
     def chunk(self, rows: Float[np.ndarray, "rows paths"]) -> "pa.Table":

@@ -15,6 +15,7 @@ from .._curves.parameters import scalars_of
 from .._curves.targets import target_snapshot
 from .._problem.arms import variable_names
 from .._problem.group import Group, has_variance_function
+from .._problem.points import Points
 from .._problem.problem import Problem, model_variants
 from .._problem.spaces import dose_list, dose_range
 from .._runtime.padding import extended
@@ -64,6 +65,7 @@ def sample_points(
         lower, upper = dose_range(problem, group)
         return lower + (upper - lower) * shares
     listed = dose_list(problem, group) if group.design is None else group.design.points
+    assert isinstance(listed, Points)
     columns = dict(zip(listed.names, listed.columns, strict=True))
     points = [
         columns[name].min() + (columns[name].max() - columns[name].min()) * np.roll(shares, 3 * k)

@@ -259,7 +259,7 @@ def assess(
         before = (target * product(product(root, earlier(task, basis)), root.mT)).sum((0, 2, 3))
     most = _most(task, table, entries and entries.ceiling)
     promising = entries and entries.points
-    is_undefined = False
+    is_undefined = jnp.array(False)
     if task.has_long_lists:
         parts = WORKING_ARMS - KEPT_ARMS
         promising, highest = best_arms(task, precision.standardiser, target, plan.allocation, parts)

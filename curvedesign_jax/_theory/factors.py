@@ -5,14 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from .._curves.curves import Curves
+from .._curves.curves import Curves, measurement
 from .._runtime.linalg import select
 from .._runtime.padding import extended
 from .._runtime.programs import as_primitives
 from .._runtime.saturation import is_first_order
 from .gradients import gradients, in_rows, over_curves
 from .task import Task
-from .visits import Visits, factor_of_visits, standardised
+from .visits import Visits, factor_of_visits
 
 Factor = Float[Array, "rank scenarios groups rows points"]
 
@@ -28,7 +28,7 @@ def _on_points(
     t: Float[Array, "scenarios members points *variables"],
 ) -> tuple[Array, list[Array], Array]:
     def at(values: Array, point: Array) -> tuple[list[Array], list[Array]]:
-        return standardised(curves.curve(values), point)
+        return measurement(curves.curve(values), point).standardised()
 
     def autocorrelation(values: Array) -> Array:
         found = curves.curve(values).noise.autocorrelation

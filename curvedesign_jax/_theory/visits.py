@@ -13,8 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .._curves.curves import Curve, measurement
-
 
 class Visits(NamedTuple):
     """Some visits. The gradient and the effects are divided by the error's standard deviation.
@@ -30,13 +28,6 @@ class Visits(NamedTuple):
     effects: list[Float[Array, "... points"]]
     time: Float[Array, "... points"]
     autocorrelation: Float[Array, "... 1"] | None
-
-
-def standardised(curve: Curve, t: Float[Array, "*variables"]) -> tuple[list[Array], list[Array]]:
-    """A measurement's gradient and effects, in units of its error's standard deviation."""
-    found = measurement(curve, t)
-    scale = found.root_slope / found.spread
-    return [each * scale for each in found.gradient], [each * scale for each in found.effects]
 
 
 def _correlation(autocorrelation: Array, distance: Array) -> Array:
@@ -96,7 +87,9 @@ def factor_of_visits(visits: Visits, count: int) -> Float[Array, "count ... rows
         row *= scale
         return both - row[..., :count, :].swapaxes(-2, -3) * row, row[..., 0, count:, :]
 
-    return jax.lax.scan(eliminate, jnp.concatenate([covariance, gradient], -2), np.arange(count))[1]
+    return jax.lax.scan(eliminate, jnp.concatenate([covariance, gradient], -2), jnp.arange(count))[
+        1
+    ]
 
 
 def entries_of_factor(

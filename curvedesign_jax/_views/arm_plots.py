@@ -91,7 +91,7 @@ def _time_line(
     """A row for each arm, with a marker at each of its values of one variable."""
     others = [k for k, own in enumerate(values) if k != along and own.size > 1]
     headings = _form(problem).headings
-    labels = []
+    labels: list[str] = []
     for k, (group, design) in enumerate(zip(problem.groups, supports, strict=True)):
         for number, (arm, weight) in enumerate(zip(*design, strict=True)):
             row = np.full(len(arm), len(labels))
@@ -130,8 +130,9 @@ def _grid(
     for k, (group, design) in enumerate(
         zip(problem.groups, _supports(problem, designs), strict=True)
     ):
-        style = mark(k) | {"facecolors": "none", "linewidths": 2, "label": literal(group.name)}
-        ax.scatter(*design.points[:, 0, [x, y]].T, 20 + 600 * design.weights, **style)
+        first, second = design.points[:, 0, [x, y]].T
+        sizes, name = 20 + 600 * design.weights, literal(group.name)
+        ax.scatter(first, second, sizes, facecolors="none", linewidths=2, label=name, **mark(k))
     _variable_axis(ax, problem, values[x], log)
     _variable_axis(ax, problem, values[y], log, "y")
     # Markers on an edge reach over it.

@@ -26,8 +26,9 @@ from .extra_rows import has_units_row, without_first_row, without_totals
 
 # The headings that the column of subjects or weights may have, the preferred one first.
 _AMOUNT_HEADINGS = ("subjects", "counts", "count", "n", "share of all", "weight", "weights")
-# A comma without a space after it is a decimal mark.
-_BETWEEN_VISITS = re.compile(r"\s*;\s*|,?\s+")
+# What parts the visits in a cell. In a file with semicolons, a bare comma is a decimal mark.
+_BETWEEN_VISITS = re.compile(r"[;,\s]+")
+_BETWEEN_VISITS_WITH_DECIMAL_COMMAS = re.compile(r"\s*;\s*|,?\s+")
 
 
 def _choose_design_columns(variables: list[str], header: list[str]) -> dict[str, int]:
@@ -48,9 +49,10 @@ def _read_doses(problem: Problem, table: Table, amount: str) -> tuple[NumberColu
 
 def _read_visits(table: Table, heading: str, unit: str | None) -> Float[np.ndarray, "rows visits"]:
     """A column in which each cell lists a subject's visits, such as "1, 24"."""
+    between = _BETWEEN_VISITS_WITH_DECIMAL_COMMAS if table.has_semicolons else _BETWEEN_VISITS
     rows: list[list[float]] = []
     for row, text in enumerate(label_column(table, heading).cells()):
-        values = typed_number(_BETWEEN_VISITS.split(text.removesuffix(unit or "").strip()))
+        values = typed_number(between.split(text.removesuffix(unit or "").strip()))
         if any(isinstance(x, str) for x in values) or len(values) != len((rows or [values])[0]):
             advice = f"{text!r} must list as many visits as the first row does, such as 1, 24."
             raise table.cell_error(heading, row, advice)
