@@ -16,6 +16,7 @@ from ._runtime.isolation import in_any_program
 from ._runtime.precision import Parcel, float64, pack, to_host, traced
 from ._runtime.values import whole
 from ._scoring import plans
+from ._scoring.given_start import as_start
 from ._scoring.scores import basis_of, plan_of, referenced, scores
 from ._search import pipeline
 from ._search.driver import ColdStart
@@ -80,7 +81,7 @@ def _search(name: str, problem: Problem, search: Search, key: Any, start: Any) -
             plan = pipeline.start_for(layout, effort, vector, None).opened().plan
             slots = effort.slots
         else:
-            plan, slots = plans.as_start(problem, task, start, effort.slots)
+            plan, slots = as_start(problem, task, start, effort.slots)
         first = Parcel.of(ColdStart(basis, plan))
         found, history = pipeline.explore(layout, search, slots, vector, first, key_data(key))
         plan = found.opened().plan

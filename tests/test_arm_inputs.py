@@ -225,3 +225,8 @@ def test_rows_that_are_in_no_arm_are_pointed_out():
     problem = cd.Problem([group], doses=rows, visits={"time": 2})
     assert "1 of the rows of doses are in no arm" in unused_rows_note(problem)[0]
     assert not unused_rows_note(cd.Problem([group], doses=rows[:2], visits={"time": 2}))
+
+
+def test_visits_that_only_rounding_error_tells_apart_are_refused():
+    with pytest.raises(cd.CurveDesignError, match="so strongly correlated"):
+        cd.solve(cd.Problem.from_dict(with_groups(CROSSOVER, between={"e0": 1e7})))

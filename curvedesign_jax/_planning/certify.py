@@ -22,8 +22,10 @@ from .._runtime.errors import CurveDesignError, unknown
 from .._runtime.linalg import best, take
 from .._runtime.precision import Layout, float64, pack, to_host, unpack
 from .._runtime.values import Numbers, numbers
+from .._scoring.allowed import infeasibility
+from .._scoring.arm_diagnosis import dependent_visits
 from .._scoring.diagnosis import explain
-from .._scoring.plans import DesignsLike, VectorLike, atoms_of, by_group, infeasibility
+from .._scoring.plans import DesignsLike, VectorLike, atoms_of, by_group
 from .._scoring.scores import goal_of
 from .._search.effort import effort_for
 from .._theory.basis import Basis
@@ -338,6 +340,7 @@ def certify(
         verdict = to_host(_compiled_assess(*packed, basis, witness))
         if np.isnan(verdict.value):
             explain(problem, task, effort_for(task), solving=False)
+            raise dependent_visits()
         promising = [verdict.entries]
         others = (
             _optimised_witnesses(task, basis, plan, witness, root, standardised_c, promising)

@@ -22,15 +22,8 @@ from .._runtime.errors import CurveDesignError
 from .._runtime.isolation import in_any_program
 from .._runtime.precision import float64, traced
 from .._runtime.values import namespace
-from .._scoring.plans import (
-    DesignsLike,
-    VectorLike,
-    atoms_of,
-    by_group,
-    design_from,
-    infeasibility,
-    support,
-)
+from .._scoring.allowed import infeasibility
+from .._scoring.plans import DesignsLike, VectorLike, atoms_of, by_group, design_from, support
 from .._scoring.scores import scores
 from .._theory.information import Plan
 from .._theory.task import Atoms, in_order

@@ -107,6 +107,7 @@ def information(
         if not traced(matrix) and not np.isfinite(matrix).all():
             raise CurveDesignError(
                 "The information is not finite, since a variance is 0 or a gradient is infinite at "
-                "some dose of the designs. Remove that dose."
+                "some dose of the designs, or two visits are almost perfectly correlated. Remove "
+                "that dose."
             )
         return for_the_caller(Information(matrix, tuple(positions)))

@@ -16,9 +16,11 @@ from .._runtime.isolation import in_any_program
 from .._runtime.options import MODERATE, QUICK, Options
 from .._runtime.precision import float64, for_the_caller, traced
 from .._runtime.values import Numbers, choice, namespace, replace, whole
+from .._scoring.arm_diagnosis import dependent_visits
 from .._scoring.diagnosis import explain
+from .._scoring.given_start import as_start
 from .._scoring.gradient_check import check_gradients
-from .._scoring.plans import DesignsLike, as_start, check_problem, designs_of, support
+from .._scoring.plans import DesignsLike, check_problem, designs_of, support
 from .._scoring.scores import goal_of
 from .._search.effort import LEAN, LEVELS, Search, check_size, effort_for, finer, is_plain
 from .._search.outcome import INVALID, OPTIMAL, UNCERTIFIED, Outcome
@@ -173,6 +175,8 @@ def _with_retries(
         if found.code == OPTIMAL:
             return found
         is_hopeless = level == 0 and explain(problem, task, effort) > 1 - inputs.goal
+        if found.code == INVALID and task.has_long_lists:
+            raise dependent_visits()
         if found.code == UNCERTIFIED and (
             kept is None or (found.bound, -found.value) > (kept.bound, -kept.value)
         ):

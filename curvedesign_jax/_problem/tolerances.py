@@ -17,6 +17,9 @@ CARRIED_SUM = 1e-10
 DEPENDENT = 1e-13
 # A Cholesky pivot this small, relative to its diagonal entry, means a singular design.
 SINGULAR = 1e-14
+# The same for the covariance of one subject's visits. Below it, rounding would change the
+# information by as much as CERTIFIED.
+DETERMINED_VISIT = 1e-9
 # Rounding error of a whitened gradient per unit of cancellation; the bound is lowered by it.
 ROUNDING = 4e-16
 

@@ -64,6 +64,14 @@ def _check_points(
     )
 
 
+def dependent_visits() -> CurveDesignError:
+    """The error for an information that is not finite, though every model is."""
+    return CurveDesignError(
+        "Two visits of a subject are so strongly correlated that rounding error decides their "
+        "information. Lower between or autocorrelation, or raise sigma or background."
+    )
+
+
 def check_finite_arms(problem: Problem, task: Task, region: Float[np.ndarray, " z"]) -> None:
     """Raise an error that names a point at which some model is not finite, if there is one."""
     assert task.arms is not None

@@ -26,7 +26,7 @@ from .._theory.basis import Basis
 from .._theory.gradients import gradients
 from .._theory.tables import list_of
 from .._theory.task import FIXED, INTERVAL, Atoms, Task
-from .arm_diagnosis import check_finite_arms
+from .arm_diagnosis import check_finite_arms, dependent_visits
 
 # A mean this many times its usual size, where the mesh has closed in, is a pole.
 _POLE = 1e6
@@ -205,6 +205,8 @@ def explain(problem: Problem, task: Task, effort: Effort, *, solving: bool = Tru
             _check_finite(task, basis, *case)
         if task.targets is not None:
             _check_targets(problem, task, *case)
+    if task.arms is not None and not basis.finite:
+        raise dependent_visits()
     for case in cases:
         _check_estimable(task, basis, *case)
     if solving and not np.any(basis.c):

@@ -1,4 +1,4 @@
-"""Converting the designs that users pass into a `Plan`, checking them, and converting back."""
+"""Converting the designs that users pass into the form that the package uses, and back."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -8,27 +8,19 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike, Float, Int
 
-from .._problem import tolerances
 from .._problem.arm_checks import check_plain
 from .._problem.arms import arm_form
 from .._problem.design import Design, coerce, unchecked
-from .._problem.group import Group, is_counted
-from .._problem.points import Points, as_json
+from .._problem.group import is_counted
 from .._problem.problem import Problem, checked_shares, names_of
-from .._problem.spaces import dose_list, dose_range
 from .._runtime.errors import CurveDesignError, brief
 from .._runtime.linalg import segment_sum
 from .._runtime.names import meant, order_by_name
 from .._runtime.precision import traced
 from .._runtime.values import Numbers, namespace
-from .._search.newton.start import plan_size
 from .._theory.information import Plan
-from .._theory.statement import stacked_atoms
-from .._theory.tables import list_of
-from .._theory.task import FIXED, INTERVAL, KEPT_ARMS, LIMITED, Atoms, Task
-
-# A typed dose stands for a listed one if it is that one rounded to this many digits or more.
-_DIGITS = range(4, 16)
+from .._theory.task import FIXED, INTERVAL, Atoms, Task
+from .typed_doses import snap_typed_doses
 
 
 class HasDesigns(Protocol):
@@ -60,42 +52,6 @@ def check_problem(problem: object) -> None:
         raise CurveDesignError(
             "This Problem holds a batch. Call it through jax.vmap, or use sweep."
         )
-
-
-def _snap_typed_doses(problem: Problem, group: Group, points: np.ndarray) -> np.ndarray:
-    """Replace each rounded dose by the listed dose, or end of the space, that it stands for.
-
-    For example, a typed 33.3333 becomes the listed 100/3. In arms, each variable is taken alone.
-    """
-    exact = dose_list(problem, group) if group.design is None else group.design.points
-    if exact is None:
-        ends = np.asarray(dose_range(problem, group))
-        return _snapped(points, ends, (points < ends[0]) | (points > ends[1]))
-    if (form := arm_form(problem)) is None:
-        return _snapped(points, np.asarray(exact), ~np.isin(points, exact))
-    by_name = (
-        dict(zip(exact.names, exact.columns, strict=True)) if isinstance(exact, Points) else {}
-    )
-    columns = []
-    for k, name in enumerate(form.headings):
-        values, listed = points[..., k].ravel(), np.ravel(by_name.get(name, exact))
-        columns.append(_snapped(values, listed, ~np.isin(values, listed)))
-    return np.stack(columns, -1).reshape(points.shape)
-
-
-def _snapped(points: np.ndarray, exact: np.ndarray, is_disallowed: np.ndarray) -> np.ndarray:
-    """The points, in which each that is disallowed becomes the exact value that it stands for."""
-    points = np.array(points)
-    for k in np.flatnonzero(is_disallowed):
-        near = exact[np.abs(exact - points[k]).argmin()]
-        rounded = any(float(f"{near:.{digits}g}") == points[k] for digits in _DIGITS)
-        # A float32 program gives its designs in its own precision.
-        rounded = rounded or np.float32(near) == points[k]
-        # A relative tolerance is empty at dose 0, so the smallest other dose sets the scale.
-        scale = abs(near) or np.abs(exact[exact != 0]).min(initial=np.ptp(exact))
-        if rounded or abs(near - points[k]) <= tolerances.SAME_DOSE * scale:
-            points[k] = near
-    return points
 
 
 def _in_groups_order(problem: Problem, given: Any) -> tuple[Any, Any]:
@@ -176,7 +132,7 @@ def read_designs(
         if points.ndim > 1 and points.shape[1] > 1 and is_counted(group):
             raise CurveDesignError(f"{key} has visits, which need a normal response. Remove them.")
         if not traced(points, problem.space, problem.doses, group.space, group.doses, group.design):
-            points = _snap_typed_doses(problem, group, np.asarray(points, float))
+            points = snap_typed_doses(problem, group, np.asarray(points, float))
         found.append(Atoms(points, design.weights))
     if allocation is not None:
         allocation = checked_shares(allocation, len(found))
@@ -283,82 +239,6 @@ def on_list(
     return segment_sum(design.weights, index, doses.size), distances
 
 
-def _are_same_design(first: Atoms, second: Atoms) -> bool:
-    a = support(first)
-    b = support(second)
-    return (
-        a.points.shape == b.points.shape
-        and np.allclose(a.points, b.points, tolerances.SAME_DOSE, 0)
-        and np.allclose(a.weights, b.weights, 0, tolerances.TYPED_SHARE)
-    )
-
-
-def _violation(task: Task, group: int, design: Atoms) -> str | None:
-    """The rest of an error message if the task forbids this group's design, or else None."""
-    kind = task.kinds[group]
-    lower, upper = task.ends[group]
-    if kind == INTERVAL:
-        if design.points[0] < lower or design.points[-1] > upper:
-            return f"has doses outside its space [{lower:.6g}, {upper:.6g}]. Widen the space."
-        return None
-    doses, least, most = list_of(task, group)
-    if kind == FIXED:
-        same = _are_same_design(design, unnumbered(task, group, Atoms(doses, least)))
-        return None if same else "is fixed by the problem, and this is another. Pass None for it."
-    if task.arms is not None:
-        if (count := design.points.shape[1]) != task.arms.form.visits:
-            return (
-                f"measures a subject {count} times, and visits is {task.arms.form.visits}. Change "
-                "visits, or score the design with criterion, which takes any."
-            )
-        arms, design = design.points, numbered(task, group, design)
-        if (is_unlisted := np.isnan(design.points)).any():
-            (arm,) = as_json(task.arms.form.points(arms[is_unlisted][:1]))
-            return f"has the arm {arm}, which doses and visits do not allow. Change it or them."
-        if task.arms.are_long[group]:
-            return None
-    weights, distance = on_list(doses, design)
-    if distance.any():
-        dose = design.points[distance.argmax()]
-        return f"has the dose {dose:.8g}, which is not in doses. Add it to them."
-    if np.maximum(least - weights, weights - most).max() > tolerances.TYPED_SHARE:
-        return "breaks min_weights or max_weights. Change it or the limits."
-    return None
-
-
-def has_too_many_doses(problem: Problem, designs: Sequence[Design | Atoms]) -> bool:
-    """Whether any group without a fixed design uses more than `max_doses` doses."""
-    pairs = zip(problem.groups, designs, strict=True)
-    counts = [np.count_nonzero(each.weights) for group, each in pairs if group.design is None]
-    return problem.max_doses is not None and int(max(counts, default=0)) > problem.max_doses
-
-
-def infeasibility(
-    problem: Problem, task: Task, designs: Sequence[Atoms], allocation: Float[Numbers, " groups"]
-) -> str | None:
-    """An error message if the problem forbids these designs or this allocation, or else None.
-
-    Traced values cannot be checked, and give None.
-    """
-    if traced(task, designs, allocation):
-        return None
-    for k, (group, design) in enumerate(zip(problem.groups, designs, strict=True)):
-        if fault := _violation(task, k, support(design)):
-            return f"The design of group {group.name!r} {fault}"
-    if has_too_many_doses(problem, designs):
-        return f"A design has more than max_doses = {problem.max_doses} doses. Raise max_doses."
-    if task.common and not all(_are_same_design(designs[0], other) for other in designs[1:]):
-        return "The designs differ, and the problem has common_design. Give one for all groups."
-    if not task.free_allocation and not np.allclose(
-        allocation, task.allocation, 0, tolerances.TYPED_SHARE
-    ):
-        return (
-            f"allocation {brief(allocation)} is not the problem's. Give the problem this one, "
-            'or "optimal".'
-        )
-    return None
-
-
 def within_limits(
     weights: Float[Numbers, " doses"],
     lower: Float[Numbers, " doses"],
@@ -369,47 +249,3 @@ def within_limits(
     weights = xp.clip(weights, lower, upper)
     room = xp.where(weights.sum() < 1, upper, lower) - weights
     return weights + room * (1 - weights.sum()) / xp.where(room.sum() == 0, 1.0, room.sum())
-
-
-def _start_on_arms(
-    problem: Problem, task: Task, group: int, design: Atoms
-) -> tuple[Float[np.ndarray, " arms"], Atoms]:
-    """A starting design by the numbers of its arms, and a list or working set that holds them."""
-    assert task.arms is not None
-    if traced(task.arms, design):
-        raise CurveDesignError("A start on arms needs plain doses and designs. Leave start out.")
-    design = numbered(task, group, support(design))
-    if np.isnan(design.points).any() or (
-        task.arms.are_long[group] and len(design.points) > KEPT_ARMS
-    ):
-        raise CurveDesignError(
-            f"start of group {problem.groups[group].name!r} must have only arms that doses and "
-            f"visits allow, and for a long list at most {KEPT_ARMS}. Change it, or leave it out."
-        )
-    listed = list_of(task, group)[0]
-    others = np.setdiff1d(listed, design.points)[: listed.size - design.points.size]
-    return np.union1d(design.points, others), design
-
-
-def as_start(problem: Problem, task: Task, designs: DesignsLike, slots: int) -> tuple[Plan, int]:
-    """Turn the user's designs into a feasible starting plan for the search.
-
-    Returns:
-        The plan, and the number of slots for support points, raised if the designs need more.
-    """
-    given, allocation = read_designs(problem, designs, None)
-    given = given[:1] * task.groups if task.common else given
-    found = []
-    for k, (kind, design) in enumerate(zip(task.kinds, given, strict=True)):
-        if kind == INTERVAL:
-            slots = max(slots, design.points.size + 1)
-            inside = namespace(task, design).clip(design.points, *task.ends[k])
-            found.append((inside, design.weights))
-            continue
-        doses, lower, upper = list_of(task, k)
-        if task.arms is not None and kind != FIXED:
-            doses, design = _start_on_arms(problem, task, k, design)
-        weights = lower if kind == FIXED else on_list(doses, design)[0]
-        found.append((doses, within_limits(weights, lower, upper) if kind == LIMITED else weights))
-    shares = task.allocation if allocation is None or not task.free_allocation else allocation
-    return Plan(Atoms(*stacked_atoms(found, plan_size(task, slots))), shares), slots

@@ -271,12 +271,8 @@ def sample_size(
     over = _checked_over(problem, over)
     first_n = _FIRST_N * max(len(problem.groups) // 2, 1)
     trials = keywords.pop("trials", TRIALS)
-    is_by_theory = not_analysed_yet(problem) and (power, margin, band, candidates) == (
-        None,
-        None,
-        "wald",
-        None,
-    )
+    is_wald_width = power is None and margin is None and candidates is None and band == "wald"
+    is_by_theory = is_wald_width and not_analysed_yet(problem)
     settings = None if is_by_theory else TrialSettings.checked(problem, [test], trials, keywords)
     # Without earlier observations the optimum does not depend on n, so it is found only once.
     if designs is None and all(group.observed is None for group in problem.groups):

@@ -15,7 +15,7 @@ from .._planning.solve import solve
 from .._problem.problem import Problem, guess, rebuilt, under
 from .._problem.scenario_table import scenario_weights
 from .._runtime.errors import CurveDesignError
-from .._scoring.plans import has_too_many_doses
+from .._scoring.allowed import has_too_many_doses
 from . import streams
 from .common_numbers import CommonDraws
 from .trials import Trials, band_doses, doses_and_counts

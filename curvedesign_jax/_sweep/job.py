@@ -11,7 +11,8 @@ from .._runtime.compiled import plain_values_only
 from .._runtime.errors import CurveDesignError, brief
 from .._runtime.precision import float64
 from .._runtime.values import Numbers
-from .._scoring.plans import DesignsLike, VectorLike, check_problem, infeasibility, read_designs
+from .._scoring.allowed import infeasibility
+from .._scoring.plans import DesignsLike, VectorLike, check_problem, read_designs
 from .._scoring.scores import goal_of
 from .._search.effort import check_size, effort_for
 from .._theory.statement import make_task

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._problem import tolerances
+
 
 class Visits(NamedTuple):
     """Some visits. The gradient and the effects are divided by the error's standard deviation.
@@ -50,6 +52,11 @@ def _covariance(first: Visits, second: Visits) -> Array | float:
     return _between(first, second) + _correlation(first.autocorrelation, distance)
 
 
+def _inverse_root(pivot: Array | float, variance: Array | float) -> Array:
+    """1 / √pivot, or NaN if the earlier visits leave too little of a visit's variance."""
+    return jax.lax.rsqrt(jnp.where(pivot > tolerances.DETERMINED_VISIT * variance, pivot, jnp.nan))
+
+
 def factor_of_visits(visits: Visits, count: int) -> Float[Array, "count ... rows arms"]:
     """H of some arms with `count` visits, from all their first visits, then their second ones.
 
@@ -83,13 +90,13 @@ def factor_of_visits(visits: Visits, count: int) -> Float[Array, "count ... rows
     def eliminate(both: Array, k: Array) -> tuple[Array, Array]:
         """One step of Gaussian elimination on [V F], which gives one row of L⁻¹ F."""
         row = jax.lax.dynamic_slice_in_dim(both, k, 1, -3)
-        scale = jax.lax.rsqrt(jax.lax.dynamic_slice_in_dim(row, k, 1, -2))
-        row *= scale
+        original = jax.lax.dynamic_slice_in_dim(covariance, k, 1, -3)
+        pivot, variance = (jax.lax.dynamic_slice_in_dim(x, k, 1, -2) for x in (row, original))
+        row *= _inverse_root(pivot, variance)
         return both - row[..., :count, :].swapaxes(-2, -3) * row, row[..., 0, count:, :]
 
-    return jax.lax.scan(eliminate, jnp.concatenate([covariance, gradient], -2), jnp.arange(count))[
-        1
-    ]
+    both = jnp.concatenate([covariance, gradient], -2)
+    return jax.lax.scan(eliminate, both, jnp.arange(count))[1]
 
 
 def entries_of_factor(
@@ -109,8 +116,8 @@ def entries_of_factor(
             explained = sum(a * b for a, b in zip(row, lower[k], strict=True))
             row.append((_covariance(visit, visits[k]) - explained) * inverse_pivots[k])
             residual = [a - row[k] * b for a, b in zip(residual, column, strict=True)]
-        pivot = 1.0 + _between(visit, visit) - sum(each * each for each in row)
-        inverse_pivots.append(jax.lax.rsqrt(pivot))
+        variance = 1.0 + _between(visit, visit)
+        inverse_pivots.append(_inverse_root(variance - sum(x * x for x in row), variance))
         lower.append(row)
         columns.append([inverse_pivots[-1] * each for each in residual])
     return columns
