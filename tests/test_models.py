@@ -59,7 +59,7 @@ def test_formulas_follow_the_rules_of_arithmetic(text, value):
     [
         ("__import__('os').system('true')", "Unknown function"),
         ("a.real * t", "character 2"),
-        ("a * dose", "the dose is t"),
+        ("a * t * dose", "the dose is t"),
         ("a * (t", "closing bracket"),
         ("2 a", "operator"),
         ("a * 1e999", "finite"),
