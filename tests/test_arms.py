@@ -387,3 +387,14 @@ def test_only_a_poorly_determined_shape_is_warned_of():
     times = [0, 1, 2, 4, 8, 12, 24]
     assert not cd.solve(cd.Problem([group], doses=times, visits=7, n=20)).warnings
     assert "hardly determine" in solved(WEEKS | {"n": 30}).warnings[0]
+
+
+@pytest.mark.slow
+def test_groups_may_have_a_long_list_of_rows_and_a_short_one_of_their_own():
+    rows = plain_arms.rows_of(MANY_WEEKS["doses"])[::-1][:-2]
+    first, second = WEEKS["groups"]
+    study = WEEKS | {"groups": [first, second | {"doses": rows}], "allocation": "optimal", "n": 9}
+    problem = cd.Problem.from_dict(study)
+    solution = cd.solve(problem)
+    assert_proved_again(study, solution)
+    assert cd.certify(problem, solution).status == "optimal"
