@@ -31,7 +31,9 @@ def with_a_closure(ed50):
 
 
 def fitted(ed50):
-    fit = cd.fit("emax", DOSE, DOSE / (ed50 + DOSE) + NOISE)
+    # JAX remembers the precision in which it first traced a NumPy array, and other tests use x64.
+    dose, noise = DOSE.copy(), NOISE.copy()
+    fit = cd.fit("emax", dose, dose / (ed50 + dose) + noise)
     return jnp.stack([fit.parameters["ed50"], fit.standard_errors["ed50"], fit.model(0.3)])
 
 

@@ -24,7 +24,7 @@ def extended(array: Any, size: int, axis: int = 0, mode: str = "edge") -> Any:
     xp = namespace(array)
     if xp is np:
         # NumPy's pad takes ten times as long.
-        found = array.take(np.arange(size), axis, mode="clip")
+        found = np.asarray(array).take(np.arange(size), axis, mode="clip")
         if mode != "edge":
             found.swapaxes(0, axis)[array.shape[axis] :] = 0
         return found
