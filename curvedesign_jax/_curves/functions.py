@@ -7,6 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike, Float
 
 from .._runtime.errors import CurveDesignError
 from .._runtime.programs import Program, trace
@@ -26,7 +27,7 @@ def by_name(variables: Sequence[str], t: Any) -> Any:
     return dict(zip(variables, t if len(variables) > 1 else [t], strict=True))
 
 
-def point_text(variables: Sequence[str], t: Any) -> str:
+def point_text(variables: Sequence[str], t: Float[ArrayLike, "*variables"]) -> str:
     """A point in words: "dose 5", or "a = 1, b = 2"."""
     if not variables:
         return f"dose {t:.6g}"

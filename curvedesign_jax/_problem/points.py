@@ -73,7 +73,7 @@ def has_names(given: object) -> bool:
     return isinstance(given, (Points, Mapping)) or hasattr(type(given), "columns")
 
 
-def names_in_points(given: Any) -> tuple[str, ...]:
+def names_in_points(given: PointsLike) -> tuple[str, ...]:
     """The variables of points for which `has_names` holds, without reading their values."""
     if isinstance(given, Points):
         return given.names
@@ -97,7 +97,7 @@ def _columns_of_rows(key: str, rows: Sequence[object]) -> dict[str, list[object]
     return columns
 
 
-def _columns_of_frame(frame: Any) -> dict[str, object]:
+def _columns_of_frame(frame: PointsLike) -> dict[str, object]:
     """The columns of a pandas, polars or pyarrow table."""
     frame = frame.collect() if hasattr(type(frame), "collect") else frame
     columns = {name: np.asarray(frame[name]) for name in names_in_points(frame)}
@@ -116,7 +116,7 @@ def values_or_visits(key: str, given: object) -> Float[Numbers, "values ..."]:
     return array if array.ndim == 2 and array.size else numbers(key, given, 1)
 
 
-def read_points(key: str, given: Any) -> Points:
+def read_points(key: str, given: PointsLike) -> Points:
     """Check points for which `has_names` holds. A mapping gives lists or numbers to combine."""
     columns: Mapping[str, Any]
     if isinstance(given, Points):
