@@ -37,7 +37,8 @@ def _form(problem: Problem) -> ArmForm:
     return form
 
 
-def _supports(problem: Problem, designs: DesignsLike) -> list[Atoms]:
+def supports_of(problem: Problem, designs: DesignsLike) -> list[Atoms]:
+    """For each group, the points that get subjects, and their weights."""
     return [support(design) for design in read_designs(problem, designs, None)[0]]
 
 
@@ -128,7 +129,7 @@ def _grid(
         contours = ax.contourf(axes[x], axes[y], surface, 12, cmap="Greys", alpha=0.6)
         ax.figure.colorbar(contours, ax=ax, label=_variance_title(problem))
     for k, (group, design) in enumerate(
-        zip(problem.groups, _supports(problem, designs), strict=True)
+        zip(problem.groups, supports_of(problem, designs), strict=True)
     ):
         first, second = design.points[:, 0, [x, y]].T
         sizes, name = 20 + 600 * design.weights, literal(group.name)
@@ -149,18 +150,12 @@ def _grid(
     return ax
 
 
-def is_on_a_grid(problem: Problem, designs: DesignsLike) -> bool:
-    """Whether the arms are single points in which exactly two variables vary."""
-    supports = _supports(problem, designs)
-    varied = sum(own.size > 1 for own in _listed_values(problem, supports))
-    return varied == 2 and all(each.points.shape[1] == 1 for each in supports)
-
-
 def arms(ax: "Axes", problem: Problem, designs: DesignsLike, log: bool | None) -> "Axes":
     """Draw each group's arms, on a grid if that can show them, and otherwise row by row."""
-    supports = _supports(problem, designs)
+    supports = supports_of(problem, designs)
     values = _listed_values(problem, supports)
-    if is_on_a_grid(problem, designs):
+    varied = sum(own.size > 1 for own in values)
+    if varied == 2 and all(each.points.shape[1] == 1 for each in supports):
         return _grid(ax, problem, designs, values, log)
     visited = _form(problem).visited
     along = int(np.argmax([own.size for own in values])) if visited is None else visited
@@ -205,7 +200,7 @@ def sensitivity(
     form = _form(problem)
     ax.axhline(1, color=GREY, linewidth=0.8)
     for k, (group, design) in enumerate(
-        zip(problem.groups, _supports(problem, designs), strict=True)
+        zip(problem.groups, supports_of(problem, designs), strict=True)
     ):
         used = certificate.sensitivity(k, form.points(design.points))
         listed = certificate.sensitivity(k, form.points(_shown_arms(problem, k)))

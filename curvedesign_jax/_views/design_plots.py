@@ -20,9 +20,9 @@ from .._runtime import sizes
 from .._runtime.errors import CurveDesignError
 from .._runtime.precision import float64
 from .._runtime.values import replace
-from .._scoring.plans import read_designs, support
 from .._theory.statement import make_task
 from . import arm_plots
+from .arm_plots import supports_of
 from .axes import (
     GREY,
     dose_axis,
@@ -39,13 +39,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def _supports(problem: Problem, designs: Any) -> list[Any]:
-    return [support(design) for design in read_designs(problem, designs, None)[0]]
-
-
 def doses_of(problem: Problem, designs: Any) -> np.ndarray:
     """The doses that an axis must tell apart: the designs', and on a log scale the region's."""
-    used = [design.points.ravel() for design in _supports(problem, designs)]
+    used = [design.points.ravel() for design in supports_of(problem, designs)]
     if problem.scale == "log":
         used.append(region_of(problem))
     return np.concatenate(used)
@@ -90,7 +86,7 @@ def curves(
     if problem.region is not None and np.ptp(region) < np.ptp(ranges) and compares_curves(problem):
         ax.axvspan(*region, color=GREY, alpha=0.12, label="region of comparison")
     for k, (group, design) in enumerate(
-        zip(problem.groups, _supports(problem, designs), strict=True)
+        zip(problem.groups, supports_of(problem, designs), strict=True)
     ):
         t = within(grid, (ranges[k].min(), ranges[k].max()))
         ax.plot(t, expected_response(group, t), label=literal(group.name), **line(k))
@@ -256,7 +252,7 @@ def sensitivity(
     grid = dose_axis(ax, problem, ranges, doses_of(problem, designs), log)
     ax.axhline(1, color=GREY, linewidth=0.8)
     for k, (group, design) in enumerate(
-        zip(problem.groups, _supports(problem, designs), strict=True)
+        zip(problem.groups, supports_of(problem, designs), strict=True)
     ):
         doses = dose_list(problem, group)
         t = within(grid, ranges[k]) if doses is None else np.sort(doses)
@@ -317,7 +313,7 @@ def equivalence_surface(
         )
     ax = given(ax)
     certificate = certificate or certify(problem, designs)
-    supports = _supports(problem, designs)
+    supports = supports_of(problem, designs)
     x, y = (
         dose_axis(
             ax, problem, dose_range(problem, problem.groups[k]), supports[k].points, log, "xy"[k]
